@@ -1,0 +1,1 @@
+"""The equations, on NumPy arrays. Nothing here imports dask or xarray."""

@@ -1,0 +1,1 @@
+"""Stages, store and cluster together: what to compute, and what is already done."""

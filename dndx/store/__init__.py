@@ -1,0 +1,1 @@
+"""The Zarr store: one schema, one reader, one writer."""

@@ -1,0 +1,41 @@
+from pathlib import Path
+
+import dask
+import pytest
+
+SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("needs the real camera files in ../shared/data, which may not be redistributed")
+    return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local:
+        yield local
+
+
+@pytest.fixture
+def client(cluster):
+    """The active client of a two-process cluster, for the length of one test."""
+    from distributed import Client
+
+    with Client(cluster) as connected:
+        yield connected
+
+
+@pytest.fixture
+def no_compute():
+    """`with no_compute():` fails if anything is computed inside."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("building the graph computed something")
+
+    return lambda: dask.config.set(scheduler=refuse)
