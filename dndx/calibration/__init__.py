@@ -1,0 +1,1 @@
+"""Noise calibration and the Tobit regression, as lazy stages."""
