@@ -1,0 +1,1 @@
+"""From raw files, catalogs and public data sets to captures, and from captures to pairs."""
