@@ -1,0 +1,1 @@
+"""File formats that dndx writes, and those of other tools that it reads."""
