@@ -1,0 +1,10 @@
+"""The eight denoisers of the DND paper, and the way to name any other.
+
+A denoiser is `f(noisy, nlf)` and returns an array of the shape of `noisy`. As in the DND kit, `nlf`
+maps `a` and `b` (the noise variance at intensity y is a·y + b) and `sigma` (the standard deviation
+over the whole of `noisy`).
+"""
+
+from .registry import Denoiser, all_channels, get, names, wants_all_channels
+
+__all__ = ["Denoiser", "all_channels", "get", "names", "wants_all_channels"]
