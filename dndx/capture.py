@@ -38,6 +38,9 @@ class Capture:
     source: str = ""  # the file's absolute path or URL
     digest: str = ""  # of the counts
     details: dict[str, Any] = field(default_factory=dict, compare=False)  # JSON values
+    # Where a store keeps it, and which capture it replaces there. The store fills them in.
+    group: str = field(default="", compare=False)
+    slot: str = field(default="", compare=False)
 
     @property
     def label(self) -> str:
@@ -67,7 +70,7 @@ class Capture:
         return intensity
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return {k: v for k, v in asdict(self).items() if k not in ("group", "slot")}
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Capture":

@@ -1,0 +1,4 @@
+from dndx.cli.app import main
+
+if __name__ == "__main__":
+    main(prog_name="dndx")

@@ -1,0 +1,68 @@
+"""The `dndx` command."""
+
+import importlib
+import logging
+import os
+import sys
+
+import click
+
+import dndx
+from dndx.cli.output import printable
+from dndx.errors import DndxError, UsageError
+
+_COMMANDS = (
+    *("demo", "run", "ingest", "calibrate", "ground-truth", "info"),
+    *("benchmark", "export", "bundle", "score", "report", "mask"),
+    *("simulate", "validate", "plan", "train"),
+)
+_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    """Each command is the `command` of the module named after it."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module = importlib.import_module(f"dndx.cli.{cmd_name.replace('-', '_')}")
+        command: click.Command = module.command
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("Interrupted. The same command goes on from here.", err=True)
+            ctx.exit(_INTERRUPTED)
+        except BrokenPipeError:
+            raise
+        except (DndxError, OSError) as error:
+            logging.getLogger(__name__).debug("failed", exc_info=True)
+            click.echo(f"Error: {printable(error)}", err=True)
+            ctx.exit(2 if isinstance(error, UsageError) else 1)
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        # Looked up now, since a progress bar replaces it.
+        print(prefix + printable(self.format(record)), file=sys.stderr, flush=True)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(dndx.__version__, prog_name="dndx")
+@click.pass_context
+def main(context: click.Context) -> None:
+    """Ground truth from real raw photographs, for judging image denoisers.
+
+    Start with `dndx demo`, or with `dndx run FOLDER STORE` on your own raw files.
+    """
+    logger, handler = logging.getLogger("dndx"), _Stderr()
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG if os.environ.get("DNDX_DEBUG") else logging.INFO)
+    context.call_on_close(lambda: logger.removeHandler(handler))
+    context.call_on_close(lambda: logger.setLevel(logging.NOTSET))

@@ -1,0 +1,49 @@
+"""Options that several commands share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from dndx.pipeline.cluster import ClusterOptions
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def _memory(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value is not None:
+        from dask.utils import parse_bytes
+
+        try:
+            is_usable = parse_bytes(value) >= 100e6
+        except ValueError:
+            is_usable = False
+        if not is_usable:
+            raise click.BadParameter(f"{value!r}: give a size of 100MB or more, such as 4GB.")
+    return value
+
+
+def cluster_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the cluster's options and passes them as `cluster`, for `pipeline.cluster.connect`."""
+
+    @click.option(
+        "--workers",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Worker processes, which share the cores. 0 uses threads and no cluster.",
+    )
+    @click.option("--memory-limit", callback=_memory, metavar="SIZE", help="Per worker: 4GB.")
+    @click.option("--scheduler", metavar="ADDRESS", help="Use this running dask scheduler.")
+    @click.option(
+        "--performance-report",
+        type=click.Path(dir_okay=False, writable=True),
+        help="Save dask's HTML performance report.",
+    )
+    @functools.wraps(function)
+    def with_cluster(**arguments: Any) -> Any:
+        names = ("workers", "memory_limit", "scheduler", "performance_report")
+        cluster = ClusterOptions(**{name: arguments.pop(name) for name in names})
+        return function(cluster=cluster, **arguments)
+
+    return with_cluster

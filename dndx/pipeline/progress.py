@@ -1,0 +1,58 @@
+"""Progress with time left, on stderr. Silent unless the command line has switched it on."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+logger = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_LINES = 5
+
+
+@contextmanager
+def progress(stage: str, total: int) -> Iterator[Callable[[], None]]:
+    """Gives a function to call after each of `total` steps."""
+    if total and logger.isEnabledFor(logging.INFO) and sys.stderr.isatty():
+        with _bar(stage, total) as advance:
+            yield advance
+    else:
+        yield _lines(stage, total)
+
+
+@contextmanager
+def _bar(stage: str, total: int) -> Iterator[Callable[[], None]]:
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description:<13}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("left"),
+        bars.TimeRemainingColumn(),
+    )
+    console = Console(stderr=True)
+    with bars.Progress(
+        *columns, console=console, refresh_per_second=2, speed_estimate_period=3600
+    ) as shown:
+        bar = shown.add_task(stage, total=total)
+        yield lambda: shown.advance(bar)
+
+
+def _lines(stage: str, total: int) -> Callable[[], None]:
+    """For logs, where a bar cannot redraw itself."""
+    start, last, done = time.monotonic(), -float("inf"), 0
+
+    def advance() -> None:
+        nonlocal last, done
+        now, done = time.monotonic(), done + 1
+        if done == total or now - last >= _SECONDS_BETWEEN_LINES:
+            left = timedelta(seconds=round((now - start) / done * (total - done)))
+            logger.info("%s: %d of %d, %s left", stage, done, total, left)
+            last = now
+
+    return advance

@@ -1,0 +1,92 @@
+"""Captures in the store: sensor counts without loss, read back as intensities."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dndx.capture import Capture
+from dndx.kernels.boxes import Box, blank, chunk_shape
+from dndx.kernels.types import Array
+from dndx.store.arrays import StoredArray
+from dndx.store.groups import Draft, Variables, fingerprint
+from dndx.store.store import Store
+
+
+def labels(capture: Capture) -> Variables:
+    """The coordinates that a capture, and all that is made from it, carries."""
+    names = ("camera", "scene", "iso", "name", "cfa")
+    return {
+        **{name: ((), getattr(capture, name)) for name in names},
+        "exposure_time": ((), capture.exposure_time or np.nan),
+        "channel": (("channel",), capture.colour_filter.channels),
+    }
+
+
+def pixel_key(capture: Capture) -> str:
+    """Changes when the capture's intensities do, whatever happens to its file or its labels."""
+    levels = capture.black_level, capture.white_level, capture.clip_low, capture.clip_high
+    return fingerprint(capture.digest, capture.cfa, capture.shape, np.hstack(levels).astype(float))
+
+
+def write_capture(
+    store: Store, capture: Capture, counts: Array, *, slot: str | None = None
+) -> Capture:
+    """Store counts (channel, y, x), in place of the capture in `slot`: by default its source."""
+    content = {**capture.to_json(), "source": "", "details": {}}
+    slot = slot or capture.source or capture.label
+    draft = store.draft("captures", slot=slot, key=fingerprint(content), label=capture.label)
+    chunk = chunk_shape(capture.colour_filter.period)
+    stored = draft.create_planes("counts", counts.shape, counts.dtype, chunk)
+    for (strip,) in Box.whole(counts.shape).tiles(chunk[0], counts.shape[2]):
+        stored.write(strip, counts[:, strip.top : strip.bottom])
+    _commit(draft, capture)
+    return replace(capture, group=draft.path, slot=slot)
+
+
+def update_origin(store: Store, capture: Capture) -> None:
+    """Record a new `source` or new `details` of a stored capture whose content is unchanged."""
+    key = fingerprint({**capture.to_json(), "source": "", "details": {}})
+    draft = store.draft("captures", slot=capture.slot, key=key, label=capture.label)
+    if draft.path != capture.group:
+        raise ValueError(f"{capture.label} differs from the stored capture in more than its origin")
+    _commit(draft, capture)
+
+
+def _commit(draft: Draft, capture: Capture) -> None:
+    levels: Variables = {
+        "black_level": (("channel",), np.array(capture.black_level, float)),
+        "white_level": ((), float(capture.white_level)),
+    }
+    draft.commit(capture.to_json(), coordinates=labels(capture), variables=levels)
+
+
+def read_captures(store: Store) -> list[Capture]:
+    """Every capture, by camera, scene, ISO and name. Reads no pixels."""
+    captures = [
+        Capture.from_json({**entry.record, "group": entry.path, "slot": entry.slot})
+        for entry in store.entries("captures").values()
+    ]
+    return sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
+
+
+class CaptureFrame:
+    """The intensities of a stored capture, as a `Frame`: tasks read just the chunks they need."""
+
+    def __init__(self, store: Store, capture: Capture) -> None:
+        self.shape = capture.shape
+        self._counts = StoredArray(store.files, f"{capture.group}/counts", capture.label)
+        self._black = np.array(capture.black_level, np.float32)[:, None, None]
+        self._scale = capture.scale[:, None, None]
+
+    def around(self, box: Box) -> "CaptureFrame":
+        return self
+
+    def after(self, step: object) -> "CaptureFrame":
+        return self
+
+    def read(self, box: Box) -> Array:
+        out = blank(self.shape[:1], box, box.overlap(Box.whole(self.shape)))
+        for part, counts in self._counts.pieces(box):
+            intensity = np.subtract(counts, self._black, dtype=np.float32)
+            np.multiply(intensity, self._scale, out=out[part.within(box)])
+        return out

@@ -1,0 +1,64 @@
+"""Users' masks. Each belongs to a noisy frame's pixels, so it outlives a move or a new label."""
+
+import hashlib
+
+import numpy as np
+
+from dndx.capture import Capture
+from dndx.errors import DndxError
+from dndx.kernels.boxes import Box, chunk_shape
+from dndx.kernels.types import Array
+from dndx.store.captures import labels
+from dndx.store.groups import Entry
+from dndx.store.store import Store
+
+
+def write_mask(store: Store, noisy: Capture, mask: Array) -> None:
+    """Replace the frame's mask (y, x in plane pixels; true is left out). An empty one removes it."""
+    if mask.shape != noisy.shape[1:]:
+        raise DndxError(
+            f"The mask for {noisy.label} has shape {mask.shape}; give one of shape "
+            f"{noisy.shape[1:]}, a value for each period of the colour filter."
+        )
+    mask = np.asarray(mask, bool)
+    key = hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()[:16]
+    draft = store.draft("masks", slot=noisy.digest, key=key, label=noisy.label)
+    chunk = chunk_shape(noisy.colour_filter.period)
+    stored = draft.create_planes("mask", mask.shape, bool, (4 * chunk[0], 4 * chunk[1]))
+    stored.write(Box.whole(mask.shape), mask)
+    coordinates = {name: value for name, value in labels(noisy).items() if name != "channel"}
+    draft.commit({"masked": int(mask.sum())}, coordinates=coordinates)
+    store.tidy("masks")
+
+
+def mask_entries(store: Store) -> dict[str, Entry]:
+    """The masks that cover anything, by the digest of their noisy frame."""
+    return {slot: e for slot, e in store.entries("masks").items() if e.record["masked"]}
+
+
+def read_mask(store: Store, noisy: Capture) -> Array:
+    """The frame's mask; all false if it has none."""
+    entry = mask_entries(store).get(noisy.digest)
+    if entry is None:
+        return np.zeros(noisy.shape[1:], bool)
+    return entry.array("mask").read(Box.whole(noisy.shape))
+
+
+class MaskFrame:
+    """A stored mask as a `Frame` of one channel."""
+
+    def __init__(self, entry: Entry, shape: tuple[int, int, int]) -> None:
+        self.shape = (1, *shape[1:])
+        self._mask = entry.array("mask")
+
+    def around(self, box: Box) -> "MaskFrame":
+        return self
+
+    def after(self, step: object) -> "MaskFrame":
+        return self
+
+    def read(self, box: Box) -> Array:
+        out = np.zeros((1, *box.shape), np.float32)
+        for part, values in self._mask.pieces(box):
+            out[part.within(box)] = values
+        return out

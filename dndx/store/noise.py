@@ -1,0 +1,64 @@
+"""Noise calibrations in the store: one result per camera."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dndx.kernels.types import Array
+from dndx.store.groups import Variables, fingerprint
+from dndx.store.store import Store
+
+NOISE_VARIABLES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CameraNoise:
+    """Variance = beta1 * intensity + beta2. The arrays are (iso, channel)."""
+
+    camera: str
+    isos: Sequence[int]
+    channels: Sequence[str]
+    beta1: Array
+    beta2: Array
+    beta1_stderr: Array
+    beta2_stderr: Array
+    origin: Sequence[str]  # for each ISO, in a few words: how its values were found
+    details: dict[str, Any] = field(default_factory=dict)  # JSON: inputs, parameters, diagnostics
+
+    def at(self, iso: int) -> Array:
+        """(channel, 2): beta1 and beta2 at one of the ISOs."""
+        row = list(self.isos).index(iso)
+        return np.stack([self.beta1[row], self.beta2[row]], axis=1)
+
+
+def write_noise(store: Store, noise: CameraNoise) -> None:
+    """Replace the camera's calibration, unless the store already holds exactly this one."""
+    arrays = {name: np.asarray(getattr(noise, name), float) for name in NOISE_VARIABLES}
+    names = ("camera", "isos", "channels", "origin", "details")
+    record = {**{name: getattr(noise, name) for name in names}, **arrays}
+    key = fingerprint(record)
+    current = store.entries("noise").get(noise.camera)
+    if current is not None and current.key == key:
+        return
+    coordinates: Variables = {
+        "camera": ((), noise.camera),
+        "iso": (("iso",), np.array(noise.isos, np.int64)),
+        "channel": (("channel",), list(noise.channels)),
+        "origin": (("iso",), list(noise.origin)),
+    }
+    variables = {name: (("iso", "channel"), values) for name, values in arrays.items()}
+    draft = store.draft("noise", slot=noise.camera, key=key, label=noise.camera)
+    draft.commit(record, coordinates=coordinates, variables=variables)
+    store.tidy("noise")
+
+
+def read_noise(store: Store) -> dict[str, CameraNoise]:
+    """The calibration of each camera, by its name."""
+    return {
+        camera: CameraNoise(
+            **entry.record | {name: np.array(entry.record[name], float) for name in NOISE_VARIABLES}
+        )
+        for camera, entry in sorted(store.entries("noise").items())
+    }

@@ -1,0 +1,36 @@
+"""Names of everything in a store, with dimensions and meaning."""
+
+from typing import Literal
+
+FORMAT_VERSION = 1
+
+Kind = Literal["captures", "surveys", "noise", "masks", "pairs", "scores"]
+
+PLANES = ("channel", "y", "x")
+
+# name: (dimensions within one capture or pair, meaning)
+VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
+    "counts": (PLANES, "sensor counts, as decoded"),
+    "black_level": (("channel",), "counts at intensity 0"),
+    "white_level": ((), "counts at intensity 1"),
+    "intensity": (PLANES, "linear intensity: black is 0 and white is 1"),
+    "noisy": (PLANES, "the noisy frame"),
+    "reference": (PLANES, "mean of the references as shot: not aligned, not scaled"),
+    "ground_truth": (PLANES, "noise-free intensity on the noisy frame's grid and scale"),
+    "valid": (PLANES, "whether the ground truth can be trusted at this pixel"),
+    "flags": (PLANES, "why a pixel is not valid; 0 where it is"),
+    "alpha1": (("channel",), "gain from the reference to the noisy frame"),
+    "alpha2": (("channel",), "offset from the reference to the noisy frame"),
+    "shift_y": ((), "sensor pixels that move the reference down onto the noisy frame"),
+    "shift_x": ((), "sensor pixels that move the reference right onto the noisy frame"),
+    "truth_psnr": ((), "estimated PSNR of the ground truth on valid pixels, in dB"),
+    "mask": (("y", "x"), "true where the user left a period of the colour filter out"),
+    "beta1": (("channel",), "noise variance per unit of intensity"),
+    "beta2": (("channel",), "noise variance at intensity 0"),
+    "beta1_stderr": (("channel",), "standard error of beta1"),
+    "beta2_stderr": (("channel",), "standard error of beta2"),
+}
+
+
+def attributes(name: str) -> dict[str, str]:
+    return {"long_name": VARIABLES[name][1]} if name in VARIABLES else {}
