@@ -1,9 +1,11 @@
 """Cutting a plane into overlapping square patches, and putting it together again."""
 
+import math
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dndx.kernels.types import Array
+from dndx.kernels.types import Array, compiled
 
 
 def starts(length: int, size: int, step: int = 1) -> Array:
@@ -22,17 +24,32 @@ def extract(plane: Array, size: int, step: int = 1) -> Array:
     return windows.reshape(-1, size * size)
 
 
+def positions(shape: tuple[int, ...], size: int, step: int) -> Array:
+    """For each patch that `extract` gives at `step`, its row among those it gives at step 1."""
+    rows, columns = (starts(length, size, step) for length in shape)
+    return np.add.outer(rows * (shape[1] - size + 1), columns).ravel()
+
+
+def add_at(total: Array, patches: Array, where: Array, size: int) -> None:
+    """Add `patches` to the plane `total` at any `positions`, repeated ones included."""
+    flat = np.ascontiguousarray(patches, total.dtype).reshape(where.size, size * size)
+    _add_at(total, flat, where.astype(np.int64).ravel(), (0,) * size)
+
+
 def overlap_add(patches: Array, shape: tuple[int, ...], size: int, step: int = 1) -> Array:
     """At each pixel, the sum over the patches that cover it: the transpose of `extract`."""
-    rows, columns = (starts(length, size, step) for length in shape)
-    blocks = patches.reshape(len(rows), len(columns), size, size)
     total = np.zeros(shape, np.result_type(patches, np.float32))
-    # One row of patches stays in the cache while it is read `size` times.
-    for top, row in zip(rows, blocks, strict=True):
-        band = total[top : top + size].T
-        for x in range(size):
-            band[x : x + columns[-1] : step] += row[:-1, :, x]
-        band[columns[-1] :] += row[-1].T
+    add_at(total, patches, positions(shape, size, step), size)
+    return total
+
+
+def spread(weights: Array, shape: tuple[int, ...], window: Array) -> Array:
+    """At each pixel, the sum of a square `window` times the weight of each patch at step 1."""
+    size = math.isqrt(window.size)
+    grid = weights.reshape(shape[0] - size + 1, shape[1] - size + 1).astype(np.float32)
+    total = np.zeros(shape, np.float32)
+    for (y, x), factor in np.ndenumerate(window.reshape(size, size)):
+        total[y : y + grid.shape[0], x : x + grid.shape[1]] += factor * grid
     return total
 
 
@@ -40,9 +57,8 @@ def coverage(
     shape: tuple[int, ...], size: int, step: int = 1, window: Array | None = None
 ) -> Array:
     """How many patches cover each pixel, or the sum of their (size, size) `window`s."""
-    count = len(starts(shape[0], size, step)) * len(starts(shape[1], size, step))
-    weight = np.ones(size * size, np.float32) if window is None else window.ravel()
-    return overlap_add(np.broadcast_to(weight, (count, size * size)), shape, size, step)
+    used = np.bincount(positions(shape, size, step))
+    return spread(used, shape, np.ones(size * size, np.float32) if window is None else window)
 
 
 def aggregate(
@@ -58,3 +74,14 @@ def aggregate(
     total = overlap_add(weighted, shape, size, step)
     total /= coverage(shape, size, step, window)
     return total
+
+
+@compiled
+def _add_at(total: Array, patches: Array, where: Array, side: tuple[int, ...]) -> None:
+    size = np.uint64(len(side))  # A tuple's length is a constant to the compiler.
+    across = np.uint64(total.shape[1] - len(side) + 1)
+    for i in range(len(where)):
+        top, left = np.uint64(where[i]) // across, np.uint64(where[i]) % across
+        for y in range(size):
+            for x in range(size):
+                total[top + y, left + x] += patches[i, y * size + x]
