@@ -1,0 +1,115 @@
+"""The Tobit regression of a noisy frame on its reference, as two reductions over a pair."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dndx.graphs.pair import FramePair
+from dndx.graphs.tasks import Lazy, task
+from dndx.kernels.edges import RING_MARGIN
+from dndx.kernels.tobit import fit_table
+from dndx.kernels.tobit_start import FEWEST_PIXELS, Start, find_start, sample_pixels
+from dndx.kernels.tobit_table import level_table, tabulate
+from dndx.kernels.types import Array
+from dndx.kernels.window import MARGIN, Window
+
+_SAMPLE_A_CHANNEL = 6000
+_SAMPLE = 40_000
+_TRIM = np.s_[
+    :, MARGIN - RING_MARGIN : RING_MARGIN - MARGIN, MARGIN - RING_MARGIN : RING_MARGIN - MARGIN
+]
+
+
+@dataclass(frozen=True)
+class TobitFit:
+    """One value per channel. A standard error is 0 for what was held fixed.
+
+    Where a channel has nothing to fit, `pixels` is 0, the gain is that of the other channels or
+    else the nominal one, and its standard error is NaN.
+    """
+
+    alpha1: Array
+    alpha2: Array
+    beta1: Array
+    beta2: Array
+    alpha1_stderr: Array
+    alpha2_stderr: Array
+    beta1_stderr: Array
+    beta2_stderr: Array
+    pixels: Array
+
+
+def tobit_graph(
+    pair: FramePair,
+    *,
+    noise: Lazy = None,
+    reference_noise: Lazy = None,
+    nominal_gain: float | None = None,
+) -> Lazy:
+    """A lazy `TobitFit`. Noise is β as (channel, 2).
+
+    Without `noise`, β is fitted: it is then the noisy frame's own if `reference_noise` is given,
+    and that of both frames together if not. `nominal_gain` stands in where the reference is
+    black or clipped throughout.
+    """
+    plane = sum(rows * columns for rows, columns in (box.shape for box in pair.boxes()))
+    step = max(plane // min(_SAMPLE_A_CHANNEL, _SAMPLE // pair.noisy.shape[0]), 1) | 1
+    clips = pair.reference_clip, pair.noisy_clip
+    samples = pair.reduce(_sample, step, stage="tobit_sample")
+    starts = task("tobit_start", _find_starts, samples, *clips)
+    sums = pair.after(starts).reduce(_tabulate, starts, stage="tobit_table")
+    gain = nominal_gain or 1.0
+    return task("tobit_fit", _fit, sums, starts, pair.noisy_clip, noise, reference_noise, gain)
+
+
+def _sample(window: Window, step: int) -> list[list[Array]]:
+    planes = zip(window.reference[_TRIM], window.noisy[_TRIM], strict=True)
+    return [[sample_pixels(reference, noisy, step) for reference, noisy in planes]]
+
+
+def _find_starts(
+    samples: list[list[Array]], reference_clip: Array, noisy_clip: Array
+) -> list[Start | None]:
+    channels = (np.hstack(parts) for parts in zip(*samples, strict=True))
+    return list(map(find_start, channels, reference_clip, noisy_clip))
+
+
+def _tabulate(window: Window, starts: list[Start | None]) -> Array:
+    planes = window.reference[_TRIM], window.noisy[_TRIM]
+    return np.stack(list(map(tabulate, *planes, window.reference_clip, window.noisy_clip, starts)))
+
+
+def _fit(
+    sums: Array,
+    starts: list[Start | None],
+    clip: Array,
+    noise: Array | None,
+    reference_noise: Array | None,
+    nominal_gain: float,
+) -> TobitFit:
+    rows = np.full((len(starts), 9), np.nan)
+    rows[:, 1], rows[:, 8] = 0, 0
+    if noise is not None:
+        rows[:, 2:4] = noise
+    for c, start in enumerate(starts):
+        if start is None:
+            continue
+        table = level_table(sums[c], start, clip[c])
+        if table.count.sum() < FEWEST_PIXELS:
+            continue
+        alpha = (nominal_gain, start.offset) if start.is_dark else (start.gain, start.offset)
+        beta = _guess_noise(start) if noise is None else noise[c]
+        # A flat field gives one mean, so one α; the sum β1·μ + β2 is all that it says of β.
+        free = [not start.is_dark, start.is_dark or not start.is_flat, *[noise is None] * 2]
+        inherited = None if reference_noise is None else reference_noise[c]
+        values, stderr = fit_table(table, np.array([*alpha, *beta]), np.array(free), inherited)
+        rows[c] = *values, *stderr, (table.count + table.low + table.high).sum()
+    unfitted = rows[:, 8] == 0
+    rows[unfitted, 0] = nominal_gain if unfitted.all() else np.median(rows[~unfitted, 0])
+    return TobitFit(*rows.T)
+
+
+def _guess_noise(start: Start) -> Array:
+    means = np.maximum(start.gain * start.levels + start.offset, 0)
+    floor = start.variance.min() / 4
+    return np.array([np.median(start.variance / (means + np.sqrt(floor))), floor])
