@@ -1,0 +1,1 @@
+"""Shoots with a known answer."""

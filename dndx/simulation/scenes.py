@@ -1,0 +1,136 @@
+"""Scenes in linear sRGB, drawn on a grid finer than the sensor's. Each is (3, y, x) float32."""
+
+from os import PathLike
+
+import numpy as np
+from PIL import Image, ImageDraw
+from scipy import fft
+
+from dndx.kernels.types import Array
+from dndx.simulation.pictures import fit_picture
+
+# A name from SCENES, the level of a flat field, or a picture: its path or its pixels.
+Scene = str | float | PathLike[str] | Array
+SCENES = ("photograph", "chart", "flat", "dark")
+
+_FLAT_LEVELS = {"flat": 0.25, "dark": 0.0}
+_LAMP = 5.0  # bright enough to clip the least sensitive colour
+_MEDIAN_LEVEL = 0.1  # raw files are dark: the tone curve comes later
+_CHART_PATCHES = (5, 8)
+
+
+def is_picture(scene: Scene) -> bool:
+    return not isinstance(scene, int | float) and not (isinstance(scene, str) and scene in SCENES)
+
+
+def draw_scene(scene: Scene, shape: tuple[int, int], fine: int, rng: np.random.Generator) -> Array:
+    """A canvas of `shape`, where `fine` of its pixels make one pixel of the sensor."""
+    if isinstance(scene, int | float):
+        return np.full((3, *shape), scene, np.float32)
+    if not isinstance(scene, str) or scene not in SCENES:
+        return fit_picture(scene, shape, fine)
+    if scene in _FLAT_LEVELS:
+        return draw_scene(_FLAT_LEVELS[scene], shape, fine, rng)
+    return _photograph(shape, rng) if scene == "photograph" else _chart(shape, rng)
+
+
+def with_object(canvas: Array, centre: tuple[float, float], radius: float) -> tuple[Array, Array]:
+    """The canvas with a striped ball in front of it, and the ball's footprint."""
+    rows, columns = np.ogrid[: canvas.shape[1], : canvas.shape[2]]
+    y, x = (rows - centre[0]) / radius, (columns - centre[1]) / radius
+    inside = y * y + x * x < 1
+    stripes = (1 + 0.4 * np.sin(9 * (x + 0.5 * y)))[inside]
+    painted = canvas.copy()
+    painted[:, inside] = np.outer((0.7, 0.35, 0.08), stripes)
+    return painted, inside
+
+
+def _photograph(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Overlapping textured things of all sizes (the dead leaves model) in uneven light."""
+    count = 40 + shape[0] * shape[1] // 2500
+    thing = _leaves(shape, count, rng)
+    roughness = (0.45 * rng.random(count + 1) ** 2).astype(np.float32)
+    roughness[0] = 0.02  # the background is as smooth as a sky
+    grain = _fractal(shape, 1.0, rng) + _weave(thing, count + 1, rng)
+    light = np.exp(roughness[thing] * grain + 0.5 * _fractal(shape, 2.5, rng))
+    light *= _shadows(shape, rng)
+    canvas: Array = np.take(_reflectances(count + 1, rng), thing, axis=1) * light
+    # Colour varies within a thing too, though far less than brightness does.
+    tint = 1 + 0.04 * _fractal(shape, 1.3, rng)
+    canvas[0] *= tint
+    canvas[2] /= tint
+    canvas *= np.float32(_MEDIAN_LEVEL) / np.median(canvas[1, ::8, ::8])
+    canvas[:, _lamps(shape, rng)] = _LAMP
+    return canvas
+
+
+def _leaves(shape: tuple[int, int], count: int, rng: np.random.Generator) -> Array:
+    """For each pixel, the number of the foremost thing. Large things lie behind small ones."""
+    image = Image.new("I", shape[::-1])
+    pen = ImageDraw.Draw(image)
+    radii = np.minimum(9 / rng.random(count) ** 0.65, min(shape) / 3)
+    for label, radius in enumerate(np.sort(radii)[::-1].tolist(), 1):
+        y, x = (rng.random(2) * shape).tolist()
+        kind, turn = rng.random(), rng.uniform(0, 2 * np.pi)
+        if kind < 0.35:
+            across = radius * rng.uniform(0.5, 1.5)
+            pen.ellipse((x - across, y - radius, x + across, y + radius), label)
+        elif kind < 0.85:
+            pen.regular_polygon((x, y, radius), int(rng.integers(3, 7)), np.degrees(turn), label)
+        else:
+            end = x + 6 * radius * np.cos(turn), y + 6 * radius * np.sin(turn)
+            pen.line((x, y, *end), label, int(rng.integers(2, 7)))
+    return np.asarray(image)
+
+
+def _reflectances(count: int, rng: np.random.Generator) -> Array:
+    """(3, count). Things differ most in brightness, then from warm to cool, least in green."""
+    axes = np.array([(1, 1, 1), (1, 0, -1), (-0.5, 1, -0.5)]).T * (0.7, 0.4, 0.2)
+    return np.asarray(np.exp(axes @ rng.standard_normal((3, count)).clip(-2, 2)), np.float32)
+
+
+def _fractal(shape: tuple[int, int], slope: float, rng: np.random.Generator) -> Array:
+    """A field of unit variance whose amplitude falls as frequency to the power `slope`."""
+    squared = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
+    amplitude = (squared + min(shape) ** -2.0).astype(np.float32) ** (-slope / 2)
+    amplitude[0, 0] = 0
+    white = rng.standard_normal((*amplitude.shape, 2), np.float32).view(np.complex64)[..., 0]
+    field: Array = fft.irfft2(white * amplitude, shape)
+    field /= field.std()
+    return field
+
+
+def _weave(thing: Array, count: int, rng: np.random.Generator) -> Array:
+    """Stripes on one thing in five, some fine enough to alias in a Bayer plane."""
+    waves = rng.normal(0, 0.4, (2, count)).astype(np.float32)
+    waves[:, rng.random(count) > 0.2] = 0
+    rows, columns = (np.arange(size, dtype=np.float32) for size in thing.shape)
+    return np.asarray(1.5 * np.sin(waves[0][thing] * rows[:, None] + waves[1][thing] * columns))
+
+
+def _shadows(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    image = Image.new("F", shape[::-1], 1.0)
+    pen = ImageDraw.Draw(image)
+    for depth in (0.25, 0.03):
+        y, x = (rng.uniform(0.1, 0.9, 2) * shape).tolist()
+        pen.regular_polygon((x, y, 0.32 * min(shape)), 4, rng.uniform(0, 90), depth)
+    return np.asarray(image)
+
+
+def _lamps(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    image = Image.new("1", shape[::-1])
+    pen = ImageDraw.Draw(image)
+    for size in (0.04, 0.015, 0.006):
+        y, x = (rng.uniform(0.2, 0.8, 2) * shape).tolist()
+        radius = size * min(shape)
+        pen.ellipse((x - radius, y - radius, x + radius, y + radius), 1)
+    return np.asarray(image)
+
+
+def _chart(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Even patches, denser towards black, that take every colour of a camera up to clipping."""
+    count = _CHART_PATCHES[0] * _CHART_PATCHES[1]
+    levels = 0.001 + 2.1 * np.linspace(0, 1, count) ** 3.5
+    colours = (levels * np.exp(rng.normal(0, 0.12, (3, count)))).astype(np.float32)
+    rows, columns = (np.arange(n) * k // n for n, k in zip(shape, _CHART_PATCHES, strict=True))
+    return np.take(colours, rows[:, None] * _CHART_PATCHES[1] + columns, axis=1)
