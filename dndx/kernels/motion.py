@@ -15,6 +15,7 @@ class Motion:
     def __init__(self, coefficients: ArrayLike, size: tuple[int, int]) -> None:
         self.coefficients = np.array(coefficients, float).reshape(-1, 2)  # term, (y, x)
         self.size = size  # of the sensor
+        self.misfit = 0.0  # median distance from it of the shifts of detailed tiles
 
     @property
     def shift(self) -> Array:

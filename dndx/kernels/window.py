@@ -32,3 +32,9 @@ class Window:
     def core(self) -> tuple[slice, slice]:
         """The index of `box` in a plane."""
         return np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
+
+    @property
+    def centre(self) -> Array:
+        """(y, x) on the sensor."""
+        middle = np.add(self.box[:2], self.box[2:]) / 2
+        return np.asarray(middle * self.cfa.period - 0.5)

@@ -14,7 +14,7 @@ from dndx.store.store import Store
 
 
 def write_mask(store: Store, noisy: Capture, mask: Array) -> None:
-    """Replace the frame's mask (y, x in plane pixels; true is left out). An empty one removes it."""
+    """Replace the mask of a frame: (y, x) in plane pixels, true where it is left out."""
     if mask.shape != noisy.shape[1:]:
         raise DndxError(
             f"The mask for {noisy.label} has shape {mask.shape}; give one of shape "

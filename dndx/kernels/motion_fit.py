@@ -1,0 +1,72 @@
+"""One smooth motion from the shifts of many tiles, some of which show things that moved."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dndx.kernels.motion import TERMS, Motion
+from dndx.kernels.types import Array
+
+# No tile is trusted beyond this many sensor pixels, so that no single one decides.
+_FLOOR = 0.015
+# Prior standard deviations in sensor pixels at the frame's rim, by term: they only keep the field
+# tame where no tile has detail.
+_PRIOR = np.array([100.0] + [20.0] * 2 + [1.0] * 3 + [0.5] * 4)
+# What one more coefficient must take off the cost, in units of chi squared.
+_PRICE = 6.0
+_UNCERTAIN = 0.5  # sensor pixels
+
+
+class Measurement(NamedTuple):
+    position: Array  # y, x on the sensor
+    shift: Array
+    information: Array  # 2 by 2: the inverse of the shift's covariance
+
+
+def fit_motion(tiles: list[Measurement], start: Motion, most_terms: int) -> Motion:
+    """The simplest motion that the tiles support; `start` if they tell next to nothing."""
+    if not tiles or np.trace(sum(t.information for t in tiles) + np.zeros((2, 2))) < _UNCERTAIN**-2:
+        return start
+    options = [n for n in TERMS if n == 1 or (n <= most_terms and 3 * n <= len(tiles))]
+    fits = [fit_terms(tiles, start, n) for n in options]
+    scale = min(_scale(distances) for _, distances in fits)
+    costs = [
+        _cost(distances / scale).sum() + _PRICE * motion.coefficients.size
+        for motion, distances in fits
+    ]
+    motion = fits[int(np.argmin(costs))][0]
+    positions, shifts, information = map(np.array, zip(*tiles, strict=True))
+    sharp = np.linalg.eigvalsh(information)[:, 0] > 0.1**-2
+    if sharp.any():
+        errors = np.linalg.norm(shifts - motion.at(*positions.T), axis=1)
+        motion.misfit = float(np.median(errors[sharp]))
+    return motion
+
+
+def fit_terms(tiles: list[Measurement], start: Motion, terms: int) -> tuple[Motion, Array]:
+    """A robust fit of this many terms, and each tile's squared Mahalanobis distance from it."""
+    positions, shifts, information = map(np.array, zip(*tiles, strict=True))
+    information = information @ np.linalg.inv(np.eye(2) + _FLOOR**2 * information)
+    basis = start.basis(positions[:, 0], positions[:, 1], terms)
+    design = np.einsum("nt,ab->natb", basis, np.eye(2)).reshape(len(tiles), 2, -1)
+    prior = np.diag(np.repeat(_PRIOR[:terms], 2) ** -2)
+    weighted = information @ design
+    errors = shifts - start.at(*positions.T)
+    for _ in range(15):
+        distances = np.einsum("na,nab,nb->n", errors, information, errors)
+        weights = 1 / (1 + distances / _scale(distances) / 8) ** 2
+        rows = (weighted * weights[:, None, None]).reshape(-1, 2 * terms)
+        normal = rows.T @ design.reshape(-1, 2 * terms) + prior
+        solution = np.linalg.solve(normal, rows.T @ shifts.ravel())
+        errors = shifts - design @ solution
+    return Motion(solution, start.size), np.einsum("na,nab,nb->n", errors, information, errors)
+
+
+def _scale(distances: Array) -> float:
+    """How much wider than claimed the tiles scatter. Bare tiles fit anything, hence the 70%."""
+    return max(float(np.quantile(distances, 0.7)) / 2.4, 1.0)
+
+
+def _cost(distances: Array) -> Array:
+    """Geman and McClure's: chi squared when small, bounded for an outlier."""
+    return np.asarray(distances / (1 + distances / 8))

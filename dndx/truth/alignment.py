@@ -1,0 +1,24 @@
+"""Alignment as two reductions: phase correlation for whole pixels, then Lucas-Kanade."""
+
+from dataclasses import replace
+
+from dndx.graphs.pair import FramePair
+from dndx.graphs.tasks import task
+from dndx.kernels.coarse_shift import consensus, correlate
+from dndx.kernels.lucas_kanade import track
+from dndx.kernels.motion import TERMS
+from dndx.kernels.motion_fit import fit_motion
+
+
+def align(pair: FramePair, *, rigid: bool = False) -> FramePair:
+    """The pair with its motion, lazily. `rigid` allows one shift only, as the paper does."""
+    found = replace(pair, motion=None).reduce(correlate, stage="align_coarse")
+    coarse = task("align_coarse", consensus, found, pair.sensor_size)
+    return refine(replace(pair, motion=coarse).after(coarse), rigid=rigid)
+
+
+def refine(pair: FramePair, *, rigid: bool = False) -> FramePair:
+    """One Lucas-Kanade pass from the pair's present motion."""
+    tiles = pair.reduce(track, pair.motion, stage="align")
+    motion = task("align", fit_motion, tiles, pair.motion, TERMS[0] if rigid else TERMS[-1])
+    return replace(pair, motion=motion).after(motion)
