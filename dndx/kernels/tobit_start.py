@@ -55,7 +55,7 @@ def find_start(sample: Array, reference_clip: Array, noisy_clip: Array) -> Start
     top = float(np.abs(x).max()) or 1.0
     groups = level_groups(ring_x)
     levels = np.array([ring_x[g].mean() for g in groups])
-    edge_limit = np.array([np.quantile(edge[g], 0.6) for g in groups]) * (1 + 1e-6)
+    edge_limit = _edge_limits(edge, levels, groups, top)
     calm = edge <= np.interp(ring_x, levels, edge_limit)
     groups = [g[calm[g]] if calm[g].any() else g for g in groups]
     tiny = (1e-5 * (np.abs(t).max() or top)) ** 2
@@ -98,6 +98,14 @@ def outlier_limit(variance: Array) -> Array:
     squared = np.maximum(2 * _LOG_LIKELIHOOD_CUT - np.log(2 * np.pi * variance), 20)
     limit: Array = np.sqrt(squared * variance)
     return limit
+
+
+def _edge_limits(edge: Array, levels: Array, groups: list[Array], top: float) -> Array:
+    """Keep the calmer 60% of each level, but only 10% of one that occurs in edges or texture alone."""
+    least, most = np.array([np.quantile(edge[g], [0.1, 0.6]) for g in groups]).T
+    shot = np.abs(levels) + top / 50
+    limits: Array = np.clip(3 * np.quantile(most / shot, 0.3) * shot, least, most) * (1 + 1e-6)
+    return limits
 
 
 def _trimmed_mean(squares: Array) -> float:

@@ -1,0 +1,120 @@
+"""One pass over a pair or a lone frame, which leaves a few kilobytes that describe its noise."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dndx.graphs.pair import FramePair
+from dndx.graphs.tasks import Lazy, task
+from dndx.kernels.dct_cells import Cells, cell_side, measure_cells
+from dndx.kernels.flat_cells import Flatness, judge_flatness
+from dndx.kernels.foi import foi_curve, wavelet_samples
+from dndx.kernels.level_sets import Curve, channel_groups
+from dndx.kernels.noise_curve import noise_curve
+from dndx.kernels.noise_flaws import neighbour_correlation, quantisation_steps, row_variance
+from dndx.kernels.types import Array
+from dndx.kernels.window import Window
+
+CORRELATED = 0.15
+# The cross-check and the histogram need fewer pixels than the calibration.
+_SIDE_SAMPLE = 600_000
+
+
+@dataclass(frozen=True)
+class FrameSurvey:
+    """What one frame showed. Values that it could not show are NaN."""
+
+    curve: Curve
+    foi: Curve
+    steps: Array  # rows of intensity and quantisation step
+    correlation: float = np.nan
+    row_variance: float = np.nan
+    black_offset: float = np.nan
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"curve": vars(self.curve), "foi": vars(self.foi)}
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> "FrameSurvey":
+        numbers = ("correlation", "row_variance", "black_offset")
+        return cls(
+            _curve(record["curve"]),
+            _curve(record["foi"]),
+            np.array(record["steps"], float).reshape(-1, 2),
+            *np.array([record[name] for name in numbers], float),
+        )
+
+
+@dataclass(frozen=True)
+class _Sample:
+    cells: Cells
+    wavelets: list[Array]
+    values: list[Array]
+
+
+def survey_graph(pair: FramePair, *, lone: bool = False, iso_ratio: float | None = None) -> Lazy:
+    """A lazy list of `FrameSurvey`: of the reference and the noisy frame, or, if `lone`, of the
+    noisy frame only. `iso_ratio` is the noisy frame's ISO over the reference's."""
+    pixels = pair.noisy.shape[0] * sum(np.prod(box.shape) for box in pair.boxes())
+    share = min(_SIDE_SAMPLE / max(pixels, 1), 1)
+    samples = pair.reduce(_sample, cell_side(pair.noisy.shape), share, lone, stage="noise_cells")
+    clips = [pair.reference_clip, pair.noisy_clip][lone:]
+    return task(
+        "noise_survey", _survey, samples, channel_groups(pair.cfa.colours), clips, iso_ratio
+    )
+
+
+def _sample(window: Window, side: int, share: float, lone: bool) -> list[_Sample]:
+    frames = [planes[:, *window.core] for planes in (window.reference, window.noisy)][lone:]
+    highs = [window.reference_clip[:, 1], window.noisy_clip[:, 1]][lone:]
+    strips = [frame[:, : max(int(share * frame.shape[1]), 24)] for frame in frames]
+    cells = measure_cells(frames, highs, side, window.box.top)
+    values = [strip[len(strip) // 2].flatten() for strip in strips]
+    return [_Sample(cells, [wavelet_samples(strip) for strip in strips], values)]
+
+
+def _survey(
+    samples: list[_Sample], groups: Array, clips: list[Array], iso_ratio: float | None
+) -> list[FrameSurvey]:
+    cells = Cells.join([sample.cells for sample in samples])
+    flat = judge_flatness(cells, groups)
+    frames = []
+    for f, clip in enumerate(clips):
+        foi = foi_curve(np.concatenate([s.wavelets[f] for s in samples], axis=-1), groups, clip)
+        steps = quantisation_steps(np.concatenate([s.values[f] for s in samples]))
+        frames.append(FrameSurvey(foi, foi, steps))
+    if flat is None:
+        return frames
+    share = flat.gain / iso_ratio if iso_ratio else None
+    flaws = _flaws(cells, flat, share, same_iso=iso_ratio == 1)
+    for f, clip in enumerate(clips):
+        # Between ISOs, the flaws of the difference are those of the much noisier frame.
+        own = flaws if iso_ratio == 1 or f == len(clips) - 1 else {}
+        is_correlated = abs(own.get("correlation", 0)) > CORRELATED
+        curve = noise_curve(
+            cells, flat, f, clip, reference_share=share, is_correlated=is_correlated
+        )
+        if not is_correlated:  # the bands that measure are blind to rows
+            curve = replace(curve, variance=curve.variance + own.get("row_variance", 0))
+        frames[f] = replace(frames[f], curve=curve if len(curve) else frames[f].foi, **own)
+    return frames
+
+
+def _flaws(cells: Cells, flat: Flatness, share: float | None, *, same_iso: bool) -> dict[str, Any]:
+    flaws = {"row_variance": row_variance(cells, flat)}
+    if len(cells.mean) == 2:
+        flaws["correlation"] = neighbour_correlation(cells, flat, share or 1)
+    if same_iso:
+        flaws["row_variance"] /= 1 + flat.gain**2
+        if abs(1 - flat.gain) > 0.3:
+            flaws["black_offset"] = flat.offset / (1 - flat.gain)
+    return flaws
+
+
+def _curve(record: dict[str, Any]) -> Curve:
+    fields = {name: np.array(values, float) for name, values in record.items()}
+    # JSON has no infinity.
+    fields["low"][np.isnan(fields["low"])] = -np.inf
+    fields["high"][np.isnan(fields["high"])] = np.inf
+    return Curve(**fields | {"group": fields["group"].astype(int)})
