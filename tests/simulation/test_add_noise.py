@@ -66,8 +66,8 @@ def test_missing_and_negative_pixels_keep_their_meaning():
     assert (np.nanmean(noisy), np.nanstd(noisy)) == pytest.approx((-0.1, 1e-3), rel=0.02)
 
 
-def test_one_pixel_of_a_terabyte():
-    clean = da.full((2**19, 2**19), 0.5, dtype="f4", chunks=4096)
+def test_one_pixel_of_an_array_too_large_to_compute():
+    clean = da.full((2**16, 2**16), 0.5, chunks=1024)
     assert 0 < abs(add_noise(clean, (0, 1e-4), seed=0)[-1, -1].compute() - 0.5) < 0.05
 
 

@@ -1,0 +1,97 @@
+"""`dndx simulate`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dndx.cli.options import cluster_options, json_option
+from dndx.cli.output import exit_on, print_json, print_table
+from dndx.pipeline.cluster import ClusterOptions, connect
+
+
+def _shape(context: click.Context, parameter: click.Parameter, value: str | None) -> Any:
+    if value in (None, "full"):
+        return value
+    try:
+        height, width = map(int, str(value).lower().split("x"))
+    except ValueError:
+        raise click.BadParameter(f"{value!r}: give HEIGHTxWIDTH, or full.") from None
+    return height, width
+
+
+def _level_or_name(scene: str) -> float | str:
+    try:
+        return float(scene)
+    except ValueError:
+        return scene
+
+
+@click.command()
+@click.argument("out", type=click.Path(file_okay=False, path_type=Path))
+@click.option(
+    "--scene",
+    "scenes",
+    multiple=True,
+    help="photograph, chart, flat, dark, a flat field's level, or a picture file. Repeat it for "
+    "more scenes.  [default: two photographs]",
+)
+@click.option("--count", type=click.IntRange(1), help="Shoot each scene this many times.")
+@click.option("--recipe", type=click.Path(path_type=Path), help="A YAML file that lists scenes.")
+@click.option("--camera", help="A shipped camera or a camera file.  [default: sony-a7r]")
+@click.option(
+    "--iso", "isos", type=int, multiple=True, help="Of a noisy frame.  [default: 800 and 6400]"
+)
+@click.option("--references", type=int, help="Frames at base ISO in each scene.  [default: 1]")
+@click.option(
+    "--shape", callback=_shape, metavar="HxW", help="Sensor pixels, or full.  [default: 768x1152]"
+)
+@click.option("--cfa", help="Another colour filter than the camera's: GRBG, mono, xtrans, ...")
+@click.option("--blur", type=float, help="The lens's σ in pixels.  [default: 0.9]")
+@click.option("--clip-at-black", is_flag=True, default=None, help="Keep no values below black.")
+@click.option("--gain", type=float, help="Error of the exposure, as a factor.  [default: drawn]")
+@click.option("--offset", type=float, help="Error of the black level.  [default: drawn]")
+@click.option("--shift", type=(float, float), metavar="Y X", help="In pixels.  [default: drawn]")
+@click.option("--drift", type=float, help="Size of a smooth added pattern.  [default: 0.001]")
+@click.option("--rotation", type=float, help="Degrees, anticlockwise.")
+@click.option("--exposure-ratio", type=float, help="How many times darker the noisy frames are.")
+@click.option("--lighting", type=float, help="Uneven change of the light; 0.02 is 2%.")
+@click.option("--hot-pixels", type=float, help="Their share of the reference; 0.0005 is 0.05%.")
+@click.option("--moved-object", is_flag=True, default=None, help="Something moves between frames.")
+@click.option("--seed", type=int, help="The same seed gives the same files.  [default: 0]")
+@json_option
+@cluster_options
+def command(
+    out: Path,
+    scenes: tuple[str, ...],
+    count: int | None,
+    as_json: bool,
+    cluster: ClusterOptions,
+    **options: Any,
+) -> None:
+    """Write a shoot with a known answer, as DNG files.
+
+    Each scene is a sub-folder of OUT, with its true gain, shift and noise in answer.json and its
+    latent images in .answer.npz files. Runs on threads unless a cluster option is given.
+    """
+    from dndx.pipeline.simulate import simulate
+
+    kinds = [_level_or_name(scene) for scene in scenes] or ["photograph"] * bool(count)
+    stated = {name: value for name, value in options.items() if value not in (None, ())}
+    with connect(replace(cluster, workers=0) if cluster == ClusterOptions() else cluster):
+        shoot = simulate(out, kinds * (count or 1) or None, **stated)
+    if as_json:
+        failures = [vars(failure) for failure in shoot.failures]
+        print_json({"folder": str(out), "frames": shoot.frames, "failures": failures})
+    elif shoot.frames:
+        header = ("Scene", "Noisy frame", "ISO", "Gain", "Offset", "Shift y", "Shift x")
+        rows = [_row(frame) for frame in shoot.frames if frame["role"] == "noisy"]
+        print_table(f"Wrote {len(shoot.frames)} DNG files into {out}", header, rows)
+    exit_on(shoot.failures)
+
+
+def _row(frame: dict[str, Any]) -> list[str]:
+    formats = {"scene": "", "name": "", "iso": "", "alpha1": ".4g", "alpha2": "+.5f"}
+    formats |= {"shift_y": "+.3f", "shift_x": "+.3f"}
+    return [format(frame[key], style) for key, style in formats.items()]

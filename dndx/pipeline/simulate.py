@@ -1,0 +1,65 @@
+"""Simulate a shoot as DNG files, one task a scene."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dndx.calibration.camera_file import load_camera
+from dndx.errors import Failure, UsageError
+from dndx.graphs.tasks import task
+from dndx.pipeline.jobs import Job, run_jobs
+from dndx.simulation.folder import write_scene
+from dndx.simulation.recipe import make_recipes, read_scenes
+from dndx.simulation.shoot import SceneShoot
+
+
+@dataclass(frozen=True)
+class Simulated:
+    folder: Path
+    frames: list[dict[str, Any]]  # the true answer for each, as in its scene's answer.json
+    failures: list[Failure]
+
+
+def simulate(
+    out: str | Path,
+    scenes: Sequence[str | float | Path] | None = None,
+    *,
+    recipe: str | Path | None = None,
+    **options: Any,
+) -> Simulated:
+    """Write a shoot with a known answer into `out`, a sub-folder a scene.
+
+    Each of `scenes` is "photograph", "chart", "flat", "dark", the level of a flat field or the path
+    of a picture; the default is two photographs. Or `recipe` is a YAML file that lists them.
+    `options` apply to every scene, and are the fields of `dndx.simulation.recipe.Recipe`, such as
+    `camera`, `isos`, `shape`, `references`, `rotation` and `seed`.
+
+    >>> folder = getfixture("tmp_path")
+    >>> shoot = simulate(folder, ["chart"], camera="nexus-6p", isos=[1600], shape=(64, 96))
+    >>> [frame["name"] for frame in shoot.frames]
+    ['chart-1-reference', 'chart-1-iso1600']
+    """
+    if recipe is not None and scenes is not None:
+        raise UsageError("A recipe lists its own scenes. Give scenes or a recipe, not both.")
+    kinds = [scenes] if isinstance(scenes, str | Path) else scenes or ["photograph"] * 2
+    listed = read_scenes(Path(recipe)) if recipe else [{"scene": kind} for kind in kinds]
+    recipes = make_recipes([_absolute(scene | options) for scene in listed])
+    cameras = {name: load_camera(name) for name in {each.camera for each in recipes}}
+    shoots = [SceneShoot(each, cameras[each.camera]) for each in recipes]
+    folder = Path(out).absolute()
+    jobs = [Job(s.recipe.name, partial(task, "simulate", write_scene, s, folder)) for s in shoots]
+    outcome = run_jobs("simulate", jobs)
+    frames = [frame for scene in outcome.results.values() for frame in scene]
+    return Simulated(Path(out), frames, outcome.failures)
+
+
+def _absolute(options: dict[str, Any]) -> dict[str, Any]:
+    """Workers may have another working folder."""
+    scene = options.get("scene")
+    if isinstance(scene, str | Path) and Path(scene).suffix:
+        options["scene"] = str(Path(scene).absolute())
+    if isinstance(options.get("camera"), Path):
+        options["camera"] = str(options["camera"])
+    return options

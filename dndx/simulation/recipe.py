@@ -1,0 +1,93 @@
+"""What to shoot: the options of one scene, and YAML files that list several."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import yaml
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError
+
+from dndx.errors import DndxError, UsageError
+from dndx.simulation.scenes import SCENES
+
+_Side = Annotated[int, Field(ge=24)]
+_Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Recipe(BaseModel):
+    """One scene of a shoot. `gain`, `offset`, `shift` and `drift` are drawn unless they are given.
+
+    The meaning of each change is that in `Changes`, and of each sensor option that in `Sensor`.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    name: str = Field(pattern=r"^[^./\\\x00][^/\\\x00]*$")  # of a folder
+    scene: Annotated[float, Field(ge=0)] | str = "photograph"
+    camera: str = "sony-a7r"
+    isos: tuple[PositiveInt, ...] = Field((800, 6400), min_length=1)  # a noisy frame for each
+    references: PositiveInt = 1
+    shape: tuple[_Side, _Side] | Literal["full"] = (768, 1152)
+    cfa: str | None = None
+    blur: float = 0.9
+    clip_at_black: bool = False
+    gain: Annotated[float, Field(gt=0)] | None = None
+    offset: float | None = None
+    shift: tuple[float, float] | None = None
+    drift: float | None = None
+    rotation: float = 0.0
+    exposure_ratio: float = Field(1.0, ge=1)
+    lighting: _Share = 0.0
+    hot_pixels: _Share = 0.0
+    moved_object: bool = False
+    seed: NonNegativeInt = 0
+
+    @property
+    def is_controlled(self) -> bool:
+        """Charts, flats and darks are shot in a laboratory, where nothing moves or drifts."""
+        return isinstance(self.scene, float) or self.scene in set(SCENES) - {"photograph"}
+
+
+def make_recipes(scenes: Sequence[Mapping[str, Any]]) -> list[Recipe]:
+    """Check the options, and number the scenes that have no name: photograph-1, photograph-2."""
+    seen: Counter[str] = Counter()
+    recipes = []
+    for options in scenes:
+        scene = options.get("scene", "photograph")
+        kind = "flat" if isinstance(scene, int | float) else Path(str(scene)).stem.lstrip(".")
+        seen[kind] += 1
+        scene = str(scene) if isinstance(scene, Path) else scene
+        stated = {"name": f"{kind}-{seen[kind]}", **options, "scene": scene}
+        try:
+            recipes.append(Recipe.model_validate(stated))
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise UsageError(
+                f"Scene {stated['name']}: {first['loc'][0]} is {first['input']!r}. {first['msg']}."
+            ) from error
+    names = Counter(recipe.name for recipe in recipes)
+    if twice := [name for name, count in names.items() if count > 1]:
+        raise UsageError(f"Several scenes are named {twice[0]}. Give each its own name.")
+    return recipes
+
+
+def read_scenes(path: Path) -> list[dict[str, Any]]:
+    """The `scenes` of a YAML file, each completed by the options that stand beside that list."""
+    try:
+        document = yaml.safe_load(path.read_text(encoding="utf-8"))
+    except (OSError, UnicodeError, yaml.YAMLError) as error:
+        raise DndxError(f"Cannot read the recipe {path}: {error}. Give a YAML file.") from error
+    scenes = document.pop("scenes", None) if isinstance(document, dict) else None
+    if not (scenes and isinstance(scenes, list) and all(isinstance(s, dict) for s in scenes)):
+        raise DndxError(f"{path} lists no scenes. Add `scenes:`, with one mapping for each scene.")
+    return [_beside(path, document | scene) for scene in scenes]
+
+
+def _beside(path: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """Pictures and camera files are looked for beside the recipe."""
+    for key in ("scene", "camera"):
+        value = options.get(key)
+        if isinstance(value, str) and value not in SCENES and (path.parent / value).is_file():
+            options[key] = str((path.parent / value).absolute())
+    return options

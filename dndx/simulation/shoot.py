@@ -1,0 +1,133 @@
+"""The frames of one scene as a camera would save them, each noisy one with its true answer."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from dndx.calibration.camera_file import Camera
+from dndx.errors import UsageError
+from dndx.formats.dng import DngTags
+from dndx.kernels.types import Array
+from dndx.simulation.options import Changes, Sensor
+from dndx.simulation.pair import reference_poses
+from dndx.simulation.recipe import Recipe
+from dndx.simulation.tripod import Tripod
+
+_REFERENCE_SECONDS = 0.5
+_START = datetime(2020, 1, 1, 12)
+
+
+@dataclass(frozen=True)
+class Shot:
+    name: str
+    counts: Array
+    tags: DngTags
+    answer: dict[str, Any]  # JSON values
+    arrays: dict[str, Array]  # latent image and masks, as (channel, y, x)
+
+
+class SceneShoot:
+    """Making it checks the recipe against the camera; nothing is rendered until `shots`."""
+
+    def __init__(self, recipe: Recipe, camera: Camera) -> None:
+        self.recipe, self.camera = recipe, camera
+        stated = recipe.model_dump(include={"cfa", "blur", "clip_at_black"}, exclude_none=True)
+        self.sensor = Sensor.of(camera, **stated)
+        self.base_iso = camera.base_iso or min(camera.noise)
+        if recipe.shape != "full":
+            self.shape = recipe.shape
+        elif camera.height and camera.width:
+            self.shape = (camera.height, camera.width)
+        else:
+            raise UsageError(f"{camera.name} states no width and height. Give a shape in pixels.")
+        if min(recipe.isos) * recipe.exposure_ratio <= self.base_iso:
+            raise UsageError(
+                f"ISO {min(recipe.isos)} is not above the base ISO {self.base_iso} of "
+                f"{camera.name}, so it makes no pair. Give a higher ISO or an exposure ratio; for "
+                "several frames at base ISO, ask for more references."
+            )
+
+    def shots(self) -> Iterator[Shot]:
+        """One frame at a time, references first, so that a full-size scene fits in memory."""
+        recipe = self.recipe
+        # The name is part of the seed, so a scene does not change when others are added.
+        chance, rng = np.random.default_rng([recipe.seed, *recipe.name.encode()]).spawn(2)
+        tripod = Tripod(
+            recipe.scene, self.shape, self.sensor, rng, moved_object=recipe.moved_object
+        )
+        flaws = self._changes(chance)
+        yield from self._references(tripod, flaws, chance)
+        gains = {iso: self._changes(chance).gain for iso in recipe.isos}
+        taken: Counter[int] = Counter()
+        for iso in recipe.isos:
+            taken[iso] += 1
+            # Frames of one scene share the reference, and so its error in the black level.
+            offset = flaws.offset * gains[iso] / flaws.gain
+            changes = replace(self._changes(chance), gain=gains[iso], offset=offset)
+            name = f"iso{iso}" + f"-{taken[iso]}" * (recipe.isos.count(iso) > 1)
+            yield self._noisy(tripod, changes, name, iso, recipe.references + taken.total())
+
+    def _changes(self, chance: np.random.Generator) -> Changes:
+        stated = self.recipe.model_dump(include=set(vars(Changes())), exclude_none=True)
+        drawn = Changes.random(chance)
+        return replace(Changes(gain=drawn.gain) if self.recipe.is_controlled else drawn, **stated)
+
+    def _references(
+        self, tripod: Tripod, flaws: Changes, chance: np.random.Generator
+    ) -> Iterator[Shot]:
+        count = self.recipe.references
+        poses = reference_poses(count, chance)
+        for number, pose in enumerate(
+            [poses[0]] * count if self.recipe.is_controlled else poses, 1
+        ):
+            counts = self.sensor.counts(tripod.reference(self._noise(self.base_iso), flaws, pose))
+            yield Shot(
+                f"{self.recipe.name}-reference" + f"-{number}" * (count > 1),
+                counts,
+                self._tags(self.base_iso, _REFERENCE_SECONDS, number),
+                self._answer("reference", self.base_iso, pose),
+                {"hot": tripod.hot(flaws)} if flaws.hot_pixels else {},
+            )
+
+    def _noisy(self, tripod: Tripod, changes: Changes, name: str, iso: int, number: int) -> Shot:
+        latent = tripod.latent(changes)
+        counts = self.sensor.counts(tripod.record(latent, self._noise(iso)))
+        seconds = _REFERENCE_SECONDS * self.base_iso / (iso * changes.exposure_ratio)
+        answer = {"alpha1": changes.alpha1, "alpha2": changes.alpha2, "rotation": changes.rotation}
+        moved = {"moved": tripod.moved(changes)} if changes.moved_object else {}
+        return Shot(
+            f"{self.recipe.name}-{name}",
+            counts,
+            self._tags(iso, seconds, number),
+            self._answer("noisy", iso, changes.shift) | answer,
+            {"latent": latent.clip(0, 1, out=latent)} | moved,
+        )
+
+    def _noise(self, iso: int) -> Array:
+        beta, channels = self.camera.noise_at(iso), len(self.sensor.colour_filter.channels)
+        return beta if len(beta) == channels else np.tile(beta.mean(axis=0), (channels, 1))
+
+    def _answer(self, role: str, iso: int, shift: tuple[float, float]) -> dict[str, Any]:
+        beta1, beta2 = self._noise(iso).T.tolist()
+        pose = {"shift_y": shift[0], "shift_x": shift[1]}
+        return {"role": role, "iso": iso, **pose, "beta1": beta1, "beta2": beta2}
+
+    def _tags(self, iso: int, seconds: float, number: int) -> DngTags:
+        sensor = self.sensor
+        is_rgb = set(sensor.colour_filter.colours) == set("RGB")
+        return DngTags(
+            cfa=sensor.cfa,
+            black=sensor.black_level,
+            white=sensor.white_level,
+            make="Simulated",  # a real make would switch on LibRaw's special cases
+            model=self.camera.name,
+            iso=iso,
+            exposure_time=seconds,
+            timestamp=_START + timedelta(seconds=number),
+            xyz_to_camera=sensor.xyz_to_camera if is_rgb else None,
+            neutral=sensor.neutral if is_rgb else None,
+        )
