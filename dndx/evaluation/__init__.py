@@ -1,0 +1,1 @@
+"""Judging denoisers: crops, the three spaces, metrics and tables."""

@@ -1,0 +1,117 @@
+"""Reading MATLAB files, version 5 or 7.3, into the same plain values.
+
+Numbers come as arrays with MATLAB's axes, text as `str`, a struct as a dict, and a cell or an
+array of several structs as a flat list.
+"""
+
+import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from dndx.errors import DndxError
+
+MatFile = str | os.PathLike[str] | IO[bytes]
+
+HDF5_START = 512  # version 7.3 is HDF5 behind a header of this many bytes
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def read_mat(source: MatFile, names: Collection[str] | None = None) -> dict[str, Any]:
+    """The variables of a file, or those of `names` that it has."""
+    with _opened(source) as (file, is_hdf5):
+        if is_hdf5:
+            wanted = [n for n in file if not n.startswith("#") and (names is None or n in names)]
+            return {name: _from_hdf5(file[name]) for name in wanted}
+        from scipy.io import loadmat
+
+        found = loadmat(file, variable_names=None if names is None else list(names))
+        return {n: _from_version5(value) for n, value in found.items() if not n.startswith("__")}
+
+
+def mat_shapes(source: MatFile) -> dict[str, tuple[int, ...]]:
+    """The MATLAB shape of each variable, without reading its values."""
+    with _opened(source) as (file, is_hdf5):
+        if is_hdf5:
+            names = (name for name in file if not name.startswith("#"))
+            return {name: getattr(file[name], "shape", (1, 1))[::-1] for name in names}
+        from scipy.io import whosmat
+
+        return {name: shape for name, shape, _ in whosmat(file)}
+
+
+@contextmanager
+def _opened(source: MatFile) -> Iterator[tuple[Any, bool]]:
+    """The file, as an HDF5 group if it is one. The readers raise all sorts on a damaged file."""
+    is_path = isinstance(source, str | os.PathLike)
+    name = source if is_path else getattr(source, "name", "The file")
+    try:
+        with _binary(source) as file:
+            file.seek(0)
+            head = file.read(HDF5_START + len(_HDF5_SIGNATURE))
+            file.seek(0)
+            if head.startswith(_HDF5_SIGNATURE) or head[HDF5_START:] == _HDF5_SIGNATURE:
+                import h5py
+
+                with h5py.File(file, "r") as group:
+                    yield group, True
+            else:
+                yield file, False
+    except FileNotFoundError:
+        raise DndxError(f"{name} does not exist. Check the path.") from None
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DndxError(
+            f"{name} cannot be read as a MAT file of version 5 or 7.3 ({error}). It may be cut "
+            "short; copy or write it again."
+        ) from error
+
+
+@contextmanager
+def _binary(source: MatFile) -> Iterator[IO[bytes]]:
+    if isinstance(source, str | os.PathLike):
+        with Path(source).open("rb") as file:
+            yield file
+    else:
+        yield source
+
+
+def _from_version5(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.names:
+        fields = value.dtype.names
+        structs = [{n: _from_version5(item[n]) for n in fields} for item in value.ravel("F")]
+        return structs[0] if len(structs) == 1 else structs
+    if value.dtype == object:
+        return [_from_version5(item) for item in value.ravel("F")]
+    return "\n".join(value.ravel()) if value.dtype.kind == "U" else value
+
+
+def _from_hdf5(node: Any) -> Any:
+    if not hasattr(node, "dtype"):
+        fields = {name: _from_hdf5(member) for name, member in node.items()}
+        # The fields of a struct array are lists of references which, unlike cells, have no class.
+        if fields and all(
+            m.attrs.get("MATLAB_class") is None and _refers(m) for m in node.values()
+        ):
+            rows = zip(*fields.values(), strict=True)
+            return [dict(zip(fields, row, strict=True)) for row in rows]
+        return fields
+    kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
+    if node.attrs.get("MATLAB_empty"):
+        return {"char": "", "cell": []}.get(kind, np.empty((0, 0)))
+    values = np.asarray(node[()])
+    if _refers(node):
+        return [_from_hdf5(node.file[reference]) for reference in values.ravel()]
+    if kind == "char":
+        return values.astype("<u2").tobytes().decode("utf-16-le", "replace")
+    return values.T.astype(bool) if kind == "logical" else values.T
+
+
+def _refers(node: Any) -> bool:
+    return bool(getattr(node, "dtype", None) == np.dtype(object))
