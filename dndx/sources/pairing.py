@@ -1,8 +1,8 @@
 """Which frames make pairs, which repeat each other, and what a scene without a pair lacks.
 
-Beyond its labels, pairing reads four optional `details` of a capture: `body` (the serial number),
-`level` (the mean intensity), `truth_of` (the name of the frame that a given truth belongs to) and
-`truth_withheld` (the frame comes from a data set that publishes no reference).
+Beyond its labels, pairing reads these optional `details` of a capture: `body` (the serial number),
+`level` (the mean intensity), and from data sets `truth_of` (the name of the frame that a given
+truth belongs to), `truth_withheld`, and `sequence` (a frame takes only the nearest reference).
 """
 
 import math
@@ -146,8 +146,15 @@ def _pairs(frames: Sequence[Capture]) -> list[Pair]:
         elif references and (
             frame.role == "noisy" or light(frame) <= CLEARLY_LESS * light(references[0])
         ):
-            pairs.append(Pair(frame, references))
+            pairs.append(Pair(frame, _nearest(frame, references)))
     return pairs
+
+
+def _nearest(frame: Capture, references: tuple[Capture, ...]) -> tuple[Capture, ...]:
+    if not all("sequence" in c.details for c in (frame, *references)):
+        return references
+    place = frame.details["sequence"]
+    return (min(references, key=lambda c: abs(c.details["sequence"] - place)),)
 
 
 def _truth_of(frame: Capture, truths: Sequence[Capture]) -> Capture | None:
@@ -191,11 +198,12 @@ def _remarks(frames: Sequence[Capture], pairs: Sequence[Pair], *, shares_scene: 
             f"{scene} lacks exposure times, so its frames are ranked by brightness over ISO. "
             "State exposure_time in a catalog to be sure."
         )
-    used = {c for p in pairs for c in (p.noisy, *p.references)}
-    if idle := [c.name for c in shots if c not in used and c.role == "auto"]:
+    noisy, reference = {p.noisy for p in pairs}, pairs[0].references[0]
+    spare = (c for c in shots if c.role == "auto" and c not in noisy)
+    if idle := [c.name for c in spare if not _equal_settings(c, reference)]:
         remarks.append(
             f"{scene}: no pair for {', '.join(idle)}, with about as much light as the reference "
-            f"{pairs[0].references[0].name}, or more."
+            f"{reference.name}, or more."
         )
     return remarks
 

@@ -1,0 +1,97 @@
+"""From a catalog file to checked entries. One wrong value refuses it all, before any work."""
+
+import logging
+import unicodedata
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from dndx.errors import DndxError, Failure
+from dndx.sources.catalog.csv_rows import csv_rows
+from dndx.sources.catalog.paths import Finder
+from dndx.sources.catalog.rows import LineError, Row
+from dndx.sources.catalog.text import decode
+from dndx.sources.catalog.yaml_rows import yaml_rows
+from dndx.sources.entry import Entry
+from dndx.sources.locations import File, open_file, parent_of
+from dndx.sources.statement import StatementError, check_statement
+
+logger = logging.getLogger(__name__)
+
+CATALOG_SUFFIXES = (".csv", ".tsv", ".txt", ".yaml", ".yml")
+_MAX_BYTES = 8 << 20
+_FAULTS_SHOWN = 10
+
+
+def read_catalog(file: File, encoding: str | None = None) -> tuple[list[Entry], list[Failure]]:
+    """The frames that a catalog lists, and a failure for each of its files that is missing."""
+    finder = Finder(parent_of(file.url))
+    rows = _read_rows(file, encoding, finder)
+    entries: dict[tuple[object, ...], tuple[int, Entry]] = {}
+    failures = []
+    for row, stated in zip(rows, _check(rows, file.url), strict=True):
+        path, scene = row.cells["path"].text, stated.pop("scene")
+        where = f"{file.url}, line {row.line}"
+        if (found := finder.find(path)) is None:
+            reason = f"{where}: {path} does not exist. Paths are relative to the catalog."
+            failures.append(Failure(path, reason))
+            continue
+        entry = Entry(found, scene, stated)
+        line, first = entries.setdefault((found, scene, stated.get("variable")), (row.line, entry))
+        if first != entry:
+            raise DndxError(f"{where}: line {line} lists {path} with other values. Keep one.")
+        if first is not entry:
+            logger.warning("%s: %s is listed again, and taken once.", where, path)
+    return [entry for _, entry in entries.values()], failures
+
+
+def _read_rows(file: File, encoding: str | None, finder: Finder) -> list[Row]:
+    content = b""
+    if file.size <= _MAX_BYTES:
+        with open_file(file.url) as opened:
+            content = opened.read(_MAX_BYTES + 1)
+    if max(file.size, len(content)) > _MAX_BYTES:
+        raise DndxError(
+            f"{file.url} is too large for a catalog: the limit is {_MAX_BYTES >> 20} MB. Split it "
+            "into several, and ingest them into one store."
+        )
+    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise DndxError(f"{file.url} is a workbook under another name. Save the sheet as CSV.")
+    parse = yaml_rows if file.suffix in (".yaml", ".yml") else csv_rows
+    try:
+        rows = parse(decode(content, file.url, encoding, partial(_accented_files, parse, finder)))
+    except LineError as error:
+        raise DndxError(f"{file.url}, line {error.line}: {error}") from None
+    if not rows:
+        raise DndxError(f"{file.url} lists no frames.")
+    return rows
+
+
+def _accented_files(parse: Callable[[str], list[Row]], finder: Finder, text: str) -> int:
+    """How many of the first paths that depend on the code page exist, in this reading."""
+    try:
+        paths = [row.cells["path"].text for row in parse(text) if "path" in row.cells]
+    except LineError:
+        return -1
+    return sum(bool(finder.find(path)) for path in [p for p in paths if not p.isascii()][:20])
+
+
+def _check(rows: list[Row], url: str) -> list[dict[str, Any]]:
+    statements = []
+    faults: dict[tuple[int, str], None] = {}  # a default's fault is the same for every frame
+    for row in rows:
+        for column in ("path", "scene"):
+            if column not in row.cells:
+                faults[row.line, f"{column} is missing; every frame needs one."] = None
+        texts = {
+            n: unicodedata.normalize("NFC", c.text) for n, c in row.cells.items() if n != "path"
+        }
+        try:
+            statements.append(check_statement(texts, decimal_comma=row.decimal_comma))
+        except StatementError as error:
+            faults |= {(row.cells[name].line, fault): None for name, fault in error.faults.items()}
+        if len(faults) >= _FAULTS_SHOWN:
+            break
+    if faults:
+        raise DndxError("\n".join(f"{url}, line {line}: {fault}" for line, fault in faults))
+    return statements

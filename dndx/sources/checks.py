@@ -1,0 +1,98 @@
+"""Signs in the pixels that a file's labels are wrong."""
+
+import numpy as np
+
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.types import Array
+from dndx.sources.entry import FrameError
+
+_WINDOW = 384
+_WIDEST_BORDER = 256  # sensor pixels
+
+
+def check_values(sample: Array, black: Array, white: float) -> None:
+    """LibRaw decodes some files without image data to zeros or to junk, and raises nothing."""
+    if white <= black.max():
+        raise FrameError(f"has white level {white:g}, not above its black level {black.max():g}.")
+    if np.count_nonzero(sample) <= (0.005 * sample.size if black.min() > 0 else 0):
+        raise FrameError("holds no image data: its pixels are all zeros. Copy it again.")
+    if np.count_nonzero(sample > 2 * white) > 0.01 * sample.size:
+        raise FrameError(
+            f"has values up to {sample.max():g}, far above its white level {white:g}. State the "
+            "right white_level, or the right byte order in dtype; or else the file is damaged."
+        )
+
+
+def shows_mosaic(plane: Array, black: float = 0) -> bool:
+    """Whether brightness alternates with a period of 2, 3 or 4 pixels, beyond doubt."""
+    top, left = (max((n - _WINDOW) // 2, 0) for n in plane.shape)
+    window = plane[top : top + _WINDOW, left : left + _WINDOW].astype(np.float32) - black
+    level = float(np.abs(window).mean())
+    curvature = np.diff(window, 2, axis=1)  # so that a gradient counts for nothing
+    for period in (2, 3, 4):
+        rows, columns = (n // period for n in curvature.shape)
+        if rows * columns < 16:
+            continue
+        cells = curvature[: rows * period, : columns * period].reshape(rows, period, -1, period)
+        # The median over columns, since one strong vertical edge has a phase too.
+        by_column = cells.mean(axis=0)
+        doubt = 6 * by_column.std(axis=1) / columns**0.5
+        if (np.abs(np.median(by_column, axis=1)) > np.maximum(doubt, 0.08 * level)).any():
+            return True
+    return False
+
+
+def layout_warnings(planes: Array, cfa: ColourFilter, black: Array, means: Array) -> list[str]:
+    """`means` are the channels' mean intensities."""
+    remedy = "State the true layout with --cfa or in a catalog."
+    greens = means[[colour == "G" for colour in cfa.colours]]
+    if means.mean() > 0.005 and shows_mosaic(planes[0], black[0]):
+        hint = "quad Bayer" if cfa.is_bayer else "a colour mosaic"
+        return [f"has a fine pattern within a channel, like {hint} labelled {cfa}. {remedy}"]
+    if len(greens) > 1 and np.ptp(greens) > 0.1 * greens.mean() + 0.002:
+        return [f"has green channels that disagree, so it may not be {cfa}. {remedy}"]
+    return []
+
+
+def black_warnings(sample: Array, black: Array, white: float, *, is_dark: bool) -> list[str]:
+    """Compare the stated black level with a dark frame's centre, or with a picture's floor."""
+    remedy = "If that is the true black, state it with --black-level or in a catalog."
+    values = sample[:, ::4].reshape(len(sample), -1)
+    if is_dark:
+        centres = np.median(values, axis=1)
+        if np.abs(centres - black).max() > max(0.002 * white, 0.5 * values[0].std()):
+            return [
+                f"looks dark, but is centred on {centres.mean():.6g} counts while its black level "
+                f"is {black.mean():g}. {remedy}"
+            ]
+    elif len(sample) > 1 and not black.any():
+        # Light has a colour and an offset has none.
+        floors = np.quantile(values, 0.001, axis=1)
+        if floors.min() > 0.01 * white and np.ptp(floors) < 0.04 * floors.min():
+            return [
+                f"states a black level of 0, but in every channel its pixels begin near "
+                f"{floors.mean():.0f} counts. {remedy}"
+            ]
+    return []
+
+
+def covered_border(planes: Array, cfa: ColourFilter, black: Array, white: float) -> list[int]:
+    """Sensor rows and columns (top, bottom, left, right) that see no light but pass as picture."""
+    border = []
+    for lines, period in zip((planes, planes.swapaxes(1, 2)), cfa.period, strict=True):
+        depth = min(_WIDEST_BORDER // period, lines.shape[1] // 3) + 2
+        step = max(lines.shape[2] // 256, 1)
+        for edge in (lines[:, :depth, ::step], lines[:, : -depth - 1 : -1, ::step]):
+            profile = (edge.mean(axis=(0, 2)) - black.mean()) / (white - black.mean())
+            border.append(_dark_run(profile) * period)
+    return border
+
+
+def _dark_run(profile: Array) -> int:
+    """The length of a run at black that ends in a step; vignetting and shadows fade instead."""
+    so_far = np.maximum.accumulate(np.abs(profile))[:-2]
+    steps = np.flatnonzero((so_far < 0.01) & (profile[2:] > 6 * so_far + 0.002))
+    if not steps.size:
+        return 0
+    last = int(steps[-1]) + 1
+    return last + int(profile[last] < 0.8 * profile[last + 1])  # a line that is half covered

@@ -1,0 +1,164 @@
+"""Files by absolute path or fsspec URL. Local ones bypass fsspec, which reads `::` in a name."""
+
+import io
+import os
+import posixpath
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import fsspec
+
+from dndx.errors import DndxError
+
+_LITTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information")
+_VERSION_KEYS = ("ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
+
+
+class MissingFileError(DndxError, FileNotFoundError):
+    """A source file that this process cannot see."""
+
+
+@dataclass(frozen=True)
+class File:
+    url: str
+    size: int
+    version: str  # the time of the last change, or an ETag
+
+    @property
+    def suffix(self) -> str:
+        return posixpath.splitext(name_of(self.url))[1].lower()
+
+    @property
+    def stem(self) -> str:
+        return readable(posixpath.splitext(name_of(self.url))[0])
+
+
+def is_remote(url: str) -> bool:
+    return "://" in url
+
+
+def locate(source: str | os.PathLike[str]) -> str:
+    """An absolute path with forward slashes, or a URL."""
+    text = os.fspath(source).removeprefix("file://")
+    if is_remote(text):
+        return text.rstrip("/")
+    return Path(os.path.normpath(Path(text).expanduser().absolute())).as_posix()
+
+
+def join(folder: str, path: str) -> str:
+    if is_remote(path):
+        return path
+    if not is_remote(folder):
+        return locate(Path(folder, path))
+    protocol, _, rest = folder.partition("://")
+    return f"{protocol}://{posixpath.normpath(posixpath.join(rest, path))}"
+
+
+def name_of(url: str) -> str:
+    return url.rpartition("/")[2]
+
+
+def parent_of(url: str) -> str:
+    return url.rpartition("/")[0] or "/"
+
+
+def readable(name: str) -> str:
+    """A file's name as text that can be stored: bytes that are not UTF-8 are read as Latin-1."""
+    return "".join(chr(ord(c) - 0xDC00) if "\udc80" <= c <= "\udcff" else c for c in name)
+
+
+def is_folder(url: str) -> bool:
+    if not is_remote(url):
+        return Path(url).is_dir()
+    with _remote(url) as (system, path):
+        # A web server's pages pass for folders, so the name has to decide.
+        return "." not in name_of(url) if url.startswith("http") else bool(system.isdir(path))
+
+
+def find(url: str) -> File | None:
+    """The file at `url`, or None."""
+    if not is_remote(url):
+        try:
+            status = Path(url).stat()
+        except (OSError, ValueError):
+            return None
+        return File(url, status.st_size, str(status.st_mtime_ns)) if Path(url).is_file() else None
+    with _remote(url) as (system, path):
+        try:
+            info = system.info(path)
+        except FileNotFoundError:
+            return None
+        return _from_info(url, info) if info["type"] == "file" else None
+
+
+def walk(folder: str) -> dict[str, File]:
+    """The files below a folder, by relative path, without hidden ones and without stores."""
+    found = dict(_walk_remote(folder) if is_remote(folder) else _walk_local(folder))
+    return dict(sorted(found.items()))
+
+
+def _is_litter(name: str) -> bool:
+    return name.startswith(".") or name.endswith(".zarr") or name in _LITTER
+
+
+def _walk_local(folder: str) -> Iterator[tuple[str, File]]:
+    def refuse(error: OSError) -> None:
+        raise DndxError(f"The folder {error.filename} cannot be listed: {error.strerror}.")
+
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        here = Path(parent)
+        is_loop = here.is_symlink() and here.resolve() in [p.resolve() for p in here.parents]
+        if is_loop or "zarr.json" in names:
+            folders.clear()
+            continue
+        folders[:] = [f for f in folders if not _is_litter(f) and f != "lost+found"]
+        for path in (here / name for name in names if not _is_litter(name)):
+            # A broken link is listed, so that reading it fails by name.
+            file = find(path.as_posix()) or File(path.as_posix(), 0, "")
+            yield path.relative_to(folder).as_posix(), file
+
+
+def _walk_remote(folder: str) -> Iterator[tuple[str, File]]:
+    with _remote(folder) as (system, root):
+        for path, info in system.find(root, detail=True).items():
+            relative = path.removeprefix(root).lstrip("/")
+            if info["type"] == "file" and not any(map(_is_litter, relative.split("/"))):
+                yield relative, _from_info(f"{folder}/{relative}", info)
+
+
+def _from_info(url: str, info: dict[str, Any]) -> File:
+    version = next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), "")
+    return File(url, info.get("size") or 0, version)
+
+
+@contextmanager
+def _remote(url: str) -> Iterator[tuple[Any, str]]:
+    try:
+        system, path = fsspec.core.url_to_fs(url)
+        system.invalidate_cache()
+        yield system, path
+    except (FileNotFoundError, DndxError):
+        raise
+    except Exception as error:  # each file system raises its own kinds
+        raise DndxError(f"{url} cannot be reached: {error}") from error
+
+
+def open_file(url: str) -> IO[bytes]:
+    """A seekable binary file. A remote one is fetched whole, since decoders jump about in it."""
+    try:
+        if not is_remote(url):
+            return Path(url).open("rb")
+        with _remote(url) as (system, path):
+            return io.BytesIO(system.cat_file(path))
+    except FileNotFoundError:
+        raise MissingFileError(
+            f"{url} does not exist for the process on {socket.gethostname()} that should read it. "
+            "On a cluster every worker must see the files: put them on a shared file system or "
+            "in an object store."
+        ) from None
+    except OSError as error:
+        raise DndxError(f"{url} cannot be read: {error.strerror}.") from None

@@ -1,0 +1,171 @@
+"""Camera raw files, decoded by LibRaw."""
+
+import io
+import math
+from typing import IO, Any
+
+import numpy as np
+import rawpy
+
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.types import Array
+from dndx.sources import colour
+from dndx.sources.dng_tags import DEMOSAICED, DngLayout, read_dng_layout
+from dndx.sources.entry import Decoded, FrameError, check_size, split
+from dndx.sources.exif import read_exif
+
+_EXIF_ORIENTATION = {0: 1, 1: 2, 3: 3, 2: 4, 4: 5, 6: 6, 7: 7, 5: 8}  # from LibRaw's flip
+_MOST_PIXELS_A_BYTE = 200  # no raw format packs tighter
+
+
+def decode_raw(file: IO[bytes], stated: dict[str, Any]) -> Decoded:
+    """The visible area as planes, in the sensor's own orientation."""
+    exif = read_exif(file)
+    dng = read_dng_layout(file)
+    try:
+        with open_raw(file) as raw:
+            raw.unpack()
+            return _decode(raw, dng, exif, stated)
+    except rawpy.LibRawError as error:
+        raise FrameError(_reason(error, dng, exif)) from None
+
+
+def open_raw(file: IO[bytes]) -> Any:
+    """LibRaw's handle on a file, of which only the header has been read."""
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    name = getattr(file, "name", None)
+    # By name LibRaw needs no copy of the file in memory, but only plain names work everywhere.
+    raw = rawpy.imread(name if isinstance(name, str) and name.isascii() else file)
+    check_size(raw.sizes.raw_height, raw.sizes.raw_width, _MOST_PIXELS_A_BYTE * size)
+    return raw
+
+
+def _reason(error: Exception, dng: DngLayout | None, exif: dict[str, Any]) -> str:
+    shot = ", ".join(filter(None, [exif.get("camera"), "iso" in exif and f"ISO {exif['iso']}"]))
+    shot = f"({shot}) " if shot else ""
+    if dng and dng.undecodable:
+        return (
+            f"{shot}is compressed as {dng.undecodable}, which this LibRaw cannot decode. Use the "
+            "camera's own file, or convert it to DNG with lossless JPEG or no compression."
+        )
+    if not isinstance(error, rawpy.LibRawFileUnsupportedError):
+        return (
+            f"{shot}is truncated or damaged: its pixel data cannot be read. Copy it from the "
+            "camera again."
+        )
+    if shot:
+        return (
+            f"{shot}is damaged, or in a raw format that LibRaw cannot decode, such as Nikon's "
+            "High Efficiency. Convert it to DNG, or shoot with lossless compression."
+        )
+    return "is not a raw file in any format that LibRaw knows."
+
+
+def _decode(
+    raw: Any, dng: DngLayout | None, exif: dict[str, Any], stated: dict[str, Any]
+) -> Decoded:
+    if raw.raw_type != rawpy.RawType.Flat:
+        raise FrameError(DEMOSAICED)
+    margins = raw.sizes.top_margin, raw.sizes.left_margin
+    indices = _from(raw.raw_pattern, margins)
+    # LibRaw moves an odd corner of the active area inwards, and DNG's patterns stay behind.
+    inset = (margins[0] - dng.origin[0], margins[1] - dng.origin[1]) if dng else (0, 0)
+    own = _colour_filter(raw, indices, dng, inset)
+    cfa = ColourFilter.parse(stated["cfa"]) if "cfa" in stated else own
+    planes, trimmed = split(raw.raw_image_visible, cfa)
+    tags = _exposure(raw.other, dng) | exif | _colour(raw, dng, cfa)
+    tags |= {
+        "white_level": raw.white_level,
+        "orientation": _EXIF_ORIENTATION.get(raw.sizes.flip, 1),
+    }
+    version = ".".join(map(str, rawpy.libraw_version))
+    details = {"margins": list(margins), "trimmed": trimmed, "libraw": version}
+    decoded = Decoded(planes, cfa, tags, details)
+    if "black_level" in stated:
+        return decoded
+    if dng and dng.black is not None:
+        _set_black(decoded, _dng_black(dng, dng.black, inset, raw.raw_image_visible.shape))
+        return decoded
+    _set_black(decoded, np.array(raw.black_level_per_channel, float)[np.minimum(indices, 3)])
+    if max(own.period) > 2 and not dng:
+        decoded.warnings.append(
+            "has a colour filter larger than 2 x 2, and LibRaw gives only four whole numbers as "
+            "black levels. Check them with a dark frame."
+        )
+    return decoded
+
+
+def _from(pattern: Array, corner: tuple[int, int]) -> Array:
+    """A repeating pattern as it goes on from `corner`."""
+    return np.roll(pattern, (-corner[0], -corner[1]), axis=(0, 1))
+
+
+def _colour_filter(
+    raw: Any, indices: Array, dng: DngLayout | None, inset: tuple[int, int]
+) -> ColourFilter:
+    if dng and dng.pattern is not None:
+        letters = _from(dng.pattern, inset)
+    elif raw.num_colors == 1:
+        return ColourFilter.parse("mono")
+    else:
+        letters = np.array(list(raw.color_desc.decode()))[indices]
+    for axis in (0, 1):
+        repeats = (n for n in range(1, 257) if (np.roll(letters, n, axis) == letters).all())
+        letters = letters.take(range(next(repeats)), axis)
+    if letters.size == 1:
+        return ColourFilter.parse("mono")
+    return ColourFilter(tuple("".join(row) for row in letters))
+
+
+def _dng_black(
+    dng: DngLayout, table: Array, inset: tuple[int, int], shape: tuple[int, int]
+) -> Array:
+    """Black levels that repeat from the visible corner; with DNG's deltas, the whole frame's."""
+    black = _from(table, inset)
+    for axis, deltas in enumerate((dng.black_by_row, dng.black_by_column)):
+        if deltas is not None and deltas.any():
+            positions = np.arange(shape[axis])
+            along = deltas.take(positions + inset[axis], mode="clip").astype(np.float32)
+            black = black.astype(np.float32).take(positions, axis, mode="wrap")
+            black += np.expand_dims(along, 1 - axis)
+    return black
+
+
+def _set_black(decoded: Decoded, black: Array) -> None:
+    """One level a channel, and the rest of the pattern if that is not all of it."""
+    for axis, period in enumerate(decoded.cfa.period):
+        size = min(math.lcm(black.shape[axis], period), decoded.planes.shape[1 + axis] * period)
+        black = black.take(range(size), axis, mode="wrap")
+    by_channel = decoded.cfa.split(black)
+    levels = by_channel.mean(axis=(1, 2), dtype=float)
+    decoded.tags["black_level"] = tuple(levels.tolist())
+    if np.ptp(by_channel, axis=(1, 2)).any():
+        decoded.black_pattern = (by_channel - levels[:, None, None]).astype(np.float32)
+
+
+def _exposure(other: Any, dng: DngLayout | None) -> dict[str, Any]:
+    """LibRaw's reading, which also covers maker notes. It gives float32, and 0 for unknown."""
+    known = {
+        "iso": round(other.iso_speed) if 0 < other.iso_speed < 1e8 else 0,
+        "exposure_time": float(f"{other.shutter_speed:.6g}"),
+        "f_number": float(f"{other.aperture:.3g}"),
+        "taken_at": other.timestamp.year > 1970 and other.timestamp.isoformat(),
+        "camera": dng and dng.camera,
+    }
+    if known["iso"] == 65535:  # the field overflowed
+        del known["iso"]
+    return {name: value for name, value in known.items() if value}
+
+
+def _colour(raw: Any, dng: DngLayout | None, cfa: ColourFilter) -> dict[str, Any]:
+    order = (dng and dng.plane_colours) or raw.color_desc.decode()[: raw.num_colors]
+    colours = colour.colours_of(cfa)
+    if len(colours) < 3 or set(colours) != set(order):
+        return {}
+    columns = [order.index(c) for c in colours]
+    matrix = colour.as_matrix(raw.color_matrix[:, columns])
+    matrix = matrix or colour.srgb_matrix(raw.rgb_xyz_matrix[columns])
+    candidates = [raw.camera_whitebalance] + [raw.daylight_whitebalance] * bool(matrix)
+    gains = (colour.channel_gains({c: g[order.index(c)] for c in order}, cfa) for g in candidates)
+    return {"colour_matrix": matrix, "white_balance": next(filter(None, gains), None)}

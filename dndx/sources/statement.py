@@ -1,0 +1,96 @@
+"""What a user may state about a frame, in a catalog or by an option, and how it is checked."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
+
+from dndx.capture import Role
+from dndx.errors import UsageError
+from dndx.kernels.cfa import ColourFilter
+from dndx.sources import values
+
+
+def _typed(parse: Callable[[str], Any]) -> BeforeValidator:
+    return BeforeValidator(lambda value: parse(value) if isinstance(value, str) else value)
+
+
+def _numbers(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str):
+        return values.numbers(value, **(info.context or {}))
+    return np.ravel(value).tolist()
+
+
+def _number(value: Any, info: ValidationInfo) -> Any:
+    return values.number(value, **(info.context or {})) if isinstance(value, str) else value
+
+
+def _colour_filter(value: Any) -> str:
+    try:
+        return str(ColourFilter.parse(str(value)))
+    except UsageError as error:
+        raise ValueError(str(error).removeprefix(f"{value!r} ").rstrip(".")) from None
+
+
+def _dtype(value: Any) -> str:
+    return values.dtype(value if isinstance(value, str) else np.dtype(value).str.lstrip("|"))
+
+
+_Text = Annotated[str, Field(min_length=1, max_length=1000)]
+_Side = Annotated[int, _typed(values.whole_number), Field(gt=0)]
+_Numbers = Annotated[list[float], BeforeValidator(_numbers)]
+
+
+class Statement(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    scene: _Text | None = None
+    name: _Text | None = None
+    camera: _Text | None = None
+    body: _Text | None = None
+    iso: Annotated[int, _typed(values.iso), Field(gt=0, lt=10**9)] | None = None
+    exposure_time: Annotated[float, _typed(values.seconds), Field(gt=0)] | None = None
+    f_number: Annotated[float, _typed(values.f_number), Field(gt=0, lt=1000)] | None = None
+    role: Annotated[Role, _typed(str.lower)] | None = None
+    cfa: Annotated[str, BeforeValidator(_colour_filter)] | None = None
+    black_level: _Numbers | None = None
+    white_level: Annotated[float, BeforeValidator(_number), Field(gt=0)] | None = None
+    white_balance: _Numbers | None = None
+    xyz_to_camera: _Numbers | None = None
+    width: _Side | None = None
+    height: _Side | None = None
+    dtype: Annotated[str, BeforeValidator(_dtype)] | None = None
+    offset: Annotated[int, _typed(values.whole_number), Field(ge=0)] | None = None
+    variable: _Text | None = None
+
+
+FIELDS = tuple(Statement.model_fields)
+
+
+class StatementError(UsageError):
+    """Values that cannot be understood. `faults` says why, by field."""
+
+    def __init__(self, faults: dict[str, str]) -> None:
+        super().__init__(" ".join(faults.values()))
+        self.faults = faults
+
+
+def check_statement(given: Mapping[str, Any], *, decimal_comma: bool = False) -> dict[str, Any]:
+    """The stated values, parsed, as JSON values.
+
+    >>> check_statement({"iso": "ISO 800", "exposure_time": "1/250", "camera": None})
+    {'iso': 800, 'exposure_time': 0.004}
+    """
+    try:
+        checked = Statement.model_validate(given, context={"decimal_comma": decimal_comma})
+    except ValidationError as error:
+        faults = {}
+        for fault in error.errors():
+            name = str(fault["loc"][0])
+            reason = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+            if name not in FIELDS:
+                reason = f"cannot be stated; what can is {', '.join(FIELDS)}"
+            faults[name] = f"{name} {given[name]!r:.80} {reason}."
+        raise StatementError(faults) from None
+    return checked.model_dump(exclude_none=True)
