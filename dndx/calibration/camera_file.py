@@ -116,6 +116,7 @@ def write_camera(camera: Camera, path: str | Path) -> None:
     record = {"name": camera.name, "cfa": camera.cfa} | camera.model_dump(exclude_defaults=True)
     text = yaml.safe_dump(record, sort_keys=False, default_flow_style=None, allow_unicode=True)
     try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
         Path(path).write_text(text, encoding="utf-8")
     except OSError as error:
         raise DndxError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error

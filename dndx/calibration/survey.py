@@ -83,7 +83,8 @@ def _survey(
     for f, clip in enumerate(clips):
         foi = foi_curve(np.concatenate([s.wavelets[f] for s in samples], axis=-1), groups, clip)
         steps = quantisation_steps(np.concatenate([s.values[f] for s in samples]))
-        frames.append(FrameSurvey(foi, foi, steps))
+        # Foi's curve stands in, with every doubt, where the cells give none.
+        frames.append(FrameSurvey(replace(foi, doubt=foi.doubt + 1), foi, steps))
     if flat is None:
         return frames
     share = flat.gain / iso_ratio if iso_ratio else None
@@ -97,7 +98,7 @@ def _survey(
         )
         if not is_correlated:  # the bands that measure are blind to rows
             curve = replace(curve, variance=curve.variance + own.get("row_variance", 0))
-        frames[f] = replace(frames[f], curve=curve if len(curve) else frames[f].foi, **own)
+        frames[f] = replace(frames[f], curve=curve if len(curve) else frames[f].curve, **own)
     return frames
 
 

@@ -1,8 +1,11 @@
 """The Tobit regression of a noisy frame on its reference, as two reductions over a pair."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dndx.graphs.pair import FramePair
 from dndx.graphs.tasks import Lazy, task
@@ -12,6 +15,10 @@ from dndx.kernels.tobit_start import FEWEST_PIXELS, Start, find_start, sample_pi
 from dndx.kernels.tobit_table import level_table, tabulate
 from dndx.kernels.types import Array
 from dndx.kernels.window import MARGIN, Window
+from dndx.truth import alignment
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _SAMPLE_A_CHANNEL = 6000
 _SAMPLE = 40_000
@@ -39,6 +46,46 @@ class TobitFit:
     pixels: Array
 
 
+def fit_tobit(
+    reference: "xr.DataArray",
+    noisy: "xr.DataArray",
+    *,
+    noise: Any = None,
+    reference_noise: Any = None,
+    align: bool = True,
+    cfa: str | None = None,
+    clip: ArrayLike | None = None,
+) -> "xr.Dataset":
+    """Fit noisy = clip(alpha1 * reference + alpha2 + noise) per channel, lazily.
+
+    Noise is (beta1, beta2), that per channel, or a data set from `estimate_noise` or `open_noise`.
+    Without `noise`, beta is fitted: it is then the noisy frame's own if `reference_noise` is given,
+    and that of both frames together if not. `align` first moves the reference by whole pixels.
+    `clip` holds the intensities (low, high) at which the sensor clips: by default those that the
+    openers give, else 0 and 1. Each result has a standard error, which is 0 if it was held fixed.
+
+    >>> import dndx
+    >>> shot = dndx.simulate_pair("chart", changes=dndx.Changes(gain=0.5)).to_dataset()
+    >>> dndx.fit_tobit(shot.reference, shot.noisy).alpha1.values.round(2)
+    array([0.5, 0.5, 0.5, 0.5])
+    """
+    # Workers import this module, and have no use for xarray.
+    from dndx.calibration.per_channel import noise_argument, per_channel
+    from dndx.graphs.labelled import array_pair, as_planes, for_each_frame
+
+    def one(frame: "xr.DataArray", other: "xr.DataArray", *betas: Any) -> "xr.Dataset":
+        pair = array_pair(other, frame, cfa=cfa, clip=clip)
+        own, inherited = (noise_argument(beta, len(frame)) for beta in betas)
+        fit = tobit_graph(
+            alignment.align(pair) if align else pair, noise=own, reference_noise=inherited
+        )
+        return per_channel(fit, {f.name: attrgetter(f.name) for f in fields(TobitFit)}, frame)
+
+    frames = as_planes(noisy), as_planes(reference)
+    result: xr.Dataset = for_each_frame(one, *frames, noise, reference_noise)
+    return result
+
+
 def tobit_graph(
     pair: FramePair,
     *,
@@ -46,11 +93,9 @@ def tobit_graph(
     reference_noise: Lazy = None,
     nominal_gain: float | None = None,
 ) -> Lazy:
-    """A lazy `TobitFit`. Noise is β as (channel, 2).
+    """A lazy `TobitFit`, as `fit_tobit` describes it. Noise is β as (channel, 2).
 
-    Without `noise`, β is fitted: it is then the noisy frame's own if `reference_noise` is given,
-    and that of both frames together if not. `nominal_gain` stands in where the reference is
-    black or clipped throughout.
+    `nominal_gain` stands in where the reference is black or clipped throughout.
     """
     plane = sum(rows * columns for rows, columns in (box.shape for box in pair.boxes()))
     step = max(plane // min(_SAMPLE_A_CHANNEL, _SAMPLE // pair.noisy.shape[0]), 1) | 1

@@ -15,7 +15,7 @@ from dndx.kernels.types import Array
 
 # The share of a correction, extrapolated from textured cells to flat ones, that may be wrong.
 _DISTRUST = 0.5
-_SHARPNESS_DOUBT = 0.1
+_SHARPNESS_DOUBT = 0.01
 _SHARE_DOUBT = 0.1
 _LARGEST_SHARE = 0.6
 
@@ -31,7 +31,7 @@ def noise_curve(
 ) -> Curve:
     """`reference_share` is the reference's variance over the noisy frame's, on the latter's scale,
     as their settings predict it. Correlated noise is measured in all bands."""
-    sets, weight = flat.sets, flat.weight[frame]
+    sets, weight, is_pair = flat.sets, flat.weight[frame], len(cells.mean) == 2
     fall = (cells.energy[0, MIDDLE] - cells.energy[0, FINE]) * (flat.gain**2 if frame else 1)
     is_falling = 0.0 if is_correlated else _significance(fall / flat.rough[frame], weight, 2.5)
     # Without texture the middle band is as good as the fine one, and nearly doubles the sample.
@@ -44,15 +44,9 @@ def noise_curve(
         )
 
     own = measured(cells.energy[frame])
-    variance, guessed = own, np.zeros_like(own)
-    if len(cells.mean) == 2:
-        shared = measured(cells.shared) * (flat.gain if frame else 1 / flat.gain)
-        if is_shared := _significance(shared / flat.rough[frame], weight, 3.5):
-            variance = own - is_shared * shared
-            # Frames a fraction of a pixel apart share only part of their texture.
-            guessed += is_shared * _exchange_rate(own - shared, shared, flat, frame) * shared
-    if is_falling:
-        guessed += is_falling * _exchange_rate(variance - guessed, fall, flat, frame) * fall
+    shared = measured(cells.shared) * (flat.gain if frame else 1 / flat.gain) * is_pair
+    certain, guessed = _texture(own, shared, fall, is_falling, flat, frame)
+    variance = own - certain
     leak = _exchange_rate(variance, flat.texture[frame] * flat.rough[frame], flat, frame)
     mean, scale, error = _average(variance - guessed, flat, frame)
     left = np.clip(leak, 0.02, 1) * sets.mean(flat.texture[frame], weight)
@@ -63,13 +57,41 @@ def noise_curve(
     return sets.curve(sets.mean(cells.mean[frame], weight), *found, clip=clip)
 
 
+def _texture(
+    own: Array, shared: Array, fall: Array, is_falling: float, flat: Flatness, frame: int
+) -> tuple[Array, Array]:
+    """The texture in each cell's energy: the part that is certain, and the part extrapolated."""
+
+    def explained(energy: Array, witness: Array, significance: float) -> Array:
+        rate = _exchange_rate(energy, witness, flat, frame) if significance else 0
+        return significance * rate * witness
+
+    def total(energy: Array) -> float:
+        return float(np.sum(energy * flat.weight[frame] / flat.rough[frame]))
+
+    by_fall = explained(own, fall, is_falling)
+    if not (is_shared := _significance(shared / flat.rough[frame], flat.weight[frame], 3.5)):
+        return np.zeros_like(own), by_fall
+    certain = is_shared * shared
+    # Frames a fraction of a pixel apart share only part of their texture.
+    guessed = explained(own - shared, shared, is_shared)
+    guessed += explained(own - certain - guessed, fall, is_falling)
+    # Either witness misses some of the finest texture, so the one that finds more is nearer.
+    if total(guessed) > 0.3 * total(certain) and total(by_fall) > total(certain + guessed):
+        return certain, by_fall - certain
+    return certain, guessed
+
+
 def _by_subtraction(noisy: Array, reference: Array, flat: Flatness, share: float) -> Array:
     """Variance, error and doubt for a scene without flat areas. However the frames are aligned,
     they hold the same energy of texture, as long as they are equally sharp."""
     subtracted = flat.gain**2 * reference
     mean, scale, error = _average((noisy - subtracted) / (1 - share), flat, 1)
     texture = flat.sets.mean(subtracted, flat.weight[1]) / scale - share
-    doubt = np.hypot(_SHARPNESS_DOUBT * texture, _SHARE_DOUBT * share) / (1 - share)
+    sharpness = _exchange_rate(noisy, subtracted, flat, 1) or 1.2
+    doubt = np.hypot((_SHARPNESS_DOUBT + abs(sharpness - 1)) * texture, _SHARE_DOUBT * share) / (
+        1 - share
+    )
     return np.array([mean, error, doubt])
 
 

@@ -101,7 +101,7 @@ def outlier_limit(variance: Array) -> Array:
 
 
 def _edge_limits(edge: Array, levels: Array, groups: list[Array], top: float) -> Array:
-    """Keep the calmer 60% of each level, but only 10% of one that occurs in edges or texture alone."""
+    """Keep the calmer 60% of each level, but 10% of one that occurs only in edges or texture."""
     least, most = np.array([np.quantile(edge[g], [0.1, 0.6]) for g in groups]).T
     shot = np.abs(levels) + top / 50
     limits: Array = np.clip(3 * np.quantile(most / shot, 0.3) * shot, least, most) * (1 + 1e-6)

@@ -1,0 +1,107 @@
+"""From the surveys of a camera's frames to its noise at each ISO."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from dndx.calibration.survey import FrameSurvey
+from dndx.kernels.iso_model import noise_at_iso
+from dndx.kernels.iso_tie import Tied, tie_to_iso
+from dndx.kernels.level_sets import Curve
+from dndx.kernels.noise_fit import disagreement, fit_curves, positive
+from dndx.kernels.types import Array
+
+Setting = Literal["equal pairs", "pairs", "single frames"]
+
+# What the model over ISO is trusted to, in β1 and β2.
+MODEL_ERROR = np.array([0.05, 0.5])
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One frame, as one survey saw it."""
+
+    frame: str  # the same in every survey of this frame
+    iso: int
+    setting: Setting
+    survey: FrameSurvey
+
+    @property
+    def worth(self) -> float:
+        curve = self.survey.curve
+        return float(np.sum(1 / (curve.error**2 + len(curve) * curve.doubt**2)))
+
+
+@dataclass(frozen=True)
+class IsoResult:
+    beta: Array  # (channel, 2)
+    stderr: Array
+    origin: str
+    findings: dict[str, Any] = field(default_factory=dict)
+
+
+def pool(evidence: Sequence[Evidence], groups: Array) -> dict[int, IsoResult]:
+    """The noise at each ISO that has a usable frame."""
+    # A reference is in many pairs, but its noise is there only once.
+    frames = {e.frame: e for e in sorted(evidence, key=lambda e: e.worth)}.values()
+    by_iso = {iso: [e for e in frames if e.iso == iso] for iso in sorted({e.iso for e in frames})}
+    fits = {iso: fit_curves([e.survey.curve for e in seen], groups) for iso, seen in by_iso.items()}
+    tied = tie_to_iso({iso: fit for iso, fit in fits.items() if fit})
+    return {iso: _result(tie, by_iso[iso], groups) for iso, tie in tied.items()}
+
+
+def interpolate(known: dict[int, IsoResult], iso: int) -> IsoResult:
+    beta = noise_at_iso({k: result.beta for k, result in known.items()}, iso)
+    nearest = known[min(known, key=lambda k: abs(np.log(k / iso)))]
+    relative = nearest.stderr / np.maximum(nearest.beta, 1e-30)
+    return IsoResult(beta, beta * np.hypot(MODEL_ERROR, relative), "interpolated")
+
+
+def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
+    surveys = [e.survey for e in seen]
+    steps = np.concatenate([s.steps for s in surveys])
+    least = steps[:, 1].min() ** 2 / 12 if len(steps) else 0.0
+    beta, stderr = positive(tied.fit.beta, least), tied.fit.stderr
+    foi = fit_curves([s.foi for s in surveys], groups)
+    points = Curve.join([s.curve for s in surveys])
+    sound = points.level[np.hypot(points.error, points.doubt) < 0.2]
+    beta1, beta2 = tied.fit.beta.mean(axis=0)
+    is_negative = beta2 < -3 * stderr[:, 1].mean()
+    findings = {
+        "frames": len(seen),
+        "range": [sound.min(), sound.max()] if len(sound) else None,
+        "foi_beta": positive(foi.beta, least) if foi else None,
+        "phi": disagreement(beta, positive(foi.beta, least)).mean() if foi else np.nan,
+        "iso_ratio": tied.ratio,
+        "departs_from_iso": tied.is_overruled,
+        "steps": _typical_steps(steps),
+        "correlation": _median([s.correlation for s in surveys]),
+        "row_sigma": np.sqrt(_median([s.row_variance for s in surveys])),
+        "black_offset": _median([s.black_offset for s in surveys]),
+        # Where the variance would reach 0: the true black is at least this far above the stated.
+        "least_black_offset": -beta2 / beta1 if is_negative else 0.0,
+        "points": _thinned(points),
+    }
+    origin: str = max(seen, key=lambda e: e.worth).setting
+    if tied.borrowed > 0.5:
+        origin += ", beta1 from the other ISOs"
+    return IsoResult(beta, stderr, origin, findings)
+
+
+def _median(values: list[float]) -> float:
+    known = [value for value in values if np.isfinite(value)]
+    return float(np.median(known)) if known else np.nan
+
+
+def _typical_steps(steps: Array) -> Array:
+    octave = np.floor(np.log2(np.maximum(steps[:, 0], 2.0**-7)))
+    return np.array([np.median(steps[octave == k], axis=0) for k in np.unique(octave)])
+
+
+def _thinned(points: Curve, most: int = 200) -> dict[str, Array]:
+    """The best measured points, for a plot."""
+    error = np.hypot(points.error, points.doubt)
+    best = np.sort(np.argsort(error, kind="stable")[:most])
+    return {"level": points.level[best], "variance": points.variance[best], "error": error[best]}
