@@ -29,11 +29,11 @@ from .store.openers import open_noise as open_noise
 from .store.openers import open_pairs as open_pairs
 from .store.scores import open_scores as open_scores
 from .training.train import train as train
-from .truth.stages import clipped_mean as clipped_mean
 from .truth.stages import estimate_shift as estimate_shift
 from .truth.stages import ground_truth as ground_truth
-from .truth.stages import guided_filter as guided_filter
-from .truth.stages import inverse_clipped_mean as inverse_clipped_mean
-from .truth.stages import shift as shift
+from .truth.steps import clipped_mean as clipped_mean
+from .truth.steps import guided_filter as guided_filter
+from .truth.steps import inverse_clipped_mean as inverse_clipped_mean
+from .truth.steps import shift as shift
 
 __version__: str

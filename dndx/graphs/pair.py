@@ -41,13 +41,14 @@ class FramePair:
 
     def reach(self, box: Box) -> Box:
         """All of the reference that can move into `box`."""
-        if self.motion is None:
-            return box
-        return box.grown(*(-(-MAX_SHIFT // n) + 1 for n in self.cfa.period))
+        return box.grown(*(-(-MAX_SHIFT // n) + MARGIN for n in self.cfa.period))
 
     def after(self, step: Lazy) -> "FramePair":
         """The same pair for a pass that follows `step`."""
         return replace(self, reference=self.reference.after(step), noisy=self.noisy.after(step))
+
+    def masked(self, mask: Frame | None) -> "FramePair":
+        return replace(self, mask=mask)
 
     def boxes(self) -> list[Box]:
         """All of a small frame; of a large one, the middles of evenly spread chunks."""

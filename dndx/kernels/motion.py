@@ -24,10 +24,10 @@ class Motion:
 
     @property
     def rotation(self) -> float:
-        """Degrees, clockwise on the screen."""
+        """Degrees, anticlockwise on the screen."""
         if len(self.coefficients) < TERMS[1]:
             return 0.0
-        curl = self.coefficients[2, 0] - self.coefficients[1, 1]
+        curl = self.coefficients[1, 1] - self.coefficients[2, 0]
         return float(np.degrees(curl / max(self.size)))
 
     def basis(self, y: ArrayLike, x: ArrayLike, terms: int) -> Array:

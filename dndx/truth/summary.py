@@ -17,7 +17,7 @@ class TruthSummary:
     alpha1: Array
     alpha2: Array
     shift: Array  # y, x in sensor pixels, at the frame's centre
-    rotation: float  # degrees, clockwise on the screen
+    rotation: float  # degrees, anticlockwise on the screen
     noise: Array  # beta1, beta2 of the noisy frame, as used
     # The truth's own error: its variance is error[0] * intensity + error[1] on valid pixels. The
     # part that is the reference's noise, and so unrelated to the scene, is `noise_error`.

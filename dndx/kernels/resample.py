@@ -1,0 +1,117 @@
+"""Resampling across the mosaic, with a kernel that follows the local shift."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dndx.kernels.boxes import Box
+from dndx.kernels.kriging import FRACTIONS, RADIUS, TAPS, Layout
+from dndx.kernels.motion import Motion
+from dndx.kernels.types import Array, compiled
+
+# Sensor pixels by which the shift may change within a tile. The steps between tiles are then far
+# below the reference's noise, so no seam shows.
+_STEP = 0.04
+
+
+class Tiles(NamedTuple):
+    """Rectangles of the noisy frame, each with one kernel a channel."""
+
+    boxes: Array  # (tile, 4), in plane pixels
+    whole: Array  # (tile, 2): from a site to the nearest site of the reference, in sensor pixels
+    fraction: Array  # (tile, 2): from there to the exact place
+
+    def only(self, chosen: Array) -> "Tiles":
+        return Tiles(*(part[chosen] for part in self))
+
+
+class Resampler:
+    def __init__(self, layout: Layout, motion: Motion, table: Array, max_shift: int) -> None:
+        self.layout, self.motion, self.table, self._max_shift = layout, motion, table, max_shift
+        y, x = np.meshgrid(*(np.linspace(0, n, 9) for n in motion.size))
+        steps = motion.at(y + 1, x) - motion.at(y, x), motion.at(y, x + 1) - motion.at(y, x)
+        slopes = np.abs(steps).mean(axis=(1, 2)).max(axis=1) * layout.cfa.period
+        self.tile = 2 ** np.clip(np.log2(_STEP / (slopes + 1e-9)), (3, 4), (6, 8)).astype(int)
+
+    def tiles(self, box: Box, size: Array | None = None) -> Tiles:
+        """Tiles lie on the frame's grid, so that a pixel's kernel does not depend on its block."""
+        size = self.tile if size is None else size
+        starts = (np.arange(box[i] // size[i] * size[i], box[i + 2], size[i]) for i in (0, 1))
+        corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
+        centres = np.minimum((corners + size / 2) * self.layout.cfa.period - 0.5, self.motion.size)
+        back = -self.motion.at(*centres.T).clip(-self._max_shift, self._max_shift)
+        boxes = np.hstack([np.maximum(corners, box[:2]), np.minimum(corners + size, box[2:])])
+        return Tiles(boxes, np.rint(back).astype(np.int64), back - np.rint(back))
+
+    def reach(self, tiles: Tiles) -> Array:
+        """(tile, 4): the box of the reference that each tile reads."""
+        period = np.array(self.layout.cfa.period)
+        before, after = tiles.whole - RADIUS, tiles.whole + RADIUS + period - 1
+        return np.asarray(tiles.boxes + np.hstack([before // period, after // period]))
+
+    def taps(self, tiles: Tiles, channel: int, source: Box) -> tuple[Array, Array, Array]:
+        """For each tile: the centre's channel, the weights, and each tap's distance in the flat
+        source from the index of a target pixel."""
+        layout = self.layout
+        site, table = layout.sites[channel], self.table[layout.kinds[channel]]
+        return _taps(tiles.whole + site, tiles.fraction, table, layout.channel_at, *source.shape)
+
+    def apply(self, planes: Array, source: Box, box: Box, tiles: Tiles) -> Array:
+        """Contiguous `planes` that cover `source`, resampled onto the tiles of `box`; else 0."""
+        out = np.zeros((len(planes), *box.shape), np.float32)
+        boxes = tiles.boxes - np.tile(box[:2], 2)
+        origin = (box.top - source.top) * source.shape[1] + box.left - source.left
+        for channel, plane in enumerate(out):
+            _, weights, offsets = self.taps(tiles, channel, source)
+            _convolve(planes.reshape(-1), source.shape[1], boxes, weights, offsets + origin, plane)
+        return out
+
+
+@compiled
+def _taps(
+    centres: Array, fractions: Array, table: Array, channel_at: Array, height: int, width: int
+) -> tuple[Array, Array, Array]:
+    count, (py, px), last = len(centres), channel_at.shape, len(FRACTIONS) - 1
+    channels = np.empty(count, np.int64)
+    weights = np.empty((count, len(TAPS)), np.float32)
+    offsets = np.empty((count, len(TAPS)), np.int64)
+    for t in range(count):
+        cy, cx = centres[t, 0], centres[t, 1]
+        channels[t] = channel_at[cy % py, cx % px]
+        v, u = (fractions[t, 0] + 0.5) * last, (fractions[t, 1] + 0.5) * last
+        i, j = min(int(v), last - 1), min(int(u), last - 1)
+        v, u, near = v - i, u - j, table[channels[t]]
+        for k in range(len(TAPS)):
+            upper = near[i, j, k] * (1 - u) + near[i, j + 1, k] * u
+            lower = near[i + 1, j, k] * (1 - u) + near[i + 1, j + 1, k] * u
+            weights[t, k] = upper * (1 - v) + lower * v
+        unchanged = t > 0 and cy == centres[t - 1, 0] and cx == centres[t - 1, 1]
+        for k in range(len(TAPS)):
+            if unchanged:
+                offsets[t, k] = offsets[t - 1, k]
+            else:
+                y, x = cy + TAPS[k, 0], cx + TAPS[k, 1]
+                offsets[t, k] = (channel_at[y % py, x % px] * height + y // py) * width + x // px
+    return channels, weights, offsets
+
+
+@compiled
+def _convolve(
+    flat: Array, width: int, boxes: Array, weights: Array, offsets: Array, out: Array
+) -> None:
+    # Unsigned indices cannot be negative, which lets the inner loop vectorise.
+    index = np.uint64
+    for t in range(len(boxes)):
+        top, left, bottom, right = boxes[t, 0], boxes[t, 1], boxes[t, 2], boxes[t, 3]
+        for k in range(0, len(TAPS), 7):
+            w0, w1, w2, w3, w4, w5, w6 = weights[t, k : k + 7]
+            o0, o1, o2, o3, o4, o5, o6 = offsets[t, k : k + 7]
+            for y in range(top, bottom):
+                at = y * width + left
+                a, b, c, d = index(at + o0), index(at + o1), index(at + o2), index(at + o3)
+                e, f, g = index(at + o4), index(at + o5), index(at + o6)
+                row, first = index(y), index(left)
+                for x in range(index(right - left)):
+                    value = w0 * flat[a + x] + w1 * flat[b + x] + w2 * flat[c + x]
+                    value += w3 * flat[d + x] + w4 * flat[e + x] + w5 * flat[f + x]
+                    out[row, first + x] += value + w6 * flat[g + x]

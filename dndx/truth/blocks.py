@@ -1,0 +1,106 @@
+"""The last pass: each block's predictions are averaged, and A is undone (Eq. 12)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dndx.graphs.frames import Reader
+from dndx.graphs.pair import FramePair
+from dndx.kernels import flags
+from dndx.kernels.boxes import Box, chunk_shape
+from dndx.kernels.residual import ResidualSums
+from dndx.kernels.types import Array, compiled
+from dndx.truth.prediction import Prediction, Sensor
+
+# A block is 2048 sensor pixels a side: 16 MB a float32 array, and whole chunks of the store.
+_CHUNKS_A_BLOCK = 4
+_STATISTICS_PIXELS = 3_000_000
+
+
+class Block(NamedTuple):
+    truth: Array
+    reasons: Array
+    sums: ResidualSums
+
+
+def block_boxes(pair: FramePair) -> list[list[Box]]:
+    rows, columns = chunk_shape(pair.cfa.period)
+    return Box.whole(pair.noisy.shape).tiles(_CHUNKS_A_BLOCK * rows, _CHUNKS_A_BLOCK * columns)
+
+
+def read_noisy(noisy: Reader, mask: Reader | None, box: Box) -> tuple[Array, Array | None]:
+    """The noisy frame with NaN where the user masked it, and that mask."""
+    planes = noisy.read(box)
+    if mask is None:
+        return planes, None
+    masked = mask.read(box)[0] > 0
+    planes[:, masked] = np.nan
+    return planes, masked
+
+
+def make_block(
+    sensor: Sensor,
+    box: Box,
+    outer: Box,
+    predictions: Sequence[Prediction],
+    references: Sequence[Reader],
+    noisy: Reader,
+    mask: Reader | None,
+    is_given: bool,
+) -> Block:
+    seen, masked = read_noisy(noisy, mask, outer)
+    made = (p.predict(r, seen, outer, box) for p, r in zip(predictions, references, strict=True))
+    means, reasons = next(made)
+    if len(predictions) > 1:
+        votes = np.where(reasons == 0, np.float32(1), np.float32(1e-6))
+        for mean, reason in made:
+            # A reference counts where it is valid; where none is, all count alike.
+            vote = np.where(reason == 0, np.float32(1), np.float32(1e-6)) * np.isfinite(mean)
+            votes += vote
+            means = np.where(np.isnan(means), mean, means)
+            means += np.where(vote > 0, (mean - means) * (vote / votes), 0)
+            reasons = (reasons | reason) * ((reasons > 0) & (reason > 0))
+    seen = np.ascontiguousarray(seen[box.within(outer)])
+    if masked is not None:
+        reasons |= masked[box.within(outer)] * np.uint8(flags.USER)
+    truth = means.copy()
+    for c, debias in enumerate(sensor.debias):
+        if is_given:
+            debias.forward(means[c])
+        else:
+            debias.inverse(truth[c])
+        ceiling = np.inf if is_given else sensor.clip[c, 1] - 1e-5
+        _finish(truth[c], seen[c], reasons[c], np.float32(ceiling))
+    step = max(int(np.prod(sensor.shape)) // _STATISTICS_PIXELS, 1)
+    sums = ResidualSums.of(means, seen, reasons, sensor.noise, sensor.clip, step)
+    return Block(truth, reasons, sums)
+
+
+@compiled
+def _finish(truth: Array, noisy: Array, reasons: Array, ceiling: np.float32) -> None:
+    """Flag what the noisy frame clips too, and give a rough value where the reference has none."""
+    height, width = truth.shape
+    for y in range(height):
+        special = 0
+        for x in range(width):
+            special += (
+                (not truth[y, x] < ceiling)
+                | np.isnan(noisy[y, x])
+                | (reasons[y, x] & flags.CLIPPED)
+            )
+        for x in range(width if special else 0):
+            is_missing = np.isnan(truth[y, x])
+            if is_missing or (np.isnan(noisy[y, x]) and not reasons[y, x] & flags.USER):
+                reasons[y, x] |= flags.OUTSIDE
+            if truth[y, x] >= ceiling:
+                reasons[y, x] |= flags.CLIPPED
+            elif is_missing or reasons[y, x] & flags.CLIPPED:
+                total, count = 0.0, 0
+                for i in range(max(y - 1, 0), min(y + 2, height)):
+                    for j in range(max(x - 1, 0), min(x + 2, width)):
+                        if not np.isnan(noisy[i, j]):
+                            total, count = total + noisy[i, j], count + 1
+                rough = total / max(count, 1)
+                if is_missing or rough > truth[y, x] > 0.002:
+                    truth[y, x] = rough

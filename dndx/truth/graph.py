@@ -1,0 +1,65 @@
+"""The graph from references and a noisy frame to blocks of ground truth and their summary."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dndx.errors import UsageError
+from dndx.graphs.tasks import Lazy, task, tree_sum
+from dndx.kernels.boxes import Box
+from dndx.kernels.residual import ResidualSums
+from dndx.kernels.types import Array
+from dndx.truth import given, matched, paper
+from dndx.truth.blocks import block_boxes, make_block
+from dndx.truth.prediction import Link, Sensor
+from dndx.truth.verdict import summarise
+
+_METHODS = {"matched": matched, "paper": paper, "given": given}
+
+Sink = Callable[[Box, Array, Array], None]
+
+
+def check_method(method: str) -> None:
+    if method not in ("matched", "paper"):
+        raise UsageError(f"{method!r} is no method. Choose 'matched' or 'paper'.")
+
+
+class TruthGraph:
+    """`links` share their noisy frame."""
+
+    def __init__(self, links: Sequence[Link], method: str) -> None:
+        pair, self.method = links[0].pair, method
+        self._links = links
+        self._sensor = task(
+            "plan", Sensor, pair.cfa, pair.noisy.shape, links[0].noise, pair.noisy_clip
+        )
+        self._predictions = [_METHODS[method].plan(k, self._sensor, len(links)) for k in links]
+        self.boxes = block_boxes(pair)
+
+    def blocks(self, sink: Sink | None = None) -> list[list[Lazy]]:
+        """A lazy `Block` for each box; or, if `sink` takes the pixels, just its `ResidualSums`."""
+        planned = task("plan", len, self._predictions)
+        pairs = [link.pair.after(planned) for link in self._links]
+        halo = _METHODS[self.method].halo(pairs[0].cfa)
+
+        def block(box: Box) -> Lazy:
+            outer = box.grown(*halo)
+            references = [pair.readers(outer)[0] for pair in pairs]
+            inputs = self._predictions, references, *pairs[0].readers(outer)[1:]
+            arguments = self._sensor, box, outer, *inputs, self.method == "given"
+            if sink is None:
+                return task("ground_truth", make_block, *arguments)
+            return task("ground_truth", _make_into, sink, *arguments)
+
+        return [[block(box) for box in row] for row in self.boxes]
+
+    def summary(self, sums: Sequence[Lazy]) -> Lazy:
+        """A lazy `TruthSummary`, from the `ResidualSums` of all blocks."""
+        total = tree_sum("summary", sums)
+        nominal = self._links[0].nominal_gain
+        return task("summary", summarise, self._sensor, self._predictions, total, nominal)
+
+
+def _make_into(sink: Sink, sensor: Sensor, box: Box, *arguments: Any) -> ResidualSums:
+    block = make_block(sensor, box, *arguments)
+    sink(box, block.truth, block.reasons)
+    return block.sums

@@ -1,0 +1,65 @@
+"""What every method makes of one reference: a prediction of the noisy frame's mean."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dndx.calibration.tobit import tobit_graph
+from dndx.graphs.frames import Reader
+from dndx.graphs.pair import FramePair
+from dndx.graphs.tasks import Lazy
+from dndx.kernels.boxes import Box
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.debias import Debias
+from dndx.kernels.motion import Motion
+from dndx.kernels.types import Array
+
+
+@dataclass(frozen=True)
+class Link:
+    """One reference with the noisy frame. Noise is β as (channel, 2), and may be lazy."""
+
+    pair: FramePair
+    noise: Lazy
+    reference_noise: Lazy
+    nominal_gain: float | None = None
+
+    def tobit(self, aligned: FramePair) -> Lazy:
+        noises = {"noise": self.noise, "reference_noise": self.reference_noise}
+        return tobit_graph(aligned, nominal_gain=self.nominal_gain, **noises)
+
+
+class Sensor:
+    """The noisy frame's layout, noise and clip levels, with the A that follows from them."""
+
+    def __init__(
+        self, cfa: ColourFilter, shape: tuple[int, ...], noise: Array, clip: Array
+    ) -> None:
+        self.cfa, self.shape, self.clip = cfa, shape, clip
+        self.noise = np.maximum(noise, (0, 1e-12))  # weights divide by it
+        self.debias = [Debias(*channel) for channel in zip(self.noise, clip, strict=True)]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a method found out about one reference."""
+
+    alpha1: Array
+    alpha2: Array
+    motion: Motion
+    noise_error: Array  # (channel, 2): the reference's noise as it reaches the truth
+    leak: float  # the share of the noisy frame's variance that the fits took up
+
+
+class Prediction(Protocol):
+    @property
+    def findings(self) -> Findings: ...
+
+    def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
+        """A(truth) and flags for `box`. `noisy` covers `outer`, the box with the method's halo."""
+
+
+def scaled_noise(reference_noise: Array, alpha1: Array) -> Array:
+    """The reference's β on the noisy frame's scale."""
+    return np.asarray(reference_noise * np.stack([alpha1, alpha1**2], axis=1))
