@@ -16,7 +16,7 @@ Noise: TypeAlias = ArrayLike | xr.Dataset
 
 
 def lazy_noise(noise: Noise, frame: xr.DataArray) -> Lazy:
-    """β as (channel, 2) for a frame. A dataset's camera and ISO are picked by the frame's labels."""
+    """β as (channel, 2) for a frame. A dataset's camera and ISO follow the frame's labels."""
     count = frame.sizes["channel"]
     if not isinstance(noise, xr.Dataset):
         return _checked(noise, count)

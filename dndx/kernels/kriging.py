@@ -42,7 +42,7 @@ class Layout:
 
 
 def generic_kernels(layout: Layout, levels: Array, references: int) -> Array:
-    """(target kind, centre channel, fraction y, fraction x, tap), for channels of these mean levels.
+    """(target kind, centre channel, fraction y, fraction x, tap), for channels at these levels.
 
     The mean of several `references` has less noise, and gets sharper kernels.
     """

@@ -138,6 +138,8 @@ def _sums(
             lagged = mean[y, x + 1] - noisy[y, x + 1] + mean[y + 1, x] - noisy[y + 1, x]
             detail = (mean[y, x - 1] + mean[y, x + 1] - 2 * m) ** 2
             detail += (mean[y - 1, x] + mean[y + 1, x] - 2 * m) ** 2
+            if np.isnan(detail + lagged + r):
+                continue
             for k, value in enumerate(
                 (1.0, m, m * m, r, r * r, r * m, r * lagged / 2, variance, detail)
             ):

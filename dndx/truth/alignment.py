@@ -11,8 +11,10 @@ from dndx.kernels.motion_fit import fit_motion
 
 
 def align(pair: FramePair, *, rigid: bool = False) -> FramePair:
-    """The pair with its motion, lazily. `rigid` allows one shift only, as the paper does."""
-    found = replace(pair, motion=None).reduce(correlate, stage="align_coarse")
+    """The pair with its motion, lazily, unless it has one. `rigid` allows one shift only."""
+    if pair.motion is not None:
+        return pair
+    found = pair.reduce(correlate, stage="align_coarse")
     coarse = task("align_coarse", consensus, found, pair.sensor_size)
     return refine(replace(pair, motion=coarse).after(coarse), rigid=rigid)
 

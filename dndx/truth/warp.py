@@ -81,7 +81,7 @@ class Warp:
         reasons = tainted_by_clipping(
             self.resampler, planes, source, box, tiles, self.reference_clip
         )
-        self._flag_defects(reasons, box, defects + (0, *source[:2]))
+        self._flag_defects(reasons, box, np.add(defects, (0, *source[:2])))
         self._flag_outside(reasons, box, tiles)
         return means, reasons
 
