@@ -1,0 +1,112 @@
+"""Write a store's report. Pixels are reduced and encoded on the cluster, a few pairs at a time."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dndx.errors import DndxError, Failure, UsageError
+from dndx.pipeline.info import info
+from dndx.pipeline.jobs import Job, run_jobs
+from dndx.store.captures import read_captures
+from dndx.store.masks import mask_entries
+from dndx.store.noise import CameraNoise, read_noise
+from dndx.store.openers import open_noise
+from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.selection import select
+from dndx.store.store import Location, Store
+from dndx.views.noise_plots import noise_points
+from dndx.views.page import render_page
+from dndx.views.pair_pictures import PairPictures, pair_pictures
+from dndx.views.pixels import PairPixels
+from dndx.views.residuals import STAGES
+
+# Bytes of the pairs' pictures, which grow by a third in the page. Up to 50 pairs share the first.
+_ALL_PICTURES, _SHARING_PAIRS, _MOST_A_PAIR = 18_000_000, 50, 1_500_000
+_WORST_FIRST = ("poor", "fair", "good")
+
+Names = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Report:
+    path: Path
+    failures: list[Failure]  # what could not be drawn; the page is written without it
+
+
+def report(
+    store: Location,
+    out: str | os.PathLike[str] = "report.html",
+    *,
+    camera: Names = None,
+    scene: Names = None,
+    pictures: int = 50,
+) -> Report:
+    """Write one HTML page that needs no network: verdicts, noise, each pair, and the scores.
+
+    `camera` and `scene` narrow it. Every pair has its figures, and at most `pictures` pairs, the
+    worst first, have their pictures too.
+    """
+    opened, path = Store.open(store), Path(out).expanduser()
+    if pictures < 0:
+        raise UsageError(f"pictures is {pictures}. Give a number of pairs, or 0 for none.")
+    if path.is_dir():
+        raise UsageError(f"{path} is a folder. Name the report's file, such as report.html.")
+    filters = {"camera": camera, "scene": scene}
+    captures = select(read_captures(opened), vars, filters, f"the captures in {opened}")
+    groups, names = {c.group for c in captures}, {c.camera for c in captures}
+    pairs = [pair for pair in read_pairs(opened) if pair.noisy.group in groups]
+    cameras = [noise for name, noise in read_noise(opened).items() if name in names]
+    drawn, failures = _draw(opened, pairs, pictures)
+    page = render_page(
+        title=str(opened).replace(os.sep, "/").rpartition("/")[2],
+        captures=len(captures),
+        warnings=[*map(str, failures), *_warnings(opened, pairs, cameras)],
+        cameras=cameras,
+        noise=open_noise(opened).compute(scheduler="synchronous") if cameras else None,
+        points=noise_points(opened),
+        pairs=pairs,
+        pictures=drawn,
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(page)
+    except OSError as error:
+        raise DndxError(f"{path} cannot be written: {error.strerror}. Give another.") from error
+    return Report(path, failures)
+
+
+def _draw(
+    store: Store, pairs: Sequence[StoredPair], most: int
+) -> tuple[dict[int, PairPictures], list[Failure]]:
+    """The pictures, by the position of their pair."""
+    ranked = sorted(range(len(pairs)), key=lambda i: _WORST_FIRST.index(pairs[i].summary.verdict))
+    chosen = ranked[:most]
+    budget = min(_ALL_PICTURES // max(min(len(chosen), _SHARING_PAIRS), 1), _MOST_A_PAIR)
+
+    def graph(pair: StoredPair) -> Any:
+        stages = ["final"] if pair.method == "given" else list(STAGES)
+        return pair_pictures(PairPixels.stored(store, pair), stages, budget)
+
+    outcome = run_jobs("report", [Job(pairs[i].label, partial(graph, pairs[i])) for i in chosen])
+    return {chosen[job]: made for job, made in outcome.results.items()}, outcome.failures
+
+
+def _warnings(
+    store: Store, pairs: Sequence[StoredPair], cameras: Sequence[CameraNoise]
+) -> list[str]:
+    masks = {digest: entry.key for digest, entry in mask_entries(store).items()}
+    outdated = [
+        f"The mask of {pair.label} has changed. Apply it with `dndx ground-truth STORE`."
+        for pair in pairs
+        if masks.get(pair.noisy.digest) != pair.entry.record["parameters"].get("mask")
+    ]
+    remarks = [
+        f"{noise.camera}, ISO {iso}: {remark}"
+        for noise in cameras
+        for iso, found in zip(noise.isos, noise.details["findings"], strict=True)
+        for remark in found.get("remarks", ())
+    ]
+    return [*outdated, *info(store)["warnings"], *remarks]

@@ -1,0 +1,89 @@
+"""Shrinking a frame to a picture: means over square cells of the sensor, a block at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dndx.graphs.tasks import Lazy, task
+from dndx.kernels.boxes import Box, chunk_shape
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.types import Array
+
+_CHUNKS_A_BLOCK = 2
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A grid of cells that covers `box`, which is in plane pixels and holds whole cells."""
+
+    cfa: ColourFilter
+    box: Box
+    step: tuple[int, int]  # plane pixels a cell
+
+    @classmethod
+    def over(
+        cls, cfa: ColourFilter, shape: tuple[int, ...], most: int, part: Box | None = None
+    ) -> "Cells":
+        """The finest grid with at most `most` cells along a side of the frame, or of its `part`."""
+        part = part or Box.whole(shape)
+        sides, side = np.multiply(part.shape, cfa.period), math.lcm(*cfa.period)
+        # Doubling keeps cells within the chunks of the store.
+        while sides.max() > most * side and 2 * side <= sides.min():
+            side *= 2
+        step = side // cfa.period[0], side // cfa.period[1]
+        first = np.array(part[:2]) // step
+        last = np.minimum(-(-np.array(part[2:]) // step), np.array(shape[-2:]) // step)
+        return cls(cfa, Box(*(first * step).tolist(), *(last * step).tolist()), step)
+
+    @property
+    def side(self) -> int:
+        """Of a cell, in sensor pixels."""
+        return self.step[0] * self.cfa.period[0]
+
+    @property
+    def corners(self) -> Array:
+        """Top left and bottom right, as y and x on the sensor."""
+        return np.asarray(np.reshape(self.box, (2, 2)) * self.cfa.period)
+
+    def mean(self, planes: Array) -> Array:
+        """(..., y, x) of whole cells to their float32 means."""
+        rows, columns = self.step
+        *lead, height, width = planes.shape
+        strips = planes.reshape(*lead, height // rows, rows, width).sum(-2, dtype=np.float32)
+        total = sum(strips[..., i::columns] for i in range(columns))
+        return np.asarray(total / np.float32(rows * columns))
+
+    def colours(self, planes: Array) -> Array:
+        """Planes (channel, y, x) to the mean of each colour in each cell."""
+        means, letters = self.mean(planes), np.array(self.cfa.colours)
+        return np.stack([means[letters == c].mean(0) for c in dict.fromkeys(self.cfa.colours)])
+
+    def gather(self, measure: Callable[..., dict[str, Any]], *arguments: Any) -> Lazy:
+        """`measure(cells, box, *arguments)` of each block, joined name by name.
+
+        Arrays (..., y, x) are laid side by side. Other values are added.
+        """
+        chunk = np.array(chunk_shape(self.cfa.period))
+        size = np.maximum(_CHUNKS_A_BLOCK * chunk // self.step, 1) * self.step
+        grid = Box(0, 0, *self.box[2:]).tiles(*size.tolist())
+        boxes = [[box.overlap(self.box) for box in row] for row in grid]
+        blocks = [
+            [task("overview", measure, self, box, *arguments) for box in row if not box.is_empty]
+            for row in boxes
+        ]
+        return task("overview", _join, [row for row in blocks if row])
+
+
+def _join(blocks: list[list[dict[str, Any]]]) -> dict[str, Any]:
+    joined = {}
+    for name, example in blocks[0][0].items():
+        parts = [[block[name] for block in row] for row in blocks]
+        if isinstance(example, np.ndarray):
+            joined[name] = np.block(parts)
+        else:
+            first, *others = (part for row in parts for part in row)
+            joined[name] = sum(others, first)
+    return joined

@@ -1,0 +1,87 @@
+"""Intensities, flags and residuals as 8-bit pictures (y, x, 3)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from PIL.ImageColor import getrgb
+
+from dndx.kernels import flags
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.demosaic import demosaic
+from dndx.kernels.srgb import GAMMA, Colour
+from dndx.kernels.types import Array
+
+# From Okabe and Ito's set, which colour-blind readers can tell apart.
+FLAG_COLOURS = {
+    "clipped": "#f0e442",
+    "outside": "#56b4e9",
+    "moved": "#d55e00",
+    "defect": "#009e73",
+    "user": "#cc4fc0",
+}
+# From -RESIDUAL_LIMIT sigmas to as many above.
+RESIDUAL_COLOURS = ("#12407e", "#5b9fd0", "#f7f7f7", "#e4835f", "#8a1220")
+RESIDUAL_LIMIT = 1.5
+LEFT_OUT = "#6f747b"
+
+
+@dataclass(frozen=True, eq=False)
+class Tone:
+    """How to show one scene. All its pictures share one, so that they can be compared."""
+
+    cfa: ColourFilter
+    gains: Array  # of each colour
+    matrix: Array  # (3, colour)
+    brightening: float
+
+    @classmethod
+    def fit(cls, cfa: ColourFilter, colour: Colour | None, cells: Array) -> "Tone":
+        """For a scene with the colours `cells`. Without colour data it is taken to average grey."""
+        letters = list(dict.fromkeys(cfa.colours))
+        sample = np.nan_to_num(cells[:, ::3, ::3]).reshape(len(letters), -1)
+        if colour:
+            gains = np.array([colour.white_balance[cfa.colours.index(c)] for c in letters])
+            matrix = colour.matrix
+        else:
+            means = np.maximum(sample.mean(axis=1), 1e-6)
+            gains, is_rgb = np.minimum(means.max() / means, 8), letters == list("RGB")
+            matrix = np.eye(3) if is_rgb else np.full((3, len(letters)), 1 / len(letters))
+        middle, bright = np.maximum(np.percentile(gains @ sample / len(gains), (50, 95)), 1e-6)
+        # Short exposures would be black. Whole stops, so that a caption can name the factor.
+        stops = np.clip(np.floor(np.log2(min(0.3 / middle, 1.2 / bright))), 0, 10)
+        return cls(cfa, gains, matrix, float(2**stops))
+
+    def picture(self, colours: Array) -> Array:
+        """From camera colours (colour, y, x)."""
+        gains = (self.gains * self.brightening).astype(np.float32)[:, None, None]
+        balanced = np.minimum(np.nan_to_num(colours) * gains, 1)
+        linear = np.einsum("kc,cyx->kyx", self.matrix.astype(np.float32), balanced).clip(0, 1)
+        return np.moveaxis((255 * linear ** np.float32(1 / GAMMA) + 0.5).astype(np.uint8), 0, -1)
+
+    def detail(self, planes: Array) -> Array:
+        """From planes (channel, y, x), with a pixel for each of the sensor's."""
+        return self.picture(demosaic(planes, self.cfa))
+
+
+def flag_layer(shares: Array, opacity: float = 0.8) -> Array:
+    """RGBA from `flag_shares`. A lone flagged pixel is faint in a large cell, but it shows."""
+    palette = np.array([getrgb(FLAG_COLOURS[name]) for name in flags.NAMES.values()], np.uint8)
+    alpha = (255 * opacity * np.sqrt(shares.max(axis=0))).astype(np.uint8)
+    return np.dstack([palette[shares.argmax(axis=0)], alpha])
+
+
+def mask_picture(picture: Array, shares: Array) -> Array:
+    """The flags in their colours, over the picture in grey."""
+    layer = flag_layer(shares)
+    alpha = layer[..., 3:] / np.float32(255)
+    grey = 30 + 0.7 * picture.mean(axis=-1, keepdims=True, dtype=np.float32)
+    return np.asarray(grey + alpha * (layer[..., :3] - grey), np.uint8)
+
+
+def residual_picture(sigmas: Array) -> Array:
+    anchors = np.array([getrgb(colour) for colour in RESIDUAL_COLOURS])
+    at = np.linspace(0, 254, len(anchors))
+    ramp = np.stack([np.interp(np.arange(255), at, part) for part in anchors.T], axis=1)
+    palette = np.vstack([ramp.round(), getrgb(LEFT_OUT)]).astype(np.uint8)
+    index = np.clip(127.5 + 127 * sigmas / RESIDUAL_LIMIT, 0, 254)
+    return np.asarray(palette[np.nan_to_num(index, nan=255).astype(np.uint8)])

@@ -1,0 +1,66 @@
+"""The report as one HTML page, which holds its pictures and runs no script."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+import dndx
+from dndx.views import colours
+from dndx.views.axes import power_of_ten
+from dndx.views.encoding import data_uri
+from dndx.views.noise_plots import plot_noise_by_iso, plot_noise_curves
+from dndx.views.residuals import STAGES
+
+# Text stays text in the charts, so the browser's fonts draw any script.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dndx", "font.size": 9.5, "text.usetex": False}
+
+
+def render_page(**content: Any) -> bytes:
+    """`content` is what templates/report.html names."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dndx.views"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": _number, "power": _power, "seconds": _seconds}
+    environment.globals |= {
+        "version": dndx.__version__,
+        "colours": colours,
+        "stages": STAGES,
+        "chart": _chart,
+        "plot_noise_curves": plot_noise_curves,
+        "plot_noise_by_iso": plot_noise_by_iso,
+    }
+    return environment.get_template("report.html").render(content).encode(errors="replace")
+
+
+def _chart(plot: Callable[..., Any], *data: Any, size: tuple[float, float], **options: Any) -> str:
+    """The data URI of a plot, without the title that the page's own headings make needless."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure, drawing = Figure(size, layout="constrained"), io.BytesIO()
+        plot(*data, ax=figure.add_subplot(), **options).set_title("")
+        figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type")))
+    return data_uri(drawing.getvalue(), "svg+xml")
+
+
+def _number(value: float | None, form: str, unit: str = "") -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    return format(value, form).replace("-", "−").replace("inf", "∞") + unit
+
+
+def _power(value: float) -> str:
+    return power_of_ten(float(f"{value:.3g}")) if 0 < value < math.inf else _number(value, "g")
+
+
+def _seconds(time: float) -> str:
+    return f"1/{1 / time:.0f} s" if time < 0.26 else f"{time:.3g} s"

@@ -1,0 +1,106 @@
+"""The residual R = A(estimate) - noisy after each stage, as in Figure 4 of the paper."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from dndx.kernels.boxes import Box, blank
+from dndx.kernels.residual import ResidualSums
+from dndx.kernels.types import Array
+from dndx.truth.prediction import Sensor
+from dndx.views.cells import Cells
+from dndx.views.pixels import PairPixels
+
+STAGES = {
+    "shot": "as shot",
+    "masked": "masked",
+    "aligned": "scaled and shifted",
+    "final": "ground truth",
+}
+
+_SMOOTHED_PIXELS = 256  # which leaves pure noise at a sixteenth of its sigma
+_STATISTICS_PIXELS = 1_000_000
+
+
+def measure_stages(
+    cells: Cells,
+    box: Box,
+    pixels: PairPixels,
+    sensor: Sensor,
+    stages: Sequence[str],
+    planes: dict[str, Array],
+) -> dict[str, Any]:
+    """For each stage the cells of `in_sigmas`, and under "sums <stage>" those of Table 2."""
+    noisy, truth, reasons = planes["noisy"], planes["truth"], planes["flags"]
+    shift = pixels.shift / pixels.cfa.period
+    outer = box.grown(*(np.ceil(np.abs(shift)).astype(int) + 1).tolist())
+    reference = _read_around(pixels, outer) if set(stages) - {"final"} else truth
+    weights = inverse_sigma(truth, sensor)
+    row_step = max(int(np.prod(pixels.shape)) // _STATISTICS_PIXELS, 1)
+    found: dict[str, Any] = {}
+    for stage in stages:
+        if stage == "final":
+            estimate = truth.copy()
+        elif stage == "aligned":
+            estimate = _shifted(reference, outer, box, shift) * _per_channel(pixels.alpha1)
+            estimate += _per_channel(pixels.alpha2)
+        else:
+            estimate = reference[box.within(outer)] * np.float32(pixels.nominal_gain)
+        residual = debias(estimate, sensor) - noisy
+        left_out = ~np.isfinite(residual)
+        if stage != "shot":
+            left_out |= reasons > 0
+        found[stage] = in_sigmas(cells, residual * weights, left_out)
+        found[f"sums {stage}"] = ResidualSums.of(
+            estimate, noisy, left_out.view(np.uint8), sensor.noise, sensor.clip, row_step
+        )
+    return found
+
+
+def debias(estimate: Array, sensor: Sensor) -> Array:
+    """Apply A, in place."""
+    for plane, table in zip(estimate, sensor.debias, strict=True):
+        table.forward(plane)
+    return estimate
+
+
+def inverse_sigma(truth: Array, sensor: Sensor) -> Array:
+    beta1, beta2 = map(_per_channel, sensor.noise.T)
+    # Without read noise sigma would vanish in black, and the least error there would glare.
+    return np.asarray(1 / np.sqrt(beta1 * np.maximum(truth, beta1) + beta2))
+
+
+def in_sigmas(cells: Cells, residual: Array, left_out: Array) -> Array:
+    """(2, y, x): each cell's mean residual with 0 for what is left out, and the share that isn't."""
+    np.copyto(residual, 0, where=left_out)
+    share = 1 - cells.mean(left_out.sum(0, dtype=np.uint8)) / len(residual)
+    return np.stack([cells.mean(residual.mean(0)), share])
+
+
+def smoothed(cells: Cells, sums: Array) -> Array:
+    """The result of `in_sigmas` with the noise averaged away; NaN where most was left out."""
+    sigma = max(np.sqrt(_SMOOTHED_PIXELS / (4 * np.pi)) / cells.side, 0.5)
+    residual, share = gaussian_filter(sums, (0, sigma, sigma))
+    return np.where(sums[1] > 0.5, residual / np.maximum(share, 1e-6), np.nan)
+
+
+def _per_channel(values: Array) -> Array:
+    return values.astype(np.float32)[:, None, None]
+
+
+def _read_around(pixels: PairPixels, outer: Box) -> Array:
+    inside = outer.overlap(Box.whole(pixels.shape))
+    planes = blank(pixels.shape[:1], outer, inside)
+    planes[inside.within(outer)] = pixels.reference(inside)
+    return planes
+
+
+def _shifted(planes: Array, outer: Box, box: Box, shift: Array) -> Array:
+    """Bilinear, in NumPy: the compiled one would cost a report more to compile than it saves."""
+    whole, (down, right) = np.floor(-shift).astype(int), (-shift % 1).astype(np.float32)
+    source = box.moved(*whole.tolist())
+    near = planes[Box(*source[:2], source.bottom + 1, source.right + 1).within(outer)]
+    rows = near[:, :-1] + down * (near[:, 1:] - near[:, :-1])
+    return np.asarray(rows[..., :-1] + right * (rows[..., 1:] - rows[..., :-1]))
