@@ -11,6 +11,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 import dndx
+from dndx.sources.shutter import marking
 from dndx.views import colours
 from dndx.views.axes import power_of_ten
 from dndx.views.encoding import data_uri
@@ -30,7 +31,7 @@ def render_page(**content: Any) -> bytes:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": _number, "power": _power, "seconds": _seconds}
+    environment.filters |= {"number": _number, "power": _power, "marking": marking}
     environment.globals |= {
         "version": dndx.__version__,
         "colours": colours,
@@ -60,7 +61,3 @@ def _number(value: float | None, form: str, unit: str = "") -> str:
 
 def _power(value: float) -> str:
     return power_of_ten(float(f"{value:.3g}")) if 0 < value < math.inf else _number(value, "g")
-
-
-def _seconds(time: float) -> str:
-    return f"1/{1 / time:.0f} s" if time < 0.26 else f"{time:.3g} s"

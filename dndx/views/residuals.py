@@ -73,7 +73,7 @@ def inverse_sigma(truth: Array, sensor: Sensor) -> Array:
 
 
 def in_sigmas(cells: Cells, residual: Array, left_out: Array) -> Array:
-    """(2, y, x): each cell's mean residual with 0 for what is left out, and the share that isn't."""
+    """(2, y, x): each cell's mean residual, with 0 for what is left out, and the share kept."""
     np.copyto(residual, 0, where=left_out)
     share = 1 - cells.mean(left_out.sum(0, dtype=np.uint8)) / len(residual)
     return np.stack([cells.mean(residual.mean(0)), share])

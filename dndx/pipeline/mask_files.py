@@ -1,0 +1,89 @@
+"""Move a store's masks to and from PNG files, named camera/scene/name.png within a folder."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dndx.capture import Capture
+from dndx.errors import DndxError, Failure, UsageError
+from dndx.sources.pairing import pair_up
+from dndx.store.captures import read_captures
+from dndx.store.masks import read_mask, write_mask
+from dndx.store.selection import select
+from dndx.store.store import Location, Store
+from dndx.views.mask_png import read_png, write_png
+
+# What some file system forbids or reads as a path, and the sign that escapes it.
+_UNSAFE = re.compile(r'[%<>:"/\\|?*\x00-\x1f]|^[. ]|[. ]$')
+
+
+@dataclass(frozen=True)
+class ImportedMasks:
+    changed: list[str] = field(default_factory=list)  # labels of the pairs that a run will redo
+    failures: list[Failure] = field(default_factory=list)
+
+
+def export_masks(store: Location, out: str | os.PathLike[str], **filters: Any) -> list[Path]:
+    """Write the user's mask of each pair, all black where there is none yet, into a folder.
+
+    Filters are `camera`, `scene`, `iso` and `name`. If they leave one pair, `out` may be a file.
+    """
+    opened = Store.open(store)
+    files = _files(opened, Path(out).expanduser(), filters)
+    for path, noisy in files.items():
+        write_png(path, read_mask(opened, noisy), noisy)
+    return list(files)
+
+
+def import_masks(store: Location, source: str | os.PathLike[str], **filters: Any) -> ImportedMasks:
+    """Replace masks by PNG files, laid out and chosen as in `export_masks`. White is left out.
+
+    A pair without a file keeps its mask. A file that fails is named in the result.
+    """
+    opened, path = Store.open(store), Path(source).expanduser()
+    files, result = _files(opened, path, filters), ImportedMasks()
+    found = [path] if path.is_file() else sorted(path.rglob("[!.]*.png"))
+    if not found:
+        raise DndxError(f"There is no PNG file at {path}. `--export` writes some to start from.")
+    known = _files(opened, path, {}) if path.is_dir() else files
+    for file in found:
+        try:
+            if file not in known:
+                example = next(iter(files))
+                raise DndxError(f"{file} is named after no pair. Name it like {example}.")
+            if noisy := files.get(file):
+                mask = read_png(file, noisy)
+                if not np.array_equal(mask, read_mask(opened, noisy)):
+                    write_mask(opened, noisy, mask)
+                    result.changed.append(noisy.label)
+        except DndxError as error:
+            result.failures.append(Failure(str(file), str(error)))
+    return result
+
+
+def frame_labels(frame: Capture) -> dict[str, Any]:
+    return {name: getattr(frame, name) for name in ("camera", "scene", "iso", "name")}
+
+
+def _files(store: Store, path: Path, filters: dict[str, Any]) -> dict[Path, Capture]:
+    """Of the noisy frames, whether or not they have ground truth yet."""
+    frames = [pair.noisy for pair in pair_up(read_captures(store)).pairs]
+    if not frames:
+        raise DndxError(f"{store} has no pairs to mask. `dndx info` says what its scenes lack.")
+    frames = select(frames, frame_labels, filters, f"the pairs in {store}")
+    if path.is_dir() or not (path.is_file() or path.suffix.lower() == ".png"):
+        return {path / _safe(c.camera) / _safe(c.scene) / f"{_safe(c.name)}.png": c for c in frames}
+    if len(frames) > 1:
+        raise UsageError(
+            f"{path} is one file, and there are {len(frames)} pairs, such as {frames[0].label}. "
+            "Choose one with --scene and --name, or give a folder."
+        )
+    return {path: frames[0]}
+
+
+def _safe(name: str) -> str:
+    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name)

@@ -1,0 +1,1 @@
+"""The mask editor: a Bokeh application, served to this machine alone."""

@@ -1,0 +1,104 @@
+"""The editor's two panels, which zoom and pan together. Points are y and x, upright."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from bokeh import events, models
+from bokeh.plotting import figure
+
+from dndx.kernels.types import Array
+
+# Bottom to top. The backdrops show the whole frame coarsely, for when the view moves on.
+_LAYERS = (
+    ("picture backdrop", "picture", "automatic", "user"),
+    ("residual backdrop", "residual", "covered", "user"),
+)
+_MASKS = ("automatic", "covered", "user")
+_EMPTY: dict[str, list[Any]] = {name: [] for name in ("image", "x", "y", "dw", "dh")}
+
+
+class Canvas:
+    """Bokeh's y points up, so a row is at minus its number."""
+
+    def __init__(self, on_outline: Callable[[Array], None], on_move: Callable[[], None]) -> None:
+        self._x, self._y = models.Range1d(0, 1), models.Range1d(-1, 0)
+        self._sources = {n: models.ColumnDataSource(dict(_EMPTY)) for row in _LAYERS for n in row}
+        self._masks: list[Any] = []
+        self._frame = np.ones(2)
+        self.panels = [self._panel(names) for names in _LAYERS]
+        for panel in self.panels:
+            panel.on_event(events.SelectionGeometry, lambda e: e.final and on_outline(_outline(e)))
+        for side in ("start", "end"):
+            self._x.on_change(side, lambda attr, old, new: on_move())
+            self._y.on_change(side, lambda attr, old, new: on_move())
+        for side in ("inner_width", "inner_height"):
+            self.panels[0].on_change(side, lambda attr, old, new: self.fit())
+
+    @property
+    def size(self) -> Array:
+        """Of a panel on the screen. The browser tells it only once it has laid the page out."""
+        known = self.panels[0].properties_with_values(include_defaults=False)
+        return np.maximum([known.get("inner_height", 700), known.get("inner_width", 700)], 1)
+
+    @property
+    def corners(self) -> Array:
+        return np.array([[-self._y.end, self._x.start], [-self._y.start, self._x.end]], float)
+
+    def fit(self, frame: tuple[int, int] | None = None) -> None:
+        """Show the whole frame, with square pixels."""
+        self._frame = np.array(frame or self._frame)
+        reach = self.size * (self._frame / self.size).max() * 0.51
+        (top, left), (bottom, right) = self._frame / 2 - reach, self._frame / 2 + reach
+        self._x.update(start=left, end=right)
+        self._y.update(start=-bottom, end=-top)
+
+    def show(self, layer: str, rgba: Array, corners: Array) -> None:
+        (top, left), (height, width) = corners[0].tolist(), np.ptp(corners, axis=0).tolist()
+        image = np.ascontiguousarray(rgba).view(np.uint32)[..., 0]
+        place = {"x": [left], "y": [-top], "dw": [width], "dh": [height]}
+        self._sources[layer].data = {"image": [image], **place}
+
+    def show_masks(self, visible: bool) -> None:
+        for renderer in self._masks:
+            renderer.visible = visible
+
+    def use_tool(self, number: int) -> None:
+        """Lasso, box or pan."""
+        for panel in self.panels:
+            panel.toolbar.active_drag = panel.tools[number]
+
+    def _panel(self, layers: tuple[str, ...]) -> Any:
+        zoom = models.WheelZoomTool(maintain_focus=False)
+        lasso = models.LassoSelectTool(renderers=[], continuous=False)
+        panel = figure(
+            name=layers[1],
+            x_range=self._x,
+            y_range=self._y,
+            tools=[lasso, models.BoxSelectTool(renderers=[]), models.PanTool(), zoom],
+            active_drag=lasso,
+            active_scroll=zoom,
+            toolbar_location=None,
+            x_axis_type=None,
+            y_axis_type=None,
+            min_border=0,
+            sizing_mode="stretch_both",
+            background_fill_color="#2b3038",
+            margin=3,
+        )
+        for name in layers:
+            corner = {"origin": "top_left", "anchor": "top_left"}
+            renderer = panel.image_rgba(*_EMPTY, source=self._sources[name], **corner)
+            if name in _MASKS:
+                self._masks.append(renderer)
+        return panel
+
+
+def _outline(event: Any) -> Array:
+    shape = event.geometry
+    if shape["type"] == "rect":
+        x = [shape[name] for name in ("x0", "x1", "x1", "x0")]
+        y = [shape[name] for name in ("y0", "y0", "y1", "y1")]
+    else:
+        x, y = shape["x"], shape["y"]
+    return np.column_stack([np.negative(y), x])

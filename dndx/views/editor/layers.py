@@ -1,0 +1,107 @@
+"""The editor's pictures of a part of a pair, read from the store as finely as the screen shows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from PIL.ImageColor import getrgb
+
+from dndx.kernels import flags
+from dndx.kernels.boxes import Box
+from dndx.kernels.types import Array
+from dndx.truth.prediction import Sensor
+from dndx.views import colours
+from dndx.views.cells import Cells
+from dndx.views.overview import read_block
+from dndx.views.pixels import PairPixels
+from dndx.views.residuals import debias, in_sigmas, inverse_sigma, smoothed
+
+_OVERVIEW_CELLS = 1200
+_USER = list(flags.NAMES).index(flags.USER)
+
+
+@dataclass(frozen=True)
+class View:
+    """Upright RGBA pictures of `cells`: noisy, truth, residual, automatic and covered."""
+
+    cells: Cells
+    layers: dict[str, Array]
+
+
+class Viewer:
+    def __init__(self, pixels: PairPixels) -> None:
+        self.pixels, self._sensor = pixels, pixels.sensor()
+        cells = Cells.over(pixels.cfa, pixels.shape, _OVERVIEW_CELLS)
+        found = self._measure(cells)
+        self._tone = colours.Tone.fit(pixels.cfa, pixels.colour, found["truth"])
+        self.whole = self._view(cells, found, _OVERVIEW_CELLS)
+
+    def view(self, corners: Array, most: int) -> View:
+        """Of what lies between two corners on the screen, at up to `most` pixels a side."""
+        pixels = self.pixels
+        inside = np.sort(self.to_planes(corners), axis=0).clip(0, pixels.shape[1:])
+        first, last = np.floor(inside[0]).astype(int), np.ceil(inside[1]).astype(int)
+        part = Box(*first.tolist(), *last.tolist())
+        if part.is_empty:
+            return self.whole
+        cells = Cells.over(pixels.cfa, pixels.shape, most, part)
+        is_finer = cells.side < self.whole.cells.side or _is_close(cells, most)
+        if cells.box.is_empty or not is_finer:
+            return self.whole
+        return self._view(cells, self._measure(cells), most)
+
+    def to_planes(self, points: Array) -> Array:
+        """Points (..., 2) on the upright picture, as y and x in plane pixels."""
+        on_sensor = self.pixels.orientation.to_sensor(points, self.pixels.size)
+        return np.asarray(on_sensor / self.pixels.cfa.period)
+
+    def corners(self, view: View) -> Array:
+        """Top left and bottom right on the upright picture."""
+        return np.sort(self.pixels.orientation.to_screen(view.cells.corners, self.pixels.size), 0)
+
+    def mask_layer(self, view: View, mask: Array) -> Array:
+        shares = view.cells.mean(mask[view.cells.box.within(Box.whole(mask.shape))])
+        layer = _tinted(colours.FLAG_COLOURS["user"], 0.55 * np.sqrt(shares))
+        return self.pixels.orientation.upright(layer)
+
+    def _measure(self, cells: Cells) -> dict[str, Any]:
+        lazy = cells.gather(_measure_block, self.pixels, self._sensor)
+        return dict(lazy.compute(scheduler="threads"))
+
+    def _view(self, cells: Cells, found: dict[str, Any], most: int) -> View:
+        pixels, tone, automatic = self.pixels, self._tone, found["flags"]
+        automatic[_USER] = 0  # the draft has taken its place
+        layers = {
+            name: tone.detail(read(cells.box))
+            if _is_close(cells, most)
+            else tone.picture(found[name])
+            for name, read in (("noisy", pixels.noisy), ("truth", pixels.truth))
+        }
+        layers["residual"] = colours.residual_picture(smoothed(cells, found["residual"]))
+        layers = {name: _opaque(picture) for name, picture in layers.items()}
+        layers["automatic"] = colours.flag_layer(automatic, 0.5)
+        layers["covered"] = _tinted(colours.LEFT_OUT, 0.75 * automatic.max(axis=0))
+        return View(cells, {name: pixels.orientation.upright(a) for name, a in layers.items()})
+
+
+def _is_close(cells: Cells, most: int) -> bool:
+    """Whether there is room for every pixel of the sensor."""
+    return bool(np.ptp(cells.corners, axis=0).max() <= most)
+
+
+def _measure_block(cells: Cells, box: Box, pixels: PairPixels, sensor: Sensor) -> dict[str, Any]:
+    """The residual is taken under the masks too, so that the user can judge them."""
+    planes, shrunk = read_block(cells, box, pixels)
+    weights = inverse_sigma(planes["truth"], sensor)
+    residual = (debias(planes["truth"], sensor) - planes["noisy"]) * weights
+    return shrunk | {"residual": in_sigmas(cells, residual, ~np.isfinite(residual))}
+
+
+def _opaque(picture: Array) -> Array:
+    return np.dstack([picture, np.full(picture.shape[:2], 255, np.uint8)])
+
+
+def _tinted(colour: str, opacity: Array) -> Array:
+    layer = np.empty((*opacity.shape, 4), np.uint8)
+    layer[..., :3], layer[..., 3] = getrgb(colour), 255 * opacity
+    return layer
