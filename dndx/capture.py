@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
 
@@ -60,6 +61,13 @@ class Capture:
     def clip(self) -> Array:
         """Intensities (channel, low and high) at or beyond which a pixel is censored."""
         return self.normalise(np.array([self.clip_low, self.clip_high], np.float32).T)
+
+    @property
+    def lit(self) -> Box:
+        """The plane pixels that see light: all of them, unless the file has a covered border."""
+        covered = np.reshape(self.details.get("covered", [0] * 4), (2, 2)).T  # in sensor pixels
+        (top, left), (bottom, right) = (covered // self.colour_filter.period).tolist()
+        return Box(top, left, self.shape[1] - bottom, self.shape[2] - right)
 
     def normalise(self, counts: Array) -> Array:
         """Counts (channel, ...) to float32 intensities: black is 0 and white is 1."""

@@ -7,10 +7,11 @@ import numpy as np
 
 from dndx.capture import Capture, Role
 from dndx.kernels.types import Array
-from dndx.sources import checks, colour
-from dndx.sources.clipping import clip_levels, sample_rows
+from dndx.sources.decoders import colour
 from dndx.sources.entry import Decoded, Entry, FrameError
-from dndx.sources.likeness import thumbnail
+from dndx.sources.inspection import checks
+from dndx.sources.inspection.clipping import clip_levels, sample_rows
+from dndx.sources.inspection.likeness import thumbnail
 
 _DIM = 0.08
 _DARK_SCENES = ("dark", "darks", "bias", "dark_frames", "dark frames")
@@ -22,6 +23,10 @@ def describe(decoded: Decoded, entry: Entry) -> Capture:
         raise FrameError(
             "does not say its ISO. Give it with --iso, or in a catalog's iso column; for a sensor "
             "without one, any number in proportion to its gain will do."
+        )
+    if decoded.tags.get("iso", tags["iso"]) != tags["iso"]:
+        decoded.warnings.append(
+            f"says ISO {decoded.tags['iso']}; the stated {tags['iso']} is used."
         )
     black, white = _per_channel(tags["black_level"], decoded), float(tags["white_level"])
     _mend_missing_values(decoded)

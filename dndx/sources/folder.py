@@ -1,10 +1,13 @@
 """A folder of frames, as it comes off a card or as someone has sorted it."""
 
+import logging
 import re
 from collections.abc import Mapping
 
 from dndx.sources.entry import Entry
 from dndx.sources.locations import File, readable
+
+logger = logging.getLogger(__name__)
 
 RAW_SUFFIXES = frozenset(
     f".{suffix}"
@@ -16,7 +19,7 @@ RAW_SUFFIXES = frozenset(
 )
 _PLAIN_SUFFIXES = (".tif", ".tiff", ".png", ".npy", ".mat")
 _DUMP_SUFFIXES = (".bin", ".dat")
-_CARD_FOLDER = re.compile(r"[1-9]\d\d[A-Z0-9_]{5}")  # 100CANON, 101_FUJI: the DCF standard's
+_CARD_FOLDER = re.compile(r"[1-9]\d\d(?=.*[A-Z])[A-Z0-9_]{5}")  # 100CANON, 101_FUJI; no date
 
 
 def is_on_card(url: str) -> bool:
@@ -35,7 +38,15 @@ def frames_in(files: Mapping[str, File], *, with_dumps: bool = False) -> dict[st
 def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[Entry]:
     """A sub-folder is a scene, named by its path. Loose frames are left to be grouped."""
     entries = []
-    for path, file in frames_in(files, with_dumps=with_dumps).items():
+    frames = frames_in(files, with_dumps=with_dumps)
+    stems = {file.stem for file in frames.values()}
+    if others := [f for f in files.values() if f.suffix in _PLAIN_SUFFIXES and f.stem not in stems]:
+        logger.info(
+            "Only the raw files are read. If the %d others, such as %s, are frames too, list them "
+            "in a catalog.",
+            *(len(others), others[0].url),
+        )
+    for path, file in frames.items():
         folder = path.rpartition("/")[0]
         is_loose = not folder or is_on_card(path)
         entries.append(Entry(file, None if is_loose else readable(folder)))

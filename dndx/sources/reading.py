@@ -3,7 +3,8 @@
 import hashlib
 import io
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import IO
 
@@ -12,34 +13,44 @@ import google_crc32c
 from dndx.capture import Capture
 from dndx.errors import DndxError
 from dndx.kernels.types import Array
-from dndx.sources import plain
+from dndx.sources.decoders.arrays import READERS
+from dndx.sources.decoders.dng_tags import read_dng_layout
+from dndx.sources.decoders.header import Header, raw_header
+from dndx.sources.decoders.plain import decode_plain
+from dndx.sources.decoders.raw import decode_raw
 from dndx.sources.description import describe
-from dndx.sources.dng_tags import read_dng_layout
-from dndx.sources.entry import Decoded, Entry, FrameError
+from dndx.sources.entry import Entry, FrameError
+from dndx.sources.folder import RAW_SUFFIXES
 from dndx.sources.locations import open_file
-from dndx.sources.raw import decode_raw
 
 # They complain of every maker's quirk; a file that matters gets a message of ours.
 logging.getLogger("exifread").setLevel(logging.ERROR)
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)
 
-HEADERLESS_SUFFIXES = (".raw", ".bin", ".dat")
+_HEADERLESS_SUFFIXES = (".raw", ".bin", ".dat")
 _PIECE = 1 << 20
 
 
 def read_capture(entry: Entry) -> tuple[Capture, Array]:
     """A capture and its counts (channel, y, x). Doubts about it go into `details["warnings"]`."""
-    try:
+    with _naming(entry):
         with open_file(entry.file.url) as file:
             checksum = file_checksum(file)
-            decoded = decode(file, entry)
+            if _is_plain(file, entry):
+                decoded = decode_plain(file, entry.file.suffix, entry.stated)
+            else:
+                decoded = decode_raw(file, entry.stated)
         capture = describe(decoded, entry)
-    except FrameError as error:
-        raise DndxError(f"{entry.file.url} {error}") from error
     rows = decoded.planes.reshape(-1, capture.shape[2])
     digest = _digest(rows[i : i + 64].tobytes() for i in range(0, len(rows), 64))
     details = capture.details | {"checksum": checksum}
     return replace(capture, digest=digest, details=details), decoded.planes
+
+
+def read_header(entry: Entry) -> Header | None:
+    """The frame's shape and labels, if they can be had without decoding it."""
+    with _naming(entry), open_file(entry.file.url) as file:
+        return None if _is_plain(file, entry) else raw_header(file, entry.stated)
 
 
 def file_checksum(file: IO[bytes]) -> str:
@@ -47,19 +58,27 @@ def file_checksum(file: IO[bytes]) -> str:
     return _digest(iter(lambda: file.read(_PIECE), b""))
 
 
-def decode(file: IO[bytes], entry: Entry) -> Decoded:
+@contextmanager
+def _naming(entry: Entry) -> Iterator[None]:
+    try:
+        yield
+    except FrameError as error:
+        raise DndxError(f"{entry.file.url} {error}") from error
+
+
+def _is_plain(file: IO[bytes], entry: Entry) -> bool:
+    """Whether the file is an array of some kind, and not one for LibRaw."""
     if not file.seek(0, io.SEEK_END):
         raise FrameError("is empty. Copy it from the camera again.")
     file.seek(0)
     suffix, magic = entry.file.suffix, file.read(4)
     is_tiff = magic in (b"II*\0", b"MM\0*", b"IIU\0")
     # LibRaw would guess a camera for a bare dump, from nothing but its size.
-    is_bare = not is_tiff and (suffix in HEADERLESS_SUFFIXES or "dtype" in entry.stated)
+    may_be_bare = "dtype" in entry.stated and suffix not in RAW_SUFFIXES
+    is_bare = not is_tiff and (suffix in _HEADERLESS_SUFFIXES or may_be_bare)
     if suffix in (".jpg", ".jpeg", ".heic", ".heif"):
         raise FrameError("is a developed picture, not sensor data. Use the raw file of that shot.")
-    if is_bare or (suffix in plain.READERS and read_dng_layout(file) is None):
-        return plain.decode_plain(file, suffix, entry.stated)
-    return decode_raw(file, entry.stated)
+    return is_bare or (suffix in READERS and read_dng_layout(file) is None)
 
 
 def _digest(pieces: Iterable[bytes]) -> str:

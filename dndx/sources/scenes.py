@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from datetime import datetime
 
 from dndx.capture import Capture
-from dndx.sources.likeness import likeness
+from dndx.sources.inspection.likeness import likeness
 from dndx.sources.locations import name_of, parent_of, readable
 
 _PAUSE_WHEN_ALIKE = 600  # seconds; after that the light has changed, whatever the picture

@@ -1,6 +1,7 @@
 """Whether two frames show the same picture, from thumbnails small enough to keep as text."""
 
 import base64
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,12 +27,15 @@ def thumbnail(intensity: Array) -> str | None:
 
 def likeness(first: str, second: str) -> float | None:
     """Correlation of the edges of two thumbnails, whatever the exposure. None if too few show."""
-    slopes = []
-    for text in (first, second):
-        codes = np.frombuffer(base64.b64decode(text), np.uint8).reshape(_ROWS, _COLUMNS)
-        slopes.append(_slopes(np.where(codes == _UNKNOWN, np.nan, codes)))
+    slopes = _edges(first), _edges(second)
     shared = np.isfinite(slopes[0] + slopes[1])
     return _correlation(slopes[0][shared], slopes[1][shared]) if shared.sum() >= 40 else None
+
+
+@lru_cache(maxsize=4096)
+def _edges(picture: str) -> Array:
+    codes = np.frombuffer(base64.b64decode(picture), np.uint8).reshape(_ROWS, _COLUMNS)
+    return _slopes(np.where(codes == _UNKNOWN, np.nan, codes))
 
 
 def _cells(plane: Array) -> Array:

@@ -7,6 +7,7 @@ from dndx.kernels.types import Array
 from dndx.sources.entry import FrameError
 
 _WINDOW = 384
+_CLEAR_OF_ZERO = 8  # counts; above such a black level, no real row is all zeros
 _WIDEST_BORDER = 256  # sensor pixels
 
 
@@ -16,6 +17,9 @@ def check_values(sample: Array, black: Array, white: float) -> None:
         raise FrameError(f"has white level {white:g}, not above its black level {black.max():g}.")
     if np.count_nonzero(sample) <= (0.005 * sample.size if black.min() > 0 else 0):
         raise FrameError("holds no image data: its pixels are all zeros. Copy it again.")
+    # A copy that broke off can leave a file of the right size, with zeros for the rest.
+    if black.min() >= _CLEAR_OF_ZERO and (empty := np.mean(~sample.any(axis=(0, 2)))) > 0.05:
+        raise FrameError(f"is damaged: {empty:.0%} of its rows hold only zeros. Copy it again.")
     if np.count_nonzero(sample > 2 * white) > 0.01 * sample.size:
         raise FrameError(
             f"has values up to {sample.max():g}, far above its white level {white:g}. State the "
@@ -90,7 +94,7 @@ def covered_border(planes: Array, cfa: ColourFilter, black: Array, white: float)
 
 def _dark_run(profile: Array) -> int:
     """The length of a run at black that ends in a step; vignetting and shadows fade instead."""
-    so_far = np.maximum.accumulate(np.abs(profile))[:-2]
+    so_far = np.maximum.accumulate(profile.clip(0))[:-2]
     steps = np.flatnonzero((so_far < 0.01) & (profile[2:] > 6 * so_far + 0.002))
     if not steps.size:
         return 0

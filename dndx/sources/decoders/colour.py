@@ -6,14 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.srgb import matrix_from_xyz
 
-_SRGB_TO_XYZ = np.array(
-    [
-        [0.412453, 0.357580, 0.180423],
-        [0.212671, 0.715160, 0.072169],
-        [0.019334, 0.119193, 0.950227],
-    ]
-)
+_DAYLIGHT = (0.9505, 1.0, 1.0888)  # XYZ
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -33,9 +28,8 @@ def channel_gains(gains: Mapping[str, float], cfa: ColourFilter) -> tuple[float,
 
 def srgb_matrix(xyz_to_camera: ArrayLike) -> Matrix | None:
     """White-balanced camera colours to linear sRGB, so that grey stays grey."""
-    srgb_to_camera = np.reshape(xyz_to_camera, (-1, 3)) @ _SRGB_TO_XYZ
-    white = srgb_to_camera.sum(axis=1, keepdims=True)
-    return as_matrix(np.linalg.pinv(srgb_to_camera / white)) if (white > 0).all() else None
+    rows = np.reshape(xyz_to_camera, (-1, 3))
+    return as_matrix(matrix_from_xyz(rows)) if (rows @ _DAYLIGHT > 0).all() else None
 
 
 def as_matrix(values: ArrayLike) -> Matrix | None:

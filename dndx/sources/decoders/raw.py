@@ -1,18 +1,17 @@
 """Camera raw files, decoded by LibRaw."""
 
 import io
-import math
 from typing import IO, Any
 
 import numpy as np
 import rawpy
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.types import Array
-from dndx.sources import colour
-from dndx.sources.dng_tags import DEMOSAICED, DngLayout, read_dng_layout
+from dndx.sources.decoders import colour
+from dndx.sources.decoders.dng_tags import DEMOSAICED, DngLayout, read_dng_layout
+from dndx.sources.decoders.exif import read_exif
+from dndx.sources.decoders.patterns import colour_filter, continued, dng_black, set_black
 from dndx.sources.entry import Decoded, FrameError, check_size, split
-from dndx.sources.exif import read_exif
 
 _EXIF_ORIENTATION = {0: 1, 1: 2, 3: 3, 2: 4, 4: 5, 6: 6, 7: 7, 5: 8}  # from LibRaw's flip
 _MOST_PIXELS_A_BYTE = 200  # no raw format packs tighter
@@ -68,10 +67,10 @@ def _decode(
     if raw.raw_type != rawpy.RawType.Flat:
         raise FrameError(DEMOSAICED)
     margins = raw.sizes.top_margin, raw.sizes.left_margin
-    indices = _from(raw.raw_pattern, margins)
+    indices = continued(raw.raw_pattern, margins)
     # LibRaw moves an odd corner of the active area inwards, and DNG's patterns stay behind.
     inset = (margins[0] - dng.origin[0], margins[1] - dng.origin[1]) if dng else (0, 0)
-    own = _colour_filter(raw, indices, dng, inset)
+    own = colour_filter(raw, indices, dng, inset)
     cfa = ColourFilter.parse(stated["cfa"]) if "cfa" in stated else own
     planes, trimmed = split(raw.raw_image_visible, cfa)
     tags = _exposure(raw.other, dng) | exif | _colour(raw, dng, cfa)
@@ -85,63 +84,15 @@ def _decode(
     if "black_level" in stated:
         return decoded
     if dng and dng.black is not None:
-        _set_black(decoded, _dng_black(dng, dng.black, inset, raw.raw_image_visible.shape))
+        set_black(decoded, dng_black(dng, dng.black, inset, raw.raw_image_visible.shape))
         return decoded
-    _set_black(decoded, np.array(raw.black_level_per_channel, float)[np.minimum(indices, 3)])
+    set_black(decoded, np.array(raw.black_level_per_channel, float)[np.minimum(indices, 3)])
     if max(own.period) > 2 and not dng:
         decoded.warnings.append(
             "has a colour filter larger than 2 x 2, and LibRaw gives only four whole numbers as "
             "black levels. Check them with a dark frame."
         )
     return decoded
-
-
-def _from(pattern: Array, corner: tuple[int, int]) -> Array:
-    """A repeating pattern as it goes on from `corner`."""
-    return np.roll(pattern, (-corner[0], -corner[1]), axis=(0, 1))
-
-
-def _colour_filter(
-    raw: Any, indices: Array, dng: DngLayout | None, inset: tuple[int, int]
-) -> ColourFilter:
-    if dng and dng.pattern is not None:
-        letters = _from(dng.pattern, inset)
-    elif raw.num_colors == 1:
-        return ColourFilter.parse("mono")
-    else:
-        letters = np.array(list(raw.color_desc.decode()))[indices]
-    for axis in (0, 1):
-        repeats = (n for n in range(1, 257) if (np.roll(letters, n, axis) == letters).all())
-        letters = letters.take(range(next(repeats)), axis)
-    if letters.size == 1:
-        return ColourFilter.parse("mono")
-    return ColourFilter(tuple("".join(row) for row in letters))
-
-
-def _dng_black(
-    dng: DngLayout, table: Array, inset: tuple[int, int], shape: tuple[int, int]
-) -> Array:
-    """Black levels that repeat from the visible corner; with DNG's deltas, the whole frame's."""
-    black = _from(table, inset)
-    for axis, deltas in enumerate((dng.black_by_row, dng.black_by_column)):
-        if deltas is not None and deltas.any():
-            positions = np.arange(shape[axis])
-            along = deltas.take(positions + inset[axis], mode="clip").astype(np.float32)
-            black = black.astype(np.float32).take(positions, axis, mode="wrap")
-            black += np.expand_dims(along, 1 - axis)
-    return black
-
-
-def _set_black(decoded: Decoded, black: Array) -> None:
-    """One level a channel, and the rest of the pattern if that is not all of it."""
-    for axis, period in enumerate(decoded.cfa.period):
-        size = min(math.lcm(black.shape[axis], period), decoded.planes.shape[1 + axis] * period)
-        black = black.take(range(size), axis, mode="wrap")
-    by_channel = decoded.cfa.split(black)
-    levels = by_channel.mean(axis=(1, 2), dtype=float)
-    decoded.tags["black_level"] = tuple(levels.tolist())
-    if np.ptp(by_channel, axis=(1, 2)).any():
-        decoded.black_pattern = (by_channel - levels[:, None, None]).astype(np.float32)
 
 
 def _exposure(other: Any, dng: DngLayout | None) -> dict[str, Any]:

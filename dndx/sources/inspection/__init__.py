@@ -1,0 +1,1 @@
+"""What a frame's pixels say, whatever its tags claim."""
