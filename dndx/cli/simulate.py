@@ -11,14 +11,16 @@ from dndx.cli.output import exit_on, print_json, print_table
 from dndx.pipeline.cluster import ClusterOptions, connect
 
 
-def _shape(context: click.Context, parameter: click.Parameter, value: str | None) -> Any:
-    if value in (None, "full"):
-        return value
+def parse_shape(value: str) -> tuple[int, int]:
     try:
-        height, width = map(int, str(value).lower().split("x"))
+        height, width = map(int, value.lower().replace("×", "x").split("x"))
     except ValueError:
-        raise click.BadParameter(f"{value!r}: give HEIGHTxWIDTH, or full.") from None
+        raise click.BadParameter(f"{value!r}: give HEIGHTxWIDTH, such as 768x1152.") from None
     return height, width
+
+
+def _shape(context: click.Context, parameter: click.Parameter, value: str | None) -> Any:
+    return value if value is None or value == "full" else parse_shape(value)
 
 
 def _level_or_name(scene: str) -> float | str:

@@ -11,7 +11,7 @@ from dndx.errors import Failure, UsageError
 from dndx.graphs.tasks import task
 from dndx.pipeline.jobs import Job, run_jobs
 from dndx.simulation.folder import write_scene
-from dndx.simulation.recipe import make_recipes, read_scenes
+from dndx.simulation.recipe import Recipe, make_recipes, read_scenes
 from dndx.simulation.shoot import SceneShoot
 
 
@@ -45,7 +45,10 @@ def simulate(
         raise UsageError("A recipe lists its own scenes. Give scenes or a recipe, not both.")
     kinds = [scenes] if isinstance(scenes, str | Path) else scenes or ["photograph"] * 2
     listed = read_scenes(Path(recipe)) if recipe else [{"scene": kind} for kind in kinds]
-    recipes = make_recipes([_absolute(scene | options) for scene in listed])
+    return shoot_recipes(out, make_recipes([_absolute(scene | options) for scene in listed]))
+
+
+def shoot_recipes(out: str | Path, recipes: Sequence[Recipe]) -> Simulated:
     cameras = {name: load_camera(name) for name in {each.camera for each in recipes}}
     shoots = [SceneShoot(each, cameras[each.camera]) for each in recipes]
     folder = Path(out).absolute()

@@ -1,0 +1,132 @@
+"""Rerun the paper's experiments, one task a trial."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from dndx.errors import DndxError, Failure, UsageError
+from dndx.graphs.tasks import task
+from dndx.pipeline.ablate import ablation_jobs
+from dndx.pipeline.jobs import Job, run_jobs
+from dndx.simulation.pictures import read_picture
+from dndx.store.arrays import METADATA
+from dndx.store.store import Location, Store
+from dndx.validation.cameras import clipping_bias, spread_noise
+from dndx.validation.files import write_figure5, write_figure7, write_table
+from dndx.validation.tables import average_figure5, average_table2
+from dndx.validation.trial import Trial
+
+_WRITERS = {"figure5": write_figure5, "table2": write_table, "figure7": write_figure7}
+_SMALLEST_SIDE = 64
+
+
+@dataclass
+class Validation:
+    """The result of each experiment that was run, by its name."""
+
+    results: dict[str, xr.Dataset] = field(default_factory=dict)
+    failures: list[Failure] = field(default_factory=list)
+
+
+def validate(
+    out: str | Path | None = None,
+    *,
+    only: Sequence[str] = (),
+    store: Location | None = None,
+    trials: int = 100,
+    pictures: Sequence[str | Path] = (),
+    shape: tuple[int, int] = (512, 768),
+    seed: int = 0,
+) -> Validation:
+    """Rerun "figure5", "table2" and "figure7" of the paper, or `only` some of them.
+
+    Each trial draws a scene of `shape` sensor pixels, or takes the next of `pictures`. With a
+    `store`, Table 2 is made from its pairs, and by default nothing else is run. Tables and plots
+    are written into the folder `out`, if one is given.
+
+    >>> bias = validate(only=["figure7"]).results["figure7"]
+    >>> round(float(bias.clipped_mean.sel(latent=1)), 3)
+    0.955
+    """
+    chosen = _chosen(only, has_store=store is not None)
+    planned = _trials(trials, pictures, shape, seed)
+    jobs = {
+        "figure5": [_job(trial, trial.figure5) for trial in planned],
+        "table2": ablation_jobs(Store.open(store)) if store is not None else _table2_jobs(planned),
+    }
+    folder = None if out is None else _prepared(Path(out))
+    validation = Validation()
+    for name in chosen:
+        if name == "figure7":
+            result = clipping_bias(seed)
+        else:
+            outcome = run_jobs(name, jobs[name])
+            validation.failures += outcome.failures
+            if not outcome.results:
+                continue
+            average = average_figure5 if name == "figure5" else average_table2
+            result = average(list(outcome.results.values()))
+        validation.results[name] = result
+        if folder is not None:
+            # Real pairs have their own file, so that one folder holds both columns of the paper.
+            stem = f"{name}-store" if name == "table2" and store is not None else name
+            _WRITERS[name](result, folder / f"{stem}.csv")
+    return validation
+
+
+def _chosen(only: Sequence[str], *, has_store: bool) -> list[str]:
+    names = [only] if isinstance(only, str) else only or (["table2"] if has_store else _WRITERS)
+    if unknown := [name for name in names if name not in _WRITERS]:
+        raise UsageError(f"{unknown[0]!r} is no experiment. Choose among {', '.join(_WRITERS)}.")
+    if has_store and "table2" not in names:
+        raise UsageError("Only table2 is made from a store. Ask for it, or leave the store out.")
+    return [name for name in _WRITERS if name in names]
+
+
+def _trials(
+    count: int, pictures: Sequence[str | Path], shape: tuple[int, int], seed: int
+) -> list[Trial]:
+    if count < 1 or seed < 0 or min(shape) < _SMALLEST_SIDE:
+        raise UsageError(
+            f"Cannot run {count} trials of {shape[0]}x{shape[1]} pixels with seed {seed}. Give one "
+            f"trial or more, sides of {_SMALLEST_SIDE} or more, and a seed of 0 or more."
+        )
+    # Absolute, since workers may have another working folder.
+    listed = [pictures] if isinstance(pictures, str | Path) else pictures
+    paths = [Path(picture).absolute() for picture in listed]
+    for path in paths:
+        read_picture(path)  # so that a bad file fails once, and before the work
+    return [
+        Trial(paths[n % len(paths)] if paths else "photograph", shape, (seed, n))
+        for n in range(count)
+    ]
+
+
+def _table2_jobs(trials: list[Trial]) -> list[Job]:
+    noises = spread_noise(len(trials))
+    return [_job(t, t.table2, *noise) for t, noise in zip(trials, noises, strict=True)]
+
+
+def _job(trial: Trial, method: Any, *arguments: Any) -> Job:
+    name, scene = method.__name__, trial.scene
+    label = f"{name}, trial {trial.seed[1] + 1}" + (
+        f" ({scene})" if isinstance(scene, Path) else ""
+    )
+    return Job(label, partial(task, name, method, *arguments))
+
+
+def _prepared(folder: Path) -> Path:
+    if (folder / METADATA).exists():
+        raise UsageError(
+            f"{folder} is a store, and no place for tables and plots. To make Table 2 from its "
+            "pairs, give it as --store."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DndxError(f"Cannot write into {folder}: {error.strerror}. Choose another.") from error
+    return folder

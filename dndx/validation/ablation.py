@@ -1,0 +1,90 @@
+"""The paper's post-processing with any of its steps left out: the rows of Table 2."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from dndx.graphs.frames import Reader
+from dndx.kernels import bilinear
+from dndx.kernels.boxes import Box
+from dndx.kernels.guided import guided_interior
+from dndx.kernels.residual import ResidualSums
+from dndx.kernels.types import Array
+from dndx.truth import paper
+from dndx.truth.prediction import Sensor
+from dndx.truth.summary import TruthSummary
+
+_STEPS = ("scaling", "alignment", "filtering")
+_NEVER = np.array([-np.inf, np.inf])
+
+
+@dataclass(frozen=True)
+class Ablation:
+    """One box of a pair, corrected by the gain and shift that were `found` for it.
+
+    `flags` is 0 on the pixels that count. They are the same in every row, so rows compare fairly.
+    """
+
+    reference: Reader
+    noisy: Reader
+    flags: Reader
+    box: Box
+    sensor: Sensor
+    found: TruthSummary
+    nominal_gain: float = 1.0
+
+    def rows(self) -> Iterator[tuple[str, Array]]:
+        """The name and A(y_p) of each combination of steps, in the paper's order."""
+        for filtering, alignment, scaling in product((False, True), repeat=3):
+            chosen = zip(_STEPS, (scaling, alignment, filtering), strict=True)
+            name = " + ".join(step for step, is_on in chosen if is_on) or "none"
+            yield name, self._corrected(scaling=scaling, alignment=alignment, filtering=filtering)
+
+    def without_debiasing(self) -> Array:
+        """y_p from filtering the plain difference, as if the sensor never clipped."""
+        sensor = self.sensor
+        unclipped = Sensor(sensor.cfa, sensor.shape, sensor.noise, sensor.clip + _NEVER)
+        return replace(self, sensor=unclipped)._corrected()
+
+    def debiased(self, planes: Array, *, inverse: bool = False) -> Array:
+        """A of the planes, or its inverse."""
+        result = np.array(planes, np.float32, order="C")
+        for plane, debias in zip(result, self.sensor.debias, strict=True):
+            (debias.inverse if inverse else debias.forward)(plane)
+        return result
+
+    def residual(self, mean: Array) -> ResidualSums:
+        """The sums behind Table 2's statistics, for A(y_p) = `mean`."""
+        left_out = (self.flags.read(self.box) != 0) | np.isnan(mean)
+        noisy, sensor = self.noisy.read(self.box), self.sensor
+        return ResidualSums.of(mean, noisy, left_out.view(np.uint8), sensor.noise, sensor.clip, 1)
+
+    def _corrected(
+        self, *, scaling: bool = True, alignment: bool = True, filtering: bool = True
+    ) -> Array:
+        """A(y_p), with NaN where the reference has nothing to give."""
+        down, across = paper.halo(self.sensor.cfa) if filtering else (0, 0)
+        outer = self.box.grown(down, across)
+        shift = alignment * self.found.shift / self.sensor.cfa.period
+        source = self.reference.read(bilinear.source_box(outer, shift))
+        noisy = np.where(self.flags.read(outer) == 0, self.noisy.read(outer), np.nan)
+        means = []
+        for c, plane in enumerate(source):
+            fitted = self.found.alpha1[c], self.found.alpha2[c]
+            gain, offset = fitted if scaling else (self.nominal_gain, 0.0)
+            mean = bilinear.interpolate(plane, shift, gain, offset)
+            self.sensor.debias[c].forward(mean)
+            means.append(mean[self.box.within(outer)])
+            if filtering:
+                means[c] -= guided_interior(
+                    mean, mean - noisy[c], down // 2, across // 2, paper._EPS
+                )
+        return np.stack(means)
+
+
+def residual_rows(ablation: Ablation, truth: Reader) -> dict[str, ResidualSums]:
+    """The eight rows for one box of a real pair, and a ninth for the truth that is stored."""
+    rows = {name: ablation.residual(mean) for name, mean in ablation.rows()}
+    return rows | {"stored truth": ablation.residual(ablation.debiased(truth.read(ablation.box)))}

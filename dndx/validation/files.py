@@ -1,0 +1,79 @@
+"""The experiments' results as CSV tables and PNG plots."""
+
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dndx.validation.cameras import real_noise
+
+_DPI = 110
+# A method keeps its look in every panel. The colours are Okabe and Ito's, for colour-blind readers.
+_STYLES = {
+    "dndx matched": ("#0072b2", "o-"),
+    "dndx paper": ("#d55e00", "s-"),
+    "heteroscedastic Tobit": ("#009e73", "^-"),
+    "homoscedastic Tobit": ("#009e73", "v--"),
+    "heteroscedastic least squares": ("#cc79a7", "^-"),
+    "homoscedastic least squares": ("#cc79a7", "v--"),
+    "RENOIR": ("#e69f00", "x:"),
+    "DFT": ("#009e73", "d--"),
+    "not debiased": ("#d55e00", "x--"),
+    "noisy frame": ("#555555", ".-"),
+}
+
+
+def write_table(table: xr.Dataset, path: Path) -> None:
+    table.to_dataframe().to_csv(path, float_format="%.6g")
+
+
+def write_figure5(figure5: xr.Dataset, path: Path) -> None:
+    """A table with one row for each point of the plot, and the plot beside it."""
+    panels = [
+        panel.rename({panel.dims[0]: "method"}).expand_dims(panel=[name]).to_dataframe("value")
+        for name, panel in figure5.items()
+    ]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for number, panel in enumerate(panels):
+            panel.to_csv(file, header=number == 0, float_format="%.6g")
+    figure = Figure((11, 8.5), layout="constrained")
+    figure.suptitle(
+        f"{figure5.attrs['trials']} trials a level. "
+        "The paper's cameras lie to the left of the grey line."
+    )
+    noisiest = real_noise()[-1][0][0]
+    for letter, axes, values in zip(
+        "abcd", figure.subplots(2, 2).flat, figure5.values(), strict=True
+    ):
+        axes.set_title(f"({letter}) {values.attrs['long_name']}", loc="left")
+        axes.axvline(noisiest, color="0.6", linestyle="--", linewidth=1)
+        _draw_lines(axes, values)
+    figure.savefig(path.with_suffix(".png"), dpi=_DPI)
+
+
+def _draw_lines(axes: Axes, values: xr.DataArray) -> None:
+    for line in values:
+        name = line[values.dims[0]].item()
+        colour, style = _STYLES[name]
+        axes.plot(line["beta1"], line, style, color=colour, markersize=4, label=name)
+    axes.set(xscale="log", yscale="linear" if values.name == "psnr" else "log")
+    axes.set_xlabel("β1 of the noisy frame")
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize="small")
+
+
+def write_figure7(figure7: xr.Dataset, path: Path) -> None:
+    write_table(figure7, path)
+    figure = Figure((11, 4.2), layout="constrained")
+    figure.suptitle(f"{figure7.attrs['camera']} at ISO {figure7.attrs['iso']}")
+    latent, (left, right) = figure7["latent"], figure.subplots(1, 2)
+    for axes, zero, title in ((left, 0, "Mean of the clipped intensity"), (right, latent, "Bias")):
+        axes.plot(latent, latent - zero, "--", color="#d55e00", label="noise-free")
+        axes.plot(latent, figure7["clipped_mean"] - zero, color="#0072b2", label="A, the formula")
+        axes.plot(latent, figure7["simulated_mean"] - zero, "k.", markersize=4, label="drawn noise")
+        axes.set_title(title, loc="left")
+        axes.set_xlabel("noise-free intensity")
+        axes.grid(alpha=0.25)
+    left.legend()
+    figure.savefig(path.with_suffix(".png"), dpi=_DPI)
