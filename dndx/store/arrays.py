@@ -5,7 +5,6 @@ written, carries a checksum, and is an error when it is missing.
 """
 
 import json
-import socket
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -107,7 +106,10 @@ class StoredArray:
             yield part, self._decode(name, content)[part.within(chunk)]
 
     def read(self, box: Box) -> Array:
+        """The values in `box`; outside the array, NaN or 0."""
         out = np.empty((*self.shape[:-2], *box.shape), self.metadata["data_type"])
+        if box.overlap(Box.whole(self.shape)) != box:
+            out[...] = np.nan if out.dtype.kind == "f" else 0
         for part, values in self.pieces(box):
             out[part.within(box)] = values
         return out
@@ -150,19 +152,18 @@ class StoredArray:
         return values
 
     def _damage(self, name: str, fault: str) -> DndxError:
+        group = self.path.rpartition("/")[0]
         if self.files.read([METADATA])[0] is None:
-            return unseen_store(self.files)
+            return self.files.unseen()
+        if not self.files.names(group):
+            return DndxError(
+                f"{self.owner}: {group} was replaced or removed after {self.files.url} was "
+                "opened. Open the store again, or run the command again."
+            )
         return DndxError(
             f"{self.owner}: the file {self.path}/{name} in {self.files.url} {fault}. Delete the "
-            f"folder {self.path.rpartition('/')[0]} there and run dndx again, which remakes it."
+            f"folder {group} there and run the command that made it again."
         )
-
-
-def unseen_store(files: Files) -> DndxError:
-    return DndxError(
-        f"The worker on {socket.gethostname()} cannot see the store {files.url}. Put the store on "
-        "a file system that all workers share, or in an object store."
-    )
 
 
 def _shuffle(dtype: np.dtype[Any]) -> tuple[str, int]:

@@ -8,7 +8,7 @@ from dndx.capture import Capture
 from dndx.kernels.boxes import Box, blank, chunk_shape
 from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
-from dndx.store.groups import Draft, Variables, fingerprint
+from dndx.store.groups import Variables, amend, fingerprint
 from dndx.store.store import Store
 
 
@@ -39,25 +39,17 @@ def write_capture(
     stored = draft.create_planes("counts", counts.shape, counts.dtype, chunk)
     for (strip,) in Box.whole(counts.shape).tiles(chunk[0], counts.shape[2]):
         stored.write(strip, counts[:, strip.top : strip.bottom])
-    _commit(draft, capture)
-    return replace(capture, group=draft.path, slot=slot)
-
-
-def update_origin(store: Store, capture: Capture) -> None:
-    """Record a new `source` or new `details` of a stored capture whose content is unchanged."""
-    key = fingerprint({**capture.to_json(), "source": "", "details": {}})
-    draft = store.draft("captures", slot=capture.slot, key=key, label=capture.label)
-    if draft.path != capture.group:
-        raise ValueError(f"{capture.label} differs from the stored capture in more than its origin")
-    _commit(draft, capture)
-
-
-def _commit(draft: Draft, capture: Capture) -> None:
     levels: Variables = {
         "black_level": (("channel",), np.array(capture.black_level, float)),
         "white_level": ((), float(capture.white_level)),
     }
     draft.commit(capture.to_json(), coordinates=labels(capture), variables=levels)
+    return replace(capture, group=draft.path, slot=slot)
+
+
+def update_origin(store: Store, capture: Capture) -> None:
+    """Record a new `source` or new `details` of a stored capture. Nothing else is changed."""
+    amend(store.files, capture.group, {"source": capture.source, "details": capture.details})
 
 
 def read_captures(store: Store) -> list[Capture]:

@@ -1,106 +1,102 @@
 """Whole files under a path or an fsspec URL. A file appears complete or not at all."""
 
-import contextlib
 import errno
 import os
-import uuid
-from collections.abc import Mapping, Sequence
+import socket
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-import fsspec
-from fsspec.implementations.local import LocalFileSystem
+import dndx
+from dndx.errors import DndxError, UsageError
+from dndx.store.systems import Disk, Remote
 
-from dndx.errors import DndxError
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-PARTIAL = ".partial"
+
+class UnusableStoreError(DndxError):
+    """No other result could be stored either, so a batch stops at the first of these."""
 
 
 class Files:
     """The files below one root. Holds only the URL, so that it travels to workers cheaply."""
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
-        text = os.fspath(location)
+        text = os.fspath(location).removeprefix("file://").removeprefix("local://")
+        if not text:
+            raise UsageError("The store's name is empty. Give a path or a URL.")
         self.url = text.rstrip("/") if "://" in text else str(Path(text).expanduser().absolute())
-
-    def _resolve(self) -> tuple[Any, str]:
-        if "://" not in self.url:
-            return LocalFileSystem(), self.url
-        try:
-            # Other processes write here too, so a remembered listing would be wrong.
-            fs, root = fsspec.core.url_to_fs(self.url, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            raise DndxError(f"{self.url} cannot be reached: {error}") from error
-        return fs, root
+        self._version = dndx.__version__
 
     @property
     def local_path(self) -> Path | None:
-        fs, root = self._resolve()
-        return Path(root) if isinstance(fs, LocalFileSystem) else None
+        return None if "://" in self.url else Path(self.url)
 
     def read(self, names: Sequence[str]) -> list[bytes | None]:
         """The content of each file, or None where there is none."""
-        fs, root = self._resolve()
-        paths = [f"{root}/{name}" for name in names]
-        if getattr(fs, "async_impl", False):
-            ends = [None] * len(paths)
-            found = fs.cat_ranges(paths, ends, ends, on_error="return")
-        else:
-            found = [_attempt(fs, path) for path in paths]
-        for item in found:
-            if isinstance(item, Exception) and not isinstance(item, _ABSENT):
-                raise DndxError(f"{self.url} cannot be read: {item}") from item
-        return [None if isinstance(item, Exception) else item for item in found]
-
-    def write(self, contents: Mapping[str, bytes]) -> None:
-        fs, root = self._resolve()
-        try:
-            if isinstance(fs, LocalFileSystem):
-                for name, content in contents.items():
-                    _replace(Path(root, name), content)
-            else:
-                fs.pipe({f"{root}/{name}": content for name, content in contents.items()})
-        except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            remedy = "Free some space" if full else "Check the path and your right to write there"
-            raise DndxError(
-                f"{self.url} cannot be written: {error.strerror or error}. {remedy}, then run "
-                "the same command again; finished results are kept."
-            ) from error
+        with self._reading() as system:
+            return system.read(names)
 
     def names(self, folder: str = "") -> list[str]:
         """What a folder holds; nothing if there is no such folder."""
-        fs, root = self._resolve()
-        path = f"{root}/{folder}".rstrip("/")
-        try:
-            listed = fs.ls(path, detail=False)
-        except FileNotFoundError:
-            return []
-        return sorted(p.rstrip("/").rpartition("/")[2] for p in listed if p != f"{path}/")
+        with self._reading() as system:
+            return sorted(system.names(folder))
+
+    def walk(self, folder: str) -> list[str]:
+        """The paths, from the root, of all files below a folder."""
+        with self._reading() as system:
+            return system.walk(folder)
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        with self._changing() as system:
+            system.write(contents)
 
     def remove(self, name: str) -> None:
         """Remove a file, or a folder with all that it holds."""
-        fs, root = self._resolve()
-        with contextlib.suppress(FileNotFoundError):
-            fs.rm(f"{root}/{name}", recursive=True)
+        with self._changing() as system:
+            system.remove(name)
+
+    def unseen(self) -> UnusableStoreError:
+        """The error of a task that finds no store where the command found one."""
+        return UnusableStoreError(
+            f"The worker on {socket.gethostname()} cannot see the store {self.url}. Put the store "
+            "on a file system that all workers share, or in an object store."
+        )
+
+    def _system(self) -> Disk | Remote:
+        return Remote(self.url) if "://" in self.url else Disk(self.url)
+
+    @contextmanager
+    def _reading(self) -> Iterator[Disk | Remote]:
+        try:
+            yield self._system()
+        except Exception as error:  # each file system raises its own kinds
+            remedy = "Check your right to read there"
+            if isinstance(error, ImportError):
+                remedy = "For S3, install dndx with its `s3` extra"
+            elif self.local_path is None:
+                remedy = "Check the URL, the endpoint and the credentials on that machine"
+            raise DndxError(
+                f"{self.url} cannot be read on {socket.gethostname()}: {_cause(error)}. {remedy}."
+            ) from error
+
+    @contextmanager
+    def _changing(self) -> Iterator[Disk | Remote]:
+        if self._version != dndx.__version__:  # a worker that joined in mid-run
+            raise UnusableStoreError(
+                f"The worker on {socket.gethostname()} has dndx version {dndx.__version__}, but "
+                f"this command is version {self._version}. Install the same on every worker."
+            )
+        try:
+            yield self._system()
+        except Exception as error:
+            is_full = getattr(error, "errno", None) in _FULL
+            remedy = "Free some space" if is_full else "Check the path and your right to write"
+            raise UnusableStoreError(
+                f"{self.url} cannot be written: {_cause(error)}. {remedy}, then run the same "
+                "command again; finished results are kept."
+            ) from error
 
 
-_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
-
-
-def _attempt(fs: Any, path: str) -> bytes | OSError:
-    try:
-        return Path(path).read_bytes() if isinstance(fs, LocalFileSystem) else fs.cat_file(path)
-    except OSError as error:
-        return error
-
-
-def _replace(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{uuid.uuid4().hex}{PARTIAL}")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    except BaseException:
-        partial.unlink(missing_ok=True)
-        raise
+def _cause(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error).rstrip(".") or type(error).__name__

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 import time
 from collections.abc import Mapping
@@ -12,9 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 import dndx
+from dndx.errors import DndxError
 from dndx.store import schema
-from dndx.store.arrays import METADATA, StoredArray, describe, small_array_files, unseen_store
+from dndx.store.arrays import METADATA, StoredArray, describe, small_array_files
 from dndx.store.files import Files
+from dndx.store.systems import is_partial
 
 # name: (dimensions, values)
 Variables = Mapping[str, tuple[tuple[str, ...], ArrayLike]]
@@ -58,11 +61,25 @@ class Entry:
         return StoredArray(self.files, f"{self.path}/{name}", self.label)
 
 
+def amend(files: Files, path: str, changes: Mapping[str, Any]) -> None:
+    """Change parts of a finished result's record that its key does not depend on."""
+    document = files.read([f"{path}/{METADATA}"])[0]
+    if document is None:
+        raise DndxError(f"{path} was removed from {files.url} meanwhile. Run the command again.")
+    attributes = json.loads(document)["attributes"]
+    attributes["record"] |= changes
+    files.write({f"{path}/{METADATA}": group_metadata(attributes)})
+
+
 class Draft:
     """A result being written. Its folder is named after its inputs, so two processes that write
     it at once write the same bytes, and one that resumes overwrites what was left."""
 
-    def __init__(self, files: Files, kind: schema.Kind, slot: str, key: str, label: str) -> None:
+    def __init__(
+        self, files: Files, kind: schema.Kind, slot: str, key: str, label: str, *, after: float
+    ) -> None:
+        self._after = after
+        self._chunks: dict[str, int] = {}  # how many each array of planes must have
         self.files, self.kind, self.slot, self.key, self.label = files, kind, slot, key, label
         readable = re.sub(r"[^A-Za-z0-9]+", "_", label).strip("_")[:60] or "unnamed"
         self.path = f"{kind}/{readable}-{fingerprint(slot, key)}"
@@ -78,6 +95,9 @@ class Draft:
         """An array (..., y, x) for tasks to fill."""
         dims = schema.VARIABLES[name][0]
         chunks = (*shape[:-2], *map(min, chunk, shape[-2:]))
+        self._chunks[name] = math.prod(
+            -(-n // max(c, 1)) for n, c in zip(shape, chunks, strict=True)
+        )
         described = {**schema.attributes(name), **(attributes or {})}
         metadata = describe(np.dtype(dtype), shape, chunks, dims, described)
         self._write({f"{self.path}/{name}/{METADATA}": json.dumps(metadata).encode()})
@@ -96,7 +116,9 @@ class Draft:
             path = f"{self.path}/{name}"
             files |= small_array_files(path, np.asarray(values), dims, schema.attributes(name))
         self._write(files)
-        header = {"slot": self.slot, "key": self.key, "label": self.label, "written": time.time()}
+        self._check_whole()
+        written = max(time.time(), self._after + 1e-3)
+        header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
         attributes: dict[str, Any] = {"dndx": {**header, "version": dndx.__version__}}
         attributes["record"] = record
         if coordinates:
@@ -107,5 +129,21 @@ class Draft:
         parent = f"{self.kind}/{METADATA}"
         root, has_parent = self.files.read([METADATA, parent])
         if root is None:
-            raise unseen_store(self.files)
+            raise self.files.unseen()
+        if (document := json.loads(root)).get("consolidated_metadata"):
+            # Left by `zarr.consolidate_metadata`, it would hide this result from other readers.
+            files = {METADATA: group_metadata(document["attributes"]), **files}
         self.files.write(files if has_parent else {parent: group_metadata({}), **files})
+
+    def _check_whole(self) -> None:
+        found = self.files.walk(self.path)
+        for path in filter(is_partial, found):  # of a writer that was killed
+            self.files.remove(path)
+        for name, expected in self._chunks.items():
+            count = sum(path.startswith(f"{self.path}/{name}/c.") for path in found)
+            if count < expected:
+                raise DndxError(
+                    f"{self.label}: {self.path}/{name} in {self.files.url} has only {count} of its "
+                    f"{expected} chunks. See that all workers share that store and that nothing "
+                    "else deletes there, then run the same command again."
+                )

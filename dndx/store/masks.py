@@ -22,6 +22,9 @@ def write_mask(store: Store, noisy: Capture, mask: Array) -> None:
         )
     mask = np.asarray(mask, bool)
     key = hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()[:16]
+    current = store.entries("masks").get(noisy.digest)
+    if current is not None and current.key == key:
+        return
     draft = store.draft("masks", slot=noisy.digest, key=key, label=noisy.label)
     chunk = chunk_shape(noisy.colour_filter.period)
     stored = draft.create_planes("mask", mask.shape, bool, (4 * chunk[0], 4 * chunk[1]))

@@ -11,6 +11,7 @@ from dndx.store.groups import Variables, fingerprint
 from dndx.store.store import Store
 
 NOISE_VARIABLES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
+_LABELS = ("camera", "isos", "channels", "origin", "details")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +37,7 @@ class CameraNoise:
 def write_noise(store: Store, noise: CameraNoise) -> None:
     """Replace the camera's calibration, unless the store already holds exactly this one."""
     arrays = {name: np.asarray(getattr(noise, name), float) for name in NOISE_VARIABLES}
-    names = ("camera", "isos", "channels", "origin", "details")
-    record = {**{name: getattr(noise, name) for name in names}, **arrays}
+    record = {**{name: getattr(noise, name) for name in _LABELS}, **arrays}
     key = fingerprint(record)
     current = store.entries("noise").get(noise.camera)
     if current is not None and current.key == key:
@@ -56,9 +56,9 @@ def write_noise(store: Store, noise: CameraNoise) -> None:
 
 def read_noise(store: Store) -> dict[str, CameraNoise]:
     """The calibration of each camera, by its name."""
-    return {
-        camera: CameraNoise(
-            **entry.record | {name: np.array(entry.record[name], float) for name in NOISE_VARIABLES}
-        )
-        for camera, entry in sorted(store.entries("noise").items())
-    }
+    return {camera: _noise(e.record) for camera, e in sorted(store.entries("noise").items())}
+
+
+def _noise(record: dict[str, Any]) -> CameraNoise:
+    values: dict[str, Any] = {name: record[name] for name in _LABELS}
+    return CameraNoise(**values | {name: np.array(record[name], float) for name in NOISE_VARIABLES})

@@ -10,49 +10,49 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from dndx.capture import Capture
-from dndx.errors import DndxError
+from dndx.errors import DndxError, UsageError
 from dndx.kernels.boxes import Box, chunk_shape
 from dndx.kernels.types import Array
 from dndx.store import schema
 from dndx.store.captures import CaptureFrame, read_captures
-from dndx.store.label_index import indexed
+from dndx.store.coordinates import filter_labels, labelled_frames, text
 from dndx.store.noise import NOISE_VARIABLES, read_noise
-from dndx.store.pairs import read_pairs, summary_variables
+from dndx.store.pairs import StoredPair, read_pairs, summary_variables
 from dndx.store.selection import select
 from dndx.store.stack import PlaneStack
 from dndx.store.store import Location, Store
 
-_LABELS = ("camera", "scene", "iso", "name")
 
-
-def open_captures(store: Location, **filters: Any) -> xr.Dataset:
+def open_captures(store: Location, *, chunks: int | None = None, **filters: Any) -> xr.Dataset:
     """The frames of a store: `intensity` over (capture, channel, y, x). No pixel is read yet.
 
     Filters are `camera`, `scene`, `iso`, `name`, `exposure_time`, `role` and `shape`, each one
-    value or a list. They keep every dimension.
+    value or a list. They keep every dimension. `chunks` is the side of a dask block in plane
+    pixels, or -1 for whole frames. By default a block is one stored chunk, which suits crops.
     """
     opened = Store.open(store)
     captures = read_captures(opened)
     if not captures:
         raise DndxError(f"{opened} has no captures yet. Add some with `dndx ingest`.")
-    captures = select(captures, _labels_of, filters, f"the captures in {opened}")
-    dataset = _frame(captures, "capture")
+    captures = select(captures, filter_labels, filters, f"the captures in {opened}")
+    dataset = labelled_frames(captures, "capture")
     readers = [CaptureFrame(opened, capture).read for capture in captures]
-    dataset["intensity"] = _planes("intensity", "capture", captures[0], readers, np.float32)
+    dataset["intensity"] = _planes("intensity", "capture", captures[0], readers, np.float32, chunks)
     return dataset
 
 
-def open_pairs(store: Location, **filters: Any) -> xr.Dataset:
+def open_pairs(store: Location, *, chunks: int | None = None, **filters: Any) -> xr.Dataset:
     """Noisy frames with their ground truth, over (pair, channel, y, x). No pixel is read yet.
 
-    Labels and filters are those of the noisy frame, as in `open_captures`.
+    Labels, filters and `chunks` are as in `open_captures`, for the noisy frame. `method` and
+    `verdict` are filters too.
     """
     opened = Store.open(store)
     pairs = read_pairs(opened)
     if not pairs:
         raise DndxError(f"{opened} has no ground truth yet. Make it with `dndx ground-truth`.")
-    pairs = select(pairs, lambda p: _labels_of(p.noisy), filters, f"the pairs in {opened}")
-    dataset = _frame([pair.noisy for pair in pairs], "pair")
+    pairs = select(pairs, _pair_labels, filters, f"the pairs in {opened}")
+    dataset = labelled_frames([pair.noisy for pair in pairs], "pair")
     references = [[CaptureFrame(opened, r) for r in pair.references] for pair in pairs]
     planes: dict[str, tuple[list[Any], DTypeLike]] = {
         "noisy": ([CaptureFrame(opened, pair.noisy).read for pair in pairs], np.float32),
@@ -61,15 +61,15 @@ def open_pairs(store: Location, **filters: Any) -> xr.Dataset:
         "flags": ([pair.flags.read for pair in pairs], np.uint8),
     }
     for name, (readers, dtype) in planes.items():
-        dataset[name] = _planes(name, "pair", pairs[0].noisy, readers, dtype)
+        dataset[name] = _planes(name, "pair", pairs[0].noisy, readers, dtype, chunks)
     valid = dataset["flags"].data == 0
     dataset["valid"] = dataset["flags"].dims, valid, schema.attributes("valid")
     figures = [summary_variables(pair.summary) for pair in pairs]
     for name, (dims, _) in figures[0].items():
         values = np.array([figure[name][1] for figure in figures], float)
         dataset[name] = ("pair", *dims), values, schema.attributes(name)
-    dataset.coords["method"] = "pair", _text([pair.method for pair in pairs])
-    dataset.coords["verdict"] = "pair", _text([pair.summary.verdict for pair in pairs])
+    dataset.coords["method"] = "pair", text([pair.method for pair in pairs])
+    dataset.coords["verdict"] = "pair", text([pair.summary.verdict for pair in pairs])
     return dataset
 
 
@@ -95,7 +95,7 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
         for array, name in zip(values, NOISE_VARIABLES, strict=True):
             array[at][[channels.index(c) for c in noise.channels]] = getattr(noise, name)[i]
     dims = ("camera", "iso", "channel")
-    coordinates = {"camera": _text(cameras), "iso": isos, "channel": _text(channels)}
+    coordinates = {"camera": text(cameras), "iso": isos, "channel": text(channels)}
     return xr.Dataset(
         {
             name: (dims, da.from_array(array), schema.attributes(name))
@@ -105,39 +105,8 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
     )
 
 
-def _labels_of(capture: Capture) -> dict[str, Any]:
-    labels = {name: getattr(capture, name) for name in (*_LABELS, "exposure_time", "role")}
-    return {**labels, "shape": "x".join(map(str, capture.shape))}
-
-
-def _text(values: Sequence[str]) -> Array:
-    return np.array(values, object)
-
-
-def _frame(captures: Sequence[Capture], dim: str) -> xr.Dataset:
-    """A dataset with the labels of captures that can be stacked."""
-    kinds: dict[Any, dict[str, None]] = {}
-    for capture in captures:
-        shape = _labels_of(capture)["shape"]
-        kinds.setdefault((shape, capture.colour_filter.channels), {})[capture.camera] = None
-    if len(kinds) > 1:
-        choices = "; ".join(
-            f"camera={camera!r}, shape={shape!r}"
-            for (shape, _), cameras in kinds.items()
-            for camera in cameras
-        )
-        raise DndxError(f"These frames differ in shape or channels. Choose among: {choices}.")
-    times = [capture.exposure_time or np.nan for capture in captures]
-    coordinates: dict[str, Any] = {
-        name: (dim, _text([getattr(capture, name) for capture in captures]))
-        for name in ("camera", "scene", "name", "cfa")
-    }
-    coordinates["iso"] = dim, [capture.iso for capture in captures]
-    coordinates["exposure_time"] = dim, times
-    coordinates["channel"] = _text(captures[0].colour_filter.channels)
-    for end, name in enumerate(("clip_low", "clip_high")):
-        coordinates[name] = (dim, "channel"), [capture.clip[:, end] for capture in captures]
-    return indexed(xr.Dataset(coords=coordinates), (*_LABELS, "exposure_time"))
+def _pair_labels(pair: StoredPair) -> dict[str, Any]:
+    return {**filter_labels(pair.noisy), "method": pair.method, "verdict": pair.summary.verdict}
 
 
 def _planes(
@@ -146,9 +115,13 @@ def _planes(
     example: Capture,
     readers: Sequence[Callable[[Box], Array]],
     dtype: DTypeLike,
+    side: int | None,
 ) -> xr.Variable:
+    if side is not None and not (isinstance(side, int | np.integer) and (side > 0 or side == -1)):
+        raise UsageError(f"chunks={side!r}: give a number of plane pixels, or -1 for whole frames.")
+    block = (side, side) if side else chunk_shape(example.colour_filter.period)
     stack = PlaneStack(readers, example.shape, dtype)
-    data = stack.to_dask(f"read_{name}", chunk_shape(example.colour_filter.period))
+    data = stack.to_dask(f"read_{name}", block)
     return xr.Variable((dim, *schema.PLANES), data, schema.attributes(name))
 
 

@@ -77,6 +77,8 @@ def summary_variables(summary: TruthSummary) -> Variables:
     return {
         "alpha1": (("channel",), summary.alpha1),
         "alpha2": (("channel",), summary.alpha2),
+        "beta1": (("channel",), summary.noise[:, 0]),
+        "beta2": (("channel",), summary.noise[:, 1]),
         "shift_y": ((), summary.shift[0]),
         "shift_x": ((), summary.shift[1]),
         "truth_psnr": ((), summary.truth_psnr),

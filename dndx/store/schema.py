@@ -4,9 +4,10 @@ from typing import Literal
 
 FORMAT_VERSION = 1
 
-Kind = Literal["captures", "surveys", "noise", "masks", "pairs", "scores"]
+Kind = Literal["captures", "surveys", "noise", "masks", "pairs", "crops", "scores", "exports"]
 
 PLANES = ("channel", "y", "x")
+_SCORED = ("evaluated_on", "crop")
 
 # name: (dimensions within one capture or pair, meaning)
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
@@ -29,6 +30,10 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "beta2": (("channel",), "noise variance at intensity 0"),
     "beta1_stderr": (("channel",), "standard error of beta1"),
     "beta2_stderr": (("channel",), "standard error of beta2"),
+    "psnr": (_SCORED, "mean over the channels of the PSNR on valid pixels, in dB"),
+    "ssim": (_SCORED, "mean over the channels of the SSIM on valid pixels"),
+    "psnr_corrected": (_SCORED, "psnr with the truth's own error taken out, in dB"),
+    "seconds": (("crop",), "wall time inside the denoiser"),
 }
 
 

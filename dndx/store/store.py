@@ -2,16 +2,21 @@
 
 import json
 import os
-import sys
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from dndx.errors import DndxError
 from dndx.store.arrays import METADATA
-from dndx.store.files import PARTIAL, Files
+from dndx.store.files import Files
 from dndx.store.groups import Draft, Entry, group_metadata
+from dndx.store.locks import exclusive
 from dndx.store.schema import FORMAT_VERSION, Kind
+from dndx.store.systems import is_partial
+
+# What an operating system leaves in a folder that its user takes for empty.
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", "lost+found")
 
 
 class Store:
@@ -23,6 +28,7 @@ class Store:
     def __init__(self, files: Files) -> None:
         self.files = files
         self._is_locked = False
+        self._latest = 0.0  # when the newest result seen was written, by its writer's clock
 
     def __str__(self) -> str:
         return self.files.url
@@ -34,9 +40,8 @@ class Store:
         files = Files(location)
         root = files.read([METADATA])[0]
         if root is None:
-            # Another command may be creating it at this moment.
-            names = [n for n in files.names() if not n.endswith(PARTIAL)]
-            root = files.read([METADATA])[0]
+            names = [n for n in files.names() if not is_partial(n) and n not in _LITTER]
+            root = files.read([METADATA])[0]  # another command may just have made it
         if root is not None:
             _check_version(files, root)
         elif names:
@@ -50,8 +55,11 @@ class Store:
         return cls(files)
 
     def draft(self, kind: Kind, *, slot: str, key: str, label: str) -> Draft:
-        """Begin a result; `label` is what messages call it. Nothing is written yet."""
-        return Draft(self.files, kind, slot, key, label)
+        """Begin a result; `label` is what messages call it. Nothing is written yet.
+
+        It will count as newer than all that `entries` has listed, whatever a worker's clock says.
+        """
+        return Draft(self.files, kind, slot, key, label, after=self._latest)
 
     def entries(self, kind: Kind) -> dict[str, Entry]:
         """The current result of each slot."""
@@ -70,41 +78,22 @@ class Store:
         if self._is_locked:
             for path in unfinished:
                 self._remove(path)
-            for name in self.files.names():
-                if name.endswith(PARTIAL):
-                    self.files.remove(name)
+            for folder in ("", f"{kind}/"):
+                for name in filter(is_partial, self.files.names(folder)):
+                    self.files.remove(folder + name)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Keep other commands from making captures, noise or pairs here meanwhile.
-
-        The lock is the operating system's, so it ends with the process. Where there is none, as
-        on an object store, writers do no harm to each other but may repeat each other's work.
-        """
-        folder = self.files.local_path
-        if self._is_locked or folder is None or sys.platform == "win32":
+        """Keep other commands from writing here meanwhile, or raise if one is. It may be nested."""
+        if self._is_locked:
             yield
             return
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            self._is_locked = self._lock(descriptor)
-            yield
-        finally:
-            self._is_locked = False
-            os.close(descriptor)
-
-    def _lock(self, descriptor: int) -> bool:
-        import fcntl
-
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise DndxError(
-                f"Another dndx command is writing to {self}. Run this one again when it has ended."
-            ) from None
-        except OSError:  # some network file systems have no locks
-            return False
-        return True
+        with exclusive(self.files):
+            self._is_locked = True
+            try:
+                yield
+            finally:
+                self._is_locked = False
 
     def _remove(self, path: str) -> None:
         # Hidden first, so that an interruption leaves no visible result with holes.
@@ -112,7 +101,8 @@ class Store:
         self.files.remove(path)
 
     def _scan(self, kind: Kind) -> tuple[list[Entry], list[str]]:
-        names = [n for n in self.files.names(kind) if n != METADATA and not n.startswith(".")]
+        # Whatever else a user has put there is neither read nor removed.
+        names = [n for n in self.files.names(kind) if re.fullmatch(r"\w+-[0-9a-f]{16}", n)]
         paths = [f"{kind}/{name}" for name in names]
         documents = self.files.read([f"{path}/{METADATA}" for path in paths])
         finished, unfinished = [], []
@@ -121,6 +111,7 @@ class Store:
                 unfinished.append(path)
             else:
                 finished.append(self._entry(path, document))
+        self._latest = max([self._latest, *(entry.written for entry in finished)])
         return finished, unfinished
 
     def _entry(self, path: str, document: bytes) -> Entry:
@@ -131,7 +122,7 @@ class Store:
         except (ValueError, KeyError, TypeError):
             raise DndxError(
                 f"The file {path}/{METADATA} in {self} is damaged. Delete the folder {path} "
-                "there and run dndx again, which remakes it."
+                "there and run the command that made it again."
             ) from None
 
 
