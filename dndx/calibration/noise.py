@@ -14,7 +14,7 @@ from dndx.errors import UsageError
 from dndx.graphs.labelled import array_pair, as_planes, for_each_frame
 from dndx.graphs.tasks import task
 from dndx.kernels.level_sets import channel_groups
-from dndx.kernels.noise_fit import fit_curves, positive
+from dndx.kernels.noise_fit import fit_curves
 from dndx.kernels.types import Array
 from dndx.truth.alignment import align
 
@@ -66,13 +66,19 @@ def _estimate(
         surveys = survey_graph(pair, lone=True)
     else:
         pair = array_pair(reference, noisy, cfa=cfa, clip=clip)
-        surveys = survey_graph(align(pair))
+        surveys = survey_graph(align(pair), iso_ratio=_iso_ratio(noisy, reference))
     fitted = task("noise_fit", _fit, surveys, method, channel_groups(pair.cfa.colours))
     return per_channel(fitted, {name: itemgetter(i) for i, name in enumerate(_NAMES)}, noisy)
+
+
+def _iso_ratio(noisy: xr.DataArray, reference: xr.DataArray) -> float | None:
+    """None for equal labels too: the reference of an opened pair bears the noisy frame's."""
+    isos = [float(frame.coords.get("iso", 0)) for frame in (noisy, reference)]
+    return isos[0] / isos[1] if min(isos) > 0 and isos[0] != isos[1] else None
 
 
 def _fit(surveys: list[FrameSurvey], method: str, groups: Array) -> Array:
     fit = fit_curves([surveys[-1].foi if method == "foi" else surveys[-1].curve], groups)
     if fit is None:
         return np.full((len(_NAMES), len(groups)), np.nan)
-    return np.hstack([positive(fit.beta), fit.stderr]).T
+    return np.hstack([fit.usable(), fit.stderr]).T

@@ -10,10 +10,11 @@ from dndx.calibration.survey import FrameSurvey
 from dndx.kernels.iso_model import noise_at_iso
 from dndx.kernels.iso_tie import Tied, tie_to_iso
 from dndx.kernels.level_sets import Curve
-from dndx.kernels.noise_fit import disagreement, fit_curves, positive
+from dndx.kernels.noise_fit import disagreement, fit_curves
+from dndx.kernels.noise_line import unclipped
 from dndx.kernels.types import Array
 
-Setting = Literal["equal pairs", "pairs", "single frames"]
+Setting = Literal["equal pairs", "pairs", "given truths", "single frames"]
 
 # What the model over ISO is trusted to, in β1 and β2.
 MODEL_ERROR = np.array([0.05, 0.5])
@@ -63,7 +64,7 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
     surveys = [e.survey for e in seen]
     steps = np.concatenate([s.steps for s in surveys])
     least = steps[:, 1].min() ** 2 / 12 if len(steps) else 0.0
-    beta, stderr = positive(tied.fit.beta, least), tied.fit.stderr
+    beta, stderr = tied.fit.usable(least), tied.fit.stderr
     foi = fit_curves([s.foi for s in surveys], groups)
     points = Curve.join([s.curve for s in surveys])
     sound = points.level[np.hypot(points.error, points.doubt) < 0.2]
@@ -72,8 +73,8 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
     findings = {
         "frames": len(seen),
         "range": [sound.min(), sound.max()] if len(sound) else None,
-        "foi_beta": positive(foi.beta, least) if foi else None,
-        "phi": disagreement(beta, positive(foi.beta, least)).mean() if foi else np.nan,
+        "foi_beta": foi.usable(least) if foi else None,
+        "phi": disagreement(beta, foi.usable(least)).mean() if foi else np.nan,
         "iso_ratio": tied.ratio,
         "departs_from_iso": tied.is_overruled,
         "steps": _typical_steps(steps),
@@ -82,7 +83,7 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
         "black_offset": _median([s.black_offset for s in surveys]),
         # Where the variance would reach 0: the true black is at least this far above the stated.
         "least_black_offset": -beta2 / beta1 if is_negative else 0.0,
-        "points": _thinned(points),
+        "points": _for_plots(points, beta, groups),
     }
     origin: str = max(seen, key=lambda e: e.worth).setting
     if tied.borrowed > 0.5:
@@ -100,8 +101,16 @@ def _typical_steps(steps: Array) -> Array:
     return np.array([np.median(steps[octave == k], axis=0) for k in np.unique(octave)])
 
 
-def _thinned(points: Curve, most: int = 200) -> dict[str, Array]:
-    """The best measured points, for a plot."""
-    error = np.hypot(points.error, points.doubt)
-    best = np.sort(np.argsort(error, kind="stable")[:most])
-    return {"level": points.level[best], "variance": points.variance[best], "error": error[best]}
+def _for_plots(points: Curve, beta: Array, groups: Array, most: int = 200) -> dict[str, Array]:
+    """The best measured points, as they would be without clipping."""
+    best = np.sort(np.argsort(np.hypot(points.error, points.doubt), kind="stable")[:most])
+    points, channel = points.where(best), np.unique(groups, return_index=True)[1]
+    points = Curve.join(
+        [unclipped(points.where(points.group == g), beta[c]) for g, c in enumerate(channel)]
+    )
+    return {
+        "level": points.level,
+        "variance": points.variance,
+        "error": np.hypot(points.error, points.doubt),
+        "channel": channel[points.group],
+    }

@@ -33,7 +33,7 @@ class FrameSurvey:
     black_offset: float = np.nan
 
     def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"curve": vars(self.curve), "foi": vars(self.foi)}
+        return vars(self) | {"curve": _record(self.curve), "foi": _record(self.foi)}
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "FrameSurvey":
@@ -90,6 +90,8 @@ def _survey(
     share = flat.gain / iso_ratio if iso_ratio else None
     flaws = _flaws(cells, flat, share, same_iso=iso_ratio == 1)
     for f, clip in enumerate(clips):
+        if not flat.weight[f].any():
+            continue
         # Between ISOs, the flaws of the difference are those of the much noisier frame.
         own = flaws if iso_ratio == 1 or f == len(clips) - 1 else {}
         is_correlated = abs(own.get("correlation", 0)) > CORRELATED
@@ -111,6 +113,11 @@ def _flaws(cells: Cells, flat: Flatness, share: float | None, *, same_iso: bool)
         if abs(1 - flat.gain) > 0.3:
             flaws["black_offset"] = flat.offset / (1 - flat.gain)
     return flaws
+
+
+def _record(curve: Curve) -> dict[str, list[float]]:
+    """Six digits, since a store has thousands of these."""
+    return {name: [float(f"{v:.6g}") for v in values] for name, values in vars(curve).items()}
 
 
 def _curve(record: dict[str, Any]) -> Curve:

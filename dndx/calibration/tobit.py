@@ -70,12 +70,16 @@ def fit_tobit(
     array([0.5, 0.5, 0.5, 0.5])
     """
     # Workers import this module, and have no use for xarray.
-    from dndx.calibration.per_channel import noise_argument, per_channel
+    from dndx.calibration.per_channel import per_channel
     from dndx.graphs.labelled import array_pair, as_planes, for_each_frame
+    from dndx.graphs.noise_argument import lazy_noise
 
     def one(frame: "xr.DataArray", other: "xr.DataArray", *betas: Any) -> "xr.Dataset":
         pair = array_pair(other, frame, cfa=cfa, clip=clip)
-        own, inherited = (noise_argument(beta, len(frame)) for beta in betas)
+        own, inherited = (
+            None if beta is None else lazy_noise(beta, labelled)
+            for beta, labelled in zip(betas, (frame, other), strict=True)
+        )
         fit = tobit_graph(
             alignment.align(pair) if align else pair, noise=own, reference_noise=inherited
         )

@@ -34,7 +34,7 @@ class Cells:
 
     @property
     def side(self) -> int:
-        return 2 * int(self.stripes.shape[1])
+        return 2 * (int(self.stripes.shape[1]) + 1)
 
 
 def cell_side(shape: tuple[int, ...]) -> int:
@@ -47,12 +47,16 @@ def cell_side(shape: tuple[int, ...]) -> int:
 def band_weights(side: int) -> Array:
     """(band, coefficient)"""
     u, v = np.divmod(np.arange(side * side), side)
-    inner = (u > 0) & (v > 0)
+    free = ~np.isin(u * side + v, _alternating(side))
+    inner = free & (u > 0) & (v > 0)
     fine = inner & (u + v >= side)
     middle = inner & ~fine & (u + v > side // 4 + 1)
-    coarse = ~(fine | middle) & (u + v > 1)  # a plain gradient is no texture
-    bands = [band / band.sum() for band in (coarse, middle, fine, u + v > 0)]
-    lags = [inner * np.cos(np.pi * k / side) / ((side - 1) * (side - 2)) for k in (u, v)]
+    coarse = free & ~(fine | middle) & (u + v > 1)  # a plain gradient is no texture
+    bands = [band / band.sum() for band in (coarse, middle, fine, free & (u + v > 0))]
+    # Centred, so that white noise gives 0, and scaled so that a small covariance gives itself.
+    cosines = (np.cos(np.pi * k / side) for k in (u, v))
+    centred = [inner * (cosine - cosine[inner].mean()) for cosine in cosines]
+    lags = [cosine / (2 * cosine @ cosine) for cosine in centred]
     return np.array(bands + lags, np.float32)
 
 
@@ -80,14 +84,27 @@ def measure_cells(frames: list[Array], clip_high: list[Array], side: int, top: i
         saturated,
         energy.swapaxes(1, 2),
         shared.swapaxes(0, 1),
-        spectrum[:, :, side * side // 2 :: side].swapaxes(1, 2),
+        spectrum[:, :, side * side // 2 : -side : side].swapaxes(1, 2),
         np.repeat(top + side * np.arange(rows), columns),
     )
     return Cells(*(np.compress(whole, field, axis=-1) for field in fields))
 
 
+def _alternating(side: int) -> list[int]:
+    """The coefficients that hold what alternates by column, by row and by both. No band has them:
+    sensors with several amplifiers, monochrome ones above all, have such a fixed pattern."""
+    return [side - 1, side * (side - 1), side * side - 1]
+
+
 @cache
 def _transform(side: int) -> Array:
+    """The DCT, turned just enough for three coefficients to hold all that alternates."""
     basis = np.cos(np.pi * np.outer(np.arange(side), np.arange(side) + 0.5) / side)
-    basis /= np.linalg.norm(basis, axis=1, keepdims=True)
-    return np.kron(basis, basis).astype(np.float32)
+    rows, first = np.kron(basis, basis), _alternating(side)
+    basis[-1] = (-1) ** np.arange(side)
+    rows[first] = np.kron(basis, basis)[first]
+    u, v = np.divmod(np.arange(side * side), side)
+    order = first + [k for k in np.argsort(u + v, kind="stable") if k not in first]
+    q, r = np.linalg.qr(rows[order].T)
+    rows[order] = (q * np.sign(np.diag(r))).T
+    return rows.astype(np.float32)

@@ -30,7 +30,9 @@ class Flatness:
 def judge_flatness(cells: Cells, groups: Array) -> Flatness | None:
     """None if no cell shows noise: the frames are saturated, constant or too small."""
     fine = cells.energy[:, FINE]
-    usable = ((cells.saturated <= _MOST_SATURATED) & (fine > (1e-6 * cells.mean) ** 2)).all(axis=0)
+    # A reference may be free of noise, as a simulation's latent image is.
+    is_noisy = fine > (1e-6 * cells.mean) ** 2
+    usable = (cells.saturated <= _MOST_SATURATED).all(axis=0) & is_noisy[-1]
     if usable.sum() < _FEWEST_CELLS:
         return None
     sets = LevelSets(cells.mean[0], groups, float(np.quantile(fine[0][usable], 0.05)) ** 0.5)
@@ -38,6 +40,7 @@ def judge_flatness(cells: Cells, groups: Array) -> Flatness | None:
     if not usable.any():
         return None
     rough = np.stack([_rough_variance(sets, energy, usable, cells.side) for energy in fine])
+    rough = np.maximum(rough, np.float32(1e-6) * rough[-1])
     gain, offset, still = _relate(cells, rough, usable)
     texture = np.stack([_excess(e, usable, cells.side) for e in cells.energy[:, COARSE] / rough])
     if len(texture) == 2:
@@ -48,7 +51,7 @@ def judge_flatness(cells: Cells, groups: Array) -> Flatness | None:
     relative = texture / tolerated[:, None, None]
     # A hot pixel or a speck; noise alone gets this far once in a million cells.
     plausible = fine < rough * (1 + 8 * (2 / band_size(cells.side, FINE)) ** 0.5)
-    weight = (usable & plausible) / (1 + np.minimum(relative, 1e6) ** 2)
+    weight = (usable & is_noisy & plausible) / (1 + np.minimum(relative, 1e6) ** 2)
     textured = usable & still & (relative > 2) & (relative < 40)
     return Flatness(sets, gain, offset, rough, texture, weight, textured)
 

@@ -1,6 +1,6 @@
-"""Shot noise is proportional to ISO: a prior that helps a poorly measured ISO and no other."""
+"""Noise follows the ISO: a prior that helps a poorly measured ISO and no other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,8 @@ class Tied:
 def tie_to_iso(fits: dict[int, NoiseFit]) -> dict[int, Tied]:
     if len(fits) == 1:
         return {iso: Tied(fit) for iso, fit in fits.items()}
-    return {iso: _tie(fit, *_predict(fits, iso)) for iso, fit in fits.items()}
+    tied = {iso: _tie(fit, *_predict(fits, iso)) for iso, fit in fits.items()}
+    return {iso: replace(tie, fit=_tie_read_noise(tied, iso)) for iso, tie in tied.items()}
 
 
 def _predict(fits: dict[int, NoiseFit], iso: int) -> tuple[float, float]:
@@ -46,8 +47,27 @@ def _tie(fit: NoiseFit, predicted: float, variance: float) -> Tied:
         return Tied(fit)
     if not _OVERRULED[0] < (own - predicted) / np.sqrt(total.mean()) < _OVERRULED[1]:
         return Tied(fit, 0.0, own / predicted, is_overruled=True)
-    # A Kalman update, so that β2 gives way along with β1.
-    gain = fit.covariance[:, :, 0] / total[:, None]
-    covariance = fit.covariance - gain[:, :, None] * fit.covariance[:, None, 0, :]
-    tied = NoiseFit(fit.beta + gain * (predicted - own), covariance)
-    return Tied(tied, float(gain[:, 0].mean()), own / predicted)
+    borrowed = float(np.mean(fit.covariance[:, 0, 0] / total))
+    return Tied(_update(fit, 0, predicted, variance), borrowed, own / predicted)
+
+
+def _tie_read_noise(tied: dict[int, Tied], iso: int) -> NoiseFit:
+    """From another ISO, β2 lies between the same and the square of their ratio times as much."""
+    fit, guesses = tied[iso].fit, []
+    for other in tied.keys() - {iso}:
+        beta2, error = tied[other].fit.usable()[:, 1].mean(), tied[other].fit.stderr[:, 1].mean()
+        least, most = sorted([1, (iso / other) ** 2])
+        # Wide enough for the step of a dual-gain sensor.
+        guesses.append((np.hypot(beta2, 2 * error) * most, beta2 * (least + most) / 2))
+    deviation, predicted = min(guesses)
+    own, error = fit.beta[:, 1].mean(), fit.stderr[:, 1].mean()
+    if not _OVERRULED[0] < (own - predicted) / np.hypot(error, deviation) < _OVERRULED[1]:
+        return fit
+    return _update(fit, 1, predicted, deviation**2)
+
+
+def _update(fit: NoiseFit, which: int, predicted: float, variance: float) -> NoiseFit:
+    """Kalman's, by a prediction of the channels' mean of one β. The other gives way with it."""
+    gain = fit.covariance[:, :, which] / (fit.covariance[:, which, which, None] + variance)
+    covariance = fit.covariance - gain[:, :, None] * fit.covariance[:, None, which, :]
+    return NoiseFit(fit.beta + gain * (predicted - fit.beta[:, which].mean()), covariance)

@@ -1,20 +1,20 @@
-"""The noise level function, variance = β1·intensity + β2, fitted to noise curves."""
+"""The noise level function of every channel, from the noise curves of one camera and ISO."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import erfcx
 
-from dndx.kernels.clipped_noise import clipped_moments
 from dndx.kernels.level_sets import Curve
+from dndx.kernels.noise_line import Line, fit_line, positive
 from dndx.kernels.types import Array
 
-_READ_ELECTRONS = 3  # a weak prior, which decides only where all levels are alike
 _CHANNEL_SPREAD = np.array([0.002, 0.01])  # the least by which channels are taken to differ
 
 
 @dataclass(frozen=True)
 class NoiseFit:
-    """β (..., 2) and its covariance (..., 2, 2). β2 is below 0 where the black level is wrong."""
+    """β (channel, 2) and its covariance (channel, 2, 2). β2 may be below 0."""
 
     beta: Array
     covariance: Array
@@ -23,26 +23,37 @@ class NoiseFit:
     def stderr(self) -> Array:
         return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
 
+    def usable(self, least_beta2: float = 0.0) -> Array:
+        """β, given that β2 is at least `least_beta2`, which rounding to counts sets.
+
+        Where the frames lack shadows, that knowledge moves β2 up by a part of its error. Merely
+        cutting it off would promise noiseless blacks.
+        """
+        error = self.stderr[:, 1]
+        z = (self.beta[:, 1] - least_beta2) / error
+        # The mean of a truncated Gaussian. Far below the bound the black level is at fault, and
+        # the slope is right as it is.
+        lift = np.sqrt(2 / np.pi) / erfcx(-np.minimum(z, 20) / np.sqrt(2))
+        moves = np.stack([np.where(z > -3, self.covariance[:, 0, 1] / error, 0), error], axis=-1)
+        moved = self.beta + lift[:, None] * moves
+        moved[:, 0] = np.maximum(moved[:, 0], self.beta[:, 0] / 2)
+        return positive(moved, least_beta2)
+
 
 def fit_curves(curves: list[Curve], groups: Array) -> NoiseFit | None:
-    """β per channel from frames of one setting; None if they hold no usable point."""
+    """None if the curves hold no usable point."""
     curves = [replace(c, doubt=c.doubt * np.sqrt(len(c))) for c in curves if len(c)]
     if not curves:
         return None
     points = Curve.join(curves)
-    fits = {g: _fit_line(points.where(points.group == g)) for g in np.unique(points.group)}
-    pooled, typical = _pool(list(fits.values()))
-    by_group = dict(zip(fits, pooled, strict=True))
+    lines = {g: fit_line(points.where(points.group == g)) for g in np.unique(points.group)}
+    pooled, typical = _pool(list(lines.values()))
+    by_group = dict(zip(lines, pooled, strict=True))
     channels = [by_group.get(g, typical) for g in groups]
     return NoiseFit(
-        np.array([c.beta for c in channels]), np.array([c.covariance for c in channels])
+        np.array([c.beta for c in channels]),
+        np.array([c.covariance + c.systematic for c in channels]),
     )
-
-
-def positive(beta: Array, least_beta2: float = 0.0) -> Array:
-    """β (..., 2) as a noise model may use it. Rounding to counts sets `least_beta2`."""
-    beta1 = np.maximum(beta[..., 0], 1e-4 * np.sqrt(np.maximum(beta[..., 1], 1e-20)))
-    return np.stack([beta1, np.maximum(beta[..., 1], np.maximum(beta1**2 / 100, least_beta2))], -1)
 
 
 def disagreement(beta: Array, other: Array) -> Array:
@@ -57,61 +68,16 @@ def disagreement(beta: Array, other: Array) -> Array:
     return phi
 
 
-def _fit_line(points: Curve) -> NoiseFit:
-    """Weighted least squares, repeated to undo the clipping and to shed outlying points."""
-    latent, expected, variance = points.level.copy(), points.variance, points.variance
-    error = np.hypot(points.error, points.doubt)
-    weight = np.ones(len(points))
-    least = float(np.quantile(variance, 0.1))
-    slope = float(np.median(variance / np.maximum(latent, 3 * least**0.5)))
-    prior = np.array([slope, min((_READ_ELECTRONS * slope) ** 2, least)])
-    prior_weight = np.array([least + 100 * slope**2, max(10 * prior[1], 0.3 * least) ** 2]) ** -1
-    # Clipping hides read noise, and β2 = 0 would explain that too well: approach from above.
-    beta = np.array([slope, 3 * least])
-    for _ in range(3):
-        latent, kept = _unclip(points, latent, beta)
-    expected = variance = points.variance / kept
-    for turn in range(60):
-        # Points count alike at first, so that one large but wrong set cannot take the line along.
-        spread = np.hypot(error, 0.3 * 0.5**turn) * expected
-        design = np.stack([latent, np.ones_like(latent)])
-        scaled = design * weight / spread**2
-        covariance = np.linalg.inv(scaled @ design.T + np.diag(prior_weight))
-        last, beta = beta, covariance @ (scaled @ variance + prior_weight * prior)
-        latent, kept = _unclip(points, latent, positive(beta))
-        variance, line = points.variance / kept, beta[0] * latent + beta[1]
-        expected = np.maximum(line, 0.3 * variance)
-        miss = np.abs(variance - line) / (np.hypot(error, 0.3 * 0.5**turn) * expected)
-        excess = max(1.48 * float(np.median(miss)), 1)
-        weight = np.clip(2 * kept - 0.3, 1e-6, 1) ** 2 / (1 + (miss / (3.5 * excess)) ** 4)
-        if turn > 8 and np.all(np.abs(beta - last) < 0.01 * np.sqrt(np.diag(covariance))):
-            break
-    return NoiseFit(beta, covariance * max(weight @ miss**2 / max(weight.sum() - 2, 1), 1))
-
-
-def _unclip(points: Curve, latent: Array, beta: Array) -> tuple[Array, Array]:
-    """One Newton step towards the latent levels, and the share of variance that clipping keeps."""
-    deviation = np.sqrt(beta[0] * np.maximum(points.level, 0) + beta[1])
-    near = np.minimum(points.level - points.low, points.high - points.level) < 5 * deviation
-    latent, kept = np.where(near, latent, points.level), np.ones(len(points))
-    if near.any():
-        y, level, reach = latent[near], points.level[near], 2 * deviation[near]
-        mean, variance, inside = clipped_moments(y, beta, points.low[near], points.high[near])
-        kept[near] = np.maximum(variance / (beta[0] * np.maximum(y, 0) + beta[1]), 0.01)
-        step = (level - mean) / np.maximum(inside, 0.3)
-        latent[near] = np.clip(y + step, level - reach, level + reach)
-    return latent, kept
-
-
-def _pool(fits: list[NoiseFit]) -> tuple[list[NoiseFit], NoiseFit]:
+def _pool(lines: list[Line]) -> tuple[list[Line], Line]:
     """Draw the channels towards their mean, as far as they differ by no more than their errors.
 
     Also returns what to expect of a channel that was not measured.
     """
-    betas, covariances = np.array([f.beta for f in fits]), np.array([f.covariance for f in fits])
-    weight = np.array([f.stderr for f in fits]) ** -2
+    betas = np.array([line.beta for line in lines])
+    covariances = np.array([line.covariance for line in lines])
+    weight = 1 / np.diagonal(covariances, axis1=1, axis2=2)
     centre = np.sum(weight * betas, axis=0) / weight.sum(axis=0)
-    freedom = len(fits) - 1
+    freedom = len(lines) - 1
     surplus = np.sum(weight * (betas - centre) ** 2, axis=0) - freedom - np.sqrt(2 * freedom)
     per_unit = weight.sum(axis=0) - np.sum(weight**2, axis=0) / weight.sum(axis=0)
     spread = np.maximum(surplus, 0) / per_unit if freedom else np.zeros(2)
@@ -119,11 +85,12 @@ def _pool(fits: list[NoiseFit]) -> tuple[list[NoiseFit], NoiseFit]:
     precisions = np.linalg.inv(covariances + between)
     of_mean = np.linalg.inv(precisions.sum(axis=0))
     mean = of_mean @ np.einsum("gij,gj->i", precisions, betas)
+    shares = weight[:, 0] / weight[:, 0].sum()
+    systematic = np.tensordot(shares, [line.systematic for line in lines], 1)
     pooled = []
     for beta, precision in zip(betas, precisions, strict=True):
         own = between @ precision
         rest = np.eye(2) - own
-        pooled.append(
-            NoiseFit(mean + own @ (beta - mean), rest @ between + rest @ of_mean @ rest.T)
-        )
-    return pooled, NoiseFit(mean, of_mean + between)
+        covariance = rest @ between + rest @ of_mean @ rest.T
+        pooled.append(Line(mean + own @ (beta - mean), covariance, systematic))
+    return pooled, Line(mean, of_mean + between, systematic)

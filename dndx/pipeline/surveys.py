@@ -24,7 +24,7 @@ from dndx.store.groups import Draft, Variables, fingerprint
 from dndx.store.store import Store
 from dndx.truth.alignment import align
 
-_METHOD = 1  # raised when a survey of the same frames would come out differently
+_METHOD = 2  # raised when a survey of the same frames would come out differently
 _DARK_SIGMAS = ("offset", "temporal_sigma", "fixed_sigma", "row_sigma")
 
 
@@ -134,7 +134,8 @@ def _write(
     draft: Draft, about: dict[str, Any], frames: list[FrameSurvey], motion: Motion | None
 ) -> None:
     record = {"frames": [frame.to_json() for frame in frames]}
-    draft.commit(about | record | {"motion": motion and motion.coefficients})
+    moved = {"motion": motion.coefficients, "misfit": motion.misfit} if motion else {}
+    draft.commit(about | record | moved)
 
 
 def _write_dark(

@@ -1,0 +1,87 @@
+"""The line variance = β1·intensity + β2 through the clipped points of one channel."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dndx.kernels.clipped_noise import clipped_moments
+from dndx.kernels.level_sets import Curve
+from dndx.kernels.types import Array
+
+_READ_ELECTRONS = 3  # a weak prior, which decides only where all levels are alike
+# A real sensor's curve departs from the line smoothly, as if at this many independent places.
+_BENDS = 4
+
+
+@dataclass(frozen=True)
+class Line:
+    """β2 is below 0 where the black level is wrong."""
+
+    beta: Array
+    covariance: Array
+    systematic: Array  # a further covariance, from a misfit that other channels are apt to share
+
+
+def fit_line(points: Curve) -> Line:
+    """Weighted least squares, repeated to undo the clipping and to shed outlying points."""
+    error, weight = np.hypot(points.error, points.doubt), np.ones(len(points))
+    least = float(np.quantile(points.variance, 0.1))
+    slope = float(np.median(points.variance / np.maximum(points.level, 3 * least**0.5)))
+    prior = np.array([slope, min((_READ_ELECTRONS * slope) ** 2, least)])
+    prior_weight = np.array([least + 100 * slope**2, max(10 * prior[1], 0.3 * least) ** 2]) ** -1
+    # Clipping hides read noise, and β2 = 0 would explain that too well: approach from above.
+    beta = np.array([slope, 3 * least])
+    start = unclipped(points, beta)
+    latent, variance, expected, misfit = start.level, start.variance, start.variance, 0.0
+    for turn in range(40):
+        # Points count alike at first, so that one large but wrong set cannot take the line along.
+        spread = np.hypot(error, max(misfit, 0.3 * 0.4**turn))
+        design = np.stack([latent, np.ones_like(latent)])
+        scaled = design * weight / (spread * expected) ** 2
+        covariance = np.linalg.inv(scaled @ design.T + np.diag(prior_weight))
+        last, beta = beta, covariance @ (scaled @ variance + prior_weight * prior)
+        latent, kept = _unclip(points, latent, positive(beta))
+        variance, line = points.variance / kept, beta[0] * latent + beta[1]
+        expected = np.maximum(line, 0.3 * variance)
+        miss = (variance - line) / expected
+        weight = np.clip(2 * kept - 0.3, 1e-6, 1) ** 2 / (1 + (miss / (3.5 * spread)) ** 4)
+        misfit = _misfit(miss, error, weight**2 / spread**4)
+        if turn > 5 and np.all(np.abs(beta - last) < 0.03 * np.sqrt(np.diag(covariance))):
+            break
+    say = weight / spread**2
+    influence = covariance @ (scaled * expected * misfit)
+    shared = max(say.sum() ** 2 / (say @ say) / _BENDS - 1, 0)
+    return Line(beta, covariance, shared * influence @ influence.T)
+
+
+def positive(beta: Array, least_beta2: float = 0.0) -> Array:
+    """β (..., 2) as a noise model may use it. Rounding to counts sets `least_beta2`."""
+    beta1 = np.maximum(beta[..., 0], 1e-4 * np.sqrt(np.maximum(beta[..., 1], 1e-20)))
+    return np.stack([beta1, np.maximum(beta[..., 1], np.maximum(beta1**2 / 100, least_beta2))], -1)
+
+
+def unclipped(points: Curve, beta: Array) -> Curve:
+    """The levels and variances that a sensor with this β would show if it did not clip."""
+    latent = points.level
+    for _ in range(3):
+        latent, kept = _unclip(points, latent, beta)
+    return replace(points, level=latent, variance=points.variance / kept)
+
+
+def _misfit(miss: Array, error: Array, weight: Array) -> float:
+    """The relative scatter about the line that is clearly beyond the points' errors."""
+    return float(np.sqrt(max(np.average(miss**2 - 1.3 * error**2, weights=weight), 0)))
+
+
+def _unclip(points: Curve, latent: Array, beta: Array) -> tuple[Array, Array]:
+    """One Newton step towards the latent levels, and the share of variance that clipping keeps."""
+    deviation = np.sqrt(beta[0] * np.maximum(points.level, 0) + beta[1])
+    near = np.minimum(points.level - points.low, points.high - points.level) < 4 * deviation
+    latent, kept = np.where(near, latent, points.level), np.ones(len(points))
+    if near.any():
+        y, level, reach = latent[near], points.level[near], 2 * deviation[near]
+        mean, variance, inside = clipped_moments(y, beta, points.low[near], points.high[near])
+        kept[near] = np.maximum(variance / (beta[0] * np.maximum(y, 0) + beta[1]), 0.01)
+        step = (level - mean) / np.maximum(inside, 0.3)
+        latent[near] = np.clip(y + step, level - reach, level + reach)
+    return latent, kept
