@@ -5,7 +5,7 @@
 
 Noise is added without clipping or rounding. Times are CPU seconds on one thread, after a first call
 that compiles. `--peer` also runs PyPI's `bm3d` (non-commercial; install it yourself) on the
-pictures with those numbers.
+pictures with those numbers. For K-SVD, FoE and NCSR the published distance from BM3D is on BSD68.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from PIL import Image
 from threadpoolctl import threadpool_limits
 
 from dndx import denoisers
+from dndx.denoisers.registry import BUILT_IN
 
 # Mean PSNR by σ as reported in the literature, which has none on Set12 for K-SVD, FoE and NCSR.
 PUBLISHED = {
@@ -26,7 +27,12 @@ PUBLISHED = {
     "mlp": {25: 30.03, 50: 26.78},
     "tnrd": {15: 32.50, 25: 30.06, 50: 26.81},
 }
-ALL = ["bm3d", "wnnm", "ksvd", "epll", "foe", "ncsr", "mlp", "tnrd"]
+# For those three, the published distance from BM3D on another set, BSD68.
+GAP_ON_BSD68 = {
+    "ksvd": {15: -0.48, 25: -0.37, 50: -0.47},
+    "foe": {15: -0.89, 25: -0.80, 50: -2.33},
+    "ncsr": {15: 0.12, 25: 0.04, 50: -0.03},
+}
 
 
 def measure(denoise, pictures, sigma):
@@ -44,16 +50,27 @@ def measure(denoise, pictures, sigma):
     return np.array(psnr), np.array(seconds)
 
 
+def published(name, sigma):
+    """The mean over all twelve pictures, and its distance from BM3D's."""
+    if name in GAP_ON_BSD68:
+        return np.nan, GAP_ON_BSD68[name].get(sigma, np.nan)
+    psnr = PUBLISHED.get(name, {}).get(sigma, np.nan)
+    return psnr, psnr - PUBLISHED["bm3d"].get(sigma, np.nan)
+
+
 def print_scores(names, pictures, sigma):
     planes = sum(clean.size for clean in pictures.values()) / 256**2
+    untouched, _ = measure(lambda noisy, nlf: noisy, pictures, sigma)
     baseline = np.nan
     for name in sorted(names, key=lambda name: name != "bm3d"):
         psnr, seconds = measure(denoisers.get(name), pictures, sigma)
         baseline = psnr.mean() if name == "bm3d" else baseline
-        published = PUBLISHED.get(name, {}).get(sigma, np.nan) if len(psnr) == 12 else np.nan
-        row = f"{psnr.mean():6.2f} {published:9.2f} {psnr.mean() - baseline:+7.2f}"
-        each = " ".join(f"{value:.2f}" for value in psnr)
-        line = f"{name:8} {sigma:4g} {row} {seconds.sum() / planes:9.2f}  {each}"
+        their_psnr, their_gap = published(name, sigma) if len(psnr) == 12 else (np.nan, np.nan)
+        line = (
+            f"{name:8} {sigma:4g} {psnr.mean():6.2f} {their_psnr:9.2f} "
+            f"{psnr.mean() - baseline:+7.2f} {their_gap:+9.2f} {np.mean(psnr - untouched):+8.2f} "
+            f"{seconds.sum() / planes:9.2f}  {' '.join(f'{value:.2f}' for value in psnr)}"
+        )
         print(line.replace("+nan", "   -").replace("nan", "  -"), flush=True)
 
 
@@ -74,7 +91,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path, help="holds 01.png to 12.png")
-    parser.add_argument("--denoiser", nargs="*", default=ALL)
+    parser.add_argument("--denoiser", nargs="*", default=BUILT_IN)
     parser.add_argument("--sigma", nargs="+", type=float, default=[25], help="of 255")
     parser.add_argument("--pictures", nargs="+", type=int, default=range(1, 13), metavar="N")
     parser.add_argument("--peer", nargs="+", type=int, default=[], metavar="N")
@@ -84,7 +101,9 @@ def main():
         paths = {number: options.folder / f"{number:02}.png" for number in numbers}
         return {n: np.asarray(Image.open(path).convert("L")) / 255 for n, path in paths.items()}
 
-    print("denoiser    σ   PSNR published vs BM3D s/256×256  PSNR of each picture")
+    print(
+        "denoiser    σ   PSNR published vs BM3D published vs noisy s/256×256  PSNR of each picture"
+    )
     with threadpool_limits(1):
         for sigma in options.sigma:
             print_scores(options.denoiser, load(options.pictures), sigma)

@@ -23,6 +23,8 @@ from .registry import BUILT_IN, Denoiser
 SMALLEST = 24
 LARGEST = 640
 _HALO = 32
+_NLF = ("a", "b", "sigma")
+_NO_NUMERICS = ("__init__", "own_code", "registry")
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class BuiltIn:
     def fingerprint(self) -> str:
         """A digest that changes with the method's code, the code it shares, and its weights."""
         folder = Path(__file__).parent
-        shared = (path for path in folder.glob("*.py") if path.stem not in BUILT_IN)
+        shared = (path for path in folder.glob("*.py") if path.stem not in BUILT_IN + _NO_NUMERICS)
         own = (path for path in folder.rglob(f"{self.name}*") if path.suffix in {".py", ".npz"})
         digest = hashlib.sha256(self.name.encode())
         for path in sorted({*shared, *own}):
@@ -81,9 +83,6 @@ class BuiltIn:
         variance = a * float(picture.clip(min=0).mean()) + given.get("b", 0.0)
         sigma = given.get("sigma", math.sqrt(max(variance, 0.0)))
         return {"a": a, "b": given.get("b", 0.0) if a else sigma**2, "sigma": sigma}
-
-
-_NLF = ("a", "b", "sigma")
 
 
 def _in_tiles(method: Denoiser, plane: Array, noise: dict[str, float]) -> Array:

@@ -2,15 +2,13 @@
 
 import difflib
 import functools
-import importlib
-import sys
 from collections.abc import Callable
 from importlib import metadata
-from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar, cast
 
 from dndx.errors import DndxError, UsageError
+
+from . import own_code
 
 Denoiser = Callable[[Any, Any], Any]
 
@@ -33,8 +31,8 @@ def names() -> list[str]:
 def get(spec: str | Denoiser) -> Denoiser:
     """The denoiser that `spec` stands for: one of `names()`, `module:function`, or a callable.
 
-    A module is looked for among the installed ones and then in the current folder. It may also be
-    given as the path of a .py file.
+    `module` is a .py file in the current folder, else an installed module or a package in that
+    folder. It may also be given as the path of a .py file.
 
     >>> get("bm3d")
     BuiltIn(name='bm3d')
@@ -44,7 +42,7 @@ def get(spec: str | Denoiser) -> Denoiser:
     if not isinstance(spec, str):
         raise UsageError(f"a denoiser is a name, 'module:function' or a callable, not {spec!r}")
     if ":" in spec:
-        return _callable(_from_module(spec), spec)
+        return _callable(own_code.find(spec), spec)
     if spec.lower() in BUILT_IN:
         from .builtin import BuiltIn
 
@@ -93,46 +91,11 @@ def _from_entry_point(name: str) -> object:
                 f"denoiser {name!r}: loading its entry point {point.value} raised {error!r}; "
                 "mend or reinstall the package that offers it"
             ) from error
+    if name.endswith(".py"):
+        raise UsageError(f"denoiser {name!r} lacks the function; write it as {name}:function")
     close = difflib.get_close_matches(name.lower(), names(), n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     raise UsageError(
         f"there is no denoiser {name!r}{hint}; choose from {', '.join(names())}, "
         "or name your own as module:function"
     )
-
-
-def _from_module(spec: str) -> object:
-    where, _, attribute = spec.rpartition(":")
-    if not where or not attribute:
-        raise UsageError(f"denoiser {spec!r} is incomplete; write it as module:function")
-    module = _import(where, spec)
-    try:
-        return functools.reduce(getattr, attribute.split("."), module)
-    except AttributeError:
-        origin = getattr(module, "__file__", None) or where
-        raise UsageError(
-            f"denoiser {spec!r}: {origin} has no {attribute!r}; check the function's name, "
-            "and that your module is not named like an installed one"
-        ) from None
-
-
-def _import(where: str, spec: str) -> ModuleType:
-    folder, name = Path.cwd(), where
-    if where.endswith(".py"):
-        folder, name = Path(where).resolve().parent, Path(where).stem
-    # Last on the path, so that a stray file in the folder cannot hide an installed package. It
-    # stays there because the user's function may import its neighbours when it is called.
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))
-    importlib.invalidate_caches()
-    try:
-        return importlib.import_module(name)
-    except (Exception, SystemExit) as error:
-        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
-            raise UsageError(
-                f"denoiser {spec!r}: no module {name!r} is installed or in {folder}; "
-                "check the name, or run from the folder that holds it"
-            ) from None
-        raise DndxError(
-            f"denoiser {spec!r}: importing {name} raised {error!r}; mend the module and try again"
-        ) from error
