@@ -5,12 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dndx.calibration.survey import FrameSurvey
 from dndx.graphs.frames import Frame, Reader
 from dndx.graphs.tasks import Lazy, task, tree_sum
 from dndx.kernels.boxes import Box
+from dndx.kernels.level_sets import Curve
 from dndx.kernels.types import Array
 
 SHADING_BLOCK = 16  # plane pixels
+# A hot pixel lies this many times as far above the median as the brightest 1% do, and visibly so.
+_HOT, _LEAST_HOT = 4, 0.002
+_DOUBT = 0.02  # dark current and temperature differ from those of the pictures
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,7 @@ class DarkSummary:
     shading: Array  # (channel, y, x): the mean of each block
     rows: Array  # (channel, y): the mean of each row
     columns: Array
+    hot: Array  # rows of channel, y and x
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,7 @@ class _Strip:
     squares: Array  # (channel, y): mean square of the mean frame
     column_sums: Array
     shading: Array
+    hot: Array
 
 
 def dark_graph(frames: Sequence[Frame], strip_rows: int) -> Lazy:
@@ -42,6 +49,15 @@ def dark_graph(frames: Sequence[Frame], strip_rows: int) -> Lazy:
     boxes = [box for (box,) in Box.whole(shape).tiles(strip_rows, shape[2])]
     strips = [task("dark", _strip, [frame.around(box) for frame in frames], box) for box in boxes]
     return task("dark_summary", _summary, tree_sum("dark", strips), len(frames))
+
+
+def dark_survey(dark: DarkSummary, groups: Array, clip: Array) -> FrameSurvey:
+    """The darkest point of each channel's noise curve."""
+    freedom = dark.rows.shape[1] * dark.columns.shape[1]
+    error, doubt = np.full((len(groups), 2), [np.sqrt(2 / freedom), _DOUBT]).T
+    curve = Curve(groups, dark.offset, dark.temporal_sigma**2, error, doubt, *clip.T)
+    none = curve.where(np.zeros(len(curve), bool))
+    return FrameSurvey(curve.where(curve.variance > 0), none, np.empty((0, 2)))
 
 
 def _strip(frames: list[Reader], box: Box) -> list[_Strip]:
@@ -61,7 +77,10 @@ def _strip(frames: list[Reader], box: Box) -> list[_Strip]:
         shading = np.add.reduceat(shading, starts, axis) / np.expand_dims(sizes, (0, 3 - axis))
     row_variance = np.var(row_means, axis=0) * len(frames) / freedom
     rows, squares = np.mean(row_means, axis=0), np.square(mean, dtype=float).mean(axis=2)
-    return [_Strip(scatter / freedom, row_variance, rows, squares, mean.sum(axis=1), shading)]
+    middle, bright = np.quantile(mean[:, ::3, ::3], [0.5, 0.99], axis=(1, 2), keepdims=True)
+    hot = np.argwhere(mean > middle + np.maximum(_HOT * (bright - middle), _LEAST_HOT))
+    hot[:, 1] += box.top
+    return [_Strip(scatter / freedom, row_variance, rows, squares, mean.sum(axis=1), shading, hot)]
 
 
 def _summary(strips: list[_Strip], frames: int) -> DarkSummary:
@@ -74,5 +93,6 @@ def _summary(strips: list[_Strip], frames: int) -> DarkSummary:
     fixed = joined("squares").mean(axis=1) - offset**2 - temporal / frames
     width = columns.shape[1]
     row = (joined("row_variance").mean(axis=1) - temporal / width) * width / max(width - 1, 1)
-    sigmas = np.sqrt(np.maximum([temporal, fixed, row], 0))
-    return DarkSummary(offset, sigmas[0], sigmas[1], sigmas[2], joined("shading"), rows, columns)
+    temporal, fixed, row = np.sqrt(np.maximum([temporal, fixed, row], 0))
+    hot = np.concatenate([strip.hot for strip in strips])
+    return DarkSummary(offset, temporal, fixed, row, joined("shading"), rows, columns, hot)

@@ -14,7 +14,7 @@ from dndx.kernels.noise_fit import disagreement, fit_curves
 from dndx.kernels.noise_line import unclipped
 from dndx.kernels.types import Array
 
-Setting = Literal["equal pairs", "pairs", "given truths", "single frames"]
+Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
 
 # What the model over ISO is trusted to, in β1 and β2.
 MODEL_ERROR = np.array([0.05, 0.5])
@@ -47,7 +47,9 @@ def pool(evidence: Sequence[Evidence], groups: Array) -> dict[int, IsoResult]:
     """The noise at each ISO that has a usable frame."""
     # A reference is in many pairs, but its noise is there only once.
     frames = {e.frame: e for e in sorted(evidence, key=lambda e: e.worth)}.values()
-    by_iso = {iso: [e for e in frames if e.iso == iso] for iso in sorted({e.iso for e in frames})}
+    # Dark frames alone say nothing of shot noise.
+    isos = sorted({e.iso for e in frames if e.setting != "dark frames" and len(e.survey.curve)})
+    by_iso = {iso: [e for e in frames if e.iso == iso] for iso in isos}
     fits = {iso: fit_curves([e.survey.curve for e in seen], groups) for iso, seen in by_iso.items()}
     tied = tie_to_iso({iso: fit for iso, fit in fits.items() if fit})
     return {iso: _result(tie, by_iso[iso], groups) for iso, tie in tied.items()}
@@ -70,6 +72,7 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
     sound = points.level[np.hypot(points.error, points.doubt) < 0.2]
     beta1, beta2 = tied.fit.beta.mean(axis=0)
     is_negative = beta2 < -3 * stderr[:, 1].mean()
+    plotted = _for_plots(points, beta, groups)
     findings = {
         "frames": len(seen),
         "range": [sound.min(), sound.max()] if len(sound) else None,
@@ -83,9 +86,10 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
         "black_offset": _median([s.black_offset for s in surveys]),
         # Where the variance would reach 0: the true black is at least this far above the stated.
         "least_black_offset": -beta2 / beta1 if is_negative else 0.0,
-        "points": _for_plots(points, beta, groups),
+        "points": plotted,
+        "misfit": tied.fit.misfit,
     }
-    origin: str = max(seen, key=lambda e: e.worth).setting
+    origin: str = max(seen, key=lambda e: (e.setting != "dark frames", e.worth)).setting
     if tied.borrowed > 0.5:
         origin += ", beta1 from the other ISOs"
     return IsoResult(beta, stderr, origin, findings)

@@ -10,11 +10,17 @@ from dndx.calibration.survey import CORRELATED
 from dndx.kernels.types import Array
 
 _UNCERTAIN = 0.05  # standard error of σ
+_CROOKED = 0.2  # scatter of the variances about their line
 
 
 def remarks(result: IsoResult, count: float | None) -> list[str]:
     """`count` is the intensity of one sensor count; None for frames of floats."""
     found, (beta1, beta2) = result.findings, result.beta.mean(axis=0)
+    if result.origin == "assumed":
+        return [
+            "no frame shows measurable noise; they are dark frames, saturated, constant or tiny. "
+            "Typical values are assumed. Add a well-exposed pair, or give --camera-file."
+        ]
     if not found:
         return []
 
@@ -68,6 +74,8 @@ def dark_remarks(dark: dict[str, Any], count: float | None) -> list[str]:
             f"dark frames have a fixed pattern with a sigma of {fixed / unit:.3g}{name}, beside "
             f"temporal noise of {temporal / unit:.3g}{name}. It does not average out."
         )
+    if dark["hot_pixels"]:
+        said.append(f"dark frames have {dark['hot_pixels']} hot pixels.")
     return said
 
 
@@ -80,7 +88,14 @@ def digital_gain(steps: Any, count: float) -> float:
 def _coverage(result: IsoResult) -> Iterator[str]:
     covered = result.findings["range"]
     (beta1, beta2), (error1, _) = result.beta.mean(axis=0), result.stderr.mean(axis=0)
-    if (error := error1 / (beta1 + 2 * beta2) / 2) > _UNCERTAIN:
+    error = error1 / (beta1 + 2 * beta2) / 2
+    if result.findings["misfit"] > _CROOKED:
+        yield (
+            f"the measured variances stray from a straight line by {result.findings['misfit']:.0%}"
+            ": the sensor is not linear, or the frames differ in their true gain or are full of "
+            "texture. Shoot a chart, or an out-of-focus scene, twice at this ISO."
+        )
+    elif error > _UNCERTAIN:
         yield (
             f"sigma is uncertain by {error:.0%}: the frames have too few flat areas. Shoot a "
             "chart, or an out-of-focus scene, twice at this ISO."

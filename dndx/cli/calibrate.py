@@ -62,26 +62,32 @@ def command(store: str, as_json: bool, cluster: ClusterOptions, **options: Any) 
 
 
 def _print_camera(noise: "CameraNoise") -> None:
+    import numpy as np
+
     rows, darks = [], []
     for i, (iso, found) in enumerate(zip(noise.isos, noise.details["findings"], strict=True)):
-        covered, phi = found.get("range"), found.get("phi", -1)
+        covered, phi = found.get("range"), found.get("phi")
         rows.append(
             [
                 iso,
                 f"{noise.beta1[i].mean():.3e} ± {2 * noise.beta1_stderr[i].mean():.0e}",
                 f"{noise.beta2[i].mean():.3e} ± {2 * noise.beta2_stderr[i].mean():.0e}",
                 f"{max(covered[0], 0):.3f} to {covered[1]:.3f}" if covered else "",
-                f"{phi:.1%}" if phi >= 0 else "",
+                f"{phi:.1%}" if phi is not None else "",
                 noise.origin[i],
             ]
         )
         for dark in found["darks"]:
             names = "offset", "temporal_sigma", "fixed_sigma", "row_sigma"
-            values = [*(dark[name].mean() for name in names), dark["shading_range"]]
+            values = [
+                *(np.array(dark[name], float).mean() for name in names),
+                dark["shading_range"],
+            ]
             counts = (f"{value / (found['count'] or 1):.3g}" for value in values)
-            darks.append([iso, dark["exposure_time"] or "", len(dark["inputs"]), *counts])
+            setting = iso, dark["exposure_time"] or "", len(dark["inputs"])
+            darks.append([*setting, *counts, dark["hot_pixels"]])
     title = f"{noise.camera}: mean over the channels ± 2 standard errors"
     print_table(title, ["ISO", "beta1", "beta2", "intensities", "Φ to Foi", "from"], rows)
     if darks:
         header = ["ISO", "seconds", "frames", "offset", "temporal", "fixed", "rows", "shading"]
-        print_table(f"{noise.camera}: dark frames, in counts", header, darks)
+        print_table(f"{noise.camera}: dark frames, in counts", [*header, "hot pixels"], darks)

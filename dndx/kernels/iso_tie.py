@@ -70,4 +70,5 @@ def _update(fit: NoiseFit, which: int, predicted: float, variance: float) -> Noi
     """Kalman's, by a prediction of the channels' mean of one β. The other gives way with it."""
     gain = fit.covariance[:, :, which] / (fit.covariance[:, which, which, None] + variance)
     covariance = fit.covariance - gain[:, :, None] * fit.covariance[:, None, which, :]
-    return NoiseFit(fit.beta + gain * (predicted - fit.beta[:, which].mean()), covariance)
+    beta = fit.beta + gain * (predicted - fit.beta[:, which].mean())
+    return replace(fit, beta=beta, covariance=covariance)

@@ -18,6 +18,7 @@ class NoiseFit:
 
     beta: Array
     covariance: Array
+    misfit: float = 0.0  # as a `Line` has it
 
     @property
     def stderr(self) -> Array:
@@ -53,6 +54,7 @@ def fit_curves(curves: list[Curve], groups: Array) -> NoiseFit | None:
     return NoiseFit(
         np.array([c.beta for c in channels]),
         np.array([c.covariance + c.systematic for c in channels]),
+        typical.misfit,
     )
 
 
@@ -87,10 +89,11 @@ def _pool(lines: list[Line]) -> tuple[list[Line], Line]:
     mean = of_mean @ np.einsum("gij,gj->i", precisions, betas)
     shares = weight[:, 0] / weight[:, 0].sum()
     systematic = np.tensordot(shares, [line.systematic for line in lines], 1)
+    misfit = float(shares @ [line.misfit for line in lines])
     pooled = []
     for beta, precision in zip(betas, precisions, strict=True):
         own = between @ precision
         rest = np.eye(2) - own
         covariance = rest @ between + rest @ of_mean @ rest.T
-        pooled.append(Line(mean + own @ (beta - mean), covariance, systematic))
-    return pooled, Line(mean, of_mean + between, systematic)
+        pooled.append(Line(mean + own @ (beta - mean), covariance, misfit, systematic))
+    return pooled, Line(mean, of_mean + between, misfit, systematic)

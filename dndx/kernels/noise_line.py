@@ -19,7 +19,8 @@ class Line:
 
     beta: Array
     covariance: Array
-    systematic: Array  # a further covariance, from a misfit that other channels are apt to share
+    misfit: float  # relative scatter of the variances about the line, beyond their errors
+    systematic: Array  # the further covariance that follows, and that channels are apt to share
 
 
 def fit_line(points: Curve) -> Line:
@@ -51,7 +52,7 @@ def fit_line(points: Curve) -> Line:
     say = weight / spread**2
     influence = covariance @ (scaled * expected * misfit)
     shared = max(say.sum() ** 2 / (say @ say) / _BENDS - 1, 0)
-    return Line(beta, covariance, shared * influence @ influence.T)
+    return Line(beta, covariance, misfit, shared * influence @ influence.T)
 
 
 def positive(beta: Array, least_beta2: float = 0.0) -> Array:
