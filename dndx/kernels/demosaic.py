@@ -18,7 +18,8 @@ def demosaic(planes: Array, cfa: ColourFilter) -> Array:
     >>> demosaic(np.ones((36, 2, 3)), ColourFilter.parse("xtrans")).shape
     (3, 12, 18)
     """
-    (py, px), (_, height, width), halo = cfa.period, planes.shape, reach(cfa)
+    (py, px), (_, height, width) = cfa.period, planes.shape
+    halo = plane_reach(cfa)
     padded = np.pad(planes.astype(np.float32), ((0, 0), (halo, halo), (halo, halo)), "edge")
     out = np.empty((len(set(cfa.colours)), height * py, width * px), np.float32)
     for (colour, i, j), taps in _taps(cfa).items():
@@ -29,9 +30,19 @@ def demosaic(planes: Array, cfa: ColourFilter) -> Array:
     return out
 
 
+@cache
 def reach(cfa: ColourFilter) -> int:
-    """How many plane pixels away a sample can still count."""
-    return max(max(abs(dy), abs(dx)) for taps in _taps(cfa).values() for _, dy, dx, _ in taps)
+    """How many sensor pixels away a sample can still count."""
+    return max(
+        int(np.abs(np.multiply((dy, dx), cfa.period) + cfa.sites[channel] - (i, j)).max())
+        for (_, i, j), taps in _taps(cfa).items()
+        for channel, dy, dx, _ in taps
+    )
+
+
+def plane_reach(cfa: ColourFilter) -> int:
+    """The same in plane pixels."""
+    return -(-reach(cfa) // min(cfa.period))
 
 
 @cache

@@ -1,0 +1,117 @@
+"""Where a pair is scored: seeded boxes that overlap little and avoid what moved."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from dndx.errors import UsageError
+from dndx.kernels import flags
+from dndx.kernels.boxes import Box
+from dndx.kernels.types import Array
+
+SMALLEST = 16  # plane pixels; SSIM's window takes 11
+_OVERLAP = 0.1
+_BLOCKING = flags.MOVED | flags.USER | flags.OUTSIDE
+# Boxes with less than the first share of invalid pixels are taken first; above the last, none.
+_INVALID_SHARES = (0.1, 0.5)
+_POSITIONS_A_SIDE = 32
+
+
+@dataclass(frozen=True)
+class CropOptions:
+    count: int = 20
+    size: int = 512  # sensor pixels
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        limits = {"crops": (self.count, 1), "crop_size": (self.size, 16), "seed": (self.seed, 0)}
+        for name, (value, least) in limits.items():
+            if not isinstance(value, Integral) or value < least:
+                raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+
+    def plane_shape(self, period: tuple[int, int]) -> tuple[int, int]:
+        """Whole periods of the colour filter, so that every crop has the frame's phase."""
+        return max(self.size // period[0], SMALLEST), max(self.size // period[1], SMALLEST)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crop:
+    """A box, and what was measured in it on valid pixels. Arrays have a value a channel."""
+
+    box: Box  # sensor pixels
+    sigma: Array  # of the residual, noisy minus truth
+    sigma_srgb: float  # NaN without colour data
+    truth_error: Array  # the variance of the truth's own error; NaN where it is not known
+    truth_error_srgb: Array
+
+
+def choose_boxes(
+    reasons: Array, period: tuple[int, int], options: CropOptions, rng: np.random.Generator
+) -> list[Box]:
+    """Boxes in sensor pixels, from the flags (y, x) of all channels together.
+
+    Where no box of the size fits, the size is halved until one does.
+    """
+    moved = reasons & _BLOCKING > 0
+    # A region is anything that holds two by two pixels; specks and lines block nothing.
+    region = np.zeros_like(moved)
+    region[1:, 1:] = moved[1:, 1:] & moved[:-1, 1:] & moved[1:, :-1] & moved[:-1, :-1]
+    totals = [_running_totals(plane) for plane in (region, reasons > 0)]
+    shape = np.array(options.plane_shape(period))
+    while True:
+        corners = _corners(*totals, shape, options.count, rng)
+        if corners or shape.max() == SMALLEST:
+            break
+        shape = np.maximum(shape // 2, SMALLEST)
+    return [Box(*np.ravel([c * period, (c + shape) * period]).tolist()) for c in corners]
+
+
+def in_planes(box: Box, period: tuple[int, int]) -> Box:
+    return Box(*(edge // step for edge, step in zip(box, period * 2, strict=True)))
+
+
+def _running_totals(plane: Array) -> Array:
+    totals = np.pad(plane, (1, 0)).astype(np.int32)
+    for axis in (0, 1):
+        np.cumsum(totals, axis, out=totals)
+    return totals
+
+
+def _corners(
+    blocked: Array, invalid: Array, shape: Array, count: int, rng: np.random.Generator
+) -> list[Array]:
+    room = np.array(blocked.shape) - 2 - shape
+    if room.min() < 0:
+        return []
+    steps = np.maximum(shape // _POSITIONS_A_SIDE, 1)
+    axes = [np.union1d(np.arange(0, n, step), n) for n, step in zip(room, steps, strict=True)]
+    corners = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+    # Drawn for every position, so that a change of the mask moves few of the other boxes.
+    chance = rng.random(len(corners))
+    (top, left), (bottom, right) = corners.T, (corners + shape).T
+    blocked, invalid = (
+        t[bottom, right] - t[top, right] - t[bottom, left] + t[top, left]
+        for t in (blocked, invalid)
+    )
+    tier = np.searchsorted(_INVALID_SHARES, invalid / shape.prod())
+    free = (blocked == 0) & (tier < len(_INVALID_SHARES))
+    corners, tier, chance = corners[free], tier[free], chance[free]
+    scattered = _first_come(corners[np.lexsort((chance, tier))], shape, count)
+    if len(scattered) == count:
+        return scattered
+    # Scattered boxes leave gaps. Row by row, or column by column, more may fit.
+    orders = (np.argsort(tier, kind="stable"), np.lexsort(corners.T), np.arange(len(corners)))
+    packed = max((_first_come(corners[order], shape, len(corners)) for order in orders), key=len)
+    if len(packed) <= len(scattered):
+        return scattered
+    return [packed[i] for i in rng.permutation(len(packed))[:count]]
+
+
+def _first_come(corners: Array, shape: Array, count: int) -> list[Array]:
+    taken: list[Array] = []
+    while len(corners) and len(taken) < count:
+        taken.append(corners[0].copy())
+        shared = np.maximum(shape - np.abs(corners - corners[0]), 0).prod(axis=1)
+        corners = corners[shared <= _OVERLAP * shape.prod()]
+    return taken

@@ -1,0 +1,163 @@
+"""Whether a denoiser has changed: a digest of its code and of everything that the code refers to.
+
+A pickle will not do. It names a module's function without its body, and differs between runs.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from dndx.denoisers.builtin import BuiltIn
+
+_WEIGHTS = (
+    ".pt",
+    ".pth",
+    ".ckpt",
+    ".safetensors",
+    ".onnx",
+    ".npz",
+    ".npy",
+    ".h5",
+    ".keras",
+    ".mat",
+    ".pkl",
+)
+_LIBRARIES = tuple(
+    f"{Path(folder).resolve()}{os.sep}"
+    for folder in (
+        *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+        Path(__file__).parents[1],
+    )
+)
+_BOOKKEEPING = ("__doc__", "__firstlineno__", "__module__", "__slotnames__", "_abc_impl")
+
+
+def own_source(module: object) -> Path | None:
+    """The file of a module that the user wrote, as opposed to one that they installed."""
+    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+    return _own_file(file) if isinstance(file, str) else None
+
+
+@functools.cache
+def _own_file(file: str) -> Path | None:
+    path = Path(file).resolve()
+    return path if path.suffix == ".py" and not str(path).startswith(_LIBRARIES) else None
+
+
+class Identity:
+    """`digest` stands for the denoiser; `modules` names the user's own that it draws on."""
+
+    def __init__(self, denoiser: object) -> None:
+        self.modules: set[str] = set()
+        self._folders = {Path.cwd(): None}
+        self._weights: set[str] = set()
+        digest, waiting, seen = hashlib.sha256(), [denoiser], dict[int, Any]()
+        while waiting:
+            value = waiting.pop()
+            if isinstance(value, str | Path) and str(value).endswith(_WEIGHTS):
+                self._weights.add(str(value))
+            if isinstance(value, str | Path | int | float | complex | None):
+                digest.update(ascii(value).encode())
+            elif isinstance(value, bytes):
+                digest.update(value)
+            elif isinstance(value, tuple):  # whether equal tuples are one object is chance
+                waiting += [len(value), *value]
+            elif id(value) not in seen:
+                seen[id(value)] = value  # kept alive, or its id would be used again
+                # What cannot be looked into, such as an open session, counts by its type.
+                with contextlib.suppress(Exception):
+                    waiting.append(type(value).__qualname__)
+                    waiting += self._parts(value)
+        for file in sorted({f / name for f in self._folders for name in self._weights}):
+            if os.path.isfile(file):  # noqa: PTH113 (Path.is_file raises on a text too long)
+                digest.update(f"{file.stat().st_size} {file.stat().st_mtime_ns}".encode())
+        self.digest = digest.hexdigest()[:16]
+
+    def _parts(self, value: Any) -> list[Any]:
+        if isinstance(value, BuiltIn):
+            return [value.fingerprint()]
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, MethodType):
+            return [value.__func__, value.__self__]
+        if isinstance(value, CodeType):
+            return [value.co_code, value.co_names, value.co_consts]
+        if isinstance(value, ModuleType):
+            return self._module(value)
+        if isinstance(value, type):
+            if not self._is_own(value.__module__):
+                return [value.__qualname__, sys.modules.get(value.__module__)]
+            return [value.__bases__, *(i for i in vars(value).items() if i[0] not in _BOOKKEEPING)]
+        if isinstance(value, staticmethod | classmethod | property):
+            return [value.fget if isinstance(value, property) else value.__func__]
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            return [str(value.dtype), value.shape, value.tobytes()]
+        if isinstance(value, list):
+            return [tuple(value)]
+        if isinstance(value, set | frozenset):
+            return sorted(value, key=repr)
+        if type(value) is dict:
+            return list(value.items())
+        if "__wrapped__" in getattr(value, "__dict__", ()):  # a cache, or a compiled function
+            return [value.__wrapped__, vars(value).get("all_channels")]
+        if hasattr(type(value), "detach") and hasattr(type(value), "cpu"):  # a tensor
+            return [value.detach().cpu().double().numpy()]
+        recipe = value.__reduce_ex__(4)
+        return [type(value), *(tuple(p) if isinstance(p, Iterator) else p for p in recipe)]
+
+    def _function(self, function: FunctionType) -> list[Any]:
+        cells = [cell.cell_contents for cell in function.__closure__ or () if _is_filled(cell)]
+        parts = [function.__code__, function.__defaults__, function.__kwdefaults__, *cells]
+        parts.append(vars(function))
+        if not self._is_own(function.__globals__.get("__name__")):
+            return [*parts, sys.modules.get(function.__module__)]
+        names, folder = (
+            sorted(_names(function.__code__)),
+            Path(function.__code__.co_filename).parent,
+        )
+        # A neighbouring file that the function imports only when it is called.
+        lazy = [folder / f"{name}.py" for name in names if name not in function.__globals__]
+        return [
+            *parts,
+            *(function.__globals__.get(name) for name in names if name != "__file__"),
+            *(file.read_bytes() for file in lazy if file.is_file()),
+        ]
+
+    def _module(self, module: ModuleType) -> list[Any]:
+        if not own_source(module):
+            package = sys.modules.get(module.__name__.partition(".")[0], module)
+            return [module.__name__, str(vars(package).get("__version__"))]
+        self._is_own(module.__name__)
+        members: Mapping[str, Any] = vars(module)
+        return [item for item in members.items() if not item[0].startswith("__")]
+
+    def _is_own(self, name: str | None) -> bool:
+        module = sys.modules.get(name or "")
+        if source := own_source(module):
+            self.modules.add(str(name))
+            self._folders[source.parent] = None
+        return bool(source) or module is None or name == "__main__"
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _is_filled(cell: Any) -> bool:
+    try:
+        return cell.cell_contents is not cell
+    except ValueError:
+        return False

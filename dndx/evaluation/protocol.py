@@ -1,0 +1,114 @@
+"""How a denoiser is called in each space, as the DND kit calls it."""
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dndx.denoisers import Denoiser, wants_all_channels
+from dndx.errors import DndxError, UsageError
+from dndx.kernels.anscombe import anscombe, inverse_anscombe
+from dndx.kernels.types import Array
+
+SPACES = ("raw", "vst", "srgb")
+EVALUATED_ON = ("raw", "srgb")
+# The rows of the paper's Table 3: applied on, evaluated on.
+ROWS = (("raw", "raw"), ("raw", "srgb"), ("vst", "raw"), ("vst", "srgb"), ("srgb", "srgb"))
+BASELINE = "noisy"
+
+
+class DenoiserFault(DndxError):
+    """The denoiser raised, or gave back something that is no picture of the right shape."""
+
+
+def checked_spaces(spaces: str | Iterable[str]) -> tuple[str, ...]:
+    asked = [spaces] if isinstance(spaces, str) else list(spaces)
+    if not asked or any(space not in SPACES for space in asked):
+        raise UsageError(f"The spaces are {asked}. Choose among {', '.join(SPACES)}.")
+    return tuple(space for space in SPACES if space in asked)
+
+
+class Trial:
+    """One denoiser on one crop. `seconds` is the wall time spent inside it."""
+
+    def __init__(self, denoiser: Denoiser) -> None:
+        self._denoiser, self.seconds = denoiser, 0.0
+        self.split_colours = False  # it refused a colour picture, and took each colour alone
+
+    def run(self, space: str, noisy: Array, noise: Array, sigma: Array | float) -> Array:
+        """Denoise raw planes (channel, y, x), or for "srgb" a picture (y, x, 3).
+
+        `noise` is (channel, 2): β1 and β2 of the raw planes. `sigma` is that of `noisy`.
+        """
+        if space == "srgb":
+            return self._on_picture(noisy, (*noise.mean(axis=0), float(sigma)))
+        if space == "raw":
+            return self._on_planes(noisy, np.column_stack([noise, sigma]))
+        beta = noise.T[..., None, None]
+        # Brought back to [0, 1], which is the range that denoisers written for the kit expect.
+        low = anscombe(0.0, *beta)
+        span = anscombe(1.0, *beta) - low
+        flat = 1 / span.ravel()
+        levels = np.column_stack([0 * flat, flat**2, flat])
+        denoised = self._on_planes((anscombe(noisy, *beta) - low) / span, levels)
+        return inverse_anscombe(denoised * span + low, *beta).clip(-1, 2).astype(np.float32)
+
+    def _on_planes(self, planes: Array, levels: Array) -> Array:
+        if wants_all_channels(self._denoiser):
+            return self._call(planes, levels.T.copy())
+        return np.stack([self._call(*each) for each in zip(planes, levels.tolist(), strict=True)])
+
+    def _on_picture(self, picture: Array, level: tuple[float, ...]) -> Array:
+        colours, levels = np.moveaxis(picture, 2, 0), np.tile(level, (3, 1))
+        if wants_all_channels(self._denoiser):
+            return np.moveaxis(self._on_planes(colours, levels), 0, 2)
+        try:
+            return self._call(picture, levels[0].tolist())
+        except DenoiserFault as fault:
+            # One written for the kit's raw track knows only planes, and trips in these ways.
+            if not isinstance(
+                fault.__cause__, ValueError | TypeError | IndexError | RuntimeError | AssertionError
+            ):
+                raise
+            self.seconds, self.split_colours = 0.0, True
+            try:
+                return np.moveaxis(self._on_planes(colours, levels), 0, 2)
+            except DenoiserFault:
+                raise fault from fault.__cause__
+
+    def _call(self, noisy: Array, level: Iterable[Any]) -> Array:
+        # Copies, since the denoiser may write to what it is given.
+        given = np.array(noisy, np.float32, order="C")
+        nlf = dict(zip(("a", "b", "sigma"), level, strict=True))
+        start = time.perf_counter()
+        try:
+            result = self._denoiser(given, nlf)
+        except (Exception, SystemExit) as error:
+            raise DenoiserFault(f"raised {type(error).__name__}: {error}{_place(error)}") from error
+        finally:
+            self.seconds += time.perf_counter() - start
+        return _checked(result, noisy.shape)
+
+
+def _checked(result: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        values = np.asarray(result)
+    except (TypeError, ValueError, RuntimeError):
+        values = np.array(None)
+    if values.dtype.kind not in "fiu":
+        kind = f"an array of {values.dtype}" if values.ndim else type(result).__name__
+        raise DenoiserFault(f"returned {kind}, where a NumPy array of real numbers is due")
+    if values.shape != shape:
+        raise DenoiserFault(f"returned the shape {values.shape} for an input of shape {shape}")
+    with np.errstate(over="ignore"):
+        values = values.astype(np.float32)
+    if count := np.count_nonzero(~np.isfinite(values)):
+        raise DenoiserFault(f"returned NaN or infinity in {count} of {values.size} values")
+    return values
+
+
+def _place(error: BaseException) -> str:
+    """The line of the denoiser's own function that failed."""
+    step = error.__traceback__ and error.__traceback__.tb_next
+    return f" ({step.tb_frame.f_code.co_filename}, line {step.tb_lineno})" if step else ""

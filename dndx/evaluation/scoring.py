@@ -1,0 +1,128 @@
+"""Scores of one crop. `CONVENTION` says how, and is stored with them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dndx.evaluation.crops import Crop
+from dndx.kernels.boxes import Box
+from dndx.kernels.demosaic import reach
+from dndx.kernels.similarity import ssim_map
+from dndx.kernels.srgb import Colour
+from dndx.kernels.types import Array
+
+CONVENTION = {
+    "revision": 1,  # raised when the same result would score otherwise; old scores are then redone
+    "range": "input, result and truth are clipped to [0, 1]; the peak is 1; nothing is rounded",
+    "averaging": "per channel on valid pixels, then the mean over channels, then over crops",
+    "psnr": "-10 log10(MSE), at most 144.5 dB, which is the resolution of float32",
+    "ssim": "Gaussian window of 11 x 11 and sigma 1.5 on valid pixels, K1 0.01, K2 0.03, "
+    "population covariance, no border of 5 pixels",
+    "psnr_corrected": "psnr with the truth's error variance taken from the MSE; NaN where less "
+    "than a fifth of the MSE is left",
+    "srgb": "white balance, clip, linear demosaicing, colour matrix, clip, power 1/2.2; scored "
+    "where every raw pixel that takes part is valid and inside the crop",
+    "vst": "generalised Anscombe, scaled to [0, 1]; closed-form unbiased inverse",
+}
+METRICS = ("psnr", "ssim", "psnr_corrected")
+
+_LEAST_ERROR = 2.0**-48
+_LEAST_SHARE = 0.2
+
+
+class Score(NamedTuple):
+    psnr: float = np.nan
+    ssim: float = np.nan
+    psnr_corrected: float = np.nan
+
+
+class CropPixels:
+    """A crop's noisy planes and truth (channel, y, x), clipped to [0, 1]."""
+
+    def __init__(
+        self,
+        noisy: Array,
+        truth: Array,
+        valid: Array,
+        colour: Colour | None,
+        render_noisy: Callable[[], Array],
+    ) -> None:
+        """`render_noisy` gives the crop as it is in the rendering of the whole noisy frame."""
+        self.noisy, self.truth = (np.nan_to_num(p).clip(0, 1) for p in (noisy, truth))
+        self._valid = valid & ~np.isnan(noisy + truth)
+        self.colour, self._render_noisy = colour, render_noisy
+
+    def input(self, space: str) -> Array:
+        return self._render_noisy() if space == "srgb" else self.noisy
+
+    def measure(self, box: Box, error: Array) -> Crop:
+        """`error` is (channel, 2): the truth's error variance per intensity, and at black."""
+        truth = self._masked_truth
+        variance = error[:, 0, None, None] * self.truth + error[:, 1, None, None]
+        sigma_srgb, error_srgb = np.nan, np.full(3, np.nan)
+        if self.colour:
+            sigma_srgb = _deviation(self._srgb(self.noisy) - self._truth_srgb)
+        if self.colour and np.isfinite(error).all():
+            # Gamma and clipping are far from linear in the dark, so the error is sent through.
+            draw = np.random.default_rng(0).standard_normal(truth.shape, np.float32)
+            disturbed = self._srgb(self.truth + draw * np.sqrt(variance.clip(0), dtype=np.float32))
+            error_srgb = _mean(np.square(disturbed - self._truth_srgb))
+        return Crop(
+            box=box,
+            sigma=np.array([_deviation(plane) for plane in self.noisy - truth]),
+            sigma_srgb=sigma_srgb,
+            truth_error=error[:, 0] * _mean(truth) + error[:, 1],
+            truth_error_srgb=error_srgb,
+        )
+
+    def score(self, space: str, estimate: Array, crop: Crop) -> tuple[Score, Score]:
+        """In raw and in sRGB, of what `Trial.run` gave in this space."""
+        estimate = estimate.clip(0, 1)
+        raw = Score() if space == "srgb" else _score(estimate, self._masked_truth, crop.truth_error)
+        if self.colour is None:
+            return raw, Score()
+        picture = np.moveaxis(estimate, 2, 0) if space == "srgb" else self._srgb(estimate)
+        return raw, _score(picture, self._truth_srgb, crop.truth_error_srgb)
+
+    def _srgb(self, planes: Array) -> Array:
+        assert self.colour
+        return np.moveaxis(self.colour.render(planes), 2, 0)
+
+    @cached_property
+    def _masked_truth(self) -> Array:
+        return np.where(self._valid, self.truth, np.float32(np.nan))
+
+    @cached_property
+    def _truth_srgb(self) -> Array:
+        """NaN wherever demosaicing draws on an invalid pixel, or on one beyond the crop."""
+        assert self.colour
+        cfa = self.colour.cfa
+        valid = ndimage.minimum_filter(cfa.merge(self._valid), 2 * reach(cfa) + 1, mode="constant")
+        return np.where(valid, self._srgb(self.truth), np.float32(np.nan))
+
+
+def _score(estimate: Array, truth: Array, truth_error: Array) -> Score:
+    error = np.maximum(_mean(np.square(estimate - truth)), _LEAST_ERROR)
+    left = error - truth_error
+    is_trusted = np.all(left >= _LEAST_SHARE * error)
+    return Score(
+        float(np.mean(-10 * np.log10(error))),
+        float(np.mean(_mean(ssim_map(estimate, truth)))),
+        float(np.mean(-10 * np.log10(left))) if is_trusted else np.nan,
+    )
+
+
+def _mean(planes: Array) -> Array:
+    """Of each plane, without NaN; NaN where nothing else is there."""
+    known = ~np.isnan(planes)
+    count = np.count_nonzero(known, axis=(-2, -1))
+    total = np.where(known, planes, 0).sum(axis=(-2, -1), dtype=float)
+    return np.asarray(total / np.where(count, count, np.nan))
+
+
+def _deviation(values: Array) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.std(dtype=float)) if known.size else np.nan

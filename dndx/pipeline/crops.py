@@ -1,0 +1,137 @@
+"""Choose, measure and read the crops of stored pairs."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dndx.errors import DndxError, Failure
+from dndx.evaluation.crops import Crop, CropOptions, choose_boxes, in_planes
+from dndx.evaluation.scoring import CropPixels
+from dndx.graphs.tasks import task
+from dndx.kernels.boxes import Box
+from dndx.kernels.demosaic import plane_reach
+from dndx.kernels.srgb import Colour
+from dndx.kernels.types import Array
+from dndx.pipeline.jobs import Job, run_jobs
+from dndx.store.captures import CaptureFrame
+from dndx.store.crops import CropSet, last_options, read_crops
+from dndx.store.groups import fingerprint
+from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.scores import pair_labels
+from dndx.store.selection import select
+from dndx.store.store import Store
+
+logger = logging.getLogger(__name__)
+
+
+class PairReader:
+    """What a task needs of a pair. Boxes are in sensor pixels."""
+
+    def __init__(self, store: Store, pair: StoredPair) -> None:
+        noisy = self.capture = pair.noisy
+        self.cfa, self.noise = noisy.colour_filter, pair.summary.noise
+        self.colour = Colour.of(self.cfa, noisy.white_balance, noisy.colour_matrix)
+        self.noisy, self.truth, self.flags = (
+            CaptureFrame(store, noisy),
+            pair.ground_truth,
+            pair.flags,
+        )
+        self._error = pair.summary.error
+
+    def pixels(self, box: Box) -> CropPixels:
+        planes = in_planes(box, self.cfa.period)
+        noisy, truth, reasons = (
+            array.read(planes) for array in (self.noisy, self.truth, self.flags)
+        )
+        return CropPixels(
+            noisy, truth, reasons == 0, self.colour, partial(self.render, self.noisy, box)
+        )
+
+    def render(self, frame: Any, box: Box) -> Array:
+        """A part of the sRGB picture of the whole frame: `noisy` or `truth`."""
+        assert self.colour
+        period = self.cfa.period
+        outer = in_planes(box, period).grown(plane_reach(self.cfa))
+        outer = outer.overlap(Box.whole(self.capture.shape))
+        picture = self.colour.render(np.nan_to_num(frame.read(outer)).clip(0, 1))
+        return picture[box.within(Box(*np.multiply(outer, period * 2)))[1:]]
+
+    def choose(self, options: CropOptions) -> tuple[Crop, ...]:
+        whole = Box.whole(self.capture.shape)
+        reasons = np.empty(whole.shape, np.uint8)
+        for (strip,) in whole.tiles(256, whole.right):
+            reasons[strip.within(whole)] = np.bitwise_or.reduce(self.flags.read(strip))
+        # By the pixels, so that the crops stay when the file is renamed or other pairs are added.
+        rng = np.random.default_rng([options.seed, int(fingerprint(self.capture.digest), 16)])
+        return self.measure(choose_boxes(reasons, self.cfa.period, options, rng))
+
+    def measure(self, boxes: Sequence[Box]) -> tuple[Crop, ...]:
+        return tuple(self.pixels(box).measure(box, self._error) for box in boxes)
+
+
+def select_pairs(store: Store, filters: Mapping[str, Any]) -> list[StoredPair]:
+    pairs = read_pairs(store)
+    if not pairs:
+        raise DndxError(f"{store} has no ground truth yet. Make it with `dndx ground-truth`.")
+    return select(pairs, pair_labels, filters, f"the pairs in {store}")
+
+
+def crop_options(
+    store: Store, count: int | None, size: int | None, seed: int | None
+) -> CropOptions:
+    """What is not given stays as it was last, so that all denoisers meet on the same crops."""
+    last = last_options(store)
+    given = {"count": count, "size": size, "seed": seed}
+    options = CropOptions(**{n: getattr(last, n) if v is None else v for n, v in given.items()})
+    if any(v is None and getattr(last, n) != getattr(CropOptions(), n) for n, v in given.items()):
+        logger.info(
+            "Crops as chosen before for this store: --crops %d --crop-size %d --seed %d",
+            *(options.count, options.size, options.seed),
+        )
+    return options
+
+
+def find_crops(
+    store: Store, pairs: Sequence[StoredPair], options: CropOptions
+) -> tuple[list[CropSet], list[CropSet], list[Failure]]:
+    """The pairs' crops, those of them that the store does not hold yet, and what failed."""
+    sets = {slot: s for slot, s in read_crops(store, pairs).items() if s.options == options}
+    missing = [pair for pair in pairs if pair.entry.slot not in sets]
+    jobs = [
+        Job(pair.label, partial(task, "crops", PairReader.choose, PairReader(store, pair), options))
+        for pair in missing
+    ]
+    outcome = run_jobs("crops", jobs)
+    new = [CropSet(missing[i], options, crops) for i, crops in outcome.results.items()]
+    sets |= {chosen.pair.entry.slot: chosen for chosen in new}
+    found = [sets[pair.entry.slot] for pair in pairs if pair.entry.slot in sets]
+    for chosen in found:
+        if remark := _remark(chosen):
+            logger.warning("%s: %s", chosen.pair.label, remark)
+    return found, new, outcome.failures
+
+
+def warn_of_missing_colour(readers: Sequence[PairReader]) -> None:
+    for camera in dict.fromkeys(r.capture.camera for r in readers if r.colour is None):
+        logger.warning(
+            "%s has no colour data (white balance and colour matrix), so it gets raw only, and "
+            "no sRGB.",
+            camera,
+        )
+
+
+def _remark(chosen: CropSet) -> str:
+    period, options = chosen.pair.noisy.colour_filter.period, chosen.options
+    if not chosen.crops:
+        return "no crop fits: the frame is too small, or too little of it is valid. It is left out."
+    box = chosen.crops[0].box
+    count = f"{len(chosen.crops)} crop{'s' * (len(chosen.crops) > 1)}"
+    size = "{} x {} pixels".format(*box.shape)
+    if in_planes(box, period).shape != options.plane_shape(period):
+        return f"no crop of {options.size} pixels fits on valid truth; using {count} of {size}."
+    if len(chosen.crops) < options.count:
+        return f"only {count} of {size} will fit on valid truth, not {options.count}; using those."
+    return ""

@@ -1,0 +1,72 @@
+"""The user's own modules in a process that lives long, such as a worker or a notebook.
+
+Python imports a module once. After an edit, the old code would be scored under the new name.
+"""
+
+import importlib
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import FunctionType, ModuleType
+
+from dndx.evaluation.identity import own_source
+
+# The text from which this process imported each module.
+_imported: dict[str, bytes] = {}
+_added: list[str] = []
+
+
+def own_modules(names: Iterable[str]) -> dict[str, Path]:
+    """The files of these modules, of their packages, and of the user's modules that they import."""
+    found: dict[str, Path] = {}
+    waiting = list(names)
+    while waiting:
+        name = waiting.pop()
+        module = sys.modules.get(name)
+        if name in found or name == "__main__" or not (file := own_source(module)):
+            continue
+        found[name] = file
+        waiting.append(name.rpartition(".")[0])
+        for member in list(vars(module).values()):
+            if isinstance(member, ModuleType):
+                waiting.append(member.__name__)
+            else:
+                owner = member if isinstance(member, type | FunctionType) else type(member)
+                waiting.append(str(owner.__module__))
+    return found
+
+
+def import_root(name: str, file: Path) -> Path:
+    """The folder that must be on the path for `name` to be found."""
+    return file.parents[min(name.count(".") + (file.stem == "__init__"), len(file.parents) - 1)]
+
+
+def remember(names: Iterable[str]) -> None:
+    """Note the text of modules that have just been imported."""
+    for name in names:
+        if (file := own_source(sys.modules.get(name))) and file.is_file():
+            _imported.setdefault(name, file.read_bytes())
+
+
+def forget_edited() -> None:
+    """Have the remembered modules imported afresh if any of their files has changed."""
+    files = {name: own_source(sys.modules.get(name)) for name in _imported}
+    forget({name: f.read_bytes() if f and f.is_file() else b"" for name, f in files.items()})
+
+
+def forget(texts: Mapping[str, bytes]) -> None:
+    """Drop all these modules if any of them was imported from another text."""
+    if any(_imported.get(name, text) != text for name, text in texts.items()):
+        for name in texts:
+            sys.modules.pop(name, None)
+            _imported.pop(name, None)
+
+
+def look_in(folders: Iterable[Path]) -> None:
+    """Search these after the installed packages, which no stray file may hide, but before the
+    folders of earlier calls, which may hold older copies."""
+    new = [str(f) for f in folders if str(f) in _added or str(f) not in sys.path]
+    older = [folder for folder in _added if folder not in new]
+    sys.path[:] = [folder for folder in sys.path if folder not in _added] + new + older
+    _added[:] = new + older
+    importlib.invalidate_caches()

@@ -1,0 +1,105 @@
+"""The crops of each pair, and the list of those that went into the latest DND export."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from dndx.evaluation.crops import Crop, CropOptions
+from dndx.kernels.boxes import Box
+from dndx.store.captures import labels
+from dndx.store.groups import Variables, fingerprint
+from dndx.store.pairs import StoredPair
+from dndx.store.store import Store
+
+
+@dataclass(frozen=True)
+class CropSet:
+    pair: StoredPair
+    options: CropOptions
+    crops: tuple[Crop, ...]
+
+
+@dataclass(frozen=True)
+class Exported:
+    """An image of a DND export. The digest is that of the noisy frame's counts."""
+
+    digest: str
+    label: str
+    boxes: tuple[Box, ...]
+
+
+def write_crops(store: Store, chosen: CropSet) -> None:
+    """Make these the pair's crops. Scores on others stay in the store, and return with them."""
+    pair, crops = chosen.pair, chosen.crops
+    record = {
+        "pair": pair.entry.key,
+        "options": asdict(chosen.options),
+        "crops": [asdict(crop) for crop in crops],
+    }
+    sigma = np.reshape([crop.sigma for crop in crops], (len(crops), pair.noisy.shape[0]))
+    variables: Variables = {
+        "sigma": (("crop", "channel"), sigma),
+        "sigma_srgb": (("crop",), np.array([crop.sigma_srgb for crop in crops], float)),
+    }
+    coordinates = {**labels(pair.noisy), **box_coordinates([crop.box for crop in crops])}
+    draft = store.draft("crops", slot=pair.entry.slot, key=fingerprint(record), label=pair.label)
+    draft.commit(record, coordinates=coordinates, variables=variables)
+
+
+def read_crops(store: Store, pairs: Sequence[StoredPair]) -> dict[str, CropSet]:
+    """By the pair's slot; none for a pair whose ground truth has changed since."""
+    entries = store.entries("crops")
+    return {
+        pair.entry.slot: CropSet(
+            pair, _options(entry.record), tuple(map(_crop, entry.record["crops"]))
+        )
+        for pair in pairs
+        if (entry := entries.get(pair.entry.slot)) and entry.record["pair"] == pair.entry.key
+    }
+
+
+def last_options(store: Store) -> CropOptions:
+    """Those with which crops were last stored, or the defaults."""
+    latest = max(store.entries("crops").values(), key=lambda e: e.written, default=None)
+    return _options(latest.record) if latest else CropOptions()
+
+
+def write_export(store: Store, options: CropOptions, images: Sequence[Exported]) -> None:
+    store.entries("exports")
+    record = {"options": asdict(options), "images": [asdict(image) for image in images]}
+    store.draft("exports", slot="dnd", key=fingerprint(record), label="dnd").commit(record)
+    store.tidy("exports")
+
+
+def read_export(store: Store) -> tuple[CropOptions, list[Exported]] | None:
+    entry = store.entries("exports").get("dnd")
+    if entry is None:
+        return None
+    return _options(entry.record), [
+        Exported(image["digest"], image["label"], tuple(Box(*box) for box in image["boxes"]))
+        for image in entry.record["images"]
+    ]
+
+
+def box_coordinates(boxes: Sequence[Box]) -> Variables:
+    """In sensor pixels."""
+    columns = np.reshape([(box.top, box.left, *box.shape) for box in boxes], (-1, 4)).T
+    names = ("top", "left", "height", "width")
+    return {
+        n: (("crop",), column.astype(np.int64)) for n, column in zip(names, columns, strict=True)
+    }
+
+
+def _options(record: Mapping[str, Any]) -> CropOptions:
+    return CropOptions(*(record["options"][name] for name in ("count", "size", "seed")))
+
+
+def _crop(record: Mapping[str, Any]) -> Crop:
+    arrays = ("sigma", "truth_error", "truth_error_srgb")
+    return Crop(
+        box=Box(*record["box"]),
+        sigma_srgb=float(np.array(record["sigma_srgb"], float)),
+        **{name: np.array(record[name], float) for name in arrays},
+    )

@@ -1,0 +1,128 @@
+"""Scores in the store: one result for each pair, denoiser and space, with a row a crop.
+
+Rows are found by their box, so a sheet keeps them when other crops are chosen for a while.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dndx.errors import DndxError
+from dndx.evaluation.protocol import EVALUATED_ON
+from dndx.evaluation.scoring import CONVENTION, METRICS, Score
+from dndx.kernels.boxes import Box
+from dndx.kernels.types import Array
+from dndx.store.captures import labels
+from dndx.store.crops import box_coordinates
+from dndx.store.groups import Entry, fingerprint
+from dndx.store.pairs import StoredPair
+from dndx.store.store import Store
+
+
+@dataclass(frozen=True)
+class Row:
+    scores: tuple[Score, Score] = (Score(), Score())  # evaluated on raw, and on sRGB
+    seconds: float = np.nan
+    fault: str | None = None  # why there is no score
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sheet:
+    denoiser: str
+    version: str  # a digest of the denoiser's code and data
+    applied_on: str
+    rows: dict[Box, Row]
+    sample_box: Box | None = None  # the part of the frame that the picture `sample` shows
+    entry: Entry | None = field(default=None, compare=False)
+
+    def sample(self) -> Array | None:
+        return self.entry.array("sample").read_small() if self.entry and self.sample_box else None
+
+
+def write_sheet(store: Store, pair: StoredPair, sheet: Sheet, sample: Array | None) -> None:
+    """Replace the sheet of this pair, denoiser and space. `sample` is uint8 (y, x, 3)."""
+    rows = list(sheet.rows.values())
+    record = {
+        "pair": pair.entry.key,
+        "pair_slot": pair.entry.slot,
+        **{name: getattr(sheet, name) for name in ("denoiser", "version", "applied_on")},
+        "convention": CONVENTION,
+        "sample_box": sheet.sample_box,
+        "crops": [_row_record(box, row) for box, row in sheet.rows.items()],
+    }
+    values = np.reshape([row.scores for row in rows], (len(rows), 2, len(METRICS))).T
+    variables: dict[str, Any] = {
+        name: (("evaluated_on", "crop"), value) for name, value in zip(METRICS, values, strict=True)
+    }
+    variables["seconds"] = ("crop",), np.array([row.seconds for row in rows], float)
+    if sample is not None:
+        variables["sample"] = ("sample_y", "sample_x", "rgb"), sample
+    coordinates = {
+        **{name: value for name, value in labels(pair.noisy).items() if not value[0]},
+        **box_coordinates(list(sheet.rows)),
+        "denoiser": ((), sheet.denoiser),
+        "applied_on": ((), sheet.applied_on),
+        "evaluated_on": (("evaluated_on",), EVALUATED_ON),
+    }
+    slot = json.dumps([pair.entry.slot, sheet.denoiser, sheet.applied_on])
+    label = f"{sheet.denoiser} on {sheet.applied_on}, {pair.label}"
+    # A denoiser need not give the same result twice, so the key holds the result too.
+    draft = store.draft("scores", slot=slot, key=fingerprint(record), label=label)
+    draft.commit(record, coordinates=coordinates, variables=variables)
+
+
+def read_sheets(store: Store, pairs: list[StoredPair]) -> dict[tuple[str, str, str], Sheet]:
+    """By pair's slot, denoiser and space, the oldest first.
+
+    Left out are those made on another ground truth, by another convention, or by another version
+    of a denoiser than the one that ran last: under one name, only like is averaged with like.
+    """
+    keys = {pair.entry.slot: pair.entry.key for pair in pairs}
+    entries = sorted(store.entries("scores").values(), key=lambda entry: entry.written)
+    latest = {entry.record["denoiser"]: entry.record["version"] for entry in entries}
+    return {
+        (record["pair_slot"], record["denoiser"], record["applied_on"]): _sheet(entry)
+        for entry in entries
+        if keys.get((record := entry.record)["pair_slot"]) == record["pair"]
+        and record["convention"]["revision"] == CONVENTION["revision"]
+        and record["version"] == latest[record["denoiser"]]
+    }
+
+
+def remove_sheets(store: Store, denoisers: list[str]) -> None:
+    if not denoisers:
+        return
+    store.tidy("scores")  # or a replaced sheet would come to light again
+    entries = list(store.entries("scores").values())
+    stored = sorted({entry.record["denoiser"] for entry in entries})
+    if unknown := [name for name in denoisers if name not in stored]:
+        raise DndxError(f"{store} has no scores of {unknown[0]!r} to forget. It has {stored}.")
+    for entry in entries:
+        if entry.record["denoiser"] in denoisers:
+            store.remove(entry)
+
+
+def _row_record(box: Box, row: Row) -> dict[str, Any]:
+    scores = {on: score._asdict() for on, score in zip(EVALUATED_ON, row.scores, strict=True)}
+    return {"box": box, **scores, "seconds": row.seconds, "fault": row.fault}
+
+
+def _sheet(entry: Entry) -> Sheet:
+    record = entry.record
+    return Sheet(
+        denoiser=record["denoiser"],
+        version=record["version"],
+        applied_on=record["applied_on"],
+        rows={Box(*row["box"]): _row(row) for row in record["crops"]},
+        sample_box=record["sample_box"] and Box(*record["sample_box"]),
+        entry=entry,
+    )
+
+
+def _row(record: Mapping[str, Any]) -> Row:
+    values = np.array([[record[on].get(name) for name in METRICS] for on in EVALUATED_ON], float)
+    raw, srgb = (Score(*row) for row in values.tolist())
+    return Row((raw, srgb), float(np.array(record["seconds"], float)), record["fault"])
