@@ -5,8 +5,9 @@ from pathlib import Path
 import click
 
 from dndx.cli.options import cluster_options, json_option
-from dndx.cli.output import exit_on, print_json
+from dndx.cli.output import exit_on, print_json, printable
 from dndx.cli.pairs import print_pairs
+from dndx.cli.scoring import print_scores
 from dndx.pipeline.cluster import ClusterOptions, connect
 
 
@@ -19,18 +20,25 @@ from dndx.pipeline.cluster import ClusterOptions, connect
 def command(folder: Path, as_json: bool, cluster: ClusterOptions) -> None:
     """Simulate a small shoot and take it through everything.
 
-    DIR, by default dndx-demo, gets the DNG files in shoot/ and their store in shoot.zarr.
+    DIR, by default dndx-demo, gets the DNG files in shoot/, their ground truth and BM3D's scores in
+    shoot.zarr, and report.html.
     """
     with connect(cluster):
+        from dndx.evaluation.summary import summarise
         from dndx.pipeline.demo import demo
         from dndx.pipeline.info import info
+        from dndx.pipeline.table_files import records
 
         made = demo(folder)
     pairs = info(made.store)["pairs"]
+    paths = {name: str(path) for name in ("shoot", "store", "report") if (path := vars(made)[name])}
     if as_json:
         failures = [vars(failure) for failure in made.failures]
-        paths = {"shoot": str(made.shoot), "store": str(made.store)}
-        print_json({**paths, "pairs": pairs, "failures": failures})
+        summary = records(summarise(made.scores))
+        print_json({**paths, "pairs": pairs, "summary": summary, "failures": failures})
     else:
         print_pairs(pairs)
+        print_scores(made.scores)
+        for name, path in paths.items():
+            click.echo(printable(f"{name.capitalize() + ':':<8}{path}"))
     exit_on(made.failures)

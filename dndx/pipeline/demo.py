@@ -3,36 +3,52 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import xarray as xr
+
 from dndx.errors import DndxError, Failure
+from dndx.pipeline.benchmark import benchmark
+from dndx.pipeline.report import report
 from dndx.pipeline.run import run
 from dndx.pipeline.simulate import shoot_recipes
 from dndx.shipped import CATALOGS
 from dndx.simulation.recipe import make_recipes, read_scenes
+from dndx.store.scores import has_scores
+from dndx.store.store import Store
 
 _SHOOT, _STORE, _REPORT = "shoot", "shoot.zarr", "report.html"
 _MARK = ".dndx-demo"
+_CROPS, _CROP_SIZE = 1, 256
 
 
 @dataclass(frozen=True)
 class Demo:
     shoot: Path
     store: Path
+    report: Path | None  # None after a failure
+    scores: xr.Dataset  # as `open_scores` gives them
     failures: list[Failure]
 
 
 def demo(folder: str | Path = "dndx-demo") -> Demo:
-    """Simulate DNG files in `folder`/shoot, and take them through `run` into `folder`/shoot.zarr.
+    """Simulate a small shoot, make its ground truth, score BM3D on it, and write the report.
 
-    Nothing that the demo did not write is changed, and a second call does only what is missing.
+    `folder` gets shoot/, shoot.zarr and report.html. A second call does only what is missing, and
+    nothing that the demo did not write is changed.
     """
     folder = Path(folder)
     _claim(folder)
-    shoot, store = folder / _SHOOT, folder / _STORE
+    shoot, store, page = folder / _SHOOT, folder / _STORE, folder / _REPORT
     recipes = make_recipes(read_scenes(CATALOGS / "demo.yaml"))
     missing = [recipe for recipe in recipes if not (shoot / recipe.name).exists()]
     failures = shoot_recipes(shoot, missing).failures
     failures += run(shoot, store).failures
-    return Demo(shoot, store, failures)
+    # Other crops would replace the scores that the user has added since the first call.
+    crops, size = (None, None) if has_scores(Store.open(store)) else (_CROPS, _CROP_SIZE)
+    scored = benchmark(store, "bm3d", crops=crops, crop_size=size)
+    failures += scored.failures
+    if not failures and not page.exists():
+        failures += report(store, page).failures
+    return Demo(shoot, store, page if page.exists() else None, scored.scores, failures)
 
 
 def _claim(folder: Path) -> None:

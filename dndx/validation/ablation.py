@@ -79,7 +79,7 @@ class Ablation:
             means.append(mean[self.box.within(outer)])
             if filtering:
                 means[c] -= guided_interior(
-                    mean, mean - noisy[c], down // 2, across // 2, paper._EPS
+                    mean, mean - noisy[c], down // 2, across // 2, paper.EPS
                 )
         return np.stack(means)
 

@@ -30,16 +30,13 @@ def write_table(table: xr.Dataset, path: Path) -> None:
 
 def write_figure5(figure5: xr.Dataset, path: Path) -> None:
     """A table with one row for each point of the plot, and the plot beside it."""
-    panels = [
-        panel.rename({panel.dims[0]: "method"}).expand_dims(panel=[name]).to_dataframe("value")
-        for name, panel in figure5.items()
-    ]
     with path.open("w", encoding="utf-8", newline="") as file:
-        for number, panel in enumerate(panels):
-            panel.to_csv(file, header=number == 0, float_format="%.6g")
+        for number, (name, panel) in enumerate(figure5.items()):
+            points = panel.rename({panel.dims[0]: "method"}).expand_dims(panel=[name])
+            points.to_dataframe("value").to_csv(file, header=number == 0, float_format="%.6g")
     figure = Figure((11, 8.5), layout="constrained")
     figure.suptitle(
-        f"{figure5.attrs['trials']} trials a level. "
+        f"Trials at each level: {figure5.attrs['trials']}. "
         "The paper's cameras lie to the left of the grey line."
     )
     noisiest = real_noise()[-1][0][0]
