@@ -16,6 +16,9 @@ from .pipeline.export import export as export
 from .pipeline.info import info as info
 from .pipeline.ingest import ingest as ingest
 from .pipeline.mask import edit_mask as edit_mask
+from .pipeline.mask_files import export_masks as export_masks
+from .pipeline.mask_files import import_masks as import_masks
+from .pipeline.preview import preview as preview
 from .pipeline.report import report as report
 from .pipeline.run import run as run
 from .pipeline.score import score as score

@@ -27,6 +27,8 @@ class Support(NamedTuple):
 # The last two follow the bands that flickering light leaves under a rolling shutter.
 _SUPPORTS = [*(Support(r, r) for r in (20, 40, 80, 160, 400)), Support(16, 400), Support(48, 400)]
 _OFFSET_SPREAD = 0.02
+_LITTLE = np.float32(1e-3)  # of the usual weight: where a window has less, the frame's line holds
+_LINE_ERROR = np.float32(0.002)  # of the frame's mean level: how well a line can fit one node
 
 
 class Drift:
@@ -49,12 +51,15 @@ class Drift:
 def pooled(sums: Array, keep: Array) -> Array:
     """The weighted sums (sum, channel, y, x) of the cells to keep, added up to nodes."""
     height, width = (-(-n // POOL) for n in keep.shape)
-    nodes = np.zeros((WMR + 1, sums.shape[1], height, width), np.float32)
+    nodes = np.zeros((*sums.shape[:2], height, width), np.float32)
     for i in range(POOL):
         for j in range(POOL):
-            part = sums[: WMR + 1, :, i::POOL, j::POOL] * keep[i::POOL, j::POOL]
+            part = sums[..., i::POOL, j::POOL] * keep[i::POOL, j::POOL]
             nodes[..., : part.shape[2], : part.shape[3]] += part
-    return nodes
+    # Black pixels have next to no noise. Uncapped, they alone would set each line, and a gradient
+    # of stray light among them would pass for a change of gain.
+    level = np.abs(nodes[WM] / np.maximum(nodes[W], np.float32(1e-9))).mean()
+    return np.asarray(nodes / (1 + nodes[W] * (_LINE_ERROR * level) ** 2))
 
 
 def fit_lines(nodes: Array, support: Support, pitch: Array) -> Array:
@@ -66,10 +71,11 @@ def fit_lines(nodes: Array, support: Support, pitch: Array) -> Array:
     local[WMR] -= overall[0] * nodes[WMM] + overall[1] * nodes[WM]
     local = uniform_filter(local, (1, 1, *size), mode="constant") * np.float32(size.prod())
     # Each window speaks with the weight of its pixels, so that masked ones have no say.
-    count = np.maximum(local[0], 0) + np.float32(1e-3)
+    little = _LITTLE * local[W].mean(axis=(1, 2), keepdims=True) + np.float32(1e-6)
+    count = np.maximum(local[W] - little, 0)
     lines = np.stack([*_line(local, support.gain_spread) * count, count])
     lines = uniform_filter(lines, (1, 1, *size), mode="constant")
-    return np.asarray(lines[:2] / np.maximum(lines[2], np.float32(1e-4)) + overall, np.float32)
+    return np.asarray(lines[:2] / np.maximum(lines[2], little) + overall, np.float32)
 
 
 def fit_drift(sums: Array, keep: Array, size: int, period: tuple[int, int]) -> Drift:

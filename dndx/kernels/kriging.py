@@ -13,12 +13,12 @@ from dndx.kernels.types import Array
 
 RADIUS = 3
 TAPS = np.stack(np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1], axis=-1).reshape(-1, 2)
-# Kernels are tabulated at these distances from the nearest site, and interpolated between.
-FRACTIONS = np.linspace(-0.5, 0.5, 9)
+# Kernels are tabulated at these distances from a near site, and interpolated between.
+FRACTIONS = np.linspace(-0.75, 0.75, 13)
 
-_SOFTNESS = 2.2  # sensor pixels; the scale below which the lens leaves no detail
-_OWN_DETAIL = 0.08  # a colour's own, relative to the shared
-_NOISE = 0.004
+_SOFTNESS = 2.8  # sensor pixels; the scale below which the lens leaves no detail
+_OWN_DETAIL = 0.2  # a colour's own, relative to the shared
+_NOISE = 0.003
 
 
 class Layout:

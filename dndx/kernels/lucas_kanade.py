@@ -14,6 +14,7 @@ _ITERATIONS = 4
 _NOISE_AREA = 7.0
 # Steps are damped as if the start were good to a grey pixel, so bare tiles do not wander.
 _DAMPING = 1.0
+_SIGNIFICANT = 4.0  # standard errors of a tile's gain
 
 
 def track(window: Window, motion: Motion) -> list[Measurement]:
@@ -40,58 +41,66 @@ def track(window: Window, motion: Motion) -> list[Measurement]:
 
 
 @compiled
-def _cubic(fraction: float) -> Array:
-    """Keys' weights of the samples at -1, 0, 1 and 2, then those of the derivative."""
-    t = fraction
-    weights = np.empty(8, np.float32)
-    weights[0], weights[1] = ((2 - t) * t - 1) * t / 2, ((3 * t - 5) * t * t + 2) / 2
-    weights[2], weights[3] = ((4 - 3 * t) * t + 1) * t / 2, (t - 1) * t * t / 2
-    weights[4], weights[5] = ((4 - 3 * t) * t - 1) / 2, (9 * t - 10) * t / 2
-    weights[6], weights[7] = ((8 - 9 * t) * t + 1) / 2, (3 * t - 2) * t / 2
-    return weights
+def _cubic(t: float) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    """Lagrange's weights of the samples at -1, 0, 1 and 2.
+
+    Keys' cubic moves fine detail by the wrong amount, which biases the shift by 0.02 pixels.
+    """
+    return (
+        np.float32(((3 - t) * t - 2) * t / 6),
+        np.float32((((t - 2) * t - 1) * t + 2) / 2),
+        np.float32(((1 - t) * t + 2) * t / 2),
+        np.float32((t * t - 1) * t / 6),
+    )
 
 
 @compiled
 def _moments(reference: Array, noisy: Array, start: Array, stop: Array, shift: Array) -> Array:
-    """Sums of products of (1, value, d/dy, d/dx, noisy), and in row 5 where the detail lies."""
+    """Sums of products of (1, value, d/dy, d/dx, noisy), and in row 5 where the detail lies.
+
+    Slopes are central differences of the moved reference. The interpolator's own derivative
+    would correlate with the reference's noise, and pull bare tiles to half a pixel.
+    """
     dy, dx = int(np.floor(-shift[0])), int(np.floor(-shift[1]))
     wy, wx = _cubic(-shift[0] - dy), _cubic(-shift[1] - dx)
-    left, right = max(start[1], 1 - dx), min(stop[1], reference.shape[1] - 2 - dx)
-    width = max(right - left, 0)
-    sums = np.zeros((6, 5))
-    level, slope = np.empty(width + 3, np.float32), np.empty(width + 3, np.float32)
-    terms = np.empty((5, width), np.float32)
-    for y in range(max(start[0], 1 - dy), min(stop[0], len(reference) - 2 - dy) * (width > 0)):
-        first = left + dx - 1
-        a, b = reference[y + dy - 1, first:], reference[y + dy, first:]
-        c, d = reference[y + dy + 1, first:], reference[y + dy + 2, first:]
-        for x in range(width + 3):
+    top, left = max(start[0], 2 - dy), max(start[1], 2 - dx)
+    height = max(min(stop[0], len(reference) - 3 - dy) - top, 0)
+    width = max(min(stop[1], reference.shape[1] - 3 - dx) - left, 0)
+    sums, moved = np.zeros((6, 5)), np.empty((height + 3, width + 5), np.float32)
+    if height * width == 0:
+        return sums
+    level, first = moved[height + 2], left + dx - 2
+    for y in range(height + 2):
+        k = top + y + dy - 2
+        a, b = reference[k, first:], reference[k + 1, first:]
+        c, d = reference[k + 2, first:], reference[k + 3, first:]
+        for x in range(width + 5):
             level[x] = wy[0] * a[x] + wy[1] * b[x] + wy[2] * c[x] + wy[3] * d[x]
-            slope[x] = wy[4] * a[x] + wy[5] * b[x] + wy[6] * c[x] + wy[7] * d[x]
-        target = noisy[y, left:]
+        for x in range(width + 2):
+            moved[y, x] = wx[0] * level[x] + wx[1] * level[x + 1] + wx[2] * level[x + 2]
+            moved[y, x] += wx[3] * level[x + 3]
+    terms = np.empty((7, height * width), np.float32)
+    zero, one, half = np.float32(0), np.float32(1), np.float32(0.5)
+    for y in range(height):
+        above, row, below, target = moved[y], moved[y + 1], moved[y + 2], noisy[top + y, left:]
         for x in range(width):
-            p, q, r, s = level[x], level[x + 1], level[x + 2], level[x + 3]
-            value = wx[0] * p + wx[1] * q + wx[2] * r + wx[3] * s
-            across = wx[4] * p + wx[5] * q + wx[6] * r + wx[7] * s
-            down = wx[0] * slope[x] + wx[1] * slope[x + 1] + wx[2] * slope[x + 2]
-            down += wx[3] * slope[x + 3]
-            known, zero = not np.isnan(value + target[x]), np.float32(0)
-            terms[0, x] = known
+            down, across = half * (below[x + 1] - above[x + 1]), half * (row[x + 2] - row[x])
+            known = not np.isnan(down + across + row[x + 1] + target[x])
+            at = np.uint64(y * width + x)
+            terms[0, at] = one if known else zero
             # Less 1, the usual level, so that float32 sums keep the detail.
-            terms[1, x] = value - np.float32(1) if known else zero
-            terms[2, x] = down if known else zero
-            terms[3, x] = across if known else zero
-            terms[4, x] = target[x] - np.float32(1) if known else zero
-        for i in range(5):
-            for j in range(i + 1):
-                total = np.float32(0)
-                for x in range(width):
-                    total += terms[i, x] * terms[j, x]
-                sums[i, j] += total
-        for x in range(width):
-            detail = terms[2, x] * terms[2, x] + terms[3, x] * terms[3, x]
-            sums[5, 0] += detail * y
-            sums[5, 1] += detail * (left + x)
+            terms[1, at] = row[x + 1] - one if known else zero
+            terms[2, at] = down if known else zero
+            terms[3, at] = across if known else zero
+            terms[4, at] = target[x] - one if known else zero
+            detail = down * down + across * across if known else zero
+            terms[5, at], terms[6, at] = detail * np.float32(top + y), detail * np.float32(left + x)
+    for i in range(7):
+        for j in range(i + 1 if i < 5 else 1):
+            total = zero
+            for k in range(height * width):
+                total += terms[i, k] * terms[j, k]
+            sums[min(i, 5), j + max(i - 5, 0)] = total
     return sums
 
 
@@ -130,6 +139,9 @@ def _solve_tile(
         step_y = (xx * m[4, 2] - yx * m[4, 3]) / determinant
         step_x = (yy * m[4, 3] - yx * m[4, 2]) / determinant
         length = np.sqrt(step_y * step_y + step_x * step_x)
+        # On a bare tile the slopes are the reference's noise, which follows nothing.
+        if gain * m[4, 1] * count < _SIGNIFICANT**2 * _NOISE_AREA * m[4, 4]:
+            information[0, 0] = information[0, 1] = information[1, 0] = information[1, 1] = 0
         shift[0] -= step_y / max(length, 1.0)
         shift[1] -= step_x / max(length, 1.0)
         if length < 0.02:

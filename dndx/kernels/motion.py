@@ -12,10 +12,10 @@ TERMS = (1, 3, 6, 10)
 class Motion:
     """noisy(p) shows what reference(p - motion.at(p)) does."""
 
-    def __init__(self, coefficients: ArrayLike, size: tuple[int, int]) -> None:
+    def __init__(self, coefficients: ArrayLike, size: tuple[int, int], misfit: float = 0.0) -> None:
         self.coefficients = np.array(coefficients, float).reshape(-1, 2)  # term, (y, x)
         self.size = size  # of the sensor
-        self.misfit = 0.0  # median distance from it of the shifts of detailed tiles
+        self.misfit = misfit  # median distance from it of the shifts of detailed tiles
 
     @property
     def shift(self) -> Array:

@@ -3,62 +3,79 @@
 import numpy as np
 from scipy import ndimage
 
-from dndx.kernels.cells import COUNT, DETAIL, MISFIT, WM, WR, W
+from dndx.kernels.cells import COUNT, DETAIL, SLACK, WM, WR, CellSums, W
 from dndx.kernels.drift import POOL, Support, fit_lines, pooled
 from dndx.kernels.types import Array
 
 # Lighting and movers are told apart in rounds. Each follows the light more closely and forgives a
 # smaller share of the level, so gradual changes are absorbed and abrupt ones stay out.
-_ROUNDS = ((400, 0.06), (160, 0.03), (80, 0.015), (60, 0.008))
-_EDGE_SLACK = 0.04  # of the local contrast, on a cell's mean
+_FIRST_SLACK = 0.15
+_ROUNDS = ((400, 0.05), (140, 0.02), (60, 0.007))
+_EDGE_SLACK = 0.02  # of the local contrast, on a cell's mean
+_MOIRE = 0.04  # of the level: what fine patterns do to one colour of a still cell
+_ALIGNMENT = 0.04  # sensor pixels: the usual error of the motion
+_SHARPNESS = 14  # times the slack at edges, for frames that differ in blur
 _NEIGHBOURS = np.ones((3, 3), bool)
 # Scores are in standard deviations. A region needs one sure cell, and spreads over likely ones.
 _SURE, _LIKELY = 8.0, 3.5
 _LARGEST_HOLE = 0.05  # of the frame
 
 
-def find_movers(sums: Array, size: int, period: tuple[int, int]) -> Array:
-    """True for each cell that changed, from cell sums (sum, channel, y, x)."""
+def find_movers(cells: CellSums, size: int, period: tuple[int, int]) -> Array:
+    """True for each cell that changed."""
+    sums, grey = cells
     weight = np.maximum(sums[W], np.float32(1e-9))
-    level, residual, contrast = sums[WM] / weight, sums[WR] / weight, sums[DETAIL] / weight
-    texture = _texture_score(sums, (sums[DETAIL] / np.maximum(sums[COUNT], 1)).mean(axis=0))
-    variance = 1 / weight + np.float32(_EDGE_SLACK**2) * contrast
+    level, residual, seen = sums[WM] / weight, sums[WR] / weight, sums[W] > 0
+    # Stray light reaches the shadows too, and changes with the light of the whole scene.
+    light = np.abs(level) + np.float32(0.5) * np.abs(level).mean() + np.float32(1e-6)
+    variance, count = 1 / weight / light**2, np.maximum(seen.sum(axis=0), 1).astype(np.float32)
+    contrast = np.float32(_EDGE_SLACK**2) * grey[DETAIL] / np.maximum(grey[COUNT], 1)
+    grey_variance = (variance * seen).sum(axis=0) / count**2 + contrast
+    texture = _texture_score(grey, period)
+
+    def changed(gap: Array, slack: float) -> Array:
+        gap = gap / light * seen
+        brightness = gap.sum(axis=0) / count / np.sqrt(grey_variance + slack**2)
+        colour = gap / np.sqrt(variance + contrast + max(slack, _MOIRE) ** 2)
+        return _regions(np.maximum(texture, _level_score(brightness, colour)))
+
     # The first fit has no mask yet, so it leaves out the cells far from the median.
-    usual = [
-        np.median(r[n > 0]) if n.any() else 0 for r, n in zip(residual, sums[COUNT], strict=True)
-    ]
-    z = (residual - np.float32(usual)[:, None, None]) / np.sqrt(variance + (0.15 * level) ** 2)
-    moved = _regions(np.maximum(texture, _level_score(z)))
+    usual = [np.median(r[s]) if s.any() else 0 for r, s in zip(residual, seen, strict=True)]
+    moved = changed(residual - np.float32(usual)[:, None, None], _FIRST_SLACK)
     for radius, slack in _ROUNDS:
         nodes = pooled(sums, ~moved)
         lines = fit_lines(nodes, Support(radius, radius), POOL * size * np.array(period))
         slope, offset = lines.repeat(POOL, 2).repeat(POOL, 3)[..., : len(moved), : moved.shape[1]]
-        forgiven = np.float32(slack) * (np.abs(level) + np.float32(0.03))
-        z = (residual - slope * level - offset) / np.sqrt(variance + forgiven**2)
-        moved = _regions(np.maximum(texture, _level_score(z)))
+        moved = changed(residual - slope * level - offset, slack)
     return moved
 
 
-def _texture_score(sums: Array, busy: Array) -> Array:
-    """How much more the residual scatters within each cell than in still cells like it."""
-    freedom = np.maximum(sums[COUNT] - 1, 0).sum(axis=0)
-    misfit = sums[MISFIT].sum(axis=0) / np.maximum(freedom, 1)
-    # The noise model and the slack at edges may be somewhat off, but not by much.
-    bands = np.clip(np.log2(busy + 1e-3), 0, 12).astype(int)
-    usual = np.ones(13)
-    for band in np.unique(bands[freedom > 8]):
-        usual[band] = np.clip(np.median(misfit[(bands == band) & (freedom > 8)]), 1, 2)
-    return np.asarray((misfit / usual[bands] - 1) / np.sqrt(2 / np.maximum(freedom, 1) + 0.15**2))
+def _texture_score(grey: Array, period: tuple[int, int]) -> Array:
+    """How far each cell's detail is displaced, or differs by more than noise and edges allow."""
+    weight, y, x, r, yy, yx, yr, xx, xr, rr = grey[:COUNT]
+    share = 1 / np.maximum(weight, np.float32(1e-9))
+    yy, yx, xx = yy - y * y * share, yx - y * x * share, xx - x * x * share
+    yr, xr, rr = yr - y * r * share, xr - x * r * share, rr - r * r * share
+    freedom = np.maximum(grey[COUNT] - 1, 1)
+    misfit = rr / (freedom + _SHARPNESS * grey[SLACK])
+    # The noise model may be somewhat off, but not by much.
+    usual = np.clip(np.median(misfit[freedom > 4]), 1, 2) if (freedom > 4).any() else 1
+    scatter = (misfit / usual - 1) / np.sqrt(2 / freedom + 0.2**2)
+    # Lucas-Kanade's right side, against what noise and a slightly wrong alignment put there.
+    slack = np.float32(_ALIGNMENT / np.sqrt(np.prod(period))) ** 2
+    a, c = yy + slack * (yy * yy + yx * yx) + 1, xx + slack * (xx * xx + yx * yx) + 1
+    b = yx * (1 + slack * (yy + xx))
+    along, rest = yr * yr / a, (xr - b / a * yr) ** 2 / np.maximum(c - b * b / a, 1 + 1e-4 * c)
+    return np.asarray(np.maximum(scatter, np.sqrt(np.abs(along + rest) / usual) - 0.5))
 
 
-def _level_score(z: Array) -> Array:
-    """From each channel's standardised mean residual, in a cell alone and with its neighbours."""
-    channels = len(z)
-    wide = ndimage.uniform_filter(z.clip(-4, 4), (1, 3, 3), mode="constant") * 2
+def _level_score(brightness: Array, colour: Array) -> Array:
+    """From standardised mean residuals, of a cell alone and with its neighbours."""
+    wide = ndimage.uniform_filter(brightness.clip(-4, 4), 3, mode="constant") * 2
     # Wilson and Hilferty's cube root makes chi squared near normal.
-    chi = np.cbrt(np.maximum((z * z).mean(axis=0), (wide * wide).mean(axis=0)))
-    score = (chi - 1 + 2 / (9 * channels)) * np.sqrt(9 * channels / 2)
-    return np.asarray(np.maximum(score, np.abs(z.sum(axis=0)) / np.sqrt(channels)))
+    spread = 2 / (9 * len(colour))
+    chi = (np.cbrt((colour * colour).mean(axis=0)) - 1 + spread) / np.float32(np.sqrt(spread))
+    return np.asarray(np.maximum(chi, np.maximum(np.abs(brightness), np.abs(wide))))
 
 
 def _regions(score: Array) -> Array:

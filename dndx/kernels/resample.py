@@ -18,7 +18,7 @@ class Tiles(NamedTuple):
     """Rectangles of the noisy frame, each with one kernel a channel."""
 
     boxes: Array  # (tile, 4), in plane pixels
-    whole: Array  # (tile, 2): from a site to the nearest site of the reference, in sensor pixels
+    whole: Array  # (tile, 2): from a site to a near site of the reference, in sensor pixels
     fraction: Array  # (tile, 2): from there to the exact place
 
     def only(self, chosen: Array) -> "Tiles":
@@ -32,6 +32,9 @@ class Resampler:
         steps = motion.at(y + 1, x) - motion.at(y, x), motion.at(y, x + 1) - motion.at(y, x)
         slopes = np.abs(steps).mean(axis=(1, 2)).max(axis=1) * layout.cfa.period
         self.tile = 2 ** np.clip(np.log2(_STEP / (slopes + 1e-9)), (3, 4), (6, 8)).astype(int)
+        # Kernels are fitted for each kind of near site. A shift of about half a pixel must not
+        # leave a sliver of the frame to a second kind, with too few pixels to fit.
+        self._lean = np.clip(np.rint(motion.shift) - motion.shift, -0.25, 0.25)
 
     def tiles(self, box: Box, size: Array | None = None) -> Tiles:
         """Tiles lie on the frame's grid, so that a pixel's kernel does not depend on its block."""
@@ -41,7 +44,8 @@ class Resampler:
         centres = np.minimum((corners + size / 2) * self.layout.cfa.period - 0.5, self.motion.size)
         back = -self.motion.at(*centres.T).clip(-self._max_shift, self._max_shift)
         boxes = np.hstack([np.maximum(corners, box[:2]), np.minimum(corners + size, box[2:])])
-        return Tiles(boxes, np.rint(back).astype(np.int64), back - np.rint(back))
+        whole = np.rint(back - self._lean)
+        return Tiles(boxes, whole.astype(np.int64), back - whole)
 
     def reach(self, tiles: Tiles) -> Array:
         """(tile, 4): the box of the reference that each tile reads."""
@@ -72,13 +76,14 @@ def _taps(
     centres: Array, fractions: Array, table: Array, channel_at: Array, height: int, width: int
 ) -> tuple[Array, Array, Array]:
     count, (py, px), last = len(centres), channel_at.shape, len(FRACTIONS) - 1
+    first, pitch = FRACTIONS[0], FRACTIONS[1] - FRACTIONS[0]
     channels = np.empty(count, np.int64)
     weights = np.empty((count, len(TAPS)), np.float32)
     offsets = np.empty((count, len(TAPS)), np.int64)
     for t in range(count):
         cy, cx = centres[t, 0], centres[t, 1]
         channels[t] = channel_at[cy % py, cx % px]
-        v, u = (fractions[t, 0] + 0.5) * last, (fractions[t, 1] + 0.5) * last
+        v, u = (fractions[t, 0] - first) / pitch, (fractions[t, 1] - first) / pitch
         i, j = min(int(v), last - 1), min(int(u), last - 1)
         v, u, near = v - i, u - j, table[channels[t]]
         for k in range(len(TAPS)):

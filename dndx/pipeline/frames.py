@@ -1,7 +1,10 @@
 """Stored captures as the frames that the stages work on."""
 
 from dndx.capture import Capture
+from dndx.graphs.frames import Frame
 from dndx.graphs.pair import FramePair
+from dndx.kernels.boxes import Box, blank
+from dndx.kernels.types import Array
 from dndx.store.captures import CaptureFrame
 from dndx.store.groups import Entry
 from dndx.store.masks import MaskFrame
@@ -12,11 +15,34 @@ def frame_pair(
     store: Store, reference: Capture, noisy: Capture, mask: Entry | None = None
 ) -> FramePair:
     """Not aligned yet. `mask` is the noisy frame's, from `mask_entries`."""
+    frame: Frame = CaptureFrame(store, reference)
+    if (lit := reference.lit.overlap(noisy.lit)) != Box.whole(noisy.shape):
+        frame = _Within(CaptureFrame(store, reference), lit)
     return FramePair(
-        CaptureFrame(store, reference),
+        frame,
         CaptureFrame(store, noisy),
         noisy.colour_filter,
         reference.clip,
         noisy.clip,
         mask=MaskFrame(mask, noisy.shape) if mask else None,
     )
+
+
+class _Within:
+    """A frame whose covered border counts as outside it."""
+
+    def __init__(self, frame: CaptureFrame, lit: Box) -> None:
+        self.shape, self._frame, self._lit = frame.shape, frame, lit
+
+    def around(self, box: Box) -> "_Within":
+        return self
+
+    def after(self, step: object) -> "_Within":
+        return self
+
+    def read(self, box: Box) -> Array:
+        part = box.overlap(self._lit)
+        out = blank(self.shape[:1], box, part)
+        if not part.is_empty:
+            out[part.within(box)] = self._frame.read(part)
+        return out

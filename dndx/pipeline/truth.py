@@ -16,7 +16,7 @@ from dndx.kernels.motion import Motion
 from dndx.pipeline.calibrate import calibrate
 from dndx.pipeline.frames import frame_pair
 from dndx.pipeline.jobs import Job, run_jobs
-from dndx.pipeline.surveys import survey_slot
+from dndx.pipeline.visits import survey_slot
 from dndx.sources.pairing import Pair, pair_up
 from dndx.store.captures import read_captures
 from dndx.store.groups import Entry
@@ -155,7 +155,8 @@ def _as_surveyed(frames: FramePair, survey: Entry | None) -> FramePair:
     """Calibration has aligned most pairs already."""
     if survey is None or not survey.record.get("motion"):
         return frames
-    return replace(frames, motion=Motion(survey.record["motion"], frames.sensor_size))
+    motion = Motion(survey.record["motion"], frames.sensor_size, survey.record.get("misfit") or 0)
+    return replace(frames, motion=motion)
 
 
 def _forget_others(store: Store, slots: set[str]) -> None:

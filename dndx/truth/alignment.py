@@ -14,9 +14,14 @@ def align(pair: FramePair, *, rigid: bool = False) -> FramePair:
     """The pair with its motion, lazily, unless it has one. `rigid` allows one shift only."""
     if pair.motion is not None:
         return pair
+    return refine(align_coarsely(pair), rigid=rigid)
+
+
+def align_coarsely(pair: FramePair) -> FramePair:
+    """The pair with its motion to about a pixel."""
     found = pair.reduce(correlate, stage="align_coarse")
     coarse = task("align_coarse", consensus, found, pair.sensor_size)
-    return refine(replace(pair, motion=coarse).after(coarse), rigid=rigid)
+    return replace(pair, motion=coarse).after(coarse)
 
 
 def refine(pair: FramePair, *, rigid: bool = False) -> FramePair:

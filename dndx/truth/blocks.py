@@ -9,8 +9,9 @@ from dndx.graphs.frames import Reader
 from dndx.graphs.pair import FramePair
 from dndx.kernels import flags
 from dndx.kernels.boxes import Box, chunk_shape
+from dndx.kernels.fill import fill_unseen
 from dndx.kernels.residual import ResidualSums
-from dndx.kernels.types import Array, compiled
+from dndx.kernels.types import Array
 from dndx.truth.prediction import Prediction, Sensor
 
 # A block is 2048 sensor pixels a side: 16 MB a float32 array, and whole chunks of the store.
@@ -64,43 +65,16 @@ def make_block(
     seen = np.ascontiguousarray(seen[box.within(outer)])
     if masked is not None:
         reasons |= masked[box.within(outer)] * np.uint8(flags.USER)
-    truth = means.copy()
+    truth = means.copy() if is_given else np.empty_like(means)
     for c, debias in enumerate(sensor.debias):
+        fill_unseen(truth[c] if is_given else means[c], seen[c], reasons[c], sensor.noise[c])
         if is_given:
             debias.forward(means[c])
         else:
+            truth[c] = means[c]
             debias.inverse(truth[c])
-        ceiling = np.inf if is_given else sensor.clip[c, 1] - 1e-5
-        _finish(truth[c], seen[c], reasons[c], np.float32(ceiling))
+            # There the noisy frame would clip even without noise.
+            reasons[c] |= (truth[c] >= sensor.clip[c, 1] - 1e-5) * np.uint8(flags.CLIPPED)
     step = max(int(np.prod(sensor.shape)) // _STATISTICS_PIXELS, 1)
     sums = ResidualSums.of(means, seen, reasons, sensor.noise, sensor.clip, step)
     return Block(truth, reasons, sums)
-
-
-@compiled
-def _finish(truth: Array, noisy: Array, reasons: Array, ceiling: np.float32) -> None:
-    """Flag what the noisy frame clips too, and give a rough value where the reference has none."""
-    height, width = truth.shape
-    for y in range(height):
-        special = 0
-        for x in range(width):
-            special += (
-                (not truth[y, x] < ceiling)
-                | np.isnan(noisy[y, x])
-                | (reasons[y, x] & flags.CLIPPED)
-            )
-        for x in range(width if special else 0):
-            is_missing = np.isnan(truth[y, x])
-            if is_missing or (np.isnan(noisy[y, x]) and not reasons[y, x] & flags.USER):
-                reasons[y, x] |= flags.OUTSIDE
-            if truth[y, x] >= ceiling:
-                reasons[y, x] |= flags.CLIPPED
-            elif is_missing or reasons[y, x] & flags.CLIPPED:
-                total, count = 0.0, 0
-                for i in range(max(y - 1, 0), min(y + 2, height)):
-                    for j in range(max(x - 1, 0), min(x + 2, width)):
-                        if not np.isnan(noisy[i, j]):
-                            total, count = total + noisy[i, j], count + 1
-                rough = total / max(count, 1)
-                if is_missing or rough > truth[y, x] > 0.002:
-                    truth[y, x] = rough

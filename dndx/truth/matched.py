@@ -14,7 +14,7 @@ from dndx.graphs.pair import MAX_SHIFT, FramePair
 from dndx.graphs.tasks import Lazy, task
 from dndx.kernels import flags
 from dndx.kernels.boxes import Box
-from dndx.kernels.cells import CellMask, cell_size, cell_sums
+from dndx.kernels.cells import CellMask, CellSums, cell_size, cell_sums
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.drift import Drift, fit_drift
 from dndx.kernels.kriging import Layout, generic_kernels
@@ -32,7 +32,10 @@ from dndx.truth.warp import Warp
 
 # Plane pixels of the noisy frame in which a peak of the reference may echo.
 _HALO = 8
+_FLOOR = 0.2  # of the mean level: below it, a residual no longer counts relative to the level
 _FIT_TILE = np.array([32, 32])
+# Weights of 1/σ² would fit the shadows at the cost of bright edges, where the errors are.
+_EVENNESS = np.float32(3)
 
 
 def halo(cfa: ColourFilter) -> tuple[int, int]:
@@ -129,22 +132,21 @@ def _following(warp: Warp, motion: Motion) -> Warp:
 
 def _block_sums(
     warp: Warp, box: Box, size: int, reference: Reader, noisy: Reader, mask: Reader | None
-) -> Array:
+) -> CellSums:
     outer = box.grown(_HALO)
     seen, _ = read_noisy(noisy, mask, outer)
     means, reasons = warp.predict(reference, seen, outer, box)
-    channels = zip(means, seen[box.within(outer)], reasons, warp.sensor.noise, strict=True)
-    return np.stack(
-        [cell_sums(m, np.ascontiguousarray(x), r, beta, size) for m, x, r, beta in channels], axis=1
-    )
+    seen = np.ascontiguousarray(seen[box.within(outer)])
+    floor = _FLOOR * np.mean(np.abs(warp.levels * warp.fit.alpha1)) + 1e-6
+    return cell_sums(means, seen, reasons, warp.sensor.noise, size, floor)
 
 
 def _changes(
-    blocks: list[list[Array]], size: int, period: tuple[int, int]
+    blocks: list[list[CellSums]], size: int, period: tuple[int, int]
 ) -> tuple[CellMask, Drift]:
-    sums = np.block(blocks)
-    moved = find_movers(sums, size, period)
-    return CellMask(moved, size), fit_drift(sums, ~moved, size, period)
+    cells = CellSums(*(np.block([[b[part] for b in row] for row in blocks]) for part in (0, 1)))
+    moved = find_movers(cells, size, period)
+    return CellMask(moved, size), fit_drift(cells.channels, ~moved, size, period)
 
 
 def _mask_of(changes: tuple[CellMask, Drift]) -> CellMask:
@@ -175,11 +177,8 @@ def _equations(
         room = np.minimum(mean - warp.sensor.clip[c, 0], warp.sensor.clip[c, 1] - mean)
         usable = (reasons[c] == 0) & np.isfinite(noisy + mean) & (room * np.abs(room) > variance)
         typical = np.float32(beta1 * gain * warp.levels[c] + beta2)
-        root = np.where(usable, np.sqrt(typical / (variance + WEIGHT * typical)), 0)
+        root = np.where(usable, np.sqrt(typical / (variance + _EVENNESS * typical)), 0)
         error = np.where(usable, (noisy - mean) / np.float32(gain), 0)
         shared = warp.reference_noise[c] @ (warp.levels[c], 1) * (1 - 1 / references)
         equations.include(resampler, planes, source, tiles, c, (error, root, box), shared)
     return equations
-
-
-WEIGHT = np.float32(1)

@@ -15,7 +15,7 @@ from dndx.truth.alignment import align
 from dndx.truth.prediction import Findings, Link, Sensor, scaled_noise
 
 _RADIUS = 80  # sensor pixels, which is the paper's 40 on a Bayer plane
-_EPS = 0.01
+EPS = 0.01
 
 
 def halo(cfa: ColourFilter) -> tuple[int, int]:
@@ -56,7 +56,7 @@ class PaperPrediction:
             _residual(
                 mean.reshape(-1), noisy[c].reshape(-1), flagged.reshape(-1), residual.reshape(-1)
             )
-            drift = guided_interior(mean, residual, down // 2, across // 2, _EPS)  # Eq. 11
+            drift = guided_interior(mean, residual, down // 2, across // 2, EPS)  # Eq. 11
             np.subtract(mean[inner], drift, out=means[c])
             reasons[c] = flagged[inner]
         return means, reasons

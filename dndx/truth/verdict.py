@@ -105,5 +105,6 @@ def _accuracy_faults(lead: float, is_lost_detail: bool) -> list[tuple[Verdict, s
         else "The reference is too dark for this frame: give it more light, shoot several, or "
         "give the noisy frame less."
     )
-    advice = f"The truth is only {lead:.1f} dB better than the noisy frame. {remedy}"
+    margin = f"only {lead:.1f} dB" if lead >= 0.05 else "no"
+    advice = f"The truth is {margin} better than the noisy frame. {remedy}"
     return [("poor" if lead < _POOR_LEAD else "fair", advice)]
