@@ -1,0 +1,75 @@
+"""TNRD: trainable nonlinear reaction diffusion (Chen and Pock, TPAMI 2017).
+
+Each stage takes u to u − Σᵢ kᵢᵀ φᵢ(kᵢ u) − λ (u − noisy), with filters k, influence functions φ and
+a weight λ of its own.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dndx.kernels.types import Array, compiled
+
+from .filter_bank import fold, neighbourhoods
+from .scaling import standardise
+from .trained import Model, Weights, load_models, nearest
+
+# An influence function is a table over z / (KNEE + |z|), for a response z in units of σ. That is
+# finest where the noise is, and has a place for the strongest edge under the weakest noise.
+KNEE = 4.0
+
+
+class Stage(NamedTuple):
+    """What one stage computed. Training goes back through these."""
+
+    columns: Array
+    responses: Array
+    influences: Array
+    departure: Array
+    result: Array
+
+
+def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
+    """Denoise one plane, with the shipped weights or a file of `dndx train tnrd`."""
+    scaled = standardise(noisy, nlf["sigma"])
+    model = nearest(load_models("tnrd", weights), scaled.level)
+    estimate = scaled.plane
+    for number in range(len(model["filters"])):
+        estimate = run_stage(model, number, estimate, scaled.plane).result
+    return scaled.restore(estimate)
+
+
+def run_stage(model: Model, number: int, estimate: Array, observed: Array) -> Stage:
+    """One step of diffusion, and of reaction towards the observed plane."""
+    filters = model["filters"][number]
+    columns = neighbourhoods(estimate, math.isqrt(filters.shape[1]))
+    responses = filters @ columns
+    influences = _look_up(model["tables"][number], responses)
+    departure = estimate - observed
+    diffusion = fold(filters.T @ influences, estimate.shape)
+    result = estimate - diffusion - model["reactions"][number] * departure
+    return Stage(columns, responses, influences, departure, result)
+
+
+@compiled
+def locate(responses: Array, knots: int, cells: Array, fractions: Array) -> None:
+    """Fill in the cell of a table in which each response lies, and how far along it."""
+    half, last = np.float32((knots - 1) / 2), np.int32(knots - 2)
+    for n in range(len(responses)):
+        position = half + half * responses[n] / (np.float32(KNEE) + abs(responses[n]))
+        cell = max(min(np.int32(position), last), np.int32(0))
+        cells[n], fractions[n] = cell, position - np.float32(cell)
+
+
+@compiled
+def _look_up(tables: Array, responses: Array) -> Array:
+    influences = np.empty_like(responses)
+    cells, fractions = np.empty(responses.shape[1], np.uint32), np.empty_like(responses[0])
+    for i in range(len(tables)):
+        table, slopes, row = tables[i], np.diff(tables[i]), influences[i]
+        locate(responses[i], len(table), cells, fractions)
+        for n in range(len(row)):
+            row[n] = table[cells[n]] + fractions[n] * slopes[cells[n]]
+    return influences

@@ -1,0 +1,77 @@
+"""What the four trained denoisers share: weights by noise level, and the noise of each pixel."""
+
+import json
+import math
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from dndx.errors import DndxError
+from dndx.kernels.types import Array
+
+Model = dict[str, Array]
+Weights = str | os.PathLike[str] | None
+
+UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
+
+_SHIPPED = Path(__file__).with_name("weights")
+# Where a·y + b is near or below zero, a pixel would otherwise count as exact.
+_LEAST_RELATIVE_VARIANCE = 0.05
+
+
+def method_of(weights: str | os.PathLike[str]) -> str:
+    """The name of the denoiser that a file of `dndx train` is for."""
+    return _read(Path(weights))[0]
+
+
+def load_models(method: str, weights: Weights) -> dict[int, Model]:
+    """A file of `dndx train`, or the shipped one, by the σ (of 255) that each model is for."""
+    path = _SHIPPED / f"{method}.npz" if weights is None else Path(weights)
+    made_for, models = _read(path)
+    if made_for != method:
+        raise DndxError(
+            f"{path} holds weights for {made_for}. Give a file of `dndx train {method}`."
+        )
+    return models
+
+
+def _read(path: Path) -> tuple[str, dict[int, Model]]:
+    models: dict[int, Model] = {}
+    try:
+        with path.open("rb") as file, np.load(file) as stored:
+            settings = json.loads(str(stored["settings"]))
+            for key in stored.keys() - {"settings"}:
+                sigma, name = key.split("/")
+                models.setdefault(int(sigma), {})[name] = stored[key].astype(np.float32)
+        return settings["method"], models
+    except UNREADABLE as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is damaged or another kind"
+        raise DndxError(
+            f"{path} cannot be read as weights: {cause}. Give a file that `dndx train` finished."
+        ) from error
+
+
+def nearest(models: Mapping[int, Model], level: float) -> Model:
+    """The model whose σ is nearest to `level`, by ratio."""
+    return models[min(sorted(models), key=lambda sigma: abs(math.log(sigma / level)))]
+
+
+def relative_variance(noisy: Array, nlf: Mapping[str, float]) -> Array:
+    """Each pixel's noise variance over σ².
+
+    The intensity is a local mean: with a pixel's own value, those that noise had darkened would be
+    trusted more, and the result would be too dark.
+    """
+    if nlf["a"] == 0:
+        return np.ones(noisy.shape, np.float32)
+    variance = nlf["a"] * np.maximum(uniform_filter(noisy, 3), 0) + nlf["b"]
+    return np.asarray(np.maximum(variance / nlf["sigma"] ** 2, _LEAST_RELATIVE_VARIANCE), "f4")
+
+
+def orient(plane: Array, orientation: int) -> Array:
+    """One of the eight flips and quarter turns of a plane."""
+    return np.rot90(plane.T if orientation >= 4 else plane, orientation % 4)

@@ -1,0 +1,1 @@
+"""Training of the denoisers that have weights: EPLL, FoE, MLP and TNRD."""

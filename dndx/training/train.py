@@ -1,0 +1,131 @@
+"""The training loop: seeded, checkpointed, and the same for every method."""
+
+import copy
+import importlib
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dndx.denoisers.trained import nearest
+from dndx.errors import DndxError, UsageError
+from dndx.training.checkpoint import Checkpoint, write_arrays
+from dndx.training.optimiser import parameters
+from dndx.training.pictures import Pictures, picture_files, read_grey
+from dndx.training.recipe import Recipe, Step
+
+METHODS = ("epll", "foe", "mlp", "tnrd")
+_SECONDS_BETWEEN_CHECKPOINTS = 30.0
+
+
+def train(
+    name: str,
+    images: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    seed: int = 0,
+    effort: float = 1.0,
+    hold_out: int = 0,
+    on_update: Callable[[int, int], None] | None = None,
+) -> Path:
+    """Train a denoiser on a folder of clean pictures, and return the path of its weights.
+
+    An interrupted run leaves ``OUTPUT.checkpoint``, from which the same call carries on.
+
+    Parameters
+    ----------
+    name
+        ``epll``, ``foe``, ``mlp`` or ``tnrd``.
+    images
+        A folder of 8-bit or 16-bit pictures. Colour is turned to grey.
+    output
+        The file to write, by default ``NAME.npz``. It must not exist.
+    seed
+        Fixes the starting point, the crops and the noise.
+    effort
+        The number of updates, as a multiple of what the shipped weights had.
+    hold_out
+        How many pictures, the last by name, to leave out for validation.
+    on_update
+        Called after each update with the number done and their total.
+    """
+    recipe = _recipe(name)
+    if not 0 < effort < np.inf or seed < 0 or hold_out < 0:
+        raise UsageError(
+            f"effort must be above 0, and seed and hold_out at least 0; "
+            f"they are {effort}, {seed} and {hold_out}."
+        )
+    target = Path(f"{name}.npz" if output is None else output)
+    if target.exists():
+        raise DndxError(f"{target} exists. Remove it, or choose another output.")
+    pictures = _read_pictures(Path(images), hold_out)
+    counts = {sigma: max(1, round(count * effort)) for sigma, count in recipe.steps.items()}
+    settings = {
+        "method": name,
+        "seed": seed,
+        "steps": [list(level) for level in counts.items()],
+        "pictures": len(pictures.planes),
+        "pictures_sha256": pictures.digest(),
+    }
+    checkpoint = target.with_name(f"{target.name}.checkpoint")
+    if checkpoint.exists():
+        run = Checkpoint.resume(checkpoint, settings)
+    else:
+        run = Checkpoint(settings, recipe.initial(np.random.default_rng(seed)))
+        run.save(checkpoint)  # An output that cannot be written shows now, not at the end.
+
+    saved = time.monotonic()
+    # One thread gives the same sums on any number of cores, and these matrices are small.
+    with threadpool_limits(1):
+        for step in _steps(pictures, counts, seed, skip=run.done):
+            _advance(recipe, run, step)
+            if time.monotonic() - saved >= _SECONDS_BETWEEN_CHECKPOINTS:
+                run.save(checkpoint)
+                saved = time.monotonic()
+            if on_update is not None:
+                on_update(run.done, sum(counts.values()))
+
+    models = {sigma: recipe.export(run.finished[sigma]) for sigma in counts}
+    write_arrays(target, models, settings=json.dumps(settings))
+    checkpoint.unlink()
+    return target
+
+
+def _recipe(name: str) -> Recipe:
+    if name not in METHODS:
+        raise UsageError(f"{name!r} has no weights to train. Choose from {', '.join(METHODS)}.")
+    recipe: Recipe = importlib.import_module(f"dndx.training.{name}").RECIPE
+    return recipe
+
+
+def _read_pictures(folder: Path, hold_out: int) -> Pictures:
+    files = picture_files(folder)
+    if hold_out >= len(files):
+        raise DndxError(f"{folder} holds {len(files)} pictures. Hold out fewer than {hold_out}.")
+    return Pictures([read_grey(path) for path in files[: len(files) - hold_out]])
+
+
+def _steps(pictures: Pictures, counts: dict[int, int], seed: int, skip: int) -> Iterator[Step]:
+    for level, (sigma, total) in enumerate(counts.items()):
+        for number in range(max(skip, 0), total):
+            rng = np.random.default_rng([seed, level + 1, number])
+            yield Step(pictures, rng, sigma, number, total, fine_tuning=level > 0)
+        skip -= total
+
+
+def _advance(recipe: Recipe, run: Checkpoint, step: Step) -> None:
+    """Make one update. A noise level starts from the nearest one that is finished."""
+    if step.fine_tuning and step.number == 0:
+        run.state = copy.deepcopy(nearest(run.finished, step.sigma))
+    if not np.isfinite(recipe.update(run.state, step)):
+        raise DndxError(
+            f"Training diverged in update {step.number} at σ = {step.sigma}. "
+            "Remove the checkpoint and try another seed."
+        )
+    run.done += 1
+    if step.number == step.total - 1:
+        run.finished[step.sigma] = parameters(run.state)
