@@ -11,13 +11,13 @@ from dndx.errors import DndxError
 from dndx.kernels.types import Array
 from dndx.store.label_index import indexed
 
-_INDEXED = ("camera", "scene", "iso", "name", "exposure_time")
+_INDEXED = ("camera", "scene", "iso", "name")
 _COLOUR = ("white_balance", "to_red", "to_green", "to_blue")
 
 
 def filter_labels(capture: Capture) -> dict[str, Any]:
     """What a filter can ask of a frame."""
-    labels = {name: getattr(capture, name) for name in (*_INDEXED, "role")}
+    labels = {name: getattr(capture, name) for name in (*_INDEXED, "exposure_time", "role")}
     return {**labels, "shape": "x".join(map(str, capture.shape))}
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from xarray.core.indexing import IndexSelResult
 
 from dndx.kernels.types import Array
+from dndx.store.selection import listing
 
 
 def indexed(dataset: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
@@ -31,7 +32,11 @@ class LabelIndex(xr.Index):
         return cls({name: variable.values for name, variable in variables.items()}, dim)
 
     def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> Any:
-        return {name: xr.Variable((self.dim,), values) for name, values in self.labels.items()}
+        attributes = {name: variable.attrs for name, variable in (variables or {}).items()}
+        return {
+            name: xr.Variable((self.dim,), values, attributes.get(name))
+            for name, values in self.labels.items()
+        }
 
     def sel(self, labels: dict[Any, Any], method: Any = None, tolerance: Any = None) -> Any:
         if method is not None:
@@ -61,12 +66,37 @@ class LabelIndex(xr.Index):
     def equals(self, other: xr.Index, *, exclude: frozenset[Hashable] | None = None) -> bool:
         return isinstance(other, LabelIndex) and self._table().equals(other._table())
 
+    def join(self, other: Self, how: str = "inner") -> Self:
+        """Arithmetic on two selections keeps the frames that both have, as with any index."""
+        mine, theirs = self._unique(), other._unique()
+        joined = mine.intersection(theirs) if how == "inner" else mine.union(theirs, sort=False)
+        labels = {
+            name: joined.get_level_values(name).to_numpy(values.dtype)
+            for name, values in self.labels.items()
+        }
+        return type(self)(labels, self.dim)
+
+    def reindex_like(self, other: Self, method: Any = None, tolerance: Any = None) -> Any:
+        return {self.dim: self._unique().get_indexer(other.to_pandas_index())}
+
     def rename(self, name_dict: Mapping[Any, Hashable], dims_dict: Mapping[Any, Hashable]) -> Self:
         labels = {name_dict.get(name, name): values for name, values in self.labels.items()}
         return type(self)(labels, dims_dict.get(self.dim, self.dim))
 
     def to_pandas_index(self) -> Any:
         return pd.MultiIndex.from_frame(self._table())
+
+    def _unique(self) -> Any:
+        index = self.to_pandas_index()
+        if not index.is_unique:
+            raise ValueError(
+                f"labels repeat along {self.dim!r}, so two selections cannot be aligned. To "
+                f"combine them by position, first call .drop_indexes({list(self.labels)})"
+            )
+        return index
+
+    def __repr__(self) -> str:
+        return f"LabelIndex({', '.join(map(str, self.labels))})"
 
     def _table(self) -> Any:
         return pd.DataFrame(self.labels)
@@ -83,5 +113,5 @@ def _matches(name: Hashable, values: Array, wanted: Any) -> Array:
     found = {label: np.flatnonzero(values == label) for label in labels.tolist()}
     for label, rows in found.items():
         if not len(rows):
-            raise KeyError(f"no {name} is {label!r}; there are {pd.unique(values).tolist()}")
+            raise KeyError(f"no {name} is {label!r}; there are {listing(values.tolist())}")
     return np.concatenate([np.empty(0, int), *found.values()])
