@@ -27,6 +27,7 @@ _SOURCE_OPTIONS = {
     "cfa": ("LAYOUT", "The colour filter: RGGB, BGGR, GRBG, GBRG, xtrans, quad, mono."),
     "black_level": ("COUNTS", "One level, or one a channel: 512,510,510,514."),
     "white_level": ("COUNTS", "The count that is intensity 1."),
+    "clip_level": ("COUNTS", "Where the sensor saturates; measured unless given."),
     "width": ("N", "Of headerless frames."),
     "height": ("N", "Of headerless frames."),
     "dtype": ("TYPE", "Of headerless frames: uint8, uint16, uint16be, float32."),

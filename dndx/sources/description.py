@@ -1,20 +1,16 @@
 """The capture that a decoded frame makes: its tags, what the user stated, and what it shows."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dndx.capture import Capture, Role
+from dndx.capture import Capture
 from dndx.kernels.types import Array
 from dndx.sources.decoders import colour
 from dndx.sources.entry import Decoded, Entry, FrameError
 from dndx.sources.inspection import checks
 from dndx.sources.inspection.clipping import clip_levels, sample_rows
-from dndx.sources.inspection.likeness import thumbnail
-
-_DIM = 0.08
-_DARK_SCENES = ("dark", "darks", "bias", "dark_frames", "dark frames")
+from dndx.sources.inspection.look import look_at
 
 
 def describe(decoded: Decoded, entry: Entry) -> Capture:
@@ -24,18 +20,15 @@ def describe(decoded: Decoded, entry: Entry) -> Capture:
             "does not say its ISO. Give it with --iso, or in a catalog's iso column; for a sensor "
             "without one, any number in proportion to its gain will do."
         )
-    if decoded.tags.get("iso", tags["iso"]) != tags["iso"]:
-        decoded.warnings.append(
-            f"says ISO {decoded.tags['iso']}; the stated {tags['iso']} is used."
-        )
+    if (own_iso := decoded.tags.get("iso", tags["iso"])) != tags["iso"]:
+        decoded.warnings.append(f"says ISO {own_iso}; the stated {tags['iso']} is used.")
     black, white = _per_channel(tags["black_level"], decoded), float(tags["white_level"])
     _mend_missing_values(decoded)
     checks.check_values(sample_rows(decoded.planes), black, white)
-    measure = partial(clip_levels, white=white, may_be_soft="libraw" not in decoded.details)
-    clips = np.array(list(map(measure, decoded.planes, black)))
+    clips = _clips(decoded, black, white, tags.get("clip_level"))
     if decoded.black_pattern is not None:
         clips -= _level_black(decoded, decoded.black_pattern)
-    role = _inspect(decoded, black, white, tags.get("role", "auto"), entry)
+    role = look_at(decoded, black, white, tags.get("role", "auto"), entry)
     origin = {name: tags[name] for name in ("body", "taken_at") if name in tags}
     return Capture(
         name=entry.name,
@@ -98,6 +91,21 @@ def _mend_missing_values(decoded: Decoded) -> None:
         decoded.warnings.append(f"has {missing.sum()} NaN or infinite pixels; they are set to 0.")
 
 
+def _clips(decoded: Decoded, black: Array, white: float, stated: float | None) -> Array:
+    """(channel, low and high), in counts."""
+    is_bare = "libraw" not in decoded.details and decoded.planes.dtype.kind != "f"
+    found = [
+        clip_levels(plane, level, white, may_be_soft=is_bare)
+        for plane, level in zip(decoded.planes, black, strict=True)
+    ]
+    if stated is None and any(clip.is_smeared for clip in found):
+        decoded.warnings.append(
+            "seems to saturate below its white level, and not at one count, so its brightest "
+            "pixels are left out. If they are sound, state the true clip_level."
+        )
+    return np.array([(clip.low, stated or clip.high) for clip in found])
+
+
 def _level_black(decoded: Decoded, pattern: Array) -> Array:
     """Take a black pattern off the counts. Returns how far each clip level (low, high) falls."""
     planes = decoded.planes.astype(np.float32)
@@ -110,26 +118,3 @@ def _level_black(decoded: Decoded, pattern: Array) -> Array:
     decoded.details["black_pattern_removed"] = pattern.tolist() if is_small else "by row and column"
     rounding = 0.01
     return np.stack([pattern.min((1, 2)) - rounding, pattern.max((1, 2)) + rounding], axis=1)
-
-
-def _inspect(decoded: Decoded, black: Array, white: float, role: Role, entry: Entry) -> Role:
-    """Note what pairing and grouping need, and what looks wrong. Returns the frame's role."""
-    sample = sample_rows(decoded.planes)
-    means = (sample.mean(axis=(1, 2), dtype=float) - black) / (white - black)
-    grey = (sample.mean(axis=0, dtype=np.float32) - black.mean()) / (white - black.mean())
-    picture = thumbnail(grey)
-    looks_dark = picture is None and means.mean() < _DIM
-    if role == "auto" and looks_dark and (entry.scene or "").lower() in _DARK_SCENES:
-        role = "dark"
-    decoded.details |= {"level": float(means.mean()), "thumbnail": picture}
-    if not np.ptp(sample, axis=(1, 2)).any():
-        decoded.details["constant"] = True
-    # A dim flat field looks the same, unless no black level was given that could explain it.
-    is_dark = role == "dark" or bool(looks_dark and not black.any())
-    if is_dark:
-        decoded.details["measured_black"] = np.median(sample[:, ::4], axis=(1, 2)).tolist()
-    decoded.warnings += checks.black_warnings(sample, black, white, is_dark=is_dark)
-    decoded.warnings += checks.layout_warnings(decoded.planes, decoded.cfa, black, means)
-    if any(border := checks.covered_border(decoded.planes, decoded.cfa, black, white)):
-        decoded.details["covered"] = border
-    return role

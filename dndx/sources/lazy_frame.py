@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -41,28 +40,26 @@ def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Data
     header = read_header(entry) or _header_of(frame.decoded()[0])
     labels = {name: value for name in _LABELS if (value := (header.tags | entry.stated).get(name))}
 
-    def lazy(dims: tuple[str, ...], dtype: str, pick: Callable[..., Any]) -> xr.Variable:
-        field = _Field(frame, header.shape, header.shape[: len(dims)], np.dtype(dtype), pick)
-        return xr.Variable(dims, indexing.LazilyIndexedArray(field))
+    def lazy(name: str, rank: int, dtype: str) -> xr.Variable:
+        field = _Field(frame, name, header.shape, header.shape[:rank], np.dtype(dtype))
+        data = indexing.LazilyIndexedArray(field)
+        return xr.Variable(schema.PLANES[:rank], data, schema.attributes(name))
 
-    along = ("channel",)
     variables = {
-        "intensity": lazy(schema.PLANES, "f4", _intensity),
-        "black_level": lazy(along, "f8", lambda c, _, key: np.array(c.black_level)[key]),
-        "white_level": lazy((), "f8", lambda c, *_: c.white_level),
+        "intensity": lazy("intensity", 3, "f4"),
+        "black_level": lazy("black_level", 1, "f8"),
+        "white_level": lazy("white_level", 0, "f8"),
     }
-    for name, variable in variables.items():
-        variable.attrs = schema.attributes(name)
     coordinates = {
         "channel": np.array(header.channels, object),
         "name": entry.name,
         **labels,
-        "cfa": lazy((), f"U{2 * len(header.channels) + 2}", lambda c, *_: c.cfa),
-        "clip_low": lazy(along, "f4", lambda c, _, key: c.clip[:, 0][key]),
-        "clip_high": lazy(along, "f4", lambda c, _, key: c.clip[:, 1][key]),
+        "cfa": lazy("cfa", 0, f"U{2 * len(header.channels) + 2}"),
+        "clip_low": lazy("clip_low", 1, "f4"),
+        "clip_high": lazy("clip_high", 1, "f4"),
     }
     dataset = xr.Dataset(variables, coordinates)
-    dataset.set_close(_decode.cache_clear)
+    dataset.set_close(_forget)
     return dataset
 
 
@@ -85,23 +82,22 @@ def _decode(frame: _Frame) -> tuple[Capture, Array]:
     return capture, counts
 
 
+def _forget() -> None:
+    _decode.cache_clear()
+
+
 def _header_of(capture: Capture) -> Header:
     tags = {name: getattr(capture, name) for name in _LABELS}
     return Header(capture.colour_filter.channels, capture.shape, tags)
 
 
-def _intensity(capture: Capture, counts: Array, key: tuple[Any, ...]) -> Array:
-    window = capture.normalise(counts[:, key[1], key[2]])
-    return np.asarray(window[key[0]])
-
-
 @dataclass
 class _Field(BackendArray):
     frame: _Frame
+    name: str
     frame_shape: tuple[int, ...]
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    pick: Callable[[Capture, Array, tuple[Any, ...]], Any]
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         support = indexing.IndexingSupport.BASIC
@@ -114,4 +110,8 @@ class _Field(BackendArray):
                 f"{capture.source} decodes to the shape {capture.shape}, but had "
                 f"{self.frame_shape} when it was opened. Open it again, or use `dndx ingest`."
             )
-        return np.asarray(self.pick(capture, counts, key), self.dtype)
+        if self.name == "intensity":
+            return np.asarray(capture.normalise(counts[:, key[1], key[2]])[key[0]])
+        clips = {"clip_low": capture.clip[:, 0], "clip_high": capture.clip[:, 1]}
+        values = clips.get(self.name, getattr(capture, self.name))
+        return np.asarray(np.array(values)[key], self.dtype)

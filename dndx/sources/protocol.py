@@ -67,7 +67,8 @@ def plan(
     base = _iso(base_iso)
     stops = [base * 2**n for n in range(1, 20) if base * 2**n <= _HIGHEST_ISO or n == 1]
     reference = Shot("reference", base, _base_mark(_seconds(exposure), steps), 1.0)
-    ladder = sorted({_iso(iso) for iso in isos} - {base}) or stops
+    ladder = sorted({_iso(iso) for iso in isos}) or stops
+    ladder = [iso for iso in ladder if iso != base] or ladder  # a ladder may start at the base
     noisy = [_matching(reference, iso, steps, _seconds(fastest)) for iso in ladder]
     counts = dict.fromkeys(names, references) | ({CHART: max(references, 2)} if chart else {})
     return Plan({name: (*[reference] * count, *noisy) for name, count in counts.items()})

@@ -39,6 +39,7 @@ def _dtype(value: Any) -> str:
 
 _Text = Annotated[str, Field(min_length=1, max_length=1000)]
 _Side = Annotated[int, _typed(values.whole_number), Field(gt=0)]
+_Level = Annotated[float, BeforeValidator(_number), Field(gt=0)]
 _Numbers = Annotated[list[float], BeforeValidator(_numbers)]
 
 
@@ -55,7 +56,8 @@ class Statement(BaseModel):
     role: Annotated[Role, _typed(str.lower)] | None = None
     cfa: Annotated[str, BeforeValidator(_colour_filter)] | None = None
     black_level: _Numbers | None = None
-    white_level: Annotated[float, BeforeValidator(_number), Field(gt=0)] | None = None
+    white_level: _Level | None = None
+    clip_level: _Level | None = None
     white_balance: _Numbers | None = None
     xyz_to_camera: _Numbers | None = None
     width: _Side | None = None

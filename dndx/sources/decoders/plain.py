@@ -12,7 +12,7 @@ from dndx.sources.decoders.arrays import READERS, read_headerless
 from dndx.sources.decoders.dng_tags import DEMOSAICED
 from dndx.sources.decoders.exif import read_exif
 from dndx.sources.entry import Decoded, FrameError, split
-from dndx.sources.inspection.checks import shows_mosaic
+from dndx.sources.inspection.checks import shows_mosaic, sides_look_swapped
 
 
 def decode_plain(file: IO[bytes], suffix: str, stated: dict[str, Any]) -> Decoded:
@@ -37,6 +37,11 @@ def decode_plain(file: IO[bytes], suffix: str, stated: dict[str, Any]) -> Decode
             "cfa column: RGGB, BGGR, GRBG, GBRG, xtrans, quad or mono."
         )
     cfa = ColourFilter.parse(stated.get("cfa", "mono"))
+    if suffix not in READERS and sides_look_swapped(mosaic, cfa.period[0]):
+        raise FrameError(
+            "makes a picture only with its width and height swapped. State them the other way "
+            "round; width counts the pixels that follow each other in the file."
+        )
     planes, trimmed = split(mosaic, cfa)
     levels = {"black_level": 0, "white_level": _full_scale(mosaic, stated)}
     tags = (read_exif(file) if suffix in (".tif", ".tiff") else {}) | levels

@@ -27,6 +27,11 @@ def decode_raw(file: IO[bytes], stated: dict[str, Any]) -> Decoded:
             return _decode(raw, dng, exif, stated)
     except rawpy.LibRawError as error:
         raise FrameError(_reason(error, dng, exif)) from None
+    except (NotImplementedError, IndexError, ValueError) as error:
+        raise FrameError(
+            f"is damaged, or has a sensor layout that dndx cannot read ({error}). Copy it from the "
+            "camera again, or convert it to DNG."
+        ) from error
 
 
 def open_raw(file: IO[bytes]) -> Any:

@@ -8,7 +8,6 @@ from dndx.sources.entry import FrameError
 
 _WINDOW = 384
 _CLEAR_OF_ZERO = 8  # counts; above such a black level, no real row is all zeros
-_WIDEST_BORDER = 256  # sensor pixels
 
 
 def check_values(sample: Array, black: Array, white: float) -> None:
@@ -46,6 +45,21 @@ def shows_mosaic(plane: Array, black: float = 0) -> bool:
     return False
 
 
+def sides_look_swapped(mosaic: Array, period: int) -> bool:
+    """Whether rows would be much more alike if the frame were as wide as it is high."""
+
+    def roughness(frame: Array) -> float:
+        step = max(len(frame) // 64, 1)
+        above, below = frame[:-period:step], frame[period::step]
+        return float(np.abs(np.subtract(above, below, dtype=np.float32)).mean())
+
+    if min(mosaic.shape) <= period:
+        return False
+    # In a wide frame, a gradient from top to bottom gains this much from any shorter row.
+    margin = 1.5 * max(mosaic.shape[1] / mosaic.shape[0], 1)
+    return roughness(mosaic) > margin * roughness(mosaic.reshape(mosaic.shape[::-1]))
+
+
 def layout_warnings(planes: Array, cfa: ColourFilter, black: Array, means: Array) -> list[str]:
     """`means` are the channels' mean intensities."""
     remedy = "State the true layout with --cfa or in a catalog."
@@ -78,25 +92,3 @@ def black_warnings(sample: Array, black: Array, white: float, *, is_dark: bool) 
                 f"{floors.mean():.0f} counts. {remedy}"
             ]
     return []
-
-
-def covered_border(planes: Array, cfa: ColourFilter, black: Array, white: float) -> list[int]:
-    """Sensor rows and columns (top, bottom, left, right) that see no light but pass as picture."""
-    border = []
-    for lines, period in zip((planes, planes.swapaxes(1, 2)), cfa.period, strict=True):
-        depth = min(_WIDEST_BORDER // period, lines.shape[1] // 3) + 2
-        step = max(lines.shape[2] // 256, 1)
-        for edge in (lines[:, :depth, ::step], lines[:, : -depth - 1 : -1, ::step]):
-            profile = (edge.mean(axis=(0, 2)) - black.mean()) / (white - black.mean())
-            border.append(_dark_run(profile) * period)
-    return border
-
-
-def _dark_run(profile: Array) -> int:
-    """The length of a run at black that ends in a step; vignetting and shadows fade instead."""
-    so_far = np.maximum.accumulate(profile.clip(0))[:-2]
-    steps = np.flatnonzero((so_far < 0.01) & (profile[2:] > 6 * so_far + 0.002))
-    if not steps.size:
-        return 0
-    last = int(steps[-1]) + 1
-    return last + int(profile[last] < 0.8 * profile[last + 1])  # a line that is half covered

@@ -1,0 +1,90 @@
+"""`dndx plan`."""
+
+import json
+import os
+import subprocess
+from fractions import Fraction
+
+import pytest
+
+import dndx
+from tests.sources.frames import cli, pairs_in, shot
+
+
+def settings(shots):
+    return [(s.iso, s.shutter) for s in shots]
+
+
+def test_the_time_halves_with_each_stop_as_dials_mark_it():
+    shots = dndx.plan("1/4").scenes["scene"]
+    assert [s.iso for s in shots] == [100, 200, 400, 800, 1600, 3200, 6400]
+    assert " ".join(s.shutter for s in shots) == "1/4 1/8 1/15 1/30 1/60 1/125 1/250"
+    assert [s.gain for s in shots] == pytest.approx([1] * 7)
+
+
+def test_the_chart_has_two_frames_at_base_iso():
+    planned = dndx.plan(2, ["ISO 8000"], base_iso=125)
+    assert settings(planned.scenes["chart"]) == [(125, "2"), (125, "2"), (8000, "1/30")]
+    assert list(dndx.plan(2, chart=False).scenes) == ["scene"]
+
+
+def test_coarse_steps_show_in_the_gain(caplog):
+    _, noisy = dndx.plan(0.23, [640], steps="full").scenes["scene"]
+    assert (noisy.shutter, noisy.gain) == ("1/30", pytest.approx(6.4 / 8))
+    assert "the nearest is 1/4" in caplog.text
+
+
+@pytest.mark.parametrize("steps", ["third", "half", "full"])
+def test_a_planned_shoot_pairs_as_planned(tmp_path, steps):
+    for n, s in enumerate(dndx.plan("1/4", [200, 1250, 25600], steps=steps).scenes["scene"]):
+        shot(tmp_path / f"s/{n}.dng", iso=s.iso, exposure_time=float(Fraction(s.shutter)))
+    assert pairs_in(tmp_path) == [("s", name, "0") for name in "123"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        (["--exposure=1/250", "--iso=25600"], "Lengthen the base exposure 8.2 times"),
+        (["--exposure=120"], "cannot be set"),
+        (["--exposure=fast"], "no shutter time"),
+        (["--exposure=1", "--iso=125"], "would make no pair"),
+        (["--exposure=1", "--iso=12,800"], "ISO 12 is not clearly above"),
+        (["--exposure=1", "--iso=100"], "ISO 100 is not clearly above"),
+        (["--exposure=1", "--scene=chart"], "name of its own"),
+        (["--exposure=1", "--references=0"], "at least one reference"),
+    ],
+)
+def test_what_cannot_be_shot_is_a_wrong_call(arguments, reason):
+    result = cli("plan", *arguments)
+    assert result.exit_code == 2
+    assert reason in result.stderr
+
+
+def test_the_list_is_printed_for_programs():
+    result = cli("plan", "--exposure=0,5", "--iso=400,800", "--iso=1600", "--no-chart", "--json")
+    shots = json.loads(result.stdout)["shots"]
+    assert [s["shutter"] for s in shots] == ["0.5", "1/8", "1/15", "1/30"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="runs a shell script")
+def test_the_script_fires_each_scene_in_one_call_and_names_stay_names(tmp_path):
+    names = {"../up": "%2E.%2Fup", "it's $(touch x) `y`": "it's $(touch x) `y`", "-夜\n": "-夜%0A"}
+    fake, work = tmp_path / "bin/gphoto2", tmp_path / "work"
+    for folder in (fake.parent, work):
+        folder.mkdir()
+    fake.write_text('#!/bin/sh\necho "$@" >> calls\n')
+    fake.chmod(0o755)
+    scenes = [f"--scene={name}" for name in names]
+    cli("plan", "--exposure=1/4", "--iso=800", "--no-chart", "--script", tmp_path / "go", *scenes)
+    assert "Untried on a camera" in (tmp_path / "go").read_text()
+
+    environment = {"PATH": f"{fake.parent}:/usr/bin:/bin"}
+    subprocess.run([tmp_path / "go"], input=b"\n" * 3, cwd=work, env=environment, check=True)
+
+    assert {path.name for path in work.iterdir()} == set(names.values())
+    fire = "--set-config-value iso={} --set-config-value shutterspeed={}"
+    fire += " --capture-image-and-download"
+    for folder in work.iterdir():
+        (call,) = (folder / "calls").read_text().splitlines()
+        assert call.endswith(f"{fire.format(100, '1/4')} {fire.format(800, '1/30')}")
+    assert cli("plan", "--exposure=1", "--script", tmp_path / "go").exit_code == 1
