@@ -64,11 +64,15 @@ def choose_boxes(
         if corners or shape.max() == SMALLEST:
             break
         shape = np.maximum(shape // 2, SMALLEST)
-    return [Box(*np.ravel([c * period, (c + shape) * period]).tolist()) for c in corners]
+    return [on_sensor(Box(*corner, *(corner + shape)), period) for corner in corners]
 
 
 def in_planes(box: Box, period: tuple[int, int]) -> Box:
     return Box(*(edge // step for edge, step in zip(box, period * 2, strict=True)))
+
+
+def on_sensor(box: Box, period: tuple[int, int]) -> Box:
+    return Box(*(int(edge) * step for edge, step in zip(box, period * 2, strict=True)))
 
 
 def _running_totals(plane: Array) -> Array:

@@ -1,6 +1,8 @@
 """`info.mat` of a DND folder: for each image its camera, its noise and its boxes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from dndx.errors import DndxError
 from dndx.formats.mat import MatFile, read_mat
 from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.srgb import Colour, matrix_from_xyz
+from dndx.kernels.srgb import GAMMA, Colour, matrix_from_xyz, xyz_matrix
 from dndx.kernels.types import Array
 
 _PATTERN_COLOURS = "RGBCMYEW"  # `pattern` counts them from 1; DND itself has the first three
@@ -30,7 +32,8 @@ class DndImage:
     white_level: float
     base_iso: int
     angle: float = 0.0
-    # What an export from a store adds: `scene`, `name`, `iso`, `nlf` (channel, 2) and `pair`.
+    # What an export from a store adds: `scene`, `name`, `iso`, `digest` of the noisy counts,
+    # `nlf` (channel, 2), and the `options` of the crops.
     origin: dict[str, Any] | None = None
 
 
@@ -45,6 +48,54 @@ def read_info(source: MatFile) -> list[DndImage]:
             "needs the struct array `info`, with boundingboxes, nlf, sigma_raw, sigma_srgb and "
             "camera; copy the file again."
         ) from error
+
+
+def read_folder(folder: Path) -> list[DndImage]:
+    if not (folder / "info.mat").is_file():
+        raise DndxError(
+            f"{folder} has no info.mat. Name a DND folder, such as `dndx export` writes."
+        )
+    return read_info(folder / "info.mat")
+
+
+def write_info(images: Sequence[DndImage], path: Path) -> None:
+    """With the fields of the real file, and `dndx` for what those cannot hold."""
+    from dndx.formats.mat_writer import new_mat
+
+    with new_mat(path) as mat:
+        mat.put("info", [_entry(image) for image in images])
+
+
+def _entry(image: DndImage) -> dict[str, Any]:
+    cfa, colour, nothing = image.cfa, image.colour, np.empty((0, 0))
+    matrix, neutral = xyz_matrix(colour) if colour else (nothing, nothing)
+    tent = np.outer((0.5, 1, 0.5), (0.5, 1, 0.5))
+    cross = np.array([[0, 0.25, 0], [0.25, 1, 0.25], [0, 0.25, 0]])
+    return {
+        "boundingboxes": np.add(image.boxes, (1, 1, 0, 0)),
+        "camera": {
+            "type": image.camera,
+            "debayerMatrices": (tent, cross, tent) if cfa.is_bayer else nothing,
+            "blacklevel": image.black_level,
+            "whitelevel": image.white_level,
+            "baseISO": image.base_iso,
+            "pattern": np.array([[_PATTERN_COLOURS.index(c) + 1 for c in row] for row in cfa.rows]),
+            "bayertype": "".join(cfa.rows).lower(),
+            "gamma": GAMMA,
+            "ColorMatrix1": matrix.ravel(),
+            "ColorMatrix2": matrix.ravel(),
+            "AsShotNeutral": neutral,
+            "angle": image.angle,
+        },
+        "nlf": dict(zip("ab", image.nlf, strict=True)),
+        "sigma_raw": np.array([cfa.merge(sigma[:, None, None]) for sigma in image.sigma_raw]),
+        "sigma_srgb": image.sigma_srgb[:, None],
+        "dndx": {
+            **(image.origin or {}),
+            "white_balance": colour.white_balance if colour else nothing,
+            "colour_matrix": colour.matrix if colour else nothing,
+        },
+    }
 
 
 def _image(entry: dict[str, Any]) -> DndImage:

@@ -7,12 +7,15 @@ array of several structs as a flat list.
 import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from dndx.errors import DndxError
+from dndx.kernels.boxes import Box
+from dndx.kernels.types import Array
 
 MatFile = str | os.PathLike[str] | IO[bytes]
 
@@ -43,6 +46,21 @@ def mat_shapes(source: MatFile) -> dict[str, tuple[int, ...]]:
         return {name: shape for name, shape, _ in whosmat(file)}
 
 
+def read_window(path: Path, name: str, box: Box) -> Array:
+    """A part of a picture (y, x, ...), as float32. Of version 7.3 no more than that is read."""
+    rows, columns = slice(box.top, box.bottom), slice(box.left, box.right)
+    with _opened(path) as (file, is_hdf5):
+        window = file[name][..., columns, rows].T if is_hdf5 and name in file else None
+    if not is_hdf5 and isinstance(whole := read_mat(path, [name]).get(name), np.ndarray):
+        window = whole[rows, columns]
+    if window is None or window.shape[:2] != box.shape:
+        raise DndxError(
+            f"{path} has no picture {name} that holds rows {box.top + 1} to {box.bottom} and "
+            f"columns {box.left + 1} to {box.right}. It does not belong to this info.mat."
+        )
+    return np.ascontiguousarray(window, np.float32)
+
+
 @contextmanager
 def _opened(source: MatFile) -> Iterator[tuple[Any, bool]]:
     """The file, as an HDF5 group if it is one. The readers raise all sorts on a damaged file."""
@@ -57,6 +75,7 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, bool]]:
                 import h5py
 
                 with h5py.File(file, "r") as group:
+                    group.visititems_links(partial(_refuse_foreign, group))
                     yield group, True
             else:
                 yield file, False
@@ -78,6 +97,13 @@ def _binary(source: MatFile) -> Iterator[IO[bytes]]:
             yield file
     else:
         yield source
+
+
+def _refuse_foreign(group: Any, name: str, link: Any) -> None:
+    """HDF5 can draw values from other files. A submission could so pass off the host's truth."""
+    node = None if hasattr(link, "filename") else group[name]
+    if node is None or getattr(node, "external", None) or getattr(node, "is_virtual", False):
+        raise ValueError(f"its {name} refers to another file")
 
 
 def _from_version5(value: Any) -> Any:

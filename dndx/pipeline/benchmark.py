@@ -77,9 +77,6 @@ def benchmark(
     pairs = select_pairs(opened, filters)
     options = crop_options(opened, crops, crop_size, seed)
     sets, new, failures = find_crops(opened, pairs, options)
-    if not any(chosen.crops for chosen in sets):
-        cause = f" {failures[0]}" if failures else " See their verdicts with `dndx info`."
-        raise DndxError(f"No pair in {opened} has room for a crop with valid ground truth.{cause}")
     remove_sheets(opened, [forget] if isinstance(forget, str) else list(forget))
     for chosen in new:
         write_crops(opened, chosen)

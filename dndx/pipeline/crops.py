@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dndx.errors import DndxError, Failure
-from dndx.evaluation.crops import Crop, CropOptions, choose_boxes, in_planes
+from dndx.evaluation.crops import Crop, CropOptions, choose_boxes, in_planes, on_sensor
 from dndx.evaluation.scoring import CropPixels
 from dndx.graphs.tasks import task
 from dndx.kernels.boxes import Box
@@ -16,6 +16,7 @@ from dndx.kernels.demosaic import plane_reach
 from dndx.kernels.srgb import Colour
 from dndx.kernels.types import Array
 from dndx.pipeline.jobs import Job, run_jobs
+from dndx.store.arrays import StoredArray
 from dndx.store.captures import CaptureFrame
 from dndx.store.crops import CropSet, last_options, read_crops
 from dndx.store.groups import fingerprint
@@ -39,7 +40,8 @@ class PairReader:
             pair.ground_truth,
             pair.flags,
         )
-        self._error = pair.summary.error
+        self.counts = StoredArray(store.files, f"{noisy.group}/counts", noisy.label)
+        self.error = pair.summary.error
 
     def pixels(self, box: Box) -> CropPixels:
         planes = in_planes(box, self.cfa.period)
@@ -57,7 +59,7 @@ class PairReader:
         outer = in_planes(box, period).grown(plane_reach(self.cfa))
         outer = outer.overlap(Box.whole(self.capture.shape))
         picture = self.colour.render(np.nan_to_num(frame.read(outer)).clip(0, 1))
-        return picture[box.within(Box(*np.multiply(outer, period * 2)))[1:]]
+        return picture[box.within(on_sensor(outer, period))[1:]]
 
     def choose(self, options: CropOptions) -> tuple[Crop, ...]:
         whole = Box.whole(self.capture.shape)
@@ -66,10 +68,8 @@ class PairReader:
             reasons[strip.within(whole)] = np.bitwise_or.reduce(self.flags.read(strip))
         # By the pixels, so that the crops stay when the file is renamed or other pairs are added.
         rng = np.random.default_rng([options.seed, int(fingerprint(self.capture.digest), 16)])
-        return self.measure(choose_boxes(reasons, self.cfa.period, options, rng))
-
-    def measure(self, boxes: Sequence[Box]) -> tuple[Crop, ...]:
-        return tuple(self.pixels(box).measure(box, self._error) for box in boxes)
+        boxes = choose_boxes(reasons, self.cfa.period, options, rng)
+        return tuple(self.pixels(box).measure(box, self.error) for box in boxes)
 
 
 def select_pairs(store: Store, filters: Mapping[str, Any]) -> list[StoredPair]:
@@ -111,6 +111,9 @@ def find_crops(
     for chosen in found:
         if remark := _remark(chosen):
             logger.warning("%s: %s", chosen.pair.label, remark)
+    if not any(chosen.crops for chosen in found):
+        cause = outcome.failures[0] if outcome.failures else "See their verdicts with `dndx info`."
+        raise DndxError(f"No pair in {store} has room for a crop with valid ground truth. {cause}")
     return found, new, outcome.failures
 
 

@@ -22,12 +22,17 @@ class CropSet:
 
 
 @dataclass(frozen=True)
-class Exported:
+class ExportedImage:
     """An image of a DND export. The digest is that of the noisy frame's counts."""
 
     digest: str
     label: str
     boxes: tuple[Box, ...]
+
+    @classmethod
+    def of(cls, chosen: CropSet) -> "ExportedImage":
+        boxes = tuple(crop.box for crop in chosen.crops)
+        return cls(chosen.pair.noisy.digest, chosen.pair.label, boxes)
 
 
 def write_crops(store: Store, chosen: CropSet) -> None:
@@ -66,19 +71,19 @@ def last_options(store: Store) -> CropOptions:
     return _options(latest.record) if latest else CropOptions()
 
 
-def write_export(store: Store, options: CropOptions, images: Sequence[Exported]) -> None:
-    store.entries("exports")
+def write_export(store: Store, options: CropOptions, images: Sequence[ExportedImage]) -> None:
+    store.entries("exports")  # so that the new one counts as later, whatever the clock says
     record = {"options": asdict(options), "images": [asdict(image) for image in images]}
     store.draft("exports", slot="dnd", key=fingerprint(record), label="dnd").commit(record)
     store.tidy("exports")
 
 
-def read_export(store: Store) -> tuple[CropOptions, list[Exported]] | None:
+def read_export(store: Store) -> tuple[CropOptions, list[ExportedImage]] | None:
     entry = store.entries("exports").get("dnd")
     if entry is None:
         return None
     return _options(entry.record), [
-        Exported(image["digest"], image["label"], tuple(Box(*box) for box in image["boxes"]))
+        ExportedImage(image["digest"], image["label"], tuple(Box(*box) for box in image["boxes"]))
         for image in entry.record["images"]
     ]
 

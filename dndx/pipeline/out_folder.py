@@ -1,0 +1,78 @@
+"""A folder that a command fills with files. A second run writes only those that would differ."""
+
+import json
+import os
+import uuid
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from dndx.errors import DndxError, UsageError
+
+_LEDGER = ".dndx.json"
+_PARTIAL = ".dndx-partial"
+
+
+def local_folder(location: str | os.PathLike[str]) -> Path:
+    if "://" in os.fspath(location):
+        raise UsageError(
+            f"{location} is a URL. Name a folder on a file system that the workers see."
+        )
+    folder = Path(location).expanduser().absolute()
+    if folder.exists() and not folder.is_dir():
+        raise DndxError(f"{folder} is a file. Name a folder.")
+    return folder
+
+
+def claim(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[str]:
+    """Make room for files, each with a key for its content, and say which are still to write.
+
+    Files of an earlier run that are not wanted any more are deleted, so that no truth stays behind
+    in a folder that should have none. No other file is ever touched.
+    """
+    before = read_ledger(folder).get("files", {})
+    for name in keys:
+        if name not in before and (folder / name).exists():
+            raise DndxError(
+                f"{folder / name} exists, and dndx did not write it. It was left as it is; name "
+                "a new or empty folder."
+            )
+    for name, key in before.items():
+        path = folder / name
+        if keys.get(name) != key and path.resolve().is_relative_to(folder.resolve()):
+            for stale in (path, *path.parent.glob(f".*{_PARTIAL}")):
+                stale.unlink(missing_ok=True)
+            if path.parent != folder and path.parent.is_dir() and not any(path.parent.iterdir()):
+                path.parent.rmdir()
+    for parent in {folder, *((folder / name).parent for name in keys)}:
+        parent.mkdir(parents=True, exist_ok=True)
+        for partial in parent.glob(f".*{_PARTIAL}"):
+            partial.unlink()
+    ledger = json.dumps({**notes, "files": dict(keys)}, indent=1)
+    write_whole(folder / _LEDGER, lambda path: path.write_text(ledger))
+    return {name for name in keys if not (folder / name).exists()}
+
+
+def read_ledger(folder: Path) -> dict[str, Any]:
+    """What `claim` noted there; nothing if it is not there or cannot be read."""
+    try:
+        return dict(json.loads((folder / _LEDGER).read_text()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def write_whole(path: Path, write: Callable[[Path], object]) -> None:
+    """The file appears complete or not at all."""
+    if not path.parent.is_dir():
+        raise DndxError(f"A worker cannot see {path.parent}. Name a folder that all workers share.")
+    partial = path.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
+    try:
+        write(partial)
+        partial.replace(path)
+    except OSError as error:
+        raise DndxError(
+            f"{path} cannot be written: {error.strerror or error}. Free some space or check your "
+            "rights, then run the same command again; finished files are kept."
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)
