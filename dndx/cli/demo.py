@@ -1,14 +1,16 @@
 """`dndx demo`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import click
 
 from dndx.cli.options import cluster_options, json_option
-from dndx.cli.output import exit_on, print_json, printable
+from dndx.cli.output import print_json, printable
 from dndx.cli.pairs import print_pairs
 from dndx.cli.scoring import print_scores
 from dndx.pipeline.cluster import ClusterOptions, connect
+from dndx.pipeline.warm_up import compiling_ahead
 
 
 @click.command()
@@ -23,7 +25,8 @@ def command(folder: Path, as_json: bool, cluster: ClusterOptions) -> None:
     DIR, by default dndx-demo, gets the DNG files in shoot/, their ground truth and BM3D's scores in
     shoot.zarr, and report.html.
     """
-    with connect(cluster):
+    is_local = cluster.scheduler is None and cluster.workers != 0
+    with compiling_ahead() if is_local else nullcontext(), connect(cluster):
         from dndx.evaluation.summary import summarise
         from dndx.pipeline.demo import demo
         from dndx.pipeline.info import info
@@ -31,14 +34,12 @@ def command(folder: Path, as_json: bool, cluster: ClusterOptions) -> None:
 
         made = demo(folder)
     pairs = info(made.store)["pairs"]
-    paths = {name: str(path) for name in ("shoot", "store", "report") if (path := vars(made)[name])}
+    paths = {name: str(getattr(made, name)) for name in ("shoot", "store", "report")}
     if as_json:
-        failures = [vars(failure) for failure in made.failures]
         summary = records(summarise(made.scores))
-        print_json({**paths, "pairs": pairs, "summary": summary, "failures": failures})
+        print_json({**paths, "pairs": pairs, "summary": summary})
     else:
         print_pairs(pairs)
         print_scores(made.scores)
         for name, path in paths.items():
             click.echo(printable(f"{name.capitalize() + ':':<8}{path}"))
-    exit_on(made.failures)

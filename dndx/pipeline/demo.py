@@ -1,5 +1,6 @@
 """A small simulated shoot, taken through everything."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,20 +14,18 @@ from dndx.pipeline.simulate import shoot_recipes
 from dndx.shipped import CATALOGS
 from dndx.simulation.recipe import make_recipes, read_scenes
 from dndx.store.scores import has_scores
-from dndx.store.store import Store
 
 _SHOOT, _STORE, _REPORT = "shoot", "shoot.zarr", "report.html"
 _MARK = ".dndx-demo"
-_CROPS, _CROP_SIZE = 1, 256
+_CROPS, _CROP_SIZE = 1, 192
 
 
 @dataclass(frozen=True)
 class Demo:
     shoot: Path
     store: Path
-    report: Path | None  # None after a failure
+    report: Path
     scores: xr.Dataset  # as `open_scores` gives them
-    failures: list[Failure]
 
 
 def demo(folder: str | Path = "dndx-demo") -> Demo:
@@ -40,15 +39,20 @@ def demo(folder: str | Path = "dndx-demo") -> Demo:
     shoot, store, page = folder / _SHOOT, folder / _STORE, folder / _REPORT
     recipes = make_recipes(read_scenes(CATALOGS / "demo.yaml"))
     missing = [recipe for recipe in recipes if not (shoot / recipe.name).exists()]
-    failures = shoot_recipes(shoot, missing).failures
-    failures += run(shoot, store).failures
+    _stop_on(shoot_recipes(shoot, missing).failures)
+    _stop_on(run(shoot, store).failures)
     # Other crops would replace the scores that the user has added since the first call.
-    crops, size = (None, None) if has_scores(Store.open(store)) else (_CROPS, _CROP_SIZE)
+    crops, size = (None, None) if has_scores(store) else (_CROPS, _CROP_SIZE)
     scored = benchmark(store, "bm3d", crops=crops, crop_size=size)
-    failures += scored.failures
-    if not failures and not page.exists():
-        failures += report(store, page).failures
-    return Demo(shoot, store, page if page.exists() else None, scored.scores, failures)
+    _stop_on(scored.failures)
+    if not page.exists():
+        _stop_on(report(store, page).failures)
+    return Demo(shoot, store, page, scored.scores)
+
+
+def _stop_on(failures: Sequence[Failure]) -> None:
+    if failures:
+        raise DndxError("The demo cannot go on.\n" + "\n".join(map(str, failures)))
 
 
 def _claim(folder: Path) -> None:

@@ -1,5 +1,6 @@
 """The product's ground truth for a pair that is small enough to be made within one task."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,10 +44,10 @@ class HeldTruth(NamedTuple):
     summary: TruthSummary
 
 
-def held_truths(link: Link) -> dict[str, HeldTruth]:
+def held_truths(link: Link, methods: Sequence[str]) -> dict[str, HeldTruth]:
     """By each method. These are the graphs of `dndx ground-truth`, run on the calling thread."""
     aligned = replace(link, pair=align(link.pair))
-    lazy = {method: _gathered(TruthGraph([aligned], method)) for method in ("matched", "paper")}
+    lazy = {method: _gathered(TruthGraph([aligned], method)) for method in methods}
     truths: dict[str, HeldTruth] = dask.compute(lazy, scheduler="sync")[0]
     return truths
 

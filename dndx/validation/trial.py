@@ -63,7 +63,8 @@ class _Shot:
         clip = np.tile(np.array(tripod.sensor.clip, np.float32), (len(latent), 1))
         pair = FramePair(*frames, cfa, clip, clip)
         link = prediction.Link(pair, self.noise, view.reference_noise, 1.0)
-        self.made = {f"dndx {method}": made for method, made in held_truths(link).items()}
+        truths = held_truths(link, ("matched", "paper"))
+        self.made = {f"dndx {method}": made for method, made in truths.items()}
         self.valid = np.all([made.valid for made in self.made.values()], axis=0)
         sensor = prediction.Sensor(cfa, latent.shape, self.noise, clip)
         found = self.made["dndx paper"].summary

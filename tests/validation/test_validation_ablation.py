@@ -14,7 +14,7 @@ def ablated(changes, noise=(1e-4, 1e-7), **sensor):
     clip = np.tile(np.float32(pair.sensor.clip), (4, 1))
     frames, cfa = (HeldFrame(pair.reference), HeldFrame(pair.noisy)), pair.sensor.colour_filter
     link = prediction.Link(FramePair(*frames, cfa, clip, clip), pair.noise, pair.reference_noise)
-    made = held_truths(link)["paper"]
+    made = held_truths(link, ["paper"])["paper"]
     sensor = prediction.Sensor(cfa, pair.noisy.shape, pair.noise, clip)
     box = Box.whole(pair.noisy.shape)
     return pair, made, Ablation(*frames, HeldFrame(~made.valid), box, sensor, made.summary)
