@@ -10,6 +10,7 @@ from typing import Any
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.pipeline.info import info
 from dndx.pipeline.jobs import Job, run_jobs
+from dndx.pipeline.report_scores import shown_scores
 from dndx.store.captures import read_captures
 from dndx.store.masks import mask_entries
 from dndx.store.noise import CameraNoise, read_noise
@@ -60,6 +61,8 @@ def report(
     pairs = [pair for pair in read_pairs(opened) if pair.noisy.group in groups]
     cameras = [noise for name, noise in read_noise(opened).items() if name in names]
     drawn, failures = _draw(opened, pairs, pictures)
+    shown = shown_scores(opened, pairs, pictures)
+    failures += shown.failures if shown else []
     page = render_page(
         title=str(opened).replace(os.sep, "/").rpartition("/")[2],
         captures=len(captures),
@@ -69,6 +72,7 @@ def report(
         points=noise_points(opened),
         pairs=pairs,
         pictures=drawn,
+        scored=shown,
     )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -106,7 +110,7 @@ def _warnings(
     remarks = [
         f"{noise.camera}, ISO {iso}: {remark}"
         for noise in cameras
-        for iso, found in zip(noise.isos, noise.details["findings"], strict=True)
+        for iso, found in zip(noise.isos, noise.details.get("findings", ()), strict=False)
         for remark in found.get("remarks", ())
     ]
     return [*outdated, *info(store)["warnings"], *remarks]

@@ -1,3 +1,10 @@
 from .noise_plots import noise_points as noise_points
 from .noise_plots import plot_noise_by_iso as plot_noise_by_iso
 from .noise_plots import plot_noise_curves as plot_noise_curves
+from .pair_plots import plot_crops as plot_crops
+from .pair_plots import plot_mask as plot_mask
+from .pair_plots import plot_picture as plot_picture
+from .pair_plots import plot_residual as plot_residual
+from .score_plots import plot_psnr_histogram as plot_psnr_histogram
+from .score_plots import plot_scores as plot_scores
+from .score_plots import plot_scores_by_noise as plot_scores_by_noise

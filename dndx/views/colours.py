@@ -1,5 +1,6 @@
 """Intensities, flags and residuals as 8-bit pictures (y, x, 3)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,10 +47,7 @@ class Tone:
             means = np.maximum(sample.mean(axis=1), 1e-6)
             gains, is_rgb = np.minimum(means.max() / means, 8), letters == list("RGB")
             matrix = np.eye(3) if is_rgb else np.full((3, len(letters)), 1 / len(letters))
-        middle, bright = np.maximum(np.percentile(gains @ sample / len(gains), (50, 95)), 1e-6)
-        # Short exposures would be black. Whole stops, so that a caption can name the factor.
-        stops = np.clip(np.floor(np.log2(min(0.3 / middle, 1.2 / bright))), 0, 10)
-        return cls(cfa, gains, matrix, float(2**stops))
+        return cls(cfa, gains, matrix, _brightening(gains @ sample / len(gains)))
 
     def picture(self, colours: Array) -> Array:
         """From camera colours (colour, y, x)."""
@@ -61,6 +59,19 @@ class Tone:
     def detail(self, planes: Array) -> Array:
         """From planes (channel, y, x), with a pixel for each of the sensor's."""
         return self.picture(demosaic(planes, self.cfa))
+
+
+def brightened(pictures: Sequence[Array]) -> tuple[float, list[Array]]:
+    """The factor on linear light that the first picture needs, and all of them after it."""
+    factor = _brightening((pictures[0].mean(axis=-1) / 255) ** GAMMA)
+    table = np.rint(np.arange(256) * factor ** (1 / GAMMA)).clip(0, 255).astype(np.uint8)
+    return factor, [table[picture] for picture in pictures]
+
+
+def _brightening(light: Array) -> float:
+    """Short exposures would be black. Whole stops, so that a caption can name the factor."""
+    middle, bright = np.maximum(np.percentile(light, (50, 95)), 1e-6)
+    return float(2 ** np.clip(np.floor(np.log2(min(0.25 / middle, 0.9 / bright))), 0, 10))
 
 
 def flag_layer(shares: Array, opacity: float = 0.8) -> Array:

@@ -107,7 +107,7 @@ def plot_noise_by_iso(
 def _one_camera(noise: xr.Dataset) -> tuple[xr.Dataset, str]:
     """Computed, over (iso, channel), and without the ISOs and channels of other cameras."""
     if noise.sizes.get("camera", 1) > 1:
-        choices = ", ".join(map(repr, noise["camera"].values))
+        choices = ", ".join(map(repr, noise["camera"].values.tolist()))
         raise UsageError(f"Choose a camera with .sel(camera=...). The choices are {choices}.")
     if "camera" in noise.dims:
         noise = noise.isel(camera=0)

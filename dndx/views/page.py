@@ -15,8 +15,8 @@ from dndx.sources.shutter import marking
 from dndx.views import colours
 from dndx.views.axes import power_of_ten
 from dndx.views.encoding import data_uri
-from dndx.views.noise_plots import plot_noise_by_iso, plot_noise_curves
 from dndx.views.residuals import STAGES
+from dndx.views.score_plots import SPACE_NAMES
 
 # Text stays text in the charts, so the browser's fonts draw any script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dndx", "font.size": 9.5, "text.usetex": False}
@@ -37,8 +37,8 @@ def render_page(**content: Any) -> bytes:
         "colours": colours,
         "stages": STAGES,
         "chart": _chart,
-        "plot_noise_curves": plot_noise_curves,
-        "plot_noise_by_iso": plot_noise_by_iso,
+        "plots": dndx.views,
+        "spaces": SPACE_NAMES,
     }
     return environment.get_template("report.html").render(content).encode(errors="replace")
 

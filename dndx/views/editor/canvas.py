@@ -15,6 +15,7 @@ _LAYERS = (
     ("residual backdrop", "residual", "covered", "user"),
 )
 _MASKS = ("automatic", "covered", "user")
+_SIDES = ("inner_height", "inner_width")
 _EMPTY: dict[str, list[Any]] = {name: [] for name in ("image", "x", "y", "dw", "dh")}
 
 
@@ -25,21 +26,16 @@ class Canvas:
         self._x, self._y = models.Range1d(0, 1), models.Range1d(-1, 0)
         self._sources = {n: models.ColumnDataSource(dict(_EMPTY)) for row in _LAYERS for n in row}
         self._masks: list[Any] = []
-        self._frame = np.ones(2)
+        self._frame, self._fitted = np.ones(2), self.corners
+        self.size = np.array([700, 700])  # of a panel, until the browser has laid the page out
         self.panels = [self._panel(names) for names in _LAYERS]
         for panel in self.panels:
             panel.on_event(events.SelectionGeometry, lambda e: e.final and on_outline(_outline(e)))
         for side in ("start", "end"):
             self._x.on_change(side, lambda attr, old, new: on_move())
             self._y.on_change(side, lambda attr, old, new: on_move())
-        for side in ("inner_width", "inner_height"):
-            self.panels[0].on_change(side, lambda attr, old, new: self.fit())
-
-    @property
-    def size(self) -> Array:
-        """Of a panel on the screen. The browser tells it only once it has laid the page out."""
-        known = self.panels[0].properties_with_values(include_defaults=False)
-        return np.maximum([known.get("inner_height", 700), known.get("inner_width", 700)], 1)
+        for side in _SIDES:
+            self.panels[0].on_change(side, self._resized)
 
     @property
     def corners(self) -> Array:
@@ -48,10 +44,8 @@ class Canvas:
     def fit(self, frame: tuple[int, int] | None = None) -> None:
         """Show the whole frame, with square pixels."""
         self._frame = np.array(frame or self._frame)
-        reach = self.size * (self._frame / self.size).max() * 0.51
-        (top, left), (bottom, right) = self._frame / 2 - reach, self._frame / 2 + reach
-        self._x.update(start=left, end=right)
-        self._y.update(start=-bottom, end=-top)
+        self._look(self._frame / 2, 1.02 * (self._frame / self.size).max())
+        self._fitted = self.corners
 
     def show(self, layer: str, rgba: Array, corners: Array) -> None:
         (top, left), (height, width) = corners[0].tolist(), np.ptp(corners, axis=0).tolist()
@@ -67,6 +61,20 @@ class Canvas:
         """Lasso, box or pan."""
         for panel in self.panels:
             panel.toolbar.active_drag = panel.tools[number]
+
+    def _resized(self, attr: str, old: Any, new: int) -> None:
+        scale = np.ptp(self.corners[:, 1]) / self.size[1]
+        self.size[_SIDES.index(attr)] = max(new, 1)
+        if np.allclose(self.corners, self._fitted):
+            self.fit()
+        else:
+            self._look(self.corners.mean(axis=0), scale)
+
+    def _look(self, centre: Array, scale: float) -> None:
+        """`scale` is in sensor pixels a pixel of the screen."""
+        (top, left), (bottom, right) = centre + np.outer([-0.5, 0.5], self.size * scale)
+        self._x.update(start=left, end=right)
+        self._y.update(start=-bottom, end=-top)
 
     def _panel(self, layers: tuple[str, ...]) -> Any:
         zoom = models.WheelZoomTool(maintain_focus=False)

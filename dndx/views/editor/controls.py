@@ -8,6 +8,7 @@ from bokeh import events, layouts, models
 from dndx.views.colours import FLAG_COLOURS, LEFT_OUT, RESIDUAL_COLOURS, RESIDUAL_LIMIT
 
 _ACTIONS = ("Undo", "Redo", "Clear", "Whole frame", "Save", "Save and quit")
+_CHOSEN = ".bk-btn.bk-btn-default.bk-active { background: #2b3038; color: white; }"
 _KEYS = """
 document.addEventListener("keydown", (event) => {
   const key = event.key.toLowerCase()
@@ -34,6 +35,8 @@ class Controls:
         self.mode = models.RadioButtonGroup(labels=["Draw", "Erase"], active=0)
         self.tool = models.RadioButtonGroup(labels=["Lasso", "Box", "Pan"], active=0)
         self.picture = models.RadioButtonGroup(labels=["Noisy", "Truth"], active=0)
+        for group in (self.mode, self.tool, self.picture):
+            group.stylesheets = [_CHOSEN]
         self.masks = models.Checkbox(label="Show masks", active=True, align="center")
         self.buttons = {label: models.Button(label=label) for label in _ACTIONS}
         self.buttons["Save"].button_type = "primary"

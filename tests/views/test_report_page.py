@@ -1,0 +1,139 @@
+import base64
+import html
+import io
+import json
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from PIL import Image
+
+import dndx
+from dndx.cli.app import main
+from dndx.store.masks import write_mask
+from dndx.store.pairs import read_pairs
+from dndx.views.pair_pictures import pair_pictures
+from dndx.views.pixels import PairPixels
+from dndx.views.residuals import STAGES
+from tests.store.made_up import add_capture, add_noise
+from tests.views import known
+
+MARKUP = "\"'><script>document.title='ran'</script>{{ 7*7 }} $\\x{$ 写真"
+
+
+def written(store, tmp_path, **options):
+    result = dndx.report(store, tmp_path / "new" / "report.html", **options)
+    assert not result.failures
+    return result.path.read_text(encoding="utf-8")
+
+
+def words(page):
+    return " ".join(
+        html.unescape(re.sub(r"<style>.*?</style>|<[^>]*>", " ", page, flags=re.S)).split()
+    )
+
+
+def pictures(page, alt):
+    found = re.findall(rf'<img alt="{alt}"[^>]*;base64,([^"]*)"', page)
+    return [base64.b64decode(content) for content in found]
+
+
+def test_it_opens_with_the_verdicts_and_draws_the_worst_pairs(store, tmp_path):
+    for scene, verdict in (("a", "good"), ("b", "fair"), ("c", "poor")):
+        known.add_pair(store, scene=scene, verdict=verdict)
+    page = written(store, tmp_path, pictures=1)
+    assert re.search(
+        r"1 of 3 pairs is good.*poor c/noisy Reshoot on a tripod\. fair b/noisy.* Noise .*"
+        r"no calibration yet.*1 of 3 pairs have pictures.*No denoiser is scored",
+        words(page),
+    )
+    assert words(page).count("ground truth 0.0123 0.0456 3×10⁻⁴ 1.10") == 3
+    assert ["<img" in part for part in page.split("<article")[1:]] == [False, False, True]
+    assert "a/noisy" not in written(store, tmp_path, scene=["b", "c"], pictures=0)
+
+
+@pytest.mark.parametrize("cfa", ["mono", "xtrans", "GM/CY/MG/CY"])
+def test_any_sensor_is_shown_upright_without_colour_data(store, tmp_path, cfa):
+    known.add_pair(store, cfa=cfa, orientation=6)
+    (mask,) = (Image.open(io.BytesIO(m)) for m in pictures(written(store, tmp_path), "Mask"))
+    assert mask.height / mask.width == pytest.approx(1.5)
+    coloured = np.argwhere(np.ptp(np.asarray(mask), axis=-1) > 80)
+    # The flags lie at the sensor's top left, which a quarter turn takes to the top right.
+    assert coloured.mean(axis=0) / mask.size[::-1] == pytest.approx((0.2, 0.8), abs=0.03)
+
+
+def test_tiny_frames_and_given_truth(store, tmp_path):
+    known.add_pair(store, size=(2, 6), scene="tiny")
+    known.add_pair(store, method="given", scene="given")
+    page = written(store, tmp_path)
+    assert len(pictures(page, "Residual, ground truth")) == 2
+    assert len(pictures(page, "Residual, as shot")) == 1
+
+
+def test_a_store_without_pairs_says_what_it_lacks(store, tmp_path):
+    assert "No ground truth yet The store holds 0 frames" in words(written(store, tmp_path))
+    add_capture(store, "alone")
+    add_noise(store, "Alpha", [100, 400])
+    page = written(store, tmp_path)
+    assert dndx.info(store)["warnings"][0] in words(page)
+    assert len(pictures(page, "Noise against intensity")) == 1
+
+
+def test_a_mask_that_is_not_applied_yet_is_named(store, tmp_path):
+    noisy = known.add_pair(store)
+    assert "has changed" not in written(store, tmp_path, pictures=0)
+    write_mask(store, noisy, np.ones(noisy.shape[1:], bool))
+    assert "The mask of yard/noisy has changed" in written(store, tmp_path, pictures=0)
+
+
+def test_a_damaged_pair_fails_alone(store, tmp_path):
+    known.add_pair(store, scene="a")
+    known.add_pair(store, scene="b")
+    next(store.files.local_path.glob("pairs/a_*/ground_truth/c*")).write_bytes(b"lost")
+    out = tmp_path / "report.html"
+    result = CliRunner().invoke(main, ["report", str(store), "-o", out, "--workers", "0", "--json"])
+    assert result.exit_code == 1
+    assert [failure["item"] for failure in json.loads(result.stdout)["failures"]] == ["a/noisy"]
+    assert len(pictures(out.read_text(encoding="utf-8"), "Mask")) == 1
+
+
+def test_the_pictures_of_a_large_noisy_pair_keep_to_their_budget(store):
+    known.add_pair(store, size=(1000, 1400))
+    pixels, budget = PairPixels.stored(store, read_pairs(store)[0]), 120_000
+    made = pair_pictures(pixels, list(STAGES), budget).compute()
+    uris = [*made.previews.values(), *made.residuals.values(), *made.crops]
+    assert budget / 3 < sum(len(base64.b64decode(uri.partition(",")[2])) for uri in uris) <= budget
+
+
+def test_scores_are_shown_from_a_cluster(shoot, tmp_path, client):
+    from distributed import get_task_stream
+
+    with get_task_stream() as stream:
+        page = written(shoot / "shoot.zarr", tmp_path)
+    assert sum(str(record["key"]).startswith("pictures") for record in stream.data) == 4
+    psnr = dndx.open_scores(shoot / "shoot.zarr").psnr.sel(denoiser="blur", applied_on="vst")
+    assert f"{float(psnr.sel(evaluated_on='raw').mean()):.2f}" in words(page)
+    assert "<i>$" not in page
+    assert len(pictures(page, "blur")) == 4 * 3
+    for chart in pictures(page, '(?:Mean PSNR|PSNR by)[^"]*'):
+        assert "_<i>$\\x{$" in "".join(ElementTree.fromstring(chart).itertext())
+
+
+def test_in_a_browser_names_stay_text_nothing_is_fetched_and_the_crop_flips(store, tmp_path, page):
+    known.add_pair(store, camera=MARKUP, scene=MARKUP, name=MARKUP, verdict="poor")
+    add_noise(store, MARKUP, [100, 800])
+    address, requests = dndx.report(store, tmp_path / "report.html").path.as_uri(), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(address)
+    assert page.locator("script").count() == 0
+    assert page.locator(".advice a").inner_text() == f"{MARKUP}/{MARKUP}"
+    assert page.locator("#noise h3").inner_text() == MARKUP
+    truth = page.get_by_alt_text("Ground truth, at 100%")
+    assert not truth.is_visible()
+    page.locator(".flip").click()
+    assert truth.is_visible()
+    assert truth.evaluate("image => image.naturalWidth == image.clientWidth")
+    page.evaluate("Promise.all([...document.images].map(i => (i.loading = 'eager', i.decode())))")
+    assert [url for url in requests if not url.startswith("data:")] == [address]
