@@ -7,7 +7,7 @@ against its noisy value, which counts by the inverse of its own noise variance.
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,21 +18,46 @@ from .scaling import standardise
 from .trained import Model, Weights, load_models, relative_variance
 
 # β × noise variance, and where that round's grid of patches begins.
-_ROUNDS = ((1, (0, 0)), (4, (1, 1)), (8, (0, 1)), (16, (1, 0)), (32, (0, 0)))
+_ROUNDS = ((1, (0, 0)), (4, (1, 1)), (8, (0, 1)), (16, (1, 0)), (32, (0, 0)), (64, (1, 1)))
 _STEP = 2
 _PATCHES_AT_ONCE = 128
 
 
-class _Mixture(NamedTuple):
+class Mixture(NamedTuple):
+    """Zero-mean Gaussians, each given by its variances along its own axes."""
+
     log_shares: Array
     variances: Array
     axes: Array
+
+    @classmethod
+    def from_model(cls, model: Model, level: float) -> Self:
+        """The trained mixture, in units of a noise whose σ is `level` of 255."""
+        count, entries = model["lower_triangles"].shape
+        size = math.isqrt(2 * entries)
+        covariances = np.zeros((count, size, size), np.float32)
+        covariances[:, *np.tril_indices(size)] = model["lower_triangles"]
+        variances, axes = np.linalg.eigh(covariances)
+        return cls(np.log(model["shares"]), np.maximum(variances, 0) / level**2, axes)
+
+    def restore(self, patches: Array, noise: float) -> Array:
+        """The most probable clean patches, under white noise of this variance."""
+        centred = patches - patches.mean(axis=1, keepdims=True)
+        totals = self.variances + noise
+        precisions = (self.axes / totals[:, None, :]) @ self.axes.mT
+        offsets = 2 * self.log_shares - np.log(totals).sum(axis=1)
+        chosen = np.argmax(offsets - quadratic_forms(precisions, centred), axis=1)
+        restored = patches.copy()
+        for component in np.unique(chosen):
+            members = np.flatnonzero(chosen == component)
+            restored[members] -= noise * (centred[members] @ precisions[component])
+        return restored
 
 
 def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
     """Denoise one plane, with the shipped weights or a file of `dndx train epll`."""
     scaled = standardise(noisy, nlf["sigma"])
-    mixture = _diagonalised(load_models("epll", weights)[0], scaled.level)
+    mixture = Mixture.from_model(load_models("epll", weights)[0], scaled.level)
     side = math.isqrt(mixture.axes.shape[1])
     variance = relative_variance(noisy, nlf)
     estimate = scaled.plane
@@ -44,7 +69,7 @@ def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) 
         local = extract(np.pad(variance, margins, "reflect"), side, _STEP).mean(axis=1)
         local = np.exp2(np.round(2 * np.log2(local)) / 2)
         for value in np.unique(local):
-            patches[local == value] = _restore(mixture, patches[local == value], value / coupling)
+            patches[local == value] = mixture.restore(patches[local == value], value / coupling)
         betas = np.broadcast_to(coupling / local[:, None], patches.shape)
         pull, weight = (
             aggregate(values, shifted.shape, side, _STEP)[top:, left:]
@@ -52,30 +77,6 @@ def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) 
         )
         estimate = (scaled.plane / variance + pull) / (1 / variance + weight)
     return scaled.restore(estimate)
-
-
-def _diagonalised(model: Model, level: float) -> _Mixture:
-    """The components along their own axes, in units of a noise whose σ is `level` of 255."""
-    count, entries = model["lower_triangles"].shape
-    size = math.isqrt(2 * entries)
-    covariances = np.zeros((count, size, size), np.float32)
-    covariances[:, *np.tril_indices(size)] = model["lower_triangles"]
-    variances, axes = np.linalg.eigh(covariances)
-    return _Mixture(np.log(model["shares"]), np.maximum(variances, 0) / level**2, axes)
-
-
-def _restore(mixture: _Mixture, patches: Array, noise: float) -> Array:
-    """The most probable clean patches, under white noise of this variance."""
-    means = patches.mean(axis=1, keepdims=True)
-    centred = patches - means
-    totals = mixture.variances + noise
-    precisions = (mixture.axes / totals[:, None, :]) @ mixture.axes.mT
-    offsets = 2 * mixture.log_shares - np.log(totals).sum(axis=1)
-    chosen = np.argmax(offsets - quadratic_forms(precisions, centred), axis=1)
-    for component in np.unique(chosen):
-        members = np.flatnonzero(chosen == component)
-        centred[members] -= noise * (centred[members] @ precisions[component])
-    return np.asarray(centred + means)
 
 
 def quadratic_forms(matrices: Array, vectors: Array) -> Array:
