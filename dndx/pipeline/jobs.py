@@ -1,20 +1,22 @@
 """Run many independent graphs, a few at a time. One that fails does not stop the others."""
 
 import logging
-import os
 import queue
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from dndx.errors import DndxError, Failure
 from dndx.graphs.tasks import Lazy
+from dndx.pipeline.executors import active_client as active_client
+from dndx.pipeline.executors import executor
 from dndx.pipeline.progress import progress
+from dndx.store.files import UnusableStoreError
 
 logger = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_LOOKS = 2  # at the cluster, which may have grown or gone
 
 
 @dataclass(frozen=True)
@@ -31,67 +33,54 @@ class Outcome:
     failures: list[Failure] = field(default_factory=list)
 
 
-def active_client() -> Any:
-    """The dask client in use, or None."""
-    if "distributed" not in sys.modules:
-        return None
-    try:
-        return sys.modules["distributed"].default_client()
-    except ValueError:
-        return None
-
-
 def run_jobs(stage: str, jobs: Sequence[Job]) -> Outcome:
-    """Compute on the active client, or else on threads. Results must be small."""
+    """Compute on the active client, or else on threads. Results must be small.
+
+    A fault that every job would meet, such as a full disk or a lost scheduler, is raised.
+    """
+    if not jobs:
+        return Outcome()
     results: dict[int, Any] = {}
     failures: dict[int, Failure] = {}
-    ended: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
+    ended: queue.SimpleQueue[int] = queue.SimpleQueue()
     waiting = list(enumerate(jobs))[::-1]
     running: dict[int, Any] = {}
-    with _executor(stage) as (submit, width), progress(stage, len(jobs)) as advance:
-        while waiting or running:
-            try:
-                if waiting and len(running) < width():
+
+    def fail(index: int, error: Exception) -> None:
+        if isinstance(error, UnusableStoreError):
+            raise error
+        logger.debug("%s failed", jobs[index].name, exc_info=True)
+        failures[index] = Failure(jobs[index].name, _reason(error))
+
+    with executor(stage) as pool, progress(stage, len(jobs)) as advance:
+        try:
+            while waiting or running:
+                if len(running) < pool.width() and waiting:
                     index, job = waiting.pop()
-                    running[index] = submit(job.build())
-                    running[index].add_done_callback(lambda f, i=index: ended.put((i, f)))
+                    try:
+                        running[index] = pool.submit(job.build())
+                        running[index].add_done_callback(lambda _, i=index: ended.put(i))
+                    except Exception as error:
+                        fail(index, error)
+                        advance()
                     continue
-                index, future = ended.get()
-                del running[index]
-                results[index] = future.result()
-            except Exception as error:
-                logger.debug("%s failed", jobs[index].name, exc_info=True)
-                failures[index] = Failure(jobs[index].name, _reason(error))
-            future = None  # lets the cluster forget the result
-            advance()
+                with suppress(queue.Empty):
+                    index = ended.get(timeout=_SECONDS_BETWEEN_LOOKS)
+                    try:
+                        results[index] = pool.result(running.pop(index))
+                    except Exception as error:
+                        fail(index, error)
+                    advance()
+        finally:
+            for future in running.values():
+                with suppress(Exception):  # the scheduler may be what failed
+                    future.cancel()
+        if failures:
+            pool.width()  # raises if the cluster was the cause
     return Outcome(dict(sorted(results.items())), [failures[i] for i in sorted(failures)])
-
-
-@contextmanager
-def _executor(stage: str) -> Iterator[tuple[Callable[[Lazy], Any], Callable[[], int]]]:
-    """How to start a graph, and how many to keep in flight."""
-    client = active_client()
-    if client is not None:
-        from distributed import span
-
-        with span(stage):
-            # Asked anew each time, since clusters grow.
-            yield client.compute, lambda: sum(client.nthreads().values()) + 1
-        return
-    cores = os.cpu_count() or 1
-    with ExitStack() as stack:
-        graphs, tasks = ThreadPoolExecutor(cores), ThreadPoolExecutor(cores)
-        stack.callback(graphs.shutdown, cancel_futures=True)
-        stack.callback(tasks.shutdown, cancel_futures=True)
-        yield lambda graph: graphs.submit(graph.compute, pool=tasks), lambda: cores
 
 
 def _reason(error: Exception) -> str:
     if isinstance(error, DndxError):
         return str(error)
-    if type(error).__name__ == "KilledWorker":
-        return (
-            "its task killed several workers, most likely for lack of memory. Raise "
-            "--memory-limit or use fewer --workers, then run the same command again."
-        )
     return f"{type(error).__name__}: {error} (set DNDX_DEBUG=1 for the traceback)"

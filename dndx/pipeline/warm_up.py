@@ -28,7 +28,8 @@ def _compile() -> None:
     from dndx import denoisers
     from dndx.graphs.pair import FramePair
     from dndx.kernels.motion import Motion
-    from dndx.simulation.pair import Changes, simulate_pair
+    from dndx.simulation.options import Changes
+    from dndx.simulation.pair import simulate_pair
     from dndx.truth.prediction import Link
     from dndx.validation.held import HeldFrame, held_truths
 
