@@ -4,6 +4,7 @@ A method is a module with `denoise(noisy, nlf)`. It is handed a finite, contiguo
 whose sides are between `SMALLEST` and `LARGEST`, and an `nlf` of three floats with `sigma` > 0.
 """
 
+import functools
 import hashlib
 import importlib
 import itertools
@@ -32,6 +33,8 @@ class BuiltIn:
     """One of the paper's methods. It pickles as its name, and is imported on the first call."""
 
     name: str
+    weights: Path | None = None
+    """A file of `dndx train`, to be used in place of the shipped weights."""
 
     def __call__(self, noisy: ArrayLike, nlf: Mapping[str, float]) -> Array:
         """Denoise a plane, or a (y, x, 3) picture one colour at a time. The result is float32."""
@@ -40,6 +43,8 @@ class BuiltIn:
         if noise["sigma"] <= np.spacing(np.abs(picture).max()):  # Below float32's resolution.
             return picture.copy()
         method = importlib.import_module(f"{__package__}.{self.name}").denoise
+        if self.weights:
+            method = functools.partial(method, weights=self.weights)
         if picture.ndim == 2:
             return _in_tiles(method, picture, noise)
         # With sRGB the DND kit still passes the raw a and b, which do not describe this noise.
@@ -52,7 +57,7 @@ class BuiltIn:
         shared = (path for path in folder.glob("*.py") if path.stem not in BUILT_IN + _NO_NUMERICS)
         own = (path for path in folder.rglob(f"{self.name}*") if path.suffix in {".py", ".npz"})
         digest = hashlib.sha256(self.name.encode())
-        for path in sorted({*shared, *own}):
+        for path in filter(None, [*sorted({*shared, *own}), self.weights]):
             digest.update(path.read_bytes())
         return digest.hexdigest()[:16]
 

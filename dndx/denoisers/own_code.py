@@ -58,9 +58,9 @@ def _import(where: str, spec: str) -> ModuleType:
 def _from_file(file: Path) -> ModuleType:
     """This very file as it is now: a worker or a notebook may outlive many versions of it."""
     source = file.read_bytes()
-    if file in _LOADED and _LOADED[file][0] == source:
-        return _LOADED[file][1]
     name = _module_name(file)
+    if _LOADED.get(file) == (source, sys.modules.get(name)):
+        return sys.modules[name]
     if file in _LOADED or name not in sys.modules:
         _run(source, file, name)
     _LOADED[file] = source, sys.modules[name]

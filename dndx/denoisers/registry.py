@@ -2,8 +2,10 @@
 
 import difflib
 import functools
+import os
 from collections.abc import Callable
 from importlib import metadata
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from dndx.errors import DndxError, UsageError
@@ -28,24 +30,32 @@ def names() -> list[str]:
     return [*BUILT_IN, *sorted(offered - set(BUILT_IN))]
 
 
-def get(spec: str | Denoiser) -> Denoiser:
-    """The denoiser that `spec` stands for: one of `names()`, `module:function`, or a callable.
+def get(spec: str | os.PathLike[str] | Denoiser) -> Denoiser:
+    """The denoiser that `spec` stands for: one of `names()`, `module:function`, a callable, or an
+    .npz file of `dndx train`.
 
     `module` is a .py file in the current folder, else an installed module or a package in that
     folder. It may also be given as the path of a .py file.
 
     >>> get("bm3d")
-    BuiltIn(name='bm3d')
+    BuiltIn(name='bm3d', weights=None)
     """
     if callable(spec):
         return spec
+    from .builtin import BuiltIn
+
+    if isinstance(spec, os.PathLike):
+        spec = os.fspath(spec)
     if not isinstance(spec, str):
         raise UsageError(f"a denoiser is a name, 'module:function' or a callable, not {spec!r}")
+    if spec.endswith(".npz"):
+        from .trained import method_of
+
+        weights = Path(spec).expanduser().resolve()
+        return BuiltIn(method_of(weights), weights)
     if ":" in spec:
         return _callable(own_code.find(spec), spec)
     if spec.lower() in BUILT_IN:
-        from .builtin import BuiltIn
-
         return BuiltIn(spec.lower())
     return _callable(_from_entry_point(spec), spec)
 

@@ -1,7 +1,9 @@
 import functools
 import pickle
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -81,6 +83,21 @@ def test_a_model_loads_once_and_again_after_an_edit(folder):
     assert (folder / "loads").read_text() == "x"
     write(folder / "network.py", 2, loading)
     assert answer("network:f") == 2
+    del sys.modules["network"]
+    assert answer("network:f") == 2
+    assert (folder / "loads").read_text() == "xxx"
+
+
+def test_a_file_of_weights_stands_for_its_method_with_those_weights(folder):
+    shipped, noisy = denoisers.get("epll"), np.random.default_rng(0).normal(size=(24, 24))
+    shutil.copy(Path(denoisers.__file__).with_name("weights") / "epll.npz", "mine.npz")
+    mine = denoisers.get(Path("mine.npz"))
+    np.testing.assert_array_equal(mine(noisy, {"sigma": 1}), shipped(noisy, {"sigma": 1}))
+    before = mine.fingerprint()
+    Path("mine.npz").write_text("spoilt")
+    assert mine.fingerprint() != before
+    with pytest.raises(DndxError, match=r"mine\.npz"):
+        mine(noisy, {"sigma": 1})
 
 
 def test_an_entry_point_is_listed_and_loaded(folder):

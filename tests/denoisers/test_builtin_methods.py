@@ -1,4 +1,4 @@
-"""BM3D, WNNM, K-SVD and NCSR as users call them, on pictures whose clean version is known."""
+"""The built-in methods as users call them, on pictures whose clean version is known."""
 
 import numpy as np
 import pytest
