@@ -16,7 +16,7 @@ from dndx.graphs.tasks import task
 from dndx.kernels.level_sets import channel_groups
 from dndx.kernels.noise_fit import fit_curves
 from dndx.kernels.types import Array
-from dndx.truth.alignment import align
+from dndx.truth.alignment import align_coarsely
 
 _NAMES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
 
@@ -34,7 +34,8 @@ def estimate_noise(
     A `reference` is any second frame of the scene. It helps to tell texture and fixed pattern from
     noise, and its own noise is not in the result. `method="foi"` is Foi's single-image estimator.
     `clip` holds the intensities (low, high) at which the sensor clips: by default those that the
-    openers give, else 0 and 1. The values are NaN where the frame shows no noise.
+    openers give, else 0 and 1 unless values lie beyond. The results are NaN where the frame shows
+    no noise.
 
     >>> import dndx
     >>> rng = np.random.default_rng(0)
@@ -61,12 +62,13 @@ def _estimate(
     cfa: str | None,
     clip: ArrayLike | None,
 ) -> xr.Dataset:
+    is_guess = clip is None and "clip_low" not in noisy.coords
     if reference is None:
         pair = array_pair(noisy, noisy, cfa=cfa, clip=clip)
-        surveys = survey_graph(pair, lone=True)
+        surveys = survey_graph(pair, lone=True, clip_is_guess=is_guess)
     else:
-        pair = array_pair(reference, noisy, cfa=cfa, clip=clip)
-        surveys = survey_graph(align(pair), iso_ratio=_iso_ratio(noisy, reference))
+        pair = align_coarsely(array_pair(reference, noisy, cfa=cfa, clip=clip))
+        surveys = survey_graph(pair, iso_ratio=_iso_ratio(noisy, reference), clip_is_guess=is_guess)
     fitted = task("noise_fit", _fit, surveys, method, channel_groups(pair.cfa.colours))
     return per_channel(fitted, {name: itemgetter(i) for i, name in enumerate(_NAMES)}, noisy)
 

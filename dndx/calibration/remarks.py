@@ -101,7 +101,7 @@ def _coverage(result: IsoResult) -> Iterator[str]:
             "chart, or an out-of-focus scene, twice at this ISO."
         )
     elif covered and "other ISOs" not in result.origin:
-        if covered[1] < 0.1 and error > 0.005:
+        if covered[1] < 0.1:
             yield (
                 f"the frames cover only intensities up to {covered[1]:.2g}, and brighter ones are "
                 "extrapolated. Add a well-exposed pair."

@@ -51,32 +51,42 @@ class _Sample:
     cells: Cells
     wavelets: list[Array]
     values: list[Array]
+    clips: Array  # (frame, channel, 2)
 
 
-def survey_graph(pair: FramePair, *, lone: bool = False, iso_ratio: float | None = None) -> Lazy:
+def survey_graph(
+    pair: FramePair,
+    *,
+    lone: bool = False,
+    iso_ratio: float | None = None,
+    clip_is_guess: bool = False,
+) -> Lazy:
     """A lazy list of `FrameSurvey`: of the reference and the noisy frame, or, if `lone`, of the
-    noisy frame only. `iso_ratio` is the noisy frame's ISO over the reference's."""
+    noisy frame only. `iso_ratio` is the noisy frame's ISO over the reference's.
+
+    A clip level that is a guess is dropped if values lie beyond it.
+    """
     pixels = pair.noisy.shape[0] * sum(np.prod(box.shape) for box in pair.boxes())
-    share = min(_SIDE_SAMPLE / max(pixels, 1), 1)
-    samples = pair.reduce(_sample, cell_side(pair.noisy.shape), share, lone, stage="noise_cells")
-    clips = [pair.reference_clip, pair.noisy_clip][lone:]
-    return task(
-        "noise_survey", _survey, samples, channel_groups(pair.cfa.colours), clips, iso_ratio
-    )
+    share, side = min(_SIDE_SAMPLE / max(pixels, 1), 1), cell_side(pair.noisy.shape)
+    samples = pair.reduce(_sample, side, share, lone, clip_is_guess, stage="noise_cells")
+    return task("noise_survey", _survey, samples, channel_groups(pair.cfa.colours), iso_ratio)
 
 
-def _sample(window: Window, side: int, share: float, lone: bool) -> list[_Sample]:
+def _sample(window: Window, side: int, share: float, lone: bool, is_guess: bool) -> list[_Sample]:
     frames = [planes[:, *window.core] for planes in (window.reference, window.noisy)][lone:]
-    highs = [window.reference_clip[:, 1], window.noisy_clip[:, 1]][lone:]
+    clips = np.array([window.reference_clip, window.noisy_clip][lone:])
+    for frame, clip in zip(frames, clips, strict=True) if is_guess else ():
+        clip[(frame < clip[:, :1, None]).any(axis=(1, 2)), 0] = -np.inf
+        clip[(frame > clip[:, 1:, None]).any(axis=(1, 2)), 1] = np.inf
     strips = [frame[:, : max(int(share * frame.shape[1]), 24)] for frame in frames]
-    cells = measure_cells(frames, highs, side, window.box.top)
+    cells = measure_cells(frames, list(clips[..., 1]), side, window.box.top)
     values = [strip[len(strip) // 2].flatten() for strip in strips]
-    return [_Sample(cells, [wavelet_samples(strip) for strip in strips], values)]
+    return [_Sample(cells, [wavelet_samples(strip) for strip in strips], values, clips)]
 
 
-def _survey(
-    samples: list[_Sample], groups: Array, clips: list[Array], iso_ratio: float | None
-) -> list[FrameSurvey]:
+def _survey(samples: list[_Sample], groups: Array, iso_ratio: float | None) -> list[FrameSurvey]:
+    seen = np.array([sample.clips for sample in samples])
+    clips = np.stack([seen[..., 0].min(axis=0), seen[..., 1].max(axis=0)], axis=-1)
     cells = Cells.join([sample.cells for sample in samples])
     flat = judge_flatness(cells, groups)
     frames = []

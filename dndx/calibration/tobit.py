@@ -63,11 +63,14 @@ def fit_tobit(
     and that of both frames together if not. `align` first moves the reference by whole pixels.
     `clip` holds the intensities (low, high) at which the sensor clips: by default those that the
     openers give, else 0 and 1. Each result has a standard error, which is 0 if it was held fixed.
+    Where no pixel could be used, `pixels` is 0 and alpha is NaN.
 
     >>> import dndx
-    >>> shot = dndx.simulate_pair("chart", changes=dndx.Changes(gain=0.5)).to_dataset()
-    >>> dndx.fit_tobit(shot.reference, shot.noisy).alpha1.values.round(2)
-    array([0.5, 0.5, 0.5, 0.5])
+    >>> import xarray as xr
+    >>> ramp = xr.DataArray(np.tile(np.linspace(0.01, 0.9, 300), (300, 1)), dims=("y", "x"))
+    >>> noisy = ramp.copy(data=1e-3 * np.random.default_rng(0).poisson(0.5 * ramp / 1e-3))
+    >>> dndx.fit_tobit(ramp, noisy).alpha1.values.round(2)
+    array([0.5])
     """
     # Workers import this module, and have no use for xarray.
     from dndx.calibration.per_channel import per_channel
@@ -87,7 +90,7 @@ def fit_tobit(
 
     frames = as_planes(noisy), as_planes(reference)
     result: xr.Dataset = for_each_frame(one, *frames, noise, reference_noise)
-    return result
+    return result.assign(result[["alpha1", "alpha2"]].where(result["pixels"] > 0).data_vars)
 
 
 def tobit_graph(
@@ -108,7 +111,7 @@ def tobit_graph(
     starts = task("tobit_start", _find_starts, samples, *clips)
     sums = pair.after(starts).reduce(_tabulate, starts, stage="tobit_table")
     gain = nominal_gain or 1.0
-    return task("tobit_fit", _fit, sums, starts, pair.noisy_clip, noise, reference_noise, gain)
+    return task("tobit_fit", _fit, sums, starts, noise, reference_noise, gain)
 
 
 def _sample(window: Window, step: int) -> list[list[Array]]:
@@ -131,7 +134,6 @@ def _tabulate(window: Window, starts: list[Start | None]) -> Array:
 def _fit(
     sums: Array,
     starts: list[Start | None],
-    clip: Array,
     noise: Array | None,
     reference_noise: Array | None,
     nominal_gain: float,
@@ -143,7 +145,7 @@ def _fit(
     for c, start in enumerate(starts):
         if start is None:
             continue
-        table = level_table(sums[c], start, clip[c])
+        table = level_table(sums[c], start)
         if table.count.sum() < FEWEST_PIXELS:
             continue
         alpha = (nominal_gain, start.offset) if start.is_dark else (start.gain, start.offset)

@@ -5,8 +5,8 @@ from scipy.special import gammaln, ndtr, xlogy
 
 from dndx.kernels.types import Array
 
-_TERMS = 72
-_MANY_PHOTONS = 50  # the terms cover ±5 σ up to here; beyond, the Gaussian is close enough
+_TERMS = 32
+_MOST_EVENTS = 10  # the terms cover a Poisson law up to this mean
 
 
 def clipped_moments(
@@ -14,13 +14,13 @@ def clipped_moments(
 ) -> tuple[Array, Array, Array]:
     """Mean, variance and the share of unclipped values, for each of the `latent` intensities."""
     photons = np.maximum(latent, 0)[:, None] / beta[0]
-    few = photons < _MANY_PHOTONS
-    rate = np.where(few, photons, 0)
-    count = np.maximum(np.floor(rate) - _TERMS // 2 + 4, 0) + np.arange(_TERMS if few.any() else 1)
+    # Many photons are stood in for by a few lumps and a Gaussian, of the same variance and skew.
+    lump = np.cbrt(np.maximum(photons / _MOST_EVENTS, 1))
+    rate, count = photons / lump**3, np.arange(_TERMS)
     chance = np.exp(xlogy(count, rate) - rate - gammaln(count + 1))
-    # Each term is a Gaussian about a whole number of photons. All is relative to `latent`.
-    centre = beta[0] * (count - rate)
-    deviation = np.sqrt(beta[1] + beta[0] ** 2 * (photons - rate))
+    # Each term is a Gaussian about a whole number of events. All is relative to `latent`.
+    centre = beta[0] * lump * (count - rate)
+    deviation = np.sqrt(beta[1] + beta[0] ** 2 * photons * (1 - 1 / lump))
     a, b = (
         np.clip(((end - latent)[:, None] - centre) / deviation, -9e3, 9e3) for end in (low, high)
     )

@@ -56,9 +56,8 @@ def _tie_read_noise(tied: dict[int, Tied], iso: int) -> NoiseFit:
     fit, guesses = tied[iso].fit, []
     for other in tied.keys() - {iso}:
         beta2, error = tied[other].fit.usable()[:, 1].mean(), tied[other].fit.stderr[:, 1].mean()
-        least, most = sorted([1, (iso / other) ** 2])
         # Wide enough for the step of a dual-gain sensor.
-        guesses.append((np.hypot(beta2, 2 * error) * most, beta2 * (least + most) / 2))
+        guesses.append((np.hypot(beta2, 2 * error) * max(1, iso / other) ** 2, beta2 * iso / other))
     deviation, predicted = min(guesses)
     own, error = fit.beta[:, 1].mean(), fit.stderr[:, 1].mean()
     if not _OVERRULED[0] < (own - predicted) / np.hypot(error, deviation) < _OVERRULED[1]:

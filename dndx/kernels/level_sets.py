@@ -17,7 +17,7 @@ class Curve:
     level: Array  # mean intensity, as clipped
     variance: Array  # as clipped
     error: Array  # from the finite sample
-    doubt: Array  # from texture that may be left; it does not average out within a frame
+    doubt: Array  # from texture that may be left; it does not average out
     low: Array  # the clip levels
     high: Array
 

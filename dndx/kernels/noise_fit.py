@@ -1,15 +1,15 @@
 """The noise level function of every channel, from the noise curves of one camera and ISO."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfcx
 
 from dndx.kernels.level_sets import Curve
-from dndx.kernels.noise_line import Line, fit_line, positive
+from dndx.kernels.noise_line import READ_ELECTRONS, Line, fit_line, positive
 from dndx.kernels.types import Array
 
 _CHANNEL_SPREAD = np.array([0.002, 0.01])  # the least by which channels are taken to differ
+_READ_SPREAD = 2.0  # of log β2 about that of a typical sensor
 
 
 @dataclass(frozen=True)
@@ -25,29 +25,32 @@ class NoiseFit:
         return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     def usable(self, least_beta2: float = 0.0) -> Array:
-        """β, given that β2 is at least `least_beta2`, which rounding to counts sets.
+        """β with both parts positive. Rounding to counts sets `least_beta2`.
 
-        Where the frames lack shadows, that knowledge moves β2 up by a part of its error. Merely
-        cutting it off would promise noiseless blacks.
+        Where the frames lack shadows, β2 is drawn towards the read noise of a typical sensor.
+        Merely cutting it off at 0 would promise noiseless blacks.
         """
-        error = self.stderr[:, 1]
-        z = (self.beta[:, 1] - least_beta2) / error
-        # The mean of a truncated Gaussian. Far below the bound the black level is at fault, and
-        # the slope is right as it is.
-        lift = np.sqrt(2 / np.pi) / erfcx(-np.minimum(z, 20) / np.sqrt(2))
-        moves = np.stack([np.where(z > -3, self.covariance[:, 0, 1] / error, 0), error], axis=-1)
-        moved = self.beta + lift[:, None] * moves
-        moved[:, 0] = np.maximum(moved[:, 0], self.beta[:, 0] / 2)
-        return positive(moved, least_beta2)
+        beta = self.beta.copy()
+        for c in np.flatnonzero(self.beta[:, 1] < 10 * self.stderr[:, 1]):
+            (beta1, beta2), error = self.beta[c], self.stderr[c, 1]
+            # Far below 0 the black level is at fault, and the slope is right as it is.
+            seen = max(beta2, -2 * error)
+            typical = (READ_ELECTRONS * positive(beta[c])[0]) ** 2 + least_beta2
+            trials = np.geomspace(min(typical, error) / 300, seen + 7 * error, 600)
+            cost = ((trials - seen) / error) ** 2 + (np.log(trials / typical) / _READ_SPREAD) ** 2
+            likely = np.exp(np.average(np.log(trials), weights=np.exp((cost.min() - cost) / 2)))
+            move = self.covariance[c, 0, 1] / error**2 * (likely - seen)
+            beta[c] = max(beta1 + move, beta1 / 2), likely
+        return positive(beta, least_beta2)
 
 
 def fit_curves(curves: list[Curve], groups: Array) -> NoiseFit | None:
     """None if the curves hold no usable point."""
-    curves = [replace(c, doubt=c.doubt * np.sqrt(len(c))) for c in curves if len(c)]
-    if not curves:
+    if not any(map(len, curves)):
         return None
-    points = Curve.join(curves)
-    lines = {g: fit_line(points.where(points.group == g)) for g in np.unique(points.group)}
+    points, sizes = Curve.join(curves), [len(curve) for curve in curves]
+    members = {g: points.group == g for g in np.unique(points.group)}
+    lines = {g: fit_line(points.where(m), np.repeat(sizes, sizes)[m]) for g, m in members.items()}
     pooled, typical = _pool(list(lines.values()))
     by_group = dict(zip(lines, pooled, strict=True))
     channels = [by_group.get(g, typical) for g in groups]

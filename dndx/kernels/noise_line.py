@@ -8,7 +8,7 @@ from dndx.kernels.clipped_noise import clipped_moments
 from dndx.kernels.level_sets import Curve
 from dndx.kernels.types import Array
 
-_READ_ELECTRONS = 3  # a weak prior, which decides only where all levels are alike
+READ_ELECTRONS = 3  # a weak prior, which decides only where all levels are alike
 # A real sensor's curve departs from the line smoothly, as if at this many independent places.
 _BENDS = 4
 
@@ -20,15 +20,18 @@ class Line:
     beta: Array
     covariance: Array
     misfit: float  # relative scatter of the variances about the line, beyond their errors
-    systematic: Array  # the further covariance that follows, and that channels are apt to share
+    systematic: Array  # a further covariance, from misfit and texture, which channels share
 
 
-def fit_line(points: Curve) -> Line:
-    """Weighted least squares, repeated to undo the clipping and to shed outlying points."""
-    error, weight = np.hypot(points.error, points.doubt), np.ones(len(points))
+def fit_line(points: Curve, sharers: Array) -> Line:
+    """Weighted least squares, repeated to undo the clipping and to shed outlying points.
+
+    `sharers` is the number of points in each point's frame, over which its doubt does not average.
+    """
+    error, weight = np.hypot(points.error, points.doubt * sharers**0.5), np.ones(len(points))
     least = float(np.quantile(points.variance, 0.1))
     slope = float(np.median(points.variance / np.maximum(points.level, 3 * least**0.5)))
-    prior = np.array([slope, min((_READ_ELECTRONS * slope) ** 2, least)])
+    prior = np.array([slope, min((READ_ELECTRONS * slope) ** 2, least)])
     prior_weight = np.array([least + 100 * slope**2, max(10 * prior[1], 0.3 * least) ** 2]) ** -1
     # Clipping hides read noise, and β2 = 0 would explain that too well: approach from above.
     beta = np.array([slope, 3 * least])
@@ -50,9 +53,11 @@ def fit_line(points: Curve) -> Line:
         if turn > 5 and np.all(np.abs(beta - last) < 0.03 * np.sqrt(np.diag(covariance))):
             break
     say = weight / spread**2
-    influence = covariance @ (scaled * expected * misfit)
-    shared = max(say.sum() ** 2 / (say @ say) / _BENDS - 1, 0)
-    return Line(beta, covariance, misfit, shared * influence @ influence.T)
+    influence = covariance @ (scaled * expected)
+    bends = misfit**2 * max(say.sum() ** 2 / (say @ say) / _BENDS - 1, 0) * influence @ influence.T
+    # Texture only ever adds, so more frames do not average it out.
+    texture = influence @ points.doubt
+    return Line(beta, covariance, misfit, bends + np.outer(texture, texture))
 
 
 def positive(beta: Array, least_beta2: float = 0.0) -> Array:

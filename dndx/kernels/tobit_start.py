@@ -30,6 +30,7 @@ class Start:
     ring_limit: Array  # and of the mean of its neighbours, which shows a faint moved object
     edge_limit: Array
     top: float  # the reference's brightest level
+    clip: Array  # the noisy frame's, before it was rounded to counts
     is_flat: bool  # one level only: slope and offset cannot be told apart
     is_dark: bool  # and that level is black: there is no slope
 
@@ -88,9 +89,8 @@ def find_start(sample: Array, reference_clip: Array, noisy_clip: Array) -> Start
     variance = np.minimum(variance_of(miss), variance_of(miss - ring_miss) + (ring_limit / 5) ** 2)
     variance *= 1 + 3 * censored
     limit = outlier_limit(variance / top**2) * top
-    return Start(
-        gain, offset, levels, variance, limit, ring_limit, edge_limit, top, is_flat, is_dark
-    )
+    limits, clip = (limit, ring_limit, edge_limit), _before_rounding(t, noisy_clip)
+    return Start(gain, offset, levels, variance, *limits, top, clip, is_flat, is_dark)
 
 
 def outlier_limit(variance: Array) -> Array:
@@ -98,6 +98,13 @@ def outlier_limit(variance: Array) -> Array:
     squared = np.maximum(2 * _LOG_LIKELIHOOD_CUT - np.log(2 * np.pi * variance), 20)
     limit: Array = np.sqrt(squared * variance)
     return limit
+
+
+def _before_rounding(values: Array, clip: Array) -> Array:
+    """The lowest code also takes what lies up to half a step above it."""
+    codes = np.unique(values)
+    is_reached = len(codes) > 2 and codes[0] == clip[0]
+    return np.array([clip[0] + (np.diff(codes).min() / 2 if is_reached else 0), clip[1]], float)
 
 
 def _edge_limits(edge: Array, levels: Array, groups: list[Array], top: float) -> Array:

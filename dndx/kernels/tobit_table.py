@@ -62,7 +62,7 @@ def tabulate(
     return sums
 
 
-def level_table(sums: Array, start: Start, noisy_clip: Array) -> LevelTable:
+def level_table(sums: Array, start: Start) -> LevelTable:
     """Turn added-up sums into a table, free of regression dilution.
 
     Pixels of one reference value have latent values nearer to their neighbours', by the share of
@@ -87,7 +87,7 @@ def level_table(sums: Array, start: Start, noisy_clip: Array) -> LevelTable:
         np.maximum(scatter, 0),
         sums[:, _LOW],
         sums[:, _HIGH],
-        np.asarray(noisy_clip, float),
+        start.clip,
     )
 
 

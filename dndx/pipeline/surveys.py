@@ -22,7 +22,7 @@ from dndx.pipeline.visits import Visit
 from dndx.store.captures import CaptureFrame
 from dndx.store.groups import Draft, Variables
 from dndx.store.store import Store
-from dndx.truth.alignment import align
+from dndx.truth.alignment import align_coarsely, refine
 
 _DARK_SIGMAS = ("offset", "temporal_sigma", "fixed_sigma", "row_sigma")
 _TRUTH_FRAMES = 100  # a data set's truth has about the noise of a mean of this many frames
@@ -82,9 +82,11 @@ def _graph(store: Store, visit: Visit) -> Lazy:
     elif visit.setting == "given truths":
         found = survey_graph(pair, iso_ratio=_TRUTH_FRAMES)
     else:
-        pair = align(pair)
+        pair = align_coarsely(pair)
         found = survey_graph(pair, iso_ratio=last.iso / first.iso)
-    return task("noise_write", _write, draft, about, found, pair.motion)
+    # Whole pixels do for the survey. The ground truth takes the exact motion from here.
+    motion = refine(pair).motion if visit.setting == "pairs" else None
+    return task("noise_write", _write, draft, about, found, motion)
 
 
 def _write(

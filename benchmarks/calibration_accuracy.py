@@ -1,0 +1,130 @@
+"""How close the calibration comes to a known noise level function, and whether its intervals cover.
+
+    python benchmarks/calibration_accuracy.py [--trials 8] [WORD ...]
+
+Each case is one simulated pair or frame of 512 by 768 pixels, calibrated by itself. Words choose
+the cases whose names contain them.
+"""
+
+import argparse
+from dataclasses import dataclass, field
+from functools import cache
+
+import dask
+import numpy as np
+import skimage.data
+
+from dndx.calibration.pooling import Evidence, pool
+from dndx.calibration.survey import survey_graph
+from dndx.graphs.frames import ArrayFrame
+from dndx.graphs.pair import FramePair
+from dndx.kernels.level_sets import channel_groups
+from dndx.kernels.noise_fit import disagreement
+from dndx.simulation.options import Changes, Sensor
+from dndx.simulation.tripod import Tripod
+from dndx.truth.alignment import align_coarsely
+
+SHAPE = (512, 768)
+SMOOTH = ("astronaut", "camera", "chelsea", "coffee", "rocket", "coins", "moon", "brick")
+ROUGH = ("grass", "gravel")
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    scenes: tuple[str, ...]
+    iso: int
+    reference_iso: int | None = 100  # None for a lone frame
+    ratio: float = 1  # by which the noisy frame is darker
+    shift: float = 0.5  # standard deviation, in sensor pixels
+    sensor: dict = field(default_factory=dict)
+
+
+CHART, DRAWN = ("chart",), ("photograph",)
+CASES = [
+    *(Case(f"chart, ISO {iso}", CHART, iso) for iso in (100, 800, 6400, 25600)),
+    Case("chart, clipped at black", CHART, 25600, sensor={"clip_at_black": True}),
+    Case("chart, X-Trans", CHART, 3200, sensor={"cfa": "xtrans"}),
+    Case("chart, monochrome", CHART, 3200, sensor={"cfa": "mono"}),
+    Case("chart, lone frame", CHART, 3200, None),
+    *(Case(f"photographs, ISO {iso}", SMOOTH, iso) for iso in (100, 800, 6400, 25600)),
+    Case("photographs, sharp lens", SMOOTH, 1600, sensor={"blur": 0.5}),
+    Case("photographs, hand-held", SMOOTH, 1600, shift=8),
+    Case("photographs, clipped at black", SMOOTH, 25600, sensor={"clip_at_black": True}),
+    Case("photographs, X-Trans", SMOOTH, 3200, sensor={"cfa": "xtrans"}),
+    Case("photographs, monochrome", SMOOTH, 3200, sensor={"cfa": "mono"}),
+    Case("photographs, exposure ratio 10", SMOOTH, 400, 400, ratio=10),
+    Case("photographs, exposure ratio 300", SMOOTH, 400, 400, ratio=300),
+    Case("photographs, lone frame", SMOOTH, 3200, None),
+    *(Case(f"procedural, ISO {iso}", DRAWN, iso) for iso in (100, 800, 6400)),
+    Case("procedural, exposure ratio 100", DRAWN, 400, 400, ratio=100),
+    *(Case(f"all texture, ISO {iso}", ROUGH, iso) for iso in (800, 6400)),
+]
+
+
+def true_noise(iso):
+    """A full-frame sensor: 50,000 electrons at ISO 100, and 2.5 to 5.5 of read noise."""
+    beta1 = 2e-7 * iso
+    return np.array([beta1, (2.5 * beta1) ** 2 + 1e-8])
+
+
+@cache
+def set_up(name, sensor):
+    scene = name if name in CHART + DRAWN else getattr(skimage.data, name)()
+    return Tripod(scene, SHAPE, sensor, np.random.default_rng(list(name.encode())))
+
+
+def calibrate(case, tripod, rng):
+    """The result for each ISO of one new shot."""
+    changes = Changes(
+        gain=rng.normal(1, 0.03),
+        shift=tuple(rng.normal(0, case.shift, 2)),
+        exposure_ratio=case.ratio,
+        lighting=0.005,
+    )
+    isos = [iso for iso in (case.reference_iso, case.iso) if iso]
+    frames = [tripod.reference(true_noise(iso), changes) for iso in isos[:-1]]
+    frames.append(tripod.record(tripod.latent(changes), true_noise(case.iso)))
+    cfa = tripod.sensor.colour_filter
+    clip = np.tile(np.float32(tripod.sensor.clip), (len(cfa.sites), 1))
+    pair = FramePair(ArrayFrame(frames[0]), ArrayFrame(frames[-1]), cfa, clip, clip)
+    if len(frames) == 1:
+        surveys = survey_graph(pair, lone=True)
+    else:
+        surveys = survey_graph(align_coarsely(pair), iso_ratio=isos[1] / isos[0])
+    seen = enumerate(zip(isos, surveys.compute(), strict=True))
+    evidence = [Evidence(str(i), iso, "pairs", survey) for i, (iso, survey) in seen]
+    return pool(evidence, channel_groups(cfa.colours))
+
+
+def judge(results, iso):
+    """Mean and worst Φ, and how often the true β1 and β2 lie within two standard errors."""
+    beta, stderr = (np.array([getattr(r[iso], n) for r in results]) for n in ("beta", "stderr"))
+    phi = disagreement(beta, true_noise(iso)).mean(axis=1)
+    covered = (np.abs(beta - true_noise(iso)) <= 2 * stderr).mean(axis=(0, 1))
+    return f"{phi.mean():.2%} | {phi.max():.2%} | {covered[0]:.0%}, {covered[1]:.0%}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", default=[""])
+    parser.add_argument("--trials", type=int, default=8)
+    options = parser.parse_args()
+    dask.config.set(scheduler="sync")
+    print("| Case | Φ | worst | covered | Reference: Φ | worst | covered | Φ to Foi |")
+    print("|---" * 8 + "|")
+    for seed, case in enumerate(CASES):
+        if not any(word in case.name for word in options.words):
+            continue
+        rng, results = np.random.default_rng(seed), []
+        for trial in range(options.trials):
+            tripod = set_up(case.scenes[trial % len(case.scenes)], Sensor(**case.sensor))
+            results.append(calibrate(case, tripod, rng))
+        has_own = case.reference_iso not in (None, case.iso)
+        reference = judge(results, case.reference_iso) if has_own else " | | "
+        foi = np.nanmean([r[case.iso].findings["phi"] for r in results])
+        print(f"| {case.name} | {judge(results, case.iso)} | {reference} | {foi:.2%} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
