@@ -1,7 +1,6 @@
 """`dndx demo`."""
 
 from contextlib import nullcontext
-from pathlib import Path
 
 import click
 
@@ -14,12 +13,10 @@ from dndx.pipeline.warm_up import compiling_ahead
 
 
 @click.command()
-@click.argument(
-    "folder", metavar="[DIR]", default="dndx-demo", type=click.Path(file_okay=False, path_type=Path)
-)
+@click.argument("folder", metavar="[DIR]", default="dndx-demo", type=click.Path(file_okay=False))
 @json_option
 @cluster_options
-def command(folder: Path, as_json: bool, cluster: ClusterOptions) -> None:
+def command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
     """Simulate a small shoot and take it through everything.
 
     DIR, by default dndx-demo, gets the DNG files in shoot/, their ground truth and BM3D's scores in

@@ -31,7 +31,7 @@ def _level_or_name(scene: str) -> float | str:
 
 
 @click.command()
-@click.argument("out", type=click.Path(file_okay=False, path_type=Path))
+@click.argument("out", type=click.Path(file_okay=False))
 @click.option(
     "--scene",
     "scenes",
@@ -65,7 +65,7 @@ def _level_or_name(scene: str) -> float | str:
 @json_option
 @cluster_options
 def command(
-    out: Path,
+    out: str,
     scenes: tuple[str, ...],
     count: int | None,
     as_json: bool,
@@ -85,7 +85,7 @@ def command(
         shoot = simulate(out, kinds * (count or 1) or None, **stated)
     if as_json:
         failures = [vars(failure) for failure in shoot.failures]
-        print_json({"folder": str(out), "frames": shoot.frames, "failures": failures})
+        print_json({"folder": out, "frames": shoot.frames, "failures": failures})
     elif shoot.frames:
         header = ("Scene", "Noisy frame", "ISO", "Gain", "Offset", "Shift y", "Shift x")
         rows = [_row(frame) for frame in shoot.frames if frame["role"] == "noisy"]

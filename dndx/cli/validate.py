@@ -1,7 +1,6 @@
 """`dndx validate`."""
 
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -18,7 +17,7 @@ _TABLE2 = {"correlation": ".4f", "autocorrelation": ".4f", "variance": ".3e", "p
 
 
 @click.command()
-@click.argument("out", default="dndx-validation", type=click.Path(file_okay=False, path_type=Path))
+@click.argument("out", default="dndx-validation", type=click.Path(file_okay=False))
 @click.option(
     "--only",
     multiple=True,
@@ -42,10 +41,11 @@ _TABLE2 = {"correlation": ".4f", "autocorrelation": ".4f", "variance": ".3e", "p
     metavar="HxW",
     help="Sensor pixels in a trial.",
 )
+@click.option("--blur", default=0.9, show_default=True, help="The lens's σ in pixels.")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same figures.")
 @json_option
 @cluster_options
-def command(out: Path, as_json: bool, cluster: ClusterOptions, **options: Any) -> None:
+def command(out: str, as_json: bool, cluster: ClusterOptions, **options: Any) -> None:
     """Rerun the experiments of the paper.
 
     Figure 5, Table 2 and Figure 7 of Plötz and Roth (CVPR 2017) are written as CSV tables and PNG
@@ -58,7 +58,7 @@ def command(out: Path, as_json: bool, cluster: ClusterOptions, **options: Any) -
     if as_json:
         results = {name: _as_json(result) for name, result in validation.results.items()}
         failures = [vars(failure) for failure in validation.failures]
-        print_json({"folder": str(out), **results, "failures": failures})
+        print_json({"folder": out, **results, "failures": failures})
     elif validation.results:
         printers = {"figure5": _print_figure5, "table2": _print_table2, "figure7": _print_figure7}
         for name, result in validation.results.items():

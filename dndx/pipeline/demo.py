@@ -10,7 +10,7 @@ from dndx.errors import DndxError, Failure
 from dndx.pipeline.benchmark import benchmark
 from dndx.pipeline.report import report
 from dndx.pipeline.run import run
-from dndx.pipeline.simulate import shoot_recipes
+from dndx.pipeline.simulate import make_folder, shoot_recipes
 from dndx.shipped import CATALOGS
 from dndx.simulation.recipe import make_recipes, read_scenes
 from dndx.store.scores import has_scores
@@ -34,7 +34,7 @@ def demo(folder: str | Path = "dndx-demo") -> Demo:
     `folder` gets shoot/, shoot.zarr and report.html. A second call does only what is missing, and
     nothing that the demo did not write is changed.
     """
-    folder = Path(folder)
+    folder = make_folder(folder)
     _claim(folder)
     shoot, store, page = folder / _SHOOT, folder / _STORE, folder / _REPORT
     recipes = make_recipes(read_scenes(CATALOGS / "demo.yaml"))
@@ -65,8 +65,4 @@ def _claim(folder: Path) -> None:
                 f"{path} was not made by the demo, and is left as it is. Name a new or empty "
                 "folder for the demo."
             )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / _MARK).write_text(f"`dndx demo` made {_SHOOT}, {_STORE} and {_REPORT} here.\n")
-    except OSError as error:
-        raise DndxError(f"Cannot write into {folder}: {error.strerror}. Choose another.") from error
+    (folder / _MARK).write_text(f"`dndx demo` made {_SHOOT}, {_STORE} and {_REPORT} here.\n")

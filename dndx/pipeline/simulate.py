@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from dndx.calibration.camera_file import load_camera
-from dndx.errors import Failure, UsageError
+from dndx.errors import DndxError, Failure, UsageError
 from dndx.graphs.tasks import task
 from dndx.pipeline.jobs import Job, run_jobs
+from dndx.pipeline.out_folder import local_folder
 from dndx.simulation.folder import write_scene
 from dndx.simulation.recipe import Recipe, make_recipes, read_scenes
 from dndx.simulation.shoot import SceneShoot
@@ -51,11 +52,21 @@ def simulate(
 def shoot_recipes(out: str | Path, recipes: Sequence[Recipe]) -> Simulated:
     cameras = {name: load_camera(name) for name in {each.camera for each in recipes}}
     shoots = [SceneShoot(each, cameras[each.camera]) for each in recipes]
-    folder = Path(out).absolute()
+    folder = make_folder(out)
     jobs = [Job(s.recipe.name, partial(task, "simulate", write_scene, s, folder)) for s in shoots]
     outcome = run_jobs("simulate", jobs)
     frames = [frame for scene in outcome.results.values() for frame in scene]
     return Simulated(Path(out), frames, outcome.failures)
+
+
+def make_folder(location: str | Path) -> Path:
+    """Made before the work, so that a wrong place fails at once."""
+    folder = local_folder(location)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DndxError(f"Cannot make {folder}: {error.strerror}. Name another folder.") from error
+    return folder
 
 
 def _absolute(options: dict[str, Any]) -> dict[str, Any]:

@@ -8,10 +8,12 @@ from typing import Any
 
 import xarray as xr
 
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import Failure, UsageError
 from dndx.graphs.tasks import task
 from dndx.pipeline.ablate import ablation_jobs
 from dndx.pipeline.jobs import Job, run_jobs
+from dndx.pipeline.simulate import make_folder
+from dndx.simulation.options import Sensor
 from dndx.simulation.pictures import read_picture
 from dndx.store.arrays import METADATA
 from dndx.store.store import Location, Store
@@ -40,25 +42,26 @@ def validate(
     trials: int = 100,
     pictures: Sequence[str | Path] = (),
     shape: tuple[int, int] = (512, 768),
+    blur: float = 0.9,
     seed: int = 0,
 ) -> Validation:
     """Rerun "figure5", "table2" and "figure7" of the paper, or `only` some of them.
 
-    Each trial draws a scene of `shape` sensor pixels, or takes the next of `pictures`. With a
-    `store`, Table 2 is made from its pairs, and by default nothing else is run. Tables and plots
-    are written into the folder `out`, if one is given.
+    Each trial draws a scene of `shape` sensor pixels, or takes the next of `pictures`, and shoots
+    it through a lens whose σ is `blur` pixels. With a `store`, Table 2 is made from its pairs, and
+    by default nothing else is run. Tables and plots go into the folder `out`, if one is given.
 
     >>> bias = validate(only=["figure7"]).results["figure7"]
     >>> round(float(bias.clipped_mean.sel(latent=1)), 3)
     0.955
     """
     chosen = _chosen(only, has_store=store is not None)
-    planned = _trials(trials, pictures, shape, seed)
+    planned = _trials(trials, pictures, shape, Sensor(blur=blur, clip_at_black=True), seed)
     jobs = {
         "figure5": [_job(trial, trial.figure5) for trial in planned],
         "table2": ablation_jobs(Store.open(store)) if store is not None else _table2_jobs(planned),
     }
-    folder = None if out is None else _prepared(Path(out))
+    folder = None if out is None else _for_results(out)
     validation = Validation()
     for name in chosen:
         if name == "figure7":
@@ -88,7 +91,7 @@ def _chosen(only: Sequence[str], *, has_store: bool) -> list[str]:
 
 
 def _trials(
-    count: int, pictures: Sequence[str | Path], shape: tuple[int, int], seed: int
+    count: int, pictures: Sequence[str | Path], shape: tuple[int, int], sensor: Sensor, seed: int
 ) -> list[Trial]:
     if count < 1 or seed < 0 or min(shape) < _SMALLEST_SIDE:
         raise UsageError(
@@ -101,7 +104,7 @@ def _trials(
     for path in paths:
         read_picture(path)  # so that a bad file fails once, and before the work
     return [
-        Trial(paths[n % len(paths)] if paths else "photograph", shape, (seed, n))
+        Trial(paths[n % len(paths)] if paths else "photograph", shape, sensor, (seed, n))
         for n in range(count)
     ]
 
@@ -119,14 +122,11 @@ def _job(trial: Trial, method: Any, *arguments: Any) -> Job:
     return Job(label, partial(task, name, method, *arguments))
 
 
-def _prepared(folder: Path) -> Path:
+def _for_results(out: str | Path) -> Path:
+    folder = make_folder(out)
     if (folder / METADATA).exists():
         raise UsageError(
             f"{folder} is a store, and no place for tables and plots. To make Table 2 from its "
             "pairs, give it as --store."
         )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise DndxError(f"Cannot write into {folder}: {error.strerror}. Choose another.") from error
     return folder

@@ -21,7 +21,8 @@ def write_scene(shoot: SceneShoot, out: Path) -> list[dict[str, Any]]:
     """Write `out`/name, which appears whole or not at all. Returns each frame's answer."""
     folder = out / shoot.recipe.name
     _check_replaceable(folder)
-    out.mkdir(parents=True, exist_ok=True)
+    if not out.is_dir():
+        raise DndxError(f"A worker cannot see {out}. Name a folder that all workers share.")
     with tempfile.TemporaryDirectory(prefix=".simulating-", dir=out) as scratch:
         draft = Path(scratch, "scene")
         draft.mkdir()

@@ -56,7 +56,7 @@ def add_noise(
     last = ("y", "x") if {"y", "x"} <= set(labelled.dims) else labelled.dims[-2:]
     arrays = xr.broadcast(*xr.align(labelled, beta["beta1"], beta["beta2"], join="exact"))
     frames = arrays[0].transpose(*added, ..., *last)
-    betas = (beta[name].variable.set_dims(frames.dims).data for name in ("beta1", "beta2"))
+    betas = (_along(beta[name], frames) for name in ("beta1", "beta2"))
     entropy = cast(int, np.random.SeedSequence(seed).entropy)
     noisy = frames.copy(data=_draw(frames.data, *betas, seed=entropy))
     noisy = (noisy.clip(0, 1) if clip else noisy).transpose(*added, *labelled.dims)
@@ -66,6 +66,12 @@ def add_noise(
 def _label(clean: Any) -> xr.DataArray:
     array = xr.DataArray(clean)
     return array.rename(dict(zip(array.dims[::-1], ("x", "y", "channel"), strict=False)))
+
+
+def _along(beta: xr.DataArray, frames: xr.DataArray) -> Any:
+    """The values of `beta`, with an axis for each of the frames' dimensions."""
+    missing = [dim for dim in frames.dims if dim not in beta.dims]
+    return beta.expand_dims(missing).transpose(*frames.dims).data
 
 
 def _noise_table(noise: Any, iso: float | None) -> xr.Dataset:

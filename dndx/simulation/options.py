@@ -40,7 +40,7 @@ class Sensor:
 
     def __post_init__(self) -> None:
         ColourFilter.parse(self.cfa)
-        if not self.blur >= _SHARPEST:
+        if not _SHARPEST <= self.blur < np.inf:
             raise UsageError(f"The lens blur is {self.blur}. Give at least {_SHARPEST} pixels.")
         if not 0 <= self.black_level < self.white_level <= 65535:
             raise UsageError(

@@ -27,6 +27,7 @@ Figures = dict[str, dict[str, float]]
 class Trial:
     scene: Scene
     shape: tuple[int, int]
+    sensor: Sensor
     seed: tuple[int, int]
 
     def figure5(self) -> list[Figures]:
@@ -43,7 +44,7 @@ class _View:
 
     def __init__(self, trial: Trial, reference_noise: Array) -> None:
         chance, rng = np.random.default_rng(trial.seed).spawn(2)
-        self.tripod = Tripod(trial.scene, trial.shape, Sensor(clip_at_black=True), rng)
+        self.tripod = Tripod(trial.scene, trial.shape, trial.sensor, rng)
         self.changes = Changes.random(chance)
         self.latent = self.tripod.latent(self.changes)
         self.reference = self.tripod.reference(reference_noise, self.changes)

@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 
 import pytest
 from click.testing import CliRunner
@@ -68,3 +70,8 @@ def test_a_users_files_of_the_same_names_stop_it(tmp_path, name):
     assert result.exit_code == 1
     assert "was not made by the demo" in result.stderr
     assert contents(tmp_path) == {tmp_path / name: b"mine"}
+
+
+def test_the_warm_up_runs_through():
+    """The demo does not show its errors, and would only get slower."""
+    assert subprocess.run([sys.executable, "-m", "dndx.pipeline.warm_up"]).returncode == 0

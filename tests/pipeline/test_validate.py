@@ -72,6 +72,7 @@ def test_table_2_of_a_store_agrees_with_its_pairs(tmp_path):
     [
         ({"trials": 0}, "one trial or more"),
         ({"shape": (32, 512)}, "sides of 64"),
+        ({"blur": 0}, "lens blur"),
         ({"only": ["figure6"]}, "no experiment"),
         ({"pictures": ["missing.png"]}, r"missing\.png"),
         ({"store": "missing.zarr"}, "no store at"),
