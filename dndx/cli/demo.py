@@ -9,7 +9,7 @@ from dndx.cli.output import print_json, printable
 from dndx.cli.pairs import print_pairs
 from dndx.cli.scoring import print_scores
 from dndx.pipeline.cluster import ClusterOptions, connect
-from dndx.pipeline.warm_up import compiling_ahead
+from dndx.pipeline.compile_ahead import compiling_ahead
 
 
 @click.command()

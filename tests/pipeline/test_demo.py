@@ -72,6 +72,6 @@ def test_a_users_files_of_the_same_names_stop_it(tmp_path, name):
     assert contents(tmp_path) == {tmp_path / name: b"mine"}
 
 
-def test_the_warm_up_runs_through():
+def test_compiling_ahead_runs_through():
     """The demo does not show its errors, and would only get slower."""
-    assert subprocess.run([sys.executable, "-m", "dndx.pipeline.warm_up"]).returncode == 0
+    assert subprocess.run([sys.executable, "-m", "dndx.pipeline.compile_ahead"]).returncode == 0
