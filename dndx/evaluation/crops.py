@@ -1,7 +1,10 @@
 """Where a pair is scored: seeded boxes that overlap little and avoid what moved."""
 
 from dataclasses import dataclass
+from functools import reduce
+from itertools import product
 from numbers import Integral
+from operator import and_
 
 import numpy as np
 
@@ -55,8 +58,10 @@ def choose_boxes(
     """
     moved = reasons & _BLOCKING > 0
     # A region is anything that holds two by two pixels; specks and lines block nothing.
-    region = np.zeros_like(moved)
-    region[1:, 1:] = moved[1:, 1:] & moved[:-1, 1:] & moved[1:, :-1] & moved[:-1, :-1]
+    quarters = list(product((slice(1, None), slice(-1)), repeat=2))
+    region, squares = np.zeros_like(moved), reduce(and_, (moved[q] for q in quarters))
+    for quarter in quarters:
+        region[quarter] |= squares
     totals = [_running_totals(plane) for plane in (region, reasons > 0)]
     shape = np.array(options.plane_shape(period))
     while True:
@@ -85,7 +90,7 @@ def _running_totals(plane: Array) -> Array:
 def _corners(
     blocked: Array, invalid: Array, shape: Array, count: int, rng: np.random.Generator
 ) -> list[Array]:
-    room = np.array(blocked.shape) - 2 - shape
+    room = np.array(blocked.shape) - 1 - shape
     if room.min() < 0:
         return []
     steps = np.maximum(shape // _POSITIONS_A_SIDE, 1)
@@ -102,10 +107,12 @@ def _corners(
     free = (blocked == 0) & (tier < len(_INVALID_SHARES))
     corners, tier, chance = corners[free], tier[free], chance[free]
     scattered = _first_come(corners[np.lexsort((chance, tier))], shape, count)
-    if len(scattered) == count:
+    if len(scattered) in (0, count):
         return scattered
-    # Scattered boxes leave gaps. Row by row, or column by column, more may fit.
-    orders = (np.argsort(tier, kind="stable"), np.lexsort(corners.T), np.arange(len(corners)))
+    # Scattered boxes leave gaps. On a grid, row by row, or column by column, more may fit.
+    pitch = np.ceil((1 - _OVERLAP) * shape / steps) * steps
+    off_grid = ((corners - corners[0]) % pitch > 0).sum(axis=1)
+    orders = (np.argsort(off_grid, kind="stable"), np.arange(len(corners)), np.lexsort(corners.T))
     packed = max((_first_come(corners[order], shape, len(corners)) for order in orders), key=len)
     if len(packed) <= len(scattered):
         return scattered

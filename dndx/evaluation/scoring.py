@@ -10,6 +10,7 @@ from scipy import ndimage
 from dndx.evaluation.crops import Crop
 from dndx.kernels.boxes import Box
 from dndx.kernels.demosaic import reach
+from dndx.kernels.residual import ResidualSums
 from dndx.kernels.similarity import ssim_map
 from dndx.kernels.srgb import Colour
 from dndx.kernels.types import Array
@@ -58,23 +59,22 @@ class CropPixels:
     def input(self, space: str) -> Array:
         return self._render_noisy() if space == "srgb" else self.noisy
 
-    def measure(self, box: Box, error: Array) -> Crop:
-        """`error` is (channel, 2): the truth's error variance per intensity, and at black."""
-        truth = self._masked_truth
-        variance = error[:, 0, None, None] * self.truth + error[:, 1, None, None]
+    def measure(self, box: Box, noise: Array, noise_error: Array) -> Crop:
+        """Both are (channel, 2): β of the noisy frame, and of the noise left in the truth."""
+        variance = self._error_variance(noise, noise_error)
         sigma_srgb, error_srgb = np.nan, np.full(3, np.nan)
         if self.colour:
             sigma_srgb = _deviation(self._srgb(self.noisy) - self._truth_srgb)
-        if self.colour and np.isfinite(error).all():
+        if self.colour and np.isfinite(noise_error).all():
             # Gamma and clipping are far from linear in the dark, so the error is sent through.
-            draw = np.random.default_rng(0).standard_normal(truth.shape, np.float32)
-            disturbed = self._srgb(self.truth + draw * np.sqrt(variance.clip(0), dtype=np.float32))
+            draw = np.random.default_rng(0).standard_normal(variance.shape, np.float32)
+            disturbed = self._srgb(self.truth + draw * np.sqrt(np.fmax(variance, 0), dtype="f4"))
             error_srgb = _mean(np.square(disturbed - self._truth_srgb))
         return Crop(
             box=box,
-            sigma=np.array([_deviation(plane) for plane in self.noisy - truth]),
+            sigma=np.array([_deviation(plane) for plane in self.noisy - self._masked_truth]),
             sigma_srgb=sigma_srgb,
-            truth_error=error[:, 0] * _mean(truth) + error[:, 1],
+            truth_error=_mean(variance),
             truth_error_srgb=error_srgb,
         )
 
@@ -86,6 +86,21 @@ class CropPixels:
             return raw, Score()
         picture = np.moveaxis(estimate, 2, 0) if space == "srgb" else self._srgb(estimate)
         return raw, _score(picture, self._truth_srgb, crop.truth_error_srgb)
+
+    def _error_variance(self, noise: Array, noise_error: Array) -> Array:
+        """Of the truth at each valid pixel: the reference's noise, and detail lost in alignment.
+
+        The second sits at edges, so the frame's figure would be far too much for a smooth crop and
+        too little for a busy one. It is estimated here from the crop's own residual.
+        """
+        truth, clip = self._masked_truth, np.tile(np.float32([0, 1]), (len(noise), 1))
+        reasons = (~self._valid).astype(np.uint8)
+        lost = ResidualSums.of(self.truth, self.noisy, reasons, noise, clip, 1).lost_detail()
+        curvature = np.where(self._valid, 1e-20, np.nan)
+        curvature[:, 1:-1] += np.nan_to_num(np.diff(truth, 2, axis=1) ** 2)
+        curvature[:, :, 1:-1] += np.nan_to_num(np.diff(truth, 2, axis=2) ** 2)
+        slope, floor, share = np.array([*noise_error.T, lost / _mean(curvature)])[..., None, None]
+        return np.asarray(slope * truth + floor + share * curvature)
 
     def _srgb(self, planes: Array) -> Array:
         assert self.colour

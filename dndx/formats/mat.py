@@ -75,13 +75,16 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, bool]]:
                 import h5py
 
                 with h5py.File(file, "r") as group:
-                    group.visititems_links(partial(_refuse_foreign, group))
+                    if foreign := group.visititems_links(partial(_if_foreign, group)):
+                        raise DndxError(
+                            f"{name}: {foreign} refers to another file. Store the values themselves."
+                        )
                     yield group, True
             else:
                 yield file, False
     except FileNotFoundError:
         raise DndxError(f"{name} does not exist. Check the path.") from None
-    except MemoryError:
+    except (DndxError, MemoryError):
         raise
     except Exception as error:
         raise DndxError(
@@ -99,11 +102,11 @@ def _binary(source: MatFile) -> Iterator[IO[bytes]]:
         yield source
 
 
-def _refuse_foreign(group: Any, name: str, link: Any) -> None:
+def _if_foreign(group: Any, name: str, link: Any) -> str | None:
     """HDF5 can draw values from other files. A submission could so pass off the host's truth."""
-    node = None if hasattr(link, "filename") else group[name]
-    if node is None or getattr(node, "external", None) or getattr(node, "is_virtual", False):
-        raise ValueError(f"its {name} refers to another file")
+    node = None if hasattr(link, "filename") else group.get(name)
+    is_foreign = node is None or getattr(node, "external", None) or getattr(node, "is_virtual", 0)
+    return name if is_foreign else None
 
 
 def _from_version5(value: Any) -> Any:

@@ -32,5 +32,5 @@ def _photons(beta1: ArrayLike, beta2: ArrayLike) -> tuple[Array, Array]:
     Purely Gaussian noise is given a trace of shot noise, which makes the transform linear.
     """
     variance = np.maximum(np.asarray(beta2, float), 0)
-    gain = np.maximum(np.asarray(beta1, float), np.maximum(1e-3 * np.sqrt(variance), 1e-12))
+    gain = np.maximum(np.asarray(beta1, float), np.maximum(variance / 100, 1e-12))
     return gain, variance / gain**2

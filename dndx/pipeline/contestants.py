@@ -2,20 +2,22 @@
 
 import functools
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TypeAlias
 
 from dndx import denoisers
 from dndx.denoisers import Denoiser
 from dndx.denoisers.builtin import BuiltIn
+from dndx.denoisers.registry import BUILT_IN
 from dndx.errors import UsageError
 from dndx.evaluation.identity import Identity
 from dndx.evaluation.protocol import BASELINE
 from dndx.graphs.tasks import Lazy, task
 from dndx.pipeline.jobs import active_client
-from dndx.pipeline.own_modules import forget_edited, own_modules, remember
+from dndx.pipeline.own_modules import forget_edited, modules_of, own_modules, remember
 from dndx.pipeline.parcels import Parcel
 
-Spec: TypeAlias = str | Denoiser
+Spec: TypeAlias = str | Path | Denoiser
 Specs: TypeAlias = Spec | Iterable[Spec] | Mapping[str, Spec]
 
 # The digest that a denoiser had after a run in this process: the one that it had before.
@@ -30,7 +32,7 @@ class Contestant:
         self.version = _same_as.get(identity.digest, identity.digest)
         self._modules = identity.modules
         if isinstance(spec, str):
-            self._modules.add(spec.rpartition(":")[0])
+            self._modules |= modules_of(spec)
             remember(own_modules(self._modules))
 
     @functools.cached_property
@@ -39,7 +41,7 @@ class Contestant:
         parcel, client = Parcel(self.name, self._denoiser), active_client()
         if client is None or isinstance(self._denoiser, BuiltIn):
             return parcel
-        parcel.pack(self._spec, self._modules)
+        parcel.pack(self._spec if isinstance(self._spec, str) else self._denoiser, self._modules)
         return client.persist(task("denoiser", _itself, parcel))
 
     def settle(self) -> None:
@@ -53,8 +55,7 @@ def contestants(specs: Specs) -> list[Contestant]:
     if isinstance(specs, Mapping):
         found = [Contestant(spec, checked_name(name)) for name, spec in specs.items()]
     else:
-        is_many = isinstance(specs, Iterable) and not isinstance(specs, str) and not callable(specs)
-        found = [Contestant(spec) for spec in (specs if is_many else [specs])]  # type: ignore[union-attr, arg-type]
+        found = [Contestant(spec) for spec in _listed(specs)]
     by_name: dict[str, Contestant] = {}
     for contestant in found:
         stem, number = contestant.name, 1
@@ -76,11 +77,18 @@ def checked_name(name: object) -> str:
     return name
 
 
+def _listed(specs: Spec | Iterable[Spec]) -> Iterable[Spec]:
+    # A network made of layers can be iterated over, and is still one denoiser.
+    if isinstance(specs, str) or callable(specs) or not isinstance(specs, Iterable):
+        return [specs]
+    return specs
+
+
 def _name(spec: Spec, denoiser: Denoiser) -> str:
-    if isinstance(denoiser, BuiltIn) and not (isinstance(spec, str) and ":" in spec):
-        return denoiser.name
-    if isinstance(spec, str):
-        return spec
+    if isinstance(spec, str | Path):
+        return str(spec).lower() if str(spec).lower() in BUILT_IN else str(spec)
+    if isinstance(denoiser, BuiltIn):
+        return denoiser.weights.name if denoiser.weights else denoiser.name
     if isinstance(denoiser, functools.partial) and not hasattr(denoiser, "__name__"):
         plain = (
             f"{k}={v}" for k, v in denoiser.keywords.items() if isinstance(v, int | float | str)

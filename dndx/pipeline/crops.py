@@ -41,7 +41,7 @@ class PairReader:
             pair.flags,
         )
         self.counts = StoredArray(store.files, f"{noisy.group}/counts", noisy.label)
-        self.error = pair.summary.error
+        self.error, self.noise_error = pair.summary.error, pair.summary.noise_error
 
     def pixels(self, box: Box) -> CropPixels:
         planes = in_planes(box, self.cfa.period)
@@ -69,7 +69,7 @@ class PairReader:
         # By the pixels, so that the crops stay when the file is renamed or other pairs are added.
         rng = np.random.default_rng([options.seed, int(fingerprint(self.capture.digest), 16)])
         boxes = choose_boxes(reasons, self.cfa.period, options, rng)
-        return tuple(self.pixels(box).measure(box, self.error) for box in boxes)
+        return tuple(self.pixels(b).measure(b, self.noise, self.noise_error) for b in boxes)
 
 
 def select_pairs(store: Store, filters: Mapping[str, Any]) -> list[StoredPair]:
@@ -111,6 +111,11 @@ def find_crops(
     for chosen in found:
         if remark := _remark(chosen):
             logger.warning("%s: %s", chosen.pair.label, remark)
+    if poor := [s.pair.label for s in found if s.crops and s.pair.summary.verdict == "poor"]:
+        logger.warning(
+            "The ground truth is poor for %s, so scores there say little. `dndx info` tells why.",
+            ", ".join(poor),
+        )
     if not any(chosen.crops for chosen in found):
         cause = outcome.failures[0] if outcome.failures else "See their verdicts with `dndx info`."
         raise DndxError(f"No pair in {store} has room for a crop with valid ground truth. {cause}")

@@ -15,6 +15,7 @@ from dndx.kernels.types import Array
 from dndx.pipeline.crops import PairReader
 
 _CHUNKS_A_STRIP = 2
+_PLANE_COLOURS, _GMCY = 50710, {"G": 1, "M": 4, "C": 3, "Y": 5}  # the tag, and its codes
 # Sixteen bits for what is not in whole counts, with room below black.
 _FINE_BLACK, _FINE_WHITE = 1024, 65535
 
@@ -88,8 +89,14 @@ def write_png(reader: PairReader, what: str, path: Path) -> None:
 def _tags(reader: PairReader, what: str) -> DngTags:
     capture, colours = reader.capture, np.array(reader.cfa.colours)
     noise = reader.noise if what == "noisy" else reader.error
-    profile = np.array([noise[colours == c].mean(axis=0) for c in dict.fromkeys(colours)])
-    matrix, neutral = xyz_matrix(reader.colour) if reader.colour else (None, None)
+    listed = list(dict.fromkeys(reader.cfa.colours))
+    # LibRaw names these four in this order, whatever order the file states.
+    is_complementary = set(listed) == set(_GMCY)
+    order = [listed.index(c) for c in (_GMCY if is_complementary else listed)]
+    profile = np.array([noise[colours == listed[i]].mean(axis=0) for i in order])
+    matrix, neutral = (
+        [part[order] for part in xyz_matrix(reader.colour)] if reader.colour else (None, None)
+    )
     make, _, model = capture.camera.partition(" ")
     return DngTags(
         cfa=reader.cfa,
@@ -104,6 +111,7 @@ def _tags(reader: PairReader, what: str) -> DngTags:
         xyz_to_camera=matrix,
         neutral=None if neutral is None else neutral.tolist(),
         noise_profile=profile if np.isfinite(profile).all() else None,
+        extra={_PLANE_COLOURS: ("byte", list(_GMCY.values()))} if is_complementary else {},
     )
 
 

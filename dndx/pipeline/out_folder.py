@@ -37,17 +37,16 @@ def claim(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[str]:
                 f"{folder / name} exists, and dndx did not write it. It was left as it is; name "
                 "a new or empty folder."
             )
+    for partial in (p for depth in ("", "*/") for p in folder.glob(f"{depth}.*{_PARTIAL}")):
+        partial.unlink()
     for name, key in before.items():
         path = folder / name
         if keys.get(name) != key and path.resolve().is_relative_to(folder.resolve()):
-            for stale in (path, *path.parent.glob(f".*{_PARTIAL}")):
-                stale.unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
             if path.parent != folder and path.parent.is_dir() and not any(path.parent.iterdir()):
                 path.parent.rmdir()
     for parent in {folder, *((folder / name).parent for name in keys)}:
         parent.mkdir(parents=True, exist_ok=True)
-        for partial in parent.glob(f".*{_PARTIAL}"):
-            partial.unlink()
     ledger = json.dumps({**notes, "files": dict(keys)}, indent=1)
     write_whole(folder / _LEDGER, lambda path: path.write_text(ledger))
     return {name for name in keys if not (folder / name).exists()}

@@ -36,6 +36,20 @@ def own_modules(names: Iterable[str]) -> dict[str, Path]:
     return found
 
 
+def named_file(spec: object) -> Path | None:
+    """The file of a `module:function` that names one by its path, or in the current folder."""
+    where = spec.rpartition(":")[0] if isinstance(spec, str) else ""
+    file = Path(f"{where.removesuffix('.py')}.py").expanduser()
+    return file.resolve() if where and file.is_file() else None
+
+
+def modules_of(spec: str) -> set[str]:
+    """The module in which `module:function` was found. A file may have got another name."""
+    if file := named_file(spec):
+        return {name for name, module in list(sys.modules.items()) if own_source(module) == file}
+    return {spec.rpartition(":")[0]}
+
+
 def import_root(name: str, file: Path) -> Path:
     """The folder that must be on the path for `name` to be found."""
     return file.parents[min(name.count(".") + (file.stem == "__init__"), len(file.parents) - 1)]

@@ -1,9 +1,11 @@
 """Bring a user's denoiser to the workers, and unpack it there once."""
 
+import atexit
 import contextlib
 import functools
 import io
 import pickle
+import shutil
 import sys
 import tempfile
 import threading
@@ -17,7 +19,14 @@ import cloudpickle
 from dndx import denoisers
 from dndx.denoisers import Denoiser
 from dndx.errors import DndxError
-from dndx.pipeline.own_modules import forget, import_root, look_in, own_modules, remember
+from dndx.pipeline.own_modules import (
+    forget,
+    import_root,
+    look_in,
+    named_file,
+    own_modules,
+    remember,
+)
 
 _CACHED_FUNCTION = type(functools.cache(print))
 _KEPT = 4  # denoisers that a worker keeps unpacked; each may hold a large model
@@ -34,11 +43,13 @@ class Parcel:
         self._name, self._token = name, uuid.uuid4().hex
         self._content: Denoiser | str | bytes = denoiser
         self._files: dict[str, tuple[Path, Path, bytes]] = {}
+        self._entry: Path | None = None
 
     def pack(self, spec: str | Denoiser, modules: Iterable[str]) -> None:
         own = own_modules(modules)
         self._files = {n: (import_root(n, f), f, f.read_bytes()) for n, f in own.items()}
         self._content = spec if isinstance(spec, str) else self._pickled(spec, own)
+        self._entry = named_file(spec)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Denoiser]:
@@ -76,13 +87,13 @@ class Parcel:
     def _unpack(self) -> Denoiser:
         if callable(self._content):
             return self._content
-        self._install_files()
+        places = self._install_files()
         try:
             if isinstance(self._content, bytes):
                 return denoisers.get(pickle.loads(self._content))
-            where, colon, function = self._content.rpartition(":")
-            module = Path(where).stem if where.endswith(".py") else where
-            return denoisers.get(module + colon + function)
+            if self._entry in places:  # the worker's current folder is another
+                return denoisers.get(f"{places[self._entry]}:{self._content.rpartition(':')[2]}")
+            return denoisers.get(self._content)
         except Exception as error:
             raise DndxError(
                 f"The denoiser {self._name} cannot be loaded on a worker: {error}. Workers need "
@@ -91,17 +102,22 @@ class Parcel:
         finally:
             remember(self._files)
 
-    def _install_files(self) -> None:
-        """Make the modules importable: where they are if this machine sees them, else as copies."""
+    def _install_files(self) -> dict[Path | None, Path]:
+        """Make the modules importable, as copies if this machine does not see them; say where."""
         files = self._files.values()
-        is_seen = all(file.is_file() and file.read_bytes() == text for _, file, text in files)
-        roots = {root for root, *_ in files} if is_seen else {Path(tempfile.mkdtemp("-dndx"))}
-        for root, file, text in () if is_seen else files:
-            copy = next(iter(roots)) / file.relative_to(root)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            copy.write_bytes(text)
+        places: dict[Path | None, Path] = {file: file for _, file, _ in files}
+        roots = {root for root, *_ in files}
+        if not all(file.is_file() and file.read_bytes() == text for _, file, text in files):
+            copies = Path(tempfile.mkdtemp(prefix="dndx-denoiser-"))
+            atexit.register(shutil.rmtree, copies, ignore_errors=True)
+            roots = {copies}
+            for root, file, text in files:
+                places[file] = copies / file.relative_to(root)
+                places[file].parent.mkdir(parents=True, exist_ok=True)
+                places[file].write_bytes(text)
         forget({name: text for name, (*_, text) in self._files.items()})
         look_in(roots)
+        return places
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

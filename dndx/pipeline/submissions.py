@@ -82,18 +82,18 @@ def _mark(folder: Path, number: int, boxes: tuple[Box, ...], reader: PairReader 
             marked.failures.append(Failure(f"{path}, crop {index}", crop))
     if reader is None:
         return marked
-    space, estimates = "raw" if submitted.is_raw else "srgb", submitted.crops
+    space, estimates = "srgb" if submitted.is_raw is False else "raw", submitted.crops
     if not estimates or (space == "srgb" and reader.colour is None):
         estimates = ["not in the bundle"] * len(boxes)
     for box, estimate in zip(boxes, estimates, strict=True):
         pixels = reader.pixels(box)
-        crop = pixels.measure(box, reader.error)
+        crop = pixels.measure(box, reader.noise, reader.noise_error)
         marked.crops += (crop,)
         marked.baseline[box] = Row(pixels.score("raw", pixels.noisy, crop), 0.0)
         if isinstance(estimate, str):
             marked.rows[box] = Row(fault=estimate)
             continue
-        values = reader.cfa.split(estimate) if submitted.is_raw else estimate
+        values = reader.cfa.split(estimate) if space == "raw" else estimate
         marked.rows[box] = Row(pixels.score(space, values, crop))
         if box == boxes[0]:
             marked.sample = sample(reader, box, pixels, space, values)
