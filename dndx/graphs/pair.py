@@ -50,6 +50,10 @@ class FramePair:
     def masked(self, mask: Frame | None) -> "FramePair":
         return replace(self, mask=mask)
 
+    def thinned(self, share: float) -> "FramePair":
+        """The same pair for a reduction whose precision needs only this share of the sample."""
+        return replace(self, sample_pixels=self.sample_pixels and int(self.sample_pixels * share))
+
     def boxes(self) -> list[Box]:
         """All of a small frame; of a large one, the middles of evenly spread chunks."""
         rows, columns = chunk_shape(self.cfa.period)

@@ -14,6 +14,13 @@ W, WM, WMM, WR, WMR = range(5)
 # The first ten are the weighted products of (1, slope down, slope across, r), as `triu_indices`.
 COUNT, DETAIL, SLACK = 10, 11, 12
 
+_CHANNEL_PRODUCTS = np.array([(0, 3, 3), (0, 1, 3), (0, 1, 1), (0, 2, 3), (0, 1, 2)])  # w, m, r, 1
+_KNOWN, _DOWN, _ACROSS, _RESIDUAL, _BUSY, _WEIGHT = range(6)
+_GREY_PRODUCTS = np.array(
+    [(_WEIGHT, i, j) for i in range(4) for j in range(i, 4)]
+    + [(_KNOWN, _KNOWN, _KNOWN), (_KNOWN, _KNOWN, _BUSY), (_WEIGHT, _KNOWN, _BUSY)]
+)
+_STRIP = 16  # rows at a time, which stay in the cache
 _MOST_VALUES = 700_000
 _EDGE_SLACK = 0.04  # of the local contrast: what a still scene's residual may reach
 _STANDS_OUT = 5.0  # standard deviations
@@ -52,95 +59,89 @@ def cell_sums(
     """Flagged pixels are left out. The grey residual is relative to the level plus `floor`."""
     channels, height, width = means.shape
     cells = -(-height // size), -(-width // size)
-    out = np.zeros((channels * 5 + SLACK + 1, *cells), np.float32)
-    _cell_sums(means, noisy, reasons, noise.astype(np.float32), size, np.float32(floor), out)
-    per_channel = out[: channels * 5].reshape(channels, 5, *cells).swapaxes(0, 1)
-    return CellSums(per_channel, out[channels * 5 :])
-
-
-@compiled
-def _cell_sums(
-    means: Array, noisy: Array, reasons: Array, noise: Array, size: int, floor: float, out: Array
-) -> None:
-    channels, height, width = means.shape
-    columns = np.zeros((len(out), out.shape[2] * size), np.float32)
-    grey = np.empty((6, width), np.float32)
-    for y in range(height):
-        grey[:] = 0
+    sums = np.zeros((channels, len(_CHANNEL_PRODUCTS), *cells), np.float32)
+    grey_sums = np.zeros((len(_GREY_PRODUCTS), *cells), np.float32)
+    betas, rows = noise.astype(np.float32), max(size, _STRIP)
+    for top in range(0, height, rows):
+        shape = min(rows, height - top), cells[1] * size
+        terms, grey = np.zeros((4, *shape), np.float32), np.zeros((6, *shape), np.float32)
+        terms[3] = 1
         for c in range(channels):
-            _add_plane(
-                means[c], noisy[c], y, reasons[c, y], noise[c], floor, columns[5 * c :], grey
-            )
-        _add_grey(grey, columns[5 * channels :])
-        if y % size == size - 1 or y == height - 1:
-            for k in range(len(out)):
-                for j in range(out.shape[2]):
-                    total = np.float32(0)
-                    for x in range(np.uint64(j * size), np.uint64(j * size + size)):
-                        total += columns[k, x]
-                    out[k, y // size, j] = total
-            columns[:] = 0
+            _weigh(means[c], noisy[c], reasons[c], top, betas[c], np.float32(floor), terms, grey)
+            _add_products(terms, _CHANNEL_PRODUCTS, size, top // size, sums[c])
+        _average(grey)
+        _add_products(grey, _GREY_PRODUCTS, size, top // size, grey_sums)
+    grey_sums[SLACK] *= _EDGE_SLACK**2
+    return CellSums(sums.swapaxes(0, 1), grey_sums)
+
+
+def _average(grey: Array) -> None:
+    """From sums over the channels to means, with their weight in place of the variance."""
+    share = 1 / np.maximum(grey[_KNOWN], 1)
+    grey[_DOWN : _WEIGHT + 1] *= share
+    np.minimum(grey[_KNOWN], 1, out=grey[_KNOWN])
+    variance = grey[_WEIGHT] * share + np.float32(_EDGE_SLACK**2) * grey[_BUSY]
+    np.divide(grey[_KNOWN], variance + np.float32(1e-20), out=grey[_WEIGHT])
 
 
 @compiled
-def _add_plane(
+def _weigh(
     mean: Array,
     noisy: Array,
-    y: int,
     reasons: Array,
+    top: int,
     beta: Array,
     floor: float,
-    sums: Array,
+    terms: Array,
     grey: Array,
 ) -> None:
-    """Add a row to its channel's `sums`, and to `grey`: count, r, variance, detail, slopes."""
-    up, down = max(y - 1, 0), min(y + 1, len(mean) - 1)
-    row, above, below = mean[y], mean[up], mean[down]
-    seen, seen_above, seen_below = noisy[y], noisy[up], noisy[down]
+    """Fill in a strip's weight, level and residual, 0 where left out, and add them to `grey`.
+
+    Each loop stores to few rows, or the compiler would give up on vectorising it.
+    """
     zero, one, limit = np.float32(0), np.float32(1), np.float32(_STANDS_OUT**2)
-    beta1, beta2 = beta[0], beta[1]
-    for left in range(len(row) - 2):
-        x, right = left + 1, left + 2
-        m, r = row[x], row[x] - seen[x]
-        variance = beta1 * max(m, zero) + beta2
-        around = (row[left] - seen[left]) ** 2 + (row[right] - seen[right]) ** 2
-        around += (above[x] - seen_above[x]) ** 2 + (below[x] - seen_below[x]) ** 2
-        # A lone outlier is a hot pixel, which must not condemn its cell. NaN fails this too.
-        known = (reasons[x] == 0) & (r * r < limit * variance + np.float32(4) * around)
-        m, r = (m, r) if known else (zero, zero)
-        w = one / variance if known else zero
-        sums[W, x] += w
-        sums[WM, x] += w * m
-        sums[WMM, x] += w * m * m
-        sums[WR, x] += w * r
-        sums[WMR, x] += w * m * r
-        grey[0, x] += one if known else zero
-        scale = one / (abs(m) + floor)
-        grey[1, x] += r * scale
-        grey[2, x] += variance * scale * scale if known else zero
-        detail = (row[left] - m) ** 2 + (row[right] - m) ** 2
-        detail += (above[x] - m) ** 2 + (below[x] - m) ** 2
-        grey[3, x] += detail * scale * scale if known else zero
-        grey[4, x] += (below[x] - above[x]) * scale if known else zero
-        grey[5, x] += (row[right] - row[left]) * scale if known else zero
+    beta1, beta2, inner = beta[0], beta[1], mean.shape[1] - 2
+    for i in range(terms.shape[1]):
+        y = top + i
+        up, down = max(y - 1, 0), min(y + 1, len(mean) - 1)
+        for x in range(inner):
+            m, r = mean[y, x + 1], mean[y, x + 1] - noisy[y, x + 1]
+            a, b = mean[y, x] - noisy[y, x], mean[y, x + 2] - noisy[y, x + 2]
+            c, d = mean[up, x + 1] - noisy[up, x + 1], mean[down, x + 1] - noisy[down, x + 1]
+            variance = beta1 * max(m, zero) + beta2
+            # A lone outlier is a hot pixel, which must not condemn its cell. NaN fails this too.
+            usual = r * r < limit * variance + np.float32(4) * (a * a + b * b + c * c + d * d)
+            terms[0, i, x + 1] = one / variance if usual & (reasons[y, x + 1] == 0) else zero
+        for x in range(inner + 2):
+            m, r, w = mean[y, x], mean[y, x] - noisy[y, x], terms[0, i, x]
+            terms[1, i, x], terms[2, i, x] = (m, r) if w > 0 else (zero, zero)
+        for x in range(inner + 2):
+            w, scale = terms[0, i, x], one / (abs(terms[1, i, x]) + floor)
+            grey[_KNOWN, i, x] += one if w > 0 else zero
+            grey[_RESIDUAL, i, x] += terms[2, i, x] * scale
+            grey[_WEIGHT, i, x] += scale * scale / w if w > 0 else zero
+        for x in range(inner):
+            m, known = mean[y, x + 1], terms[0, i, x + 1] > 0
+            scale = one / (abs(m) + floor)
+            a, b = (mean[y, x] - m) * scale, (mean[y, x + 2] - m) * scale
+            c, d = (mean[up, x + 1] - m) * scale, (mean[down, x + 1] - m) * scale
+            grey[_DOWN, i, x + 1] += np.float32(0.5) * (d - c) if known else zero
+            grey[_ACROSS, i, x + 1] += np.float32(0.5) * (b - a) if known else zero
+            grey[_BUSY, i, x + 1] += a * a + b * b + c * c + d * d if known else zero
 
 
 @compiled
-def _add_grey(grey: Array, sums: Array) -> None:
-    zero, one, slack = np.float32(0), np.float32(1), np.float32(_EDGE_SLACK**2)
-    terms = np.ones((5, grey.shape[1]), np.float32)
-    for x in range(grey.shape[1]):
-        share = one / max(grey[0, x], one)
-        half, detail = np.float32(0.5) * share, grey[3, x] * share
-        w = one / (grey[2, x] * share * share + slack * detail) if grey[0, x] > 0 else zero
-        terms[1, x], terms[2, x] = grey[4, x] * half, grey[5, x] * half
-        terms[3, x], terms[4, x] = grey[1, x] * share, w
-        sums[COUNT, x] += min(grey[0, x], one)
-        sums[DETAIL, x] += detail
-        sums[SLACK, x] += w * slack * detail
-    k = 0
-    for i in range(4):
-        for j in range(i, 4):
-            for x in range(grey.shape[1]):
-                sums[k, x] += terms[4, x] * terms[i, x] * terms[j, x]
-            k += 1
+def _add_products(terms: Array, products: Array, size: int, first: int, out: Array) -> None:
+    """Sum each product of three of the `terms` over cells, into `out` from row `first` on."""
+    columns = np.zeros(terms.shape[2], np.float32)
+    for n in range(len(products)):
+        a, b, c = terms[products[n, 0]], terms[products[n, 1]], terms[products[n, 2]]
+        for y in range(len(a)):
+            for x in range(len(columns)):
+                columns[x] += a[y, x] * b[y, x] * c[y, x]
+            for j in range(out.shape[2] if (y + 1) % size == 0 or y == len(a) - 1 else 0):
+                total = np.float32(0)
+                for x in range(np.uint64(j * size), np.uint64(j * size + size)):
+                    total += columns[x]
+                    columns[x] = 0
+                out[n, first + y // size, j] = total

@@ -54,42 +54,26 @@ def repair(planes: Array, defects: Array) -> None:
     planes[tuple(defects.T)] = (one[best] + other[best]) / 2
 
 
-@compiled
-def _range_around(plane: Array, y: int, x: int) -> tuple[float, float]:
-    low, high = np.inf, -np.inf
-    for i in range(y - 1, y + 2):
-        for j in range(x - 1, x + 2):
-            if np.isnan(plane[i, j]):
-                return np.nan, np.nan
-            if i != y or j != x:
-                low, high = min(low, plane[i, j]), max(high, plane[i, j])
-    return low, high
-
-
-@compiled
 def _peaks(plane: Array, beta1: float, beta2: float) -> Array:
     """(peak, 3): y, x, and 1 for a peak or -1 for a pit."""
-    found = [0][:0]
-    a, b = np.float32(_STANDS_OUT**2 * beta1), np.float32(_STANDS_OUT**2 * beta2 + 1e-10)
-    suspect = np.empty(max(plane.shape[1] - 2, 0), np.bool_)
+    signs, limits = np.zeros(plane.shape, np.int8), _STANDS_OUT**2 * np.array([beta1, beta2])
+    _mark_peaks(plane, np.float32(limits[0]), np.float32(limits[1] + 1e-10), signs)
+    at = np.flatnonzero(signs != 0)
+    return np.stack([*np.divmod(at, plane.shape[1]), signs.flat[at]], axis=1)
+
+
+@compiled
+def _mark_peaks(plane: Array, a: float, b: float, signs: Array) -> None:
     for y in range(1, len(plane) - 1):
-        above, below, row = plane[y - 1, 1:], plane[y + 1, 1:], plane[y]
-        suspects = 0
-        for x in range(len(suspect)):
-            high = max(max(above[x], below[x]), max(row[x], row[x + 2]))
-            low = min(min(above[x], below[x]), min(row[x], row[x + 2]))
+        above, row, below = plane[y - 1], plane[y], plane[y + 1]
+        for x in range(len(row) - 2):
+            p, q, r, s = above[x], above[x + 1], above[x + 2], row[x]
+            t, u, v, w = row[x + 2], below[x], below[x + 1], below[x + 2]
+            high, low = max(p, q, r, s, t, u, v, w), min(p, q, r, s, t, u, v, w)
             beyond = max(row[x + 1] - high, low - row[x + 1]) - np.float32(0.25) * (high - low)
-            suspect[x] = beyond * abs(beyond) > a * abs(high) + b
-            suspects += suspect[x]
-        for x in range(len(suspect) if suspects else 0):
-            if suspect[x]:
-                least, most = _range_around(plane, y, x + 1)
-                excess = max(row[x + 1] - most, least - row[x + 1]) - 0.25 * (most - least)
-                if excess * abs(excess) > a * abs(most) + b:
-                    found.append(y)
-                    found.append(x + 1)
-                    found.append(1 if row[x + 1] > most else -1)
-    return np.array(found).reshape(-1, 3)
+            is_peak = beyond * abs(beyond) > a * abs(high) + b
+            is_peak &= not np.isnan(p + q + r + s + t + u + v + w)
+            signs[y, x + 1] = is_peak * (1 if row[x + 1] > high else -1)
 
 
 @compiled
@@ -101,14 +85,22 @@ def _prominence(
     What stays within the variance floor[0] * level + floor[1] counts as 0.
     """
     py, px = channel_at.shape
-    out = np.zeros(len(sites))
+    out = np.empty(len(sites), np.float32)
     for n in range(len(sites)):
+        out[n] = 0
         for k in range(len(steps)):
             row, column = sites[n, 0] + steps[k, 0], sites[n, 1] + steps[k, 1]
             c, y, x = channel_at[row % py, column % px], row // py, column // px
-            if 0 < y < planes.shape[1] - 1 and 0 < x < planes.shape[2] - 1:
-                low, high = _range_around(planes[c], y, x)
-                rise = planes[c, y, x] - high if sign[n] > 0 else low - planes[c, y, x]
-                if rise > out[n] and rise * rise > floor[c, 0] * abs(high) + floor[c, 1]:
-                    out[n] = rise
+            if not (0 < y < planes.shape[1] - 1 and 0 < x < planes.shape[2] - 1):
+                continue
+            rise = np.float32(np.inf)
+            for i in range(9):
+                gap = sign[n] * (planes[c, y, x] - planes[c, y + i // 3 - 1, x + i % 3 - 1])
+                if i != 4 and not gap >= rise:
+                    rise = gap
+                    if not rise > out[n]:
+                        break
+            level = abs(planes[c, y, x] - sign[n] * rise)
+            if rise > out[n] and rise * rise > floor[c, 0] * level + floor[c, 1]:
+                out[n] = rise
     return out

@@ -10,31 +10,47 @@ _SIGNIFICANT = 2.5  # standard deviations
 
 
 @compiled
-def fill_unseen(mean: Array, noisy: Array, reasons: Array, beta: Array) -> None:
-    """Flag what either frame lacks, and pull such pixels to the noisy frame where it disagrees."""
+def fill_unseen(mean: Array, noisy: Array, reasons: Array, beta: Array, ceiling: float) -> None:
+    """Flag what either frame lacks, and pull such pixels to the noisy frame where it disagrees.
+
+    At the `ceiling` the noisy frame would clip even without noise.
+    """
     height, width = mean.shape
-    before = mean.copy()
-    for y in range(height):
-        special = 0
-        for x in range(width):
-            special += np.isnan(mean[y, x] + noisy[y, x]) | (reasons[y, x] & _UNSEEN)
+    top = np.float32(ceiling)
+    # New values wait for a row, so that each pixel sees its neighbours as they were.
+    waiting, counts = np.empty((2, 2, width), np.float32), np.zeros(2, np.int64)
+    for y in range(height + 1):
+        now, last, special = y % 2, (y + 1) % 2, False
+        counts[now] = 0
+        for x in range(width if y < height else 0):
+            is_odd = (not mean[y, x] < top) | np.isnan(noisy[y, x])
+            special |= is_odd | (reasons[y, x] & _UNSEEN != 0)
         for x in range(width if special else 0):
-            is_missing = np.isnan(mean[y, x])
-            if is_missing or (np.isnan(noisy[y, x]) and not reasons[y, x] & flags.USER):
+            if np.isnan(mean[y, x]) or (np.isnan(noisy[y, x]) and not reasons[y, x] & flags.USER):
                 reasons[y, x] |= flags.OUTSIDE
-            if not reasons[y, x] & _UNSEEN:
-                continue
-            total, count = 0.0, 0
-            for i in range(max(y - 1, 0), min(y + 2, height)):
-                for j in range(max(x - 1, 0), min(x + 2, width)):
-                    gap = noisy[i, j] - (0 if is_missing else before[i, j])
-                    if (is_missing or reasons[i, j] & _UNSEEN) and not np.isnan(gap):
-                        total, count = total + gap, count + 1
-            value = total / max(count, 1) if is_missing else mean[y, x]
-            variance = _SIGNIFICANT**2 * (beta[0] * abs(value) + beta[1])
-            if count and not is_missing:
-                value += _beyond_noise(total / count, variance / count)
-            mean[y, x] = value + _beyond_noise(noisy[y, x] - value, variance)
+            if reasons[y, x] & _UNSEEN:
+                waiting[now, 0, counts[now]] = x
+                waiting[now, 1, counts[now]] = _rough(mean, noisy, reasons, beta, y, x)
+                counts[now] += 1
+            if mean[y, x] >= top:
+                reasons[y, x] |= flags.CLIPPED
+        for k in range(counts[last]):
+            mean[y - 1, int(waiting[last, 0, k])] = waiting[last, 1, k]
+
+
+@compiled
+def _rough(mean: Array, noisy: Array, reasons: Array, beta: Array, y: int, x: int) -> float:
+    is_missing, total, count = np.isnan(mean[y, x]), 0.0, 0
+    for i in range(max(y - 1, 0), min(y + 2, mean.shape[0])):
+        for j in range(max(x - 1, 0), min(x + 2, mean.shape[1])):
+            gap = noisy[i, j] - (0 if is_missing else mean[i, j])
+            if (is_missing or reasons[i, j] & _UNSEEN) and not np.isnan(gap):
+                total, count = total + gap, count + 1
+    value: float = total / max(count, 1) if is_missing else mean[y, x]
+    variance = _SIGNIFICANT**2 * (beta[0] * abs(value) + beta[1])
+    if count and not is_missing:
+        value += _beyond_noise(total / count, variance / count)
+    return value + _beyond_noise(noisy[y, x] - value, variance)
 
 
 @compiled

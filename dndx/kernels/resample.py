@@ -108,10 +108,13 @@ def _convolve(
     index = np.uint64
     for t in range(len(boxes)):
         top, left, bottom, right = boxes[t, 0], boxes[t, 1], boxes[t, 2], boxes[t, 3]
-        for k in range(0, len(TAPS), 7):
-            w0, w1, w2, w3, w4, w5, w6 = weights[t, k : k + 7]
-            o0, o1, o2, o3, o4, o5, o6 = offsets[t, k : k + 7]
-            for y in range(top, bottom):
+        rows = max(1024 // (right - left), 1)  # as many as stay in the first cache for 7 sweeps
+        for sweep in range(7 * -(-(bottom - top) // rows)):
+            k, start = sweep % 7 * 7, top + sweep // 7 * rows
+            w, o = weights[t, k:], offsets[t, k:]
+            w0, w1, w2, w3, w4, w5, w6 = w[0], w[1], w[2], w[3], w[4], w[5], w[6]
+            o0, o1, o2, o3, o4, o5, o6 = o[0], o[1], o[2], o[3], o[4], o[5], o[6]
+            for y in range(start, min(start + rows, bottom)):
                 at = y * width + left
                 a, b, c, d = index(at + o0), index(at + o1), index(at + o2), index(at + o3)
                 e, f, g = index(at + o4), index(at + o5), index(at + o6)

@@ -100,7 +100,7 @@ def flag_outliers(mean: Array, noisy: Array, reasons: Array, beta: Array) -> Non
             level = abs(row[x])
             beyond[x] = abs(row[x] - seen[x]) - np.sqrt(a * level + b) - photons
             beyond[x] -= np.float32(0.03) * level
-            suspects += beyond[x] > 0
+            suspects += (beyond[x] > 0) & (reasons[y, x] == 0)
         for x in range(width if suspects else 0):
             if beyond[x] > 0 and reasons[y, x] == 0:
                 contrast = abs(row[max(x - 1, 0)] - row[min(x + 1, width - 1)])

@@ -15,17 +15,19 @@ def frame_pair(
     store: Store, reference: Capture, noisy: Capture, mask: Entry | None = None
 ) -> FramePair:
     """Not aligned yet. `mask` is the noisy frame's, from `mask_entries`."""
-    frame: Frame = CaptureFrame(store, reference)
-    if (lit := reference.lit.overlap(noisy.lit)) != Box.whole(noisy.shape):
-        frame = _Within(CaptureFrame(store, reference), lit)
     return FramePair(
-        frame,
-        CaptureFrame(store, noisy),
+        _lit_frame(store, reference),
+        _lit_frame(store, noisy),
         noisy.colour_filter,
         reference.clip,
         noisy.clip,
         mask=MaskFrame(mask, noisy.shape) if mask else None,
     )
+
+
+def _lit_frame(store: Store, capture: Capture) -> Frame:
+    frame = CaptureFrame(store, capture)
+    return frame if capture.lit == Box.whole(capture.shape) else _Within(frame, capture.lit)
 
 
 class _Within:

@@ -19,7 +19,7 @@ def align(pair: FramePair, *, rigid: bool = False) -> FramePair:
 
 def align_coarsely(pair: FramePair) -> FramePair:
     """The pair with its motion to about a pixel."""
-    found = pair.reduce(correlate, stage="align_coarse")
+    found = pair.thinned(0.4).reduce(correlate, stage="align_coarse")
     coarse = task("align_coarse", consensus, found, pair.sensor_size)
     return replace(pair, motion=coarse).after(coarse)
 

@@ -16,7 +16,7 @@ from dndx.truth.prediction import Prediction, Sensor
 
 # A block is 2048 sensor pixels a side: 16 MB a float32 array, and whole chunks of the store.
 _CHUNKS_A_BLOCK = 4
-_STATISTICS_PIXELS = 3_000_000
+_STATISTICS_PIXELS = 1_500_000
 
 
 class Block(NamedTuple):
@@ -65,16 +65,15 @@ def make_block(
     seen = np.ascontiguousarray(seen[box.within(outer)])
     if masked is not None:
         reasons |= masked[box.within(outer)] * np.uint8(flags.USER)
-    truth = means.copy() if is_given else np.empty_like(means)
     for c, debias in enumerate(sensor.debias):
-        fill_unseen(truth[c] if is_given else means[c], seen[c], reasons[c], sensor.noise[c])
-        if is_given:
-            debias.forward(means[c])
-        else:
-            truth[c] = means[c]
-            debias.inverse(truth[c])
-            # There the noisy frame would clip even without noise.
-            reasons[c] |= (truth[c] >= sensor.clip[c, 1] - 1e-5) * np.uint8(flags.CLIPPED)
+        ceiling = np.inf if is_given else debias.ceiling
+        fill_unseen(means[c], seen[c], reasons[c], sensor.noise[c], ceiling)
+    # Either is made from the other in place, around the statistics, which are those of the means.
+    truth = means.copy() if is_given else means
+    for c, debias in enumerate(sensor.debias if is_given else ()):
+        debias.forward(means[c])
     step = max(int(np.prod(sensor.shape)) // _STATISTICS_PIXELS, 1)
     sums = ResidualSums.of(means, seen, reasons, sensor.noise, sensor.clip, step)
+    for c, debias in enumerate(() if is_given else sensor.debias):
+        debias.inverse(truth[c])
     return Block(truth, reasons, sums)

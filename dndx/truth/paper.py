@@ -25,7 +25,7 @@ def halo(cfa: ColourFilter) -> tuple[int, int]:
 def plan(link: Link, sensor: Lazy, references: int) -> Lazy:
     """A lazy `Prediction`. The paper fits before it aligns, which fails beyond a pixel or two."""
     pair = align(link.pair)
-    fit = link.tobit(pair)
+    fit = link.tobit(pair.thinned(0.5))
     known = link.reference_noise, pair.reference_clip
     return task("plan", PaperPrediction, sensor, pair.motion, fit, *known)
 

@@ -36,8 +36,8 @@ class Sensor:
     def __init__(
         self, cfa: ColourFilter, shape: tuple[int, ...], noise: Array, clip: Array
     ) -> None:
-        self.cfa, self.shape, self.clip = cfa, shape, clip
-        self.noise = np.maximum(noise, (0, 1e-12))  # weights divide by it
+        self.cfa, self.shape, self.clip = cfa, shape, np.array(clip, np.float32, order="C")
+        self.noise = np.maximum(noise, (0, 1e-12), order="C")  # weights divide by it
         self.debias = [Debias(*channel) for channel in zip(self.noise, clip, strict=True)]
 
 

@@ -40,14 +40,14 @@ class Warp:
         changed.resampler = resampler
         return changed
 
-    def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
-        """A(scaled and resampled reference) and flags for `box`; `noisy` covers `outer`."""
+    def predict(self, reference: Reader, noisy: Array, box: Box) -> tuple[Array, Array]:
+        """A(scaled and resampled reference) and flags for `box`, which `noisy` covers."""
         tiles = self.resampler.tiles(box)
         reach = self.resampler.reach(tiles)
         corners = *reach[:, :2].min(axis=0).tolist(), *reach[:, 2:].max(axis=0).tolist()
         source = Box(*corners).grown(_CONTEXT)
         planes = self.continued(reference.read(source), source)
-        return self.predict_from(planes, source, noisy, outer, box, tiles)
+        return self.predict_from(planes, source, noisy, box, box, tiles)
 
     def continued(self, planes: Array, source: Box) -> Array:
         """Continue the reference beyond its border by its outermost pixels, in place."""
@@ -63,7 +63,7 @@ class Warp:
     def predict_from(
         self, planes: Array, source: Box, noisy: Array, outer: Box, box: Box, tiles: Tiles
     ) -> tuple[Array, Array]:
-        """As `predict`, from `planes` that cover `source`. Their defects are mended in place."""
+        """As `predict`, from `planes` over `source`, mended in place, and `noisy` over `outer`."""
         defects = find_defects(
             *(planes, source, noisy, outer),
             layout=self.resampler.layout,
