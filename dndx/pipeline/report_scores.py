@@ -79,14 +79,19 @@ def _compare(store: Store, pair: StoredPair, psnr: xr.DataArray) -> Comparison |
     if samples is None or not samples.denoised:
         return None
     evaluated_on = "srgb" if psnr.sel(evaluated_on="srgb").notnull().any() else "raw"
-    figures = psnr.sel(evaluated_on=evaluated_on).to_pandas()
+    figures = psnr.sel(evaluated_on=evaluated_on)
     names = [
-        (n, space) for space in SPACES for n in figures.index if (n, space) in samples.denoised
+        (n, space)
+        for space in SPACES
+        for n in figures["denoiser"].values
+        if (n, space) in samples.denoised
     ]
     pictures = [samples.truth, samples.noisy, *(samples.denoised[key] for key in names)]
     factor, pictures = brightened(pictures)
     truth, noisy, *denoised = crop_uris(pictures, _BYTES_EACH)
-    before = figures.reindex([BASELINE]).mean(axis=1).item()
+    before = figures.reindex(denoiser=[BASELINE]).mean().item()
     tiles = [Tile("Ground truth", None, truth, np.nan), Tile("Noisy", None, noisy, before)]
-    tiles += [Tile(*key, uri, figures.loc[key]) for key, uri in zip(names, denoised, strict=True)]
+    tiles += [
+        Tile(*key, uri, figures.loc[key].item()) for key, uri in zip(names, denoised, strict=True)
+    ]
     return Comparison(pair.label, evaluated_on, factor, tiles)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from dndx.kernels.types import Array
 
@@ -43,7 +43,7 @@ def show(
 def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **options: Any) -> None:
     """Beside the axes, where it hides nothing."""
     if entries:
-        placed = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} | options
+        placed = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, **options}
         ax.legend([artist for artist, _ in entries], [literal(n) for _, n in entries], **placed)
 
 
@@ -60,18 +60,20 @@ def logarithmic(ax: Axes, which: Literal["x", "y"]) -> None:
     decades = np.ptp(np.log10(axis.get_view_interval()))
     steps = (1,) if decades > 2.2 else (1, 2, 5) if decades > 0.7 else range(1, 10)
     axis.set_major_locator(LogLocator(subs=list(steps)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(value)))
-    axis.set_minor_formatter(NullFormatter())
-    ax.tick_params(axis=which, which="minor", bottom=False, left=False)
+    axis.set_major_formatter(FuncFormatter(_tick))
+    axis.set_minor_locator(NullLocator())
 
 
 def power_of_ten(value: float) -> str:
     """
-    >>> power_of_ten(0.02), power_of_ten(1e-5), power_of_ten(2.5e-7)
-    ('0.02', '10⁻⁵', '2.5×10⁻⁷')
+    >>> power_of_ten(2.5e-7)
+    '2.50×10⁻⁷'
     """
-    if 1e-3 <= value < 1e6:
-        return f"{value:g}"
     digits, _, exponent = f"{value:.2e}".partition("e")
-    factor = "" if float(digits) == 1 else f"{float(digits):g}×"
-    return f"{factor}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
+    return f"{digits}×10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
+
+
+def _tick(value: float, position: int) -> str:
+    if value >= 1e-4:
+        return f"{value:g}"
+    return power_of_ten(value).replace(".00", "").removeprefix("1×")

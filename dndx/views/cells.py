@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import numpy as np
 
 from dndx.graphs.tasks import Lazy, task
@@ -70,8 +71,10 @@ class Cells:
         size = np.maximum(_CHUNKS_A_BLOCK * chunk // self.step, 1) * self.step
         grid = Box(0, 0, *self.box[2:]).tiles(*size.tolist())
         boxes = [[box.overlap(self.box) for box in row] for row in grid]
+        # Once in the graph, or dask would take these dataclasses apart for every block.
+        cells, *shared = (dask.delayed(value, traverse=False) for value in (self, *arguments))
         blocks = [
-            [task("overview", measure, self, box, *arguments) for box in row if not box.is_empty]
+            [task("overview", measure, cells, box, *shared) for box in row if not box.is_empty]
             for row in boxes
         ]
         return task("overview", _join, [row for row in blocks if row])

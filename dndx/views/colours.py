@@ -54,7 +54,8 @@ class Tone:
         gains = (self.gains * self.brightening).astype(np.float32)[:, None, None]
         balanced = np.minimum(np.nan_to_num(colours) * gains, 1)
         linear = np.einsum("kc,cyx->kyx", self.matrix.astype(np.float32), balanced).clip(0, 1)
-        return np.moveaxis((255 * linear ** np.float32(1 / GAMMA) + 0.5).astype(np.uint8), 0, -1)
+        levels = np.asarray(255 * linear ** np.float32(1 / GAMMA) + 0.5, np.uint8)
+        return np.moveaxis(levels, 0, -1)
 
     def detail(self, planes: Array) -> Array:
         """From planes (channel, y, x), with a pixel for each of the sensor's."""

@@ -1,6 +1,6 @@
 """Plots of a calibration."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -30,7 +30,7 @@ def noise_points(store: Location) -> xr.Dataset:
         for level, variance in zip(points["level"], points["variance"], strict=True)
     ]
     kinds = {"camera": object, "iso": int, "level": float, "variance": float}
-    columns = {
+    columns: dict[str, Any] = {
         name: ("point", np.array([row[i] for row in rows], kind))
         for i, (name, kind) in enumerate(kinds.items())
     }
@@ -50,7 +50,7 @@ def plot_noise_curves(
         points = points.isel(point=points["camera"].values == camera)
     seen = points["level"].values if points is not None else np.empty(0)
     levels = np.geomspace(np.clip(seen[seen > 0].min(initial=1), 1e-4, 1e-3), 1, 48)
-    inks = colormaps["viridis"](np.linspace(0.05, 0.8, noise.sizes["iso"]))
+    inks = colormaps["viridis"](np.linspace(0.05, 0.7, noise.sizes["iso"]))
     entries = []
     for index, (iso, ink) in enumerate(zip(noise["iso"].values, inks, strict=True)):
         beta1, beta2 = (noise[name].values[index, :, None] for name in ("beta1", "beta2"))
@@ -58,7 +58,7 @@ def plot_noise_curves(
         if points is not None:
             own = points.isel(point=(points["iso"].values == iso) & (seen >= levels[0]))
             measured = own["level"].values, np.sqrt(own["variance"].values.clip(0))
-            ax.plot(*measured, ".", color=ink, markersize=5, alpha=0.4, markeredgewidth=0)
+            ax.plot(*measured, ".", color=ink, markersize=5, alpha=0.5, markeredgewidth=0)
             style = "-" if own.sizes["point"] else "--"
         ax.fill_between(levels, sigma.min(0), sigma.max(0), color=ink, alpha=0.2, linewidth=0)
         (line,) = ax.plot(levels, sigma.mean(0), style, color=ink, linewidth=1.1)
@@ -72,7 +72,10 @@ def plot_noise_curves(
 def plot_noise_by_iso(
     noise: xr.Dataset, parameter: Literal["beta1", "beta2"] = "beta1", *, ax: Axes | None = None
 ) -> Axes:
-    """β1 or β2 of one camera against ISO, for each colour, with bars of two standard errors."""
+    """β1 or β2 of one camera against ISO, for each colour, with bars of two standard errors.
+
+    The axes are logarithmic, so a bar that reaches 0 ends at a hundredth of the value.
+    """
     names = {"beta1": "β₁, shot noise", "beta2": "β₂, read noise"}
     if parameter not in names:
         raise UsageError(f"{parameter!r} is no parameter of the noise. Give 'beta1' or 'beta2'.")
@@ -88,10 +91,13 @@ def plot_noise_by_iso(
             for name in (parameter, f"{parameter}_stderr")
         )
         value = np.where(value > 0, value, np.nan)
-        # An interval that reaches 0 cannot be drawn whole on these axes.
         bars = np.nan_to_num([np.minimum(2 * error, 0.99 * value), 2 * error])
         x = isos * np.exp(spread * (place - (len(colours) - 1) / 2))
-        style = {"color": _INKS.get(letter, "0.25"), "markersize": 4, "linewidth": 0.7}
+        style: dict[str, Any] = {
+            "color": _INKS.get(letter, "0.25"),
+            "markersize": 4,
+            "linewidth": 0.7,
+        }
         drawn = ax.errorbar(x, value, bars, fmt="o-", elinewidth=1.4, capsize=2, **style)
         entries.append((drawn.lines[0], letter))
     if (noise[parameter] > 0).any():

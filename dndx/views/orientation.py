@@ -27,7 +27,7 @@ class Orientation:
 
     def upright(self, picture: Array) -> Array:
         """`picture` is (y, x, ...)."""
-        flipped = np.flip(picture, [axis for axis in (0, 1) if self._reversed[axis]])
+        flipped = np.flip(picture, tuple(axis for axis in (0, 1) if self._reversed[axis]))
         return flipped.swapaxes(0, 1) if self._is_swapped else flipped
 
     def to_screen(self, points: Array, size: tuple[int, int]) -> Array:

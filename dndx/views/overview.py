@@ -17,7 +17,7 @@ from dndx.views.residuals import measure_stages
 
 def overview(cells: Cells, pixels: PairPixels, stages: Sequence[str]) -> Lazy:
     """A lazy mapping: the colours of `noisy` and `truth`, `flags`, and each stage's residual."""
-    return cells.gather(_measure, pixels, task("overview", PairPixels.sensor, pixels), stages)
+    return cells.gather(_measure, pixels, task("overview", pixels.sensor), stages)
 
 
 def read_block(

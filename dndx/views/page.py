@@ -60,4 +60,4 @@ def _number(value: float | None, form: str, unit: str = "") -> str:
 
 
 def _power(value: float) -> str:
-    return power_of_ten(float(f"{value:.3g}")) if 0 < value < math.inf else _number(value, "g")
+    return power_of_ten(value) if 0 < value < math.inf else _number(value, "g")

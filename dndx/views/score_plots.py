@@ -91,8 +91,8 @@ def plot_scores_by_noise(
     for number, name in enumerate(name for name in names if name != BASELINE):
         row = levels.sel(denoiser=name).dropna("sigma")
         if row.size:
-            style = {"color": f"C{number % 10}", "marker": _MARKERS[number % len(_MARKERS)]}
-            (line,) = ax.plot(row["sigma"].values, row.values, markersize=4, linewidth=1.2, **style)
+            style = f"C{number % 10}{_MARKERS[number % len(_MARKERS)]}-"
+            (line,) = ax.plot(row["sigma"].values, row.values, style, markersize=4, linewidth=1.2)
             entries.append((line, name))
     ax.set_xlim(levels["sigma_low"].values[0], levels["sigma_high"].values[-1])
     logarithmic(ax, "x")

@@ -49,7 +49,7 @@ def test_it_opens_with_the_verdicts_and_draws_the_worst_pairs(store, tmp_path):
         r"no calibration yet.*1 of 3 pairs have pictures.*No denoiser is scored",
         words(page),
     )
-    assert words(page).count("ground truth 0.0123 0.0456 3×10⁻⁴ 1.10") == 3
+    assert words(page).count("ground truth 0.0123 0.0456 3.00×10⁻⁴ 1.10") == 3
     assert ["<img" in part for part in page.split("<article")[1:]] == [False, False, True]
     assert "a/noisy" not in written(store, tmp_path, scene=["b", "c"], pictures=0)
 
@@ -73,7 +73,7 @@ def test_tiny_frames_and_given_truth(store, tmp_path):
 
 
 def test_a_store_without_pairs_says_what_it_lacks(store, tmp_path):
-    assert "No ground truth yet The store holds 0 frames" in words(written(store, tmp_path))
+    assert "No ground truth yet This page covers 0 frames" in words(written(store, tmp_path))
     add_capture(store, "alone")
     add_noise(store, "Alpha", [100, 400])
     page = written(store, tmp_path)

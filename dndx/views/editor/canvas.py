@@ -23,14 +23,16 @@ class Canvas:
     """Bokeh's y points up, so a row is at minus its number."""
 
     def __init__(self, on_outline: Callable[[Array], None], on_move: Callable[[], None]) -> None:
-        self._x, self._y = models.Range1d(0, 1), models.Range1d(-1, 0)
+        self._x: Any = models.Range1d(start=0, end=1)
+        self._y: Any = models.Range1d(start=-1, end=0)
+        self._on_outline = on_outline
         self._sources = {n: models.ColumnDataSource(dict(_EMPTY)) for row in _LAYERS for n in row}
         self._masks: list[Any] = []
         self._frame, self._fitted = np.ones(2), self.corners
         self.size = np.array([700, 700])  # of a panel, until the browser has laid the page out
         self.panels = [self._panel(names) for names in _LAYERS]
         for panel in self.panels:
-            panel.on_event(events.SelectionGeometry, lambda e: e.final and on_outline(_outline(e)))
+            panel.on_event(events.SelectionGeometry, self._drawn)
         for side in ("start", "end"):
             self._x.on_change(side, lambda attr, old, new: on_move())
             self._y.on_change(side, lambda attr, old, new: on_move())
@@ -62,6 +64,10 @@ class Canvas:
         for panel in self.panels:
             panel.toolbar.active_drag = panel.tools[number]
 
+    def _drawn(self, event: Any) -> None:
+        if event.final:
+            self._on_outline(_outline(event.geometry))
+
     def _resized(self, attr: str, old: Any, new: int) -> None:
         scale = np.ptp(self.corners[:, 1]) / self.size[1]
         self.size[_SIDES.index(attr)] = max(new, 1)
@@ -79,7 +85,7 @@ class Canvas:
     def _panel(self, layers: tuple[str, ...]) -> Any:
         zoom = models.WheelZoomTool(maintain_focus=False)
         lasso = models.LassoSelectTool(renderers=[], continuous=False)
-        panel = figure(
+        panel: Any = figure(
             name=layers[1],
             x_range=self._x,
             y_range=self._y,
@@ -102,8 +108,7 @@ class Canvas:
         return panel
 
 
-def _outline(event: Any) -> Array:
-    shape = event.geometry
+def _outline(shape: dict[str, Any]) -> Array:
     if shape["type"] == "rect":
         x = [shape[name] for name in ("x0", "x1", "x1", "x0")]
         y = [shape[name] for name in ("y0", "y0", "y1", "y1")]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from bokeh import events, layouts, models
+from bokeh.models import widgets
 
 from dndx.views.colours import FLAG_COLOURS, LEFT_OUT, RESIDUAL_COLOURS, RESIDUAL_LIMIT
 
@@ -30,18 +31,18 @@ document.addEventListener("keydown", (event) => {
 
 class Controls:
     def __init__(self, pairs: Sequence[str]) -> None:
-        options = [(str(number), label) for number, label in enumerate(pairs)]
-        self.pair = models.Select(options=options, value="0", max_width=340)
-        self.mode = models.RadioButtonGroup(labels=["Draw", "Erase"], active=0)
-        self.tool = models.RadioButtonGroup(labels=["Lasso", "Box", "Pan"], active=0)
-        self.picture = models.RadioButtonGroup(labels=["Noisy", "Truth"], active=0)
+        options: list[Any] = [(str(number), label) for number, label in enumerate(pairs)]
+        self.pair = widgets.Select(options=options, value="0", max_width=340)
+        self.mode = widgets.RadioButtonGroup(labels=["Draw", "Erase"], active=0)
+        self.tool = widgets.RadioButtonGroup(labels=["Lasso", "Box", "Pan"], active=0)
+        self.picture = widgets.RadioButtonGroup(labels=["Noisy", "Truth"], active=0)
         for group in (self.mode, self.tool, self.picture):
             group.stylesheets = [_CHOSEN]
-        self.masks = models.Checkbox(label="Show masks", active=True, align="center")
-        self.buttons = {label: models.Button(label=label) for label in _ACTIONS}
+        self.masks = widgets.Checkbox(label="Show masks", active=True, align="center")
+        self.buttons = {label: widgets.Button(label=label) for label in _ACTIONS}
         self.buttons["Save"].button_type = "primary"
         # It shows users' names, so it is neither HTML nor mathematics.
-        self.status = models.Div(render_as_text=True, disable_math=True, align="center")
+        self.status = widgets.Div(render_as_text=True, disable_math=True, align="center")
 
     def on_press(self, label: str, action: Callable[[], None]) -> None:
         self.buttons[label].on_click(lambda: action())
@@ -53,7 +54,7 @@ class Controls:
         gap = models.Spacer(sizing_mode="stretch_width")
         editing = self.pair, self.mode, self.tool, undo, redo, clear
         viewing = self.picture, self.masks, whole
-        captions = (models.Div(text=text, sizing_mode="stretch_width") for text in _captions())
+        captions = (widgets.Div(text=text, sizing_mode="stretch_width") for text in _captions())
         page = layouts.column(
             layouts.row(*editing, *viewing, gap, save, leave, **wide),
             layouts.row(*panels, sizing_mode="stretch_both"),

@@ -33,7 +33,7 @@ class Session:
             (controls.masks, "active"): lambda: canvas.show_masks(controls.masks.active),
         }
         for (widget, name), action in changes.items():
-            widget.on_change(name, lambda attr, old, new, run=action: self._attempt(run))
+            widget.on_change(name, self._listener(action))
         presses: dict[str, Callable[[], None]] = {
             "Undo": partial(self._edit, MaskDraft.undo),
             "Redo": partial(self._edit, MaskDraft.redo),
@@ -46,6 +46,9 @@ class Session:
             controls.on_press(label, partial(self._attempt, action))
         controls.lay_out(document, canvas.panels)
         self._attempt(self._open)
+
+    def _listener(self, action: Callable[[], None]) -> Callable[[str, Any, Any], None]:
+        return lambda attr, old, new: self._attempt(action)
 
     def _attempt(self, action: Callable[..., None], *arguments: Any) -> None:
         try:
