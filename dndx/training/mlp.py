@@ -67,4 +67,4 @@ def _export(state: Arrays) -> Arrays:
     return {name: value.astype(np.float16) for name, value in state.items()}
 
 
-RECIPE = Recipe({25: 9000, 50: 400, 10: 700, 4: 700, 1: 500}, _initial, _update, _export)
+RECIPE = Recipe({25: 7000, 50: 300, 10: 500, 4: 600, 1: 400}, _initial, _update, _export)

@@ -62,13 +62,15 @@ def read_grey(path: Path) -> NDArray[np.float32]:
     """An 8-bit or 16-bit picture as grey values from 0 to 255."""
     try:
         with Image.open(path) as picture:
-            if picture.mode == "F":
-                raise DndxError(f"{path} holds floats of unknown range. Save it with 8 or 16 bits.")
+            if picture.mode == "F" or (picture.mode == "I" and picture.format == "TIFF"):
+                raise DndxError(
+                    f"{path} holds 32-bit values of unknown range. Save it with 16 bits."
+                )
             if picture.mode.startswith("I"):
                 plane = np.asarray(picture, np.float32) / np.float32(257)
             else:
                 plane = np.asarray(picture.convert("L"), np.float32)
-    except OSError as error:
+    except (OSError, ValueError, Image.DecompressionBombError) as error:
         raise DndxError(f"{path} cannot be read ({error}). Replace or remove it.") from error
     if min(plane.shape) < SMALLEST_SIDE:
         raise DndxError(

@@ -60,6 +60,8 @@ def train(
             f"they are {effort}, {seed} and {hold_out}."
         )
     target = Path(f"{name}.npz" if output is None else output)
+    if target.suffix != ".npz":
+        raise UsageError(f"{target} would not be known as weights. End its name in .npz.")
     if target.exists():
         raise DndxError(f"{target} exists. Remove it, or choose another output.")
     pictures = _read_pictures(Path(images), hold_out)
