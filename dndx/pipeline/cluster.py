@@ -53,7 +53,9 @@ def connect(options: ClusterOptions, *, holds_gil: bool = False) -> Iterator[Non
             client = stack.enter_context(local)
         logger.info("Dashboard: %s", client.dashboard_link)
         if options.performance_report:
-            stack.enter_context(distributed.performance_report(options.performance_report))
+            # Inline, so that the page opens without a network.
+            report = distributed.performance_report(options.performance_report, mode="inline")
+            stack.enter_context(report)
         yield
 
 

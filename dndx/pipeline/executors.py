@@ -27,6 +27,14 @@ class ClusterLostError(DndxError):
         )
 
 
+class WorkerKilledError(DndxError):
+    def __init__(self) -> None:
+        super().__init__(
+            "its task killed several workers. If they ran out of memory, raise --memory-limit or "
+            "use fewer --workers; otherwise a damaged file or a denoiser crashes them."
+        )
+
+
 def active_client() -> Any:
     """The dask client in use, or None."""
     if "distributed" not in sys.modules:
@@ -57,7 +65,7 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._checked: set[str] = set()
-        self._last_staffed = time.monotonic()
+        self._last_staffed, self._has_warned = time.monotonic(), False
 
     def width(self) -> int:
         """How many graphs to keep in flight. Workers come and go, so each call asks anew."""
@@ -72,9 +80,9 @@ class Cluster:
             raise ClusterLostError
         if threads:
             self._last_staffed = time.monotonic()
-        elif time.monotonic() - self._last_staffed > _SECONDS_TO_WARNING:
+        elif not self._has_warned and time.monotonic() - self._last_staffed > _SECONDS_TO_WARNING:
             logger.warning("The scheduler has no workers; waiting for one.")
-            self._last_staffed = float("inf")
+            self._has_warned = True
         # An adaptive cluster grows only while tasks wait, so there is always one more.
         return int(sum(threads.values())) + 1
 
@@ -87,10 +95,7 @@ class Cluster:
         try:
             return future.result()
         except KilledWorker as error:
-            raise DndxError(
-                "its task killed several workers, most likely for lack of memory. Raise "
-                "--memory-limit or use fewer --workers, then run the same command again."
-            ) from error
+            raise WorkerKilledError from error
 
 
 @contextmanager

@@ -2,15 +2,15 @@
 
 import logging
 import queue
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from dndx.errors import DndxError, Failure
 from dndx.graphs.tasks import Lazy
+from dndx.pipeline.executors import Cluster, Threads, WorkerKilledError, executor
 from dndx.pipeline.executors import active_client as active_client
-from dndx.pipeline.executors import executor
 from dndx.pipeline.progress import progress
 from dndx.store.files import UnusableStoreError
 
@@ -40,47 +40,65 @@ def run_jobs(stage: str, jobs: Sequence[Job]) -> Outcome:
     """
     if not jobs:
         return Outcome()
-    results: dict[int, Any] = {}
-    failures: dict[int, Failure] = {}
-    ended: queue.SimpleQueue[int] = queue.SimpleQueue()
-    waiting = list(enumerate(jobs))[::-1]
-    running: dict[int, Any] = {}
+    ends: dict[int, Any] = {}
+    with executor(stage) as pool, progress(stage, len(jobs)) as advance:
+        suspects = []
+        for index, end in _ends(pool, dict(enumerate(jobs))):
+            if isinstance(end, _Failed) and end.killed_workers and len(jobs) > 1:
+                suspects.append(index)
+            else:
+                ends[index] = end
+                advance()
+        # A worker takes all its tasks down with it. Alone, the blameless ones go through.
+        for index in suspects:
+            ends.update(_ends(pool, {index: jobs[index]}))
+            advance()
+    in_order = sorted(ends.items())
+    return Outcome(
+        {index: end for index, end in in_order if not isinstance(end, _Failed)},
+        [
+            Failure(jobs[index].name, end.reason)
+            for index, end in in_order
+            if isinstance(end, _Failed)
+        ],
+    )
 
-    def fail(index: int, error: Exception) -> None:
+
+class _Failed:
+    """Keeps the words only: the error's traceback would hold on to the task's pixels."""
+
+    def __init__(self, job: Job, error: Exception) -> None:
         if isinstance(error, UnusableStoreError):
             raise error
-        logger.debug("%s failed", jobs[index].name, exc_info=True)
-        failures[index] = Failure(jobs[index].name, _reason(error))
+        logger.debug("%s failed", job.name, exc_info=error)
+        self.killed_workers = isinstance(error, WorkerKilledError)
+        self.reason = str(error)
+        if not isinstance(error, DndxError):
+            self.reason = f"{type(error).__name__}: {error} (set DNDX_DEBUG=1 for the traceback)"
 
-    with executor(stage) as pool, progress(stage, len(jobs)) as advance:
-        try:
-            while waiting or running:
-                if len(running) < pool.width() and waiting:
-                    index, job = waiting.pop()
-                    try:
-                        running[index] = pool.submit(job.build())
-                        running[index].add_done_callback(lambda _, i=index: ended.put(i))
-                    except Exception as error:
-                        fail(index, error)
-                        advance()
+
+def _ends(pool: Threads | Cluster, jobs: dict[int, Job]) -> Iterator[tuple[int, Any]]:
+    """Each job's result or `_Failed`, as it ends."""
+    ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+    waiting = list(jobs)[::-1]
+    running: dict[int, Any] = {}
+    try:
+        # The width is asked for once more at the end, since it raises if the cluster is gone.
+        while (width := pool.width()) and (waiting or running):
+            try:
+                if waiting and len(running) < width:
+                    index = waiting.pop()
+                    running[index] = pool.submit(jobs[index].build())
+                    running[index].add_done_callback(lambda _, i=index: ended.put(i))
                     continue
-                with suppress(queue.Empty):
-                    index = ended.get(timeout=_SECONDS_BETWEEN_LOOKS)
-                    try:
-                        results[index] = pool.result(running.pop(index))
-                    except Exception as error:
-                        fail(index, error)
-                    advance()
-        finally:
-            for future in running.values():
-                with suppress(Exception):  # the scheduler may be what failed
-                    future.cancel()
-        if failures:
-            pool.width()  # raises if the cluster was the cause
-    return Outcome(dict(sorted(results.items())), [failures[i] for i in sorted(failures)])
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, DndxError):
-        return str(error)
-    return f"{type(error).__name__}: {error} (set DNDX_DEBUG=1 for the traceback)"
+                index = ended.get(timeout=_SECONDS_BETWEEN_LOOKS)
+                end = pool.result(running.pop(index))
+            except queue.Empty:
+                continue
+            except Exception as error:
+                end = _Failed(jobs[index], error)
+            yield index, end
+    finally:
+        for future in running.values():
+            with suppress(Exception):  # the scheduler may be what failed
+                future.cancel()

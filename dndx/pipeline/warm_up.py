@@ -1,3 +1,15 @@
-"""Imported by a command and its workers at the same time, so that neither waits."""
+"""Imported by a local cluster's workers, and by the command, as they start side by side."""
 
-import dndx.pipeline.run  # noqa: F401
+import atexit
+import gc
+import importlib
+
+# What imports create lives as long as the process. Searching it for garbage, as it is made, in
+# every later full collection and at exit, would take about a second.
+gc.disable()
+try:
+    importlib.import_module("dndx.pipeline.run")
+finally:
+    gc.freeze()
+    gc.enable()
+atexit.register(gc.freeze)

@@ -56,6 +56,7 @@ class Entry:
     label: str
     written: float
     record: dict[str, Any]
+    replaced: tuple[str, ...] = ()  # the paths of older results of its slot that are still there
 
     def array(self, name: str) -> StoredArray:
         return StoredArray(self.files, f"{self.path}/{name}", self.label)

@@ -61,4 +61,5 @@ def read_noise(store: Store) -> dict[str, CameraNoise]:
 
 def _noise(record: dict[str, Any]) -> CameraNoise:
     values: dict[str, Any] = {name: record[name] for name in _LABELS}
-    return CameraNoise(**values | {name: np.array(record[name], float) for name in NOISE_VARIABLES})
+    values.update({name: np.array(record[name], float) for name in NOISE_VARIABLES})
+    return CameraNoise(**values)

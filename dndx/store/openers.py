@@ -126,4 +126,4 @@ def _planes(
 
 
 def _mean(frames: Sequence[CaptureFrame], box: Box) -> Array:
-    return np.mean([frame.read(box) for frame in frames], axis=0, dtype=np.float32)
+    return np.asarray(np.mean([frame.read(box) for frame in frames], axis=0, dtype=np.float32))

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from dndx.errors import DndxError
@@ -66,15 +67,16 @@ class Store:
         return _current(self._scan(kind)[0])
 
     def remove(self, entry: Entry) -> None:
-        self._remove(entry.path)
+        """Empty the result's slot. Those that it replaced go first, or they would show again."""
+        for path in (*entry.replaced, entry.path):
+            self._remove(path)
 
     def tidy(self, kind: Kind) -> None:
         """Remove replaced results and, when no one else can be writing, unfinished ones."""
         finished, unfinished = self._scan(kind)
-        current = _current(finished)
-        for entry in finished:
-            if current[entry.slot] is not entry:
-                self.remove(entry)
+        for entry in _current(finished).values():
+            for path in entry.replaced:
+                self._remove(path)
         if self._is_locked:
             for path in unfinished:
                 self._remove(path)
@@ -130,7 +132,13 @@ Location = str | os.PathLike[str] | Store
 
 
 def _current(finished: list[Entry]) -> dict[str, Entry]:
-    return {entry.slot: entry for entry in sorted(finished, key=lambda e: (e.written, e.path))}
+    current: dict[str, Entry] = {}
+    for entry in sorted(finished, key=lambda e: (e.written, e.path)):
+        older = current.get(entry.slot)
+        current[entry.slot] = (
+            replace(entry, replaced=(*older.replaced, older.path)) if older else entry
+        )
+    return current
 
 
 def _foreign(files: Files) -> DndxError:

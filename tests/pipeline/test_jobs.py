@@ -1,7 +1,11 @@
 import logging
+import os
 import socket
+import time
 from functools import partial
 
+import dask
+import distributed
 import pytest
 
 from dndx.errors import DndxError, Failure, UsageError
@@ -54,6 +58,34 @@ def test_graphs_are_built_as_others_end_and_a_full_disk_stops_them(width):
     with pytest.raises(UnusableStoreError):
         run_jobs("stage", [Job("job", build)] * (width + 20))
     assert len(built) == width
+
+
+def test_a_job_that_crashes_its_worker_does_not_take_its_neighbour_along(tmp_path):
+    began = tmp_path / "began"
+
+    def neighbour():
+        if not began.exists():
+            began.touch()
+            time.sleep(600)  # until the crash
+        return "done"
+
+    def crash():
+        while not began.exists():
+            time.sleep(0.01)
+        os._exit(1)
+
+    jobs = [Job(f.__name__, partial(task, "step", f)) for f in (neighbour, crash)]
+    options = {"n_workers": 1, "threads_per_worker": 2, "silence_logs": logging.CRITICAL}
+    patient = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1h"}
+    with (
+        dask.config.set({f"distributed.{name}": value for name, value in patient.items()}),
+        distributed.Client(host="127.0.0.1", dashboard_address=None, **options),
+    ):
+        outcome = run_jobs("stage", jobs)
+    assert outcome.results == {0: "done"}
+    (failure,) = outcome.failures
+    assert failure.item == "crash"
+    assert "killed several workers" in failure.reason
 
 
 def test_a_log_gets_a_line_now_and_then_with_the_time_left(caplog, monkeypatch):

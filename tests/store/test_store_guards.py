@@ -114,6 +114,13 @@ def test_a_worker_of_another_version_writes_nothing(store, monkeypatch):
     assert store.files.names() == ["zarr.json"]
 
 
+def test_removing_a_result_does_not_bring_back_the_one_it_replaced(store):
+    for seed in range(3):
+        capture, _ = add_capture(store, "a", seed=seed)
+    store.remove(store.entries("captures")[capture.slot])
+    assert read_captures(store) == []
+
+
 def test_tidying_removes_what_is_ours_and_over_and_nothing_else(store):
     old, _ = add_capture(store, "a")
     new, _ = add_capture(store, "a", seed=1)
