@@ -61,12 +61,14 @@ class CropPixels:
 
     def measure(self, box: Box, noise: Array, noise_error: Array) -> Crop:
         """Both are (channel, 2): β of the noisy frame, and of the noise left in the truth."""
-        variance = self._error_variance(noise, noise_error)
+        slope, floor = noise_error.T[..., None, None]
+        variance = slope * self._masked_truth + floor
         sigma_srgb, error_srgb = np.nan, np.full(3, np.nan)
         if self.colour:
             sigma_srgb = _deviation(self._srgb(self.noisy) - self._truth_srgb)
         if self.colour and np.isfinite(noise_error).all():
-            # Gamma and clipping are far from linear in the dark, so the error is sent through.
+            # Gamma and clipping are far from linear in the dark, so the noise is sent through.
+            # Lost detail is left out: after demosaicing, denoisers mostly lose the same.
             draw = np.random.default_rng(0).standard_normal(variance.shape, np.float32)
             disturbed = self._srgb(self.truth + draw * np.sqrt(np.fmax(variance, 0), dtype="f4"))
             error_srgb = _mean(np.square(disturbed - self._truth_srgb))
@@ -74,7 +76,7 @@ class CropPixels:
             box=box,
             sigma=np.array([_deviation(plane) for plane in self.noisy - self._masked_truth]),
             sigma_srgb=sigma_srgb,
-            truth_error=_mean(variance),
+            truth_error=_mean(variance) + self._lost_detail(noise),
             truth_error_srgb=error_srgb,
         )
 
@@ -87,20 +89,17 @@ class CropPixels:
         picture = np.moveaxis(estimate, 2, 0) if space == "srgb" else self._srgb(estimate)
         return raw, _score(picture, self._truth_srgb, crop.truth_error_srgb)
 
-    def _error_variance(self, noise: Array, noise_error: Array) -> Array:
-        """Of the truth at each valid pixel: the reference's noise, and detail lost in alignment.
+    def _lost_detail(self, noise: Array) -> Array:
+        """The variance of what alignment lost, from this crop's own residual.
 
-        The second sits at edges, so the frame's figure would be far too much for a smooth crop and
-        too little for a busy one. It is estimated here from the crop's own residual.
+        It sits at edges, so the frame's figure would be far too much for a smooth crop and too
+        little for a busy one.
         """
-        truth, clip = self._masked_truth, np.tile(np.float32([0, 1]), (len(noise), 1))
-        reasons = (~self._valid).astype(np.uint8)
-        lost = ResidualSums.of(self.truth, self.noisy, reasons, noise, clip, 1).lost_detail()
-        curvature = np.where(self._valid, 1e-20, np.nan)
-        curvature[:, 1:-1] += np.nan_to_num(np.diff(truth, 2, axis=1) ** 2)
-        curvature[:, :, 1:-1] += np.nan_to_num(np.diff(truth, 2, axis=2) ** 2)
-        slope, floor, share = np.array([*noise_error.T, lost / _mean(curvature)])[..., None, None]
-        return np.asarray(slope * truth + floor + share * curvature)
+        reasons, clip = (
+            (~self._valid).astype(np.uint8),
+            np.tile(np.float32([0, 1]), (len(noise), 1)),
+        )
+        return ResidualSums.of(self.truth, self.noisy, reasons, noise, clip, 1).lost_detail()
 
     def _srgb(self, planes: Array) -> Array:
         assert self.colour

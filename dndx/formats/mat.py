@@ -77,7 +77,7 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, bool]]:
                 with h5py.File(file, "r") as group:
                     if foreign := group.visititems_links(partial(_if_foreign, group)):
                         raise DndxError(
-                            f"{name}: {foreign} refers to another file. Store the values themselves."
+                            f"{name}: {foreign} refers to another file. Store its values."
                         )
                     yield group, True
             else:

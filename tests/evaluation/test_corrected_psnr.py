@@ -2,11 +2,40 @@ import numpy as np
 import pytest
 
 from benchmarks.corrected_psnr import CASES, biases
+from dndx.evaluation.scoring import CropPixels
+from dndx.kernels.boxes import Box
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.srgb import Colour
+from dndx.simulation.pair import simulate_pair
+from tests.evaluation.known_pairs import MATRIX
 
 
-@pytest.mark.parametrize("case", [CASES[0], CASES[3], CASES[4]], ids=str)
-def test_the_correction_more_than_halves_the_bias(case, tmp_path):
-    found = biases(case, tmp_path, shape=(256, 384), crops=2, crop_size=128)
-    plain, corrected = (np.abs(found[name].mean("crop")) for name in ("psnr", "psnr_corrected"))
-    assert plain.min() > 0.1
-    assert (corrected < plain / 2).all()
+@pytest.mark.parametrize("index", [0, 3, 4])
+def test_the_correction_more_than_halves_the_bias_in_raw(index, tmp_path):
+    found = biases(CASES[index], tmp_path, shape=(256, 384), crops=2, crop_size=128)
+    bias = abs(found.sel(evaluated_on="raw")).mean(skipna=False)
+    assert bias.psnr > 0.3
+    assert bias.psnr_corrected < bias.psnr / 2
+
+
+def test_a_noisy_truth_is_corrected_in_both_spaces_until_too_little_is_left():
+    latent = 0.1 + simulate_pair(shape=(192, 192)).latent / 4
+    colour = Colour.of(ColourFilter.parse("RGGB"), [2, 1, 1, 1.5], MATRIX)
+    rng, beta = np.random.default_rng(0), np.tile([1e-3, 1e-5], (4, 1))
+
+    def with_noise(share):
+        deviation = np.sqrt(share * (1e-3 * latent + 1e-5))
+        return (latent + rng.normal(0, deviation)).astype(np.float32)
+
+    def scores(estimate, truth, share):
+        pixels = CropPixels(noisy, truth, np.ones(latent.shape, bool), colour, None)
+        crop = pixels.measure(Box(0, 0, 192, 192), beta, share * beta)
+        return pixels.score("raw", estimate, crop)
+
+    noisy, truth, denoised = with_noise(1), with_noise(0.1), with_noise(0.2)
+    for measured, true in zip(
+        scores(denoised, truth, 0.1), scores(denoised, latent, 0), strict=True
+    ):
+        assert measured.psnr == pytest.approx(true.psnr - 10 * np.log10(1.5), abs=0.15)
+        assert measured.psnr_corrected == pytest.approx(true.psnr, abs=0.4)
+    assert np.isnan([score.psnr_corrected for score in scores(latent, truth, 0.1)]).all()
