@@ -4,6 +4,7 @@ The energy is Σ (x − noisy)² / 2 variance + Σᵢ αᵢ Σ log(1 + (kᵢ x)�
 a variance for each pixel, and Student-t experts on the responses of filters k.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -12,8 +13,7 @@ import numpy as np
 from dndx.kernels.types import Array, compiled
 
 from .filter_bank import fold, neighbourhoods
-from .scaling import standardise
-from .trained import Model, Weights, load_models, nearest, relative_variance
+from .trained import Model, Weights, load_models, relative_variance, run_nearest
 
 _ITERATIONS = 100
 _MOMENTUM = 0.85
@@ -21,10 +21,9 @@ _MOMENTUM = 0.85
 
 def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
     """Denoise one plane, with the shipped weights or a file of `dndx train foe`."""
-    scaled = standardise(noisy, nlf["sigma"])
-    model = nearest(load_models("foe", weights), scaled.level)
-    estimate = minimise(model, scaled.plane, 1 / relative_variance(noisy, nlf), _ITERATIONS)
-    return scaled.restore(estimate)
+    precision = 1 / relative_variance(noisy, nlf)
+    run = functools.partial(minimise, precision=precision, iterations=_ITERATIONS)
+    return run_nearest(load_models("foe", weights), run, noisy, nlf)
 
 
 def minimise(model: Model, observed: Array, precision: Array, iterations: int) -> Array:

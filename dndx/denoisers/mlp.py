@@ -15,8 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dndx.kernels.types import Array
 
 from .patches import aggregate
-from .scaling import standardise
-from .trained import Model, Weights, load_models, nearest, orient
+from .trained import Model, Weights, load_models, orient, run_nearest
 
 # A patch of more contrast than this, in units of σ, is scaled down to it, and one more input says
 # by how much. The prediction is then bounded, however weak the noise is beside the picture.
@@ -35,10 +34,12 @@ class Pass(NamedTuple):
 
 def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
     """Denoise one plane, with the shipped weights or a file of `dndx train mlp`."""
-    scaled = standardise(noisy, nlf["sigma"])
-    model = nearest(load_models("mlp", weights), scaled.level)
+    return run_nearest(load_models("mlp", weights), _slide, noisy, nlf)
+
+
+def _slide(model: Model, noisy: Array) -> Array:
     inner, outer = map(math.isqrt, model["output0"].shape[::-1])
-    padded = np.pad(scaled.plane, outer // 2, "symmetric")
+    padded = np.pad(noisy, outer // 2, "symmetric")
     squares = sliding_window_view(padded, (outer, outer))
     noise = np.empty((*noisy.shape, inner**2), np.float32)
     # Neighbouring patches are turned differently, so that the network's errors average out.
@@ -51,7 +52,7 @@ def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) 
     shape = (noisy.shape[0] + inner - 1, noisy.shape[1] + inner - 1)
     mean = aggregate(noise.reshape(noisy.size, -1), shape, inner, window=np.outer(bell, bell))
     middle = slice(inner // 2, -(inner // 2))
-    return scaled.restore(scaled.plane - mean[middle, middle])
+    return np.asarray(noisy - mean[middle, middle])
 
 
 def forward(model: Model, patches: Array) -> Pass:

@@ -13,8 +13,7 @@ import numpy as np
 from dndx.kernels.types import Array, compiled
 
 from .filter_bank import fold, neighbourhoods
-from .scaling import standardise
-from .trained import Model, Weights, load_models, nearest
+from .trained import Model, Weights, load_models, run_nearest
 
 # An influence function is a table over z / (KNEE + |z|), for a response z in units of σ. That is
 # finest where the noise is, and has a place for the strongest edge under the weakest noise.
@@ -33,12 +32,14 @@ class Stage(NamedTuple):
 
 def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
     """Denoise one plane, with the shipped weights or a file of `dndx train tnrd`."""
-    scaled = standardise(noisy, nlf["sigma"])
-    model = nearest(load_models("tnrd", weights), scaled.level)
-    estimate = scaled.plane
+    return run_nearest(load_models("tnrd", weights), _diffuse, noisy, nlf)
+
+
+def _diffuse(model: Model, observed: Array) -> Array:
+    estimate = observed
     for number in range(len(model["filters"])):
-        estimate = run_stage(model, number, estimate, scaled.plane).result
-    return scaled.restore(estimate)
+        estimate = run_stage(model, number, estimate, observed).result
+    return estimate
 
 
 def run_stage(model: Model, number: int, estimate: Array, observed: Array) -> Stage:

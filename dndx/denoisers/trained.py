@@ -4,7 +4,7 @@ import json
 import math
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,8 @@ from scipy.ndimage import uniform_filter
 
 from dndx.errors import DndxError
 from dndx.kernels.types import Array
+
+from .scaling import standardise
 
 Model = dict[str, Array]
 Weights = str | os.PathLike[str] | None
@@ -21,6 +23,11 @@ UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZip
 _SHIPPED = Path(__file__).with_name("weights")
 # Where a·y + b is near or below zero, a pixel would otherwise count as exact.
 _LEAST_RELATIVE_VARIANCE = 0.05
+# Below this `Standardised.level` there is so little to gain that a model's own error can exceed it.
+_FAINT = 2.0
+_PROBE_SIZE = 0.2
+# Not a seed that anyone makes test noise with: the probe must be independent of the noise.
+_PROBE_SEED = 0x5EED_D1FF
 
 
 def method_of(weights: str | os.PathLike[str]) -> str:
@@ -58,6 +65,27 @@ def _read(path: Path) -> tuple[str, dict[int, Model]]:
 def nearest(models: Mapping[int, Model], level: float) -> Model:
     """The model whose σ is nearest to `level`, by ratio."""
     return models[min(sorted(models), key=lambda sigma: abs(math.log(sigma / level)))]
+
+
+def run_nearest(
+    models: Mapping[int, Model],
+    run: Callable[[Model, Array], Array],
+    noisy: Array,
+    nlf: Mapping[str, float],
+) -> Array:
+    """Denoise by `run(model, plane)`, with the plane in units of σ and the model nearest to it."""
+    scaled = standardise(noisy, nlf["sigma"])
+    model = nearest(models, scaled.level)
+    removed = scaled.plane - run(model, scaled.plane)
+    if scaled.level < _FAINT and removed.any():
+        # Keep the part of the correction that minimises Stein's unbiased estimate of the error.
+        # Its divergence term comes from one random probe (Ramani, Blu and Unser, 2008).
+        signs = np.random.default_rng(_PROBE_SEED).choice(np.float32([-1, 1]), noisy.shape)
+        probe = _PROBE_SIZE * signs * np.sqrt(relative_variance(noisy, nlf))
+        probed = scaled.plane + probe
+        divergence = np.sum(probe * (probed - run(model, probed) - removed)) / _PROBE_SIZE**2
+        removed *= np.clip(divergence / np.sum(removed**2), 0, 1)
+    return scaled.restore(scaled.plane - removed)
 
 
 def relative_variance(noisy: Array, nlf: Mapping[str, float]) -> Array:
