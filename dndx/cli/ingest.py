@@ -121,8 +121,6 @@ def _summary(capture: "Capture") -> dict[str, Any]:
 
 
 def _show_preview(seen: "Preview", *, as_json: bool) -> None:
-    from dndx.sources.shutter import marking
-
     pairing = seen.pairing
     for warning in pairing.warnings:
         logger.warning("%s", warning)
@@ -140,18 +138,13 @@ def _show_preview(seen: "Preview", *, as_json: bool) -> None:
     for pair in pairing.pairs:
         uses |= dict.fromkeys(pair.references, "truth" if pair.truth_is_given else "reference")
         uses[pair.noisy] = f"noisy, with {pair.references[0].name} at gain {pair.nominal_gain:.3g}"
-    rows = (
-        (
-            *(
-                c.scene,
-                c.name,
-                c.camera,
-                c.iso,
-                marking(c.exposure_time) if c.exposure_time else "",
-            ),
-            *(f"{c.f_number:g}" if c.f_number else "", uses.get(c, "unpaired")),
-        )
-        for c in seen.captures
-    )
+    rows = ((*_cells(c), uses.get(c, "unpaired")) for c in seen.captures)
     header = ("scene", "name", "camera", "ISO", "time", "f", "use")
-    print_table(f"{len(seen.captures)} frames, {len(pairing.pairs)} pairs", header, rows)
+    print_table(f"Frames: {len(seen.captures)}. Pairs: {len(pairing.pairs)}.", header, rows)
+
+
+def _cells(c: "Capture") -> tuple[object, ...]:
+    from dndx.sources.shutter import marking
+
+    time = marking(c.exposure_time) if c.exposure_time else ""
+    return c.scene, c.name, c.camera, c.iso, time, f"{c.f_number:g}" if c.f_number else ""

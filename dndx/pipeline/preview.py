@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dndx.capture import Capture
@@ -10,7 +10,9 @@ from dndx.errors import Failure
 from dndx.pipeline import ingest_tasks as tasks
 from dndx.sources.catalog import write_catalog
 from dndx.sources.changes import origin, repeated_shots
+from dndx.sources.entry import Entry
 from dndx.sources.listing import Source, list_source
+from dndx.sources.locations import name_of, parent_of, readable
 from dndx.sources.pairing import Pairing, pair_up
 from dndx.sources.places import find_places
 from dndx.sources.scenes import assign_scenes
@@ -21,10 +23,14 @@ class Preview:
     captures: Sequence[Capture]
     pairing: Pairing
     failures: Sequence[Failure]
+    _unread: Sequence[Entry] = field(default=(), repr=False)
 
     def write_catalog(self, path: str | os.PathLike[str]) -> None:
-        """Save the frames as a CSV or YAML catalog, to correct and then ingest."""
-        write_catalog(path, [_row(capture) for capture in self.captures])
+        """Save the frames as a CSV or YAML catalog, to correct and then ingest.
+
+        Files that could not be read come last, so that what they lack can be filled in.
+        """
+        write_catalog(path, [*map(_row, self.captures), *map(_row_to_fill, self._unread)])
 
 
 def preview(source: Source, **options: Any) -> Preview:
@@ -51,10 +57,16 @@ def preview(source: Source, **options: Any) -> Preview:
     captures = sorted(set(captures) - copies, key=lambda c: (c.scene, c.camera, c.iso, c.name))
     tasks.log_repeats(groups)
     tasks.log_doubts(captures)
-    return Preview(captures, pair_up(captures), [*listing.failures, *failures])
+    unread = [entry for index, entry in entries.items() if index not in seen]
+    return Preview(captures, pair_up(captures), [*listing.failures, *failures], unread)
 
 
 def _row(capture: Capture) -> dict[str, Any]:
     names = ("scene", "camera", "iso", "exposure_time", "f_number", "role")
     labels = {name: getattr(capture, name) for name in names}
     return {"path": capture.source, **capture.details["stated"], **labels}
+
+
+def _row_to_fill(entry: Entry) -> dict[str, Any]:
+    scene = entry.scene or readable(name_of(parent_of(entry.file.url)))
+    return {"path": entry.file.url, "scene": scene, "iso": None, **entry.stated}

@@ -12,6 +12,7 @@ from dndx.sources.datasets import recognise
 from dndx.sources.entry import Entry
 from dndx.sources.folder import RAW_SUFFIXES, folder_entries
 from dndx.sources.statement import check_statement
+from dndx.sources.walking import walk
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ def list_source(source: Source, *, encoding: str | None = None, **overrides: Any
 
 
 def _list_folder(url: str, encoding: str | None, *, with_dumps: bool) -> Listing:
-    files = locations.walk(url)
+    files = walk(url)
     catalogs = [f"catalog{suffix}" for suffix in CATALOG_SUFFIXES]
     own = [file for path, file in files.items() if path.lower() in catalogs]
     if len(own) > 1:

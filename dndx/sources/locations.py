@@ -14,7 +14,6 @@ import fsspec
 
 from dndx.errors import DndxError
 
-_LITTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information")
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
 
 
@@ -68,13 +67,14 @@ def parent_of(url: str) -> str:
 
 def readable(name: str) -> str:
     """A file's name as text that can be stored: bytes that are not UTF-8 are read as Latin-1."""
+    name = name.encode(errors="surrogateescape").decode(errors="surrogateescape")  # in any locale
     return "".join(chr(ord(c) - 0xDC00) if "\udc80" <= c <= "\udcff" else c for c in name)
 
 
 def is_folder(url: str) -> bool:
     if not is_remote(url):
         return Path(url).is_dir()
-    with _remote(url) as (system, path):
+    with remote(url) as (system, path):
         # A web server's pages pass for folders, so the name has to decide.
         return "." not in name_of(url) if url.startswith("http") else bool(system.isdir(path))
 
@@ -87,56 +87,21 @@ def find(url: str) -> File | None:
         except (OSError, ValueError):
             return None
         return File(url, status.st_size, str(status.st_mtime_ns)) if Path(url).is_file() else None
-    with _remote(url) as (system, path):
+    with remote(url) as (system, path):
         try:
             info = system.info(path)
         except FileNotFoundError:
             return None
-        return _from_info(url, info) if info["type"] == "file" else None
+        return remote_file(url, info) if info["type"] == "file" else None
 
 
-def walk(folder: str) -> dict[str, File]:
-    """The files below a folder, by relative path, without hidden ones and without stores."""
-    found = dict(_walk_remote(folder) if is_remote(folder) else _walk_local(folder))
-    return dict(sorted(found.items()))
-
-
-def _is_litter(name: str) -> bool:
-    return name.startswith(".") or name.endswith(".zarr") or name in _LITTER
-
-
-def _walk_local(folder: str) -> Iterator[tuple[str, File]]:
-    def refuse(error: OSError) -> None:
-        raise DndxError(f"The folder {error.filename} cannot be listed: {error.strerror}.")
-
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        here = Path(parent)
-        is_loop = here.is_symlink() and here.resolve() in [p.resolve() for p in here.parents]
-        if is_loop or "zarr.json" in names:
-            folders.clear()
-            continue
-        folders[:] = [f for f in folders if not _is_litter(f) and f != "lost+found"]
-        for path in (here / name for name in names if not _is_litter(name)):
-            # A broken link is listed, so that reading it fails by name.
-            file = find(path.as_posix()) or File(path.as_posix(), 0, "")
-            yield path.relative_to(folder).as_posix(), file
-
-
-def _walk_remote(folder: str) -> Iterator[tuple[str, File]]:
-    with _remote(folder) as (system, root):
-        for path, info in system.find(root, detail=True).items():
-            relative = path.removeprefix(root).lstrip("/")
-            if info["type"] == "file" and not any(map(_is_litter, relative.split("/"))):
-                yield relative, _from_info(f"{folder}/{relative}", info)
-
-
-def _from_info(url: str, info: dict[str, Any]) -> File:
+def remote_file(url: str, info: dict[str, Any]) -> File:
     version = next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), "")
     return File(url, info.get("size") or 0, version)
 
 
 @contextmanager
-def _remote(url: str) -> Iterator[tuple[Any, str]]:
+def remote(url: str) -> Iterator[tuple[Any, str]]:
     try:
         system, path = fsspec.core.url_to_fs(url)
         system.invalidate_cache()
@@ -152,7 +117,7 @@ def open_file(url: str) -> IO[bytes]:
     try:
         if not is_remote(url):
             return Path(url).open("rb")
-        with _remote(url) as (system, path):
+        with remote(url) as (system, path):
             return io.BytesIO(system.cat_file(path))
     except FileNotFoundError:
         raise MissingFileError(

@@ -2,6 +2,7 @@
 
 from datetime import datetime, timedelta
 
+import h5py
 import numpy as np
 from click.testing import CliRunner
 from scipy.ndimage import gaussian_filter
@@ -64,6 +65,13 @@ def pair(folder, scene=0, **tags):
     shot(folder / "low.dng", scene, 100, **tags)
     shot(folder / "high.dng", scene, 1600, **tags)
     return folder
+
+
+def write_mosaic(path, name, mosaic):
+    """As MATLAB 7.3 saves it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file[name] = mosaic.T.astype("f4")
 
 
 def read(path, **stated):

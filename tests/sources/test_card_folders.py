@@ -129,3 +129,18 @@ def test_a_dry_run_writes_a_catalog_to_edit(tmp_path, suffix):
     assert pairs_in(catalog)[1] == ("desk", "IMG_3", "IMG_2")
     again = cli("ingest", card, "--dry-run", "--write-catalog", catalog)
     assert (again.exit_code, catalog.read_text()) == (1, text)
+
+
+def test_the_written_catalog_has_rows_for_files_that_lack_an_iso(tmp_path):
+    shot(tmp_path / "shoot/s/low.dng")
+    dng(tmp_path / "shoot/s/high.dng", iso=None)
+    dndx.preview(tmp_path / "shoot").write_catalog(tmp_path / "list.csv")
+    text = (tmp_path / "list.csv").read_text()
+    (tmp_path / "list.csv").write_text(text.replace("high.dng,s,,", "high.dng,s,,2500"))
+    assert pairs_in(tmp_path / "list.csv") == [("s", "high", "low")]
+
+
+def test_a_scene_that_holds_several_pictures_is_doubted(tmp_path):
+    shoot_flat(tmp_path / "day one", [0, 2, 40, 42])
+    (warning,) = dndx.preview(tmp_path).pairing.warnings
+    assert "IMG_0 is unlike IMG_2, IMG_3" in warning

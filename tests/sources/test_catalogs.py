@@ -76,6 +76,8 @@ SAVED = {
     "exponent": CSV.replace("1/250", "4.00E-03").replace("800", "800.0"),
     "backslashes": CSV.replace("raw/", ".\\RAW\\"),
     "split accent": CSV.replace("é", "e\u0301"),
+    "invisible": CSV.replace("001", "001\u200b\0").replace("1600", "1\xa0600"),
+    "full width": CSV.replace("1/250", "１／２５０"),
     "own column": CSV.replace("\n", ",notes\n"),
     "row twice": CSV + CSV.splitlines()[1],
     "two marks": codecs.BOM_UTF8 * 2 + CSV.encode(),

@@ -2,25 +2,17 @@
 
 import shutil
 
-import h5py
 import numpy as np
 import pytest
 
 import dndx
-from tests.sources.frames import colour_coded, dng, pairs_in, shot, stored
+from tests.sources.frames import colour_coded, dng, pairs_in, shot, stored, write_mosaic
 
 SIDD = {
     "0001_001_S6_00100_00060_3200_L": ("Samsung Galaxy S6 Edge", 100, "GRBG"),
     "0093_004_IP_01250_00250_3200_L": ("iPhone 7", 1250, "RGGB"),
     "0095_005_N6_00400_00200_3200_L": ("Motorola Nexus 6", 400, "BGGR"),
 }
-
-
-def write_mosaic(path, name, mosaic):
-    """As MATLAB 7.3 saves it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file[name] = mosaic.T.astype("f4")
 
 
 def assert_red_stays_red(store, **filters):

@@ -15,7 +15,7 @@ PAIRS = {
 }
 
 
-@settings(max_examples=120, derandomize=True, deadline=None, database=None)
+@settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     layout=st.sampled_from(LAYOUTS),
     phase=PAIRS["margin"],

@@ -1,7 +1,6 @@
 """Frames that are not camera raws, as the usual programs write them."""
 
 import cv2
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -9,16 +8,11 @@ import tifffile
 from PIL import Image
 
 import dndx
-from tests.sources.frames import cli, colour_coded, counts_of, picture, read, stored
+from tests.sources.frames import cli, colour_coded, counts_of, picture, read, stored, write_mosaic
 
 COUNTS = counts_of(picture(), 64, 4095)
 LEVELS = {"iso": 100, "cfa": "GRBG", "black_level": 64, "white_level": 4095}
 BARE = {"width": 144, "height": 96}
-
-
-def mat73(path, counts):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file["frame"] = counts.T
 
 
 def turned_lzw(path, counts):
@@ -35,7 +29,7 @@ WRITERS = {
     "column.npy": (lambda p, c: np.save(p, c[..., None].astype(float)), {}),
     "version5.mat": (lambda p, c: scipy.io.savemat(p, {"frame": c, "gain": 2}), {}),
     "two.mat": (lambda p, c: scipy.io.savemat(p, {"a": c.T, "b": c}), {"variable": "b"}),
-    "version73.mat": (mat73, {}),
+    "version73.mat": (lambda p, c: write_mosaic(p, "frame", c), {}),
     "little.raw": (lambda p, c: c.tofile(p), BARE | {"dtype": "uint16"}),
     "big.bin": (lambda p, c: c.astype(">u2").tofile(p), BARE | {"dtype": "uint16be"}),
     "headed.img": (

@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 
 import fsspec
 import numpy as np
@@ -10,6 +12,7 @@ import rawpy
 
 import dndx
 from dndx.sources import reading
+from tests.faults.servers import s3_server
 from tests.sources.frames import counts_of, dng, pair, picture, shot, stored
 
 
@@ -102,6 +105,26 @@ def test_a_source_may_be_a_url(shoot, tmp_path, name):
     added = dndx.ingest(url + name, tmp_path / "remote").added
     assert {c.label: c.digest for c in added} == expected
     assert len(dndx.ingest(url + name, tmp_path / "remote").kept) == 2
+
+
+_FROM_S3 = """
+import sys, fsspec, dndx
+s3 = fsspec.filesystem("s3")
+s3.mkdir("bucket")
+s3.put(sys.argv[1], "bucket/a shoot", recursive=True)
+for _ in range(2):
+    result = dndx.ingest("s3://bucket/a shoot/", sys.argv[2])
+    print(len(result.added), len(result.kept), len(result.failures))
+"""
+
+
+def test_an_object_store_is_asked_for_each_frame_once(shoot, tmp_path):
+    call = [sys.executable, "-c", _FROM_S3, shoot, tmp_path / "remote"]
+    with s3_server() as server:
+        done = subprocess.run(call, env=server.environment, capture_output=True, text=True)
+    assert done.stdout.splitlines() == ["2 0 0", "0 2 0"], done.stderr
+    fetched = [path for _, verb, path in server.requests if verb == "GET" and ".dng" in path]
+    assert sorted(fetched) == ["/bucket/a shoot/a/high.dng", "/bucket/a shoot/a/low.dng"]
 
 
 def test_only_workers_decode_even_after_the_client_has_used_openmp(tmp_path, client, monkeypatch):

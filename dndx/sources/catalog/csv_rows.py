@@ -6,14 +6,21 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from dndx.sources.catalog.rows import MAX_ROWS, Cell, LineError, Row, check_not_misspelt, column_of
+from dndx.sources.catalog.rows import (
+    MAX_ROWS,
+    NAME_COLUMNS,
+    Cell,
+    LineError,
+    Row,
+    check_not_misspelt,
+    column_of,
+)
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe before it keeps it text.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50
 _BLANKS = ("", "n/a", "na", "#n/a", "nan", "null", "none", "-", "–", "—", "\\n")
-_NAMES = ("path", "scene", "name", "camera", "body", "variable")  # in which NA is a name
 
 
 def csv_rows(text: str) -> list[Row]:
@@ -33,7 +40,7 @@ def csv_rows(text: str) -> list[Row]:
         cells = {
             column: Cell(_unguarded(cell), line)
             for column, cell in zip(columns, texts, strict=False)
-            if column and cell and (column in _NAMES or cell.lower() not in _BLANKS)
+            if column and cell and (column in NAME_COLUMNS or cell.lower() not in _BLANKS)
         }
         rows.append(Row(line, cells, decimal_comma=delimiter == ";"))
         if len(rows) > MAX_ROWS:

@@ -1,7 +1,6 @@
 """From a catalog file to checked entries. One wrong value refuses it all, before any work."""
 
 import logging
-import unicodedata
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -83,9 +82,7 @@ def _check(rows: list[Row], url: str) -> list[dict[str, Any]]:
         for column in ("path", "scene"):
             if column not in row.cells:
                 faults[row.line, f"{column} is missing; every frame needs one."] = None
-        texts = {
-            n: unicodedata.normalize("NFC", c.text) for n, c in row.cells.items() if n != "path"
-        }
+        texts = {name: cell.meant(name) for name, cell in row.cells.items() if name != "path"}
         try:
             statements.append(check_statement(texts, decimal_comma=row.decimal_comma))
         except StatementError as error:

@@ -47,4 +47,4 @@ def _exists(path: Path) -> bool:
 
 
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", locations.readable(name)).casefold()
+    return unicodedata.normalize("NFKC", locations.readable(name)).casefold()

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,9 @@ from dndx.sources.statement import FIELDS
 
 MAX_ROWS = 50_000
 COLUMNS = ("path", *FIELDS)
+NAME_COLUMNS = ("path", "scene", "name", "camera", "body", "variable")
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\0\u200b\ufeff")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SYNONYMS = {
     "path": ("file", "filename", "filepath", "sourcefile"),
     "iso": ("isospeed", "isospeedratings"),
@@ -27,6 +31,11 @@ _BY_LETTERS = {
 class Cell(NamedTuple):
     text: str
     line: int
+
+    def meant(self, column: str) -> str:
+        """Without the differences that cannot be seen, which would split a scene or a camera."""
+        text = unicodedata.normalize("NFC", self.text).translate(_INVISIBLE)
+        return text if column in NAME_COLUMNS else text.translate(_FULL_WIDTH)
 
 
 @dataclass(frozen=True)

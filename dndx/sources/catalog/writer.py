@@ -1,4 +1,4 @@
-"""Write frames as a catalog to edit. Reading it back gives the same captures."""
+"""Write frames as a catalog to edit."""
 
 import csv
 import io

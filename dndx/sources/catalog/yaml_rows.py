@@ -45,7 +45,7 @@ def _check_expansion(text: str) -> None:
     opened: list[tuple[str, int]] = []
     total = 0
     for event in yaml.parse(text, _LOADER):
-        line = event.start_mark.line + 1
+        line = _line(event)
         if isinstance(event, yaml.AliasEvent):
             if any(anchor == event.anchor for anchor, _ in opened):
                 raise LineError(line, f"the alias *{event.anchor} stands inside its own anchor.")
@@ -65,7 +65,7 @@ def _check_expansion(text: str) -> None:
             )
 
 
-def _line(node: yaml.Node) -> int:
+def _line(node: Any) -> int:
     return int(node.start_mark.line) + 1
 
 

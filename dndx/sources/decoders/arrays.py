@@ -64,9 +64,11 @@ def _mat(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
     shapes = mat_shapes(file)
     pictures = [name for name, shape in shapes.items() if sum(n > 4 for n in shape) >= 2]
     chosen = [name for name in pictures if name == stated.get("variable", name)]
+    if not pictures:
+        raise FrameError("holds no picture. Save the frame as one 2-D array, outside any struct.")
     if len(chosen) != 1:
         raise FrameError(
-            f"holds these pictures: {', '.join(pictures) or 'none'}. Name the frame with "
+            f"holds these pictures: {', '.join(pictures)}. Name the frame with "
             "--variable or in a catalog's variable column."
         )
     height, *rest = shapes[chosen[0]]

@@ -57,7 +57,7 @@ def camera_name(make: str, model: str) -> str:
     return " ".join(model.split() if is_named else [*maker, *model.split()])
 
 
-def _blocks(file: IO[bytes]) -> list[IO[bytes]]:
+def _blocks(file: IO[bytes]) -> list[Any]:
     """The parts of the file that ExifRead can parse."""
     file.seek(0)
     head = file.read(_HEAD)

@@ -46,7 +46,7 @@ def open_raw(file: IO[bytes]) -> Any:
 
 
 def _reason(error: Exception, dng: DngLayout | None, exif: dict[str, Any]) -> str:
-    shot = ", ".join(filter(None, [exif.get("camera"), "iso" in exif and f"ISO {exif['iso']}"]))
+    shot = ", ".join(filter(None, [exif.get("camera"), exif.get("iso") and f"ISO {exif['iso']}"]))
     shot = f"({shot}) " if shot else ""
     if dng and dng.undecodable:
         return (

@@ -7,6 +7,7 @@ from dndx.kernels.types import Array
 from dndx.sources.entry import FrameError
 
 _WINDOW = 384
+_FEWEST_TO_JUDGE = 2000  # pixels of a plane; among fewer, one edge can set the greens apart
 _CLEAR_OF_ZERO = 8  # counts; above such a black level, no real row is all zeros
 
 
@@ -63,11 +64,12 @@ def sides_look_swapped(mosaic: Array, period: int) -> bool:
 def layout_warnings(planes: Array, cfa: ColourFilter, black: Array, means: Array) -> list[str]:
     """`means` are the channels' mean intensities."""
     remedy = "State the true layout with --cfa or in a catalog."
-    greens = means[[colour == "G" for colour in cfa.colours]]
     if means.mean() > 0.005 and shows_mosaic(planes[0], black[0]):
         hint = "quad Bayer" if cfa.is_bayer else "a colour mosaic"
         return [f"has a fine pattern within a channel, like {hint} labelled {cfa}. {remedy}"]
-    if len(greens) > 1 and np.ptp(greens) > 0.1 * greens.mean() + 0.002:
+    greens = means[[colour == "G" for colour in cfa.colours]]
+    can_judge = len(greens) > 1 and planes[0].size >= _FEWEST_TO_JUDGE
+    if can_judge and np.ptp(greens) > 0.1 * greens.mean() + 0.002:
         return [f"has green channels that disagree, so it may not be {cfa}. {remedy}"]
     return []
 

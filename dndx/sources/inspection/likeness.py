@@ -22,7 +22,8 @@ def thumbnail(intensity: Array) -> str | None:
     mean = (even + odd) / 2
     codes = 255 + _STEPS_A_STOP * np.log2(mean.clip(2**-15, 1))
     is_sound = (mean > 3 * np.std(even - odd) / 2) & (mean < 0.9)
-    return base64.b64encode(np.where(is_sound, codes.round(), _UNKNOWN).astype(np.uint8)).decode()
+    codes = np.where(is_sound, codes.round(), _UNKNOWN).astype(np.uint8)
+    return base64.b64encode(codes.tobytes()).decode()
 
 
 def likeness(first: str, second: str) -> float | None:

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 
 from dndx.capture import Capture
+from dndx.sources.inspection.likeness import likeness
 from dndx.sources.pairing.light import equal_groups, equal_settings
 from dndx.sources.pairing.pairs import Pair
+
+_UNLIKE = 0.3
 
 
 def stray_warning(frame: Capture) -> str:
@@ -38,6 +41,20 @@ def scene_remarks(
             f"{reference.name}, or more."
         )
     return remarks
+
+
+def strangers_warning(frames: Sequence[Capture]) -> list[str]:
+    """Frames of one scene that show different pictures would be averaged, or taken for noise."""
+    shown = [c for c in frames if c.details.get("thumbnail") and c.role != "calibration"]
+    scores = {c: likeness(shown[0].details["thumbnail"], c.details["thumbnail"]) for c in shown[1:]}
+    others = [c.name for c, score in scores.items() if score is not None and score < _UNLIKE]
+    if not others:
+        return []
+    return [
+        f"Scene {shown[0].scene} ({shown[0].camera}) seems to hold several pictures: "
+        f"{shown[0].name} is unlike {', '.join(others[:3])}. Give each its own folder, or give "
+        "this folder as the source to have it grouped."
+    ]
 
 
 def _lack(shots: Sequence[Capture]) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dndx.capture import Capture
 from dndx.sources.pairing.light import equal_groups, find_strays
 from dndx.sources.pairing.pairs import Pair, find_pairs
-from dndx.sources.pairing.remarks import scene_remarks, stray_warning
+from dndx.sources.pairing.remarks import scene_remarks, strangers_warning, stray_warning
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ def pair_up(captures: Iterable[Capture]) -> Pairing:
             found = find_pairs(lit)
             pairs += found
             repeats += [g for g in equal_groups(lit) if len(g) > 1]
+            warnings += strangers_warning(lit)
             warnings += scene_remarks(lit, found, shares_scene=len(sensors) > 1)
     darks = tuple(c for c in ordered if c.role == "dark")
     return Pairing(tuple(pairs), tuple(repeats), darks, tuple(warnings))
