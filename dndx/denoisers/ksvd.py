@@ -64,7 +64,8 @@ def _examples(patches: Array, atoms: Array) -> Array:
     """A random choice of patches whose codes hold a bounded number of coefficients."""
     order = np.random.default_rng(0).permutation(len(patches))[:_MOST_EXAMPLES]
     trial = sparse_codes(patches[order[:_TRIAL_EXAMPLES]], atoms, _ERROR)
-    return patches[order[: _MOST_COEFFICIENTS * len(trial) // max(np.count_nonzero(trial), 1)]]
+    coefficients = max(int(np.count_nonzero(trial)), 1)
+    return patches[order[: _MOST_COEFFICIENTS * len(trial) // coefficients]]
 
 
 def _refit(atom: Array, weights: Array, residual: Array) -> tuple[Array, Array]:

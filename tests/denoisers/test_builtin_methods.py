@@ -34,6 +34,13 @@ def test_it_beats_total_variation_at_its_best_weight(denoise):
     assert gain(denoise(noisy, {"sigma": 0.1}), noisy, CLEAN) > best + 0.4
 
 
+@pytest.mark.parametrize("name", ["bm3d", "wnnm", "ncsr"])
+def test_nonlocal_methods_clean_a_random_pattern_that_only_its_repeats_explain(name):
+    clean = np.tile(np.random.default_rng(1).uniform(size=(9, 9)), (5, 5))
+    noisy = with_noise(clean, 0.05)
+    assert gain(denoisers.get(name)(noisy, {"sigma": 0.05}), noisy, clean) > 6
+
+
 def test_wnnm_beats_bm3d():
     noisy = with_noise(CLEAN, 0.1)
     wnnm, bm3d = (denoisers.get(name)(noisy, {"sigma": 0.1}) for name in ("wnnm", "bm3d"))
