@@ -36,14 +36,13 @@ def timed(what):
 def multiplied(store, out, copies):
     shutil.copytree(store, out, copy_function=os.link)
     for group in [*out.glob("captures/*/"), *out.glob("pairs/*/")]:
-        for number in range(1, copies):
-            copy = shutil.copytree(group, Path(f"{group}-{number}"), copy_function=os.link)
-            document = json.loads((group / "zarr.json").read_text())
-            document["attributes"]["dndx"]["slot"] += f"-{number}"
-            record = document["attributes"]["record"]
-            record["scene" if "scene" in record else "noisy"] += f"-{number}"
-            if "references" in record:
-                record["references"] = [f"{name}-{number}" for name in record["references"]]
+        for mark in (f"copy{number}_" for number in range(1, copies)):
+            copy = shutil.copytree(group, group.with_name(mark + group.name), copy_function=os.link)
+            text = (group / "zarr.json").read_text().replace('"captures/', f'"captures/{mark}')
+            document = json.loads(text)
+            document["attributes"]["dndx"]["slot"] += mark
+            if "scene" in (record := document["attributes"]["record"]):
+                record["scene"] = mark + record["scene"]
             (copy / "zarr.json").unlink()  # or writing would change the original
             (copy / "zarr.json").write_text(json.dumps(document))
     return out

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dndx.errors import DndxError
-from dndx.pipeline.mask_files import frame_labels
+from dndx.store.coordinates import filter_labels
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.selection import select
 from dndx.store.store import Location, Store
@@ -64,4 +64,4 @@ def _pairs(store: Store, filters: dict[str, Any]) -> list[StoredPair]:
     pairs = read_pairs(store)
     if not pairs:
         raise DndxError(f"{store} has no pairs to mask yet. Make them with `dndx ground-truth`.")
-    return select(pairs, lambda pair: frame_labels(pair.noisy), filters, f"the pairs in {store}")
+    return select(pairs, lambda pair: filter_labels(pair.noisy), filters, f"the pairs in {store}")

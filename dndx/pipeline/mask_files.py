@@ -12,6 +12,7 @@ from dndx.capture import Capture
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import read_captures
+from dndx.store.coordinates import filter_labels
 from dndx.store.masks import read_mask, write_mask
 from dndx.store.selection import select
 from dndx.store.store import Location, Store
@@ -65,16 +66,12 @@ def import_masks(store: Location, source: str | os.PathLike[str], **filters: Any
     return result
 
 
-def frame_labels(frame: Capture) -> dict[str, Any]:
-    return {name: getattr(frame, name) for name in ("camera", "scene", "iso", "name")}
-
-
 def _files(store: Store, path: Path, filters: dict[str, Any]) -> dict[Path, Capture]:
     """Of the noisy frames, whether or not they have ground truth yet."""
     frames = [pair.noisy for pair in pair_up(read_captures(store)).pairs]
     if not frames:
         raise DndxError(f"{store} has no pairs to mask. `dndx info` says what its scenes lack.")
-    frames = select(frames, frame_labels, filters, f"the pairs in {store}")
+    frames = select(frames, filter_labels, filters, f"the pairs in {store}")
     if path.is_dir() or not (path.is_file() or path.suffix.lower() == ".png"):
         return {path / _safe(c.camera) / _safe(c.scene) / f"{_safe(c.name)}.png": c for c in frames}
     if len(frames) > 1:

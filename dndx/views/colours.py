@@ -1,7 +1,7 @@
 """Intensities, flags and residuals as 8-bit pictures (y, x, 3)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL.ImageColor import getrgb
@@ -39,15 +39,18 @@ class Tone:
     def fit(cls, cfa: ColourFilter, colour: Colour | None, cells: Array) -> "Tone":
         """For a scene with the colours `cells`. Without colour data it is taken to average grey."""
         letters = list(dict.fromkeys(cfa.colours))
-        sample = np.nan_to_num(cells[:, ::3, ::3]).reshape(len(letters), -1)
         if colour:
             gains = np.array([colour.white_balance[cfa.colours.index(c)] for c in letters])
             matrix = colour.matrix
         else:
-            means = np.maximum(sample.mean(axis=1), 1e-6)
+            means = np.maximum(_sample(cells).mean(axis=1), 1e-6)
             gains, is_rgb = np.minimum(means.max() / means, 8), letters == list("RGB")
             matrix = np.eye(3) if is_rgb else np.full((3, len(letters)), 1 / len(letters))
-        return cls(cfa, gains, matrix, _brightening(gains @ sample / len(gains)))
+        return cls(cfa, gains, matrix, 1).brightened_for(cells)
+
+    def brightened_for(self, cells: Array) -> "Tone":
+        light = self.gains @ _sample(cells) / len(self.gains)
+        return replace(self, brightening=_brightening(light))
 
     def picture(self, colours: Array) -> Array:
         """From camera colours (colour, y, x)."""
@@ -69,10 +72,14 @@ def brightened(pictures: Sequence[Array]) -> tuple[float, list[Array]]:
     return factor, [table[picture] for picture in pictures]
 
 
+def _sample(cells: Array) -> Array:
+    return np.nan_to_num(cells[:, ::3, ::3]).reshape(len(cells), -1)
+
+
 def _brightening(light: Array) -> float:
     """Short exposures would be black. Whole stops, so that a caption can name the factor."""
     middle, bright = np.maximum(np.percentile(light, (50, 95)), 1e-6)
-    return float(2 ** np.clip(np.floor(np.log2(min(0.25 / middle, 0.9 / bright))), 0, 10))
+    return float(2 ** np.clip(np.floor(np.log2(min(0.3 / middle, 0.9 / bright))), 0, 10))
 
 
 def flag_layer(shares: Array, opacity: float = 0.8) -> Array:

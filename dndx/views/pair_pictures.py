@@ -31,6 +31,7 @@ class PairPictures:
     crops: list[str]  # noisy and truth
     crop_corners: Array  # top left and bottom right in the upright frame, as y and x
     brightening: float
+    crop_brightening: float
     has_colour_data: bool
 
 
@@ -47,7 +48,8 @@ def _finish(
     previews = {name: tone.picture(found[name]) for name in ("noisy", "truth")}
     previews["mask"] = mask_picture(previews["truth"], found["flags"])
     box = _telling_crop(cells, previews["truth"], found["flags"].max(axis=0))
-    crops = [turn.upright(tone.detail(read(box))) for read in (pixels.noisy, pixels.truth)]
+    noisy, truth = pixels.noisy(box), pixels.truth(box)
+    close = tone.brightened_for(cells.colours(truth))  # the crop may lie in the shadows
     corners = turn.to_screen(np.reshape(box, (2, 2)) * pixels.cfa.period, pixels.size)
 
     def encode(picture: Array, share: float) -> str:
@@ -58,9 +60,12 @@ def _finish(
         residuals={s: encode(residual_picture(smoothed(cells, found[s])), 0.07) for s in stages},
         statistics={stage: found[f"sums {stage}"].statistics() for stage in stages},
         size=turn.screen_size(pixels.size),
-        crops=crop_uris(crops, int(0.39 * budget)),
+        crops=crop_uris(
+            [turn.upright(close.detail(c)) for c in (noisy, truth)], int(0.39 * budget)
+        ),
         crop_corners=np.sort(corners, axis=0),
         brightening=tone.brightening,
+        crop_brightening=close.brightening,
         has_colour_data=pixels.colour is not None or len(pixels.cfa.channels) == 1,
     )
 
