@@ -62,10 +62,10 @@ def choose_boxes(
     region, squares = np.zeros_like(moved), reduce(and_, (moved[q] for q in quarters))
     for quarter in quarters:
         region[quarter] |= squares
-    totals = [_running_totals(plane) for plane in (region, reasons > 0)]
+    blocked, invalid = _running_totals(region), _running_totals(reasons > 0)
     shape = np.array(options.plane_shape(period))
     while True:
-        corners = _corners(*totals, shape, options.count, rng)
+        corners = _corners(blocked, invalid, shape, options.count, rng)
         if corners or shape.max() == SMALLEST:
             break
         shape = np.maximum(shape // 2, SMALLEST)

@@ -97,7 +97,7 @@ class CropPixels:
         """
         reasons, clip = (
             (~self._valid).astype(np.uint8),
-            np.tile(np.float32([0, 1]), (len(noise), 1)),
+            np.tile(np.array([0, 1], "f4"), (len(noise), 1)),
         )
         return ResidualSums.of(self.truth, self.noisy, reasons, noise, clip, 1).lost_detail()
 

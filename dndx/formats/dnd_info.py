@@ -39,7 +39,7 @@ class DndImage:
 
 def read_info(source: MatFile) -> list[DndImage]:
     """The entries of an `info.mat`, in the order of the image files."""
-    info = read_mat(source, ["info"]).get("info")
+    info: Any = read_mat(source, ["info"]).get("info")
     try:
         return [_image(entry) for entry in (info if isinstance(info, list) else [info])]
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:

@@ -19,8 +19,8 @@ def ssim_map(first: Array, second: Array, peak: float = 1.0) -> Array:
     if min(first.shape[-2:]) < len(window):
         return out
     for index in np.ndindex(first.shape[:-2]):
-        planes = (np.ascontiguousarray(p[index], float) for p in (first, second))
-        _fill(*planes, window, (_K1 * peak) ** 2, (_K2 * peak) ** 2, out[index])
+        a, b = (np.ascontiguousarray(p[index], float) for p in (first, second))
+        _fill(a, b, window, (_K1 * peak) ** 2, (_K2 * peak) ** 2, out[index])
     return out
 
 

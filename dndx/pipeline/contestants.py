@@ -1,6 +1,7 @@
 """The denoisers of one call: what each is called, which version it is, and how tasks reach it."""
 
 import functools
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TypeAlias
@@ -10,9 +11,9 @@ from dndx.denoisers import Denoiser
 from dndx.denoisers.builtin import BuiltIn
 from dndx.denoisers.registry import BUILT_IN
 from dndx.errors import UsageError
-from dndx.evaluation.identity import Identity
 from dndx.evaluation.protocol import BASELINE
 from dndx.graphs.tasks import Lazy, task
+from dndx.pipeline.identity import Identity
 from dndx.pipeline.jobs import active_client
 from dndx.pipeline.own_modules import forget_edited, modules_of, own_modules, remember
 from dndx.pipeline.parcels import Parcel
@@ -42,7 +43,9 @@ class Contestant:
         if client is None or isinstance(self._denoiser, BuiltIn):
             return parcel
         parcel.pack(self._spec if isinstance(self._spec, str) else self._denoiser, self._modules)
-        return client.persist(task("denoiser", _itself, parcel))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # a model, and only this once
+            return client.persist(task("denoiser", _itself, parcel))
 
     def settle(self) -> None:
         """Call after a run: that it has loaded a model or counted its calls makes it no other."""

@@ -2,18 +2,15 @@
 
 import logging
 import os
-import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.formats.dnd_bundle import file_name
-from dndx.formats.dnd_info import DndImage, write_info
+from dndx.formats.dnd_info import write_info
 from dndx.graphs.tasks import task
 from dndx.pipeline import export_files as files
 from dndx.pipeline.crops import (
@@ -23,30 +20,17 @@ from dndx.pipeline.crops import (
     select_pairs,
     warn_of_missing_colour,
 )
+from dndx.pipeline.export_index import dnd_image, file_stems, index_text
 from dndx.pipeline.jobs import Job, run_jobs
 from dndx.pipeline.out_folder import claim, local_folder, write_whole
-from dndx.sources.catalog.writer import csv_text
 from dndx.store.crops import CropSet, ExportedImage, write_export
 from dndx.store.groups import fingerprint
-from dndx.store.pairs import StoredPair
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
 
 FORMATS = ("dnd", "dng", "npy")
 _INFO, _INDEX = "info.mat", "pairs.csv"
-_COLUMNS = (
-    "file",
-    "camera",
-    "scene",
-    "name",
-    "iso",
-    "cfa",
-    "channels",
-    "beta1",
-    "beta2",
-    "verdict",
-)
 
 _Writer = Callable[[PairReader, str, Path], None]
 
@@ -86,7 +70,7 @@ def export(
     elif (crops, crop_size, seed) != (None, None, None):
         raise UsageError(f"The format {format} has whole frames and no crops. Drop their options.")
     readers = [PairReader(opened, pair) for pair in pairs]
-    stems = [file_name(n + 1) for n in range(len(pairs))] if sets else _stems(pairs)
+    stems = [file_name(n + 1) for n in range(len(pairs))] if sets else file_stems(pairs)
     planned = {
         name: (pair, partial(writer, reader, what))
         for pair, reader, stem in zip(pairs, readers, stems, strict=True)
@@ -101,11 +85,11 @@ def export(
         if name in due
     ]
     failures += run_jobs("export", jobs).failures
-    index = csv_text(_COLUMNS, map(_index_row, stems, pairs))
+    index = index_text(stems, pairs)
     write_whole(folder / _INDEX, lambda path: path.write_text(index, "utf-8", newline=""))
     if sets:
         warn_of_missing_colour(readers)
-        write_whole(folder / _INFO, partial(write_info, list(map(_dnd_image, sets, readers))))
+        write_whole(folder / _INFO, partial(write_info, list(map(dnd_image, sets, readers))))
         _note_export(opened, sets)
     names = (*planned, _INFO, _INDEX) if sets else (*planned, _INDEX)
     return Exported(folder, len(pairs), [p for n in names if (p := folder / n).exists()], failures)
@@ -123,48 +107,6 @@ def _files(format: str, stem: str, what: str, reader: PairReader) -> Iterator[tu
         yield f"{kind}_raw/{stem}", files.write_raw_mat
         if reader.colour:
             yield f"{kind}_srgb/{stem}", files.write_srgb_mat
-
-
-def _stems(pairs: Sequence[StoredPair]) -> list[str]:
-    """scene/name, harmless as a path on any system, and unique even where case is ignored."""
-    stems: dict[str, str] = {}
-    for pair in pairs:
-        parts = (
-            re.sub(r"[^\w.+-]+", "_", part)[:50] for part in (pair.noisy.scene, pair.noisy.name)
-        )
-        first = stem = "/".join(part.strip(".").lstrip("+-") or "_" for part in parts)
-        number = 1
-        while stem.casefold() in stems:
-            number += 1
-            stem = f"{first}-{number}"
-        stems[stem.casefold()] = stem
-    return list(stems.values())
-
-
-def _index_row(stem: str, pair: StoredPair) -> list[Any]:
-    noisy = pair.noisy
-    labels = noisy.camera, noisy.scene, noisy.name, noisy.iso, noisy.cfa
-    channels = "; ".join(noisy.colour_filter.channels)
-    return [stem, *labels, channels, *pair.summary.noise.T.tolist(), pair.summary.verdict]
-
-
-def _dnd_image(chosen: CropSet, reader: PairReader) -> DndImage:
-    noisy = chosen.pair.noisy
-    a, b = reader.noise.mean(axis=0).tolist()
-    labels = {name: getattr(noisy, name) for name in ("scene", "name", "iso", "digest")}
-    return DndImage(
-        camera=noisy.camera,
-        cfa=reader.cfa,
-        boxes=tuple(crop.box for crop in chosen.crops),
-        nlf=(a, b),
-        sigma_raw=np.array([crop.sigma for crop in chosen.crops]),
-        sigma_srgb=np.array([crop.sigma_srgb for crop in chosen.crops]),
-        colour=reader.colour,
-        black_level=float(np.mean(noisy.black_level)),
-        white_level=noisy.white_level,
-        base_iso=min(capture.iso for capture in (noisy, *chosen.pair.references)),
-        origin={**labels, "nlf": reader.noise, "options": asdict(chosen.options)},
-    )
 
 
 def _note_export(store: Store, sets: Sequence[CropSet]) -> None:

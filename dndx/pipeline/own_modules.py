@@ -3,17 +3,44 @@
 Python imports a module once. After an edit, the old code would be scored under the new name.
 """
 
+import functools
 import importlib
+import re
 import sys
+import sysconfig
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import FunctionType, ModuleType
 
-from dndx.evaluation.identity import own_source
+_LIBRARIES = (Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).resolve().parents[1])
+_PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 
 # The text from which this process imported each module.
 _imported: dict[str, bytes] = {}
 _added: list[str] = []
+
+
+def own_source(module: object) -> Path | None:
+    """The file of a module that the user wrote, as opposed to one that they installed."""
+    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+    return _own_file(str(vars(module).get("__name__")), file) if isinstance(file, str) else None
+
+
+@functools.cache
+def _own_file(name: str, file: str) -> Path | None:
+    path = Path(file).resolve()
+    is_library = any(map(path.is_relative_to, _LIBRARIES)) or _PACKAGE_FOLDERS & set(path.parts)
+    if is_library or path.suffix != ".py":
+        return None
+    root = import_root(name, path)
+    return None if path.relative_to(root).parts[0] in _installed_in(root) else path
+
+
+@functools.cache
+def _installed_in(folder: Path) -> set[str]:
+    """Packages can be installed in any folder, as with `pip install --target`."""
+    records = (record.read_text("utf-8") for record in folder.glob("*.dist-info/RECORD"))
+    return {re.split("[/,]", line)[0] for text in records for line in text.splitlines()}
 
 
 def own_modules(names: Iterable[str]) -> dict[str, Path]:

@@ -61,7 +61,8 @@ def score(
     images = [(e.boxes, r, bool(r.colour)) for e, r in zip(exported, readers, strict=True)]
     space, marks, failures = mark_bundle(source, images)
     sets = [CropSet(pairs[index], options, marked.crops) for index, marked in marks.items()]
-    sheets, stored = {}, read_sheets(opened, pairs) if name else {}
+    sheets: dict[tuple[str, str, str], Sheet] = {}
+    stored = read_sheets(opened, pairs) if name else {}
     for chosen, (index, marked) in zip(sets, marks.items(), strict=True):
         _warn_if_suspect(source / file_name(index + 1), marked)
         slot, (box, picture) = chosen.pair.entry.slot, marked.sample or (None, None)

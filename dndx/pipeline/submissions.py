@@ -77,9 +77,9 @@ def mark_bundle(
 def _mark(folder: Path, number: int, boxes: tuple[Box, ...], reader: PairReader | None) -> Marked:
     path, submitted = folder / file_name(number), read_submission(folder, number, boxes)
     marked = Marked(submitted.is_raw, [Failure(str(path), fault) for fault in submitted.faults])
-    for index, crop in enumerate(submitted.crops, 1):
-        if isinstance(crop, str):
-            marked.failures.append(Failure(f"{path}, crop {index}", crop))
+    for index, fault in enumerate(submitted.crops, 1):
+        if isinstance(fault, str):
+            marked.failures.append(Failure(f"{path}, crop {index}", fault))
     if reader is None:
         return marked
     space, estimates = "srgb" if submitted.is_raw is False else "raw", submitted.crops

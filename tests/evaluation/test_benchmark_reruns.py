@@ -11,7 +11,7 @@ import xarray as xr
 
 import dndx
 from dndx.errors import DndxError, UsageError
-from dndx.evaluation.identity import Identity
+from dndx.pipeline.identity import Identity
 from dndx.store.store import Store
 from tests.evaluation.known_pairs import add_pair, blur
 
@@ -156,7 +156,7 @@ def test_edits_of_a_module_its_neighbour_and_its_weights_are_noticed(store, tmp_
     assert halved < psnr - 3
     digest = Identity(dndx.denoisers.get("own_method:denoise")).digest
     script = (
-        "from dndx.evaluation.identity import Identity; from dndx.denoisers import get;"
+        "from dndx.pipeline.identity import Identity; from dndx.denoisers import get;"
         "print(Identity(get('own_method:denoise')).digest)"
     )
     other_process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
@@ -175,3 +175,19 @@ def test_an_objects_data_is_part_of_its_identity():
 
     digests = [Identity(Network(w).__call__).digest for w in ([1.0], [1.0], [1.1])]
     assert digests[0] == digests[1] != digests[2]
+
+
+def test_a_package_installed_in_any_folder_counts_by_its_version(tmp_path, monkeypatch):
+    for name, text in {
+        "vendored/__init__.py": "",
+        "v-1.dist-info/RECORD": "vendored/__init__.py,,",
+    }.items():
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    vendored = __import__("vendored")
+    first = Identity(vendored)
+    vendored.inner_state = 1
+    assert (Identity(vendored).digest, first.modules) == (first.digest, set())
+    vendored.__version__ = "2"
+    assert Identity(vendored).digest != first.digest

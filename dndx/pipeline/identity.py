@@ -4,12 +4,11 @@ A pickle will not do. It names a module's function without its body, and differs
 """
 
 import contextlib
-import functools
+import dis
 import hashlib
 import os
-import site
+import re
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -18,42 +17,10 @@ from typing import Any
 import numpy as np
 
 from dndx.denoisers.builtin import BuiltIn
+from dndx.pipeline.own_modules import own_source
 
-_WEIGHTS = (
-    ".pt",
-    ".pth",
-    ".ckpt",
-    ".safetensors",
-    ".onnx",
-    ".npz",
-    ".npy",
-    ".h5",
-    ".keras",
-    ".mat",
-    ".pkl",
-)
-_LIBRARIES = tuple(
-    f"{Path(folder).resolve()}{os.sep}"
-    for folder in (
-        *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-        Path(__file__).parents[1],
-    )
-)
+_WEIGHTS = re.compile(r"\.(pth?|ckpt|safetensors|onnx|np[yz]|h5|keras|mat|pkl)$")
 _BOOKKEEPING = ("__doc__", "__firstlineno__", "__module__", "__slotnames__", "_abc_impl")
-
-
-def own_source(module: object) -> Path | None:
-    """The file of a module that the user wrote, as opposed to one that they installed."""
-    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-    return _own_file(file) if isinstance(file, str) else None
-
-
-@functools.cache
-def _own_file(file: str) -> Path | None:
-    path = Path(file).resolve()
-    return path if path.suffix == ".py" and not str(path).startswith(_LIBRARIES) else None
 
 
 class Identity:
@@ -66,7 +33,7 @@ class Identity:
         digest, waiting, seen = hashlib.sha256(), [denoiser], dict[int, Any]()
         while waiting:
             value = waiting.pop()
-            if isinstance(value, str | Path) and str(value).endswith(_WEIGHTS):
+            if isinstance(value, str | Path) and _WEIGHTS.search(str(value)):
                 self._weights.add(str(value))
             if isinstance(value, str | Path | int | float | complex | None):
                 digest.update(ascii(value).encode())
@@ -123,17 +90,13 @@ class Identity:
         parts.append(vars(function))
         if not self._is_own(function.__globals__.get("__name__")):
             return [*parts, sys.modules.get(function.__module__)]
-        names, folder = (
-            sorted(_names(function.__code__)),
-            Path(function.__code__.co_filename).parent,
-        )
-        # A neighbouring file that the function imports only when it is called.
-        lazy = [folder / f"{name}.py" for name in names if name not in function.__globals__]
-        return [
-            *parts,
-            *(function.__globals__.get(name) for name in names if name != "__file__"),
-            *(file.read_bytes() for file in lazy if file.is_file()),
+        code, scope = function.__code__, function.__globals__
+        used = sorted(_names(code, "LOAD_GLOBAL") - {"__file__"})
+        # Neighbouring files that the function imports only when it is called.
+        late = [
+            Path(code.co_filename).parent / f"{n}.py" for n in sorted(_names(code, "IMPORT_NAME"))
         ]
+        return [*parts, *map(scope.get, used), *(f.read_bytes() for f in late if f.is_file())]
 
     def _module(self, module: ModuleType) -> list[Any]:
         if not own_source(module):
@@ -151,9 +114,9 @@ class Identity:
         return bool(source) or module is None or name == "__main__"
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)
+def _names(code: CodeType, operation: str) -> set[str]:
+    inner = (_names(value, operation) for value in code.co_consts if isinstance(value, CodeType))
+    return {i.argval for i in dis.get_instructions(code) if i.opname == operation}.union(*inner)
 
 
 def _is_filled(cell: Any) -> bool:
