@@ -79,7 +79,7 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
         "foi_beta": foi.usable(least) if foi else None,
         "phi": disagreement(beta, foi.usable(least)).mean() if foi else np.nan,
         "iso_ratio": tied.ratio,
-        "departs_from_iso": tied.is_overruled,
+        "departs_from_iso": tied.departs,
         "steps": _typical_steps(steps),
         "correlation": _median([s.correlation for s in surveys]),
         "row_sigma": np.sqrt(_median([s.row_variance for s in surveys])),

@@ -9,7 +9,7 @@ from dndx.calibration.pooling import IsoResult
 from dndx.calibration.survey import CORRELATED
 from dndx.kernels.types import Array
 
-_UNCERTAIN = 0.05  # standard error of σ
+_UNCERTAIN = 0.08  # standard error of σ
 _CROOKED = 0.2  # scatter of the variances about their line
 
 
@@ -97,8 +97,8 @@ def _coverage(result: IsoResult) -> Iterator[str]:
         )
     elif error > _UNCERTAIN:
         yield (
-            f"sigma is uncertain by {error:.0%}: the frames have too few flat areas. Shoot a "
-            "chart, or an out-of-focus scene, twice at this ISO."
+            f"sigma is uncertain by {min(error, 1):.0%}: the frames have too little light or too "
+            "few flat areas. Shoot a chart, or an out-of-focus scene, twice at this ISO."
         )
     elif covered and "other ISOs" not in result.origin:
         if covered[1] < 0.1:

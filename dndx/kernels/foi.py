@@ -13,12 +13,16 @@ from dndx.kernels.types import Array
 _ROOT_3 = 3**0.5
 _LOW_PASS = np.float32([1 + _ROOT_3, 3 + _ROOT_3, 3 - _ROOT_3, 1 - _ROOT_3]) / 8  # Daubechies 2
 _HIGH_PASS = _LOW_PASS[::-1] * np.float32([1, -1, 1, -1]) * np.float32(2**0.5)
+_SCATTER = 1.1  # relative variance of the mean of two squares whose roots correlate by 0.32
 _EDGE_LIMIT = 27  # in variances of a pixel: three times what noise alone gives
 
 
 def wavelet_samples(planes: Array) -> Array:
     """(4, channel, place): smoothed level, level, squared detail, and whether no edge is near."""
-    level, detail = _halve(planes, _LOW_PASS), _halve(planes, _HIGH_PASS) ** 2
+    # Detail one pixel further along the diagonal is nearly independent, and doubles the sample.
+    phases = planes[:, :-1, :-1], planes[:, 1:, 1:]
+    level = _halve(phases[0], _LOW_PASS)
+    detail = np.add(*(_halve(phase, _HIGH_PASS) ** 2 for phase in phases)) / 2
     inner = np.s_[:, RING_MARGIN:-RING_MARGIN, RING_MARGIN:-RING_MARGIN]
     smooth, edge = np.stack([surroundings(plane) for plane in level], axis=1)
     variance = np.stack([surroundings(plane)[0] for plane in detail])
@@ -35,7 +39,7 @@ def foi_curve(samples: Array, groups: Array, clip: Array) -> Curve:
     )
     # Five times the deviation that the upper quartile suggests; only defects lie beyond.
     used = calm & (squares < 19 * sets.quantile(squares, calm, 0.75)[sets.index])
-    error = np.sqrt(2 / np.maximum(sets.sum(used), 1))
+    error = np.sqrt(_SCATTER / np.maximum(sets.sum(used), 1))
     return sets.curve(sets.mean(level, used), sets.mean(squares, used), error, 0 * error, clip=clip)
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dndx.kernels.noise_fit import NoiseFit
+from dndx.kernels.types import Array
 
-_GAIN_TOLERANCE = 0.04  # how far an amplifier's gain strays from the marked ISO
-# Standard errors below and above the prediction at which data overrule it. Texture only ever adds.
-_OVERRULED = -3.5, 7
+# How far an amplifier's gain strays from the marked ISO: as a rule, and on one setting in five.
+_USUAL, _RARE, _RARITY = 0.04, 0.25, 0.2
+_OVERRULED = 7  # standard errors from the prediction at which the data alone count
 
 
 @dataclass(frozen=True)
@@ -16,58 +17,70 @@ class Tied:
     fit: NoiseFit
     borrowed: float = 0.0  # the weight of the other ISOs in β1
     ratio: float = np.nan  # β1 as measured, over what the other ISOs predict
-    is_overruled: bool = False
+    departs: bool = False  # from that prediction, by more than texture in the others explains
 
 
 def tie_to_iso(fits: dict[int, NoiseFit]) -> dict[int, Tied]:
     if len(fits) == 1:
         return {iso: Tied(fit) for iso, fit in fits.items()}
-    tied = {iso: _tie(fit, *_predict(fits, iso)) for iso, fit in fits.items()}
-    return {iso: replace(tie, fit=_tie_read_noise(tied, iso)) for iso, tie in tied.items()}
+    tied = {iso: _tie_shot_noise(fit, *_predict(fits, iso)) for iso, fit in fits.items()}
+    read = {
+        iso: (tie.fit.usable()[:, 1].mean(), tie.fit.stderr[:, 1].mean())
+        for iso, tie in tied.items()
+    }
+    return {iso: replace(t, fit=_tie_read_noise(t.fit, iso, read)) for iso, t in tied.items()}
 
 
-def _predict(fits: dict[int, NoiseFit], iso: int) -> tuple[float, float]:
-    """β1 and its variance. The median of the other ISOs, so that one wrong ISO harms no other."""
-    others = {k: fit for k, fit in fits.items() if k != iso}
-    values, errors = np.array(
-        sorted(
-            (f.beta[:, 0].mean() * iso / k, f.stderr[:, 0].mean() * iso / k)
-            for k, f in others.items()
-        )
-    ).T
-    weight = 1 / (errors**2 + (_GAIN_TOLERANCE * values[errors.argmin()]) ** 2)
-    median = float(values[np.searchsorted(np.cumsum(weight), weight.sum() / 2)])
-    return median, (_GAIN_TOLERANCE * median) ** 2 + errors.min() ** 2
+def _predict(fits: dict[int, NoiseFit], iso: int) -> tuple[Array, float]:
+    """β1 per channel and its error, from the median ISO, so that one wrong ISO harms no other."""
+    others = sorted(fits.keys() - {iso}, key=lambda k: fits[k].beta[:, 0].mean() / k)
+    values = np.array([fits[k].beta[:, 0] * iso / k for k in others])
+    errors = np.array([fits[k].stderr[:, 0].mean() * iso / k for k in others])
+    weight = 1 / (errors**2 + (_USUAL * values[errors.argmin()].mean()) ** 2)
+    middle = np.searchsorted(np.cumsum(weight), weight.sum() / 2)
+    return values[middle], float(errors[middle])
 
 
-def _tie(fit: NoiseFit, predicted: float, variance: float) -> Tied:
-    own = fit.beta[:, 0].mean()
-    total = fit.covariance[:, 0, 0] + variance
-    if predicted <= 0:
+def _tie_shot_noise(fit: NoiseFit, predicted: Array, error: float) -> Tied:
+    if predicted.min() <= 0:
         return Tied(fit)
-    if not _OVERRULED[0] < (own - predicted) / np.sqrt(total.mean()) < _OVERRULED[1]:
-        return Tied(fit, 0.0, own / predicted, is_overruled=True)
-    borrowed = float(np.mean(fit.covariance[:, 0, 0] / total))
-    return Tied(_update(fit, 0, predicted, variance), borrowed, own / predicted)
+    own, ratio = fit.covariance[:, 0, 0].mean(), float(np.median(fit.beta[:, 0] / predicted))
+    variances = error**2 + (np.array([_USUAL, _RARE]) * predicted.mean()) ** 2
+    distances = (ratio - 1) * predicted.mean() / np.sqrt(own + variances)
+    if abs(distances[0]) > _OVERRULED:
+        return Tied(fit, 0.0, ratio, departs=True)
+    chance = (
+        np.array([1 - _RARITY, _RARITY]) * np.exp(-(distances**2) / 2) / (own + variances) ** 0.5
+    )
+    chance /= chance.sum()
+    usual, rare = (_update(fit, 0, predicted, variance) for variance in variances)
+    apart = rare.beta - usual.beta
+    covariance = chance[0] * usual.covariance + chance[1] * rare.covariance
+    covariance += chance.prod() * apart[:, :, None] * apart[:, None, :]
+    mixed = replace(fit, beta=usual.beta + chance[1] * apart, covariance=covariance)
+    return Tied(mixed, float(chance @ (own / (own + variances))), ratio)
 
 
-def _tie_read_noise(tied: dict[int, Tied], iso: int) -> NoiseFit:
-    """From another ISO, β2 lies between the same and the square of their ratio times as much."""
-    fit, guesses = tied[iso].fit, []
-    for other in tied.keys() - {iso}:
-        beta2, error = tied[other].fit.usable()[:, 1].mean(), tied[other].fit.stderr[:, 1].mean()
-        # Wide enough for the step of a dual-gain sensor.
-        guesses.append((np.hypot(beta2, 2 * error) * max(1, iso / other) ** 2, beta2 * iso / other))
-    deviation, predicted = min(guesses)
-    own, error = fit.beta[:, 1].mean(), fit.stderr[:, 1].mean()
-    if not _OVERRULED[0] < (own - predicted) / np.hypot(error, deviation) < _OVERRULED[1]:
+def _tie_read_noise(fit: NoiseFit, iso: int, read: dict[int, tuple[float, float]]) -> NoiseFit:
+    """From another ISO, β2 lies between the same and the square of their ratio times as much.
+
+    The deviation is wide enough for the step of a dual-gain sensor.
+    """
+    deviation, predicted = min(
+        (np.hypot(beta2, 2 * error) * max(1, iso / other) ** 2, beta2 * iso / other)
+        for other, (beta2, error) in read.items()
+        if other != iso
+    )
+    distance = np.median((fit.beta[:, 1] - predicted) / np.hypot(fit.stderr[:, 1], deviation))
+    # Texture only ever adds, so less than predicted is believed sooner.
+    if not -_OVERRULED / 2 < distance < _OVERRULED:
         return fit
-    return _update(fit, 1, predicted, deviation**2)
+    return _update(fit, 1, np.full(len(fit.beta), predicted), deviation**2)
 
 
-def _update(fit: NoiseFit, which: int, predicted: float, variance: float) -> NoiseFit:
-    """Kalman's, by a prediction of the channels' mean of one β. The other gives way with it."""
+def _update(fit: NoiseFit, which: int, predicted: Array, variance: float) -> NoiseFit:
+    """Kalman's, by a prediction of one β. The other gives way with it."""
     gain = fit.covariance[:, :, which] / (fit.covariance[:, which, which, None] + variance)
     covariance = fit.covariance - gain[:, :, None] * fit.covariance[:, None, which, :]
-    beta = fit.beta + gain * (predicted - fit.beta[:, which].mean())
+    beta = fit.beta + gain * (predicted - fit.beta[:, which])[:, None]
     return replace(fit, beta=beta, covariance=covariance)

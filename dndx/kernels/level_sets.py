@@ -75,9 +75,9 @@ class LevelSets:
     def curve(
         self, level: Array, variance: Array, error: Array, doubt: Array, *, clip: Array
     ) -> Curve:
-        """From one value per set; those with an error of 50% or more are dropped."""
+        """From one value per set; those without noise or with an error of 50% are dropped."""
         group = np.arange(self.size) // SETS
         members = [clip[self._groups == g] for g in range(group[-1] + 1)]
         low, high = np.array([np.median(clips, axis=0) for clips in members])[group].T
         whole = Curve(group, level, variance, error, doubt, low, high)
-        return whole.where((error < 0.5) & (variance > 0))
+        return whole.where((error < 0.5) & (variance > (1e-6 * level) ** 2))

@@ -31,11 +31,16 @@ class NoiseFit:
         Merely cutting it off at 0 would promise noiseless blacks.
         """
         beta = self.beta.copy()
+        # Likewise, frames without light must not promise highlights without shot noise.
+        read = np.sqrt(np.maximum(beta[:, 1], self.stderr[:, 1]))
+        beta[:, 0] = np.maximum(
+            beta[:, 0], np.minimum(self.stderr[:, 0] / 2, read / READ_ELECTRONS)
+        )
         for c in np.flatnonzero(self.beta[:, 1] < 10 * self.stderr[:, 1]):
-            (beta1, beta2), error = self.beta[c], self.stderr[c, 1]
+            (beta1, beta2), error = beta[c], self.stderr[c, 1]
             # Far below 0 the black level is at fault, and the slope is right as it is.
             seen = max(beta2, -2 * error)
-            typical = (READ_ELECTRONS * positive(beta[c])[0]) ** 2 + least_beta2
+            typical = (READ_ELECTRONS * beta1) ** 2 + least_beta2
             trials = np.geomspace(min(typical, error) / 300, seen + 7 * error, 600)
             cost = ((trials - seen) / error) ** 2 + (np.log(trials / typical) / _READ_SPREAD) ** 2
             likely = np.exp(np.average(np.log(trials), weights=np.exp((cost.min() - cost) / 2)))

@@ -36,28 +36,31 @@ def fit_line(points: Curve, sharers: Array) -> Line:
     # Clipping hides read noise, and β2 = 0 would explain that too well: approach from above.
     beta = np.array([slope, 3 * least])
     start = unclipped(points, beta)
-    latent, variance, expected, misfit = start.level, start.variance, start.variance, 0.0
+    latent, variance, expected, misfit = start.level, start.variance, start.variance, np.zeros(2)
     for turn in range(40):
         # Points count alike at first, so that one large but wrong set cannot take the line along.
-        spread = np.hypot(error, max(misfit, 0.3 * 0.4**turn))
+        loose = np.hypot(max(misfit[0], 0.3 * 0.4**turn), misfit[1] / expected)
+        spread = np.hypot(error, loose)
         design = np.stack([latent, np.ones_like(latent)])
         scaled = design * weight / (spread * expected) ** 2
-        covariance = np.linalg.inv(scaled @ design.T + np.diag(prior_weight))
+        information = scaled @ design.T + np.diag(prior_weight)
+        covariance = np.linalg.inv(information * (1 + 1e-11 * np.eye(2)))
         last, beta = beta, covariance @ (scaled @ variance + prior_weight * prior)
         latent, kept = _unclip(points, latent, positive(beta))
         variance, line = points.variance / kept, beta[0] * latent + beta[1]
         expected = np.maximum(line, 0.3 * variance)
         miss = (variance - line) / expected
         weight = np.clip(2 * kept - 0.3, 1e-6, 1) ** 2 / (1 + (miss / (3.5 * spread)) ** 4)
-        misfit = _misfit(miss, error, weight**2 / spread**4)
+        misfit = _misfit(miss, error, expected, weight / spread**2)
         if turn > 5 and np.all(np.abs(beta - last) < 0.03 * np.sqrt(np.diag(covariance))):
             break
     say = weight / spread**2
     influence = covariance @ (scaled * expected)
-    bends = misfit**2 * max(say.sum() ** 2 / (say @ say) / _BENDS - 1, 0) * influence @ influence.T
+    bent = influence * np.hypot(misfit[0], misfit[1] / expected)
+    bends = max(say.sum() ** 2 / (say @ say) / _BENDS - 1, 0) * bent @ bent.T
     # Texture only ever adds, so more frames do not average it out.
     texture = influence @ points.doubt
-    return Line(beta, covariance, misfit, bends + np.outer(texture, texture))
+    return Line(beta, covariance, misfit[0], bends + np.outer(texture, texture))
 
 
 def positive(beta: Array, least_beta2: float = 0.0) -> Array:
@@ -74,9 +77,18 @@ def unclipped(points: Curve, beta: Array) -> Curve:
     return replace(points, level=latent, variance=points.variance / kept)
 
 
-def _misfit(miss: Array, error: Array, weight: Array) -> float:
-    """The relative scatter about the line that is clearly beyond the points' errors."""
-    return float(np.sqrt(max(np.average(miss**2 - 1.3 * error**2, weights=weight), 0)))
+def _misfit(miss: Array, error: Array, expected: Array, say: Array) -> Array:
+    """The scatter about the line that is clearly beyond the points' errors: a relative part, and
+    an absolute one, as frames that differ in black level or dark current cause it."""
+    unit = np.array([1, expected.min()])
+    design = np.stack([say, say * (unit[1] / expected) ** 2])
+    normal, target = design @ design.T, design @ (say * (miss**2 - 1.3 * error**2))
+    # Least squares with neither part negative. SciPy's solver is slow to import.
+    squares = np.zeros(2)
+    for i in (0, 1) * 8:
+        squares[i] = max((target[i] - normal[i, 1 - i] * squares[1 - i]) / normal[i, i], 0)
+    parts: Array = np.sqrt(squares) * unit
+    return parts
 
 
 def _unclip(points: Curve, latent: Array, beta: Array) -> tuple[Array, Array]:

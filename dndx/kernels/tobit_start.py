@@ -66,7 +66,7 @@ def find_start(sample: Array, reference_clip: Array, noisy_clip: Array) -> Start
 
     deviation = np.sqrt(np.interp(ring_x, levels, variance_of(t - ring_t)))
     room = np.minimum(ring_t - noisy_clip[0], noisy_clip[1] - ring_t) / deviation
-    used = calm & (room > min(1.0, np.quantile(room[calm], 0.75) * 0.999) - 1e-9)
+    used = calm & (room >= min(1.0, *_ranked(room[calm], 0.75)))
     ring_noise = np.sqrt(_trimmed_mean((x - ring_x)[calm] ** 2) / RING_PIXELS)
     middle = float(np.median(ring_x))
     contrast = np.ptp(np.quantile(ring_x[calm], [0.02, 0.98])) / 4
@@ -80,7 +80,7 @@ def find_start(sample: Array, reference_clip: Array, noisy_clip: Array) -> Start
     ring_miss = ring_t - np.clip(gain * ring_x + offset, *noisy_clip)
     # An object may fill a whole group, so how far rings may stray is judged over all groups.
     excess = max(1.48 * float(np.median(np.abs(ring_miss / spread)[calm])), 1.0)
-    ring_limit = 5 * excess * np.array([np.median(spread[g]) for g in groups])
+    ring_limit = 5 * excess * np.concatenate([_ranked(spread[g], 0.5) for g in groups])
     # Censoring hides up to two thirds of the variance.
     censored = np.array(
         [np.mean((t[g] <= noisy_clip[0]) | (t[g] >= noisy_clip[1])) for g in groups]
@@ -109,12 +109,16 @@ def _before_rounding(values: Array, clip: Array) -> Array:
 
 def _edge_limits(edge: Array, levels: Array, groups: list[Array], top: float) -> Array:
     """Keep the calmer 60% of each level, but 10% of one that occurs only in edges or texture."""
-    least, most = np.array([np.quantile(edge[g], [0.1, 0.6]) for g in groups]).T
+    least, most = np.array([_ranked(edge[g], 0.1, 0.6) for g in groups]).T
     shot = np.abs(levels) + top / 50
     limits: Array = np.clip(3 * np.quantile(most / shot, 0.3) * shot, least, most) * (1 + 1e-6)
     return limits
 
 
+def _ranked(values: Array, *shares: float) -> Array:
+    """Quantiles, at a tenth of the cost of NumPy's on so few values."""
+    return np.sort(values)[[int(share * len(values)) for share in shares]]
+
+
 def _trimmed_mean(squares: Array) -> float:
-    rank = len(squares) * 9 // 10
-    return float(squares[squares <= 9 * np.partition(squares, rank)[rank]].mean())
+    return float(squares[squares <= 9 * _ranked(squares, 0.9)].mean())

@@ -54,12 +54,13 @@ def camera_noise(
         for iso, row in zip(isos, rows, strict=True)
     ]
     beta, stderr = np.array([row.beta for row in rows]), np.array([row.stderr for row in rows])
+    rounding = np.array([(counts.get(iso) or 0) ** 2 / 12 * (not file) for iso in isos])
     return CameraNoise(
         camera=name,
         isos=isos,
         channels=list(cfa.channels),
         beta1=beta[..., 0],
-        beta2=beta[..., 1],
+        beta2=np.maximum(beta[..., 1], rounding[:, None]),
         beta1_stderr=stderr[..., 0],
         beta2_stderr=stderr[..., 1],
         origin=[row.origin for row in rows],

@@ -124,6 +124,14 @@ def test_frames_without_noise_still_leave_usable_values(store, rng):
     assert "no frame shows measurable noise" in said(other, 100)
 
 
+def test_a_black_scene_does_not_promise_highlights_without_noise(store, rng):
+    put_series(store, 0 * SMALL, [1600, 1600], rng, cfa=MONO)
+    (noise,) = dndx.calibrate(store).cameras
+    assert 0.1 < noise.beta1[0, 0] / noise_at(1600)[0] < 10
+    assert noise.beta2[0, 0] == pytest.approx(noise_at(1600)[1], rel=0.03)
+    assert said(noise, 1600)
+
+
 def test_a_damaged_frame_is_named_and_the_rest_goes_on(store, rng):
     put_series(store, SMALL, [100, 800], rng, cfa=MONO)
     lost = put(store, "lost", shoot(SMALL, noise_at(3200), rng), iso=3200, cfa=MONO)
