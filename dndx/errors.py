@@ -1,5 +1,6 @@
 """Errors that a user can mend. The command line prints them without a traceback."""
 
+import re
 from dataclasses import dataclass
 
 
@@ -19,4 +20,5 @@ class Failure:
     reason: str
 
     def __str__(self) -> str:
-        return self.reason if self.item in self.reason else f"{self.item}: {self.reason}"
+        is_named = re.search(rf"(?<!\w){re.escape(self.item)}(?!\w)", self.reason)
+        return self.reason if is_named else f"{self.item}: {self.reason}"

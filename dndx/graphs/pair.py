@@ -47,9 +47,6 @@ class FramePair:
         """The same pair for a pass that follows `step`."""
         return replace(self, reference=self.reference.after(step), noisy=self.noisy.after(step))
 
-    def masked(self, mask: Frame | None) -> "FramePair":
-        return replace(self, mask=mask)
-
     def thinned(self, share: float) -> "FramePair":
         """The same pair for a reduction whose precision needs only this share of the sample."""
         return replace(self, sample_pixels=self.sample_pixels and int(self.sample_pixels * share))

@@ -22,7 +22,8 @@ _GREY_PRODUCTS = np.array(
 )
 _STRIP = 16  # rows at a time, which stay in the cache
 _MOST_VALUES = 700_000
-_EDGE_SLACK = 0.04  # of the local contrast: what a still scene's residual may reach
+# Shares of the local contrast that a still scene's residual may reach, in grey and in one plane.
+_EDGE_SLACK, _PLANE_SLACK = 0.04, 0.025
 _STANDS_OUT = 5.0  # standard deviations
 
 
@@ -111,6 +112,8 @@ def _weigh(
             variance = beta1 * max(m, zero) + beta2
             # A lone outlier is a hot pixel, which must not condemn its cell. NaN fails this too.
             usual = r * r < limit * variance + np.float32(4) * (a * a + b * b + c * c + d * d)
+            a, b = mean[y, x] - mean[y, x + 2], mean[up, x + 1] - mean[down, x + 1]
+            variance += np.float32(_PLANE_SLACK**2) * (a * a + b * b)
             terms[0, i, x + 1] = one / variance if usual & (reasons[y, x + 1] == 0) else zero
         for x in range(inner + 2):
             m, r, w = mean[y, x], mean[y, x] - noisy[y, x], terms[0, i, x]

@@ -1,7 +1,7 @@
 """The shift of each window to about a pixel, by phase correlation, and their consensus."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from dndx.kernels.brightness import STEP, brightness
 from dndx.kernels.motion import TERMS, Motion
@@ -10,6 +10,7 @@ from dndx.kernels.types import Array
 from dndx.kernels.window import Window
 
 _SMALLEST_SIDE = 16
+_DETAIL = 11  # grey pixels
 # Standard deviations of the correlation surface. Noise alone reaches about 5.
 _SIGNIFICANT = 7.0
 # Windows agree if their shifts differ by less than a turn of about a degree would make them.
@@ -52,7 +53,7 @@ def _surface(reference: Array, noisy: Array) -> Array:
     shape = [fft.next_fast_len(n, real=True) for n in reference.shape]
     taper = np.outer(*(np.minimum(2 * np.hanning(n), 1) for n in reference.shape))
     spectra = [
-        fft.rfft2(np.nan_to_num(grey - np.nanmean(grey)) * taper.astype(np.float32), shape)
+        fft.rfft2(_even_detail(grey) * taper.astype(np.float32), shape)
         for grey in (reference, noisy)
     ]
     cross = spectra[1] * np.conj(spectra[0])
@@ -60,6 +61,15 @@ def _surface(reference: Array, noisy: Array) -> Array:
     # The finest detail is mostly noise, which whitening would lift to the level of the scene.
     cross *= np.exp(-0.5 * (frequency / 0.2) ** 2) / (np.abs(cross) + 1e-20)
     return np.asarray(fft.irfft2(cross, shape))
+
+
+def _even_detail(grey: Array) -> Array:
+    """Detail of one contrast everywhere, so that a bold mover counts by its area alone."""
+    known = np.isfinite(grey)
+    grey = np.where(known, grey, np.nanmean(grey))
+    detail = (grey - ndimage.uniform_filter(grey, _DETAIL)) * known
+    contrast = np.abs(ndimage.uniform_filter(np.abs(detail), _DETAIL))
+    return np.asarray(detail / (contrast + np.float32(1e-4)))
 
 
 def _vertex(line: Array, index: int) -> float:

@@ -12,7 +12,9 @@ from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array, compiled
 
 _STANDS_OUT = 5.0  # standard deviations beyond the most extreme neighbour
-_ECHO = 0.2  # the share of its height that makes a neighbouring peak an echo of it
+# Shares of a peak's height that make it real: on the adjacent sites, and in the noisy frame.
+_SPREAD, _ECHO = 0.22, 0.2
+_ADJACENT = np.array([(-1, 0), (0, -1), (0, 1), (1, 0)])
 _AROUND = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)])
 
 
@@ -32,17 +34,15 @@ def find_defects(
     found = np.vstack(
         [np.insert(_peaks(p, *reference_noise[c]), 0, c, axis=1) for c, p in enumerate(reference)]
     )
-    period, channel = np.array(layout.cfa.period), found[:, 0]
-    sites = found[:, 1:3] * period + layout.sites[channel]
-    sign = found[:, 3].astype(np.float32)
-    height = _prominence(reference, sites, _AROUND[4:5], sign, layout.channel_at, 0 * noise)
-    adjacent = np.delete(_AROUND, 4, axis=0)
-    spread = _prominence(reference, sites, adjacent, sign, layout.channel_at, 4 * reference_noise)
-    on_sensor = sites + source[:2] * period
+    period, sign = np.array(layout.cfa.period), found[:, 3].astype(np.float32)
+    sites = found[:, 1:3] * period + layout.sites[found[:, 0]]
+    height = sign * _rise(reference, sites, layout)
+    spread = sign * _rise(reference, sites + _ADJACENT[:, None], layout).mean(axis=0)
+    alone = ~(spread > _SPREAD * height)
+    found, sign, on_sensor = found[alone, :3], sign[alone], sites[alone] + source[:2] * period
     there = np.rint(on_sensor + motion.at(*on_sensor.T)).astype(np.int64) - box[:2] * period
-    echo = _prominence(noisy, there, _AROUND, sign, layout.channel_at, 6 * noise)
-    is_real = (spread > _ECHO * height) | ((sign > 0) & (echo > _ECHO * gain[channel] * height))
-    return np.asarray(found[~is_real, :3])
+    echo = _prominence(noisy, there, layout.channel_at, 6 * noise)
+    return np.asarray(found[(sign < 0) | ~(echo > _ECHO * gain[found[:, 0]] * height[alone])])
 
 
 def repair(planes: Array, defects: Array) -> None:
@@ -76,11 +76,17 @@ def _mark_peaks(plane: Array, a: float, b: float, signs: Array) -> None:
             signs[y, x + 1] = is_peak * (1 if row[x + 1] > high else -1)
 
 
+def _rise(planes: Array, sites: Array, layout: Layout) -> Array:
+    """How far each of the sites (..., 2) lies above its four neighbours in its own plane."""
+    plane, within = np.divmod(sites, layout.cfa.period)
+    c = layout.channel_at[within[..., 0], within[..., 1]]
+    y, x = (plane[..., i].clip(1, planes.shape[1 + i] - 2) for i in (0, 1))
+    return np.asarray(planes[c, y, x] - sum(planes[c, y + i, x + j] for i, j in _ADJACENT) / 4)
+
+
 @compiled
-def _prominence(
-    planes: Array, sites: Array, steps: Array, sign: Array, channel_at: Array, floor: Array
-) -> Array:
-    """How far the most prominent site at `steps` from each of `sites` stands out of its plane.
+def _prominence(planes: Array, sites: Array, channel_at: Array, floor: Array) -> Array:
+    """How far the most prominent site at or next to each of `sites` stands out of its plane.
 
     What stays within the variance floor[0] * level + floor[1] counts as 0.
     """
@@ -88,19 +94,16 @@ def _prominence(
     out = np.empty(len(sites), np.float32)
     for n in range(len(sites)):
         out[n] = 0
-        for k in range(len(steps)):
-            row, column = sites[n, 0] + steps[k, 0], sites[n, 1] + steps[k, 1]
+        for k in range(9):
+            row, column = sites[n, 0] + k // 3 - 1, sites[n, 1] + k % 3 - 1
             c, y, x = channel_at[row % py, column % px], row // py, column // px
             if not (0 < y < planes.shape[1] - 1 and 0 < x < planes.shape[2] - 1):
                 continue
-            rise = np.float32(np.inf)
+            high = np.float32(-np.inf)
             for i in range(9):
-                gap = sign[n] * (planes[c, y, x] - planes[c, y + i // 3 - 1, x + i % 3 - 1])
-                if i != 4 and not gap >= rise:
-                    rise = gap
-                    if not rise > out[n]:
-                        break
-            level = abs(planes[c, y, x] - sign[n] * rise)
-            if rise > out[n] and rise * rise > floor[c, 0] * level + floor[c, 1]:
+                if i != 4:
+                    high = max(high, planes[c, y + i // 3 - 1, x + i % 3 - 1])
+            rise = planes[c, y, x] - high
+            if rise > out[n] and rise * rise > floor[c, 0] * abs(high) + floor[c, 1]:
                 out[n] = rise
     return out

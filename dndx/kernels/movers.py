@@ -17,7 +17,7 @@ _ALIGNMENT = 0.04  # sensor pixels: the usual error of the motion
 _SHARPNESS = 14  # times the slack at edges, for frames that differ in blur
 _NEIGHBOURS = np.ones((3, 3), bool)
 # Scores are in standard deviations. A region needs one sure cell, and spreads over likely ones.
-_SURE, _LIKELY = 8.0, 3.5
+_BOLD, _SURE, _LIKELY, _SUSPECT = 40.0, 8.0, 3.5, 1.5
 _LARGEST_HOLE = 0.05  # of the frame
 
 
@@ -83,8 +83,11 @@ def _regions(score: Array) -> Array:
     sure = np.bincount(labels[score > _SURE], minlength=count + 1) > 0
     large = np.bincount(labels.ravel(), minlength=count + 1) >= 12
     moved = ((sure | large) & (np.arange(count + 1) > 0))[labels]
-    # An object's rim covers part of a cell only, and its inside may happen to match.
-    moved = ndimage.maximum_filter(moved, 3)
+    # An object's rim covers part of a cell only, which shows if the object is bold; and parts of
+    # it may happen to match what was there.
+    is_bold = ndimage.maximum_filter(score, 5) > _BOLD
+    grown = ndimage.maximum_filter(moved, 3)
+    moved = grown & ((score > _SUSPECT) | ~is_bold | ndimage.minimum_filter(grown, 3))
     holes, count = ndimage.label(~moved)
     sizes = np.bincount(holes.ravel(), minlength=count + 1)
     is_small = sizes < min(_LARGEST_HOLE * moved.size, 400)

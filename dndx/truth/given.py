@@ -23,8 +23,8 @@ def plan(link: Link, sensor: Lazy, references: int) -> Lazy:
 class GivenPrediction:
     def __init__(self, channels: int, size: tuple[int, int]) -> None:
         unknown = np.full((channels, 2), np.nan)
-        still = Motion([0, 0], size)
-        self.findings = Findings(np.ones(channels), np.zeros(channels), still, unknown, 0.0)
+        gain, still = np.ones(channels), Motion([0, 0], size)
+        self.findings = Findings(gain, 0 * gain, still, unknown[:, 0], unknown, 0.0)
 
     def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
         """The truth itself, not its clipped mean: the way there and back would change it."""

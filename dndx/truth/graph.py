@@ -32,13 +32,14 @@ class TruthGraph:
         self._sensor = task(
             "plan", Sensor, pair.cfa, pair.noisy.shape, links[0].noise, pair.noisy_clip
         )
-        self._predictions = [_METHODS[method].plan(k, self._sensor, len(links)) for k in links]
+        # One task, since dask goes through the whole graph of each list that it is given.
+        plans = [_METHODS[method].plan(link, self._sensor, len(links)) for link in links]
+        self._predictions = task("plan", tuple, plans)
         self.boxes = block_boxes(pair)
 
     def blocks(self, sink: Sink | None = None) -> list[list[Lazy]]:
         """A lazy `Block` for each box; or, if `sink` takes the pixels, just its `ResidualSums`."""
-        planned = task("plan", len, self._predictions)
-        pairs = [link.pair.after(planned) for link in self._links]
+        pairs = [link.pair.after(self._predictions) for link in self._links]
         halo = _METHODS[self.method].halo(pairs[0].cfa)
 
         def block(box: Box) -> Lazy:

@@ -22,11 +22,10 @@ from dndx.kernels.motion import Motion
 from dndx.kernels.resample import Resampler
 from dndx.kernels.residual import flag_outliers
 from dndx.kernels.types import Array
-from dndx.kernels.window import Window
 from dndx.truth.alignment import align, refine
 from dndx.truth.changes import SceneChanges, find_changes
 from dndx.truth.matching import matching_equations
-from dndx.truth.prediction import Findings, Link, Sensor, scaled_noise
+from dndx.truth.prediction import Findings, Link, Sensor, mean_levels, scaled_noise
 from dndx.truth.warp import Warp
 
 
@@ -38,7 +37,7 @@ def plan(link: Link, sensor: Lazy, references: int) -> Lazy:
     """A lazy `Prediction` from one of `references` that will be averaged."""
     pair = align(link.pair)
     few = pair.thinned(0.3)  # the drift will correct the gain, from every pixel
-    known = link.tobit(few), few.reduce(_levels), link.reference_noise, pair.reference_clip
+    known = link.tobit(few), mean_levels(pair), link.reference_noise, pair.reference_clip
     warp = task("plan", _generic_warp, sensor, pair.motion, *known, references)
     changes = find_changes(pair.after(warp), warp)
     moved = task("find_movers", attrgetter("moved"), changes)
@@ -59,7 +58,7 @@ class MatchedPrediction:
         alpha1, alpha2 = warp.fit.alpha1 * (1 - slope), warp.fit.alpha2 * (1 - slope) - offset
         noise_error = scaled_noise(self._resampled_noise(), alpha1)
         leak = self._drift.leak + freedom / max(equations.pixels, 1)
-        self.findings = Findings(alpha1, alpha2, generic.motion, noise_error, leak)
+        self.findings = Findings(alpha1, alpha2, generic.motion, warp.levels, noise_error, leak)
 
     def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
         means, reasons = self._warp.predict(reference, noisy, box)
@@ -87,20 +86,14 @@ def _generic_warp(
     sensor: Sensor,
     motion: Motion,
     fit: TobitFit,
-    level_sums: Array,
+    levels: Array,
     reference_noise: Array,
     clip: Array,
     references: int,
 ) -> Warp:
     layout = Layout(sensor.cfa)
-    levels = np.maximum(level_sums[0] / np.maximum(level_sums[1], 1), 1e-4)
     resampler = Resampler(layout, motion, generic_kernels(layout, levels, references), MAX_SHIFT)
     return Warp(sensor, resampler, fit, reference_noise, clip, levels)
-
-
-def _levels(window: Window) -> Array:
-    planes = window.reference[:, ::4, ::4]
-    return np.stack([np.nansum(planes, axis=(1, 2), dtype=float), np.isfinite(planes).sum((1, 2))])
 
 
 def _following(warp: Warp, motion: Motion) -> Warp:

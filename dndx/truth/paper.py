@@ -12,7 +12,7 @@ from dndx.kernels.guided import guided_interior
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array, compiled
 from dndx.truth.alignment import align
-from dndx.truth.prediction import Findings, Link, Sensor, scaled_noise
+from dndx.truth.prediction import Findings, Link, Sensor, mean_levels, scaled_noise
 
 _RADIUS = 80  # sensor pixels, which is the paper's 40 on a Bayer plane
 EPS = 0.01
@@ -26,13 +26,19 @@ def plan(link: Link, sensor: Lazy, references: int) -> Lazy:
     """A lazy `Prediction`. The paper fits before it aligns, which fails beyond a pixel or two."""
     pair = align(link.pair)
     fit = link.tobit(pair.thinned(0.5))
-    known = link.reference_noise, pair.reference_clip
+    known = mean_levels(pair), link.reference_noise, pair.reference_clip
     return task("plan", PaperPrediction, sensor, pair.motion, fit, *known)
 
 
 class PaperPrediction:
     def __init__(
-        self, sensor: Sensor, motion: Motion, fit: TobitFit, reference_noise: Array, clip: Array
+        self,
+        sensor: Sensor,
+        motion: Motion,
+        fit: TobitFit,
+        levels: Array,
+        reference_noise: Array,
+        clip: Array,
     ) -> None:
         self._sensor, self._clip = sensor, clip
         self._shift = motion.shift / sensor.cfa.period
@@ -40,7 +46,7 @@ class PaperPrediction:
         averaging = np.prod(fraction**2 + (1 - fraction) ** 2)
         noise_error = averaging * scaled_noise(reference_noise, fit.alpha1)
         leak = 1 / np.prod(1.5 * np.array(halo(sensor.cfa)))
-        self.findings = Findings(fit.alpha1, fit.alpha2, motion, noise_error, float(leak))
+        self.findings = Findings(fit.alpha1, fit.alpha2, motion, levels, noise_error, float(leak))
 
     def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
         source = reference.read(bilinear.source_box(outer, self._shift))

@@ -8,12 +8,15 @@ import numpy as np
 from dndx.calibration.tobit import tobit_graph
 from dndx.graphs.frames import Reader
 from dndx.graphs.pair import FramePair
-from dndx.graphs.tasks import Lazy
+from dndx.graphs.tasks import Lazy, task
 from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.debias import Debias
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
+from dndx.kernels.window import Window
+
+BLACK = 1e-4
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Findings:
     alpha1: Array
     alpha2: Array
     motion: Motion
+    levels: Array  # the reference's mean in each channel
     noise_error: Array  # (channel, 2): the reference's noise as it reaches the truth
     leak: float  # the share of the noisy frame's variance that the fits took up
 
@@ -58,6 +62,20 @@ class Prediction(Protocol):
 
     def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
         """A(truth) and flags for `box`. `noisy` covers `outer`, the box with the method's halo."""
+
+
+def mean_levels(pair: FramePair) -> Lazy:
+    """The reference's mean in each channel, roughly, and at least `BLACK`."""
+    return task("levels", _means, pair.thinned(0.3).reduce(_levels))
+
+
+def _levels(window: Window) -> Array:
+    planes = window.reference[:, ::4, ::4]
+    return np.stack([np.nansum(planes, axis=(1, 2), dtype=float), np.isfinite(planes).sum((1, 2))])
+
+
+def _means(totals: Array) -> Array:
+    return np.asarray(np.maximum(totals[0] / np.maximum(totals[1], 1), BLACK))
 
 
 def scaled_noise(reference_noise: Array, alpha1: Array) -> Array:

@@ -1,5 +1,6 @@
 """Shift estimation and ground truth as lazy functions of labelled arrays."""
 
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dndx.calibration.noise import estimate_noise
 from dndx.errors import UsageError
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.labelled import PLANES, array_pair, as_planes, for_each_frame, lazy_array
@@ -53,8 +55,8 @@ def ground_truth(
     reference: xr.DataArray,
     noisy: xr.DataArray,
     *,
-    noise: Noise,
-    reference_noise: Noise,
+    noise: Noise | None = None,
+    reference_noise: Noise | None = None,
     method: str = "matched",
     mask: xr.DataArray | None = None,
     cfa: str | None = None,
@@ -64,28 +66,36 @@ def ground_truth(
 
     Frames are (channel, y, x). A dimension that only `reference` has holds several references,
     which are averaged. Noise is (β1, β2), once or for each channel, or a dataset with `beta1` and
-    `beta2`. `mask` (y, x) is true where pixels are to be left out. The result has the variables
-    of `open_pairs`.
+    `beta2`; by default it is estimated from the frames. `mask` (y, x) is true where pixels are to
+    be left out. The result has the variables of `open_pairs`.
 
     >>> from dndx.simulation.pair import simulate_pair
-    >>> pair = simulate_pair(noise=(1e-3, 1e-5), reference_noise=(2e-5, 1e-8))
+    >>> pair = simulate_pair()
     >>> frames = pair.to_dataset().chunk()
-    >>> truth = ground_truth(
-    ...     frames.reference, frames.noisy, noise=(1e-3, 1e-5), reference_noise=(2e-5, 1e-8)
-    ... ).compute()
+    >>> truth = ground_truth(frames.reference, frames.noisy).compute()
     >>> pair.psnr(truth.ground_truth, truth.valid) > 50
     True
     """
     check_method(method)
 
+    def beta_of(frame: xr.DataArray, other: xr.DataArray, given: Noise | None) -> Lazy:
+        if given is None:
+            given = estimate_noise(frame, other, cfa=cfa, clip=clip).fillna(0)
+        return lazy_noise(given, frame)
+
     def one(
-        noisy: xr.DataArray, reference: xr.DataArray, mask: xr.DataArray | None, *noises: Noise
+        noisy: xr.DataArray,
+        reference: xr.DataArray,
+        mask: xr.DataArray | None,
+        noise: Noise | None,
+        reference_noise: Noise | None,
     ) -> xr.Dataset:
-        betas = [lazy_noise(beta, noisy) for beta in noises]
-        links = []
-        for frame in _unstacked(reference):
-            pair = array_pair(frame, noisy, cfa=cfa, clip=clip)
-            links.append(Link(pair.masked(_mask_frame(mask, noisy)), betas[0], betas[1]))
+        references = _unstacked(reference)
+        pairs = [array_pair(frame, noisy, cfa=cfa, clip=clip) for frame in references]
+        own = beta_of(noisy, references[0], noise)
+        inherited = beta_of(references[0], noisy, reference_noise)
+        left_out = _mask_frame(mask, noisy)
+        links = [Link(replace(pair, mask=left_out), own, inherited) for pair in pairs]
         return _as_dataset(TruthGraph(links, method), noisy)
 
     arguments = as_planes(reference), mask, noise, reference_noise

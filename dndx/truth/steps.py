@@ -13,6 +13,7 @@ from dndx.errors import UsageError
 from dndx.graphs.labelled import as_planes, clip_levels, colour_filter, for_each_frame
 from dndx.graphs.noise_argument import Noise, lazy_noise
 from dndx.graphs.pair import MAX_SHIFT
+from dndx.graphs.tasks import task
 from dndx.kernels import bilinear, guided
 from dndx.kernels.boxes import Box
 from dndx.kernels.debias import Debias
@@ -59,8 +60,8 @@ def shift(
         amounts = tuple(getattr(amount, "data", amount) for amount in amounts)
         reach = [MAX_SHIFT if isinstance(a, da.Array) else abs(float(a)) for a in amounts]
         depth = (np.ceil(reach / period) + 1).astype(int).tolist()
-        lazy = da.stack([da.asarray(a).astype(float) for a in amounts]).rechunk(-1) / period
-        moved = _overlapped(_shift_block, "shift", [frame.data], depth, lazy.to_delayed()[0], depth)
+        amount = task("shift", np.divide, amounts, period)
+        moved = _overlapped(_shift_block, "shift", [frame.data], depth, amount, depth)
         return frame.copy(data=moved)
 
     return _like(planes, for_each_frame(one, as_planes(planes), shift_y, shift_x))

@@ -7,7 +7,7 @@ import numpy as np
 from dndx.graphs.pair import MAX_SHIFT
 from dndx.kernels.residual import ResidualSums
 from dndx.kernels.types import Array
-from dndx.truth.prediction import Findings, Prediction, Sensor
+from dndx.truth.prediction import BLACK, Findings, Prediction, Sensor
 from dndx.truth.summary import TruthSummary, Verdict
 
 # Decibels by which the truth should beat the noisy frame. Denoisers gain about 8.
@@ -59,14 +59,13 @@ def _faults(
 ) -> Iterator[tuple[Verdict, str]]:
     shares, gain = sums.fractions(), float(np.median(found.alpha1))
     ratio = gain / nominal if nominal else 1.0
-    is_black = np.all(sums.level - found.alpha2 < np.sqrt(4 * found.noise_error[:, 1]))
     if shares["clipped"] > 0.15:
         yield (
             "poor" if shares["clipped"] > 0.6 else "fair",
             f"The reference is clipped on {shares['clipped']:.0%} of the frame. Reshoot with an "
             "exposure that keeps highlights and shadows in range.",
         )
-    if ratio > 8 or (is_black and shares["valid"]):
+    if ratio > 8 or found.levels.max() < 3 * BLACK:
         yield "poor", "The reference is too dark to tell the scene. Reshoot it with more light."
         return
     if shares["moved"] > 0.8 or sums.explained() < _SAME_SCENE or ratio < 1 / 8:
@@ -79,8 +78,8 @@ def _faults(
     if shares["moved"] > 0.25:
         yield (
             "poor" if shares["moved"] > 0.5 else "fair",
-            f"There is too much motion: {shares['moved']:.0%} of the scene changed. Reshoot a "
-            "still scene, with the frames in quick succession.",
+            f"There is too much motion: {shares['moved']:.0%} of the picture changed, or lies "
+            "in the reference's flare. Reshoot a still scene, with the frames in quick succession.",
         )
     if found.motion.misfit > 0.3:
         yield (

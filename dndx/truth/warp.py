@@ -16,8 +16,8 @@ from dndx.truth.prediction import Sensor
 
 # Plane pixels around its source that defect detection looks at.
 _CONTEXT = 2
-# Sensor pixels: a site this near to the reference's border lacks too many taps.
-_BORDER = 1.0
+# Sensor pixels: a site this near to the reference's border lacks taps, and hides defects.
+_BORDER = 1.5
 _AROUND = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
 

@@ -1,0 +1,91 @@
+"""How close the ground truth comes to the latent image, beside the plain script's.
+
+Simulated DNG files go through `dndx.run`, so noise and motion are measured and not given.
+Usage: accuracy.py [--shape 768x1024]
+"""
+
+import argparse
+import logging
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import plain
+import skimage.data
+from PIL import Image
+
+import dndx
+from dndx.simulation.folder import read_arrays
+from dndx.simulation.pair import latent_psnr
+
+PICTURES = ("astronaut", "coffee", "chelsea", "rocket")
+ISOS = (800, 3200, 12800, 25600)
+SHOOTS = {
+    "still": {},
+    "turned, with a moved object and hot pixels": {
+        "rotation": 0.1,
+        "moved_object": True,
+        "hot_pixels": 0.0005,
+    },
+}
+
+
+def plain_truth(folder, frame):
+    scene = folder / frame["scene"]
+    files = scene / f"{frame['scene']}-reference.dng", scene / f"{frame['name']}.dng"
+    return plain.ground_truth(*map(plain.read, files))[0]
+
+
+def figures(folder, store, frame, peer):
+    pair = dndx.open_pairs(store, name=frame["name"]).isel(pair=0).compute()
+    answer = read_arrays(folder, frame["scene"], frame["name"])
+    latent, truth, valid = answer["latent"], pair.ground_truth.values, pair.valid.values
+    moved = np.broadcast_to(answer.get("moved", False), valid.shape)
+    psnr = latent_psnr(truth, latent, valid)
+    errors = (truth - latent)[valid], (pair.noisy.values - latent)[valid]
+    return {
+        "PSNR on valid pixels, dB": psnr,
+        "lead over the plain script, dB": psnr - latent_psnr(peer, latent, valid),
+        "the same on all pixels, dB": latent_psnr(truth, latent) - latent_psnr(peer, latent),
+        "error of truth_psnr, dB": abs(float(pair.truth_psnr) - psnr),
+        "error of the shift, pixels": max(
+            abs(float(pair[name]) - frame[name]) for name in ("shift_y", "shift_x")
+        ),
+        "correlation of error and noise": np.corrcoef(*errors)[0, 1],
+        "still pixels kept": valid[~moved].mean(),
+        **({"moved pixels masked": 1 - valid[moved].mean()} if moved.any() else {}),
+    }
+
+
+def report(title, rows):
+    print(f"\n{title}: {len(rows)} pairs")
+    print(f"{'':32}" + "".join(f"{name:>9}" for name in ("mean", "median", "least", "most")))
+    for name in rows[0]:
+        values = [row[name] for row in rows]
+        summary = (f(values) for f in (np.mean, np.median, min, max))
+        print(f"{name:32}" + "".join(f"{value:9.3f}" for value in summary))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shape", default="768x1024")
+    shape = tuple(map(int, parser.parse_args().shape.split("x")))
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as scratch:
+        pictures = [Path(scratch, f"{name}.png") for name in PICTURES]
+        for path in pictures:
+            Image.fromarray(getattr(skimage.data, path.stem)()).save(path)
+        scenes = ["photograph", "photograph", *pictures]
+        for number, (title, flaws) in enumerate(SHOOTS.items()):
+            folder, store = Path(scratch, f"shoot{number}"), Path(scratch, f"{number}.zarr")
+            shoot = dndx.simulate(folder, scenes, isos=ISOS, shape=shape, **flaws)
+            frames = [frame for frame in shoot.frames if frame["role"] == "noisy"]
+            peers = [plain_truth(folder, frame) for frame in frames]
+            for method in ("matched",) if flaws else ("paper", "matched"):
+                assert not dndx.run(folder, store, method=method).failures
+                rows = [figures(folder, store, *both) for both in zip(frames, peers, strict=True)]
+                report(f"{method}, {title}", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+import cv2
+import numpy as np
+import pytest
+from scipy import integrate, ndimage, stats
+
+from dndx.kernels import bilinear, cells
+from dndx.kernels.boxes import Box
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.debias import Debias, clipped_mean
+from dndx.kernels.guided import guided_filter
+from dndx.kernels.kriging import Layout, generic_kernels
+from dndx.kernels.motion import Motion
+from dndx.kernels.resample import Resampler
+
+
+def picture(seed, shape=(90, 130)):
+    smooth = ndimage.gaussian_filter(np.random.default_rng(seed).random(shape), 3)
+    return (smooth + 0.4 * (smooth > 0.5)).astype(np.float32)
+
+
+@pytest.mark.parametrize(("radius", "eps"), [(1, 1e-3), (8, 1e-2), (40, 1e-2)])
+def test_the_guided_filter_agrees_with_opencv(radius, eps):
+    guide, source = picture(0), picture(1)
+    expected = cv2.ximgproc.guidedFilter(guide, source, radius, eps)
+    np.testing.assert_allclose(guided_filter(guide, source, radius, eps), expected, atol=1e-4)
+
+
+def test_masked_pixels_do_not_bleed_through_the_guided_filter():
+    guide = picture(0)
+    source = 0.3 * guide + 0.1
+    holed = source.copy()
+    holed[30:36, 50:56] = np.nan
+    np.testing.assert_allclose(guided_filter(guide, holed, 8, 1e-9), source, atol=1e-3)
+
+
+@pytest.mark.parametrize("beta", [(2e-5, 1e-8), (1e-3, 1e-5), (0.1, 1e-2)])
+@pytest.mark.parametrize("clip", [(0, 1), (-0.03, 0.9)])
+def test_the_clipped_mean_agrees_with_quadrature(beta, clip):
+    levels = np.array([0, 1e-4, 0.003, 0.05, 0.5, 0.88, 0.97, 1.0], np.float32)
+    expected = []
+    for y in levels.astype(float):
+        sigma = np.sqrt(beta[0] * y + beta[1])
+        z = np.linspace(-9, 9, 20001)
+        expected.append(integrate.simpson(np.clip(y + sigma * z, *clip) * stats.norm.pdf(z), x=z))
+    np.testing.assert_allclose(clipped_mean(levels, beta, clip), expected, atol=1e-7)
+    Debias(np.array(beta), np.array(clip)).forward(levels)
+    np.testing.assert_allclose(levels, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("beta", [(1e-3, 1e-5), (0.1, 1e-2)])
+def test_the_inverse_undoes_the_clipped_mean(beta):
+    levels = np.linspace(0, 1, 1001)
+    means = clipped_mean(levels, beta, (0, 1)).astype(np.float32)
+    Debias(np.array(beta), np.array([0, 1])).inverse(means)
+    np.testing.assert_allclose(means, levels, atol=3e-5)
+
+
+@pytest.mark.parametrize("shift", [(0.3, -0.8), (-2.25, 4.0)])
+def test_the_bilinear_shift_agrees_with_scipy(shift):
+    plane, box = picture(2), Box(10, 10, 70, 100)
+    source = plane[bilinear.source_box(box, np.array(shift)).within(Box.whole(plane.shape))]
+    moved = bilinear.interpolate(np.ascontiguousarray(source), np.array(shift))
+    np.testing.assert_allclose(
+        moved, ndimage.shift(plane, shift, order=1)[10:70, 10:100], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("cfa", ["GRBG", "xtrans", "quad", "mono"])
+def test_generic_kernels_follow_a_turning_scene_without_seams(cfa):
+    cfa, size = ColourFilter.parse(cfa), (240, 360)
+    layout = Layout(cfa)
+    motion = Motion([(0.4, -1.3), (0, 0.6), (-0.6, 0)], size)
+    gains = 1 + 0.3 * layout.colours[:, None, None]
+
+    def frame(y, x):
+        return (gains * cfa.split(2 + np.sin(y / 9) * np.cos(x / 7))).astype(np.float32)
+
+    y, x = np.indices(size)
+    back = motion.at(y, x)
+    reference, expected = frame(y, x), frame(y - back[..., 0], x - back[..., 1])
+    table = generic_kernels(layout, reference.mean(axis=(1, 2)), 1)
+    resampler, whole = Resampler(layout, motion, table, 128), Box.whole(reference.shape)
+    box = whole.grown(-8)
+    moved = resampler.apply(reference, whole, box, resampler.tiles(box))
+    error = moved - expected[box.within(whole)]
+    assert np.abs(error).max() < 0.1 * np.abs(reference - expected).max()
+
+
+def test_cell_sums_are_weighted_sums_without_flagged_or_hot_pixels():
+    rng = np.random.default_rng(0)
+    means = np.stack([picture(3, (37, 42)), picture(4, (37, 42))])
+    noisy = (means + rng.normal(0, 0.01, means.shape)).astype(np.float32)
+    reasons = (rng.random(means.shape) < 0.1).astype(np.uint8)
+    noisy[0, 9, 9] += 0.5
+    sums = cells.cell_sums(means, noisy, reasons, np.array([(1e-3, 1e-4)] * 2), 4, 0.1).channels
+    slopes = (ndimage.correlate1d(means, [1, 0, -1], axis, mode="nearest") for axis in (1, 2))
+    weight = (reasons == 0) / (1e-3 * means + 1e-4 + sum((0.025 * s) ** 2 for s in slopes))
+    weight[0, 9, 9] = weight[..., 0] = weight[..., -1] = 0
+    products = np.pad(weight * means * (means - noisy), [(0, 0), (0, 3), (0, 2)])
+    expected = products.reshape(2, 10, 4, 11, 4).sum(axis=(2, 4))
+    np.testing.assert_allclose(sums[cells.WMR], expected, atol=1e-3)

@@ -1,0 +1,82 @@
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+import dndx
+from dndx.simulation.options import Changes
+from dndx.simulation.pair import simulate_pair
+
+NOISE = (1.3e-3, 1e-5)
+STAGES = {
+    "shift estimate": lambda f: dndx.estimate_shift(f.reference, f.noisy),
+    "shift": lambda f: dndx.shift(f.reference, 3.3, -0.7),
+    "lazy shift": lambda f: dndx.shift(
+        f.reference, dndx.estimate_shift(f.reference, f.noisy).shift_y, 0
+    ),
+    "guided filter": lambda f: dndx.guided_filter(f.reference, f.noisy, radius=7),
+    "clipped mean": lambda f: dndx.clipped_mean(f.reference, dndx.estimate_noise(f.noisy)),
+    "its inverse": lambda f: dndx.inverse_clipped_mean(f.reference, NOISE),
+    "paper": lambda f: dndx.ground_truth(f.reference, f.noisy, method="paper"),
+    "matched": lambda f: dndx.ground_truth(f.reference, f.noisy),
+}
+
+
+@pytest.fixture(scope="module")
+def frames():
+    changes = Changes(gain=0.97, shift=(2.6, -1.3), moved_object=True)
+    pair = simulate_pair(shape=(192, 256), noise=NOISE, changes=changes)
+    return pair.to_dataset()[["reference", "noisy"]]
+
+
+def unevenly_chunked(frames, seed):
+    rng = np.random.default_rng(seed)
+
+    def sizes(length, cuts):
+        edges = np.sort(rng.choice(np.arange(1, length), cuts, replace=False))
+        return tuple(np.diff([0, *edges, length]).tolist())
+
+    cuts = {"channel": 1, "y": 2, "x": 2}
+    return frames.map(lambda a: a.chunk({d: sizes(a.sizes[d], n) for d, n in cuts.items()}))
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_is_lazy_and_indifferent_to_chunks_and_scheduler(name, frames, no_compute, client):
+    with no_compute():
+        graphs = [STAGES[name](f) for f in (frames, *(unevenly_chunked(frames, s) for s in (0, 1)))]
+    assert all(map(dask.is_dask_collection, graphs))
+    expected = graphs[0].compute(scheduler="synchronous")
+    for graph, scheduler in zip(graphs[1:], ("threads", client), strict=True):
+        xr.testing.assert_allclose(graph.compute(scheduler=scheduler), expected, rtol=0, atol=1e-5)
+
+
+def test_a_pixel_of_a_terabyte_needs_only_its_neighbourhood():
+    shape, chunks = (4, 250_000, 250_000), (4, 2000, 2000)
+    huge = xr.DataArray(da.full(shape, 0.25, np.float32, chunks=chunks), dims=("channel", "y", "x"))
+    assert float(dndx.clipped_mean(huge, NOISE)[1, 123_456, 200_000]) == pytest.approx(0.25)
+
+
+def test_stages_run_along_further_dimensions(frames):
+    moved = frames.assign(noisy=frames.noisy.roll(x=3))
+    both = xr.concat([frames, moved], "pair").assign_coords(scene=("pair", ["a", "b"]))
+    found = dndx.estimate_shift(both.reference, both.noisy).compute()
+    assert found.scene.values.tolist() == ["a", "b"]
+    np.testing.assert_allclose(found.shift_x, [-1.3, 4.7], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: dndx.ground_truth(f.reference, f.noisy[..., 1:]), "frames of one shape"),
+        (lambda f: dndx.ground_truth(f.reference, f.noisy, method="best"), "'best' is no method"),
+        (lambda f: dndx.ground_truth(f.reference, f.noisy, noise=(-1, 0)), "neither negative"),
+        (lambda f: dndx.ground_truth(f.reference, f.noisy, mask=f.noisy[0, 1:]), "mask has shape"),
+        (lambda f: dndx.estimate_shift(f.reference.values, f.noisy), "not ndarray"),
+        (lambda f: dndx.estimate_shift(f.reference[:3], f.noisy[:3]), "3 channels"),
+        (lambda f: dndx.guided_filter(f.reference, f.noisy, radius=0), "must be positive"),
+    ],
+)
+def test_a_wrong_call_says_what_to_give(call, message, frames):
+    with pytest.raises(ValueError, match=message):
+        call(frames)
