@@ -13,9 +13,7 @@ from dndx.errors import Failure, UsageError
 @click.argument("store")
 @click.option("--camera", multiple=True, metavar="NAME", help="Only this camera's pairs.")
 @click.option("--scene", multiple=True, metavar="NAME", help="Only this scene's pairs.")
-@click.option(
-    "--iso", multiple=True, type=int, metavar="ISO", help="Only the pairs of this ISO."
-)
+@click.option("--iso", multiple=True, type=int, metavar="ISO", help="Only the pairs of this ISO.")
 @click.option("--name", multiple=True, metavar="NAME", help="Only the noisy frame of this name.")
 @click.option("--port", default=0, type=click.IntRange(0, 65535), help="By default any free one.")
 @click.option("--no-browser", is_flag=True, help="Print the editor's address, and open nothing.")
