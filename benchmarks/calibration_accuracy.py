@@ -1,6 +1,6 @@
 """How close the calibration comes to a known noise level function, and whether its intervals cover.
 
-    python benchmarks/calibration_accuracy.py [--trials 8] [WORD ...]
+    python benchmarks/calibration_accuracy.py [--trials 16] [WORD ...]
 
 Each case is one simulated pair or frame of 512 by 768 pixels, calibrated by itself. Words choose
 the cases whose names contain them.
@@ -108,7 +108,7 @@ def judge(results, iso):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""])
-    parser.add_argument("--trials", type=int, default=8)
+    parser.add_argument("--trials", type=int, default=16)
     options = parser.parse_args()
     dask.config.set(scheduler="sync")
     print("| Case | Φ | worst | covered | Reference: Φ | worst | covered | Φ to Foi |")

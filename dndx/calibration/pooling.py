@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dndx.calibration.survey import FrameSurvey
-from dndx.kernels.iso_model import noise_at_iso
+from dndx.kernels.iso_model import model_error, noise_at_iso
 from dndx.kernels.iso_tie import Tied, tie_to_iso
 from dndx.kernels.level_sets import Curve
 from dndx.kernels.noise_fit import disagreement, fit_curves
@@ -15,9 +15,6 @@ from dndx.kernels.noise_line import unclipped
 from dndx.kernels.types import Array
 
 Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
-
-# What the model over ISO is trusted to, in β1 and β2.
-MODEL_ERROR = np.array([0.05, 0.5])
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ def interpolate(known: dict[int, IsoResult], iso: int) -> IsoResult:
     beta = noise_at_iso({k: result.beta for k, result in known.items()}, iso)
     nearest = known[min(known, key=lambda k: abs(np.log(k / iso)))]
     relative = nearest.stderr / np.maximum(nearest.beta, 1e-30)
-    return IsoResult(beta, beta * np.hypot(MODEL_ERROR, relative), "interpolated")
+    return IsoResult(beta, beta * np.hypot(model_error(known, iso), relative), "interpolated")
 
 
 def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:

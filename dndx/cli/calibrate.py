@@ -44,6 +44,7 @@ def command(store: str, as_json: bool, cluster: ClusterOptions, **options: Any) 
     """Measure the noise of each camera, ISO and channel in STORE.
 
     Variance = beta1 * intensity + beta2. Charts, flat fields and ordinary scenes all serve.
+    Foi's estimator is a cross-check on charts; elsewhere it takes texture for noise.
     """
     from dndx.pipeline.calibrate import calibrate
     from dndx.store.store import Store

@@ -16,7 +16,7 @@ def surroundings(plane: Array) -> tuple[Array, Array]:
     """Mean and squared edge strength of the 5×5 ring; `RING_MARGIN` smaller on every side."""
     shape = tuple(max(side - 2 * RING_MARGIN, 0) for side in plane.shape)
     mean, edge = np.empty(shape, np.float32), np.empty(shape, np.float32)
-    _surroundings(np.require(plane, np.float32, "CW"), mean, edge)
+    _surroundings(np.require(plane, np.float32, ("C", "W")), mean, edge)
     return mean, edge
 
 

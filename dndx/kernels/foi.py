@@ -11,8 +11,8 @@ from dndx.kernels.level_sets import Curve, LevelSets
 from dndx.kernels.types import Array
 
 _ROOT_3 = 3**0.5
-_LOW_PASS = np.float32([1 + _ROOT_3, 3 + _ROOT_3, 3 - _ROOT_3, 1 - _ROOT_3]) / 8  # Daubechies 2
-_HIGH_PASS = _LOW_PASS[::-1] * np.float32([1, -1, 1, -1]) * np.float32(2**0.5)
+_LOW_PASS = np.array([1 + _ROOT_3, 3 + _ROOT_3, 3 - _ROOT_3, 1 - _ROOT_3], "f4") / 8  # Daubechies 2
+_HIGH_PASS = _LOW_PASS[::-1] * np.array([1, -1, 1, -1], "f4") * np.float32(2**0.5)
 _SCATTER = 1.1  # relative variance of the mean of two squares whose roots correlate by 0.32
 _EDGE_LIMIT = 27  # in variances of a pixel: three times what noise alone gives
 

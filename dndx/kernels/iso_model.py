@@ -1,6 +1,6 @@
 """Noise at an ISO that was not measured."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -33,3 +33,8 @@ def noise_at_iso(measured: Mapping[int, Array], iso: float) -> Array:
     return np.stack(
         [beta1 + slope1 * (iso - nearest), beta2 + slope2 * (iso**2 - nearest**2)], axis=-1
     )
+
+
+def model_error(measured: Collection[int], iso: float) -> Array:
+    """Relative standard errors of β1 and β2. A camera's outermost ISOs often break the rule."""
+    return np.array([0.05, 0.3] if min(measured) <= iso <= max(measured) else [0.25, 0.7])

@@ -39,9 +39,8 @@ def noise_curve(
     middle = (1 - is_falling) * sizes[0] / sum(sizes)
 
     def measured(energy: Array) -> Array:
-        return (
-            energy[ALL] if is_correlated else middle * energy[MIDDLE] + (1 - middle) * energy[FINE]
-        )
+        mixed = middle * energy[MIDDLE] + (1 - middle) * energy[FINE]
+        return np.asarray(energy[ALL] if is_correlated else mixed)
 
     own = measured(cells.energy[frame])
     shared = measured(cells.shared) * (flat.gain if frame else 1 / flat.gain) * is_pair

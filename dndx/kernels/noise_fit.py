@@ -22,7 +22,7 @@ class NoiseFit:
 
     @property
     def stderr(self) -> Array:
-        return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return np.asarray(np.diagonal(self.covariance, axis1=-2, axis2=-1) ** 0.5)
 
     def usable(self, least_beta2: float = 0.0) -> Array:
         """β with both parts positive. Rounding to counts sets `least_beta2`.
@@ -74,7 +74,7 @@ def disagreement(beta: Array, other: Array) -> Array:
     """
     y = (np.arange(1000) + 0.5) / 1000
     ratio = np.sqrt((beta[..., :1] * y + beta[..., 1:]) / (other[..., :1] * y + other[..., 1:]))
-    phi: Array = sum(np.sqrt(np.mean((r - 1) ** 2, axis=-1)) for r in (ratio, 1 / ratio)) / 2
+    phi: Array = np.sqrt(np.mean(np.square([ratio - 1, 1 / ratio - 1]), axis=-1)).mean(axis=0)
     return phi
 
 

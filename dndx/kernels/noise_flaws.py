@@ -45,7 +45,7 @@ def row_variance(cells: Cells, flat: Flatness) -> float:
     def products(values: Array) -> Array:
         """Over all pairs of different cells, for each row of cells."""
         sums = np.bincount(index, values.ravel()) ** 2 - np.bincount(index, values.ravel() ** 2)
-        return sums.reshape(-1, len(weight)).sum(axis=1)
+        return np.asarray(sums.reshape(-1, len(weight)).sum(axis=1))
 
     found = np.array([products(weight * coefficient) for coefficient in stripes])
     pairs = np.broadcast_to(products(weight), found.shape)

@@ -48,6 +48,6 @@ def _polish(
         weight /= weight.sum()
         x0, y0 = (0, 0) if through_zero else (weight @ x, weight @ y)
         if (leverage := weight @ (x - x0) ** 2) > 0:
-            slope = weight @ ((x - x0) * (y - y0)) / leverage
-            offset = y0 - slope * x0
+            slope = float(weight @ ((x - x0) * (y - y0)) / leverage)
+            offset = float(y0 - slope * x0)
     return float(slope), float(offset)

@@ -54,7 +54,7 @@ def tabulate(
     rules = np.stack([np.interp(level, start.levels, limit) for limit in limits], axis=1)
     # Beyond the brightest group the noise goes on growing.
     rules[:, :2] *= np.sqrt(np.maximum(level / max(start.levels[-1], start.top / 100), 1))[:, None]
-    planes = [np.require(plane, np.float32, "CW") for plane in (reference, noisy)]
+    planes = [np.require(plane, np.float32, ("C", "W")) for plane in (reference, noisy)]
     settings = np.array([start.gain, start.offset, start.top, *reference_clip, *noisy_clip], "f4")
     ring, edge = surroundings(planes[0])
     noisy_ring = surroundings(planes[1])[0]

@@ -15,6 +15,7 @@ from dndx.pipeline.surveys import survey
 from dndx.pipeline.visits import plan_visits
 from dndx.store.captures import read_captures
 from dndx.store.noise import CameraNoise, read_noise, write_noise
+from dndx.store.schema import Kind
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
@@ -68,7 +69,8 @@ def calibrate(
             else:
                 _warn(cameras[-1])
                 write_noise(opened, cameras[-1])
-        _forget(opened, {visit.slot for visit in visits}, by_camera)
+        _forget(opened, "surveys", {visit.slot for visit in visits})
+        _forget(opened, "noise", set(by_camera))
     exported = export_cameras(cameras, by_camera, Path(export)) if export is not None else []
     return CalibrationResult(cameras, surveyed.read, exported, failures)
 
@@ -90,7 +92,7 @@ def _remembered(stored: dict[str, CameraNoise]) -> dict[str, Camera]:
 def _match(
     sources: CameraSource | Iterable[CameraSource], names: Iterable[str]
 ) -> dict[str, Camera]:
-    matched = {}
+    matched: dict[str, Camera] = {}
     for source in [sources] if isinstance(sources, str | Path | Camera) else sources:
         camera = load_camera(source)
         if not (found := [name for name in names if camera.answers_to(name)]):
@@ -109,10 +111,9 @@ def _warn(noise: CameraNoise) -> None:
             logger.warning("%s, ISO %d: %s", noise.camera, iso, remark)
 
 
-def _forget(store: Store, slots: set[str], cameras: Iterable[str]) -> None:
-    """Remove what was found of frames and cameras that the store no longer has."""
-    for kind, current in (("surveys", slots), ("noise", set(cameras))):
-        for slot, entry in store.entries(kind).items():
-            if slot not in current:
-                store.remove(entry)
-        store.tidy(kind)
+def _forget(store: Store, kind: Kind, current: set[str]) -> None:
+    """Remove what was found of frames or cameras that the store no longer has."""
+    for slot, entry in store.entries(kind).items():
+        if slot not in current:
+            store.remove(entry)
+    store.tidy(kind)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from dndx.calibration.camera_file import Camera
-from dndx.calibration.pooling import MODEL_ERROR, IsoResult, interpolate, pool
+from dndx.calibration.pooling import IsoResult, interpolate, pool
 from dndx.calibration.remarks import dark_remarks, digital_gain, remarks
 from dndx.capture import Capture
 from dndx.errors import DndxError
+from dndx.kernels.iso_model import model_error
 from dndx.kernels.level_sets import channel_groups
 from dndx.pipeline.surveys import Surveyed
 from dndx.store.groups import fingerprint, plain
@@ -78,7 +79,7 @@ def _from_frames(known: dict[int, IsoResult], iso: int, channels: int) -> IsoRes
 
 def _from_file(camera: Camera, iso: int, channels: Sequence[str]) -> IsoResult:
     beta, entry = camera.noise_at(iso), camera.noise.get(iso)
-    stderr = beta * MODEL_ERROR
+    stderr = beta * model_error(camera.noise, iso)
     if entry and entry.beta1_stderr is not None and entry.beta2_stderr is not None:
         stderr[:, 0], stderr[:, 1] = entry.beta1_stderr, entry.beta2_stderr
     if camera.colour_filter.channels != tuple(channels):
