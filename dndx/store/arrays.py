@@ -9,49 +9,15 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
-import google_crc32c
 import numpy as np
-from numcodecs import VLenUTF8, blosc
 
 from dndx.errors import DndxError
 from dndx.kernels.boxes import Box
 from dndx.kernels.types import Array
+from dndx.store.encoding import decode, describe, encode
 from dndx.store.files import Files
 
 METADATA = "zarr.json"
-
-
-def describe(
-    dtype: np.dtype[Any],
-    shape: tuple[int, ...],
-    chunks: tuple[int, ...],
-    dims: tuple[str, ...],
-    attributes: Mapping[str, Any],
-) -> dict[str, Any]:
-    """The Zarr metadata of an array."""
-    is_text = dtype.kind in "UOT"
-    packing = {"typesize": dtype.itemsize, "cname": "lz4", "clevel": 5, "blocksize": 0}
-    codecs: list[dict[str, Any]] = [
-        {"name": "bytes", "configuration": {"endian": "little"}},
-        {"name": "blosc", "configuration": {**packing, "shuffle": _shuffle(dtype)[0]}},
-    ]
-    if is_text:
-        codecs = [{"name": "vlen-utf8", "configuration": {}}]
-    return {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": list(shape),
-        "data_type": "string" if is_text else dtype.name,
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [max(n, 1) for n in chunks]},
-        },
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": "" if is_text else {"f": "NaN", "b": False}.get(dtype.kind, 0),
-        "codecs": [*codecs, {"name": "crc32c"}],
-        "dimension_names": list(dims),
-        "attributes": dict(attributes),
-    }
 
 
 def small_array_files(
@@ -61,7 +27,7 @@ def small_array_files(
     metadata = describe(values.dtype, values.shape, values.shape, dims, attributes)
     files = {f"{path}/{METADATA}": json.dumps(metadata).encode()}
     if values.size:
-        files[f"{path}/c" + ".0" * values.ndim] = _encode(values)
+        files[f"{path}/c" + ".0" * values.ndim] = encode(values)
     return files
 
 
@@ -124,7 +90,7 @@ class StoredArray:
             make = np.empty if part == chunk else np.zeros
             padded = make(self._chunks, self.metadata["data_type"])
             padded[part.within(chunk)] = values[part.within(box)]
-            encoded[f"{self.path}/{name}"] = _encode(padded)
+            encoded[f"{self.path}/{name}"] = encode(padded)
         self.files.write(encoded)
 
     def _covering(self, box: Box) -> dict[str, Box]:
@@ -142,13 +108,9 @@ class StoredArray:
     def _decode(self, name: str, content: bytes | None) -> Array:
         if content is None:
             raise self._damage(name, "is missing")
-        packed = content[:-4]
-        if not packed or _checksum(packed) != content[-4:]:
+        values = decode(content, self.metadata["data_type"], self._chunks)
+        if values is None:
             raise self._damage(name, "is damaged")
-        if self.metadata["data_type"] == "string":
-            return np.reshape(VLenUTF8().decode(packed), self._chunks)
-        values = np.empty(self._chunks, self.metadata["data_type"])
-        blosc.decompress(packed, values.reshape(-1).view(np.uint8))
         return values
 
     def _damage(self, name: str, fault: str) -> DndxError:
@@ -164,21 +126,3 @@ class StoredArray:
             f"{self.owner}: the file {self.path}/{name} in {self.files.url} {fault}. Delete the "
             f"folder {group} there and run the command that made it again."
         )
-
-
-def _shuffle(dtype: np.dtype[Any]) -> tuple[str, int]:
-    # Counts leave their top bits empty, which shuffling bits finds; floats gain nothing from it.
-    return ("shuffle", blosc.SHUFFLE) if dtype.kind == "f" else ("bitshuffle", blosc.BITSHUFFLE)
-
-
-def _checksum(packed: bytes) -> bytes:
-    return int(google_crc32c.value(packed)).to_bytes(4, "little")
-
-
-def _encode(values: Array) -> bytes:
-    if values.dtype.kind in "UOT":
-        packed = bytes(VLenUTF8().encode(values.astype(object).reshape(-1)))
-    else:
-        flat = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1)
-        packed = blosc.compress(flat, b"lz4", 5, _shuffle(values.dtype)[1])
-    return bytes(packed + _checksum(packed))

@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike, DTypeLike
 import dndx
 from dndx.errors import DndxError
 from dndx.store import schema
-from dndx.store.arrays import METADATA, StoredArray, describe, small_array_files
+from dndx.store.arrays import METADATA, StoredArray, small_array_files
+from dndx.store.encoding import describe
 from dndx.store.files import Files
 from dndx.store.systems import is_partial
 

@@ -76,10 +76,11 @@ def test_a_job_that_crashes_its_worker_does_not_take_its_neighbour_along(tmp_pat
 
     jobs = [Job(f.__name__, partial(task, "step", f)) for f in (neighbour, crash)]
     options = {"n_workers": 1, "threads_per_worker": 2, "silence_logs": logging.CRITICAL}
+    options["scheduler_kwargs"] = {"dashboard": False}
     patient = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1h"}
     with (
         dask.config.set({f"distributed.{name}": value for name, value in patient.items()}),
-        distributed.Client(host="127.0.0.1", dashboard_address=None, **options),
+        distributed.Client(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options),
     ):
         outcome = run_jobs("stage", jobs)
     assert outcome.results == {0: "done"}
