@@ -56,6 +56,11 @@ def _means(summary: xr.Dataset, metric: str, title: str, digits: int) -> Table:
     table = _grid(title, figures, cell)
     if metric == "psnr_corrected":
         table.best.clear()
+        if (figures["crops"] < summary["crops"].sel(metric="psnr")).any():
+            table.notes.append(
+                "Crops on which a denoiser comes too near the truth's own error are left out, "
+                "which lowers its mean."
+            )
     if ((figures["crops"] > 0) & (figures["crops"] < most)).any():
         table.notes.append(
             "(n of m): a mean over only n of the m crops, not to be compared with others."
