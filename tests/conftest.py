@@ -3,6 +3,8 @@ from pathlib import Path
 import dask
 import pytest
 
+import dndx
+
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
@@ -39,3 +41,9 @@ def no_compute():
         raise AssertionError("building the graph computed something")
 
     return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="session")
+def demo_folder(tmp_path_factory):
+    """What `dndx demo` leaves. Copy it before changing it."""
+    return dndx.demo(tmp_path_factory.mktemp("demo")).shoot.parent

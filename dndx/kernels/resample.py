@@ -31,7 +31,9 @@ class Resampler:
         y, x = np.meshgrid(*(np.linspace(0, n, 9) for n in motion.size))
         steps = motion.at(y + 1, x) - motion.at(y, x), motion.at(y, x + 1) - motion.at(y, x)
         slopes = np.abs(steps).mean(axis=(1, 2)).max(axis=1) * layout.cfa.period
-        self.tile = 2 ** np.clip(np.log2(_STEP / (slopes + 1e-9)), (3, 4), (6, 8)).astype(int)
+        # Rows of fewer than 16 pixels are several times slower, so only a strong turn gets them.
+        least = (3, 4) if 16 * slopes.max() < 2.5 * _STEP else (2, 3)
+        self.tile = 2 ** np.clip(np.log2(_STEP / (slopes + 1e-9)), least, (6, 8)).astype(int)
         # Kernels are fitted for each kind of near site. A shift of about half a pixel must not
         # leave a sliver of the frame to a second kind, with too few pixels to fit.
         self._lean = np.clip(np.rint(motion.shift) - motion.shift, -0.25, 0.25)

@@ -1,0 +1,66 @@
+"""What the whole-process benchmarks share: 36-megapixel pairs, and a command's time and memory."""
+
+import contextlib
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+DNDX = [sys.executable, "-m", "dndx"]
+SIMULATED = 8
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_bytes: int  # resident, summed over the command and all its children
+
+    def __str__(self):
+        return f"{self.seconds:6.1f} s {self.peak_bytes / 1e9:5.2f} GB"
+
+
+def cost_of(*queues):
+    """Run the commands of each queue in turn, and the queues side by side."""
+    start, peak = time.perf_counter(), 0
+    waiting, running = [list(queue) for queue in queues], {}
+    while running or any(waiting):
+        for i, queue in enumerate(waiting):
+            if i in running and running[i].poll() is not None:
+                if (ended := running.pop(i)).returncode:
+                    raise SystemExit(f"{ended.args} failed; run it to see why.")
+            if i not in running and queue:
+                quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+                running[i] = psutil.Popen([str(word) for word in queue.pop(0)], **quiet)
+        with contextlib.suppress(psutil.Error):
+            family = [p for root in running.values() for p in (root, *root.children(True))]
+            peak = max(peak, sum(process.memory_info().rss for process in family))
+        time.sleep(0.1)
+    return Cost(time.perf_counter() - start, peak)
+
+
+def full_size_shoot(folder):
+    """A folder of simulated pairs of 4912 × 7360 DNG files, made on the first call."""
+    shoot = Path(folder, "shoot")
+    if len(list(shoot.glob("*/*.dng"))) != 2 * SIMULATED:
+        options = ["--scene", "photograph", "--count", SIMULATED, "--iso", 3200, "--shape", "full"]
+        cost_of([[*DNDX, "simulate", shoot, *options]])
+        for answer in shoot.glob("*/*.npz"):
+            answer.unlink()
+    return shoot
+
+
+def run_cost(source, store, *options):
+    """`dndx run` into a new store."""
+    shutil.rmtree(store, ignore_errors=True)
+    return cost_of([[*DNDX, "run", source, store, *options]])
+
+
+def warm_up(folder):
+    """Fill the compile cache."""
+    small = Path(folder, "small")
+    cost_of([[*DNDX, "simulate", small, "--scene", "photograph", "--hot-pixels", 0.0005]])
+    for method in ("paper", "matched"):
+        run_cost(small, Path(folder, "small.zarr"), "--method", method)
