@@ -28,9 +28,11 @@ def cost_of(*queues):
     waiting, running = [list(queue) for queue in queues], {}
     while running or any(waiting):
         for i, queue in enumerate(waiting):
-            if i in running and running[i].poll() is not None:
-                if (ended := running.pop(i)).returncode:
-                    raise SystemExit(f"{ended.args} failed; run it to see why.")
+            status = running[i].poll() if i in running else None
+            if status:
+                raise SystemExit(f"{running[i].args} failed; run it to see why.")
+            if status == 0:
+                del running[i]
             if i not in running and queue:
                 quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
                 running[i] = psutil.Popen([str(word) for word in queue.pop(0)], **quiet)

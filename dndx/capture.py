@@ -55,7 +55,7 @@ class Capture:
     @property
     def scale(self) -> Array:
         """Intensity per count, for each channel."""
-        return (1 / (self.white_level - np.array(self.black_level))).astype(np.float32)
+        return np.asarray((1 / (self.white_level - np.array(self.black_level))).astype(np.float32))
 
     @property
     def clip(self) -> Array:

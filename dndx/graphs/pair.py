@@ -101,7 +101,7 @@ class _Cutter:
         function: Callable[..., Any],
         *args: Any,
     ) -> Any:
-        results = []
+        results: list[Any] = []
         for box, reference, noisy, mask in sources:
             outer = box.grown(MARGIN)
             down, right = self._offset(box, motion)

@@ -92,7 +92,7 @@ def _weigh(
     reasons: Array,
     top: int,
     beta: Array,
-    floor: float,
+    floor: np.float32,
     terms: Array,
     grey: Array,
 ) -> None:

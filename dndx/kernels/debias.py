@@ -38,7 +38,7 @@ class Debias:
         if unchanged.size and unchanged[0] == y[0]:
             identity[0] = -np.inf
         ends = np.clip(clipped_mean([low, high], beta, (low, high)), mean[0], mean[-1])
-        back = np.interp(np.linspace(*ends, _ENTRIES), mean, y).clip(low, high)
+        back = np.interp(np.linspace(ends[0], ends[1], _ENTRIES), mean, y).clip(low, high)
         self.ceiling = float(ends[1]) - 1e-5  # the mean of an intensity at the upper clip level
         self._forward = mean.astype(np.float32), np.array([y[0], y[-1], *identity], np.float32)
         self._inverse = back.astype(np.float32), np.array([*ends, *identity], np.float32)

@@ -63,7 +63,7 @@ def _peaks(plane: Array, beta1: float, beta2: float) -> Array:
 
 
 @compiled
-def _mark_peaks(plane: Array, a: float, b: float, signs: Array) -> None:
+def _mark_peaks(plane: Array, a: np.float32, b: np.float32, signs: Array) -> None:
     for y in range(1, len(plane) - 1):
         above, row, below = plane[y - 1], plane[y], plane[y + 1]
         for x in range(len(row) - 2):

@@ -12,7 +12,7 @@ from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
 
 RADIUS = 3
-TAPS = np.stack(np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1], axis=-1).reshape(-1, 2)
+TAPS = np.array(list(np.ndindex(2 * RADIUS + 1, 2 * RADIUS + 1))) - RADIUS
 # Kernels are tabulated at these distances from a near site, and interpolated between.
 FRACTIONS = np.linspace(-0.75, 0.75, 13)
 

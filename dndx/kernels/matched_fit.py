@@ -53,7 +53,7 @@ class Equations:
         rows, spare = _gather(
             planes.reshape(-1), source.shape[1], boxes, offsets, anchors, error, roots
         )
-        self.pixels += np.count_nonzero(roots)
+        self.pixels += int(np.count_nonzero(roots))
         products = rows @ rows.transpose(0, 2, 1)
         products[:, :_N, _N] += shared_noise * spare[:, :1] * kernels
         terms = np.insert(tiles.fraction, 0, 1, axis=1)

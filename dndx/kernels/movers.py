@@ -41,7 +41,7 @@ def find_movers(cells: CellSums, size: int, period: tuple[int, int]) -> Array:
 
     # The first fit has no mask yet, so it leaves out the cells far from the median.
     usual = [np.median(r[s]) if s.any() else 0 for r, s in zip(residual, seen, strict=True)]
-    moved = changed(residual - np.float32(usual)[:, None, None], _FIRST_SLACK)
+    moved = changed(residual - np.array(usual, np.float32)[:, None, None], _FIRST_SLACK)
     for radius, slack in _ROUNDS:
         nodes = pooled(sums, ~moved)
         lines = fit_lines(nodes, Support(radius, radius), POOL * size * np.array(period))

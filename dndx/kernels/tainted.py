@@ -21,7 +21,7 @@ def tainted_by_clipping(
     reasons = np.zeros((len(planes), *box.shape), np.uint8)
     marks = np.zeros_like(planes)
     _mark(planes, clip.astype(np.float32), marks)
-    marked = marks.any(axis=0)
+    marked = np.asarray(marks.any(axis=0))
     if not marked.any():
         return reasons
     touched = _any_within(marked, resampler.reach(tiles) - np.tile(source[:2], 2))
