@@ -20,15 +20,9 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.fixture(scope="module")
-def first(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    (folder / "notes.txt").write_text("mine")
-    return folder, demo(folder)
-
-
-def test_it_ends_with_scores_and_a_report_and_no_warning(first):
-    folder, result = first
+def test_it_ends_with_scores_and_a_report(demo_folder, tmp_path):
+    folder = shutil.copytree(demo_folder, tmp_path / "copy")
+    result = demo(folder)
     assert result.exit_code == 0, result.output
     assert "Warning" not in result.stderr
     assert "bm3d" in result.stdout
@@ -38,21 +32,20 @@ def test_it_ends_with_scores_and_a_report_and_no_warning(first):
     assert (psnr.sel(denoiser="bm3d") > psnr.sel(denoiser="noisy") + 2).all()
 
 
-def test_its_truth_is_close_to_the_latent_images(first):
-    folder, _ = first
-    pairs = dndx.open_pairs(folder / "shoot.zarr").compute()
+def test_its_truth_is_close_to_the_latent_images(demo_folder):
+    pairs = dndx.open_pairs(demo_folder / "shoot.zarr").compute()
     assert pairs.sizes["pair"] == 4
     for pair in (pairs.isel(pair=n) for n in range(4)):
-        latent = read_arrays(folder / "shoot", pair.scene.item(), pair.name.item())["latent"]
+        answer = read_arrays(demo_folder / "shoot", pair.scene.item(), pair.name.item())
         truth, noisy = (
-            latent_psnr(frame.values, latent, pair.valid.values)
+            latent_psnr(frame.values, answer["latent"], pair.valid.values)
             for frame in (pair.ground_truth, pair.noisy)
         )
         assert truth > noisy + 10
 
 
-def test_a_second_call_works_and_leaves_every_file_as_it_is(first, tmp_path):
-    folder = shutil.copytree(first[0], tmp_path / "copy")
+def test_a_second_call_works_and_leaves_every_file_as_it_is(demo_folder, tmp_path):
+    folder = shutil.copytree(demo_folder, tmp_path / "copy")
     (folder / "report.html").write_text("my own page")
     before = contents(folder)
     result = demo(folder, "--json")
