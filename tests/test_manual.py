@@ -19,7 +19,7 @@ def examples(name):
     return re.findall(r"^```python\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", filter(examples, PAGES))
+@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
 def test_the_examples_run_in_the_demos_folder(name, demo_folder, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(demo_folder, tmp_path / "demo"))
     names = {"__name__": "__main__"}

@@ -20,7 +20,7 @@ def tainted_by_clipping(
     """Flags for `box`: the marks of clipped pixels, resampled as the picture is."""
     reasons = np.zeros((len(planes), *box.shape), np.uint8)
     marks = np.zeros_like(planes)
-    _mark(planes, clip.astype(np.float32), marks)
+    _mark(planes, np.ascontiguousarray(clip, np.float32), marks)
     marked = np.asarray(marks.any(axis=0))
     if not marked.any():
         return reasons

@@ -87,7 +87,8 @@ class Cluster:
         return int(sum(threads.values())) + 1
 
     def submit(self, graph: Lazy) -> Any:
-        return self._client.compute(graph)
+        # Earlier graphs go first, so that results come steadily and the time left is right.
+        return self._client.compute(graph, fifo_timeout="0ms")
 
     def result(self, future: Any) -> Any:
         from distributed import KilledWorker
