@@ -20,7 +20,8 @@ from .trained import Model, Weights, load_models, orient, run_nearest
 # A patch of more contrast than this, in units of σ, is scaled down to it, and one more input says
 # by how much. The prediction is then bounded, however weak the noise is beside the picture.
 _GREATEST_CONTRAST = 4.0
-_WINDOW_WIDTH = 2.5
+_WINDOW_WIDTH = 2.0
+_ROWS_AT_ONCE = 24
 
 
 class Pass(NamedTuple):
@@ -38,16 +39,20 @@ def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) 
 
 
 def _slide(model: Model, noisy: Array) -> Array:
-    inner, outer = map(math.isqrt, model["output0"].shape[::-1])
-    padded = np.pad(noisy, outer // 2, "symmetric")
-    squares = sliding_window_view(padded, (outer, outer))
+    outer, inner = map(math.isqrt, model["output0"].shape)
+    squares = sliding_window_view(np.pad(noisy, outer // 2, "symmetric"), (outer, outer))
     noise = np.empty((*noisy.shape, inner**2), np.float32)
     # Neighbouring patches are turned differently, so that the network's errors average out.
     for turn, (top, left) in enumerate(np.ndindex(3, 3)):
-        seen, predicted = (orient(np.arange(n * n).reshape(n, n), turn) for n in (outer, inner))
-        for y in range(top, len(noisy), 3):
-            patches = squares[y, left::3].reshape(-1, outer**2)[:, seen.ravel()]
-            noise[y, left::3, predicted.ravel()] = forward(model, patches).noise.T
+        seen, turned = (
+            orient(np.arange(n * n).reshape(n, n), turn).ravel() for n in (outer, inner)
+        )
+        for y in range(top, len(noisy), _ROWS_AT_ONCE):
+            some = np.s_[y : y + _ROWS_AT_ONCE : 3, left::3]
+            patches = squares[some].reshape(-1, outer**2)[:, seen]
+            # A flat patch, as in a saturated area, holds no noise.
+            predicted = forward(model, patches).noise * (np.ptp(patches, axis=1)[:, None] > 0)
+            noise[some] = predicted[:, np.argsort(turned)].reshape(noise[some].shape)
     bell = np.exp(-0.5 * ((np.arange(inner, dtype=np.float32) - inner // 2) / _WINDOW_WIDTH) ** 2)
     shape = (noisy.shape[0] + inner - 1, noisy.shape[1] + inner - 1)
     mean = aggregate(noise.reshape(noisy.size, -1), shape, inner, window=np.outer(bell, bell))

@@ -36,6 +36,9 @@ def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) 
 
 
 def _diffuse(model: Model, observed: Array) -> Array:
+    # A constant in an influence function cancels everywhere but at the border, which it would mark.
+    tables = model["tables"]
+    model = model | {"tables": tables - tables[..., [tables.shape[-1] // 2]]}
     estimate = observed
     for number in range(len(model["filters"])):
         estimate = run_stage(model, number, estimate, observed).result

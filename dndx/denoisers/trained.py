@@ -6,6 +6,7 @@ import os
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from scipy.ndimage import uniform_filter
@@ -19,6 +20,8 @@ Model = dict[str, Array]
 Weights = str | os.PathLike[str] | None
 
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
+
+_Model = TypeVar("_Model")
 
 _SHIPPED = Path(__file__).with_name("weights")
 # Where a·y + b is near or below zero, a pixel would otherwise count as exact.
@@ -62,14 +65,14 @@ def _read(path: Path) -> tuple[str, dict[int, Model]]:
         ) from error
 
 
-def nearest(models: Mapping[int, Model], level: float) -> Model:
+def nearest(models: Mapping[int, _Model], level: float) -> _Model:
     """The model whose σ is nearest to `level`, by ratio."""
     return models[min(sorted(models), key=lambda sigma: abs(math.log(sigma / level)))]
 
 
 def run_nearest(
-    models: Mapping[int, Model],
-    run: Callable[[Model, Array], Array],
+    models: Mapping[int, _Model],
+    run: Callable[[_Model, Array], Array],
     noisy: Array,
     nlf: Mapping[str, float],
 ) -> Array:
@@ -80,7 +83,7 @@ def run_nearest(
     if scaled.level < _FAINT and removed.any():
         # Keep the part of the correction that minimises Stein's unbiased estimate of the error.
         # Its divergence term comes from one random probe (Ramani, Blu and Unser, 2008).
-        signs = np.random.default_rng(_PROBE_SEED).choice(np.float32([-1, 1]), noisy.shape)
+        signs = np.random.default_rng(_PROBE_SEED).choice(np.array([-1, 1], "f4"), noisy.shape)
         probe = _PROBE_SIZE * signs * np.sqrt(relative_variance(noisy, nlf))
         probed = scaled.plane + probe
         divergence = np.sum(probe * (probed - run(model, probed) - removed)) / _PROBE_SIZE**2
