@@ -66,7 +66,7 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
     beta, stderr = tied.fit.usable(least), tied.fit.stderr
     foi = fit_curves([s.foi for s in surveys], groups)
     points = Curve.join([s.curve for s in surveys])
-    sound = points.level[np.hypot(points.error, points.doubt) < 0.2]
+    sound = points.level[points.error < 0.2]
     beta1, beta2 = tied.fit.beta.mean(axis=0)
     is_negative = beta2 < -3 * stderr[:, 1].mean()
     plotted = _for_plots(points, beta, groups)

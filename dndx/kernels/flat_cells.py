@@ -61,7 +61,7 @@ def _rough_variance(sets: LevelSets, energy: Array, usable: Array, side: int) ->
     spread = 2 / (9 * band_size(side, FINE))
     expected = (1 - spread + _NORMAL_QUANTILE * spread**0.5) ** 3
     variance = sets.quantile(energy, usable, _QUANTILE) / expected
-    return np.asarray(np.where(np.isfinite(variance), variance, 1), np.float32).take(sets.index)
+    return np.asarray(np.where(np.isfinite(variance), variance, 1)[sets.index], np.float32)
 
 
 def _excess(ratio: Array, usable: Array, side: int) -> Array:

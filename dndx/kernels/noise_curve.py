@@ -49,7 +49,9 @@ def noise_curve(
     leak = _exchange_rate(variance, flat.texture[frame] * flat.rough[frame], flat, frame)
     mean, scale, error = _average(variance - guessed, flat, frame)
     left = np.clip(leak, 0.02, 1) * sets.mean(flat.texture[frame], weight)
-    found = np.array([mean, error, _DISTRUST * np.hypot(sets.mean(guessed, weight) / scale, left)])
+    doubt = _DISTRUST * np.hypot(sets.mean(guessed, weight) / scale, left)
+    # What the witnesses miss only ever adds, and on photographs about as much as the doubt.
+    found = np.array([mean / (1 + doubt), error, doubt])
     if frame and reference_share is not None and reference_share < _LARGEST_SHARE:
         other = _by_subtraction(own, measured(cells.energy[0]), flat, reference_share)
         found = _safer(found, other, scale)
