@@ -66,7 +66,9 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
     beta, stderr = tied.fit.usable(least), tied.fit.stderr
     foi = fit_curves([s.foi for s in surveys], groups)
     points = Curve.join([s.curve for s in surveys])
-    sound = points.level[points.error < 0.2]
+    # Foi's level sets also show the intensities at which texture hides the noise.
+    every = Curve.join([points, *(s.foi for s in surveys)])
+    sound = every.level[every.error < 0.2]
     beta1, beta2 = tied.fit.beta.mean(axis=0)
     is_negative = beta2 < -3 * stderr[:, 1].mean()
     plotted = _for_plots(points, beta, groups)
