@@ -27,7 +27,8 @@ def extract(plane: Array, size: int, step: int = 1) -> Array:
 def positions(shape: tuple[int, ...], size: int, step: int) -> Array:
     """For each patch that `extract` gives at `step`, its row among those it gives at step 1."""
     rows, columns = (starts(length, size, step) for length in shape)
-    return np.add.outer(rows * (shape[1] - size + 1), columns).ravel()
+    grid: Array = np.add.outer(rows * (shape[1] - size + 1), columns)
+    return grid.ravel()
 
 
 def add_at(total: Array, patches: Array, where: Array, size: int) -> None:
