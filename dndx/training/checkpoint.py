@@ -23,7 +23,7 @@ class Checkpoint:
     """The parameters as each noise level left them."""
 
     def save(self, path: Path) -> None:
-        groups = {"state": self.state, **self.finished}
+        groups = {"state": self.state} | {str(s): group for s, group in self.finished.items()}
         write_arrays(path, groups, settings=json.dumps(self.settings), done=self.done)
 
     @classmethod

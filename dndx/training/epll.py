@@ -33,7 +33,8 @@ def _log_densities(state: Arrays, patches: Array) -> Array:
     covariances = state["moments"] / state["shares"][:, None, None]
     covariances += _VARIANCE_FLOOR * np.eye(SIDE**2)
     offsets = np.log(state["shares"]) - np.linalg.slogdet(covariances).logabsdet / 2
-    return offsets.astype(np.float32) - quadratic_forms(np.linalg.inv(covariances), patches) / 2
+    distances = quadratic_forms(np.linalg.inv(covariances), patches)
+    return np.asarray(offsets.astype(np.float32) - distances / 2)
 
 
 def _update(state: Arrays, step: Step) -> float:

@@ -11,6 +11,8 @@ OUTER, INNER = 15, 9
 LAYERS, WIDTH = 4, 256
 BATCH = 640
 _RATE = 4e-3
+# Trained on soft photographs alone, the network takes all of the finest detail for noise.
+_ALIASED = 0.25
 
 _MIDDLE = np.pad(np.ones((INNER, INNER), bool), (OUTER - INNER) // 2).ravel()
 
@@ -29,8 +31,9 @@ def _initial(rng: np.random.Generator) -> Arrays:
 
 def _gabor_filters(rng: np.random.Generator) -> Array:
     """Small wave packets of unit norm, as columns: what a first layer would take long to find."""
-    y, x = np.indices((OUTER, OUTER)).reshape(2, -1, 1) - OUTER // 2
-    y, x = y - INNER * rng.uniform(-0.5, 0.5, WIDTH), x - INNER * rng.uniform(-0.5, 0.5, WIDTH)
+    rows, columns = np.indices((OUTER, OUTER)).reshape(2, -1, 1) - OUTER // 2
+    y = rows - INNER * rng.uniform(-0.5, 0.5, WIDTH)
+    x = columns - INNER * rng.uniform(-0.5, 0.5, WIDTH)
     frequency = np.exp(rng.uniform(np.log(0.3), np.log(2.5), WIDTH))
     angle, phase = rng.uniform(0, 2 * np.pi, (2, WIDTH))
     envelope = np.exp(-0.5 * (y**2 + x**2) / np.clip(2 / frequency, 1.5, 4) ** 2)
@@ -57,7 +60,7 @@ def loss_and_gradients(model: Arrays, clean: Array, noisy: Array) -> tuple[float
 
 
 def _update(state: Arrays, step: Step) -> float:
-    loss, gradients = loss_and_gradients(state, *step.examples(BATCH, OUTER))
+    loss, gradients = loss_and_gradients(state, *step.examples(BATCH, OUTER, _ALIASED))
     for name, gradient in gradients.items():
         descend(state, name, gradient, step.number, learning_rate(step, _RATE))
     return loss
@@ -67,4 +70,4 @@ def _export(state: Arrays) -> Arrays:
     return {name: value.astype(np.float16) for name, value in state.items()}
 
 
-RECIPE = Recipe({25: 7000, 50: 300, 10: 500, 4: 600, 1: 400}, _initial, _update, _export)
+RECIPE = Recipe({25: 7000, 50: 300, 10: 1200, 4: 1500, 1: 500}, _initial, _update, _export)

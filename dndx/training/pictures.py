@@ -11,6 +11,7 @@ from PIL import Image
 
 from dndx.denoisers.trained import orient
 from dndx.errors import DndxError
+from dndx.kernels.types import Array
 
 SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 SMALLEST_SIDE = 64
@@ -30,16 +31,19 @@ class Pictures:
             summary.update(plane.tobytes())
         return summary.hexdigest()
 
-    def crops(self, rng: np.random.Generator, count: int, size: int) -> NDArray[np.float32]:
-        """Square crops from anywhere, each in one of its eight orientations."""
+    def crops(self, rng: np.random.Generator, count: int, size: int, aliased: float = 0) -> Array:
+        """Square crops from anywhere, each in one of its eight orientations.
+
+        The share `aliased` of them takes every second pixel, as a channel of a raw mosaic does.
+        """
         # Thousands of patches are cut a few at a time, or Python's loop would outlast the update.
         together = _CROPS_PER_DRAW if count > _CROPS_PER_DRAW**2 else 1
-        span = np.arange(size)
-        drawn = []
+        drawn: list[Array] = []
         for index in rng.integers(len(self.planes), size=-(-count // together)):
+            span = np.arange(size) * (2 if len(drawn) * together < aliased * count else 1)
             plane = orient(self.planes[index], int(rng.integers(8)))
-            top = rng.integers(plane.shape[0] - size + 1, size=(together, 1, 1))
-            left = rng.integers(plane.shape[1] - size + 1, size=(together, 1, 1))
+            top = rng.integers(plane.shape[0] - span[-1], size=(together, 1, 1))
+            left = rng.integers(plane.shape[1] - span[-1], size=(together, 1, 1))
             drawn.append(plane[top + span[:, None], left + span])
         return np.concatenate(drawn)[:count]
 

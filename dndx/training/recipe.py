@@ -25,9 +25,9 @@ class Step:
     fine_tuning: bool
     """Whether an earlier noise level gave the starting point."""
 
-    def examples(self, count: int, size: int) -> tuple[Array, Array]:
+    def examples(self, count: int, size: int, aliased: float = 0) -> tuple[Array, Array]:
         """Clean and noisy crops, in units of the noise's standard deviation."""
-        clean = self.pictures.crops(self.rng, count, size) / np.float32(self.sigma)
+        clean = self.pictures.crops(self.rng, count, size, aliased) / np.float32(self.sigma)
         return clean, clean + self.rng.standard_normal(clean.shape, np.float32)
 
 
