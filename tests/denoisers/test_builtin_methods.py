@@ -14,7 +14,7 @@ from dndx.errors import UsageError
 CLEAN = data.camera()[80:208:2, 180:308:2] / 255
 
 
-@pytest.fixture(params=["bm3d", "wnnm", "ksvd", "ncsr"])
+@pytest.fixture(params=denoisers.registry.BUILT_IN)
 def denoise(request):
     return denoisers.get(request.param)
 
