@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import dask
@@ -6,6 +7,11 @@ import pytest
 import dndx
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def pytest_configure():
+    # A shell's background jobs ignore Ctrl-C, and so would the commands that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
