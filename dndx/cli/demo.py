@@ -1,6 +1,7 @@
 """`dndx demo`."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 
 import click
 
@@ -23,6 +24,8 @@ def command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
     shoot.zarr, and report.html.
     """
     is_local = cluster.scheduler is None and cluster.workers != 0
+    if is_local and cluster.workers is None:
+        cluster = replace(cluster, workers=1)  # each further one would compile the kernels again
     with compiling_ahead() if is_local else nullcontext(), connect(cluster):
         from dndx.evaluation.summary import summarise
         from dndx.pipeline.demo import demo

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dndx.cli.output import print_json, print_table, printable
-from dndx.denoisers.registry import BUILT_IN
 from dndx.pipeline.cluster import ClusterOptions, connect
 
 if TYPE_CHECKING:
@@ -76,8 +75,7 @@ def running(specs: Sequence[str], cluster: ClusterOptions) -> Iterator[None]:
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
         for spec in specs:
             denoisers.get(spec)
-        holds_gil = any(spec.lower() not in BUILT_IN for spec in specs)
-        stack.enter_context(connect(cluster, holds_gil=holds_gil))
+        stack.enter_context(connect(cluster))
         yield
 
 

@@ -51,7 +51,7 @@ def command(out: str, as_json: bool, cluster: ClusterOptions, **options: Any) ->
     Figure 5, Table 2 and Figure 7 of Plötz and Roth (CVPR 2017) are written as CSV tables and PNG
     plots into the folder OUT, by default dndx-validation.
     """
-    with connect(cluster, holds_gil=True):
+    with connect(cluster):
         from dndx.pipeline.validate import validate
 
         validation = validate(out, **options)

@@ -25,7 +25,7 @@ def tie_to_iso(fits: dict[int, NoiseFit]) -> dict[int, Tied]:
         return {iso: Tied(fit) for iso, fit in fits.items()}
     tied = {iso: _tie_shot_noise(fit, *_predict(fits, iso)) for iso, fit in fits.items()}
     read = {
-        iso: (tie.fit.usable()[:, 1].mean(), tie.fit.stderr[:, 1].mean())
+        iso: (float(tie.fit.usable()[:, 1].mean()), float(tie.fit.stderr[:, 1].mean()))
         for iso, tie in tied.items()
     }
     return {iso: replace(t, fit=_tie_read_noise(t.fit, iso, read)) for iso, t in tied.items()}

@@ -27,8 +27,8 @@ class ClusterOptions:
 
 
 @contextmanager
-def connect(options: ClusterOptions, *, holds_gil: bool = False) -> Iterator[None]:
-    """Make a client active. Work that `holds_gil`, as users' denoisers may, gets processes."""
+def connect(options: ClusterOptions) -> Iterator[None]:
+    """Make a client active."""
     if options.scheduler and (options.workers is not None or options.memory_limit):
         raise UsageError("--workers and --memory-limit are for a local cluster; drop --scheduler.")
     if options.workers == 0:
@@ -49,7 +49,7 @@ def connect(options: ClusterOptions, *, holds_gil: bool = False) -> Iterator[Non
             from dndx.pipeline.local_cluster import local_client
 
             sizes, profile = (options.workers, options.memory_limit), options.performance_report
-            local = local_client(*sizes, holds_gil=holds_gil, profile=bool(profile))
+            local = local_client(*sizes, profile=bool(profile))
             client = stack.enter_context(local)
         logger.info("Dashboard: %s", client.dashboard_link)
         if options.performance_report:

@@ -23,8 +23,7 @@ from distributed.system import MEMORY_LIMIT
 
 from dndx.errors import DndxError, UsageError
 
-# The kernels release the GIL, so threads share a worker's imports and compiled code for free.
-_THREADS_A_WORKER = 4
+_AMPLE_MEMORY = 1_000_000_000
 _LEAST_MEMORY = "300MB"  # an idle worker takes nearly that, and would be killed again and again
 _ATTEMPTS = 3
 _DASHBOARD = "127.0.0.1:8787"
@@ -41,10 +40,9 @@ _SETTINGS = {
 
 
 @contextmanager
-def local_client(
-    workers: int | None, memory_limit: str | None, *, holds_gil: bool, profile: bool
-) -> Iterator[Any]:
-    workers = workers or (CPU_COUNT if holds_gil else -(-CPU_COUNT // _THREADS_A_WORKER))
+def local_client(workers: int | None, memory_limit: str | None, *, profile: bool) -> Iterator[Any]:
+    # A fifth of the work holds the GIL, and users' denoisers may all the time.
+    workers = workers or max(min(CPU_COUNT, MEMORY_LIMIT // _AMPLE_MEMORY), 1)
     share = parse_bytes(memory_limit) if memory_limit else MEMORY_LIMIT // workers
     if share < parse_bytes(_LEAST_MEMORY):
         raise UsageError(

@@ -40,7 +40,7 @@ def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Data
     header = read_header(entry) or _header_of(frame.decoded()[0])
     labels = {name: value for name in _LABELS if (value := (header.tags | entry.stated).get(name))}
 
-    def lazy(name: str, rank: int, dtype: str) -> xr.Variable:
+    def lazy(name: str, rank: int, dtype: str) -> Any:
         field = _Field(frame, name, header.shape, header.shape[:rank], np.dtype(dtype))
         data = indexing.LazilyIndexedArray(field)
         return xr.Variable(schema.PLANES[:rank], data, schema.attributes(name))

@@ -27,11 +27,11 @@ class LabelIndex(xr.Index):
         self.labels, self.dim = dict(labels), dim
 
     @classmethod
-    def from_variables(cls, variables: Mapping[Any, xr.Variable], *, options: Any) -> Self:
+    def from_variables(cls, variables: Mapping[Any, Any], *, options: Any) -> Self:
         (dim,) = next(iter(variables.values())).dims
         return cls({name: variable.values for name, variable in variables.items()}, dim)
 
-    def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> Any:
+    def create_variables(self, variables: Mapping[Any, Any] | None = None) -> Any:
         attributes = {name: variable.attrs for name, variable in (variables or {}).items()}
         return {
             name: xr.Variable((self.dim,), values, attributes.get(name))

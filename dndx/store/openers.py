@@ -116,7 +116,7 @@ def _planes(
     readers: Sequence[Callable[[Box], Array]],
     dtype: DTypeLike,
     side: int | None,
-) -> xr.Variable:
+) -> Any:
     if side is not None and not (isinstance(side, int | np.integer) and (side > 0 or side == -1)):
         raise UsageError(f"chunks={side!r}: give a number of plane pixels, or -1 for whole frames.")
     block = (side, side) if side else chunk_shape(example.colour_filter.period)

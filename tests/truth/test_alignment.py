@@ -10,7 +10,7 @@ from dndx.simulation.pair import simulate_pair
 def found_motion(pair):
     frames = pair.to_dataset()
     found = dndx.estimate_shift(frames.reference, frames.noisy, cfa=pair.sensor.cfa, clip=(-1, 1))
-    return found.compute().to_array().values
+    return found.compute().to_dataarray().values
 
 
 @pytest.mark.parametrize("shift", [(0, 0), (0.25, -0.5), (1, 1.5), (-7.3, 12.6), (41.2, -63.9)])
