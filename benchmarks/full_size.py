@@ -39,7 +39,7 @@ def cost_of(*queues):
         with contextlib.suppress(psutil.Error):
             family = [p for root in running.values() for p in (root, *root.children(True))]
             peak = max(peak, sum(process.memory_info().rss for process in family))
-        time.sleep(0.1)
+        time.sleep(0.2)
     return Cost(time.perf_counter() - start, peak)
 
 

@@ -136,8 +136,10 @@ def _sums(
             m = np.float64(mean[y, x])
             r, variance = m - noisy[y, x], beta[0] * max(m, 0.0) + beta[1]
             lagged = mean[y, x + 1] - noisy[y, x + 1] + mean[y + 1, x] - noisy[y + 1, x]
-            detail = (mean[y, x - 1] + mean[y, x + 1] - 2 * m) ** 2
-            detail += (mean[y - 1, x] + mean[y + 1, x] - 2 * m) ** 2
+            detail = 0.0  # of the neighbours too, or the regression would miss part of the error
+            for i in range(-1, 2):
+                detail += (mean[y + i, x - 1] + mean[y + i, x + 1] - 2 * mean[y + i, x]) ** 2 / 3
+                detail += (mean[y - 1, x + i] + mean[y + 1, x + i] - 2 * mean[y, x + i]) ** 2 / 3
             if np.isnan(detail + lagged + r):
                 continue
             for k, value in enumerate(
