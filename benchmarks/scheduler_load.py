@@ -14,8 +14,10 @@ import time
 from pathlib import Path
 
 import psutil
-from distributed import Client, LocalCluster
+from distributed import default_client
 from full_size import DNDX, SIMULATED, full_size_shoot, warm_up
+
+from dndx.pipeline.cluster import ClusterOptions, connect
 
 
 def counters(client):
@@ -50,8 +52,8 @@ def main():
     folder = Path(sys.argv[1]).absolute()
     shoot, store = full_size_shoot(folder), folder / "store.zarr"
     warm_up(folder)
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with connect(ClusterOptions(workers=2)):
+        client = default_client()
         spent(client, folder / "small", store)  # the workers' imports
         one, every = spent(client, min(shoot.iterdir()), store), spent(client, shoot, store)
     # The difference leaves the command's start-up out.
