@@ -26,7 +26,11 @@ def cluster():
     from distributed import LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local:
+    # It idles for most of the run, and would take a tenth of the machine to watch itself.
+    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
+    with dask.config.set(quiet):
+        local = LocalCluster(n_workers=2, threads_per_worker=1, **options)
+    with local:
         yield local
 
 
