@@ -1,6 +1,7 @@
 """The `dndx` command."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -61,6 +62,9 @@ def main(context: click.Context) -> None:
 
     Start with `dndx demo`, or with `dndx run FOLDER STORE` on your own raw files.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name or a Greek letter that the locale lacks must not lose the result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger, handler = logging.getLogger("dndx"), _Stderr()
     logger.addHandler(handler)
     logger.setLevel(logging.DEBUG if os.environ.get("DNDX_DEBUG") else logging.INFO)

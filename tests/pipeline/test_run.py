@@ -1,5 +1,8 @@
 import json
+import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -79,6 +82,13 @@ def test_a_bad_file_and_a_lone_frame_do_not_stop_the_rest(shoot, tmp_path):
     assert "chart-1-iso800.dng" in result.stderr
     assert any(s.startswith("Warning") and "chart-1" in s for s in result.stderr.splitlines())
     assert "pairs made: 1" in result.stdout
+
+
+def test_a_name_outside_the_locale_is_printed_as_an_escape(shoot, tmp_path):
+    dndx.ingest(shoot.folder, tmp_path, camera="Appareil é")
+    command = [sys.executable, "-m", "dndx", "info", tmp_path]
+    shown = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert b"Appareil \\xe9" in shown
 
 
 def other_scene(pair):
