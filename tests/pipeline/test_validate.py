@@ -45,7 +45,7 @@ def test_a_cluster_gives_the_same_table_and_a_picture_another(tmp_path, request)
     request.getfixturevalue("client")
     on_cluster = dndx.validate(only=["table2"], **SMALL).results["table2"]
     pictured = dndx.validate(only=["table2"], pictures=[tmp_path / "camera.png"], **SMALL)
-    np.testing.assert_allclose(on_cluster.to_dataarray(), on_threads.to_array(), rtol=1e-4)
+    np.testing.assert_allclose(on_cluster.to_dataarray(), on_threads.to_dataarray(), rtol=1e-4)
     assert not np.allclose(pictured.results["table2"].variance, on_threads.variance, rtol=0.05)
 
 
