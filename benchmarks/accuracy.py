@@ -15,8 +15,8 @@ import skimage.data
 from PIL import Image
 
 import dndx
-from dndx.simulation.folder import read_arrays
 from dndx.simulation.pair import latent_psnr
+from dndx.simulation.shoot import read_arrays
 
 PICTURES = ("astronaut", "coffee", "chelsea", "rocket")
 ISOS = (800, 3200, 12800, 25600)

@@ -14,15 +14,15 @@ import dask
 import numpy as np
 import skimage.data
 
-from dndx.calibration.pooling import Evidence, pool
-from dndx.calibration.survey import survey_graph
+from dndx.calibration.measurement import measurement_graph
+from dndx.calibration.pooling import IsoMeasurements, pool
 from dndx.graphs.frames import ArrayFrame
-from dndx.graphs.pair import FramePair
-from dndx.kernels.level_sets import channel_groups
-from dndx.kernels.noise_fit import disagreement
+from dndx.graphs.reductions import FramePair
+from dndx.kernels.calibration.fit import relative_sigma_error
+from dndx.kernels.calibration.level_sets import channel_groups
+from dndx.registration import align_coarsely
+from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
-from dndx.simulation.tripod import Tripod
-from dndx.truth.alignment import align_coarsely
 
 SHAPE = (512, 768)
 SMOOTH = ("astronaut", "camera", "chelsea", "coffee", "rocket", "coins", "moon", "brick")
@@ -71,7 +71,7 @@ def true_noise(iso):
 @cache
 def set_up(name, sensor):
     scene = name if name in CHART + DRAWN else getattr(skimage.data, name)()
-    return Tripod(scene, SHAPE, sensor, np.random.default_rng(list(name.encode())))
+    return SimulatedCamera(scene, SHAPE, sensor, np.random.default_rng(list(name.encode())))
 
 
 def calibrate(case, tripod, rng):
@@ -89,18 +89,18 @@ def calibrate(case, tripod, rng):
     clip = np.tile(np.float32(tripod.sensor.clip), (len(cfa.sites), 1))
     pair = FramePair(ArrayFrame(frames[0]), ArrayFrame(frames[-1]), cfa, clip, clip)
     if len(frames) == 1:
-        surveys = survey_graph(pair, lone=True)
+        surveys = measurement_graph(pair, lone=True)
     else:
-        surveys = survey_graph(align_coarsely(pair), iso_ratio=isos[1] / isos[0])
+        surveys = measurement_graph(align_coarsely(pair), iso_ratio=isos[1] / isos[0])
     seen = enumerate(zip(isos, surveys.compute(), strict=True))
-    evidence = [Evidence(str(i), iso, "pairs", survey) for i, (iso, survey) in seen]
+    evidence = [IsoMeasurements(str(i), iso, "pairs", survey) for i, (iso, survey) in seen]
     return pool(evidence, channel_groups(cfa.colours))
 
 
 def judge(results, iso):
     """Mean and worst Φ, and how often the true β1 and β2 lie within two standard errors."""
     beta, stderr = (np.array([getattr(r[iso], n) for r in results]) for n in ("beta", "stderr"))
-    phi = disagreement(beta, true_noise(iso)).mean(axis=1)
+    phi = relative_sigma_error(beta, true_noise(iso)).mean(axis=1)
     covered = (np.abs(beta - true_noise(iso)) <= 2 * stderr).mean(axis=(0, 1))
     return f"{phi.mean():.2%} | {phi.max():.2%} | {covered[0]:.0%}, {covered[1]:.0%}"
 

@@ -15,16 +15,16 @@ import numpy as np
 import plain
 
 import dndx
-from dndx.calibration.survey import survey_graph
-from dndx.calibration.tobit import tobit_graph
+from dndx.calibration.measurement import measurement_graph
 from dndx.capture import Capture
-from dndx.kernels.boxes import Box
+from dndx.kernels.geometry import Box
 from dndx.pipeline.frames import frame_pair
+from dndx.registration import align, align_coarsely
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import simulate_pair
 from dndx.store.captures import write_capture
 from dndx.store.store import Store
-from dndx.truth.alignment import align, align_coarsely
+from dndx.truth.tobit import tobit_graph
 
 
 def store_pair(store, shot, megapixels):
@@ -67,7 +67,7 @@ def main():
         pair = store_pair(store, shot, megapixels)
         noise = {"noise": shot.noise, "reference_noise": shot.reference_noise}
         steps = {
-            "noise survey": lambda: survey_graph(pair, iso_ratio=64),
+            "noise survey": lambda: measurement_graph(pair, iso_ratio=64),
             "coarse alignment": lambda: align_coarsely(pair).motion,
             "coarse and fine alignment": lambda: align(pair).motion,
             "Tobit, as the default method fits it": lambda: tobit_graph(pair.thinned(0.3), **noise),

@@ -12,12 +12,12 @@ import dask
 import numpy as np
 import plain
 
-from dndx.calibration.tobit import tobit_graph
 from dndx.graphs.frames import ArrayFrame
-from dndx.graphs.pair import FramePair
+from dndx.graphs.reductions import FramePair
+from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import REFERENCE_NOISE
-from dndx.simulation.tripod import Tripod
+from dndx.truth.tobit import tobit_graph
 
 # Noise of the noisy frame, and the ratio of the exposures.
 CASES = [
@@ -51,7 +51,9 @@ def main():
     trials = parser.parse_args().trials
     dask.config.set(scheduler="sync")
     rng = np.random.default_rng(0)
-    tripods = [Tripod("photograph", (384, 512), Sensor(clip_at_black=True), rng) for _ in range(3)]
+    tripods = [
+        SimulatedCamera("photograph", (384, 512), Sensor(clip_at_black=True), rng) for _ in range(3)
+    ]
     print("| β1 | ratio | α1: rms error | plain.py | covered | β1: rms error | covered |")
     print("|---" * 7 + "|")
     for noise, ratio in CASES:

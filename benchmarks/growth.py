@@ -14,7 +14,7 @@ import numpy as np
 from full_size import DNDX, SIMULATED, cost_of, full_size_shoot, run_cost, warm_up
 
 import dndx
-from dndx.kernels.boxes import Box
+from dndx.kernels.geometry import Box
 from dndx.store.captures import read_captures, write_capture
 from dndx.store.store import Store
 

@@ -11,7 +11,7 @@ from skimage.registration import phase_cross_correlation
 from threadpoolctl import threadpool_limits
 
 import dndx
-from dndx.kernels.guided import guided_filter
+from dndx.kernels.residual.guided_filter import guided_filter
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import simulate_pair
 

@@ -17,7 +17,7 @@ import psutil
 from distributed import default_client
 from full_size import DNDX, SIMULATED, full_size_shoot, warm_up
 
-from dndx.pipeline.cluster import ClusterOptions, connect
+from dndx.cluster.connect import ClusterOptions, connect
 
 
 def counters(client):

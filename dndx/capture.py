@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
 
 # "auto" is paired by exposure. "calibration" makes no pair, "dark" was shot without light, and
 # "truth" is a data set's own ground truth.

@@ -1,6 +1,9 @@
+import ast
+import graphlib
 import re
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -8,28 +11,67 @@ import pytest
 import dndx
 
 PACKAGE = Path(dndx.__file__).parent
-STAGES = ("graphs", "calibration", "truth", "evaluation")
+STAGES = ("graphs", "registration", "calibration", "truth", "evaluation")
 
 
-def imports(folder):
-    sources = (path.read_text(encoding="utf-8") for path in (PACKAGE / folder).rglob("*.py"))
-    pattern = r"^ *(?:from|import) (dndx\.\w+|\w+)"
-    return {name for source in sources for name in re.findall(pattern, source, re.MULTILINE)}
+def module_name(path):
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
 
 
-def test_kernels_import_only_kernels_and_no_graph_library():
-    used = imports("kernels")
-    assert {name for name in used if name.startswith("dndx")} <= {"dndx.kernels", "dndx.errors"}
+def subject(module):
+    """`dndx.store` for all below it, and `numpy` for `numpy.typing`."""
+    return ".".join(module.split(".")[: 2 if module.startswith("dndx.") else 1])
+
+
+@pytest.fixture(scope="module")
+def imports():
+    """What each module imports, inside functions too."""
+    paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    found = {module: set() for module in paths}
+    for module, path in paths.items():
+        package = module_name(path.with_name("__init__.py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                found[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                origin = ".".join(filter(None, [node.level and package, node.module]))
+                names = (f"{origin}.{alias.name}" for alias in node.names)
+                found[module] |= {name if name in paths else origin for name in names}
+    return found
+
+
+@pytest.fixture(scope="module")
+def subjects(imports):
+    found = defaultdict(set)
+    for module, used in imports.items():
+        found[subject(module)] |= set(map(subject, used)) - {subject(module)}
+    return found
+
+
+def test_no_modules_import_each_other(imports):
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
+
+
+def test_no_folders_import_each_other(subjects):
+    assert set(graphlib.TopologicalSorter(subjects).static_order()) >= set(subjects)
+
+
+def test_kernels_import_only_kernels_and_no_graph_library(subjects):
+    used = subjects["dndx.kernels"]
+    assert {name for name in used if name.startswith("dndx")} <= {"dndx.errors"}
     assert not used & {"dask", "xarray", "distributed"}
 
 
-@pytest.mark.parametrize("folder", STAGES)
-def test_stages_know_neither_pipeline_nor_command_line(folder):
-    assert not imports(folder) & {"dndx.pipeline", "dndx.cli"}
+@pytest.mark.parametrize("stage", STAGES)
+def test_stages_know_neither_store_nor_pipeline(subjects, stage):
+    used = subjects[f"dndx.{stage}"]
+    assert "dndx.kernels" in used
+    assert not used & {"dndx.store", "dndx.pipeline", "dndx.cli"}
 
 
-def test_the_pipeline_does_not_know_the_command_line():
-    assert not imports("pipeline") & {"dndx.cli", "click"}
+def test_only_the_command_line_uses_click(subjects):
+    assert {name for name, used in subjects.items() if "click" in used} == {"dndx.cli"}
 
 
 def test_help_imports_nothing_heavy():

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dndx.calibration.survey import FrameSurvey
+from dndx.calibration.measurement import NoiseMeasurement
 from dndx.graphs.frames import Frame, Reader
-from dndx.graphs.tasks import Lazy, task, tree_sum
-from dndx.kernels.boxes import Box
-from dndx.kernels.level_sets import Curve
-from dndx.kernels.types import Array
+from dndx.graphs.tasks import Delayed, task, tree_sum
+from dndx.kernels.calibration.level_sets import Curve
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
 
 SHADING_BLOCK = 16  # plane pixels
 # A hot pixel lies this many times as far above the median as the brightest 1% do, and visibly so.
@@ -43,7 +43,7 @@ class _Strip:
     hot: Array
 
 
-def dark_graph(frames: Sequence[Frame], strip_rows: int) -> Lazy:
+def dark_graph(frames: Sequence[Frame], strip_rows: int) -> Delayed:
     """A lazy `DarkSummary`. A task holds one strip of one frame at a time, and two sums."""
     shape = frames[0].shape
     boxes = [box for (box,) in Box.whole(shape).tiles(strip_rows, shape[2])]
@@ -51,13 +51,13 @@ def dark_graph(frames: Sequence[Frame], strip_rows: int) -> Lazy:
     return task("dark_summary", _summary, tree_sum("dark", strips), len(frames))
 
 
-def dark_survey(dark: DarkSummary, groups: Array, clip: Array) -> FrameSurvey:
+def dark_measurement(dark: DarkSummary, groups: Array, clip: Array) -> NoiseMeasurement:
     """The darkest point of each channel's noise curve."""
     freedom = dark.rows.shape[1] * dark.columns.shape[1]
     error, doubt = np.full((len(groups), 2), [np.sqrt(2 / freedom), _DOUBT]).T
     curve = Curve(groups, dark.offset, dark.temporal_sigma**2, error, doubt, *clip.T)
     none = curve.where(np.zeros(len(curve), bool))
-    return FrameSurvey(curve.where(curve.variance > 0), none, np.empty((0, 2)))
+    return NoiseMeasurement(curve.where(curve.variance > 0), none, np.empty((0, 2)))
 
 
 def _strip(frames: list[Reader], box: Box) -> list[_Strip]:

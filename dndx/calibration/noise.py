@@ -8,15 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dndx.calibration.per_channel import per_channel
-from dndx.calibration.survey import FrameSurvey, survey_graph
+from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
 from dndx.errors import UsageError
-from dndx.graphs.labelled import array_pair, as_planes, for_each_frame
 from dndx.graphs.tasks import task
-from dndx.kernels.level_sets import channel_groups
-from dndx.kernels.noise_fit import fit_curves
-from dndx.kernels.types import Array
-from dndx.truth.alignment import align_coarsely
+from dndx.graphs.xarray_io import array_pair, as_planes, for_each_frame, per_channel
+from dndx.kernels.calibration.fit import fit_curves
+from dndx.kernels.calibration.level_sets import channel_groups
+from dndx.kernels.compile import Array
+from dndx.registration import align_coarsely
 
 _NAMES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
 
@@ -65,10 +64,12 @@ def _estimate(
     is_guess = clip is None and "clip_low" not in noisy.coords
     if reference is None:
         pair = array_pair(noisy, noisy, cfa=cfa, clip=clip)
-        surveys = survey_graph(pair, lone=True, clip_is_guess=is_guess)
+        surveys = measurement_graph(pair, lone=True, clip_is_guess=is_guess)
     else:
         pair = align_coarsely(array_pair(reference, noisy, cfa=cfa, clip=clip))
-        surveys = survey_graph(pair, iso_ratio=_iso_ratio(noisy, reference), clip_is_guess=is_guess)
+        surveys = measurement_graph(
+            pair, iso_ratio=_iso_ratio(noisy, reference), clip_is_guess=is_guess
+        )
     fitted = task("noise_fit", _fit, surveys, method, channel_groups(pair.cfa.colours))
     return per_channel(fitted, {name: itemgetter(i) for i, name in enumerate(_NAMES)}, noisy)
 
@@ -79,7 +80,7 @@ def _iso_ratio(noisy: xr.DataArray, reference: xr.DataArray) -> float | None:
     return isos[0] / isos[1] if min(isos) > 0 and isos[0] != isos[1] else None
 
 
-def _fit(surveys: list[FrameSurvey], method: str, groups: Array) -> Array:
+def _fit(surveys: list[NoiseMeasurement], method: str, groups: Array) -> Array:
     fit = fit_curves([surveys[-1].foi if method == "foi" else surveys[-1].curve], groups)
     if fit is None:
         return np.full((len(_NAMES), len(groups)), np.nan)

@@ -6,25 +6,23 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dndx.calibration.survey import FrameSurvey
-from dndx.kernels.iso_model import model_error, noise_at_iso
-from dndx.kernels.iso_tie import Tied, tie_to_iso
-from dndx.kernels.level_sets import Curve
-from dndx.kernels.noise_fit import disagreement, fit_curves
-from dndx.kernels.noise_line import unclipped
-from dndx.kernels.types import Array
+from dndx.calibration.measurement import NoiseMeasurement
+from dndx.kernels.calibration.fit import fit_curves, relative_sigma_error, unclipped
+from dndx.kernels.calibration.iso import Shrunk, iso_prior, model_error, noise_at_iso
+from dndx.kernels.calibration.level_sets import Curve
+from dndx.kernels.compile import Array
 
 Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
 
 
 @dataclass(frozen=True)
-class Evidence:
+class IsoMeasurements:
     """One frame, as one survey saw it."""
 
     frame: str  # the same in every survey of this frame
     iso: int
     setting: Setting
-    survey: FrameSurvey
+    survey: NoiseMeasurement
 
     @property
     def worth(self) -> float:
@@ -40,7 +38,7 @@ class IsoResult:
     findings: dict[str, Any] = field(default_factory=dict)
 
 
-def pool(evidence: Sequence[Evidence], groups: Array) -> dict[int, IsoResult]:
+def pool(evidence: Sequence[IsoMeasurements], groups: Array) -> dict[int, IsoResult]:
     """The noise at each ISO that has a usable frame."""
     # A reference is in many pairs, but its noise is there only once.
     frames = {e.frame: e for e in sorted(evidence, key=lambda e: e.worth)}.values()
@@ -48,7 +46,7 @@ def pool(evidence: Sequence[Evidence], groups: Array) -> dict[int, IsoResult]:
     isos = sorted({e.iso for e in frames if e.setting != "dark frames" and len(e.survey.curve)})
     by_iso = {iso: [e for e in frames if e.iso == iso] for iso in isos}
     fits = {iso: fit_curves([e.survey.curve for e in seen], groups) for iso, seen in by_iso.items()}
-    tied = tie_to_iso({iso: fit for iso, fit in fits.items() if fit})
+    tied = iso_prior({iso: fit for iso, fit in fits.items() if fit})
     return {iso: _result(tie, by_iso[iso], groups) for iso, tie in tied.items()}
 
 
@@ -59,7 +57,7 @@ def interpolate(known: dict[int, IsoResult], iso: int) -> IsoResult:
     return IsoResult(beta, beta * np.hypot(model_error(known, iso), relative), "interpolated")
 
 
-def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
+def _result(tied: Shrunk, seen: list[IsoMeasurements], groups: Array) -> IsoResult:
     surveys = [e.survey for e in seen]
     steps = np.concatenate([s.steps for s in surveys])
     least = steps[:, 1].min() ** 2 / 12 if len(steps) else 0.0
@@ -76,7 +74,7 @@ def _result(tied: Tied, seen: list[Evidence], groups: Array) -> IsoResult:
         "frames": len(seen),
         "range": [sound.min(), sound.max()] if len(sound) else None,
         "foi_beta": foi.usable(least) if foi else None,
-        "phi": disagreement(beta, foi.usable(least)).mean() if foi else np.nan,
+        "phi": relative_sigma_error(beta, foi.usable(least)).mean() if foi else np.nan,
         "iso_ratio": tied.ratio,
         "departs_from_iso": tied.departs,
         "steps": _typical_steps(steps),

@@ -12,25 +12,26 @@ import dndx
 from dndx.cli.output import printable
 from dndx.errors import DndxError, UsageError
 
-_COMMANDS = (
-    *("demo", "run", "ingest", "calibrate", "ground-truth", "info"),
-    *("benchmark", "export", "bundle", "score", "report", "mask"),
-    *("simulate", "validate", "plan", "train"),
-)
+# The module of each command, imported only when it is asked for.
+_COMMANDS = {
+    **dict.fromkeys(("demo", "run", "calibrate", "ground-truth", "info"), "truth"),
+    **dict.fromkeys(("plan", "ingest"), "ingest"),
+    **dict.fromkeys(("benchmark", "export", "bundle", "score"), "scoring"),
+    **dict.fromkeys(("report", "mask"), "views"),
+    **dict.fromkeys(("simulate", "validate", "train"), "experiments"),
+}
 _INTERRUPTED = 130
 
 
 class _Commands(click.Group):
-    """Each command is the `command` of the module named after it."""
-
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        module = importlib.import_module(f"dndx.cli.{cmd_name.replace('-', '_')}")
-        command: click.Command = module.command
+        module = importlib.import_module(f"dndx.cli.{_COMMANDS[cmd_name]}")
+        command: click.Command = getattr(module, f"{cmd_name.replace('-', '_')}_command")
         return command
 
     def invoke(self, ctx: click.Context) -> object:

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dndx.pipeline.cluster import ClusterOptions
+from dndx.cluster.connect import ClusterOptions
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 

@@ -10,12 +10,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dndx.kernels.types import Array, compiled
-
-from .matching import match
-from .patches import extract, overlap_add, spread
-from .scaling import standardise
-from .transforms import bior15, dct
+from dndx.denoisers.common.patches import bior15, dct, extract, match, overlap_add, spread
+from dndx.denoisers.common.scaling import standardise
+from dndx.kernels.compile import Array, compiled
 
 _SIZE = 8
 _STEP = 3

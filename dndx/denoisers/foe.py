@@ -10,10 +10,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dndx.kernels.types import Array, compiled
-
-from .filter_bank import fold, neighbourhoods
-from .trained import Model, Weights, load_models, relative_variance, run_nearest
+from dndx.denoisers.common.trained import (
+    Model,
+    Weights,
+    fold,
+    load_models,
+    neighbourhoods,
+    relative_variance,
+    run_nearest,
+)
+from dndx.kernels.compile import Array, compiled
 
 _ITERATIONS = 100
 _MOMENTUM = 0.85

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dndx.kernels.types import Array
-
-from .patches import aggregate
-from .trained import Model, Weights, load_models, orient, run_nearest
+from dndx.denoisers.common.patches import aggregate
+from dndx.denoisers.common.trained import Model, Weights, load_models, orient, run_nearest
+from dndx.kernels.compile import Array
 
 # A patch of more contrast than this, in units of σ, is scaled down to it, and one more input says
 # by how much. The prediction is then bounded, however weak the noise is beside the picture.

@@ -13,12 +13,9 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.ndimage import gaussian_filter
 
-from dndx.kernels.types import Array
-
-from .matching import match
-from .patches import aggregate, extract
-from .scaling import standardise
-from .transforms import dct
+from dndx.denoisers.common.patches import aggregate, dct, extract, match
+from dndx.denoisers.common.scaling import standardise
+from dndx.kernels.compile import Array
 
 
 class _Preset(NamedTuple):

@@ -8,9 +8,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from dndx.denoisers.user import loading
 from dndx.errors import DndxError, UsageError
-
-from . import own_code
 
 Denoiser = Callable[[Any, Any], Any]
 
@@ -42,19 +41,19 @@ def get(spec: str | os.PathLike[str] | Denoiser) -> Denoiser:
     """
     if callable(spec):
         return spec
-    from .builtin import BuiltIn
+    from dndx.denoisers.common.wrapper import BuiltIn
 
     if isinstance(spec, os.PathLike):
         spec = os.fspath(spec)
     if not isinstance(spec, str):
         raise UsageError(f"a denoiser is a name, 'module:function' or a callable, not {spec!r}")
     if spec.endswith(".npz"):
-        from .trained import method_of
+        from dndx.denoisers.common.trained import method_of
 
         weights = Path(spec).expanduser().resolve()
         return BuiltIn(method_of(weights), weights)
     if ":" in spec:
-        return _callable(own_code.find(spec), spec)
+        return _callable(loading.find(spec), spec)
     if spec.lower() in BUILT_IN:
         return BuiltIn(spec.lower())
     return _callable(_from_entry_point(spec), spec)

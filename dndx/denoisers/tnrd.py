@@ -10,10 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dndx.kernels.types import Array, compiled
-
-from .filter_bank import fold, neighbourhoods
-from .trained import Model, Weights, load_models, run_nearest
+from dndx.denoisers.common.trained import (
+    Model,
+    Weights,
+    fold,
+    load_models,
+    neighbourhoods,
+    run_nearest,
+)
+from dndx.kernels.compile import Array, compiled
 
 # An influence function is a table over z / (KNEE + |z|), for a response z in units of σ. That is
 # finest where the noise is, and has a place for the strongest edge under the weakest noise.

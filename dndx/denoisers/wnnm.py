@@ -11,11 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dndx.kernels.types import Array
-
-from .matching import match
-from .patches import add_at, extract, spread
-from .scaling import standardise
+from dndx.denoisers.common.patches import add_at, extract, match, spread
+from dndx.denoisers.common.scaling import standardise
+from dndx.kernels.compile import Array
 
 
 class _Preset(NamedTuple):

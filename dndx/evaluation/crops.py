@@ -10,8 +10,8 @@ import numpy as np
 
 from dndx.errors import UsageError
 from dndx.kernels import flags
-from dndx.kernels.boxes import Box
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
 
 SMALLEST = 16  # plane pixels; SSIM's window takes 11
 _OVERLAP = 0.1

@@ -5,9 +5,9 @@ import numpy as np
 import xarray as xr
 
 from dndx.errors import UsageError
-from dndx.graphs.labelled import as_planes
-from dndx.kernels import similarity
-from dndx.kernels.types import Array
+from dndx.graphs.xarray_io import as_planes
+from dndx.kernels import ssim as similarity
+from dndx.kernels.compile import Array
 
 _CHANNELS = ("channel", "rgb")
 

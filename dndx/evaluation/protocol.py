@@ -9,7 +9,7 @@ import numpy as np
 from dndx.denoisers import Denoiser, wants_all_channels
 from dndx.errors import DndxError, UsageError
 from dndx.kernels.anscombe import anscombe, inverse_anscombe
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
 
 SPACES = ("raw", "vst", "srgb")
 EVALUATED_ON = ("raw", "srgb")
@@ -29,7 +29,7 @@ def checked_spaces(spaces: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(space for space in SPACES if space in asked)
 
 
-class Trial:
+class DenoiserRunner:
     """One denoiser on one crop. `seconds` is the wall time spent inside it."""
 
     def __init__(self, denoiser: Denoiser) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import ndimage
 
 from dndx.evaluation.crops import Crop
-from dndx.kernels.boxes import Box
-from dndx.kernels.demosaic import reach
-from dndx.kernels.residual import ResidualSums
-from dndx.kernels.similarity import ssim_map
-from dndx.kernels.srgb import Colour
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.residual.statistics import ResidualSums
+from dndx.kernels.srgb import Colour, reach
+from dndx.kernels.ssim import ssim_map
 
 CONVENTION = {
     "revision": 1,  # raised when the same result would score otherwise; old scores are then redone
@@ -61,8 +61,7 @@ class CropPixels:
 
     def measure(self, box: Box, noise: Array, noise_error: Array) -> Crop:
         """Both are (channel, 2): β of the noisy frame, and of the noise left in the truth."""
-        slope, floor = noise_error.T[..., None, None]
-        variance = slope * self._masked_truth + floor
+        variance = noise_variance(self._masked_truth, *noise_error.T[..., None, None])
         sigma_srgb, error_srgb = np.nan, np.full(3, np.nan)
         if self.colour:
             sigma_srgb = _deviation(self._srgb(self.noisy) - self._truth_srgb)

@@ -9,13 +9,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
-from dndx.graphs.labelled import PLANES, as_planes, colour_filter, for_each_frame
-from dndx.graphs.noise_argument import Noise, lazy_noise
+from dndx.graphs.xarray_io import (
+    PLANES,
+    Noise,
+    as_planes,
+    colour_filter,
+    for_each_frame,
+    lazy_noise,
+)
 from dndx.kernels.anscombe import anscombe, inverse_anscombe
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.demosaic import plane_reach
-from dndx.kernels.srgb import Colour
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.srgb import Colour, plane_reach
 
 _MATRIX_ROWS = ("to_red", "to_green", "to_blue")
 

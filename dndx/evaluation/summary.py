@@ -6,7 +6,7 @@ from scipy.special import stdtrit
 
 from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.scoring import METRICS
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
 
 _RESAMPLES = 2000
 _CONFIDENCE = 0.95

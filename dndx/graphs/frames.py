@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dndx.graphs.tasks import Lazy
-from dndx.kernels.boxes import Box, blank
-from dndx.kernels.types import Array
+from dndx.graphs.tasks import Delayed
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, blank
 
 
 class Reader(Protocol):
@@ -26,7 +26,7 @@ class Frame(Protocol):
     def around(self, box: Box) -> Reader:
         """A task's argument that can read within `box`."""
 
-    def after(self, step: Lazy) -> "Frame":
+    def after(self, step: Delayed) -> "Frame":
         """The same frame, read anew once `step` is done, so that no pass keeps it in memory."""
 
 
@@ -67,7 +67,7 @@ class ArrayFrame:
         boxes = [Box(ys[i], xs[j], ys[i + 1], xs[j + 1]) for i in rows for j in columns]
         return _Blocks(self.shape[0], boxes, [self._blocks[i, j] for i in rows for j in columns])
 
-    def after(self, step: Lazy) -> "ArrayFrame":
+    def after(self, step: Delayed) -> "ArrayFrame":
         from dask.graph_manipulation import bind
 
         return ArrayFrame(bind(self._array, step))

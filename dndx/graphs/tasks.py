@@ -9,17 +9,17 @@ from typing import Any, TypeAlias
 import dask
 
 # A dask Delayed. Wherever one is taken, the value itself will do too.
-Lazy: TypeAlias = Any
+Delayed: TypeAlias = Any
 
 _FAN_IN = 8
 
 
-def task(stage: str, function: Callable[..., Any], *args: Any) -> Lazy:
+def task(stage: str, function: Callable[..., Any], *args: Any) -> Delayed:
     """`function(*args)`, later. The dashboard shows it under the name of its stage."""
     return dask.delayed(function)(*args, dask_key_name=f"{stage}-{uuid.uuid4().hex}")
 
 
-def tree_sum(stage: str, parts: Sequence[Lazy]) -> Lazy:
+def tree_sum(stage: str, parts: Sequence[Delayed]) -> Delayed:
     """The sum by `+`, in a fixed order, so that every run gives the same bits."""
     while len(parts) > 1:
         groups = [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]

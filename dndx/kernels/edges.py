@@ -6,7 +6,7 @@ variance measured on them would come out low.
 
 import numpy as np
 
-from dndx.kernels.types import Array, compiled
+from dndx.kernels.compile import Array, compiled
 
 RING_MARGIN = 2
 RING_PIXELS = 24

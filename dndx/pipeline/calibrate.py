@@ -1,26 +1,169 @@
 """Find the noise of every camera and ISO in a store."""
 
 import logging
+import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from dndx.calibration.camera_file import Camera, load_camera
+import numpy as np
+
+from dndx.calibration.camera import Camera, IsoNoise, load_camera, write_camera
+from dndx.calibration.diagnostics import calibration_warnings, dark_warnings, digital_gain
+from dndx.calibration.pooling import IsoResult, interpolate, pool
 from dndx.capture import Capture
 from dndx.errors import DndxError, Failure, UsageError
-from dndx.pipeline.camera_export import export_cameras
-from dndx.pipeline.camera_noise import camera_noise
-from dndx.pipeline.surveys import survey
-from dndx.pipeline.visits import plan_visits
+from dndx.kernels.calibration.iso import model_error
+from dndx.kernels.calibration.level_sets import channel_groups
+from dndx.pipeline.measure_noise import Measured, calibration_inputs, measure_noise
+from dndx.schema import Kind
 from dndx.store.captures import read_captures
-from dndx.store.noise import CameraNoise, read_noise, write_noise
-from dndx.store.schema import Kind
+from dndx.store.noise import NOISE_VARIABLES, CameraNoise, read_noise, write_noise
+from dndx.store.results import fingerprint, to_jsonable
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
 
+_METHOD = 1  # raised when the same surveys would give another calibration
+_TYPICAL = np.array([2e-5, 1e-8])  # β of a large sensor at ISO 100
+
 CameraSource = str | Path | Camera
+
+
+def camera_noise(
+    captures: Sequence[Capture],
+    surveyed: Measured,
+    file: Camera | None,
+    added_isos: set[int],
+    before: CameraNoise | None,
+) -> CameraNoise:
+    """`before` is returned if it was made from the same inputs."""
+    name, cfa = captures[0].camera, captures[0].colour_filter
+    if other := next((c for c in captures if c.colour_filter.channels != cfa.channels), None):
+        raise DndxError(
+            f"{name} has two kinds of colour filter: {cfa} in {captures[0].label} and "
+            f"{other.cfa} in {other.label}. Give each a camera name of its own in a catalog."
+        )
+    isos = sorted({c.iso for c in captures} | added_isos)
+    counts = {c.iso: _count(c) for c in captures}
+    details: dict[str, Any] = {
+        "inputs": sorted(v.key for v in surveyed.records if v.frames[0].camera == name),
+        "added_isos": sorted(added_isos),
+        "camera_file": file and file.model_dump(exclude_defaults=True),
+    }
+    details["key"] = fingerprint(_METHOD, details, isos, cfa.channels, counts)
+    if before and before.details.get("key") == details["key"]:
+        return before
+    if file:
+        rows = [_from_file(file, iso, cfa.channels) for iso in isos]
+    else:
+        known = pool(surveyed.evidence(name), channel_groups(cfa.colours))
+        rows = [_from_frames(known, iso, len(cfa.channels)) for iso in isos]
+    darks = surveyed.darks(name)
+    details["findings"] = [
+        _findings(row, counts.get(iso), [d for d in darks if d["iso"] == iso])
+        for iso, row in zip(isos, rows, strict=True)
+    ]
+    beta, stderr = np.array([row.beta for row in rows]), np.array([row.stderr for row in rows])
+    rounding = np.array([(counts.get(iso) or 0) ** 2 / 12 * (not file) for iso in isos])
+    return CameraNoise(
+        camera=name,
+        isos=isos,
+        channels=list(cfa.channels),
+        beta1=beta[..., 0],
+        beta2=np.maximum(beta[..., 1], rounding[:, None]),
+        beta1_stderr=stderr[..., 0],
+        beta2_stderr=stderr[..., 1],
+        origin=[row.origin for row in rows],
+        details=to_jsonable(details),
+    )
+
+
+def _from_frames(known: dict[int, IsoResult], iso: int, channels: int) -> IsoResult:
+    if known:
+        return known.get(iso) or interpolate(known, iso)
+    # Later steps need something to weight pixels by.
+    beta = np.tile(_TYPICAL * [iso / 100, (iso / 100) ** 2], (channels, 1))
+    return IsoResult(beta, beta * np.nan, "assumed")
+
+
+def _from_file(camera: Camera, iso: int, channels: Sequence[str]) -> IsoResult:
+    beta, entry = camera.noise_at(iso), camera.noise.get(iso)
+    stderr = beta * model_error(camera.noise, iso)
+    if entry and entry.beta1_stderr is not None and entry.beta2_stderr is not None:
+        stderr[:, 0], stderr[:, 1] = entry.beta1_stderr, entry.beta2_stderr
+    if camera.colour_filter.channels != tuple(channels):
+        if np.ptp(beta, axis=0).any():
+            raise DndxError(
+                f"The camera file of {camera.name} is for the colour filter {camera.cfa}, and its "
+                f"frames have the channels {', '.join(channels)}. Give this camera's own file."
+            )
+        beta, stderr = (np.tile(values[0], (len(channels), 1)) for values in (beta, stderr))
+    return IsoResult(beta, stderr, "camera file" if entry else "interpolated from the camera file")
+
+
+def _findings(row: IsoResult, count: float | None, darks: list[dict[str, Any]]) -> dict[str, Any]:
+    said = calibration_warnings(row, count) + [
+        text for dark in darks for text in dark_warnings(dark, count)
+    ]
+    gain = digital_gain(row.findings.get("steps", ()), count) if count else np.nan
+    return row.findings | {"count": count, "digital_gain": gain, "darks": darks, "remarks": said}
+
+
+def _count(capture: Capture) -> float | None:
+    """The intensity of one count. Frames of floats, whose white is about 1, have none."""
+    count = float(capture.scale.mean())
+    return count if count < 0.1 else None
+
+
+def export_cameras(
+    cameras: Sequence[CameraNoise], captures: Mapping[str, Sequence[Capture]], target: Path
+) -> list[Path]:
+    """`target` is a YAML file for a single camera, or else a folder."""
+    is_file = target.suffix.lower() in (".yaml", ".yml")
+    if is_file and len(cameras) > 1:
+        raise DndxError(
+            f"{target} can hold one camera, and the store has {len(cameras)}. Export to a folder."
+        )
+    paths: list[Path] = []
+    for noise in cameras:
+        stem = re.sub(r"\W+", "-", noise.camera.casefold()).strip("-")[:80] or "camera"
+        stem += f"-{len(paths) + 1}" * (target / f"{stem}.yaml" in paths)
+        paths.append(target if is_file else target / f"{stem}.yaml")
+        write_camera(_describe(noise, captures[noise.camera]), paths[-1])
+    return paths
+
+
+def _describe(noise: CameraNoise, captures: Sequence[Capture]) -> Camera:
+    # What the model over ISO gave is left out: it would come back as if it were measured.
+    entries = {
+        iso: IsoNoise.model_validate(
+            {name: getattr(noise, name)[row].tolist() for name in NOISE_VARIABLES}
+            | {"origin": noise.origin[row]}
+        )
+        for row, iso in enumerate(noise.isos)
+        if not noise.origin[row].startswith(("interpolated", "assumed"))
+    }
+    if file := noise.details["camera_file"]:
+        entries = Camera.model_validate(file).noise
+    if not entries:
+        raise DndxError(f"{noise.camera} has no measured noise to export. Add a well-exposed pair.")
+    base = min(captures, key=lambda capture: capture.iso)
+    rows, columns = base.colour_filter.period
+    return Camera(
+        name=noise.camera,
+        width=base.shape[2] * columns,
+        height=base.shape[1] * rows,
+        cfa=base.cfa,
+        black_level=base.black_level,
+        white_level=base.white_level,
+        base_iso=base.iso,
+        white_balance=base.white_balance,
+        colour_matrix=base.colour_matrix,
+        noise=entries,
+    )
 
 
 @dataclass(frozen=True)
@@ -53,11 +196,11 @@ def calibrate(
         before = read_noise(opened)
         given = {} if measure else _remembered(before)
         given |= _match(camera_files, by_camera)
-        visits = plan_visits([c for captures in by_camera.values() for c in captures])
+        visits = calibration_inputs([c for captures in by_camera.values() for c in captures])
         needed = [
             v for v in visits if v.frames[0].camera not in given or v.frames[0].role == "dark"
         ]
-        surveyed = survey(opened, needed)
+        surveyed = measure_noise(opened, needed)
         cameras, failures = [], list(surveyed.failures)
         for name, captures in by_camera.items():
             old = before.get(name)

@@ -2,17 +2,17 @@
 
 from dndx.capture import Capture
 from dndx.graphs.frames import Frame
-from dndx.graphs.pair import FramePair
-from dndx.kernels.boxes import Box, blank
-from dndx.kernels.types import Array
+from dndx.graphs.reductions import FramePair
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, blank
 from dndx.store.captures import CaptureFrame
-from dndx.store.groups import Entry
 from dndx.store.masks import MaskFrame
+from dndx.store.results import Result
 from dndx.store.store import Store
 
 
 def frame_pair(
-    store: Store, reference: Capture, noisy: Capture, mask: Entry | None = None
+    store: Store, reference: Capture, noisy: Capture, mask: Result | None = None
 ) -> FramePair:
     """Not aligned yet. `mask` is the noisy frame's, from `mask_entries`."""
     return FramePair(

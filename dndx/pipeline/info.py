@@ -5,9 +5,9 @@ from typing import Any
 from dndx.capture import Capture
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import read_captures
-from dndx.store.groups import plain
 from dndx.store.noise import NOISE_VARIABLES, read_noise
 from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.results import to_jsonable
 from dndx.store.store import Location, Store
 
 _LABELS = ("camera", "scene", "name", "iso")
@@ -32,8 +32,8 @@ def info(store: Location) -> dict[str, list[Any]]:
         for i, iso in enumerate(camera.isos)
     ]
     return {
-        "captures": plain([_fields(capture, *_LABELS, *_SETTINGS) for capture in captures]),
-        "noise": plain(noise),
+        "captures": to_jsonable([_fields(capture, *_LABELS, *_SETTINGS) for capture in captures]),
+        "noise": to_jsonable(noise),
         "pairs": [describe_pair(pair) for pair in pairs],
         "warnings": warnings,
     }
@@ -50,7 +50,7 @@ def describe_pair(pair: StoredPair) -> dict[str, Any]:
         "shift_x": summary.shift[1],
         **{name: getattr(summary, name) for name in (*figures, "verdict", "advice")},
     }
-    return dict(plain(described))
+    return dict(to_jsonable(described))
 
 
 def _fields(capture: Capture, *names: str) -> dict[str, Any]:

@@ -1,23 +1,86 @@
 """Bring the frames of a source into a store. A second run does only what has changed."""
 
 import logging
-from collections.abc import Mapping, Sequence
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from dndx.capture import Capture
+from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
-from dndx.pipeline import ingest_tasks as tasks
-from dndx.sources.changes import Changes, asks_for, origin, repeated_shots
-from dndx.sources.entry import Entry
+from dndx.graphs.tasks import task
+from dndx.pipeline.reingest import (
+    IngestDiff,
+    SlotAssignment,
+    asks_for,
+    assign_slots,
+    origin,
+    repeated_shots,
+)
+from dndx.sources.catalog.csv import write_catalog
+from dndx.sources.entry import SourceFrame
 from dndx.sources.folder import is_on_card
 from dndx.sources.listing import Listing, Source, list_source
-from dndx.sources.places import find_places
+from dndx.sources.pairing import Pairing, pair_up
+from dndx.sources.read import file_checksum, read_capture
 from dndx.sources.scenes import assign_scenes
-from dndx.store.captures import read_captures, update_origin
+from dndx.sources.urls import name_of, open_file, parent_of, readable
+from dndx.store.captures import read_captures, update_origin, write_capture
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
+
+
+def run_each(
+    stage: str, calls: Mapping[int, tuple[Any, ...]], function: Callable[..., Any]
+) -> tuple[dict[int, Any], list[Failure]]:
+    """`function(entry, ...)` in a task for each call, with the results under the calls' keys."""
+    if not calls:
+        return {}, []
+    # Bound beforehand, or dask would search every record for lazy parts.
+    bound = [(args[0].file.url, partial(function, *args)) for args in calls.values()]
+    outcome = run_jobs(stage, [Job(url, partial(task, stage, call)) for url, call in bound])
+    keys = list(calls)
+    return {keys[n]: value for n, value in outcome.results.items()}, outcome.failures
+
+
+def checksum(entry: SourceFrame) -> str:
+    with open_file(entry.file.url) as file:
+        return file_checksum(file)
+
+
+def read_metadata(entry: SourceFrame) -> Capture:
+    return read_capture(entry)[0]
+
+
+def store_capture(
+    entry: SourceFrame, place: SlotAssignment, store: Store, listed_in: str
+) -> Capture:
+    capture, counts = read_capture(entry)
+    details = (
+        capture.details | origin(entry) | {"listed_in": listed_in, "grouped": entry.is_grouped}
+    )
+    capture = replace(capture, name=place.name_for(capture.camera), details=details)
+    return write_capture(store, capture, counts, slot=place.slot)
+
+
+def log_doubts(captures: Iterable[Capture]) -> None:
+    """Each warning once, however many frames it is about."""
+    frames: dict[str, list[str]] = defaultdict(list)
+    for capture in captures:
+        for warning in capture.details["warnings"]:
+            frames[warning].append(capture.label)
+    for warning, (first, *others) in frames.items():
+        logger.warning("%s%s %s", first, f" (like {len(others)} more)" if others else "", warning)
+
+
+def log_repeats(groups: Iterable[list[Capture]]) -> None:
+    for first, *copies in groups:
+        for copy in copies:
+            logger.warning("%s is a duplicate of %s, and taken once.", copy.source, first.source)
 
 
 @dataclass
@@ -43,28 +106,28 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
     result = Ingested(failures=list(listing.failures))
     with store.writing():
         stored = read_captures(store)
-        changes = Changes(listing.entries, stored)
+        changes = IngestDiff(listing.entries, stored)
         result.kept += changes.unchanged
         previous = _follow_moves(store, listing, changes, result)
         entries = _with_scenes(changes.stale, previous, stored, result)
-        places = find_places(entries, previous, stored)
+        places = assign_slots(entries, previous, stored)
         calls = {i: (entry, places[i], store, listing.url) for i, entry in entries.items()}
-        added, failures = tasks.run_each("ingest", calls, tasks.store_capture)
+        added, failures = run_each("ingest", calls, store_capture)
         result.added += added.values()
         result.failures += failures
         store.tidy("captures")
         _drop_repeats(store, result)
         _drop_unlisted(store, listing, list(changes.unmatched.values()), result, prune=prune)
-    tasks.log_doubts(result.added)
+    log_doubts(result.added)
     return result
 
 
 def _follow_moves(
-    store: Store, listing: Listing, changes: Changes, result: Ingested
+    store: Store, listing: Listing, changes: IngestDiff, result: Ingested
 ) -> dict[int, Capture]:
     """Settle the files whose bytes are stored already. Returns what the others replace."""
     calls = {index: (changes.stale[index],) for index in changes.worth_a_checksum()}
-    checksums, _ = tasks.run_each("compare", calls, tasks.checksum)  # decoding reports the failures
+    checksums, _ = run_each("compare", calls, checksum)  # decoding reports the failures
     previous = changes.predecessors(checksums)
     for index, capture in previous.items():
         entry = changes.stale[index]
@@ -77,14 +140,14 @@ def _follow_moves(
 
 
 def _with_scenes(
-    stale: Mapping[int, Entry],
+    stale: Mapping[int, SourceFrame],
     previous: dict[int, Capture],
     stored: Sequence[Capture],
     result: Ingested,
-) -> dict[int, Entry]:
+) -> dict[int, SourceFrame]:
     """Give loose frames a scene, which takes a look at their pixels."""
     loose = {index: (entry,) for index, entry in stale.items() if entry.scene is None}
-    seen, failures = tasks.run_each("group", loose, tasks.look)
+    seen, failures = run_each("group", loose, read_metadata)
     result.failures += failures
     scenes = {}
     for index in seen.keys() & previous.keys():
@@ -116,7 +179,7 @@ def _drop_repeats(store: Store, result: Ingested) -> None:
         update_origin(store, replace(first, details=first.details | {"copies": known | records}))
         for copy in copies:
             store.remove(entries[copy.slot])
-    tasks.log_repeats(groups)
+    log_repeats(groups)
     dropped = {copy.slot for _, *copies in groups for copy in copies}
     result.added = [c for c in result.added if c.slot not in dropped]
     result.kept = [c for c in result.kept if c.slot not in dropped]
@@ -139,3 +202,57 @@ def _drop_unlisted(
             "`dndx ingest --prune` removes them.",
             *(len(unlisted), unlisted[0].label),
         )
+
+
+@dataclass(frozen=True)
+class Preview:
+    captures: Sequence[Capture]
+    pairing: Pairing
+    failures: Sequence[Failure]
+    _unread: Sequence[SourceFrame] = field(default=(), repr=False)
+
+    def write_catalog(self, path: str | os.PathLike[str]) -> None:
+        """Save the frames as a CSV or YAML catalog, to correct and then ingest.
+
+        Files that could not be read come last, so that what they lack can be filled in.
+        """
+        write_catalog(path, [*map(_row, self.captures), *map(_row_to_fill, self._unread)])
+
+
+def preview(source: Source, **options: Any) -> Preview:
+    """Decode, group and pair the frames of a source as `ingest` would, and store nothing."""
+    listing = list_source(source, **options)
+    entries = dict(enumerate(listing.entries))
+    seen, failures = run_each("preview", {i: (e,) for i, e in entries.items()}, read_metadata)
+    loose = [index for index in seen if entries[index].scene is None]
+    scenes = assign_scenes([seen[i] for i in loose], [], {c.scene for c in seen.values()})
+    for index, scene in zip(loose, scenes, strict=True):
+        entries[index] = replace(entries[index], scene=scene)
+    places = assign_slots({index: entries[index] for index in seen}, {}, [])
+    captures = [
+        replace(
+            capture,
+            scene=entries[index].scene,
+            name=places[index].name_for(capture.camera),
+            details=capture.details | origin(entries[index]),
+        )
+        for index, capture in seen.items()
+    ]
+    groups = repeated_shots(sorted(captures, key=lambda c: (len(c.name), c.source)))
+    copies = {copy for _, *others in groups for copy in others}
+    captures = sorted(set(captures) - copies, key=lambda c: (c.scene, c.camera, c.iso, c.name))
+    log_repeats(groups)
+    log_doubts(captures)
+    unread = [entry for index, entry in entries.items() if index not in seen]
+    return Preview(captures, pair_up(captures), [*listing.failures, *failures], unread)
+
+
+def _row(capture: Capture) -> dict[str, Any]:
+    names = ("scene", "camera", "iso", "exposure_time", "f_number", "role")
+    labels = {name: getattr(capture, name) for name in names}
+    return {"path": capture.source, **capture.details["stated"], **labels}
+
+
+def _row_to_fill(entry: SourceFrame) -> dict[str, Any]:
+    scene = entry.scene or readable(name_of(parent_of(entry.file.url)))
+    return {"path": entry.file.url, "scene": scene, "iso": None, **entry.stated}

@@ -7,8 +7,8 @@ from typing import Any
 from dndx.capture import Capture
 from dndx.errors import Failure
 from dndx.pipeline.calibrate import CameraSource, calibrate
+from dndx.pipeline.ground_truth import make_ground_truth
 from dndx.pipeline.ingest import ingest
-from dndx.pipeline.truth import make_ground_truth
 from dndx.sources.listing import Source
 from dndx.store.captures import read_captures
 from dndx.store.pairs import StoredPair

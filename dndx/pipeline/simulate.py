@@ -6,14 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dndx.calibration.camera_file import load_camera
+from dndx.calibration.camera import load_camera
+from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.graphs.tasks import task
-from dndx.pipeline.jobs import Job, run_jobs
-from dndx.pipeline.out_folder import local_folder
-from dndx.simulation.folder import write_scene
+from dndx.pipeline.output_folder import local_folder
 from dndx.simulation.recipe import Recipe, make_recipes, read_scenes
-from dndx.simulation.shoot import SceneShoot
+from dndx.simulation.shoot import SceneShoot, write_scene
 
 
 @dataclass(frozen=True)

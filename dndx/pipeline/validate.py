@@ -1,4 +1,4 @@
-"""Rerun the paper's experiments, one task a trial."""
+"""Rerun the paper's experiments, one task a trial or block."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,24 +6,68 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from dndx.errors import Failure, UsageError
-from dndx.graphs.tasks import task
-from dndx.pipeline.ablate import ablation_jobs
-from dndx.pipeline.jobs import Job, run_jobs
+from dndx.cluster.jobs import Job, run_jobs
+from dndx.errors import DndxError, Failure, UsageError
+from dndx.graphs.tasks import Delayed, task, total
+from dndx.kernels.residual.statistics import ResidualSums
+from dndx.pipeline.frames import frame_pair
 from dndx.pipeline.simulate import make_folder
 from dndx.simulation.options import Sensor
-from dndx.simulation.pictures import read_picture
+from dndx.simulation.scenes import read_picture
+from dndx.sources.pairing import Pair
 from dndx.store.arrays import METADATA
+from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
+from dndx.truth.blocks import block_boxes
+from dndx.truth.methods import NoiseModel
+from dndx.validation.ablation import Ablation, residual_rows
 from dndx.validation.cameras import clipping_bias, spread_noise
-from dndx.validation.files import write_figure5, write_figure7, write_table
-from dndx.validation.tables import average_figure5, average_table2
-from dndx.validation.trial import Trial
+from dndx.validation.figures import (
+    average_figure5,
+    average_table2,
+    write_figure5,
+    write_figure7,
+    write_table,
+)
+from dndx.validation.trial import Figures, Trial
 
 _WRITERS = {"figure5": write_figure5, "table2": write_table, "figure7": write_figure7}
 _SMALLEST_SIDE = 64
+
+
+def ablation_jobs(store: Store) -> list[Job]:
+    """A data set's own truth is left out, for it has no reference to correct."""
+    pairs = [pair for pair in read_pairs(store) if pair.method != "given"]
+    if not pairs:
+        raise DndxError(
+            f"{store} has no ground truth that was made from a reference frame. Make it with "
+            "`dndx ground-truth`, or leave the store out to work on simulated pairs."
+        )
+    return [Job(pair.label, partial(_graph, store, pair)) for pair in pairs]
+
+
+def _graph(store: Store, pair: StoredPair) -> Delayed:
+    frames, found = frame_pair(store, pair.references[0], pair.noisy), pair.summary
+    sensor = task(
+        "table2", NoiseModel, frames.cfa, pair.noisy.shape, found.noise, frames.noisy_clip
+    )
+    nominal_gain = Pair(pair.noisy, pair.references).nominal_gain
+    blocks = []
+    for box in (box for row in block_boxes(frames) for box in row):
+        reference, noisy, _ = frames.readers(box)
+        ablation = Ablation(reference, noisy, pair.flags, box, sensor, found, nominal_gain)
+        blocks.append(task("table2", residual_rows, ablation, pair.ground_truth))
+    return task("table2", _statistics, blocks)
+
+
+def _statistics(blocks: Sequence[dict[str, ResidualSums]]) -> Figures:
+    rows = {row: total([block[row] for block in blocks]).statistics() for row in blocks[0]}
+    if np.isnan([row["variance"] for row in rows.values()]).any():
+        raise DndxError("it has too few valid pixels, and is left out. `dndx info` says why.")
+    return rows
 
 
 @dataclass

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dndx.calibration.camera_file import Camera, load_camera
+from dndx.calibration.camera import Camera, load_camera
 from dndx.errors import UsageError
-from dndx.kernels.poisson_gaussian import TILE, draw_noisy_tiles
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.noise_model import TILE, draw_noisy_tiles
 
 Image = TypeVar("Image")
 

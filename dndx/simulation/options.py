@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from dndx.calibration.camera_file import Camera
+from dndx.calibration.camera import Camera
 from dndx.errors import UsageError
 from dndx.formats.dng import XYZ_TO_CAMERA
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
 
 _SHARPEST = 0.3  # a pixel's own aperture blurs about this much
 _SRGB_TO_XYZ = ((0.4124, 0.3576, 0.1805), (0.2126, 0.7152, 0.0722), (0.0193, 0.1192, 0.9505))

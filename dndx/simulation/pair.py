@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.simulation.camera import SimulatedCamera, per_channel
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.scenes import Scene
-from dndx.simulation.tripod import Tripod, per_channel
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -88,7 +88,9 @@ def simulate_pair(
     """
     chance, rng = np.random.default_rng(seed).spawn(2)
     changes = changes or Changes.random(chance)
-    tripod = Tripod(scene, shape, sensor or Sensor(), rng, moved_object=changes.moved_object)
+    tripod = SimulatedCamera(
+        scene, shape, sensor or Sensor(), rng, moved_object=changes.moved_object
+    )
     poses = reference_poses(references, chance)
     latent = tripod.latent(changes)
     return SimulatedPair(

@@ -1,24 +1,31 @@
 """The frames of one scene as a camera would save them, each noisy one with its true answer."""
 
+import json
+import shutil
+import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dndx.calibration.camera_file import Camera
-from dndx.errors import UsageError
-from dndx.formats.dng import DngTags
-from dndx.kernels.types import Array
+from dndx.calibration.camera import Camera
+from dndx.errors import DndxError, UsageError
+from dndx.formats.dng import DngTags, write_dng
+from dndx.kernels.compile import Array
+from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import reference_poses
 from dndx.simulation.recipe import Recipe
-from dndx.simulation.tripod import Tripod
 
 _REFERENCE_SECONDS = 0.5
 _START = datetime(2020, 1, 1, 12)
+
+_ANSWER = "answer.json"
+_ARRAYS = ".answer.npz"
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class SceneShoot:
         recipe = self.recipe
         # The name is part of the seed, so a scene does not change when others are added.
         chance, rng = np.random.default_rng([recipe.seed, *recipe.name.encode()]).spawn(2)
-        tripod = Tripod(
+        tripod = SimulatedCamera(
             recipe.scene, self.shape, self.sensor, rng, moved_object=recipe.moved_object
         )
         flaws = self._changes(chance)
@@ -77,7 +84,7 @@ class SceneShoot:
         return replace(Changes(gain=drawn.gain) if self.recipe.is_controlled else drawn, **stated)
 
     def _references(
-        self, tripod: Tripod, flaws: Changes, chance: np.random.Generator
+        self, tripod: SimulatedCamera, flaws: Changes, chance: np.random.Generator
     ) -> Iterator[Shot]:
         count = self.recipe.references
         poses = reference_poses(count, chance)
@@ -93,7 +100,9 @@ class SceneShoot:
                 {"hot": tripod.hot(flaws)} if flaws.hot_pixels else {},
             )
 
-    def _noisy(self, tripod: Tripod, changes: Changes, name: str, iso: int, number: int) -> Shot:
+    def _noisy(
+        self, tripod: SimulatedCamera, changes: Changes, name: str, iso: int, number: int
+    ) -> Shot:
         latent = tripod.latent(changes)
         counts = self.sensor.counts(tripod.record(latent, self._noise(iso)))
         seconds = _REFERENCE_SECONDS * self.base_iso / (iso * changes.exposure_ratio)
@@ -130,4 +139,52 @@ class SceneShoot:
             timestamp=_START + timedelta(seconds=number),
             xyz_to_camera=sensor.xyz_to_camera if is_rgb else None,
             neutral=sensor.neutral if is_rgb else None,
+        )
+
+
+def write_scene(shoot: SceneShoot, out: Path) -> list[dict[str, Any]]:
+    """Write `out`/name, which appears whole or not at all. Returns each frame's answer."""
+    folder = out / shoot.recipe.name
+    _check_replaceable(folder)
+    if not out.is_dir():
+        raise DndxError(f"A worker cannot see {out}. Name a folder that all workers share.")
+    with tempfile.TemporaryDirectory(prefix=".simulating-", dir=out) as scratch:
+        draft = Path(scratch, "scene")
+        draft.mkdir()
+        frames = []
+        for shot in shoot.shots():
+            write_dng(draft / f"{shot.name}.dng", shot.counts, shot.tags)
+            if shot.arrays:
+                np.savez(draft / f"{shot.name}{_ARRAYS}", allow_pickle=False, **shot.arrays)
+            frames.append({"scene": folder.name, "name": shot.name, **shot.answer})
+            del shot  # or it would stay in memory while the next is made
+        channels = shoot.sensor.colour_filter.channels
+        record = {"recipe": shoot.recipe.model_dump(), "channels": channels, "frames": frames}
+        (draft / _ANSWER).write_text(json.dumps(record, indent=2), encoding="utf-8")
+        if folder.exists():
+            shutil.rmtree(folder)
+        draft.rename(folder)
+    return frames
+
+
+def read_arrays(out: Path, scene: str, name: str) -> dict[str, Array]:
+    """A frame's `latent` image and, if it has them, its masks `moved` and `hot`."""
+    with np.load(out / scene / f"{name}{_ARRAYS}") as arrays:
+        return dict(arrays)
+
+
+def _check_replaceable(folder: Path) -> None:
+    """Only what an earlier simulation wrote may be replaced."""
+    if not folder.exists():
+        return
+    try:
+        frames = json.loads((folder / _ANSWER).read_text(encoding="utf-8"))["frames"]
+        ours = {_ANSWER, *(frame["name"] + end for frame in frames for end in (".dng", _ARRAYS))}
+    except (OSError, ValueError, KeyError, TypeError):
+        ours = set()
+    held = folder.iterdir() if folder.is_dir() else [folder]
+    if foreign := sorted(path for path in held if path.name not in ours):
+        raise DndxError(
+            f"{foreign[0]} was not written by the simulator, so {folder} is left as it is. Move "
+            "that file away, or choose another folder."
         )

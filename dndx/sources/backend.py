@@ -27,7 +27,7 @@ class RawBackend(BackendEntrypoint):
         drop_variables: str | Iterable[str] | None = None,
         **stated: Any,
     ) -> Dataset:
-        from dndx.sources.lazy_frame import open_frame
+        from dndx.sources.xarray_backend import open_frame
 
         if not isinstance(filename_or_obj, str | os.PathLike):
             kind = type(filename_or_obj).__name__

@@ -5,14 +5,14 @@ from typing import Any
 
 from dndx.errors import DndxError
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.types import Array
-from dndx.sources.locations import File
+from dndx.kernels.compile import Array
+from dndx.sources.urls import File
 
 MAX_PIXELS = 500_000_000  # three times the largest sensor on sale
 
 
 @dataclass(frozen=True)
-class Entry:
+class SourceFrame:
     """One frame to ingest. Without a `scene` it is grouped with its neighbours."""
 
     file: File

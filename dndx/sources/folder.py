@@ -1,13 +1,18 @@
 """A folder of frames, as it comes off a card or as someone has sorted it."""
 
 import logging
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 
-from dndx.sources.entry import Entry
-from dndx.sources.locations import File, readable
+from dndx.errors import DndxError
+from dndx.sources.entry import SourceFrame
+from dndx.sources.urls import File, find, is_remote, readable, remote, remote_file
 
 logger = logging.getLogger(__name__)
+
+_LITTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information")
 
 RAW_SUFFIXES = frozenset(
     f".{suffix}"
@@ -20,6 +25,41 @@ RAW_SUFFIXES = frozenset(
 _PLAIN_SUFFIXES = (".tif", ".tiff", ".png", ".npy", ".mat")
 _DUMP_SUFFIXES = (".bin", ".dat")
 _CARD_FOLDER = re.compile(r"[1-9]\d\d(?=.*[A-Z])[A-Z0-9_]{5}")  # 100CANON, 101_FUJI; no date
+
+
+def walk(folder: str) -> dict[str, File]:
+    """The files below a folder, by relative path, without hidden ones and without stores."""
+    found = dict(_walk_remote(folder) if is_remote(folder) else _walk_local(folder))
+    return dict(sorted(found.items()))
+
+
+def _is_litter(name: str) -> bool:
+    return name.startswith(".") or name.endswith(".zarr") or name in _LITTER
+
+
+def _walk_local(folder: str) -> Iterator[tuple[str, File]]:
+    def refuse(error: OSError) -> None:
+        raise DndxError(f"The folder {error.filename} cannot be listed: {error.strerror}.")
+
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        here = Path(parent)
+        is_loop = here.is_symlink() and here.resolve() in [p.resolve() for p in here.parents]
+        if is_loop or "zarr.json" in names:
+            folders.clear()
+            continue
+        folders[:] = [f for f in folders if not _is_litter(f) and f != "lost+found"]
+        for path in (here / name for name in names if not _is_litter(name)):
+            # A broken link is listed, so that reading it fails by name.
+            file = find(path.as_posix()) or File(path.as_posix(), 0, "")
+            yield path.relative_to(folder).as_posix(), file
+
+
+def _walk_remote(folder: str) -> Iterator[tuple[str, File]]:
+    with remote(folder) as (system, root):
+        for path, info in system.find(root, detail=True).items():
+            relative = path.removeprefix(root).lstrip("/")
+            if info["type"] == "file" and not any(map(_is_litter, relative.split("/"))):
+                yield relative, remote_file(f"{folder}/{relative}", info)
 
 
 def is_on_card(url: str) -> bool:
@@ -35,7 +75,7 @@ def frames_in(files: Mapping[str, File], *, with_dumps: bool = False) -> dict[st
     return raws or {path: file for path, file in files.items() if file.suffix in suffixes}
 
 
-def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[Entry]:
+def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[SourceFrame]:
     """A sub-folder is a scene, named by its path. Loose frames are left to be grouped."""
     entries = []
     frames = frames_in(files, with_dumps=with_dumps)
@@ -49,5 +89,5 @@ def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[Entry
     for path, file in frames.items():
         folder = path.rpartition("/")[0]
         is_loose = not folder or is_on_card(path)
-        entries.append(Entry(file, None if is_loose else readable(folder)))
+        entries.append(SourceFrame(file, None if is_loose else readable(folder)))
     return entries

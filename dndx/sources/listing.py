@@ -6,13 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dndx.errors import DndxError, Failure
-from dndx.sources import locations
-from dndx.sources.catalog import CATALOG_SUFFIXES, read_catalog
+from dndx.sources import urls
+from dndx.sources.catalog.read import CATALOG_SUFFIXES, read_catalog
 from dndx.sources.datasets import recognise
-from dndx.sources.entry import Entry
-from dndx.sources.folder import RAW_SUFFIXES, folder_entries
-from dndx.sources.statement import check_statement
-from dndx.sources.walking import walk
+from dndx.sources.entry import SourceFrame
+from dndx.sources.folder import RAW_SUFFIXES, folder_entries, walk
+from dndx.sources.overrides import check_overrides
 
 logger = logging.getLogger(__name__)
 
@@ -22,19 +21,19 @@ Source = str | os.PathLike[str]
 @dataclass(frozen=True)
 class Listing:
     url: str  # of the folder, or of the catalog that was followed
-    entries: list[Entry]
+    entries: list[SourceFrame]
     failures: list[Failure] = field(default_factory=list)
     is_catalog: bool = False
 
 
 def list_source(source: Source, *, encoding: str | None = None, **overrides: Any) -> Listing:
     """The frames of a source. `overrides` hold for all of them, over any catalog and tag."""
-    stated = check_statement(overrides)
-    url = locations.locate(source)
-    if locations.is_folder(url):
+    stated = check_overrides(overrides)
+    url = urls.locate(source)
+    if urls.is_folder(url):
         listing = _list_folder(url, encoding, with_dumps="dtype" in stated)
-    elif (file := locations.find(url)) is None:
-        raise locations.MissingFileError(
+    elif (file := urls.find(url)) is None:
+        raise urls.MissingFileError(
             f"{url} does not exist. Give a folder of raw files, a catalog or a data set."
         )
     elif file.suffix in CATALOG_SUFFIXES:
@@ -42,7 +41,7 @@ def list_source(source: Source, *, encoding: str | None = None, **overrides: Any
     elif file.suffix in (".xls", ".xlsx", ".ods", ".numbers"):
         raise DndxError(f"{url} is a workbook. Save the sheet as CSV, and give that file.")
     else:
-        listing = Listing(url, [Entry(file)])
+        listing = Listing(url, [SourceFrame(file)])
     scene = stated.pop("scene", None)
     entries = [
         replace(e, scene=scene or e.scene, stated=e.stated | stated) for e in listing.entries

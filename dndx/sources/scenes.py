@@ -5,8 +5,8 @@ from collections.abc import Collection, Sequence
 from datetime import datetime
 
 from dndx.capture import Capture
-from dndx.sources.inspection.likeness import likeness
-from dndx.sources.locations import name_of, parent_of, readable
+from dndx.sources.inspection.thumbnails import thumbnail_correlation
+from dndx.sources.urls import name_of, parent_of, readable
 
 _PAUSE_WHEN_ALIKE = 600  # seconds; after that the light has changed, whatever the picture
 _PAUSE_WHEN_UNSURE = 60
@@ -54,7 +54,9 @@ def _affinity(frame: Capture, members: Sequence[Capture]) -> float:
         return 0
     picture = frame.details.get("thumbnail")
     others = [m.details["thumbnail"] for m in members if picture and m.details.get("thumbnail")]
-    scores = [s for other in others if (s := likeness(str(picture), other)) is not None]
+    scores = [
+        s for other in others if (s := thumbnail_correlation(str(picture), other)) is not None
+    ]
     if scores:
         return max(scores) if max(scores) >= _ALIKE else 0
     return _ALIKE / (2 + pause) if pause <= _PAUSE_WHEN_UNSURE else 0

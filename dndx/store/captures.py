@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from dndx.capture import Capture
-from dndx.kernels.boxes import Box, blank, chunk_shape
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, blank, chunk_shape
 from dndx.store.arrays import StoredArray
-from dndx.store.groups import Variables, amend, fingerprint
+from dndx.store.results import Variables, amend, fingerprint
 from dndx.store.store import Store
 
 

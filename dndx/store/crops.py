@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from dndx.evaluation.crops import Crop, CropOptions
-from dndx.kernels.boxes import Box
+from dndx.kernels.geometry import Box
 from dndx.store.captures import labels
-from dndx.store.groups import Variables, fingerprint
 from dndx.store.pairs import StoredPair
+from dndx.store.results import Variables, fingerprint
 from dndx.store.store import Store
 
 

@@ -13,7 +13,7 @@ import uuid
 from collections.abc import Iterator
 
 from dndx.errors import DndxError
-from dndx.store.files import Files
+from dndx.store.filesystem import Files
 
 logger = logging.getLogger(__name__)
 

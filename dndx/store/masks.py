@@ -6,10 +6,10 @@ import numpy as np
 
 from dndx.capture import Capture
 from dndx.errors import DndxError
-from dndx.kernels.boxes import Box, chunk_shape
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, chunk_shape
 from dndx.store.captures import labels
-from dndx.store.groups import Entry
+from dndx.store.results import Result
 from dndx.store.store import Store
 
 
@@ -34,7 +34,7 @@ def write_mask(store: Store, noisy: Capture, mask: Array) -> None:
     store.tidy("masks")
 
 
-def mask_entries(store: Store) -> dict[str, Entry]:
+def mask_entries(store: Store) -> dict[str, Result]:
     """The masks that cover anything, by the digest of their noisy frame."""
     return {slot: e for slot, e in store.entries("masks").items() if e.record["masked"]}
 
@@ -50,7 +50,7 @@ def read_mask(store: Store, noisy: Capture) -> Array:
 class MaskFrame:
     """A stored mask as a `Frame` of one channel."""
 
-    def __init__(self, entry: Entry, shape: tuple[int, int, int]) -> None:
+    def __init__(self, entry: Result, shape: tuple[int, int, int]) -> None:
         self.shape = (1, *shape[1:])
         self._mask = entry.array("mask")
 

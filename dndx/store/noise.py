@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dndx.kernels.types import Array
-from dndx.store.groups import Variables, fingerprint
+from dndx.kernels.compile import Array
+from dndx.store.results import Variables, fingerprint
 from dndx.store.store import Store
 
 NOISE_VARIABLES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")

@@ -8,20 +8,20 @@ import numpy as np
 
 from dndx.capture import Capture
 from dndx.kernels import flags
-from dndx.kernels.boxes import Box, chunk_shape
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, chunk_shape
 from dndx.store.arrays import StoredArray
 from dndx.store.captures import labels, read_captures
-from dndx.store.groups import Entry, Variables, fingerprint
+from dndx.store.results import Result, Variables, fingerprint
 from dndx.store.store import Store
-from dndx.truth.summary import TruthSummary
+from dndx.truth.quality import TruthSummary
 
 
 @dataclass(frozen=True)
 class StoredPair:
     """A finished pair. `entry.key` changes whenever its ground truth may have."""
 
-    entry: Entry
+    entry: Result
     noisy: Capture
     references: tuple[Capture, ...]
     method: str  # "matched", "paper", or "given" for a data set's own truth

@@ -1,101 +1,128 @@
-"""A store's scores as one labelled dataset."""
+"""Scores in the store: one result for each pair, denoiser and space, with a row a crop.
 
-from collections.abc import Mapping, Sequence
+Rows are found by their box, so a sheet keeps them when other crops are chosen for a while.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from dndx.denoisers.registry import BUILT_IN
 from dndx.errors import DndxError
-from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, SPACES
-from dndx.evaluation.scoring import CONVENTION, METRICS
-from dndx.store import schema
-from dndx.store.crops import CropSet, box_coordinates, read_crops
-from dndx.store.label_index import indexed
-from dndx.store.pairs import StoredPair, read_pairs
-from dndx.store.score_sheets import Sheet, read_sheets
-from dndx.store.selection import select
-from dndx.store.store import Location, Store
-
-Sheets = Mapping[tuple[str, str, str], Sheet]
-
-_LABELS = ("camera", "scene", "iso", "name")
-_DIMS = ("denoiser", "applied_on", "evaluated_on", "crop")
+from dndx.evaluation.protocol import EVALUATED_ON
+from dndx.evaluation.scoring import CONVENTION, METRICS, Score
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.store.captures import labels
+from dndx.store.crops import box_coordinates
+from dndx.store.pairs import StoredPair
+from dndx.store.results import Result, fingerprint
+from dndx.store.store import Store
 
 
-def open_scores(
-    store: Location, *, denoiser: str | Sequence[str] | None = None, **filters: Any
-) -> xr.Dataset:
-    """`psnr`, `ssim`, `psnr_corrected`, `seconds` over (denoiser, applied_on, evaluated_on, crop).
+@dataclass(frozen=True)
+class CropScore:
+    scores: tuple[Score, Score] = (Score(), Score())  # evaluated on raw, and on sRGB
+    seconds: float = np.nan
+    fault: str | None = None  # why there is no score
 
-    The denoiser "noisy" is the untouched input. What was not scored is NaN, and `attrs` holds the
-    convention. Filters are `denoiser`, `camera`, `scene`, `iso` and `name`, each one value or a
-    list; they keep every dimension.
+
+@dataclass(frozen=True, kw_only=True)
+class ScoreTable:
+    denoiser: str
+    version: str  # a digest of the denoiser's code and data
+    applied_on: str
+    rows: dict[Box, CropScore]
+    sample_box: Box | None = None  # the part of the frame that the picture `sample` shows
+    entry: Result | None = field(default=None, compare=False)
+
+    def sample(self) -> Array | None:
+        return self.entry.array("sample").read_small() if self.entry and self.sample_box else None
+
+
+def write_scores(store: Store, pair: StoredPair, sheet: ScoreTable, sample: Array | None) -> None:
+    """Replace the sheet of this pair, denoiser and space. `sample` is uint8 (y, x, 3)."""
+    rows = list(sheet.rows.values())
+    record = {
+        "pair": pair.entry.key,
+        "pair_slot": pair.entry.slot,
+        **{name: getattr(sheet, name) for name in ("denoiser", "version", "applied_on")},
+        "convention": CONVENTION,
+        "sample_box": sheet.sample_box,
+        "crops": [_row_record(box, row) for box, row in sheet.rows.items()],
+    }
+    values = np.reshape([row.scores for row in rows], (len(rows), 2, len(METRICS))).T
+    variables: dict[str, Any] = {
+        name: (("evaluated_on", "crop"), value) for name, value in zip(METRICS, values, strict=True)
+    }
+    variables["seconds"] = ("crop",), np.array([row.seconds for row in rows], float)
+    if sample is not None:
+        variables["sample"] = ("sample_y", "sample_x", "rgb"), sample
+    coordinates = {
+        **{name: value for name, value in labels(pair.noisy).items() if not value[0]},
+        **box_coordinates(list(sheet.rows)),
+        "denoiser": ((), sheet.denoiser),
+        "applied_on": ((), sheet.applied_on),
+        "evaluated_on": (("evaluated_on",), EVALUATED_ON),
+    }
+    slot = json.dumps([pair.entry.slot, sheet.denoiser, sheet.applied_on])
+    label = f"{sheet.denoiser} on {sheet.applied_on}, {pair.label}"
+    # A denoiser need not give the same result twice, so the key holds the result too.
+    draft = store.draft("scores", slot=slot, key=fingerprint(record), label=label)
+    draft.commit(record, coordinates=coordinates, variables=variables)
+
+
+def read_scores(store: Store, pairs: list[StoredPair]) -> dict[tuple[str, str, str], ScoreTable]:
+    """By pair's slot, denoiser and space, the oldest first.
+
+    Left out are those made on another ground truth, by another convention, or by another version
+    of a denoiser than the one that ran last: under one name, only like is averaged with like.
     """
-    opened = Store.open(store)
-    sets, sheets = _read(opened)
-    if not sets:
-        raise DndxError(f"{opened} has no scores yet. Make them with `dndx benchmark`.")
-    where = f"the scores in {opened}"
-    sets = select(sets, lambda chosen: pair_labels(chosen.pair), filters, where)
-    keys = select(list(sheets), lambda key: {"denoiser": key[1]}, {"denoiser": denoiser}, where)
-    scores = score_dataset(sets, {key: sheets[key] for key in keys})
-    return scores.assign({name: scores[name].variable.chunk() for name in scores.data_vars})
-
-
-def has_scores(store: Location) -> bool:
-    return bool(_read(Store.open(store))[0])
-
-
-def pair_labels(pair: StoredPair) -> dict[str, Any]:
-    return {name: getattr(pair.noisy, name) for name in _LABELS}
-
-
-def score_dataset(sets: Sequence[CropSet], sheets: Sheets) -> xr.Dataset:
-    """In memory. A denoiser that has no row on any of these crops is left out."""
-    crops = [(s.pair, number, crop) for s in sets for number, crop in enumerate(s.crops, 1)]
-    places = {(pair.entry.slot, crop.box): i for i, (pair, _, crop) in enumerate(crops)}
-    found = [
-        (name, SPACES.index(space), places[slot, box], row)
-        for (slot, name, space), sheet in sheets.items()
-        for box, row in sheet.rows.items()
-        if (slot, box) in places
-    ]
-    names = sorted({name for name, *_ in found}, key=_rank)
-    values = np.full((len(METRICS) + 1, len(names), len(SPACES), 2, len(crops)), np.nan)
-    for name, space, place, row in found:
-        values[:-1, names.index(name), space, :, place] = np.transpose(row.scores)
-        values[-1, names.index(name), space, :, place] = row.seconds
-    values[-1][np.isnan(values[0])] = np.nan
-    coordinates: dict[str, Any] = {
-        "denoiser": np.array(names, object),
-        "applied_on": np.array(SPACES, object),
-        "evaluated_on": np.array(EVALUATED_ON, object),
-        **box_coordinates([crop.box for *_, crop in crops]),
-        "number": ("crop", np.array([number for _, number, _ in crops], int)),
-        "sigma": ("crop", [np.sqrt(np.mean(crop.sigma**2)) for *_, crop in crops]),
-        "sigma_srgb": ("crop", [crop.sigma_srgb for *_, crop in crops]),
+    keys = {pair.entry.slot: pair.entry.key for pair in pairs}
+    entries = sorted(store.entries("scores").values(), key=lambda entry: entry.written)
+    latest = {entry.record["denoiser"]: entry.record["version"] for entry in entries}
+    return {
+        (record["pair_slot"], record["denoiser"], record["applied_on"]): _sheet(entry)
+        for entry in entries
+        if keys.get((record := entry.record)["pair_slot"]) == record["pair"]
+        and record["convention"]["revision"] == CONVENTION["revision"]
+        and record["version"] == latest[record["denoiser"]]
     }
-    for label in _LABELS:
-        column = [getattr(pair.noisy, label) for pair, *_ in crops]
-        coordinates[label] = "crop", np.array(column, int if label == "iso" else object)
-    variables = {
-        name: (_DIMS, array, schema.attributes(name))
-        for name, array in zip((*METRICS, "seconds"), values, strict=True)
-    }
-    return indexed(xr.Dataset(variables, coordinates, dict(CONVENTION)), _LABELS)
 
 
-def _read(store: Store) -> tuple[list[CropSet], Sheets]:
-    """The crops of the pairs that have any score on them, and the sheets."""
-    pairs = read_pairs(store)
-    sheets = read_sheets(store, pairs)
-    scored = {(slot, box) for (slot, *_), sheet in sheets.items() for box in sheet.rows}
-    sets = read_crops(store, pairs).items()
-    return [s for slot, s in sets if any((slot, crop.box) in scored for crop in s.crops)], sheets
+def remove_scores(store: Store, denoisers: list[str]) -> None:
+    if not denoisers:
+        return
+    store.tidy("scores")  # or a replaced sheet would come to light again
+    entries = list(store.entries("scores").values())
+    stored = sorted({entry.record["denoiser"] for entry in entries})
+    if unknown := [name for name in denoisers if name not in stored]:
+        raise DndxError(f"{store} has no scores of {unknown[0]!r} to forget. It has {stored}.")
+    for entry in entries:
+        if entry.record["denoiser"] in denoisers:
+            store.remove(entry)
 
 
-def _rank(name: str) -> tuple[int, str]:
-    known = (BASELINE, *BUILT_IN)
-    return known.index(name) if name in known else len(known), name
+def _row_record(box: Box, row: CropScore) -> dict[str, Any]:
+    scores = {on: score._asdict() for on, score in zip(EVALUATED_ON, row.scores, strict=True)}
+    return {"box": box, **scores, "seconds": row.seconds, "fault": row.fault}
+
+
+def _sheet(entry: Result) -> ScoreTable:
+    record = entry.record
+    return ScoreTable(
+        denoiser=record["denoiser"],
+        version=record["version"],
+        applied_on=record["applied_on"],
+        rows={Box(*row["box"]): _row(row) for row in record["crops"]},
+        sample_box=record["sample_box"] and Box(*record["sample_box"]),
+        entry=entry,
+    )
+
+
+def _row(record: Mapping[str, Any]) -> CropScore:
+    values = np.array([[record[on].get(name) for name in METRICS] for on in EVALUATED_ON], float)
+    raw, srgb = (Score(*row) for row in values.tolist())
+    return CropScore((raw, srgb), float(np.array(record["seconds"], float)), record["fault"])

@@ -9,12 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from dndx.errors import DndxError
+from dndx.schema import FORMAT_VERSION, Kind
 from dndx.store.arrays import METADATA
-from dndx.store.files import Files
-from dndx.store.groups import Draft, Entry, group_metadata
+from dndx.store.filesystem import Files, is_partial
 from dndx.store.locks import exclusive
-from dndx.store.schema import FORMAT_VERSION, Kind
-from dndx.store.systems import is_partial
+from dndx.store.results import Result, ResultWriter, group_metadata
 
 # What an operating system leaves in a folder that its user takes for empty.
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", "lost+found")
@@ -55,18 +54,18 @@ class Store:
             )
         return cls(files)
 
-    def draft(self, kind: Kind, *, slot: str, key: str, label: str) -> Draft:
+    def draft(self, kind: Kind, *, slot: str, key: str, label: str) -> ResultWriter:
         """Begin a result; `label` is what messages call it. Nothing is written yet.
 
         It will count as newer than all that `entries` has listed, whatever a worker's clock says.
         """
-        return Draft(self.files, kind, slot, key, label, after=self._latest)
+        return ResultWriter(self.files, kind, slot, key, label, after=self._latest)
 
-    def entries(self, kind: Kind) -> dict[str, Entry]:
+    def entries(self, kind: Kind) -> dict[str, Result]:
         """The current result of each slot."""
         return _current(self._scan(kind)[0])
 
-    def remove(self, entry: Entry) -> None:
+    def remove(self, entry: Result) -> None:
         """Empty the result's slot. Those that it replaced go first, or they would show again."""
         for path in (*entry.replaced, entry.path):
             self._remove(path)
@@ -102,7 +101,7 @@ class Store:
         self.files.remove(f"{path}/{METADATA}")
         self.files.remove(path)
 
-    def _scan(self, kind: Kind) -> tuple[list[Entry], list[str]]:
+    def _scan(self, kind: Kind) -> tuple[list[Result], list[str]]:
         # Whatever else a user has put there is neither read nor removed.
         names = [n for n in self.files.names(kind) if re.fullmatch(r"\w+-[0-9a-f]{16}", n)]
         paths = [f"{kind}/{name}" for name in names]
@@ -116,11 +115,11 @@ class Store:
         self._latest = max([self._latest, *(entry.written for entry in finished)])
         return finished, unfinished
 
-    def _entry(self, path: str, document: bytes) -> Entry:
+    def _entry(self, path: str, document: bytes) -> Result:
         try:
             attributes = json.loads(document)["attributes"]
             header = {n: attributes["dndx"][n] for n in ("slot", "key", "label", "written")}
-            return Entry(self.files, path, record=attributes["record"], **header)
+            return Result(self.files, path, record=attributes["record"], **header)
         except (ValueError, KeyError, TypeError):
             raise DndxError(
                 f"The file {path}/{METADATA} in {self} is damaged. Delete the folder {path} "
@@ -131,8 +130,8 @@ class Store:
 Location = str | os.PathLike[str] | Store
 
 
-def _current(finished: list[Entry]) -> dict[str, Entry]:
-    current: dict[str, Entry] = {}
+def _current(finished: list[Result]) -> dict[str, Result]:
+    current: dict[str, Result] = {}
     for entry in sorted(finished, key=lambda e: (e.written, e.path)):
         older = current.get(entry.slot)
         current[entry.slot] = (

@@ -6,11 +6,11 @@ zero whatever the weights, and differentiating that identity gives the gradient 
 
 import numpy as np
 
-from dndx.denoisers.filter_bank import fold, neighbourhoods
+from dndx.denoisers.common.trained import fold, neighbourhoods
 from dndx.denoisers.foe import minimise
-from dndx.kernels.types import Array
-from dndx.training.optimiser import descend, learning_rate
+from dndx.kernels.compile import Array
 from dndx.training.recipe import Arrays, Recipe, Step, zero_mean_basis
+from dndx.training.soap import descend, learning_rate
 
 SIDE = 5
 CROPS, CROP_SIDE = 3, 48

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dndx.denoisers.mlp import forward
-from dndx.kernels.types import Array
-from dndx.training.optimiser import descend, learning_rate
+from dndx.kernels.compile import Array
 from dndx.training.recipe import Arrays, Recipe, Step
+from dndx.training.soap import descend, learning_rate
 
 OUTER, INNER = 15, 9
 LAYERS, WIDTH = 4, 256

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 
-from dndx.kernels.types import Array
-from dndx.training.pictures import Pictures
+from dndx.kernels.compile import Array
+from dndx.training.images import Pictures
 
 Arrays = dict[str, Array]
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dndx.denoisers.filter_bank import fold, neighbourhoods
+from dndx.denoisers.common.trained import fold, neighbourhoods
 from dndx.denoisers.tnrd import KNEE, locate, run_stage
-from dndx.kernels.types import Array, compiled
-from dndx.training.optimiser import descend, learning_rate
+from dndx.kernels.compile import Array, compiled
 from dndx.training.recipe import Arrays, Recipe, Step, zero_mean_basis
+from dndx.training.soap import descend, learning_rate
 
 STAGES = 5
 SIDE = 7

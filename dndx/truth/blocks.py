@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dndx.graphs.frames import Reader
-from dndx.graphs.pair import FramePair
+from dndx.graphs.reductions import FramePair
 from dndx.kernels import flags
-from dndx.kernels.boxes import Box, chunk_shape
-from dndx.kernels.fill import fill_unseen
-from dndx.kernels.residual import ResidualSums
-from dndx.kernels.types import Array
-from dndx.truth.prediction import Prediction, Sensor
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, chunk_shape
+from dndx.kernels.residual.bad_pixels import fill_invalid
+from dndx.kernels.residual.statistics import ResidualSums
+from dndx.truth.methods import NoiseModel, Prediction
 
 # A block is 2048 sensor pixels a side: 16 MB a float32 array, and whole chunks of the store.
 _CHUNKS_A_BLOCK = 4
@@ -41,7 +41,7 @@ def read_noisy(noisy: Reader, mask: Reader | None, box: Box) -> tuple[Array, Arr
 
 
 def make_block(
-    sensor: Sensor,
+    sensor: NoiseModel,
     box: Box,
     outer: Box,
     predictions: Sequence[Prediction],
@@ -67,7 +67,7 @@ def make_block(
         reasons |= masked[box.within(outer)] * np.uint8(flags.USER)
     for c, debias in enumerate(sensor.debias):
         ceiling = np.inf if is_given else debias.ceiling
-        fill_unseen(means[c], seen[c], reasons[c], sensor.noise[c], ceiling)
+        fill_invalid(means[c], seen[c], reasons[c], sensor.noise[c], ceiling)
     # Either is made from the other in place, around the statistics, which are those of the means.
     truth = means.copy() if is_given else means
     for c, debias in enumerate(sensor.debias if is_given else ()):

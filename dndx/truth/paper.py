@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from dndx.calibration.tobit import TobitFit
 from dndx.graphs.frames import Reader
-from dndx.graphs.tasks import Lazy, task
-from dndx.kernels import bilinear
-from dndx.kernels.boxes import Box
+from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.guided import guided_interior
-from dndx.kernels.motion import Motion
-from dndx.kernels.types import Array, compiled
-from dndx.truth.alignment import align
-from dndx.truth.prediction import Findings, Link, Sensor, mean_levels, scaled_noise
+from dndx.kernels.compile import Array, compiled
+from dndx.kernels.geometry import Box
+from dndx.kernels.registration.motion import Motion
+from dndx.kernels.resampling import bilinear
+from dndx.kernels.residual.guided_filter import guided_interior
+from dndx.registration import align
+from dndx.truth.methods import FitResult, NoiseModel, PairInputs, mean_levels, scaled_noise
+from dndx.truth.tobit import TobitFit
 
 _RADIUS = 80  # sensor pixels, which is the paper's 40 on a Bayer plane
 EPS = 0.01
@@ -22,7 +22,7 @@ def halo(cfa: ColourFilter) -> tuple[int, int]:
     return 2 * round(_RADIUS / cfa.period[0]), 2 * round(_RADIUS / cfa.period[1])
 
 
-def plan(link: Link, sensor: Lazy, references: int) -> Lazy:
+def plan(link: PairInputs, sensor: Delayed, references: int) -> Delayed:
     """A lazy `Prediction`. The paper fits before it aligns, which fails beyond a pixel or two."""
     pair = align(link.pair)
     fit = link.tobit(pair.thinned(0.5))
@@ -33,7 +33,7 @@ def plan(link: Link, sensor: Lazy, references: int) -> Lazy:
 class PaperPrediction:
     def __init__(
         self,
-        sensor: Sensor,
+        sensor: NoiseModel,
         motion: Motion,
         fit: TobitFit,
         levels: Array,
@@ -46,7 +46,7 @@ class PaperPrediction:
         averaging = np.prod(fraction**2 + (1 - fraction) ** 2)
         noise_error = averaging * scaled_noise(reference_noise, fit.alpha1)
         leak = 1 / np.prod(1.5 * np.array(halo(sensor.cfa)))
-        self.findings = Findings(fit.alpha1, fit.alpha2, motion, levels, noise_error, float(leak))
+        self.findings = FitResult(fit.alpha1, fit.alpha2, motion, levels, noise_error, float(leak))
 
     def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
         source = reference.read(bilinear.source_box(outer, self._shift))

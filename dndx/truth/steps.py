@@ -10,14 +10,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
-from dndx.graphs.labelled import as_planes, clip_levels, colour_filter, for_each_frame
-from dndx.graphs.noise_argument import Noise, lazy_noise
-from dndx.graphs.pair import MAX_SHIFT
+from dndx.graphs.reductions import MAX_SHIFT
 from dndx.graphs.tasks import task
-from dndx.kernels import bilinear, guided
-from dndx.kernels.boxes import Box
-from dndx.kernels.debias import Debias
-from dndx.kernels.types import Array
+from dndx.graphs.xarray_io import (
+    Noise,
+    as_planes,
+    clip_levels,
+    colour_filter,
+    for_each_frame,
+    lazy_noise,
+)
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.kernels.noise_model import Debias
+from dndx.kernels.resampling import bilinear
+from dndx.kernels.residual import guided_filter as guided
 
 
 def clipped_mean(y: xr.DataArray, noise: Noise, *, clip: ArrayLike | None = None) -> xr.DataArray:

@@ -4,15 +4,14 @@ import copy
 
 import numpy as np
 
-from dndx.calibration.tobit import TobitFit
 from dndx.graphs.frames import Reader
 from dndx.kernels import flags
-from dndx.kernels.boxes import Box
-from dndx.kernels.defects import find_defects, repair
-from dndx.kernels.resample import Resampler, Tiles
-from dndx.kernels.tainted import tainted_by_clipping
-from dndx.kernels.types import Array
-from dndx.truth.prediction import Sensor
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.kernels.resampling.resampler import Resampler, Tiles, propagate_clipping
+from dndx.kernels.residual.bad_pixels import find_defects, repair
+from dndx.truth.methods import NoiseModel
+from dndx.truth.tobit import TobitFit
 
 # Plane pixels around its source that defect detection looks at.
 _CONTEXT = 2
@@ -24,7 +23,7 @@ _AROUND = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 class Warp:
     def __init__(
         self,
-        sensor: Sensor,
+        sensor: NoiseModel,
         resampler: Resampler,
         fit: TobitFit,
         reference_noise: Array,
@@ -78,7 +77,7 @@ class Warp:
             mean *= np.float32(self.fit.alpha1[c])
             mean += np.float32(self.fit.alpha2[c])
             self.sensor.debias[c].forward(mean)
-        reasons = tainted_by_clipping(
+        reasons = propagate_clipping(
             self.resampler, planes, source, box, tiles, self.reference_clip
         )
         self._flag_defects(reasons, box, np.add(defects, (0, *source[:2])))

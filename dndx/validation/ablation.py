@@ -7,14 +7,14 @@ from itertools import product
 import numpy as np
 
 from dndx.graphs.frames import Reader
-from dndx.kernels import bilinear
-from dndx.kernels.boxes import Box
-from dndx.kernels.guided import guided_interior
-from dndx.kernels.residual import ResidualSums
-from dndx.kernels.types import Array
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.kernels.resampling import bilinear
+from dndx.kernels.residual.guided_filter import guided_interior
+from dndx.kernels.residual.statistics import ResidualSums
 from dndx.truth import paper
-from dndx.truth.prediction import Sensor
-from dndx.truth.summary import TruthSummary
+from dndx.truth.methods import NoiseModel
+from dndx.truth.quality import TruthSummary
 
 _STEPS = ("scaling", "alignment", "filtering")
 _NEVER = np.array([-np.inf, np.inf])
@@ -31,7 +31,7 @@ class Ablation:
     noisy: Reader
     flags: Reader
     box: Box
-    sensor: Sensor
+    sensor: NoiseModel
     found: TruthSummary
     nominal_gain: float = 1.0
 
@@ -45,7 +45,7 @@ class Ablation:
     def without_debiasing(self) -> Array:
         """y_p from filtering the plain difference, as if the sensor never clipped."""
         sensor = self.sensor
-        unclipped = Sensor(sensor.cfa, sensor.shape, sensor.noise, sensor.clip + _NEVER)
+        unclipped = NoiseModel(sensor.cfa, sensor.shape, sensor.noise, sensor.clip + _NEVER)
         return replace(self, sensor=unclipped)._corrected()
 
     def debiased(self, planes: Array, *, inverse: bool = False) -> Array:

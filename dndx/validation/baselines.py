@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import fft, optimize
 
+from dndx.kernels.compile import Array
 from dndx.kernels.edges import RING_MARGIN, surroundings
-from dndx.kernels.tobit import fit_table
-from dndx.kernels.tobit_table import LevelTable
-from dndx.kernels.types import Array
+from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.tobit.likelihood import fit_table
+from dndx.kernels.tobit.statistics import LevelTable
 
 _LEVELS = 500
 _CENSORED, _UNCENSORED = np.array([0.0, 1.0]), np.array([-np.inf, np.inf])
@@ -16,7 +17,7 @@ _UPSAMPLING = 100
 def even_pixels(reference: Array, noise: Array) -> Array:
     """The half of a plane with the weakest edges for its level, less what is clipped."""
     level, edge = surroundings(reference)
-    strength = edge / (noise[0] * level.clip(0) + noise[1])
+    strength = edge / noise_variance(level, *noise)
     keep = np.pad(strength < np.median(strength), RING_MARGIN)
     return np.asarray(keep & (reference > 0) & (reference < 1))
 
@@ -27,7 +28,7 @@ def regressions(reference: Array, noisy: Array, beta: Array) -> dict[str, Array]
     tobit, plain = (LevelTable.of_pixels(binned, noisy, clip) for clip in (_CENSORED, _UNCENSORED))
     weight = np.sqrt(plain.count)
     line = np.polyfit(plain.level, plain.mean, 1, w=weight)
-    sigma = np.sqrt(beta[0] * plain.level + beta[1])
+    sigma = np.sqrt(noise_variance(plain.level, *beta))
     even_noise = np.array([*line, 0, np.var(noisy - np.polyval(line, reference))])
 
     def misfit_of_clipped_line(alpha: Array) -> Array:

@@ -3,10 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from dndx.calibration.camera_file import load_camera, shipped_cameras
-from dndx.kernels.debias import clipped_mean
-from dndx.kernels.poisson_gaussian import draw_noisy
-from dndx.kernels.types import Array
+from dndx.calibration.camera import load_camera, shipped_cameras
+from dndx.kernels.compile import Array
+from dndx.kernels.noise_model import clipped_mean, draw_noisy
 
 _DRAWS = 20_000
 

@@ -1,26 +1,81 @@
 """One trial of section 5.1: a scene and a transformation, shot at every level of noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import dask
 import numpy as np
 
-from dndx.graphs.pair import FramePair
-from dndx.kernels.boxes import Box
-from dndx.kernels.types import Array
+from dndx.graphs.reductions import FramePair
+from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, blank
+from dndx.registration import align
+from dndx.simulation.camera import SimulatedCamera, per_channel
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import REFERENCE_NOISE, latent_psnr
 from dndx.simulation.scenes import Scene
-from dndx.simulation.tripod import Tripod, per_channel
-from dndx.truth import prediction
+from dndx.truth import methods
+from dndx.truth.blocks import Block
+from dndx.truth.graph import TruthGraph
+from dndx.truth.methods import PairInputs
+from dndx.truth.quality import TruthSummary
 from dndx.validation.ablation import Ablation
 from dndx.validation.baselines import dft_shift, even_pixels, regressions
-from dndx.validation.held import HeldFrame, held_truths
 
 # (level, 2): β1 and β2 of the noisy frame.
 NOISE_LEVELS = np.geomspace((1e-4, 5e-8), (1e-1, 1e-2), 11)
 
 # By panel and method for Figure 5, by row and statistic for Table 2.
 Figures = dict[str, dict[str, float]]
+
+
+class InMemoryFrame:
+    """Planes in memory as a `Frame`, without the cost of a dask array's graph."""
+
+    def __init__(self, planes: Array) -> None:
+        self._planes = planes
+        self.shape = planes.shape
+
+    def read(self, box: Box) -> Array:
+        whole = Box.whole(self.shape)
+        part = box.overlap(whole)
+        out = blank(self.shape[:1], box, part)
+        out[part.within(box)] = self._planes[part.within(whole)]
+        return out
+
+    def around(self, box: Box) -> "InMemoryFrame":
+        return self
+
+    def after(self, step: Delayed) -> "InMemoryFrame":
+        return self
+
+
+class InMemoryTruth(NamedTuple):
+    truth: Array
+    valid: Array
+    summary: TruthSummary
+
+
+def truths_in_memory(link: PairInputs, methods: Sequence[str]) -> dict[str, InMemoryTruth]:
+    """By each method. These are the graphs of `dndx ground-truth`, run on the calling thread."""
+    aligned = replace(link, pair=align(link.pair))
+    lazy = {method: _gathered(TruthGraph([aligned], method)) for method in methods}
+    truths: dict[str, InMemoryTruth] = dask.compute(lazy, scheduler="sync")[0]
+    return truths
+
+
+def _gathered(graph: TruthGraph) -> Delayed:
+    blocks = graph.blocks()
+    sums = [task("summary", getattr, block, "sums") for row in blocks for block in row]
+    return task("gather", _joined, blocks, graph.summary(sums))
+
+
+def _joined(blocks: list[list[Block]], summary: TruthSummary) -> InMemoryTruth:
+    truth = np.block([[block.truth for block in row] for row in blocks])
+    reasons = np.block([[block.reasons for block in row] for row in blocks])
+    return InMemoryTruth(truth, reasons == 0, summary)
 
 
 @dataclass(frozen=True)
@@ -44,7 +99,7 @@ class _View:
 
     def __init__(self, trial: Trial, reference_noise: Array) -> None:
         chance, rng = np.random.default_rng(trial.seed).spawn(2)
-        self.tripod = Tripod(trial.scene, trial.shape, trial.sensor, rng)
+        self.tripod = SimulatedCamera(trial.scene, trial.shape, trial.sensor, rng)
         self.changes = Changes.random(chance)
         self.latent = self.tripod.latent(self.changes)
         self.reference = self.tripod.reference(reference_noise, self.changes)
@@ -59,18 +114,18 @@ class _Shot:
         tripod, latent = view.tripod, view.latent
         self.view, self.noise = view, per_channel(noise, len(latent))
         self.noisy = tripod.record(latent, noise)
-        frames = HeldFrame(view.reference), HeldFrame(self.noisy)
+        frames = InMemoryFrame(view.reference), InMemoryFrame(self.noisy)
         cfa = tripod.sensor.colour_filter
         clip = np.tile(np.array(tripod.sensor.clip, np.float32), (len(latent), 1))
         pair = FramePair(*frames, cfa, clip, clip)
-        link = prediction.Link(pair, self.noise, view.reference_noise, 1.0)
-        truths = held_truths(link, ("matched", "paper"))
+        link = methods.PairInputs(pair, self.noise, view.reference_noise, 1.0)
+        truths = truths_in_memory(link, ("matched", "paper"))
         self.made = {f"dndx {method}": made for method, made in truths.items()}
         self.valid = np.all([made.valid for made in self.made.values()], axis=0)
-        sensor = prediction.Sensor(cfa, latent.shape, self.noise, clip)
+        sensor = methods.NoiseModel(cfa, latent.shape, self.noise, clip)
         found = self.made["dndx paper"].summary
         whole = Box.whole(latent.shape)
-        self.ablation = Ablation(*frames, HeldFrame(~self.valid), whole, sensor, found)
+        self.ablation = Ablation(*frames, InMemoryFrame(~self.valid), whole, sensor, found)
 
     def figure5(self) -> Figures:
         found = {name: made.summary for name, made in self.made.items()}
@@ -107,8 +162,8 @@ class _Shot:
     def _with_both_noises(self) -> Ablation:
         """As if the noisy frame had the reference's noise too (Eq. 9)."""
         both, old = self.noise + self.view.reference_noise, self.ablation.sensor
-        noisy = HeldFrame(self.view.tripod.record(self.view.latent, both))
-        sensor = prediction.Sensor(old.cfa, old.shape, both, old.clip)
+        noisy = InMemoryFrame(self.view.tripod.record(self.view.latent, both))
+        sensor = methods.NoiseModel(old.cfa, old.shape, both, old.clip)
         return replace(self.ablation, noisy=noisy, sensor=sensor)
 
     def _baselines(self) -> dict[str, Array]:

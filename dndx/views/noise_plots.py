@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from dndx.errors import UsageError
+from dndx.kernels.noise_model import noise_variance
 from dndx.store.noise import read_noise
 from dndx.store.store import Location, Store
 from dndx.views.axes import chart, legend, logarithmic
@@ -54,7 +55,7 @@ def plot_noise_curves(
     entries = []
     for index, (iso, ink) in enumerate(zip(noise["iso"].values, inks, strict=True)):
         beta1, beta2 = (noise[name].values[index, :, None] for name in ("beta1", "beta2"))
-        sigma, style = np.sqrt(beta1 * levels + beta2), "-"
+        sigma, style = np.sqrt(noise_variance(levels, beta1, beta2)), "-"
         if points is not None:
             own = points.isel(point=(points["iso"].values == iso) & (seen >= levels[0]))
             measured = own["level"].values, np.sqrt(own["variance"].values.clip(0))

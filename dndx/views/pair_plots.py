@@ -10,20 +10,86 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Patch
 
 from dndx.errors import UsageError
-from dndx.graphs.labelled import colour_filter
-from dndx.graphs.noise_argument import Noise
+from dndx.graphs.tasks import task
+from dndx.graphs.xarray_io import PLANES, Noise, as_planes, clip_levels, colour_filter, lazy_noise
 from dndx.kernels import flags
-from dndx.kernels.boxes import Box
-from dndx.kernels.types import Array
-from dndx.views import colours
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.kernels.srgb import Colour
+from dndx.views import rendering
 from dndx.views.axes import axes_or_new, legend, literal, show
-from dndx.views.cells import Cells
-from dndx.views.labelled import colour_of, one_frame, pair_pixels, reader, variables
-from dndx.views.overview import flag_shares, overview
-from dndx.views.residuals import STAGES, smoothed
+from dndx.views.rendering import Orientation
+from dndx.views.residuals import STAGES, flag_shares, overview, smoothed
+from dndx.views.thumbnails import DownsampleGrid, PairPixels, Read
+
+_MATRIX = ("to_red", "to_green", "to_blue")
 
 _MOST_CELLS = 1200
 _CROPS_A_ROW = 4
+
+
+def one_frame(array: xr.DataArray) -> xr.DataArray:
+    """As (channel, y, x)."""
+    return _single(as_planes(array))
+
+
+def variables(pair: xr.Dataset, *names: str) -> list[xr.DataArray]:
+    """Of one pair."""
+    if missing := [name for name in names if name not in pair]:
+        raise UsageError(f"The pair lacks {', '.join(missing)}. Give one as `open_pairs` has it.")
+    found = [_single(pair[name]) for name in names]
+    return [as_planes(array) if "y" in array.dims else array for array in found]
+
+
+def reader(planes: xr.DataArray) -> Read:
+    whole, dtype = Box.whole(planes.shape), np.uint8 if planes.dtype == np.uint8 else np.float32
+    return lambda box: np.array(planes.data[box.within(whole)], dtype, order="C")
+
+
+def colour_of(planes: xr.DataArray) -> Colour | None:
+    if not {"white_balance", *_MATRIX} <= set(planes.coords) or planes.sizes["channel"] == 1:
+        return None
+    cfa = colour_filter(planes, None)
+    firsts = [cfa.colours.index(colour) for colour in dict.fromkeys(cfa.colours)]
+    matrix = [planes[name].values[firsts] for name in _MATRIX]
+    return Colour.of(cfa, planes["white_balance"].values, matrix)
+
+
+def pair_pixels(pair: xr.Dataset, noise: Noise | None, nominal_gain: float | None) -> PairPixels:
+    noisy, reference, truth, flags = variables(pair, "noisy", "reference", "ground_truth", "flags")
+    alpha1, alpha2, *shift = (
+        array.values.ravel() for array in variables(pair, "alpha1", "alpha2", "shift_y", "shift_x")
+    )
+    if noise is None:
+        noise = np.column_stack([beta.values.ravel() for beta in variables(pair, "beta1", "beta2")])
+    cfa = colour_filter(noisy, None)
+    # A lone channel still has its sensor's period, in which the shift is measured.
+    sensor = noisy["cfa"].values.flat[0] if "cfa" in noisy.coords else str(cfa)
+    scale = np.divide(cfa.period, cfa.parse(str(sensor)).period)
+    return PairPixels(
+        noisy=reader(noisy),
+        reference=reader(reference),
+        truth=reader(truth),
+        flags=reader(flags),
+        shape=noisy.shape,
+        cfa=cfa,
+        colour=colour_of(noisy),
+        orientation=Orientation(),
+        noise=task("noise", np.asarray, lazy_noise(noise, noisy)).compute(),
+        clip=clip_levels(noisy, None),
+        nominal_gain=nominal_gain or 2 ** (np.round(3 * np.log2(abs(np.median(alpha1)))) / 3),
+        alpha1=alpha1,
+        alpha2=alpha2,
+        shift=np.nan_to_num(np.concatenate(shift)) * scale,
+    )
+
+
+def _single(array: xr.DataArray) -> xr.DataArray:
+    others = {dim: size for dim, size in array.sizes.items() if dim not in PLANES}
+    if any(size != 1 for size in others.values()):
+        dim = max(others, key=others.__getitem__)
+        raise UsageError(f"The array has {others[dim]} along {dim}. Choose one: .isel({dim}=0).")
+    return array.isel(dict.fromkeys(others, 0))
 
 
 def plot_picture(frame: xr.DataArray, *, ax: Axes | None = None) -> Axes:
@@ -43,12 +109,12 @@ def plot_mask(pair: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     truth, reasons = variables(pair, "ground_truth", "flags")
     cells, tone, means = _survey(truth)
     shares = _shrunk(cells, reasons, flag_shares)
-    layer = colours.mask_picture(tone.picture(means), shares)
+    layer = rendering.mask_picture(tone.picture(means), shares)
     ax = show(ax, layer, cells.corners[1], "mask")
     present = [
         name for name, share in zip(flags.NAMES.values(), shares, strict=True) if share.any()
     ]
-    legend(ax, [(Patch(color=colours.FLAG_COLOURS[name]), name) for name in present])
+    legend(ax, [(Patch(color=rendering.FLAG_COLOURS[name]), name) for name in present])
     return ax
 
 
@@ -69,12 +135,12 @@ def plot_residual(
     if stage not in STAGES:
         raise UsageError(f"{stage!r} is no stage. Choose among {', '.join(STAGES)}.")
     pixels = pair_pixels(pair, noise, nominal_gain)
-    cells = Cells.over(pixels.cfa, pixels.shape, _MOST_CELLS)
+    cells = DownsampleGrid.over(pixels.cfa, pixels.shape, _MOST_CELLS)
     found = overview(cells, pixels, [stage]).compute(scheduler="synchronous")
-    ramp = LinearSegmentedColormap.from_list("residual", colours.RESIDUAL_COLOURS)
-    scale = {"vmin": -colours.RESIDUAL_LIMIT, "vmax": colours.RESIDUAL_LIMIT}
+    ramp = LinearSegmentedColormap.from_list("residual", rendering.RESIDUAL_COLOURS)
+    scale = {"vmin": -rendering.RESIDUAL_LIMIT, "vmax": rendering.RESIDUAL_LIMIT}
     sigmas, title = smoothed(cells, found[stage]), f"residual, {STAGES[stage]}"
-    cmap = ramp.with_extremes(bad=colours.LEFT_OUT)
+    cmap = ramp.with_extremes(bad=rendering.LEFT_OUT)
     ax = show(ax, sigmas, cells.corners[1], title, cmap=cmap, **scale)
     ax.figure.colorbar(ax.images[-1], cax=ax.inset_axes((1.03, 0, 0.03, 1)), label="σ")
     return ax
@@ -101,17 +167,17 @@ def plot_crops(crops: Mapping[Any, xr.DataArray], *, ax: Axes | None = None) -> 
     return ax
 
 
-def _survey(planes: xr.DataArray) -> tuple[Cells, colours.Tone, Array]:
+def _survey(planes: xr.DataArray) -> tuple[DownsampleGrid, rendering.Tone, Array]:
     """A grid over the frame, how to show it, and the colours of its cells."""
-    cells = Cells.over(colour_filter(planes, None), planes.shape, _MOST_CELLS)
-    means = _shrunk(cells, planes, Cells.colours)
-    return cells, colours.Tone.fit(cells.cfa, colour_of(planes), means), means
+    cells = DownsampleGrid.over(colour_filter(planes, None), planes.shape, _MOST_CELLS)
+    means = _shrunk(cells, planes, DownsampleGrid.colours)
+    return cells, rendering.Tone.fit(cells.cfa, colour_of(planes), means), means
 
 
-def _shrunk(cells: Cells, planes: xr.DataArray, shrink: Any) -> Array:
+def _shrunk(cells: DownsampleGrid, planes: xr.DataArray, shrink: Any) -> Array:
     read = reader(planes)
 
-    def measure(cells: Cells, box: Box) -> dict[str, Array]:
+    def measure(cells: DownsampleGrid, box: Box) -> dict[str, Array]:
         return {"cells": shrink(cells, read(box))}
 
     return np.asarray(cells.gather(measure).compute(scheduler="synchronous")["cells"])

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from dndx.kernels.boxes import Box, blank
-from dndx.kernels.residual import ResidualSums
-from dndx.kernels.types import Array
-from dndx.truth.prediction import Sensor
-from dndx.views.cells import Cells
-from dndx.views.pixels import PairPixels
+from dndx.graphs.tasks import Delayed, task
+from dndx.kernels import flags
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, blank
+from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.residual.statistics import ResidualSums
+from dndx.truth.methods import NoiseModel
+from dndx.views.thumbnails import DownsampleGrid, PairPixels
 
 STAGES = {
     "shot": "as shot",
@@ -25,10 +27,10 @@ _STATISTICS_PIXELS = 1_000_000
 
 
 def measure_stages(
-    cells: Cells,
+    cells: DownsampleGrid,
     box: Box,
     pixels: PairPixels,
-    sensor: Sensor,
+    sensor: NoiseModel,
     stages: Sequence[str],
     planes: dict[str, Array],
 ) -> dict[str, Any]:
@@ -59,27 +61,27 @@ def measure_stages(
     return found
 
 
-def debias(estimate: Array, sensor: Sensor) -> Array:
+def debias(estimate: Array, sensor: NoiseModel) -> Array:
     """Apply A, in place."""
     for plane, table in zip(estimate, sensor.debias, strict=True):
         table.forward(plane)
     return estimate
 
 
-def inverse_sigma(truth: Array, sensor: Sensor) -> Array:
+def inverse_sigma(truth: Array, sensor: NoiseModel) -> Array:
     beta1, beta2 = map(_per_channel, sensor.noise.T)
     # Without read noise sigma would vanish in black, and the least error there would glare.
-    return np.asarray(1 / np.sqrt(beta1 * np.maximum(truth, beta1) + beta2))
+    return np.asarray(1 / np.sqrt(noise_variance(np.maximum(truth, beta1), beta1, beta2)))
 
 
-def in_sigmas(cells: Cells, residual: Array, left_out: Array) -> Array:
+def in_sigmas(cells: DownsampleGrid, residual: Array, left_out: Array) -> Array:
     """(2, y, x): each cell's mean residual, with 0 for what is left out, and the share kept."""
     np.copyto(residual, 0, where=left_out)
     share = 1 - cells.mean(left_out.sum(0, dtype=np.uint8)) / len(residual)
     return np.stack([cells.mean(residual.mean(0)), share])
 
 
-def smoothed(cells: Cells, sums: Array) -> Array:
+def smoothed(cells: DownsampleGrid, sums: Array) -> Array:
     """The result of `in_sigmas` with the noise averaged away; NaN where most was left out."""
     sigma = max(np.sqrt(_SMOOTHED_PIXELS / (4 * np.pi)) / cells.side, 0.5)
     residual, share = gaussian_filter(sums, (0, sigma, sigma))
@@ -104,3 +106,30 @@ def _shifted(planes: Array, outer: Box, box: Box, shift: Array) -> Array:
     near = planes[Box(*source[:2], source.bottom + 1, source.right + 1).within(outer)]
     rows = near[:, :-1] + down * (near[:, 1:] - near[:, :-1])
     return np.asarray(rows[..., :-1] + right * (rows[..., 1:] - rows[..., :-1]))
+
+
+def overview(cells: DownsampleGrid, pixels: PairPixels, stages: Sequence[str]) -> Delayed:
+    """A lazy mapping: the colours of `noisy` and `truth`, `flags`, and each stage's residual."""
+    return cells.gather(_measure, pixels, task("overview", pixels.sensor), stages)
+
+
+def read_block(
+    cells: DownsampleGrid, box: Box, pixels: PairPixels
+) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The block's planes, and what they come to in each cell."""
+    planes = {"noisy": pixels.noisy(box), "truth": pixels.truth(box), "flags": pixels.flags(box)}
+    shrunk = {name: cells.colours(planes[name]) for name in ("noisy", "truth")}
+    return planes, shrunk | {"flags": flag_shares(cells, planes["flags"])}
+
+
+def flag_shares(cells: DownsampleGrid, reasons: Array) -> Array:
+    """(flag, y, x): the share of each cell's periods in which some channel has that flag."""
+    any_channel = np.bitwise_or.reduce(reasons, axis=0)
+    return np.stack([cells.mean(any_channel & bit > 0) for bit in flags.NAMES])
+
+
+def _measure(
+    cells: DownsampleGrid, box: Box, pixels: PairPixels, sensor: NoiseModel, stages: Sequence[str]
+) -> dict[str, Any]:
+    planes, shrunk = read_block(cells, box, pixels)
+    return shrunk | measure_stages(cells, box, pixels, sensor, stages, planes)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from dndx.cli.calibrate import command
+from dndx.cli.truth import calibrate_command
 from tests.calibration.shots import MONO, chart, noise_at, put_series, through_lens
 
 
@@ -14,7 +14,9 @@ def calibrate(tmp_path, client):
     put_series(tmp_path / "store", latent, [100, 800], rng, cfa=MONO)
     put_series(tmp_path / "store", 0 * latent, [800], rng, cfa=MONO, role="dark", scene="dark")
     common = [str(tmp_path / "store"), "--scheduler", client.scheduler.address]
-    return lambda *options: CliRunner().invoke(command, [*common, *options], catch_exceptions=False)
+    return lambda *options: CliRunner().invoke(
+        calibrate_command, [*common, *options], catch_exceptions=False
+    )
 
 
 def test_table_json_and_export(calibrate, tmp_path):

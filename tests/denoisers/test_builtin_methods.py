@@ -8,7 +8,7 @@ from skimage.restoration import denoise_tv_chambolle
 from skimage.transform import downscale_local_mean
 
 from dndx import denoisers
-from dndx.denoisers import builtin
+from dndx.denoisers.common import wrapper as builtin
 from dndx.errors import UsageError
 
 CLEAN = data.camera()[80:208:2, 180:308:2] / 255

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from dndx.denoisers import ksvd, ncsr, wnnm
-from dndx.denoisers.pursuit import sparse_codes
-from dndx.denoisers.transforms import unit_rows
+from dndx.denoisers.common.patches import unit_rows
+from dndx.denoisers.ksvd import sparse_codes
 
 
 @pytest.fixture

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from dndx.denoisers import patches, transforms
-from dndx.denoisers.matching import match
+from dndx.denoisers.common import patches
+from dndx.denoisers.common import patches as transforms
+from dndx.denoisers.common.patches import match
 
 PLANE = np.random.default_rng(0).normal(size=(19, 26)).astype(np.float32)
 

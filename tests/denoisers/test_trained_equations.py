@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, optimize, signal, stats
 
 from dndx.denoisers import epll, foe, tnrd
-from dndx.denoisers.filter_bank import fold, neighbourhoods
+from dndx.denoisers.common.trained import fold, neighbourhoods
 
 
 @pytest.fixture

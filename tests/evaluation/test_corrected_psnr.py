@@ -3,8 +3,8 @@ import pytest
 
 from benchmarks.corrected_psnr import CASES, biases
 from dndx.evaluation.scoring import CropPixels
-from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour
 from dndx.simulation.pair import simulate_pair
 from tests.evaluation.known_pairs import MATRIX

@@ -6,7 +6,7 @@ import pytest
 from dndx.errors import UsageError
 from dndx.evaluation.crops import CropOptions, choose_boxes, in_planes
 from dndx.kernels import flags
-from dndx.kernels.boxes import Box
+from dndx.kernels.geometry import Box
 
 
 def choose(reasons, period=(2, 2), seed=0, **options):

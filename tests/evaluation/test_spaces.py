@@ -6,8 +6,8 @@ from scipy.ndimage import convolve
 import dndx
 from dndx.errors import UsageError
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.demosaic import demosaic
-from dndx.kernels.srgb import Colour
+from dndx.kernels.srgb import Colour, demosaic
+from dndx.store.store import Store
 from tests.evaluation.known_pairs import GAINS, MATRIX, add_pair
 
 FILTERS = ["RGGB", "GRBG", "GBRG", "BGGR", "xtrans", "quad", "GM/CY/MG/CY"]
@@ -32,7 +32,8 @@ def test_the_inverse_stays_tame_near_zero():
     assert 0 < back[4] < 0.01
 
 
-def test_stored_pairs_bring_their_noise_and_colour(empty, no_compute):
+def test_stored_pairs_bring_their_noise_and_colour(tmp_path, no_compute):
+    empty = Store.open(tmp_path / "empty", create=True)
     made = [add_pair(empty, scene, seed=seed) for seed, scene in enumerate("ab")]
     pairs = dndx.open_pairs(empty)
     with no_compute():

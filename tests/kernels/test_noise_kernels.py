@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 
-from dndx.kernels.clipped_noise import clipped_moments
-from dndx.kernels.dct_cells import ACROSS, ALL, COARSE, DOWN, FINE, MIDDLE, measure_cells
+from dndx.kernels.calibration.fit import NoiseFit, fit_curves, relative_sigma_error
+from dndx.kernels.calibration.iso import iso_prior, noise_at_iso
+from dndx.kernels.calibration.level_sets import Curve
+from dndx.kernels.calibration.patches import ACROSS, ALL, COARSE, DOWN, FINE, MIDDLE, patch_spectra
 from dndx.kernels.edges import surroundings
-from dndx.kernels.iso_model import noise_at_iso
-from dndx.kernels.iso_tie import tie_to_iso
-from dndx.kernels.level_sets import Curve
-from dndx.kernels.noise_fit import NoiseFit, disagreement, fit_curves
+from dndx.kernels.noise_model import clipped_moments
 
 
 @pytest.mark.parametrize("latent", [0.0, 0.02, 0.3, 0.97])
@@ -32,14 +31,14 @@ def test_a_pixel_has_no_say_in_its_own_edge_mask():
 def test_every_band_sees_white_noise_and_none_an_alternating_pattern(side):
     noise = np.random.default_rng(0).normal(0, 2, (1, 512, 512))
     pattern = np.tile([[30, -10], [5, 0]], (256, 256))
-    energy = measure_cells([noise + pattern], [np.array([np.inf])], side, 0).energy[0, :, 0]
+    energy = patch_spectra([noise + pattern], [np.array([np.inf])], side, 0).energy[0, :, 0]
     np.testing.assert_allclose(energy[[COARSE, MIDDLE, FINE, ALL]].mean(axis=1), 4, rtol=0.03)
     np.testing.assert_allclose(energy[[DOWN, ACROSS]].mean(axis=1), 0, atol=0.06)
 
 
 def test_phi_is_the_relative_error_of_sigma_both_ways():
     beta = np.array([1e-3, 1e-6])
-    assert disagreement(beta, 1.21 * beta) == pytest.approx((0.1 + 0.1 / 1.1) / 2)
+    assert relative_sigma_error(beta, 1.21 * beta) == pytest.approx((0.1 + 0.1 / 1.1) / 2)
 
 
 def test_a_bent_curve_widens_the_interval():
@@ -69,7 +68,7 @@ def test_other_isos_help_a_poor_fit_and_leave_a_good_one():
         return NoiseFit(np.array([beta]), np.diag((np.array(beta) * relative) ** 2)[None])
 
     good = {800: fit([16e-5, 2e-7], 0.002), 3200: fit([66e-5, 3e-6], 0.002)}
-    tied = tie_to_iso(good | {100: fit([6e-5, 1e-4], 0.8)})
+    tied = iso_prior(good | {100: fit([6e-5, 1e-4], 0.8)})
     assert tied[100].fit.beta[0, 0] == pytest.approx(2e-5, rel=0.05)
     assert tied[100].fit.beta[0, 1] < 2e-7
     np.testing.assert_allclose(tied[3200].fit.beta, good[3200].beta, rtol=5e-4)

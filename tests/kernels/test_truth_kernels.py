@@ -3,14 +3,15 @@ import numpy as np
 import pytest
 from scipy import integrate, ndimage, stats
 
-from dndx.kernels import bilinear, cells
-from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.debias import Debias, clipped_mean
-from dndx.kernels.guided import guided_filter
-from dndx.kernels.kriging import Layout, generic_kernels
-from dndx.kernels.motion import Motion
-from dndx.kernels.resample import Resampler
+from dndx.kernels.geometry import Box
+from dndx.kernels.noise_model import Debias, clipped_mean
+from dndx.kernels.registration.motion import Motion
+from dndx.kernels.resampling import bilinear
+from dndx.kernels.resampling.kriging import SiteClasses, generic_kernels
+from dndx.kernels.resampling.resampler import Resampler
+from dndx.kernels.residual import cell_sums as cells
+from dndx.kernels.residual.guided_filter import guided_filter
 
 
 def picture(seed, shape=(90, 130)):
@@ -68,7 +69,7 @@ def test_the_bilinear_shift_agrees_with_scipy(shift):
 @pytest.mark.parametrize("cfa", ["GRBG", "xtrans", "quad", "mono"])
 def test_generic_kernels_follow_a_turning_scene_without_seams(cfa):
     cfa, size = ColourFilter.parse(cfa), (240, 360)
-    layout = Layout(cfa)
+    layout = SiteClasses(cfa)
     motion = Motion([(0.4, -1.3), (0, 0.6), (-0.6, 0)], size)
     gains = 1 + 0.3 * layout.colours[:, None, None]
 

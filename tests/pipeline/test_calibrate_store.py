@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dndx
-from dndx.calibration.camera_file import load_camera
+from dndx.calibration.camera import load_camera
 from dndx.errors import DndxError
 from dndx.store.store import Store
 from tests.calibration.shots import (

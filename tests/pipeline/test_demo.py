@@ -8,8 +8,8 @@ from click.testing import CliRunner
 
 import dndx
 from dndx.cli.app import main
-from dndx.simulation.folder import read_arrays
 from dndx.simulation.pair import latent_psnr
+from dndx.simulation.shoot import read_arrays
 
 
 def demo(folder, *options):
@@ -67,4 +67,4 @@ def test_a_users_files_of_the_same_names_stop_it(tmp_path, name):
 
 def test_compiling_ahead_runs_through():
     """The demo does not show its errors, and would only get slower."""
-    assert subprocess.run([sys.executable, "-m", "dndx.pipeline.compile_ahead"]).returncode == 0
+    assert subprocess.run([sys.executable, "-m", "dndx.pipeline.precompile"]).returncode == 0

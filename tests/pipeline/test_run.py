@@ -11,12 +11,12 @@ from click.testing import CliRunner
 import dndx
 from dndx.capture import Capture
 from dndx.cli.app import main
+from dndx.cluster.jobs import Outcome
 from dndx.kernels import flags
-from dndx.pipeline import truth as truth_stage
-from dndx.pipeline.jobs import Outcome
-from dndx.simulation.folder import read_arrays
+from dndx.pipeline import ground_truth as truth_stage
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import latent_psnr, simulate_pair
+from dndx.simulation.shoot import read_arrays
 from dndx.store.captures import write_capture
 from dndx.store.store import Store
 

@@ -3,9 +3,9 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from dndx.calibration.camera_file import load_camera, shipped_cameras
+from dndx.calibration.camera import load_camera, shipped_cameras
 from dndx.errors import DndxError, UsageError
-from dndx.simulation.optics import FINE, MARGIN, OpticalImage
+from dndx.simulation.camera import FINE, MARGIN, OpticalImage
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import simulate_pair
 

@@ -11,7 +11,7 @@ import dndx
 from dndx.cli.app import main
 from dndx.formats.dng import DngTags, write_dng
 from dndx.sources.listing import list_source
-from dndx.sources.reading import read_capture
+from dndx.sources.read import read_capture
 from dndx.store.captures import read_captures
 from dndx.store.store import Store
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dndx
-from dndx.sources import reading
+from dndx.sources import read as reading
 from tests.sources.frames import counts_of, dng, pair, picture
 
 COUNTS = counts_of(picture())

@@ -5,12 +5,12 @@ import hashlib
 import numpy as np
 
 from dndx.capture import Capture
-from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.geometry import Box
 from dndx.store.captures import write_capture
 from dndx.store.noise import CameraNoise, write_noise
 from dndx.store.pairs import PairWriter
-from dndx.truth.summary import TruthSummary
+from dndx.truth.quality import TruthSummary
 
 WHITE = 16383.0
 

@@ -8,7 +8,7 @@ import pytest
 
 from dndx.errors import DndxError
 from dndx.store import locks
-from dndx.store.files import Files
+from dndx.store.filesystem import Files
 from dndx.store.store import Store
 
 OTHER = f"{'a' * 32}.lease"

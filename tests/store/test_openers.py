@@ -4,7 +4,7 @@ import pytest
 
 import dndx
 from dndx.errors import DndxError, UsageError
-from dndx.store.systems import Disk
+from dndx.store.filesystem import Disk
 from tests.store.made_up import add_capture, add_noise, add_pair, intensity
 
 PLANES = ("channel", "y", "x")

@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 import dndx
-from dndx.kernels.boxes import Box
+from dndx.kernels.geometry import Box
 from dndx.store.captures import read_captures, update_origin
 from dndx.store.masks import mask_entries, read_mask, write_mask
 from dndx.store.noise import read_noise

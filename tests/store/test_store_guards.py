@@ -10,7 +10,7 @@ import pytest
 
 import dndx
 from dndx.errors import DndxError
-from dndx.kernels.boxes import Box
+from dndx.kernels.geometry import Box
 from dndx.store.captures import read_captures
 from dndx.store.store import Store
 from tests.store.made_up import add_capture

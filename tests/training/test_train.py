@@ -12,7 +12,7 @@ import dndx
 from dndx.cli.app import main
 from dndx.errors import DndxError, UsageError
 from dndx.training import epll, foe, mlp, tnrd
-from dndx.training.pictures import read_grey
+from dndx.training.images import read_grey
 
 loop = importlib.import_module("dndx.training.train")
 

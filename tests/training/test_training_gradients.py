@@ -5,7 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from dndx.training import foe, mlp, tnrd
-from dndx.training.optimiser import descend
+from dndx.training.soap import descend
 
 
 def _examples(rng, count, side):

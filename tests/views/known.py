@@ -6,11 +6,11 @@ import numpy as np
 
 from dndx.capture import Capture
 from dndx.kernels import flags
-from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.geometry import Box
 from dndx.store.captures import write_capture
 from dndx.store.pairs import PairWriter
-from dndx.truth.summary import TruthSummary
+from dndx.truth.quality import TruthSummary
 
 BETA = (1e-3, 1e-5)
 GAIN, SHIFT = 1.1, (3.0, -5.0)  # the settings promise a gain of 1

@@ -3,17 +3,15 @@ import pytest
 from PIL import ExifTags, Image, ImageOps
 from skimage.measure import block_reduce
 
-from dndx.kernels.boxes import Box
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour
 from dndx.store.pairs import read_pairs
-from dndx.views.cells import Cells
-from dndx.views.colours import Tone
 from dndx.views.editor.layers import Viewer
-from dndx.views.orientation import Orientation
-from dndx.views.pair_pictures import pair_pictures
-from dndx.views.pixels import PairPixels
+from dndx.views.rendering import Orientation, Tone
+from dndx.views.report import pair_pictures
 from dndx.views.residuals import STAGES
+from dndx.views.thumbnails import DownsampleGrid, PairPixels
 from tests.views import known
 
 
@@ -34,7 +32,7 @@ def test_orientations_are_those_of_pillow_for_pictures_and_for_points(code):
 def test_cells_are_square_means_whatever_the_blocks(layout):
     cfa = ColourFilter.parse(layout)
     planes = cfa.split(np.random.default_rng(0).random((1111, 1301), np.float32))
-    cells = Cells.over(cfa, planes.shape, 100)
+    cells = DownsampleGrid.over(cfa, planes.shape, 100)
 
     def measure(cells, box):
         return {"means": cells.mean(planes[box.within(Box.whole(planes.shape))]), "blocks": 1}
@@ -51,7 +49,7 @@ def test_a_dark_scene_is_the_scoring_pipelines_srgb_times_whole_stops():
     cfa, rng = ColourFilter.parse("GRBG"), np.random.default_rng(0)
     colour = Colour.of(cfa, [2, 1, 1, 1.5], [[1.5, -0.4, -0.1], [-0.2, 1.4, -0.2], [0, -0.5, 1.5]])
     planes = rng.uniform(0.002, 0.006, (4, 12, 16)).astype(np.float32)
-    tone = Tone.fit(cfa, colour, Cells.over(cfa, planes.shape, 16).colours(planes))
+    tone = Tone.fit(cfa, colour, DownsampleGrid.over(cfa, planes.shape, 16).colours(planes))
     assert tone.brightening == 32
     np.testing.assert_allclose(tone.detail(planes), 255 * colour.render(32 * planes), atol=0.51)
 

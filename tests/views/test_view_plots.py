@@ -8,7 +8,7 @@ from PIL.ImageColor import getrgb
 import dndx
 from dndx import views
 from dndx.errors import UsageError
-from dndx.views.colours import FLAG_COLOURS
+from dndx.views.rendering import FLAG_COLOURS
 from tests.views import known
 
 

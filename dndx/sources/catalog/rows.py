@@ -6,7 +6,7 @@ import unicodedata
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dndx.sources.statement import FIELDS
+from dndx.sources.overrides import FIELDS
 
 MAX_ROWS = 50_000
 COLUMNS = ("path", *FIELDS)

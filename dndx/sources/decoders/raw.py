@@ -1,6 +1,7 @@
 """Camera raw files, decoded by LibRaw."""
 
 import io
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
@@ -8,9 +9,17 @@ import rawpy
 
 from dndx.kernels.cfa import ColourFilter
 from dndx.sources.decoders import colour
-from dndx.sources.decoders.dng_tags import DEMOSAICED, DngLayout, read_dng_layout
+from dndx.sources.decoders.dng import (
+    DEMOSAICED,
+    DngLayout,
+    colour_filter,
+    continued,
+    dng_black,
+    read_dng_layout,
+    set_black,
+    shortest_period,
+)
 from dndx.sources.decoders.exif import read_exif
-from dndx.sources.decoders.patterns import colour_filter, continued, dng_black, set_black
 from dndx.sources.entry import Decoded, FrameError, check_size, split
 
 _EXIF_ORIENTATION = {0: 1, 1: 2, 3: 3, 2: 4, 4: 5, 6: 6, 7: 7, 5: 8}  # from LibRaw's flip
@@ -125,3 +134,32 @@ def _colour(raw: Any, dng: DngLayout | None, cfa: ColourFilter) -> dict[str, Any
     candidates = [raw.camera_whitebalance] + [raw.daylight_whitebalance] * bool(matrix)
     gains = (colour.channel_gains({c: g[order.index(c)] for c in order}, cfa) for g in candidates)
     return {"colour_matrix": matrix, "white_balance": next(filter(None, gains), None)}
+
+
+@dataclass(frozen=True)
+class Header:
+    channels: tuple[str, ...]
+    shape: tuple[int, int, int]
+    tags: dict[str, Any]
+
+
+def raw_header(file: IO[bytes], stated: dict[str, Any]) -> Header | None:
+    """None where only decoding can tell, which also finds the words for a bad file."""
+    tags, dng = read_exif(file), read_dng_layout(file)
+    try:
+        with open_raw(file) as raw:
+            sizes, colours = raw.sizes, raw.color_desc[: raw.num_colors]
+    except rawpy.LibRawError:
+        return None
+    if not (dng or tags.keys() >= {"camera", "iso"}):
+        return None
+    if "cfa" in stated:
+        cfa = ColourFilter.parse(stated["cfa"])
+    elif dng:
+        cfa = ColourFilter.parse("mono") if dng.pattern is None else shortest_period(dng.pattern)
+    elif colours == b"RGB" and "FUJI" not in tags["camera"].upper():
+        cfa = ColourFilter.parse("RGGB")  # every phase has these channels
+    else:
+        return None
+    shape = len(cfa.channels), sizes.height // cfa.period[0], sizes.width // cfa.period[1]
+    return Header(cfa.channels, shape, {"camera": dng and dng.camera} | tags)

@@ -7,14 +7,12 @@ import numpy as np
 from PIL.ImageColor import getrgb
 
 from dndx.kernels import flags
-from dndx.kernels.boxes import Box
-from dndx.kernels.types import Array
-from dndx.truth.prediction import Sensor
-from dndx.views import colours
-from dndx.views.cells import Cells
-from dndx.views.overview import read_block
-from dndx.views.pixels import PairPixels
-from dndx.views.residuals import debias, in_sigmas, inverse_sigma, smoothed
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.truth.methods import NoiseModel
+from dndx.views import rendering
+from dndx.views.residuals import debias, in_sigmas, inverse_sigma, read_block, smoothed
+from dndx.views.thumbnails import DownsampleGrid, PairPixels
 
 _OVERVIEW_CELLS = 1200
 _USER = list(flags.NAMES).index(flags.USER)
@@ -24,16 +22,16 @@ _USER = list(flags.NAMES).index(flags.USER)
 class View:
     """Upright RGBA pictures of `cells`: noisy, truth, residual, automatic and covered."""
 
-    cells: Cells
+    cells: DownsampleGrid
     layers: dict[str, Array]
 
 
 class Viewer:
     def __init__(self, pixels: PairPixels) -> None:
         self.pixels, self._sensor = pixels, pixels.sensor()
-        cells = Cells.over(pixels.cfa, pixels.shape, _OVERVIEW_CELLS)
+        cells = DownsampleGrid.over(pixels.cfa, pixels.shape, _OVERVIEW_CELLS)
         found = self._measure(cells)
-        self._tone = colours.Tone.fit(pixels.cfa, pixels.colour, found["truth"])
+        self._tone = rendering.Tone.fit(pixels.cfa, pixels.colour, found["truth"])
         self.whole = self._view(cells, found, _OVERVIEW_CELLS)
 
     def view(self, corners: Array, most: int) -> View:
@@ -44,7 +42,7 @@ class Viewer:
         part = Box(*first.tolist(), *last.tolist())
         if part.is_empty:
             return self.whole
-        cells = Cells.over(pixels.cfa, pixels.shape, most, part)
+        cells = DownsampleGrid.over(pixels.cfa, pixels.shape, most, part)
         is_finer = cells.side < self.whole.cells.side or _is_close(cells, most)
         if cells.box.is_empty or not is_finer:
             return self.whole
@@ -61,14 +59,14 @@ class Viewer:
 
     def mask_layer(self, view: View, mask: Array) -> Array:
         shares = view.cells.mean(mask[view.cells.box.within(Box.whole(mask.shape))])
-        layer = _tinted(colours.FLAG_COLOURS["user"], 0.55 * np.sqrt(shares))
+        layer = _tinted(rendering.FLAG_COLOURS["user"], 0.55 * np.sqrt(shares))
         return self.pixels.orientation.upright(layer)
 
-    def _measure(self, cells: Cells) -> dict[str, Any]:
+    def _measure(self, cells: DownsampleGrid) -> dict[str, Any]:
         lazy = cells.gather(_measure_block, self.pixels, self._sensor)
         return dict(lazy.compute(scheduler="threads"))
 
-    def _view(self, cells: Cells, found: dict[str, Any], most: int) -> View:
+    def _view(self, cells: DownsampleGrid, found: dict[str, Any], most: int) -> View:
         pixels, tone, automatic = self.pixels, self._tone, found["flags"]
         automatic[_USER] = 0  # the draft has taken its place
         layers = {
@@ -77,19 +75,21 @@ class Viewer:
             else tone.picture(found[name])
             for name, read in (("noisy", pixels.noisy), ("truth", pixels.truth))
         }
-        layers["residual"] = colours.residual_picture(smoothed(cells, found["residual"]))
+        layers["residual"] = rendering.residual_picture(smoothed(cells, found["residual"]))
         layers = {name: _opaque(picture) for name, picture in layers.items()}
-        layers["automatic"] = colours.flag_layer(automatic, 0.5)
-        layers["covered"] = _tinted(colours.LEFT_OUT, 0.75 * automatic.max(axis=0))
+        layers["automatic"] = rendering.flag_layer(automatic, 0.5)
+        layers["covered"] = _tinted(rendering.LEFT_OUT, 0.75 * automatic.max(axis=0))
         return View(cells, {name: pixels.orientation.upright(a) for name, a in layers.items()})
 
 
-def _is_close(cells: Cells, most: int) -> bool:
+def _is_close(cells: DownsampleGrid, most: int) -> bool:
     """Whether there is room for every pixel of the sensor."""
     return bool(np.ptp(cells.corners, axis=0).max() <= most)
 
 
-def _measure_block(cells: Cells, box: Box, pixels: PairPixels, sensor: Sensor) -> dict[str, Any]:
+def _measure_block(
+    cells: DownsampleGrid, box: Box, pixels: PairPixels, sensor: NoiseModel
+) -> dict[str, Any]:
     """The residual is taken under the masks too, so that the user can judge them."""
     planes, shrunk = read_block(cells, box, pixels)
     weights = inverse_sigma(planes["truth"], sensor)

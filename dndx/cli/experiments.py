@@ -1,0 +1,231 @@
+"""The commands that simulate shoots, rerun the paper's experiments and train denoisers."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dndx.cli.options import cluster_options, json_option
+from dndx.cli.output import exit_on, print_json, print_table, printable
+from dndx.cluster.connect import ClusterOptions, connect
+from dndx.cluster.progress import progress
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TABLE2 = {"correlation": ".4f", "autocorrelation": ".4f", "variance": ".3e", "psnr": ".2f"}
+
+
+def parse_shape(value: str) -> tuple[int, int]:
+    try:
+        height, width = map(int, value.lower().replace("×", "x").split("x"))
+    except ValueError:
+        raise click.BadParameter(f"{value!r}: give HEIGHTxWIDTH, such as 768x1152.") from None
+    return height, width
+
+
+def _shape(context: click.Context, parameter: click.Parameter, value: str | None) -> Any:
+    return value if value is None or value == "full" else parse_shape(value)
+
+
+def _level_or_name(scene: str) -> float | str:
+    try:
+        return float(scene)
+    except ValueError:
+        return scene
+
+
+@click.command("simulate")
+@click.argument("out", type=click.Path(file_okay=False))
+@click.option(
+    "--scene",
+    "scenes",
+    multiple=True,
+    help="photograph, chart, flat, dark, a flat field's level, or a picture file. Repeat it for "
+    "more scenes.  [default: two photographs]",
+)
+@click.option("--count", type=click.IntRange(1), help="Shoot each scene this many times.")
+@click.option("--recipe", type=click.Path(path_type=Path), help="A YAML file that lists scenes.")
+@click.option("--camera", help="A shipped camera or a camera file.  [default: sony-a7r]")
+@click.option(
+    "--iso", "isos", type=int, multiple=True, help="Of a noisy frame.  [default: 800 and 6400]"
+)
+@click.option("--references", type=int, help="Frames at base ISO in each scene.  [default: 1]")
+@click.option(
+    "--shape", callback=_shape, metavar="HxW", help="Sensor pixels, or full.  [default: 768x1152]"
+)
+@click.option("--cfa", help="Another colour filter than the camera's: GRBG, mono, xtrans, ...")
+@click.option("--blur", type=float, help="The lens's σ in pixels.  [default: 0.9]")
+@click.option("--clip-at-black", is_flag=True, default=None, help="Keep no values below black.")
+@click.option("--gain", type=float, help="Error of the exposure, as a factor.  [default: drawn]")
+@click.option("--offset", type=float, help="Error of the black level.  [default: drawn]")
+@click.option("--shift", type=(float, float), metavar="Y X", help="In pixels.  [default: drawn]")
+@click.option("--drift", type=float, help="Size of a smooth added pattern.  [default: 0.001]")
+@click.option("--rotation", type=float, help="Degrees, anticlockwise.")
+@click.option("--exposure-ratio", type=float, help="How many times darker the noisy frames are.")
+@click.option("--lighting", type=float, help="Uneven change of the light; 0.02 is 2%.")
+@click.option("--hot-pixels", type=float, help="Their share of the reference; 0.0005 is 0.05%.")
+@click.option("--moved-object", is_flag=True, default=None, help="Something moves between frames.")
+@click.option("--seed", type=int, help="The same seed gives the same files.  [default: 0]")
+@json_option
+@cluster_options
+def simulate_command(
+    out: str,
+    scenes: tuple[str, ...],
+    count: int | None,
+    as_json: bool,
+    cluster: ClusterOptions,
+    **options: Any,
+) -> None:
+    """Write a shoot with a known answer, as DNG files.
+
+    Each scene is a sub-folder of OUT, with its true gain, shift and noise in answer.json and its
+    latent images in .answer.npz files. Runs on threads unless a cluster option is given.
+    """
+    from dndx.pipeline.simulate import simulate
+
+    kinds = [_level_or_name(scene) for scene in scenes] or ["photograph"] * bool(count)
+    stated = {name: value for name, value in options.items() if value not in (None, ())}
+    with connect(replace(cluster, workers=0) if cluster == ClusterOptions() else cluster):
+        shoot = simulate(out, kinds * (count or 1) or None, **stated)
+    if as_json:
+        failures = [vars(failure) for failure in shoot.failures]
+        print_json({"folder": out, "frames": shoot.frames, "failures": failures})
+    elif shoot.frames:
+        header = ("Scene", "Noisy frame", "ISO", "Gain", "Offset", "Shift y", "Shift x")
+        rows = [_row(frame) for frame in shoot.frames if frame["role"] == "noisy"]
+        print_table(f"Wrote {len(shoot.frames)} DNG files into {out}", header, rows)
+    exit_on(shoot.failures)
+
+
+def _row(frame: dict[str, Any]) -> list[str]:
+    formats = {"scene": "", "name": "", "iso": "", "alpha1": ".4g", "alpha2": "+.5f"}
+    formats |= {"shift_y": "+.3f", "shift_x": "+.3f"}
+    return [format(frame[key], style) for key, style in formats.items()]
+
+
+@click.command("validate")
+@click.argument("out", default="dndx-validation", type=click.Path(file_okay=False))
+@click.option(
+    "--only",
+    multiple=True,
+    type=click.Choice(["figure5", "table2", "figure7"]),
+    help="Run this experiment. Repeat it for more.  [default: all, or table2 with --store]",
+)
+@click.option("--store", metavar="STORE", help="Make Table 2 from the pairs of this store.")
+@click.option("--trials", default=100, show_default=True, help="For each level of noise.")
+@click.option(
+    "--picture",
+    "pictures",
+    multiple=True,
+    type=click.Path(),
+    help="Use this picture as a scene. Repeat it for more.  [default: procedural scenes]",
+)
+@click.option(
+    "--shape",
+    default="512x768",
+    show_default=True,
+    callback=lambda context, parameter, value: parse_shape(value),
+    metavar="HxW",
+    help="Sensor pixels in a trial.",
+)
+@click.option("--blur", default=0.9, show_default=True, help="The lens's σ in pixels.")
+@click.option("--seed", default=0, show_default=True, help="The same seed gives the same figures.")
+@json_option
+@cluster_options
+def validate_command(out: str, as_json: bool, cluster: ClusterOptions, **options: Any) -> None:
+    """Rerun the experiments of the paper.
+
+    Figure 5, Table 2 and Figure 7 of Plötz and Roth (CVPR 2017) are written as CSV tables and PNG
+    plots into the folder OUT, by default dndx-validation.
+    """
+    with connect(cluster):
+        from dndx.pipeline.validate import validate
+
+        validation = validate(out, **options)
+    if as_json:
+        results = {name: _as_json(result) for name, result in validation.results.items()}
+        failures = [vars(failure) for failure in validation.failures]
+        print_json({"folder": out, **results, "failures": failures})
+    elif validation.results:
+        printers = {"figure5": _print_figure5, "table2": _print_table2, "figure7": _print_figure7}
+        for name, result in validation.results.items():
+            printers[name](result)
+        click.echo(printable(f"Results are in {out}"))
+    exit_on(validation.failures)
+
+
+def _as_json(result: "xr.Dataset") -> dict[str, Any]:
+    names = (*result.coords, *result.data_vars)
+    return result.attrs | {str(name): result[name].to_numpy() for name in names}
+
+
+def _print_figure5(figure: "xr.Dataset") -> None:
+    """Every other level, to fit a terminal."""
+    shown = figure.isel(beta1=slice(None, None, 2))
+    header = ["β1", *(f"{beta:.1e}" for beta in shown["beta1"].to_numpy())]
+    for letter, panel in zip("abcd", shown.values(), strict=True):
+        style = {"psnr": ".2f", "shift": ".4f"}.get(str(panel.name), ".1e")
+        lines = panel.to_pandas().iterrows()
+        rows = [[name, *(format(value, style) for value in line)] for name, line in lines]
+        title = f"Figure 5{letter}: {panel.attrs['long_name']}; trials: {figure.attrs['trials']}"
+        print_table(title, header, rows)
+
+
+def _print_table2(table: "xr.Dataset") -> None:
+    rows = [
+        [steps, *("" if math.isnan(v) else format(v, _TABLE2[name]) for name, v in row.items())]
+        for steps, row in table.to_dataframe().iterrows()
+    ]
+    title = f"Table 2: statistics of the residual; pairs: {table.attrs['pairs']}"
+    print_table(title, ["steps", *map(str, table)], rows)
+
+
+def _print_figure7(figure: "xr.Dataset") -> None:
+    shown = figure.sel(latent=[0, 0.04, 0.1, 0.5, 0.8, 0.9, 1], method="nearest").to_dataframe()
+    rows = [[f"{value:.4f}" for value in row] for row in shown.itertuples()]
+    title = (
+        f"Figure 7: mean of clipped noise, {figure.attrs['camera']} at ISO {figure.attrs['iso']}"
+    )
+    print_table(title, ["noise-free", "formula", "drawn"], rows)
+
+
+@click.command("train")
+@click.argument("name")
+@click.argument("images")
+@click.option("-o", "--output", metavar="FILE", help="The file to write.  [default: NAME.npz]")
+@click.option("--seed", default=0, show_default=True, help="Fixes the start, crops and noise.")
+@click.option(
+    "--effort",
+    default=1.0,
+    show_default=True,
+    help="The number of updates, as a multiple of what the shipped weights had.",
+)
+@click.option(
+    "--hold-out", default=0, metavar="N", help="Leave out the last N pictures, for validation."
+)
+@json_option
+def train_command(name: str, images: str, as_json: bool, **options: Any) -> None:
+    """Train the denoiser NAME (epll, foe, mlp or tnrd) on the clean pictures in the folder IMAGES.
+
+    All four come with weights; this makes your own. An interrupted run goes on where it stopped.
+    """
+    from dndx.training.train import train
+
+    with contextlib.ExitStack() as shown:
+        advance: Callable[[], None] | None = None
+
+        def on_update(done: int, total: int) -> None:
+            nonlocal advance
+            advance = advance or shown.enter_context(progress(name, total - done + 1))
+            advance()
+
+        weights = train(name, images, on_update=on_update, **options)
+    if as_json:
+        print_json({"weights": str(weights)})
+    else:
+        click.echo(f"Wrote {printable(weights)}")

@@ -1,0 +1,224 @@
+"""The commands that make ground truth and describe a store."""
+
+import logging
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import asdict, replace
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dndx.cli.ingest import source_options
+from dndx.cli.options import cluster_options, json_option
+from dndx.cli.output import (
+    exit_on,
+    finish,
+    method_option,
+    print_json,
+    print_pairs,
+    print_table,
+    printable,
+)
+from dndx.cli.scoring import print_scores
+from dndx.cluster.connect import ClusterOptions, connect
+from dndx.pipeline.precompile import compiling_ahead
+
+if TYPE_CHECKING:
+    from dndx.store.noise import CameraNoise
+
+logger = logging.getLogger(__name__)
+
+
+def calibration_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds `camera_files`."""
+    return click.option(
+        "--camera-file",
+        "camera_files",
+        multiple=True,
+        metavar="YAML",
+        help="Take a camera's noise from this file, or from the shipped camera of this name.",
+    )(function)
+
+
+@click.command("calibrate")
+@click.argument("store")
+@calibration_options
+@click.option("--measure", is_flag=True, help="Forget the camera files given in earlier runs.")
+@click.option(
+    "--iso",
+    "isos",
+    multiple=True,
+    type=click.IntRange(1),
+    metavar="ISO",
+    help="Add a setting that was not shot, from the model over ISO.",
+)
+@click.option("--export", metavar="PATH", help="Write a camera's YAML file, or a folder of them.")
+@json_option
+@cluster_options
+def calibrate_command(store: str, as_json: bool, cluster: ClusterOptions, **options: Any) -> None:
+    """Measure the noise of each camera, ISO and channel in STORE.
+
+    Variance = beta1 * intensity + beta2. Charts, flat fields and ordinary scenes all serve.
+    Foi's estimator is a cross-check on charts; elsewhere it takes texture for noise.
+    """
+    from dndx.pipeline.calibrate import calibrate
+    from dndx.store.store import Store
+
+    opened = Store.open(store)
+    with connect(cluster):
+        result = calibrate(opened, **options)
+    if as_json:
+        print_json(asdict(result) | {"exported": [str(path) for path in result.exported]})
+    else:
+        for camera in result.cameras:
+            _print_camera(camera)
+        for path in result.exported:
+            click.echo(f"Wrote {printable(path)}")
+    exit_on(result.failures)
+
+
+def _print_camera(noise: "CameraNoise") -> None:
+    import numpy as np
+
+    rows, darks = [], []
+    for i, (iso, found) in enumerate(zip(noise.isos, noise.details["findings"], strict=True)):
+        covered, phi = found.get("range"), found.get("phi")
+        rows.append(
+            [
+                iso,
+                f"{noise.beta1[i].mean():.3e} ± {2 * noise.beta1_stderr[i].mean():.0e}",
+                f"{noise.beta2[i].mean():.3e} ± {2 * noise.beta2_stderr[i].mean():.0e}",
+                f"{max(covered[0], 0):.3f} to {covered[1]:.3f}" if covered else "",
+                f"{phi:.1%}" if phi is not None else "",
+                noise.origin[i],
+            ]
+        )
+        for dark in found["darks"]:
+            names = "offset", "temporal_sigma", "fixed_sigma", "row_sigma"
+            values = [
+                *(np.array(dark[name], float).mean() for name in names),
+                dark["shading_range"],
+            ]
+            counts = (f"{value / (found['count'] or 1):.3g}" for value in values)
+            setting = iso, dark["exposure_time"] or "", len(dark["inputs"])
+            darks.append([*setting, *counts, dark["hot_pixels"]])
+    title = f"{noise.camera}: mean over the channels ± 2 standard errors"
+    print_table(title, ["ISO", "beta1", "beta2", "intensities", "Φ to Foi", "from"], rows)
+    if darks:
+        header = ["ISO", "seconds", "frames", "offset", "temporal", "fixed", "rows", "shading"]
+        print_table(f"{noise.camera}: dark frames, in counts", [*header, "hot pixels"], darks)
+
+
+@click.command("run")
+@click.argument("source")
+@click.argument("store")
+@method_option
+@calibration_options
+@source_options
+@cluster_options
+@json_option
+def run_command(
+    overrides: dict[str, str], cluster: ClusterOptions, as_json: bool, **arguments: Any
+) -> None:
+    """Ingest, calibrate, and make the ground truth.
+
+    SOURCE is a folder of raw files (a sub-folder is a scene), a CSV or YAML catalog, or a public
+    data set as downloaded. STORE is a path or a URL. A second run does only what is missing.
+    """
+    with connect(cluster):
+        from dndx.pipeline.run import run
+
+        result = run(**arguments, **overrides)
+    finish(result, as_json=as_json, captures_added=len(result.added))
+
+
+@click.command("ground-truth")
+@click.argument("store")
+@method_option
+@cluster_options
+@json_option
+def ground_truth_command(store: str, method: str, cluster: ClusterOptions, as_json: bool) -> None:
+    """Make the ground truth of each pair in STORE.
+
+    A pair is redone only if its frames, its mask, its calibration or the method changed.
+    """
+    from dndx.pipeline.ground_truth import make_ground_truth
+    from dndx.store.store import Store
+
+    opened = Store.open(store)
+    with connect(cluster):
+        result = make_ground_truth(opened, method=method)
+    finish(result, as_json=as_json)
+
+
+@click.command("info")
+@click.argument("store")
+@json_option
+def info_command(store: str, as_json: bool) -> None:
+    """Show the captures, noise, pairs and verdicts of STORE."""
+    from dndx.pipeline.info import info
+
+    held = info(store)
+    for warning in held["warnings"]:
+        logger.warning("%s", warning)
+    if as_json:
+        return print_json(held)
+    header = "camera", "scene", "name", "ISO", "time", "filter", "height × width"
+    print_table("Captures", header, map(_capture_row, held["captures"]))
+    if held["noise"]:
+        header_of_noise = "camera", "ISO", "beta1", "beta2", "from"
+        print_table(
+            "Noise: mean over the channels", header_of_noise, map(_noise_row, held["noise"])
+        )
+    print_pairs(held["pairs"])
+
+
+def _capture_row(capture: dict[str, Any]) -> tuple[object, ...]:
+    from dndx.kernels.cfa import ColourFilter
+    from dndx.sources.shutter import marking
+
+    down, across = ColourFilter.parse(capture["cfa"]).period
+    return (
+        *(capture[name] for name in ("camera", "scene", "name", "iso")),
+        marking(capture["exposure_time"]) if capture["exposure_time"] else "",
+        capture["cfa"] if down * across <= 4 else f"{down}×{across}",
+        f"{capture['shape'][1] * down} × {capture['shape'][2] * across}",
+    )
+
+
+def _noise_row(noise: dict[str, Any]) -> tuple[object, ...]:
+    betas = (f"{fmean(noise[name]):.3e}" for name in ("beta1", "beta2"))
+    return noise["camera"], noise["iso"], *betas, noise["origin"]
+
+
+@click.command("demo")
+@click.argument("folder", metavar="[DIR]", default="dndx-demo", type=click.Path(file_okay=False))
+@json_option
+@cluster_options
+def demo_command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
+    """Simulate a small shoot and take it through everything.
+
+    DIR, by default dndx-demo, gets the DNG files in shoot/, their ground truth and BM3D's scores in
+    shoot.zarr, and report.html.
+    """
+    is_local = cluster.scheduler is None and cluster.workers != 0
+    if is_local and cluster.workers is None:
+        cluster = replace(cluster, workers=1)  # each further one would compile the kernels again
+    with compiling_ahead() if is_local else nullcontext(), connect(cluster):
+        from dndx.evaluation.summary import summarise
+        from dndx.evaluation.tables import records
+        from dndx.pipeline.demo import demo
+        from dndx.pipeline.info import info
+
+        made = demo(folder)
+    pairs = info(made.store)["pairs"]
+    paths = {name: str(getattr(made, name)) for name in ("shoot", "store", "report")}
+    if as_json:
+        summary = records(summarise(made.scores))
+        print_json({**paths, "pairs": pairs, "summary": summary})
+    else:
+        print_pairs(pairs)
+        print_scores(made.scores)
+        for name, path in paths.items():
+            click.echo(printable(f"{name.capitalize() + ':':<8}{path}"))

@@ -1,0 +1,1 @@
+"""Where graphs run: starting or joining a cluster, and feeding it jobs."""

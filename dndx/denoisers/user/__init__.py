@@ -1,0 +1,1 @@
+"""Users' own denoisers: loading them, sending them to workers, and telling versions apart."""

@@ -1,0 +1,122 @@
+"""Two frames of one scene, and reductions over them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dndx.graphs.frames import Frame, Reader
+from dndx.graphs.tasks import Delayed, task, total, tree_sum
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import MARGIN, Box, Window, chunk_shape
+from dndx.kernels.registration.motion import Motion
+
+# Sensor pixels. Frames that moved further than this are not aligned.
+MAX_SHIFT = 128
+# A gain's standard error is then near 1e-4, far below what lighting changes between two frames.
+SAMPLE_PIXELS = 4_000_000
+_WINDOWS_A_TASK = 8
+
+
+@dataclass(frozen=True)
+class FramePair:
+    """Frames of one shape. Clip levels are (channel, 2), as `Capture.clip` gives them."""
+
+    reference: Frame
+    noisy: Frame
+    cfa: ColourFilter
+    reference_clip: Array
+    noisy_clip: Array
+    motion: Delayed = None  # a Motion; None takes the frames as aligned
+    mask: Frame | None = None  # one channel; non-zero is left out
+    moved: Delayed = None  # a CellMask of what else is left out
+    sample_pixels: int | None = SAMPLE_PIXELS  # None reduces over every pixel
+
+    @property
+    def sensor_size(self) -> tuple[int, int]:
+        return self.noisy.shape[1] * self.cfa.period[0], self.noisy.shape[2] * self.cfa.period[1]
+
+    def reach(self, box: Box) -> Box:
+        """All of the reference that can move into `box`."""
+        return box.grown(*(-(-MAX_SHIFT // n) + MARGIN for n in self.cfa.period))
+
+    def after(self, step: Delayed) -> "FramePair":
+        """The same pair for a pass that follows `step`."""
+        return replace(self, reference=self.reference.after(step), noisy=self.noisy.after(step))
+
+    def thinned(self, share: float) -> "FramePair":
+        """The same pair for a reduction whose precision needs only this share of the sample."""
+        return replace(self, sample_pixels=self.sample_pixels and int(self.sample_pixels * share))
+
+    def boxes(self) -> list[Box]:
+        """All of a small frame; of a large one, the middles of evenly spread chunks."""
+        rows, columns = chunk_shape(self.cfa.period)
+        tiles = Box.whole(self.noisy.shape).tiles(rows, columns)
+        pixels = int(np.prod(self.noisy.shape))
+        if self.sample_pixels is None or pixels <= 1.25 * self.sample_pixels:
+            return [box for row in tiles for box in row]
+        # Keeping off a chunk's rim lets a window with its margin and shift read that chunk alone.
+        rim = rows // 8, columns // 8
+        tiles = [[b.grown(-rim[0], -rim[1]) for b in row] for row in tiles]
+        share = min(np.sqrt(self.sample_pixels / pixels) / 0.75, 1)
+        picked = [b for row in _spread(tiles, share) for b in _spread(row, share)]
+        return [box for box in picked if not box.is_empty] or [Box.whole(self.noisy.shape)]
+
+    def reduce(self, function: Callable[..., Any], *args: Any, stage: str | None = None) -> Delayed:
+        """The sum by `+` of `function(window, *args)` over the windows; `args` may be lazy."""
+        stage = stage or function.__name__.strip("_")
+        boxes = self.boxes()
+        batches = [boxes[i : i + _WINDOWS_A_TASK] for i in range(0, len(boxes), _WINDOWS_A_TASK)]
+        cutter = _Cutter(self.cfa, self.reference_clip, self.noisy_clip)
+        parts = []
+        for batch in batches:
+            sources = [(box, *self.readers(box.grown(MARGIN))) for box in batch]
+            state = self.motion, self.moved
+            parts.append(task(stage, cutter.reduce, sources, *state, function, *args))
+        return tree_sum(stage, parts)
+
+    def readers(self, box: Box) -> tuple[Reader, Reader, Reader | None]:
+        """Reference, noisy frame and mask, for a task that works on `box` of the noisy frame."""
+        mask = self.mask.around(box) if self.mask else None
+        return self.reference.around(self.reach(box)), self.noisy.around(box), mask
+
+
+def _spread(items: list[Any], share: float) -> list[Any]:
+    count = min(max(round(len(items) * share), 2), len(items))
+    return [items[i] for i in ((np.arange(count) + 0.5) * len(items) / count).astype(int)]
+
+
+class _Cutter:
+    def __init__(self, cfa: ColourFilter, reference_clip: Array, noisy_clip: Array) -> None:
+        self.cfa, self.clips = cfa, (reference_clip, noisy_clip)
+
+    def reduce(
+        self,
+        sources: list[tuple[Box, Reader, Reader, Reader | None]],
+        motion: Motion | None,
+        moved: Any,
+        function: Callable[..., Any],
+        *args: Any,
+    ) -> Any:
+        results: list[Any] = []
+        for box, reference, noisy, mask in sources:
+            outer = box.grown(MARGIN)
+            down, right = self._offset(box, motion)
+            planes = reference.read(outer.moved(-down, -right)), noisy.read(outer)
+            if mask is not None:
+                planes[1][:, mask.read(outer)[0] > 0] = np.nan
+            if moved is not None:
+                planes[1][:, moved.read(outer)] = np.nan
+            window = Window(*planes, box, (down, right), self.cfa, *self.clips)
+            results = [total([*results, function(window, *args)])]
+        return results[0]
+
+    def _offset(self, box: Box, motion: Motion | None) -> tuple[int, int]:
+        if motion is None:
+            return 0, 0
+        py, px = self.cfa.period
+        shift = motion.at((box.top + box.bottom) / 2 * py, (box.left + box.right) / 2 * px)
+        down, right = np.clip(shift, -MAX_SHIFT, MAX_SHIFT) / (py, px)
+        return round(down), round(right)

@@ -1,0 +1,1 @@
+"""The noise level function (Eq. 2b), measured on frames and fitted."""

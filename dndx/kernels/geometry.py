@@ -1,0 +1,105 @@
+"""Rectangles of plane pixels, grids of them, and windows onto two frames."""
+
+from dataclasses import dataclass
+from types import EllipsisType
+from typing import NamedTuple
+
+import numpy as np
+
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.compile import Array
+
+MARGIN = 8
+
+
+class Box(NamedTuple):
+    """Rows top to bottom and columns left to right, ends excluded. It may leave the frame."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @classmethod
+    def whole(cls, shape: tuple[int, ...]) -> "Box":
+        return cls(0, 0, shape[-2], shape[-1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def is_empty(self) -> bool:
+        return 0 in self.shape
+
+    def grown(self, rows: int, columns: int | None = None) -> "Box":
+        columns = rows if columns is None else columns
+        return Box(self.top - rows, self.left - columns, self.bottom + rows, self.right + columns)
+
+    def moved(self, rows: int, columns: int) -> "Box":
+        return Box(self.top + rows, self.left + columns, self.bottom + rows, self.right + columns)
+
+    def overlap(self, other: "Box") -> "Box":
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        return Box(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
+
+    def within(self, outer: "Box") -> tuple[EllipsisType, slice, slice]:
+        """The index of this box in an array (..., y, x) that covers `outer`."""
+        top, left = self.top - outer.top, self.left - outer.left
+        return ..., slice(top, top + self.shape[0]), slice(left, left + self.shape[1])
+
+    def tiles(self, rows: int, columns: int) -> list[list["Box"]]:
+        """Rows of boxes that cover this one; the last of each may be short."""
+        return [
+            [
+                Box(y, x, y + rows, x + columns).overlap(self)
+                for x in range(self.left, self.right, columns)
+            ]
+            for y in range(self.top, self.bottom, rows)
+        ]
+
+
+def blank(channels: tuple[int, ...], box: Box, inside: Box) -> Array:
+    """A float32 array for `box` that is NaN around `inside`, and still to be filled within."""
+    out = np.empty((*channels, *box.shape), np.float32)
+    if inside.is_empty:
+        out[...] = np.nan
+        return out
+    _, rows, columns = inside.within(box)
+    out[..., : rows.start, :] = out[..., rows.stop :, :] = np.nan
+    out[..., : columns.start] = out[..., columns.stop :] = np.nan
+    return out
+
+
+def chunk_shape(period: tuple[int, int]) -> tuple[int, int]:
+    """Plane pixels in a chunk of 512 by 512 sensor pixels, the unit of storage and of sampling."""
+    return max(512 // period[0] // 16, 1) * 16, max(512 // period[1] // 16, 1) * 16
+
+
+@dataclass(frozen=True)
+class Window:
+    """Float32 planes (channel, y, x) of `box` and `MARGIN` pixels around it.
+
+    The reference is moved by whole plane pixels and not resampled, so its noise is untouched.
+    NaN marks what is outside a frame and, in the noisy frame, what is masked. Margins belong to
+    other windows: filter over them, but count only `core`.
+    """
+
+    reference: Array
+    noisy: Array
+    box: Box
+    offset: tuple[int, int]  # plane pixels by which the reference was moved
+    cfa: ColourFilter
+    reference_clip: Array  # (channel, 2): at or beyond these intensities a pixel is censored
+    noisy_clip: Array
+
+    @property
+    def core(self) -> tuple[slice, slice]:
+        """The index of `box` in a plane."""
+        return np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
+
+    @property
+    def centre(self) -> Array:
+        """(y, x) on the sensor."""
+        middle = np.add(self.box[:2], self.box[2:]) / 2
+        return np.asarray(middle * self.cfa.period - 0.5)

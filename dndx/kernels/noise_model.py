@@ -1,0 +1,148 @@
+"""The paper's noise model: its variance (Eq. 2b), clipped mean (Eq. 3) and draws (Eq. 13)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaln, ndtr, xlogy
+
+from dndx.kernels.compile import Array, compiled, inlined
+
+_ENTRIES = 16384
+# Beyond this many standard deviations from a clip level, A is the identity in float32.
+_REACH = 5.5
+_VARIANCE_FLOOR = 1e-14
+
+_TERMS = 32
+_MOST_EVENTS = 10  # the terms cover a Poisson law up to this mean
+
+TILE = 256
+_MOST_PHOTONS = 1e12  # NumPy's Poisson sampler has a limit; the law is Gaussian long before it
+
+
+@inlined
+def noise_variance(y: Any, beta1: Any, beta2: Any) -> Any:
+    """σ²(y) = β1·y + β2 (Eq. 2b), for numbers and arrays, in Python or in compiled code.
+
+    Below black there are no photons, so only β2 is left. The result has the precision of `y`
+    and β, which a literal 0 in `max` would raise to float64 under Numba.
+    """
+    return beta1 * (y * (y > 0)) + beta2
+
+
+def clipped_mean(y: ArrayLike, beta: ArrayLike, clip: ArrayLike) -> Array:
+    """A(y) in closed form, for variance beta[0] * y + beta[1] and clip levels (low, high)."""
+    y, (beta1, beta2), (low, high) = np.asarray(y, float), np.asarray(beta), np.asarray(clip)
+    s = np.sqrt(np.maximum(noise_variance(y, beta1, beta2), _VARIANCE_FLOOR))
+
+    def lost(distance: Array) -> Array:
+        z = distance / s
+        return np.asarray(s * (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z)))
+
+    return np.asarray(y + lost(y - low) - lost(high - y))
+
+
+class Debias:
+    """A and its inverse for one channel, by tables, which cost a hundredth of the closed form."""
+
+    def __init__(self, beta: Array, clip: Array) -> None:
+        # An open end is one that no intensity comes near.
+        low, high = max(float(clip[0]), -4.0), min(float(clip[1]), 4.0)
+        spread = _REACH * np.sqrt(noise_variance(np.array([low, high]), *beta)) + 1e-4
+        y = np.linspace(max(low, -0.5) - spread[0], high + spread[1], _ENTRIES)
+        mean = np.maximum.accumulate(clipped_mean(y, beta, (low, high)))
+        unchanged = y[np.abs(mean - y) < 2e-8]
+        identity = [unchanged[0], unchanged[-1]] if unchanged.size else [np.inf, -np.inf]
+        if unchanged.size and unchanged[0] == y[0]:
+            identity[0] = -np.inf
+        ends = np.clip(clipped_mean([low, high], beta, (low, high)), mean[0], mean[-1])
+        back = np.interp(np.linspace(ends[0], ends[1], _ENTRIES), mean, y).clip(low, high)
+        self.ceiling = float(ends[1]) - 1e-5  # the mean of an intensity at the upper clip level
+        self._forward = mean.astype(np.float32), np.array([y[0], y[-1], *identity], np.float32)
+        self._inverse = back.astype(np.float32), np.array([*ends, *identity], np.float32)
+
+    def forward(self, values: Array) -> None:
+        """Replace contiguous float32 intensities by their clipped means."""
+        _look_up(values.reshape(-1), *self._forward)
+
+    def inverse(self, values: Array) -> None:
+        """The way back. Results stay between the clip levels, beyond which A is nearly flat."""
+        _look_up(values.reshape(-1), *self._inverse)
+
+
+@compiled
+def _look_up(values: Array, table: Array, limits: Array) -> None:
+    first, same_from, same_to = limits[0], limits[2], limits[3]
+    last = np.float32(len(table) - 1.001)
+    scale = np.float32((len(table) - 1) / (limits[1] - first))
+    for start in range(0, len(values), 64):
+        run = values[start : start + 64]
+        affected = 0
+        for i in range(len(run)):
+            affected += (run[i] < same_from) | (run[i] > same_to)
+        if affected:
+            for i in range(len(run)):
+                if run[i] < same_from or run[i] > same_to:
+                    position = min(max((run[i] - first) * scale, np.float32(0)), last)
+                    k = np.uint32(position)
+                    run[i] = table[k] + (position - np.float32(k)) * (table[k + 1] - table[k])
+
+
+def clipped_moments(
+    latent: Array, beta: Array, low: Array, high: Array
+) -> tuple[Array, Array, Array]:
+    """Mean, variance and the share of unclipped values, for each of the `latent` intensities."""
+    photons = np.maximum(latent, 0)[:, None] / beta[0]
+    # Many photons are stood in for by a few lumps and a Gaussian, of the same variance and skew.
+    lump = np.cbrt(np.maximum(photons / _MOST_EVENTS, 1))
+    rate, count = photons / lump**3, np.arange(_TERMS)
+    chance = np.exp(xlogy(count, rate) - rate - gammaln(count + 1))
+    # Each term is a Gaussian about a whole number of events. All is relative to `latent`.
+    centre = beta[0] * lump * (count - rate)
+    deviation = np.sqrt(beta[1] + beta[0] ** 2 * photons * (1 - 1 / lump))
+    a, b = (
+        np.clip(((end - latent)[:, None] - centre) / deviation, -9e3, 9e3) for end in (low, high)
+    )
+    below, above = ndtr(a), ndtr(-b)
+    inside = 1 - below - above
+    at_a, at_b = (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) for z in (a, b))
+    first = a * below + b * above + at_a - at_b
+    second = a * a * below + b * b * above + inside + a * at_a - b * at_b
+    shift = np.sum(chance * (centre + deviation * first), axis=1)
+    square = centre**2 + 2 * centre * deviation * first + deviation**2 * second
+    return (
+        latent + shift,
+        np.sum(chance * square, axis=1) - shift**2,
+        np.sum(chance * inside, axis=1),
+    )
+
+
+def draw_noisy(clean: Array, beta1: ArrayLike, beta2: ArrayLike, rng: np.random.Generator) -> Array:
+    """Float32 values of mean `clean` and variance β1·max(clean, 0) + β2. NaN stays NaN."""
+    light = np.fmax(clean, np.float32(0))
+    step = np.maximum(beta1, 1 / _MOST_PHOTONS)
+    photons = np.fmin(light / step, _MOST_PHOTONS)
+    noisy: Array = rng.standard_normal(clean.shape, np.float32)
+    noisy *= np.sqrt(beta2, dtype=np.float32)
+    noisy += (rng.poisson(photons) - photons) * step
+    noisy += clean
+    return noisy
+
+
+def draw_noisy_tiles(
+    clean: Array, beta1: Array, beta2: Array, seed: int, origin: tuple[int, ...]
+) -> Array:
+    """The same for a block that starts at `origin` of a larger (..., y, x) array.
+
+    Each tile of the whole array has its own random stream, so blocks made of whole tiles give the
+    same values however they are cut.
+    """
+    noisy = np.empty(clean.shape, np.float32)
+    tiles = (*clean.shape[:-2], *(-(-size // TILE) for size in clean.shape[-2:]))
+    for *leading, row, column in np.ndindex(*tiles):
+        top, left = row * TILE, column * TILE
+        tile = (*leading, slice(top, top + TILE), slice(left, left + TILE))
+        place = tuple(a + b for a, b in zip(origin, (*leading, top, left), strict=True))
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=place))
+        noisy[tile] = draw_noisy(clean[tile], beta1[tile], beta2[tile], rng)
+    return noisy

@@ -1,0 +1,1 @@
+"""Carrying a reference onto the noisy frame's grid."""

@@ -1,0 +1,1 @@
+"""What the residual shows: illumination (Eq. 11), changes and bad pixels."""

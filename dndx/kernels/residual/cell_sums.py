@@ -1,0 +1,151 @@
+"""The residual summed over small cells: enough to find movers and lighting in a whole frame."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dndx.kernels.compile import Array, compiled
+from dndx.kernels.geometry import Box
+from dndx.kernels.noise_model import noise_variance
+
+# Rows of each channel's sums. With weights w = 1/σ², level m and residual r:
+W, WM, WMM, WR, WMR = range(5)
+# Rows of the grey sums, over the relative residual averaged over each period of the colour filter.
+# What resampling makes of detail too fine for the mosaic cancels in that mean; what moved does not.
+# The first ten are the weighted products of (1, slope down, slope across, r), as `triu_indices`.
+COUNT, DETAIL, SLACK = 10, 11, 12
+
+_CHANNEL_PRODUCTS = np.array([(0, 3, 3), (0, 1, 3), (0, 1, 1), (0, 2, 3), (0, 1, 2)])  # w, m, r, 1
+_KNOWN, _DOWN, _ACROSS, _RESIDUAL, _BUSY, _WEIGHT = range(6)
+_GREY_PRODUCTS = np.array(
+    [(_WEIGHT, i, j) for i in range(4) for j in range(i, 4)]
+    + [(_KNOWN, _KNOWN, _KNOWN), (_KNOWN, _KNOWN, _BUSY), (_WEIGHT, _KNOWN, _BUSY)]
+)
+_STRIP = 16  # rows at a time, which stay in the cache
+_MOST_VALUES = 700_000
+# Shares of the local contrast that a still scene's residual may reach, in grey and in one plane.
+_EDGE_SLACK, _PLANE_SLACK = 0.04, 0.025
+_STANDS_OUT = 5.0  # standard deviations
+
+
+def cell_size(shape: tuple[int, ...]) -> int:
+    """Plane pixels a side: as small as statistics allow and memory affords."""
+    size = 8 if shape[0] == 1 else 4
+    while np.prod(shape) / size**2 > _MOST_VALUES and size < 64:
+        size *= 2
+    return size
+
+
+class CellSums(NamedTuple):
+    channels: Array  # (sum, channel, y, x)
+    grey: Array  # (sum, y, x)
+
+
+class CellMask:
+    """True on whole cells."""
+
+    def __init__(self, cells: Array, size: int) -> None:
+        self.cells, self.size = cells, size
+
+    def read(self, box: Box) -> Array:
+        rows, columns = (
+            (np.arange(box[i], box[i + 2]) // self.size).clip(0, self.cells.shape[i] - 1)
+            for i in (0, 1)
+        )
+        return np.asarray(self.cells[rows].take(columns, axis=1))
+
+
+def cell_sums(
+    means: Array, noisy: Array, reasons: Array, noise: Array, size: int, floor: float
+) -> CellSums:
+    """Flagged pixels are left out. The grey residual is relative to the level plus `floor`."""
+    channels, height, width = means.shape
+    cells = -(-height // size), -(-width // size)
+    sums = np.zeros((channels, len(_CHANNEL_PRODUCTS), *cells), np.float32)
+    grey_sums = np.zeros((len(_GREY_PRODUCTS), *cells), np.float32)
+    betas, rows = noise.astype(np.float32), max(size, _STRIP)
+    for top in range(0, height, rows):
+        shape = min(rows, height - top), cells[1] * size
+        terms, grey = np.zeros((4, *shape), np.float32), np.zeros((6, *shape), np.float32)
+        terms[3] = 1
+        for c in range(channels):
+            _weigh(means[c], noisy[c], reasons[c], top, betas[c], np.float32(floor), terms, grey)
+            _add_products(terms, _CHANNEL_PRODUCTS, size, top // size, sums[c])
+        _average(grey)
+        _add_products(grey, _GREY_PRODUCTS, size, top // size, grey_sums)
+    grey_sums[SLACK] *= _EDGE_SLACK**2
+    return CellSums(sums.swapaxes(0, 1), grey_sums)
+
+
+def _average(grey: Array) -> None:
+    """From sums over the channels to means, with their weight in place of the variance."""
+    share = 1 / np.maximum(grey[_KNOWN], 1)
+    grey[_DOWN : _WEIGHT + 1] *= share
+    np.minimum(grey[_KNOWN], 1, out=grey[_KNOWN])
+    variance = grey[_WEIGHT] * share + np.float32(_EDGE_SLACK**2) * grey[_BUSY]
+    np.divide(grey[_KNOWN], variance + np.float32(1e-20), out=grey[_WEIGHT])
+
+
+@compiled
+def _weigh(
+    mean: Array,
+    noisy: Array,
+    reasons: Array,
+    top: int,
+    beta: Array,
+    floor: np.float32,
+    terms: Array,
+    grey: Array,
+) -> None:
+    """Fill in a strip's weight, level and residual, 0 where left out, and add them to `grey`.
+
+    Each loop stores to few rows, or the compiler would give up on vectorising it.
+    """
+    zero, one, limit = np.float32(0), np.float32(1), np.float32(_STANDS_OUT**2)
+    beta1, beta2, inner = beta[0], beta[1], mean.shape[1] - 2
+    for i in range(terms.shape[1]):
+        y = top + i
+        up, down = max(y - 1, 0), min(y + 1, len(mean) - 1)
+        for x in range(inner):
+            m, r = mean[y, x + 1], mean[y, x + 1] - noisy[y, x + 1]
+            a, b = mean[y, x] - noisy[y, x], mean[y, x + 2] - noisy[y, x + 2]
+            c, d = mean[up, x + 1] - noisy[up, x + 1], mean[down, x + 1] - noisy[down, x + 1]
+            variance = noise_variance(m, beta1, beta2)
+            # A lone outlier is a hot pixel, which must not condemn its cell. NaN fails this too.
+            usual = r * r < limit * variance + np.float32(4) * (a * a + b * b + c * c + d * d)
+            a, b = mean[y, x] - mean[y, x + 2], mean[up, x + 1] - mean[down, x + 1]
+            variance += np.float32(_PLANE_SLACK**2) * (a * a + b * b)
+            terms[0, i, x + 1] = one / variance if usual & (reasons[y, x + 1] == 0) else zero
+        for x in range(inner + 2):
+            m, r, w = mean[y, x], mean[y, x] - noisy[y, x], terms[0, i, x]
+            terms[1, i, x], terms[2, i, x] = (m, r) if w > 0 else (zero, zero)
+        for x in range(inner + 2):
+            w, scale = terms[0, i, x], one / (abs(terms[1, i, x]) + floor)
+            grey[_KNOWN, i, x] += one if w > 0 else zero
+            grey[_RESIDUAL, i, x] += terms[2, i, x] * scale
+            grey[_WEIGHT, i, x] += scale * scale / w if w > 0 else zero
+        for x in range(inner):
+            m, known = mean[y, x + 1], terms[0, i, x + 1] > 0
+            scale = one / (abs(m) + floor)
+            a, b = (mean[y, x] - m) * scale, (mean[y, x + 2] - m) * scale
+            c, d = (mean[up, x + 1] - m) * scale, (mean[down, x + 1] - m) * scale
+            grey[_DOWN, i, x + 1] += np.float32(0.5) * (d - c) if known else zero
+            grey[_ACROSS, i, x + 1] += np.float32(0.5) * (b - a) if known else zero
+            grey[_BUSY, i, x + 1] += a * a + b * b + c * c + d * d if known else zero
+
+
+@compiled
+def _add_products(terms: Array, products: Array, size: int, first: int, out: Array) -> None:
+    """Sum each product of three of the `terms` over cells, into `out` from row `first` on."""
+    columns = np.zeros(terms.shape[2], np.float32)
+    for n in range(len(products)):
+        a, b, c = terms[products[n, 0]], terms[products[n, 1]], terms[products[n, 2]]
+        for y in range(len(a)):
+            for x in range(len(columns)):
+                columns[x] += a[y, x] * b[y, x] * c[y, x]
+            for j in range(out.shape[2] if (y + 1) % size == 0 or y == len(a) - 1 else 0):
+                total = np.float32(0)
+                for x in range(np.uint64(j * size), np.uint64(j * size + size)):
+                    total += columns[x]
+                    columns[x] = 0
+                out[n, first + y // size, j] = total

@@ -1,0 +1,166 @@
+"""Make the ground truth of a store's pairs. A second run does only what has changed."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dndx.capture import Capture
+from dndx.cluster.jobs import Job, run_jobs
+from dndx.errors import DndxError, Failure
+from dndx.graphs.reductions import FramePair
+from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.registration.motion import Motion
+from dndx.pipeline.calibrate import calibrate
+from dndx.pipeline.frames import frame_pair
+from dndx.pipeline.measure_noise import measurement_slot
+from dndx.sources.pairing import Pair, pair_up
+from dndx.store.captures import read_captures
+from dndx.store.masks import mask_entries
+from dndx.store.noise import CameraNoise, read_noise
+from dndx.store.pairs import PairWriter, StoredPair, read_pairs
+from dndx.store.results import Result
+from dndx.store.store import Location, Store
+from dndx.truth.graph import TruthGraph, check_method
+from dndx.truth.methods import PairInputs
+
+logger = logging.getLogger(__name__)
+
+_REVISION = 1  # raised when the same inputs would give another truth
+# Every new frame moves a pooled calibration a little. A pair is redone only if σ moved by more.
+_NOISE_TOLERANCE = 0.02
+_LEVELS = np.linspace(0.01, 1, 34)
+_NOISES = ("noise", "reference_noise")
+
+
+@dataclass(frozen=True)
+class TruthResult:
+    """The store's pairs: `made` by this call, and `kept` as they were."""
+
+    made: list[StoredPair]
+    kept: list[StoredPair]
+    failures: list[Failure]
+
+
+def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResult:
+    """Store the ground truth of every pair; `open_pairs` opens it.
+
+    `method` is "matched" or "paper". A store that lacks a calibration is calibrated first. A pair
+    that fails is named in the result, and the rest go on.
+    """
+    check_method(method)
+    opened = Store.open(store)
+    with opened.writing():
+        pairing = pair_up(read_captures(opened))
+        for warning in pairing.warnings:
+            logger.warning("%s", warning)
+        noise, failures = read_noise(opened), []
+        if not all(_is_calibrated(pair, noise) for pair in pairing.pairs):
+            failures += calibrate(opened).failures
+            noise = read_noise(opened)
+        masks, surveys = mask_entries(opened), opened.entries("surveys")
+        stored = {pair.noisy.slot: pair for pair in read_pairs(opened)}
+        jobs, current = [], set()
+        for pair in pairing.pairs:
+            if not _is_calibrated(pair, noise):
+                reason = "its camera and ISO have no calibration. Mend that, and run this again."
+                failures.append(Failure(pair.noisy.label, reason))
+                continue
+            mask = masks.get(pair.noisy.digest)
+            parameters = _parameters(pair, method, noise, mask)
+            if _is_current(stored.get(pair.noisy.slot), pair, parameters):
+                current.add(pair.noisy.slot)
+            else:
+                graph = partial(_graph, opened, pair, parameters, mask, surveys)
+                jobs.append(Job(pair.noisy.label, graph))
+        outcome = run_jobs("ground_truth", jobs)
+        _forget_others(opened, {pair.noisy.slot for pair in pairing.pairs})
+        pairs = read_pairs(opened)
+    for done in pairs:
+        if done.summary.verdict == "poor":
+            logger.warning("%s is a poor pair. %s", done.label, " ".join(done.summary.advice))
+    before = {pair.entry.path for pair in stored.values()}
+    made = [pair for pair in pairs if pair.entry.path not in before]
+    kept = [pair for pair in pairs if pair.noisy.slot in current]
+    return TruthResult(made, kept, failures + outcome.failures)
+
+
+def _measured(pair: Pair) -> tuple[Capture, ...]:
+    """The frames whose noise counts. A data set's own truth is taken to have none."""
+    return (pair.noisy,) if pair.truth_is_given else (pair.noisy, pair.references[0])
+
+
+def _is_calibrated(pair: Pair, noise: Mapping[str, CameraNoise]) -> bool:
+    return all(c.camera in noise and c.iso in noise[c.camera].isos for c in _measured(pair))
+
+
+def _parameters(
+    pair: Pair, method: str, noise: Mapping[str, CameraNoise], mask: Result | None
+) -> dict[str, Any]:
+    betas = [noise[c.camera].at(c.iso) for c in _measured(pair)]
+    return {
+        "method": "given" if pair.truth_is_given else method,
+        "revision": _REVISION,
+        "mask": mask and mask.key,
+        **dict(zip(_NOISES, betas, strict=False)),
+    }
+
+
+def _is_current(stored: StoredPair | None, pair: Pair, parameters: Mapping[str, Any]) -> bool:
+    if stored is None or [c.group for c in stored.references] != [c.group for c in pair.references]:
+        return False
+    used = stored.entry.record["parameters"]
+    return all(
+        _noise_change(used[name], value) < _NOISE_TOLERANCE
+        if name in _NOISES
+        else used.get(name) == value
+        for name, value in parameters.items()
+    )
+
+
+def _noise_change(old: Any, new: Any) -> float:
+    """The root mean square of the relative change of σ, over intensities and channels."""
+    before, after = (np.array(beta) @ [_LEVELS, _LEVELS**0] + 1e-20 for beta in (old, new))
+    return float(np.sqrt(np.mean((np.log(after / before) / 2) ** 2)))
+
+
+def _graph(
+    store: Store,
+    pair: Pair,
+    parameters: Mapping[str, Any],
+    mask: Result | None,
+    surveys: Mapping[str, Result],
+) -> Delayed:
+    noises = parameters["noise"], parameters.get("reference_noise")
+    links = []
+    for reference in pair.references:
+        if reference.digest == pair.noisy.digest:
+            raise DndxError(
+                f"{reference.label} and {pair.noisy.label} hold the same pixels, so one cannot be "
+                "the other's reference. Check the catalog's paths."
+            )
+        frames = frame_pair(store, reference, pair.noisy, mask)
+        survey = None if mask else surveys.get(measurement_slot(reference, pair.noisy))
+        links.append(PairInputs(_as_surveyed(frames, survey), *noises, pair.nominal_gain))
+    graph = TruthGraph(links, parameters["method"])
+    writer = PairWriter(store, pair.noisy, pair.references, parameters)
+    sums = [block for row in graph.blocks(writer.write) for block in row]
+    return task("ground_truth_write", writer.commit, graph.summary(sums))
+
+
+def _as_surveyed(frames: FramePair, survey: Result | None) -> FramePair:
+    """Calibration has aligned most pairs already."""
+    if survey is None or not survey.record.get("motion"):
+        return frames
+    motion = Motion(survey.record["motion"], frames.sensor_size, survey.record.get("misfit") or 0)
+    return replace(frames, motion=motion)
+
+
+def _forget_others(store: Store, slots: set[str]) -> None:
+    for slot, entry in store.entries("pairs").items():
+        if slot not in slots:
+            store.remove(entry)
+    store.tidy("pairs")

@@ -1,0 +1,142 @@
+"""A store's masks: edited in the browser, or moved to and from PNG files."""
+
+import logging
+import os
+import re
+import sys
+import threading
+import webbrowser
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dndx.capture import Capture
+from dndx.errors import DndxError, Failure, UsageError
+from dndx.sources.pairing import pair_up
+from dndx.store.captures import read_captures
+from dndx.store.labels import filter_labels, select
+from dndx.store.masks import read_mask, write_mask
+from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.store import Location, Store
+from dndx.views.editor.server import serving
+from dndx.views.editor.session import Drafts, Session
+from dndx.views.mask_png import read_png, write_png
+
+logger = logging.getLogger(__name__)
+
+# What some file system forbids or reads as a path, and the sign that escapes it.
+_UNSAFE = re.compile(r'[%<>:"/\\|?*\x00-\x1f]|^[. ]|[. ]$')
+
+
+@dataclass(frozen=True)
+class Editor:
+    address: str
+    drafts: Drafts
+    ended: threading.Event
+
+
+def edit_mask(store: Location, *, port: int = 0, browser: bool = True, **filters: Any) -> list[str]:
+    """Serve the mask editor until its user quits or interrupts. Returns the pairs that were saved.
+
+    Filters are `camera`, `scene`, `iso` and `name`. Port 0 is any free one. Without `browser` the
+    address is only printed. The next `run` or `make_ground_truth` redoes the saved pairs.
+    """
+    with open_editor(store, port=port, **filters) as editor, suppress(KeyboardInterrupt):
+        print(f"The mask editor is at {editor.address} (Ctrl+C ends it)", file=sys.stderr)
+        if browser:
+            webbrowser.open(editor.address)
+        # In steps, since Windows cannot interrupt an endless wait.
+        while not editor.ended.wait(0.5):
+            pass
+    for noisy in editor.drafts.unsaved():
+        logger.warning("The last changes to the mask of %s were not saved.", noisy.label)
+    return editor.drafts.saved
+
+
+@contextmanager
+def open_editor(store: Location, *, port: int = 0, **filters: Any) -> Iterator[Editor]:
+    opened = Store.open(store)
+    drafts, ended = Drafts(opened), threading.Event()
+    _pairs(opened, filters)
+
+    def page(document: Any) -> None:
+        # Listed anew for each page, so that a reload shows what a run has made meanwhile.
+        Session(document, _pairs(opened, filters), drafts, ended.set)
+
+    with serving(page, port) as address:
+        yield Editor(address, drafts, ended)
+
+
+def _pairs(store: Store, filters: dict[str, Any]) -> list[StoredPair]:
+    pairs = read_pairs(store)
+    if not pairs:
+        raise DndxError(f"{store} has no pairs to mask yet. Make them with `dndx ground-truth`.")
+    return select(pairs, lambda pair: filter_labels(pair.noisy), filters, f"the pairs in {store}")
+
+
+@dataclass(frozen=True)
+class ImportedMasks:
+    changed: list[str] = field(default_factory=list)  # labels of the pairs that a run will redo
+    failures: list[Failure] = field(default_factory=list)
+
+
+def export_masks(store: Location, out: str | os.PathLike[str], **filters: Any) -> list[Path]:
+    """Write the user's mask of each pair, all black where there is none yet, into a folder.
+
+    Filters are `camera`, `scene`, `iso` and `name`. If they leave one pair, `out` may be a file.
+    """
+    opened = Store.open(store)
+    files = _files(opened, Path(out).expanduser(), filters)
+    for path, noisy in files.items():
+        write_png(path, read_mask(opened, noisy), noisy)
+    return list(files)
+
+
+def import_masks(store: Location, source: str | os.PathLike[str], **filters: Any) -> ImportedMasks:
+    """Replace masks by PNG files, laid out and chosen as in `export_masks`. White is left out.
+
+    A pair without a file keeps its mask. A file that fails is named in the result.
+    """
+    opened, path = Store.open(store), Path(source).expanduser()
+    files, result = _files(opened, path, filters), ImportedMasks()
+    found = [path] if path.is_file() else sorted(path.rglob("[!.]*.png"))
+    if not found:
+        raise DndxError(f"There is no PNG file at {path}. `--export` writes some to start from.")
+    known = _files(opened, path, {}) if path.is_dir() else files
+    for file in found:
+        try:
+            if file not in known:
+                example = next(iter(files))
+                raise DndxError(f"{file} is named after no pair. Name it like {example}.")
+            if noisy := files.get(file):
+                mask = read_png(file, noisy)
+                if not np.array_equal(mask, read_mask(opened, noisy)):
+                    write_mask(opened, noisy, mask)
+                    result.changed.append(noisy.label)
+        except DndxError as error:
+            result.failures.append(Failure(str(file), str(error)))
+    return result
+
+
+def _files(store: Store, path: Path, filters: dict[str, Any]) -> dict[Path, Capture]:
+    """Of the noisy frames, whether or not they have ground truth yet."""
+    frames = [pair.noisy for pair in pair_up(read_captures(store)).pairs]
+    if not frames:
+        raise DndxError(f"{store} has no pairs to mask. `dndx info` says what its scenes lack.")
+    frames = select(frames, filter_labels, filters, f"the pairs in {store}")
+    if path.is_dir() or not (path.is_file() or path.suffix.lower() == ".png"):
+        return {path / _safe(c.camera) / _safe(c.scene) / f"{_safe(c.name)}.png": c for c in frames}
+    if len(frames) > 1:
+        raise UsageError(
+            f"{path} is one file, and there are {len(frames)} pairs, such as {frames[0].label}. "
+            "Choose one with --scene and --name, or give a folder."
+        )
+    return {path: frames[0]}
+
+
+def _safe(name: str) -> str:
+    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name)

@@ -1,0 +1,1 @@
+"""Scoring denoisers on a store, and exchanging pairs and results with other tools."""

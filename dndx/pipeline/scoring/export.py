@@ -1,0 +1,180 @@
+"""Write a store's pairs as a DND folder, as DNG files or as NumPy arrays."""
+
+import logging
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dndx.cluster.jobs import Job, run_jobs
+from dndx.errors import DndxError, Failure, UsageError
+from dndx.formats.dnd import DndImage, file_name, write_info
+from dndx.graphs.tasks import task
+from dndx.pipeline.output_folder import claim, local_folder, write_whole
+from dndx.pipeline.scoring import export_writers
+from dndx.pipeline.scoring.crops import (
+    PairReader,
+    crop_options,
+    find_crops,
+    select_pairs,
+    warn_of_missing_colour,
+)
+from dndx.sources.catalog.csv import csv_text
+from dndx.store.crops import CropSet, ExportedImage, write_export
+from dndx.store.pairs import StoredPair
+from dndx.store.results import fingerprint
+from dndx.store.store import Location, Store
+
+logger = logging.getLogger(__name__)
+
+_COLUMNS = (
+    "file",
+    "camera",
+    "scene",
+    "name",
+    "iso",
+    "cfa",
+    "channels",
+    "beta1",
+    "beta2",
+    "verdict",
+)
+
+FORMATS = ("dnd", "dng", "npy")
+_INFO, _INDEX = "info.mat", "pairs.csv"
+
+_Writer = Callable[[PairReader, str, Path], None]
+
+
+def file_stems(pairs: Sequence[StoredPair]) -> list[str]:
+    """scene/name, harmless as a path on any system, and unique even where case is ignored."""
+    stems: dict[str, str] = {}
+    for pair in pairs:
+        parts = (
+            re.sub(r"[^\w.+-]+", "_", part)[:50] for part in (pair.noisy.scene, pair.noisy.name)
+        )
+        first = stem = "/".join(part.strip(".").lstrip("+-") or "_" for part in parts)
+        number = 1
+        while stem.casefold() in stems:
+            number += 1
+            stem = f"{first}-{number}"
+        stems[stem.casefold()] = stem
+    return list(stems.values())
+
+
+def index_text(stems: Sequence[str], pairs: Sequence[StoredPair]) -> str:
+    return csv_text(_COLUMNS, map(_index_row, stems, pairs))
+
+
+def _index_row(stem: str, pair: StoredPair) -> list[Any]:
+    noisy = pair.noisy
+    labels = noisy.camera, noisy.scene, noisy.name, noisy.iso, noisy.cfa
+    channels = "; ".join(noisy.colour_filter.channels)
+    return [stem, *labels, channels, *pair.summary.noise.T.tolist(), pair.summary.verdict]
+
+
+def dnd_image(chosen: CropSet, reader: PairReader) -> DndImage:
+    noisy = chosen.pair.noisy
+    a, b = reader.noise.mean(axis=0).tolist()
+    labels = {name: getattr(noisy, name) for name in ("scene", "name", "iso", "digest")}
+    return DndImage(
+        camera=noisy.camera,
+        cfa=reader.cfa,
+        boxes=tuple(crop.box for crop in chosen.crops),
+        nlf=(a, b),
+        sigma_raw=np.array([crop.sigma for crop in chosen.crops]),
+        sigma_srgb=np.array([crop.sigma_srgb for crop in chosen.crops]),
+        colour=reader.colour,
+        black_level=float(np.mean(noisy.black_level)),
+        white_level=noisy.white_level,
+        base_iso=min(capture.iso for capture in (noisy, *chosen.pair.references)),
+        origin={**labels, "nlf": reader.noise, "options": asdict(chosen.options)},
+    )
+
+
+@dataclass(frozen=True)
+class Exported:
+    folder: Path
+    pairs: int
+    files: list[Path]
+    failures: list[Failure]
+
+
+def export(
+    store: Location,
+    out: str | os.PathLike[str],
+    *,
+    format: str = "dnd",
+    truth: bool = True,
+    crops: int | None = None,
+    crop_size: int | None = None,
+    seed: int | None = None,
+    **filters: Any,
+) -> Exported:
+    """Write the noisy frames and, with `truth`, their ground truth into the folder `out`.
+
+    `format` is "dnd", "dng" or "npy". A DND folder lists the crops that `benchmark` takes with the
+    same options, and the store notes them for `score`. Filters are those of `benchmark`.
+    """
+    if format not in FORMATS:
+        raise UsageError(f"There is no format {format!r}. Choose among {', '.join(FORMATS)}.")
+    opened, folder = Store.open(store), local_folder(out)
+    pairs, sets, failures = select_pairs(opened, filters), list[CropSet](), list[Failure]()
+    if format == "dnd":
+        sets, _, failures = find_crops(opened, pairs, crop_options(opened, crops, crop_size, seed))
+        sets = [chosen for chosen in sets if chosen.crops]
+        pairs = [chosen.pair for chosen in sets]
+    elif (crops, crop_size, seed) != (None, None, None):
+        raise UsageError(f"The format {format} has whole frames and no crops. Drop their options.")
+    readers = [PairReader(opened, pair) for pair in pairs]
+    stems = [file_name(n + 1) for n in range(len(pairs))] if sets else file_stems(pairs)
+    planned = {
+        name: (pair, partial(writer, reader, what))
+        for pair, reader, stem in zip(pairs, readers, stems, strict=True)
+        for what in (("noisy", "ground_truth", "valid") if truth else ("noisy",))
+        for name, writer in _files(format, stem, what, reader)
+    }
+    keys = {name: fingerprint(pair.entry.key, name) for name, (pair, _) in planned.items()}
+    due = claim(folder, keys | dict.fromkeys([_INDEX, *[_INFO] * bool(sets)], ""))
+    jobs = [
+        Job(str(folder / name), partial(task, "export", write_whole, folder / name, write))
+        for name, (_, write) in planned.items()
+        if name in due
+    ]
+    failures += run_jobs("export", jobs).failures
+    index = index_text(stems, pairs)
+    write_whole(folder / _INDEX, lambda path: path.write_text(index, "utf-8", newline=""))
+    if sets:
+        warn_of_missing_colour(readers)
+        write_whole(folder / _INFO, partial(write_info, list(map(dnd_image, sets, readers))))
+        _note_export(opened, sets)
+    names = (*planned, _INFO, _INDEX) if sets else (*planned, _INDEX)
+    return Exported(folder, len(pairs), [p for n in names if (p := folder / n).exists()], failures)
+
+
+def _files(format: str, stem: str, what: str, reader: PairReader) -> Iterator[tuple[str, _Writer]]:
+    if format == "npy":
+        yield f"{stem}_{what}.npy", export_writers.write_npy
+    elif format == "dng" and what == "valid":
+        yield f"{stem}_{what}.png", export_writers.write_png
+    elif format == "dng":
+        yield f"{stem}_{what}.dng", export_writers.write_pair_dng
+    elif what != "valid":
+        kind = "images" if what == "noisy" else "truth"
+        yield f"{kind}_raw/{stem}", export_writers.write_raw_mat
+        if reader.colour:
+            yield f"{kind}_srgb/{stem}", export_writers.write_srgb_mat
+
+
+def _note_export(store: Store, sets: Sequence[CropSet]) -> None:
+    try:
+        write_export(store, sets[0].options, [ExportedImage.of(chosen) for chosen in sets])
+    except DndxError as error:
+        logger.warning(
+            "The store cannot note this export, so `dndx score` will need --folder: %s", error
+        )

@@ -1,0 +1,1 @@
+"""What to shoot: the paper's capture protocol as a shot list, and a script that fires it."""

@@ -1,0 +1,241 @@
+"""Public data sets as downloaded, recognised by the layouts in catalogs/datasets."""
+
+import logging
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.io
+import yaml
+
+from dndx.calibration.camera import load_camera
+from dndx.errors import DndxError, Failure
+from dndx.formats.dnd import DndImage, read_info
+from dndx.shipped import CATALOGS
+from dndx.sources.decoders.colour import as_matrix
+from dndx.sources.entry import SourceFrame
+from dndx.sources.folder import RAW_SUFFIXES, folder_entries
+from dndx.sources.overrides import check_overrides
+from dndx.sources.urls import File, find, open_file
+
+logger = logging.getLogger(__name__)
+
+_ISO_PER_BETA1 = 100 / 2e-5  # a full-frame sensor's
+
+_SPLITS = {"0": "train", "1": "test", "2": "val"}
+_LINE = re.compile(r"long/(\d{5})_\S+\s+ISO([1-9]\d*)\s+F(\d+\.?\d*)")
+
+_CFA_PATTERN, _D65 = 33422, 21
+
+
+@dataclass(frozen=True)
+class Found:
+    """A file of a data set, with the named parts of its path."""
+
+    file: File
+    scene: str
+    parts: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A data set. The reader of its name turns each file that is found into an entry."""
+
+    name: str
+    credit: str
+    description: str
+    frames: str | list[str]  # regular expressions for a frame's whole path, in any letter case
+    scene: str  # made of their named groups
+    cameras: dict[str, str] = field(default_factory=dict)
+    colour_filters: dict[str, str] = field(default_factory=dict)
+    misaligned: list[str] = field(default_factory=list)
+
+    def match(self, file: File) -> Found | None:
+        for pattern in [self.frames] if isinstance(self.frames, str) else self.frames:
+            if matched := re.fullmatch(pattern, file.url, re.IGNORECASE):
+                parts = matched.groupdict("")
+                return Found(file, self.scene.format(**parts), parts)
+        return None
+
+
+@cache
+def shipped_layouts() -> tuple[Layout, ...]:
+    paths = sorted((CATALOGS / "datasets").glob("*.yaml"))
+    return tuple(Layout(**yaml.safe_load(path.read_text("utf-8"))) for path in paths)
+
+
+def recognise(files: Mapping[str, File]) -> tuple[list[SourceFrame], list[Failure]] | None:
+    """The entries of the data sets among these files, or None if there is none."""
+    entries, failures, rest = [], [], dict(files)
+    for layout in shipped_layouts():
+        found = {path: frame for path, file in rest.items() if (frame := layout.match(file))}
+        if not found:
+            continue
+        logger.info("Reading %d frames as the data set %s.", len(found), layout.name)
+        entry_of = _READERS[layout.name.lower()](layout).entry
+        for path, frame in found.items():
+            del rest[path]
+            try:
+                entries.append(entry_of(frame))
+            except DndxError as error:
+                failures.append(Failure(frame.file.url, str(error)))
+    if len(rest) == len(files):
+        return None
+    raws = {path: file for path, file in rest.items() if file.suffix in RAW_SUFFIXES}
+    return entries + folder_entries(raws, with_dumps=False), failures
+
+
+@dataclass
+class DndReader:
+    layout: Layout
+    _images: dict[str, list[DndImage]] = field(default_factory=dict)
+
+    def entry(self, found: Found) -> SourceFrame:
+        image = self._image(f"{found.parts['root']}/info.mat", int(found.parts["number"]))
+        stated = {"cfa": str(image.cfa), "role": "noisy", "variable": "Inoisy"}
+        details = {"dataset": self.layout.name, "truth_withheld": True, "nlf": list(image.nlf)}
+        assumed = self._camera_and_iso(image)
+        if image.colour:
+            assumed["white_balance"] = tuple(image.colour.white_balance.tolist())
+            assumed["colour_matrix"] = as_matrix(image.colour.matrix)
+        return SourceFrame(found.file, found.scene, stated, details, assumed)
+
+    def _image(self, url: str, number: int) -> DndImage:
+        if url not in self._images:
+            if find(url) is None:
+                raise DndxError(f"{url} is missing. Put DND's info.mat beside images_raw.")
+            with open_file(url) as file:
+                self._images[url] = read_info(file)
+        if not 1 <= number <= len(self._images[url]):
+            raise DndxError(f"{url} describes {len(self._images[url])} images, and no {number}.")
+        return self._images[url][number - 1]
+
+    def _camera_and_iso(self, image: DndImage) -> dict[str, Any]:
+        """DND states no ISO, but each of a camera's ISOs has a noise level of its own."""
+        if image.origin:
+            return {"camera": image.camera, "iso": image.origin["iso"]}
+        beta1 = max(image.nlf[0], 1 / _ISO_PER_BETA1)
+        if image.camera not in self.layout.cameras:
+            return {"camera": image.camera, "iso": round(beta1 * _ISO_PER_BETA1)}
+        camera = load_camera(self.layout.cameras[image.camera])
+        iso = min(camera.noise, key=lambda n: abs(math.log(camera.noise_at(n)[0, 0] / beta1)))
+        return {"camera": camera.name, "iso": iso}
+
+
+@dataclass
+class EldReader:
+    layout: Layout
+
+    def entry(self, found: Found) -> SourceFrame:
+        details = {"dataset": self.layout.name, "sequence": int(found.parts["number"])}
+        return SourceFrame(found.file, found.scene, {"camera": found.parts["camera"]}, details)
+
+
+@dataclass
+class RawNindReader:
+    layout: Layout
+
+    def entry(self, found: Found) -> SourceFrame:
+        stated = {"role": "reference" if found.parts["reference"] else "noisy"}
+        assumed = {"iso": int(iso)} if (iso := found.parts.get("iso", "").lstrip("0")) else {}
+        return SourceFrame(found.file, found.scene, stated, {"dataset": self.layout.name}, assumed)
+
+
+@dataclass
+class SidReader:
+    layout: Layout
+    _lists: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+
+    def entry(self, found: Found) -> SourceFrame:
+        parts, is_long = found.parts, found.parts["kind"].lower() == "long"
+        if is_long and found.scene in self.layout.misaligned:
+            logger.warning("The authors of SID flag scene %s as misaligned.", found.scene)
+        split = _SPLITS.get(parts["number"][0])
+        listed = self._listed(f"{parts['root']}/{parts['camera']}_{split}_list.txt")
+        stated = {"role": "reference" if is_long else "noisy"}
+        assumed = {"exposure_time": float(parts["time"]), **listed.get(parts["number"], {})}
+        details = {"dataset": self.layout.name, "split": split}
+        return SourceFrame(found.file, found.scene, stated, details, assumed)
+
+    def _listed(self, url: str) -> dict[str, dict[str, Any]]:
+        """ISO and aperture by scene number, from a list file if it came with the download."""
+        if url not in self._lists:
+            self._lists[url] = {}
+            if find(url):
+                with open_file(url) as file:
+                    lines = _LINE.findall(file.read().decode("latin-1"))
+                self._lists[url] = {n: {"iso": int(i), "f_number": float(f)} for n, i, f in lines}
+        return self._lists[url]
+
+
+@dataclass
+class SiddReader:
+    layout: Layout
+    _tags: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def entry(self, found: Found) -> SourceFrame:
+        parts, code = found.parts, found.parts["camera"].upper()
+        stem = f"{parts['prefix']}{{}}_RAW_{parts['shot']}"
+        url = f"{parts['folder']}/{stem.format('METADATA')}{found.file.url[-4:]}"
+        if url not in self._tags:
+            self._tags[url] = read_metadata(url)
+        tags, is_truth = self._tags[url], parts["kind"].upper() == "GT"
+        stated = {
+            "camera": self.layout.cameras.get(code, code),
+            "iso": parts["iso"],
+            "exposure_time": f"1/{parts['speed']}",
+            "cfa": self.layout.colour_filters.get(code),
+            "role": "truth" if is_truth else "noisy",
+            "variable": "x",
+        } | {name: value for name, value in tags.items() if name != "orientation"}
+        details = {"dataset": self.layout.name}
+        if is_truth:
+            details["truth_of"] = found.file.stem.replace(parts["kind"], "NOISY")
+        assumed = {"orientation": tags.get("orientation", 1)}
+        return SourceFrame(found.file, found.scene, check_overrides(stated), details, assumed)
+
+
+def read_metadata(url: str) -> dict[str, Any]:
+    """What a dump of DNG tags says about a frame, as the columns of a catalog."""
+    if find(url) is None:
+        logger.warning("%s is missing, so its frames have no colour data.", url)
+        return {}
+    try:
+        with open_file(url) as file:
+            tags = dict(_flattened(scipy.io.loadmat(file, simplify_cells=True)["metadata"]))
+        daylight = 1 if tags.get("CalibrationIlluminant1") == _D65 else 2
+        return {
+            "iso": int(np.ravel(tags["ISOSpeedRatings"])[0]),
+            "exposure_time": float(f"{tags['ExposureTime']:.6g}"),
+            "f_number": round(float(tags["FNumber"]), 2),
+            "cfa": "".join("RGB"[code] for code in np.ravel(tags[_CFA_PATTERN])),
+            "white_balance": 1 / tags["AsShotNeutral"],
+            "xyz_to_camera": tags.get(f"ColorMatrix{daylight}", tags["ColorMatrix1"]),
+            "orientation": int(tags.get("Orientation", 1)),
+        }
+    except Exception as error:  # SciPy has many kinds for a damaged file
+        raise DndxError(
+            f"{url} is not SIDD's metadata ({error!r}). Download it again, or remove it."
+        ) from error
+
+
+def _flattened(directory: dict[str, Any]) -> Iterator[tuple[str | int, Any]]:
+    """Tags by name or number. Phones nest them differently; the outermost come last, and win."""
+    for value in directory.values():
+        for inner in value if isinstance(value, list) else [value]:
+            if isinstance(inner, dict):
+                yield from [(inner["ID"], inner["Value"])] if "ID" in inner else _flattened(inner)
+    yield from ((name, value) for name, value in directory.items() if np.size(value))
+
+
+_READERS: dict[str, Any] = {
+    "dnd": DndReader,
+    "eld": EldReader,
+    "rawnind": RawNindReader,
+    "sid": SidReader,
+    "sidd": SiddReader,
+}

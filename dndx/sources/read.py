@@ -1,0 +1,196 @@
+"""From a listed file to a capture and its counts. This runs inside tasks."""
+
+import hashlib
+import io
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import IO, Any
+
+import google_crc32c
+import numpy as np
+
+from dndx.capture import Capture
+from dndx.errors import DndxError
+from dndx.kernels.compile import Array
+from dndx.sources.decoders import colour
+from dndx.sources.decoders.arrays import READERS, decode_array_file
+from dndx.sources.decoders.dng import read_dng_layout
+from dndx.sources.decoders.raw import Header, decode_raw, raw_header
+from dndx.sources.entry import Decoded, FrameError, SourceFrame
+from dndx.sources.folder import RAW_SUFFIXES
+from dndx.sources.inspection import checks
+from dndx.sources.inspection.checks import inspect_pixels
+from dndx.sources.inspection.saturation import clip_levels, sample_rows
+from dndx.sources.urls import open_file
+
+# They complain of every maker's quirk; a file that matters gets a message of ours.
+logging.getLogger("exifread").setLevel(logging.ERROR)
+logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+
+_HEADERLESS_SUFFIXES = (".raw", ".bin", ".dat")
+_PIECE = 1 << 20
+
+
+def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
+    tags = entry.assumed | decoded.tags | entry.stated | _stated_colour(decoded, entry.stated)
+    if "iso" not in tags:
+        raise FrameError(
+            "does not say its ISO. Give it with --iso, or in a catalog's iso column; for a sensor "
+            "without one, any number in proportion to its gain will do."
+        )
+    if (own_iso := decoded.tags.get("iso", tags["iso"])) != tags["iso"]:
+        decoded.warnings.append(f"says ISO {own_iso}; the stated {tags['iso']} is used.")
+    black, white = _per_channel(tags["black_level"], decoded), float(tags["white_level"])
+    _mend_missing_values(decoded)
+    checks.check_values(sample_rows(decoded.planes), black, white)
+    clips = _clips(decoded, black, white, tags.get("clip_level"))
+    if decoded.black_pattern is not None:
+        clips -= _level_black(decoded, decoded.black_pattern)
+    role = inspect_pixels(decoded, black, white, tags.get("role", "auto"), entry)
+    origin = {name: tags[name] for name in ("body", "taken_at") if name in tags}
+    return Capture(
+        name=entry.name,
+        scene=entry.scene or "",
+        camera=tags.get("camera", "unknown"),
+        iso=tags["iso"],
+        exposure_time=tags.get("exposure_time"),
+        f_number=tags.get("f_number"),
+        role=role,
+        cfa=str(decoded.cfa),
+        shape=decoded.planes.shape,
+        black_level=tuple(black.tolist()),
+        white_level=white,
+        clip_low=tuple(clips[:, 0].tolist()),
+        clip_high=tuple(clips[:, 1].tolist()),
+        white_balance=tags.get("white_balance"),
+        colour_matrix=tags.get("colour_matrix"),
+        orientation=tags.get("orientation", 1),
+        source=entry.file.url,
+        details=origin | decoded.details | entry.details | {"warnings": decoded.warnings},
+    )
+
+
+def _stated_colour(decoded: Decoded, stated: dict[str, Any]) -> dict[str, Any]:
+    colours = colour.colours_of(decoded.cfa)
+    for name, each in (("white_balance", 1), ("xyz_to_camera", 3)):
+        if name in stated and len(stated[name]) != each * len(colours):
+            raise FrameError(
+                f"has the colours {', '.join(colours)}, so its {name} takes "
+                f"{each * len(colours)} numbers, not {len(stated[name])}."
+            )
+    found: dict[str, Any] = {}
+    if "white_balance" in stated:
+        gains = dict(zip(colours, stated["white_balance"], strict=True))
+        found["white_balance"] = colour.channel_gains(gains, decoded.cfa)
+    if "xyz_to_camera" in stated:
+        found["colour_matrix"] = colour.srgb_matrix(stated["xyz_to_camera"])
+    return found
+
+
+def _per_channel(levels: Any, decoded: Decoded) -> Array:
+    channels = decoded.cfa.channels
+    if np.size(levels) not in (1, len(channels)):
+        raise FrameError(
+            f"is given {np.size(levels)} black levels. Give one, or one for each of the channels "
+            f"{', '.join(channels)}."
+        )
+    return np.broadcast_to(np.array(levels, float), len(channels))
+
+
+def _mend_missing_values(decoded: Decoded) -> None:
+    """Some of SIDD's files hold a few NaNs, which would spread through every sum."""
+    if decoded.planes.dtype.kind != "f":
+        return
+    missing = ~np.isfinite(decoded.planes)
+    if missing.mean() > 0.01:
+        raise FrameError(f"has {missing.mean():.0%} of pixels that are NaN or infinite.")
+    if missing.any():
+        decoded.planes[missing] = 0
+        decoded.warnings.append(f"has {missing.sum()} NaN or infinite pixels; they are set to 0.")
+
+
+def _clips(decoded: Decoded, black: Array, white: float, stated: float | None) -> Array:
+    """(channel, low and high), in counts."""
+    is_bare = "libraw" not in decoded.details and decoded.planes.dtype.kind != "f"
+    found = [
+        clip_levels(plane, level, white, may_be_soft=is_bare)
+        for plane, level in zip(decoded.planes, black, strict=True)
+    ]
+    if stated is None and any(clip.is_smeared for clip in found):
+        decoded.warnings.append(
+            "seems to saturate below its white level, and not at one count, so its brightest "
+            "pixels are left out. If they are sound, state the true clip_level."
+        )
+    return np.array([(clip.low, stated or clip.high) for clip in found])
+
+
+def _level_black(decoded: Decoded, pattern: Array) -> Array:
+    """Take a black pattern off the counts. Returns how far each clip level (low, high) falls."""
+    planes = decoded.planes.astype(np.float32)
+    for plane, cell in zip(planes, pattern, strict=True):
+        across = cell.take(range(plane.shape[1]), axis=1, mode="wrap")
+        for row, levels in enumerate(across):
+            plane[row :: len(cell)] -= levels
+    decoded.planes = planes
+    is_small = pattern.size <= 1024
+    decoded.details["black_pattern_removed"] = pattern.tolist() if is_small else "by row and column"
+    rounding = 0.01
+    return np.stack([pattern.min((1, 2)) - rounding, pattern.max((1, 2)) + rounding], axis=1)
+
+
+def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
+    """A capture and its counts (channel, y, x). Doubts about it go into `details["warnings"]`."""
+    with _naming(entry):
+        with open_file(entry.file.url) as file:
+            checksum = file_checksum(file)
+            if _is_plain(file, entry):
+                decoded = decode_array_file(file, entry.file.suffix, entry.stated)
+            else:
+                decoded = decode_raw(file, entry.stated)
+        capture = build_capture(decoded, entry)
+    rows = decoded.planes.reshape(-1, capture.shape[2])
+    digest = _digest(rows[i : i + 64].tobytes() for i in range(0, len(rows), 64))
+    details = capture.details | {"checksum": checksum}
+    return replace(capture, digest=digest, details=details), decoded.planes
+
+
+def read_header(entry: SourceFrame) -> Header | None:
+    """The frame's shape and labels, if they can be had without decoding it."""
+    with _naming(entry), open_file(entry.file.url) as file:
+        return None if _is_plain(file, entry) else raw_header(file, entry.stated)
+
+
+def file_checksum(file: IO[bytes]) -> str:
+    file.seek(0)
+    return _digest(iter(lambda: file.read(_PIECE), b""))
+
+
+@contextmanager
+def _naming(entry: SourceFrame) -> Iterator[None]:
+    try:
+        yield
+    except FrameError as error:
+        raise DndxError(f"{entry.file.url} {error}") from error
+
+
+def _is_plain(file: IO[bytes], entry: SourceFrame) -> bool:
+    """Whether the file is an array of some kind, and not one for LibRaw."""
+    if not file.seek(0, io.SEEK_END):
+        raise FrameError("is empty. Copy it from the camera again.")
+    file.seek(0)
+    suffix, magic = entry.file.suffix, file.read(4)
+    is_tiff = magic in (b"II*\0", b"MM\0*", b"IIU\0")
+    # LibRaw would guess a camera for a bare dump, from nothing but its size.
+    may_be_bare = "dtype" in entry.stated and suffix not in RAW_SUFFIXES
+    is_bare = not is_tiff and (suffix in _HEADERLESS_SUFFIXES or may_be_bare)
+    if suffix in (".jpg", ".jpeg", ".heic", ".heif"):
+        raise FrameError("is a developed picture, not sensor data. Use the raw file of that shot.")
+    return is_bare or (suffix in READERS and read_dng_layout(file) is None)
+
+
+def _digest(pieces: Iterable[bytes]) -> str:
+    """A hardware checksum of each piece, ten times as fast as a hash, and a hash of those."""
+    sums = [google_crc32c.value(piece) for piece in pieces]
+    return hashlib.blake2b(str(sums).encode(), digest_size=12).hexdigest()

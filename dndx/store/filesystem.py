@@ -1,0 +1,208 @@
+"""Whole files under a path or an fsspec URL. A file appears complete or not at all."""
+
+import contextlib
+import errno
+import glob
+import os
+import re
+import shutil
+import socket
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import dndx
+from dndx.errors import DndxError, UsageError
+
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def is_partial(name: str) -> bool:
+    """Whether this is a file that is being written, or whose writer was killed."""
+    return re.fullmatch(r"(.*/)?[0-9a-f]{32}\.partial", name) is not None
+
+
+class Disk:
+    """Bypasses fsspec, which is slower and reads `::` and `*` in a name."""
+
+    def __init__(self, root: str) -> None:
+        self.root = Path(root)
+
+    def read(self, names: Sequence[str]) -> list[bytes | None]:
+        return [self._read(name) for name in names]
+
+    def _read(self, name: str) -> bytes | None:
+        try:
+            return (self.root / name).read_bytes()
+        except _ABSENT:
+            return None
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        paths = {self.root / name: content for name, content in contents.items()}
+        for folder in dict.fromkeys(path.parent for path in paths):
+            folder.mkdir(parents=True, exist_ok=True)
+        for path, content in paths.items():
+            partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+            try:
+                partial.write_bytes(content)
+                partial.replace(path)
+            except BaseException:
+                partial.unlink(missing_ok=True)
+                raise
+
+    def names(self, folder: str) -> list[str]:
+        path = self.root / folder
+        if path.is_dir():
+            return [child.name for child in path.iterdir()]
+        return [path.name] if path.exists() else []
+
+    def walk(self, folder: str) -> list[str]:
+        found = []
+        for parent, _, names in os.walk(self.root / folder):
+            relative = Path(parent).relative_to(self.root).as_posix()
+            found += [f"{relative}/{name}" for name in names]
+        return found
+
+    def remove(self, name: str) -> None:
+        path = self.root / name
+        with contextlib.suppress(FileNotFoundError):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+
+
+class Remote:
+    """An object store, where an upload shows whole or not at all."""
+
+    def __init__(self, url: str) -> None:
+        import fsspec
+
+        self.system: Any
+        # Other processes write here too, so a remembered listing would be wrong.
+        self.system, self.root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+
+    def read(self, names: Sequence[str]) -> list[bytes | None]:
+        paths, ends = [f"{self.root}/{name}" for name in names], [None] * len(names)
+        found = self.system.cat_ranges(paths, ends, ends, on_error="return") if paths else []
+        for item in found:
+            if isinstance(item, Exception) and not isinstance(item, _ABSENT):
+                raise item
+        return [None if isinstance(item, Exception) else item for item in found]
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        if contents:
+            self.system.pipe({f"{self.root}/{name}": data for name, data in contents.items()})
+
+    def names(self, folder: str) -> list[str]:
+        path = f"{self.root}/{folder}".rstrip("/")
+        try:
+            listed = self.system.ls(path, detail=False)
+        except FileNotFoundError:
+            return []
+        return [p.rstrip("/").rpartition("/")[2] for p in listed if p != f"{path}/"]
+
+    def walk(self, folder: str) -> list[str]:
+        found = self.system.find(f"{self.root}/{folder}")
+        return [path.removeprefix(f"{self.root}/") for path in found]
+
+    def remove(self, name: str) -> None:
+        path = f"{self.root}/{name}"
+        with contextlib.suppress(FileNotFoundError):
+            if glob.has_magic(path):  # `rm` would take it for a pattern, and match other stores
+                for found in self.system.find(path):
+                    self.system.rm_file(found)
+            else:
+                self.system.rm(path, recursive=True)
+
+
+class UnusableStoreError(DndxError):
+    """No other result could be stored either, so a batch stops at the first of these."""
+
+
+class Files:
+    """The files below one root. Holds only the URL, so that it travels to workers cheaply."""
+
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        text = os.fspath(location).removeprefix("file://").removeprefix("local://")
+        if not text:
+            raise UsageError("The store's name is empty. Give a path or a URL.")
+        self.url = text.rstrip("/") if "://" in text else str(Path(text).expanduser().absolute())
+        self._version = dndx.__version__
+
+    @property
+    def local_path(self) -> Path | None:
+        return None if "://" in self.url else Path(self.url)
+
+    def read(self, names: Sequence[str]) -> list[bytes | None]:
+        """The content of each file, or None where there is none."""
+        with self._reading() as system:
+            return system.read(names)
+
+    def names(self, folder: str = "") -> list[str]:
+        """What a folder holds; nothing if there is no such folder."""
+        with self._reading() as system:
+            return sorted(system.names(folder))
+
+    def walk(self, folder: str) -> list[str]:
+        """The paths, from the root, of all files below a folder."""
+        with self._reading() as system:
+            return system.walk(folder)
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        with self._changing() as system:
+            system.write(contents)
+
+    def remove(self, name: str) -> None:
+        """Remove a file, or a folder with all that it holds."""
+        with self._changing() as system:
+            system.remove(name)
+
+    def unseen(self) -> UnusableStoreError:
+        """The error of a task that finds no store where the command found one."""
+        return UnusableStoreError(
+            f"The worker on {socket.gethostname()} cannot see the store {self.url}. Put the store "
+            "on a file system that all workers share, or in an object store."
+        )
+
+    def _system(self) -> Disk | Remote:
+        return Remote(self.url) if "://" in self.url else Disk(self.url)
+
+    @contextmanager
+    def _reading(self) -> Iterator[Disk | Remote]:
+        try:
+            yield self._system()
+        except Exception as error:  # each file system raises its own kinds
+            remedy = "Check your right to read there"
+            if isinstance(error, ImportError):
+                remedy = "For S3, install dndx with its `s3` extra"
+            elif self.local_path is None:
+                remedy = "Check the URL, the endpoint and the credentials on that machine"
+            raise DndxError(
+                f"{self.url} cannot be read on {socket.gethostname()}: {_cause(error)}. {remedy}."
+            ) from error
+
+    @contextmanager
+    def _changing(self) -> Iterator[Disk | Remote]:
+        if self._version != dndx.__version__:  # a worker that joined in mid-run
+            raise UnusableStoreError(
+                f"The worker on {socket.gethostname()} has dndx version {dndx.__version__}, but "
+                f"this command is version {self._version}. Install the same on every worker."
+            )
+        try:
+            yield self._system()
+        except Exception as error:
+            is_full = getattr(error, "errno", None) in _FULL
+            remedy = "Free some space" if is_full else "Check the path and your right to write"
+            raise UnusableStoreError(
+                f"{self.url} cannot be written: {_cause(error)}. {remedy}, then run the same "
+                "command again; finished results are kept."
+            ) from error
+
+
+def _cause(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error).rstrip(".") or type(error).__name__

@@ -1,0 +1,149 @@
+"""One result of the store: a Zarr group that becomes visible in one last step."""
+
+import hashlib
+import json
+import math
+import re
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+import dndx
+from dndx import schema
+from dndx.errors import DndxError
+from dndx.store.arrays import METADATA, StoredArray, describe, small_array_files
+from dndx.store.filesystem import Files, is_partial
+
+# name: (dimensions, values)
+Variables = Mapping[str, tuple[tuple[str, ...], ArrayLike]]
+
+
+def fingerprint(*inputs: object) -> str:
+    """A short digest of JSON values and arrays."""
+    text = json.dumps(to_jsonable(inputs), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def to_jsonable(value: Any) -> Any:
+    """`value` as strict JSON, which has no NaN and no infinity: they become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): to_jsonable(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def group_metadata(attributes: Mapping[str, Any]) -> bytes:
+    document = {"zarr_format": 3, "node_type": "group", "attributes": to_jsonable(attributes)}
+    return json.dumps(document, indent=1).encode()
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished result, as `Store.entries` lists it."""
+
+    files: Files
+    path: str
+    slot: str
+    key: str
+    label: str
+    written: float
+    record: dict[str, Any]
+    replaced: tuple[str, ...] = ()  # the paths of older results of its slot that are still there
+
+    def array(self, name: str) -> StoredArray:
+        return StoredArray(self.files, f"{self.path}/{name}", self.label)
+
+
+def amend(files: Files, path: str, changes: Mapping[str, Any]) -> None:
+    """Change parts of a finished result's record that its key does not depend on."""
+    document = files.read([f"{path}/{METADATA}"])[0]
+    if document is None:
+        raise DndxError(f"{path} was removed from {files.url} meanwhile. Run the command again.")
+    attributes = json.loads(document)["attributes"]
+    attributes["record"] |= changes
+    files.write({f"{path}/{METADATA}": group_metadata(attributes)})
+
+
+class ResultWriter:
+    """A result being written. Its folder is named after its inputs, so two processes that write
+    it at once write the same bytes, and one that resumes overwrites what was left."""
+
+    def __init__(
+        self, files: Files, kind: schema.Kind, slot: str, key: str, label: str, *, after: float
+    ) -> None:
+        self._after = after
+        self._chunks: dict[str, int] = {}  # how many each array of planes must have
+        self.files, self.kind, self.slot, self.key, self.label = files, kind, slot, key, label
+        readable = re.sub(r"[^A-Za-z0-9]+", "_", label).strip("_")[:60] or "unnamed"
+        self.path = f"{kind}/{readable}-{fingerprint(slot, key)}"
+
+    def create_planes(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: DTypeLike,
+        chunk: tuple[int, int],
+        attributes: Mapping[str, Any] | None = None,
+    ) -> StoredArray:
+        """An array (..., y, x) for tasks to fill."""
+        dims = schema.VARIABLES[name][0]
+        chunks = (*shape[:-2], *map(min, chunk, shape[-2:]))
+        self._chunks[name] = math.prod(
+            -(-n // max(c, 1)) for n, c in zip(shape, chunks, strict=True)
+        )
+        described = {**schema.attributes(name), **(attributes or {})}
+        metadata = describe(np.dtype(dtype), shape, chunks, dims, described)
+        self._write({f"{self.path}/{name}/{METADATA}": json.dumps(metadata).encode()})
+        return StoredArray(self.files, f"{self.path}/{name}", self.label)
+
+    def commit(
+        self,
+        record: Mapping[str, Any],
+        *,
+        coordinates: Variables | None = None,
+        variables: Variables | None = None,
+    ) -> None:
+        """Write the small arrays, then show the result. It replaces any other of its slot."""
+        files: dict[str, bytes] = {}
+        for name, (dims, values) in {**(coordinates or {}), **(variables or {})}.items():
+            path = f"{self.path}/{name}"
+            files |= small_array_files(path, np.asarray(values), dims, schema.attributes(name))
+        self._write(files)
+        self._check_whole()
+        written = max(time.time(), self._after + 1e-3)
+        header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
+        attributes: dict[str, Any] = {"dndx": {**header, "version": dndx.__version__}}
+        attributes["record"] = record
+        if coordinates:
+            attributes["coordinates"] = " ".join(coordinates)
+        self.files.write({f"{self.path}/{METADATA}": group_metadata(attributes)})
+
+    def _write(self, files: dict[str, bytes]) -> None:
+        parent = f"{self.kind}/{METADATA}"
+        root, has_parent = self.files.read([METADATA, parent])
+        if root is None:
+            raise self.files.unseen()
+        if (document := json.loads(root)).get("consolidated_metadata"):
+            # Left by `zarr.consolidate_metadata`, it would hide this result from other readers.
+            files = {METADATA: group_metadata(document["attributes"]), **files}
+        self.files.write(files if has_parent else {parent: group_metadata({}), **files})
+
+    def _check_whole(self) -> None:
+        found = self.files.walk(self.path)
+        for path in filter(is_partial, found):  # of a writer that was killed
+            self.files.remove(path)
+        for name, expected in self._chunks.items():
+            count = sum(path.startswith(f"{self.path}/{name}/c.") for path in found)
+            if count < expected:
+                raise DndxError(
+                    f"{self.label}: {self.path}/{name} in {self.files.url} has only {count} of its "
+                    f"{expected} chunks. See that all workers share that store and that nothing "
+                    "else deletes there, then run the same command again."
+                )

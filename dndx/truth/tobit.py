@@ -1,0 +1,164 @@
+"""The Tobit regression of a noisy frame on its reference, as two reductions over a pair."""
+
+from dataclasses import dataclass, fields
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dndx import registration
+from dndx.graphs.reductions import FramePair
+from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.compile import Array
+from dndx.kernels.edges import RING_MARGIN
+from dndx.kernels.geometry import MARGIN, Window
+from dndx.kernels.tobit.initial_fit import FEWEST_PIXELS, InitialFit, initial_fit, sample_pixels
+from dndx.kernels.tobit.likelihood import fit_table
+from dndx.kernels.tobit.statistics import level_table, tabulate
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SAMPLE_A_CHANNEL = 6000
+_SAMPLE = 40_000
+_TRIM = np.s_[
+    :, MARGIN - RING_MARGIN : RING_MARGIN - MARGIN, MARGIN - RING_MARGIN : RING_MARGIN - MARGIN
+]
+
+
+@dataclass(frozen=True)
+class TobitFit:
+    """One value per channel. A standard error is 0 for what was held fixed.
+
+    Where a channel has nothing to fit, `pixels` is 0, the gain is that of the other channels or
+    else the nominal one, and its standard error is NaN.
+    """
+
+    alpha1: Array
+    alpha2: Array
+    beta1: Array
+    beta2: Array
+    alpha1_stderr: Array
+    alpha2_stderr: Array
+    beta1_stderr: Array
+    beta2_stderr: Array
+    pixels: Array
+
+
+def fit_tobit(
+    reference: "xr.DataArray",
+    noisy: "xr.DataArray",
+    *,
+    noise: Any = None,
+    reference_noise: Any = None,
+    align: bool = True,
+    cfa: str | None = None,
+    clip: ArrayLike | None = None,
+) -> "xr.Dataset":
+    """Fit noisy = clip(alpha1 * reference + alpha2 + noise) per channel, lazily.
+
+    Noise is (beta1, beta2), that per channel, or a data set from `estimate_noise` or `open_noise`.
+    Without `noise`, beta is fitted: it is then the noisy frame's own if `reference_noise` is given,
+    and that of both frames together if not. `align` first moves the reference by whole pixels.
+    `clip` holds the intensities (low, high) at which the sensor clips: by default those that the
+    openers give, else 0 and 1. Each result has a standard error, which is 0 if it was held fixed.
+    Where no pixel could be used, `pixels` is 0 and alpha is NaN.
+
+    >>> import dndx
+    >>> import xarray as xr
+    >>> ramp = xr.DataArray(np.tile(np.linspace(0.01, 0.9, 300), (300, 1)), dims=("y", "x"))
+    >>> noisy = ramp.copy(data=1e-3 * np.random.default_rng(0).poisson(0.5 * ramp / 1e-3))
+    >>> dndx.fit_tobit(ramp, noisy).alpha1.values.round(2)
+    array([0.5])
+    """
+    # Workers import this module, and have no use for xarray.
+    from dndx.graphs.xarray_io import array_pair, as_planes, for_each_frame, lazy_noise, per_channel
+
+    def one(frame: "xr.DataArray", other: "xr.DataArray", *betas: Any) -> "xr.Dataset":
+        pair = array_pair(other, frame, cfa=cfa, clip=clip)
+        own, inherited = (
+            None if beta is None else lazy_noise(beta, labelled)
+            for beta, labelled in zip(betas, (frame, other), strict=True)
+        )
+        fit = tobit_graph(
+            registration.align(pair) if align else pair, noise=own, reference_noise=inherited
+        )
+        return per_channel(fit, {f.name: attrgetter(f.name) for f in fields(TobitFit)}, frame)
+
+    frames = as_planes(noisy), as_planes(reference)
+    result: xr.Dataset = for_each_frame(one, *frames, noise, reference_noise)
+    return result.assign(result[["alpha1", "alpha2"]].where(result["pixels"] > 0).data_vars)
+
+
+def tobit_graph(
+    pair: FramePair,
+    *,
+    noise: Delayed = None,
+    reference_noise: Delayed = None,
+    nominal_gain: float | None = None,
+) -> Delayed:
+    """A lazy `TobitFit`, as `fit_tobit` describes it. Noise is β as (channel, 2).
+
+    `nominal_gain` stands in where the reference is black or clipped throughout.
+    """
+    plane = sum(rows * columns for rows, columns in (box.shape for box in pair.boxes()))
+    step = max(plane // min(_SAMPLE_A_CHANNEL, _SAMPLE // pair.noisy.shape[0]), 1) | 1
+    clips = pair.reference_clip, pair.noisy_clip
+    samples = pair.reduce(_sample, step, stage="tobit_sample")
+    starts = task("tobit_start", _find_starts, samples, *clips)
+    sums = pair.after(starts).reduce(_tabulate, starts, stage="tobit_table")
+    gain = nominal_gain or 1.0
+    return task("tobit_fit", _fit, sums, starts, noise, reference_noise, gain)
+
+
+def _sample(window: Window, step: int) -> list[list[Array]]:
+    planes = zip(window.reference[_TRIM], window.noisy[_TRIM], strict=True)
+    return [[sample_pixels(reference, noisy, step) for reference, noisy in planes]]
+
+
+def _find_starts(
+    samples: list[list[Array]], reference_clip: Array, noisy_clip: Array
+) -> list[InitialFit | None]:
+    channels = (np.hstack(parts) for parts in zip(*samples, strict=True))
+    return list(map(initial_fit, channels, reference_clip, noisy_clip))
+
+
+def _tabulate(window: Window, starts: list[InitialFit | None]) -> Array:
+    planes = window.reference[_TRIM], window.noisy[_TRIM]
+    return np.stack(list(map(tabulate, *planes, window.reference_clip, window.noisy_clip, starts)))
+
+
+def _fit(
+    sums: Array,
+    starts: list[InitialFit | None],
+    noise: Array | None,
+    reference_noise: Array | None,
+    nominal_gain: float,
+) -> TobitFit:
+    rows = np.full((len(starts), 9), np.nan)
+    rows[:, 1], rows[:, 8] = 0, 0
+    if noise is not None:
+        rows[:, 2:4] = noise
+    for c, start in enumerate(starts):
+        if start is None:
+            continue
+        table = level_table(sums[c], start)
+        if table.count.sum() < FEWEST_PIXELS:
+            continue
+        alpha = (nominal_gain, start.offset) if start.is_dark else (start.gain, start.offset)
+        beta = _guess_noise(start) if noise is None else noise[c]
+        # A flat field gives one mean, so one α; the sum β1·μ + β2 is all that it says of β.
+        free = [not start.is_dark, start.is_dark or not start.is_flat, *[noise is None] * 2]
+        inherited = None if reference_noise is None else reference_noise[c]
+        values, stderr = fit_table(table, np.array([*alpha, *beta]), np.array(free), inherited)
+        rows[c] = *values, *stderr, (table.count + table.low + table.high).sum()
+    unfitted = rows[:, 8] == 0
+    rows[unfitted, 0] = nominal_gain if unfitted.all() else np.median(rows[~unfitted, 0])
+    return TobitFit(*rows.T)
+
+
+def _guess_noise(start: InitialFit) -> Array:
+    means = np.maximum(start.gain * start.levels + start.offset, 0)
+    floor = start.variance.min() / 4
+    return np.array([np.median(start.variance / (means + np.sqrt(floor))), floor])

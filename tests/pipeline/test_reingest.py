@@ -1,0 +1,138 @@
+"""A second ingest reads only what has changed; pixels stay on the workers."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import fsspec
+import numpy as np
+import pytest
+import rawpy
+
+import dndx
+from dndx.sources import read as reading
+from tests.faults.servers import s3_server
+from tests.sources.frames import counts_of, dng, pair, picture, shot, stored
+
+
+@pytest.fixture
+def shoot(tmp_path):
+    pair(tmp_path / "shoot/a")
+    dndx.ingest(tmp_path / "shoot", tmp_path / "store")
+    return tmp_path / "shoot"
+
+
+def again(source, **options):
+    result = dndx.ingest(source, source.parent / "store", **options)
+    assert not result.failures
+    return [capture.label for capture in result.added]
+
+
+def forbid(monkeypatch, *names):
+    for name in names:
+        monkeypatch.setattr(name, lambda *args: pytest.fail("a file was read"))
+
+
+def test_unchanged_files_are_not_opened(shoot, monkeypatch):
+    forbid(monkeypatch, "dndx.sources.read.open_file", "dndx.pipeline.ingest.open_file")
+    assert again(shoot) == []
+
+
+def test_touched_and_moved_files_are_not_decoded(shoot, monkeypatch):
+    before = {label: c.group for label, c in stored(shoot.parent / "store").items()}
+    monkeypatch.setattr(reading, "decode_raw", None)
+    os.utime(shoot / "a/low.dng", (0, 0))
+    assert again(shoot) == []
+    assert again(shoot.rename(shoot.parent / "moved")) == []
+    after = stored(shoot.parent / "store")
+    assert {label: c.group for label, c in after.items()} == before
+    assert "/moved/" in after["a/low"].source
+
+
+def test_a_changed_file_replaces_its_capture(shoot):
+    shot(shoot / "a/high.dng", iso=6400)
+    assert again(shoot) == ["a/high"]
+    assert sorted(c.iso for c in stored(shoot.parent / "store").values()) == [100, 6400]
+
+
+def test_a_new_option_is_a_change(shoot):
+    assert len(again(shoot, black_level=500)) == 2
+    assert {c.black_level[0] for c in stored(shoot.parent / "store").values()} == {500}
+
+
+def test_a_renamed_scene_is_not_kept_twice(shoot):
+    (shoot / "a").rename(shoot / "b")
+    again(shoot)
+    assert set(stored(shoot.parent / "store")) == {"b/low", "b/high"}
+
+
+def test_cameras_of_different_sizes_share_a_store(shoot):
+    pair(shoot / "b", model="Small", shape=(48, 64))
+    assert sorted(again(shoot)) == ["b/high", "b/low"]
+    small = dndx.open_captures(shoot.parent / "store", camera="dndx Small")
+    assert small.intensity.shape == (2, 4, 24, 32)
+
+
+def test_another_shoot_with_the_same_names_displaces_nothing(shoot):
+    again(pair(shoot.parent / "other/a", scene=1).parent)
+    assert len(stored(shoot.parent / "store")) == 4
+
+
+def test_deleted_files_stay_in_the_store_until_it_is_pruned(shoot):
+    (shoot / "a/high.dng").unlink()
+    again(shoot)
+    assert len(stored(shoot.parent / "store")) == 2
+    again(shoot, prune=True)
+    assert list(stored(shoot.parent / "store")) == ["a/low"]
+
+
+def test_a_later_frame_joins_its_scene_in_a_flat_folder(tmp_path):
+    for name, scene, iso, second in [("1", 0, 100, 0), ("2", 1, 100, 20), ("3", 0, 800, 40)]:
+        shot(tmp_path / f"flat/{name}.dng", scene, iso, second)
+        again(tmp_path / "flat")
+    scenes = {c.name: c.scene for c in stored(tmp_path / "store").values()}
+    assert scenes["1"] == scenes["3"] != scenes["2"]
+
+
+@pytest.mark.parametrize("name", ["", "/list.csv"])
+def test_a_source_may_be_a_url(shoot, tmp_path, name):
+    (shoot / "list.csv").write_text("path,scene\na\\low.dng,a\na/high.dng,a\n")
+    url = f"memory://{tmp_path.name}"
+    fsspec.filesystem("memory").put(str(shoot), url, recursive=True)
+    expected = {label: c.digest for label, c in stored(tmp_path / "store").items()}
+    shutil.rmtree(shoot)
+    added = dndx.ingest(url + name, tmp_path / "remote").added
+    assert {c.label: c.digest for c in added} == expected
+    assert len(dndx.ingest(url + name, tmp_path / "remote").kept) == 2
+
+
+_FROM_S3 = """
+import sys, fsspec, dndx
+s3 = fsspec.filesystem("s3")
+s3.mkdir("bucket")
+s3.put(sys.argv[1], "bucket/a shoot", recursive=True)
+for _ in range(2):
+    result = dndx.ingest("s3://bucket/a shoot/", sys.argv[2])
+    print(len(result.added), len(result.kept), len(result.failures))
+"""
+
+
+def test_an_object_store_is_asked_for_each_frame_once(shoot, tmp_path):
+    call = [sys.executable, "-c", _FROM_S3, shoot, tmp_path / "remote"]
+    with s3_server() as server:
+        done = subprocess.run(call, env=server.environment, capture_output=True, text=True)
+    assert done.stdout.splitlines() == ["2 0 0", "0 2 0"], done.stderr
+    fetched = [path for _, verb, path in server.requests if verb == "GET" and ".dng" in path]
+    assert sorted(fetched) == ["/bucket/a shoot/a/high.dng", "/bucket/a shoot/a/low.dng"]
+
+
+def test_only_workers_decode_even_after_the_client_has_used_openmp(tmp_path, client, monkeypatch):
+    path = dng(tmp_path / "flat/a.dng", counts_of(picture(shape=(600, 800))))
+    with rawpy.imread(str(path)) as raw:
+        red = raw.raw_image[::2, ::2].copy()
+        raw.postprocess()  # a forked worker would hang after this
+    monkeypatch.setattr(rawpy, "imread", None)
+    assert again(path.parent) == ["flat/a"]
+    found = dndx.open_captures(tmp_path / "store").intensity[0, 0]
+    np.testing.assert_allclose(found, (red - 512) / 15871, rtol=1e-6)
