@@ -64,16 +64,16 @@ def whole_number(text: str) -> int:
     return int(value)
 
 
-def iso(text: str) -> int:
+def parse_iso(text: str) -> int:
     """An ISO speed.
 
-    >>> iso("ISO 800"), iso("12,800"), iso("400.0")
+    >>> parse_iso("ISO 800"), parse_iso("12,800"), parse_iso("400.0")
     (800, 12800, 400)
     """
     return whole_number(re.sub(r"^iso[ :-]?| ?iso$", "", _tidy(text)))
 
 
-def f_number(text: str) -> float:
+def parse_f_number(text: str) -> float:
     return _real(re.sub(r"^(?:[fƒ] ?/?|1:) ?", "", _tidy(text)))
 
 
@@ -109,10 +109,10 @@ def numbers(text: str, *, decimal_comma: bool = False) -> tuple[float, ...]:
     return tuple(number(part, decimal_comma=decimal_comma) for part in parts)
 
 
-def dtype(text: str) -> str:
+def parse_dtype(text: str) -> str:
     """A pixel type with its byte order, which is little-endian unless it says otherwise.
 
-    >>> dtype("uint16"), dtype("UINT16 BE"), dtype(">u2")
+    >>> parse_dtype("uint16"), parse_dtype("UINT16 BE"), parse_dtype(">u2")
     ('<u2', '>u2', '>u2')
     """
     found = re.fullmatch(r"([<>]?)([a-z]+\d+)[ _-]?(le|be)?", _tidy(text))
@@ -159,7 +159,7 @@ def _colour_filter(value: Any) -> str:
 
 
 def _dtype(value: Any) -> str:
-    return dtype(value if isinstance(value, str) else np.dtype(value).str.lstrip("|"))
+    return parse_dtype(value if isinstance(value, str) else np.dtype(value).str.lstrip("|"))
 
 
 _Text = Annotated[str, Field(min_length=1, max_length=1000)]
@@ -175,9 +175,9 @@ class Overrides(BaseModel):
     name: _Text | None = None
     camera: _Text | None = None
     body: _Text | None = None
-    iso: Annotated[int, _typed(iso), Field(gt=0, lt=10**9)] | None = None
+    iso: Annotated[int, _typed(parse_iso), Field(gt=0, lt=10**9)] | None = None
     exposure_time: Annotated[float, _typed(seconds), Field(gt=0)] | None = None
-    f_number: Annotated[float, _typed(f_number), Field(gt=0, lt=1000)] | None = None
+    f_number: Annotated[float, _typed(parse_f_number), Field(gt=0, lt=1000)] | None = None
     role: Annotated[Role, _typed(str.lower)] | None = None
     cfa: Annotated[str, BeforeValidator(_colour_filter)] | None = None
     black_level: _Numbers | None = None

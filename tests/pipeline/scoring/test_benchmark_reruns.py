@@ -156,8 +156,9 @@ def test_edits_of_a_module_its_neighbour_and_its_weights_are_noticed(store, tmp_
     assert halved < psnr - 3
     digest = Fingerprint(dndx.denoisers.get("own_method:denoise")).digest
     script = (
-        "from dndx.pipeline.identity import Identity; from dndx.denoisers import get;"
-        "print(Identity(get('own_method:denoise')).digest)"
+        "from dndx.denoisers.user.fingerprint import Fingerprint;"
+        "from dndx.denoisers import get;"
+        "print(Fingerprint(get('own_method:denoise')).digest)"
     )
     other_process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert other_process.stdout.strip() == digest
