@@ -1,7 +1,6 @@
 """Find the noise of every camera and ISO in a store."""
 
 import logging
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ from dndx.store.captures import read_captures
 from dndx.store.noise import NOISE_VARIABLES, CameraNoise, read_noise, write_noise
 from dndx.store.results import fingerprint, to_jsonable
 from dndx.store.store import Location, Store
+from dndx.writing import plain_name
 
 logger = logging.getLogger(__name__)
 
@@ -129,7 +129,7 @@ def export_cameras(
         )
     paths: list[Path] = []
     for noise in cameras:
-        stem = re.sub(r"\W+", "-", noise.camera.casefold()).strip("-")[:80] or "camera"
+        stem = plain_name(noise.camera.casefold(), gap="-", length=80).strip("-") or "camera"
         stem += f"-{len(paths) + 1}" * (target / f"{stem}.yaml" in paths)
         paths.append(target if is_file else target / f"{stem}.yaml")
         write_camera(_describe(noise, captures[noise.camera]), paths[-1])

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import sys
 import threading
 import webbrowser
@@ -25,11 +24,9 @@ from dndx.store.store import Location, Store
 from dndx.views.editor.server import serving
 from dndx.views.editor.session import Drafts, Session
 from dndx.views.mask_png import read_png, write_png
+from dndx.writing import escaped_name
 
 logger = logging.getLogger(__name__)
-
-# What some file system forbids or reads as a path, and the sign that escapes it.
-_UNSAFE = re.compile(r'[%<>:"/\\|?*\x00-\x1f]|^[. ]|[. ]$')
 
 
 @dataclass(frozen=True)
@@ -129,14 +126,13 @@ def _files(store: Store, path: Path, filters: dict[str, Any]) -> dict[Path, Capt
         raise DndxError(f"{store} has no pairs to mask. `dndx info` says what its scenes lack.")
     frames = select(frames, filter_labels, filters, f"the pairs in {store}")
     if path.is_dir() or not (path.is_file() or path.suffix.lower() == ".png"):
-        return {path / _safe(c.camera) / _safe(c.scene) / f"{_safe(c.name)}.png": c for c in frames}
+        return {
+            path / escaped_name(c.camera) / escaped_name(c.scene) / f"{escaped_name(c.name)}.png": c
+            for c in frames
+        }
     if len(frames) > 1:
         raise UsageError(
             f"{path} is one file, and there are {len(frames)} pairs, such as {frames[0].label}. "
             "Choose one with --scene and --name, or give a folder."
         )
     return {path: frames[0]}
-
-
-def _safe(name: str) -> str:
-    return _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name)

@@ -2,15 +2,14 @@
 
 import json
 import os
-import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from dndx.errors import DndxError, UsageError
+from dndx.writing import PARTIAL, write_whole
 
 _LEDGER = ".dndx.json"
-_PARTIAL = ".dndx-partial"
 
 
 def local_folder(location: str | os.PathLike[str]) -> Path:
@@ -37,7 +36,7 @@ def claim(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[str]:
                 f"{folder / name} exists, and dndx did not write it. It was left as it is; name "
                 "a new or empty folder."
             )
-    for partial in (p for depth in ("", "*/") for p in folder.glob(f"{depth}.*{_PARTIAL}")):
+    for partial in (p for depth in ("", "*/") for p in folder.glob(f"{depth}.*{PARTIAL}")):
         partial.unlink()
     for name, key in before.items():
         path = folder / name
@@ -58,20 +57,3 @@ def read_ledger(folder: Path) -> dict[str, Any]:
         return dict(json.loads((folder / _LEDGER).read_text()))
     except (OSError, ValueError, TypeError):
         return {}
-
-
-def write_whole(path: Path, write: Callable[[Path], object]) -> None:
-    """The file appears complete or not at all."""
-    if not path.parent.is_dir():
-        raise DndxError(f"A worker cannot see {path.parent}. Name a folder that all workers share.")
-    partial = path.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
-    try:
-        write(partial)
-        partial.replace(path)
-    except OSError as error:
-        raise DndxError(
-            f"{path} cannot be written: {error.strerror or error}. Free some space or check your "
-            "rights, then run the same command again; finished files are kept."
-        ) from error
-    finally:
-        partial.unlink(missing_ok=True)

@@ -1,8 +1,9 @@
 """A shell script that fires planned shots through gphoto2."""
 
-import re
 import shlex
 from collections.abc import Mapping, Sequence
+
+from dndx.writing import escaped_name
 
 _HEAD = """\
 #!/bin/sh
@@ -29,18 +30,12 @@ shoot() (
 )
 
 """
-# What a file system refuses, and what would hide the folder from ingest.
-_NOT_IN_A_FOLDER_NAME = re.compile(r'[/\\:*?"<>|%\x00-\x1f\x7f]|^\.|\.(?=zarr$)')
 
 
 def gphoto2_script(scenes: Mapping[str, Sequence[tuple[int, str]]]) -> str:
     """`scenes` holds the ISO and the marked shutter time of each shot."""
     calls = (
-        ["shoot", _folder(name), *(str(setting) for shot in shots for setting in shot)]
+        ["shoot", escaped_name(name), *(str(setting) for shot in shots for setting in shot)]
         for name, shots in scenes.items()
     )
     return _HEAD + "".join(f"{shlex.join(call)}\n" for call in calls)
-
-
-def _folder(scene: str) -> str:
-    return _NOT_IN_A_FOLDER_NAME.sub(lambda found: f"%{ord(found[0]):02X}", scene)

@@ -18,6 +18,7 @@ from dndx.errors import DndxError, UsageError
 from dndx.training.images import Pictures, picture_files, read_grey
 from dndx.training.recipe import Arrays, Recipe, Step
 from dndx.training.soap import parameters
+from dndx.writing import write_whole
 
 METHODS = ("epll", "foe", "mlp", "tnrd")
 _SECONDS_BETWEEN_CHECKPOINTS = 30.0
@@ -58,17 +59,15 @@ class Checkpoint:
 
 
 def write_arrays(path: Path, groups: Mapping[Any, Arrays], **values: Any) -> None:
-    """Write beside the file and rename, so that an interruption never leaves half of one."""
+    """Save the arrays as `group/name`. An interruption never leaves half of a file."""
     for group, arrays in groups.items():
         values |= {f"{group}/{name}": array for name, array in arrays.items()}
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+
+    def save(partial: Path) -> None:
         with partial.open("wb") as file:
             np.savez(file, **values)
-        partial.replace(path)
-    except OSError as error:
-        raise DndxError(f"{path} cannot be written ({error}). Choose another output.") from error
+
+    write_whole(path, save, make_folder=True)
 
 
 def train(

@@ -17,9 +17,10 @@ from dndx.formats.dnd import DndImage, file_name, read_folder, write_submission
 from dndx.formats.mat import read_window
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.compile import Array
-from dndx.pipeline.output_folder import claim, local_folder, write_whole
+from dndx.pipeline.output_folder import claim, local_folder
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Spec, denoiser_specs
 from dndx.store.results import fingerprint
+from dndx.writing import write_whole
 
 logger = logging.getLogger(__name__)
 

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -15,7 +14,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.formats.dnd import DndImage, file_name, write_info
 from dndx.graphs.tasks import task
-from dndx.pipeline.output_folder import claim, local_folder, write_whole
+from dndx.pipeline.output_folder import claim, local_folder
 from dndx.pipeline.scoring import export_writers
 from dndx.pipeline.scoring.crops import (
     PairReader,
@@ -29,6 +28,7 @@ from dndx.store.crops import CropSet, ExportedImage, write_export
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.store import Location, Store
+from dndx.writing import plain_name, write_whole
 
 logger = logging.getLogger(__name__)
 
@@ -56,7 +56,8 @@ def file_stems(pairs: Sequence[StoredPair]) -> list[str]:
     stems: dict[str, str] = {}
     for pair in pairs:
         parts = (
-            re.sub(r"[^\w.+-]+", "_", part)[:50] for part in (pair.noisy.scene, pair.noisy.name)
+            plain_name(part, gap="_", length=50, keep=".+-")
+            for part in (pair.noisy.scene, pair.noisy.name)
         )
         first = stem = "/".join(part.strip(".").lstrip("+-") or "_" for part in parts)
         number = 1
