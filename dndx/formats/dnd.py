@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from dndx.errors import DndxError
-from dndx.formats.mat import MatFile, read_mat
+from dndx.formats.mat import MatFile, new_mat, read_mat
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import GAMMA, Colour, matrix_from_xyz, xyz_matrix
 
 _PATTERN_COLOURS = "RGBCMYEW"  # `pattern` counts them from 1; DND itself has the first three
-
-_VERSION = "1.0"
+_VERSION = "1.0"  # of the DND kit, which a submission states
 _LOOSE_NAMES = ("Idenoised_crop", "denoised_crop")  # the kit's, and that of a much used variant
 _REMEDY = "Write the bundle with `dndx bundle`, or with the DND kit's bundler."
 
@@ -26,7 +25,7 @@ class DndImage:
     """One entry of `info.mat`. Entry i describes the file numbered i + 1."""
 
     camera: str
-    cfa: ColourFilter  # of the image as stored: any turn is already applied
+    cfa: ColourFilter  # of the image as stored: any rotation is already applied
     boxes: tuple[Box, ...]  # in sensor pixels, from 0, ends excluded
     nlf: tuple[float, float]  # variance = a * intensity + b, for all channels
     sigma_raw: Array  # (crop, channel), in the order of `cfa.channels`
@@ -64,8 +63,6 @@ def read_folder(folder: Path) -> list[DndImage]:
 
 def write_info(images: Sequence[DndImage], path: Path) -> None:
     """With the fields of the real file, and `dndx` for what those cannot hold."""
-    from dndx.formats.mat import new_mat
-
     with new_mat(path) as mat:
         mat.put("info", [_entry(image) for image in images])
 
@@ -232,7 +229,7 @@ def _checked(crop: Array | str, shape: tuple[int, ...]) -> Array | str:
         remedy = hint if is_planes else "Cut the boxes of info.mat, which include both ends"
         return f"its shape is {crop.shape}, not {shape}. {remedy}."
     if count := np.count_nonzero(~np.isfinite(crop)):
-        return f"it has NaN or infinity in {count} of {crop.size} values. Mend the denoiser."
+        return f"it has NaN or infinity in {count} of {crop.size} values. Fix the denoiser."
     # A denoiser may overshoot here and there, but not by this much on a hundredth of the pixels.
     if np.mean((crop > 2) | (crop < -1)) > 0.01:
         span = f"{crop.min():.4g} to {crop.max():.4g}"

@@ -140,12 +140,12 @@ def _layout(pixels: Array, tags: DngTags) -> Directory:
         directory[33421] = ("short", cfa.period)  # CFARepeatPatternDim
         directory[33422] = ("byte", [_TIFF_COLOURS.index(c) for c in "".join(cfa.rows)])
         directory[50710] = ("byte", [_TIFF_COLOURS.index(c) for c in dict.fromkeys(cfa.colours)])
-    return directory | _stated({50829: ("long", tags.active_area)})
+    return directory | _present({50829: ("long", tags.active_area)})
 
 
 def _levels(pixels: Array, tags: DngTags) -> Directory:
     samples = pixels[0, 0].size
-    directory = _stated(
+    directory = _present(
         {50712: ("short", tags.linearisation), 51041: ("double", tags.noise_profile)}
     )
     if tags.white is not None:
@@ -162,7 +162,7 @@ def _colour(pixels: Array, tags: DngTags) -> Directory:
     if pixels.ndim == 2 and not _mosaic(pixels, tags):
         return {}
     illuminant = None if tags.xyz_to_camera is None else _D65
-    return _stated(
+    return _present(
         {
             50721: ("srational", tags.xyz_to_camera),  # ColorMatrix1
             50728: ("rational", tags.neutral),  # AsShotNeutral
@@ -172,7 +172,7 @@ def _colour(pixels: Array, tags: DngTags) -> Directory:
 
 
 def _identity(tags: DngTags) -> Directory:
-    return _stated(
+    return _present(
         {
             271: ("ascii", tags.make),
             272: ("ascii", tags.model),
@@ -185,7 +185,7 @@ def _identity(tags: DngTags) -> Directory:
 def _exposure(tags: DngTags) -> Directory:
     """The ISO field has 16 bits; a higher ISO goes into RecommendedExposureIndex."""
     time = tags.timestamp and f"{tags.timestamp:%Y:%m:%d %H:%M:%S}"
-    directory = _stated(
+    directory = _present(
         {
             33434: ("rational", tags.exposure_time),
             33437: ("rational", tags.f_number),
@@ -198,7 +198,7 @@ def _exposure(tags: DngTags) -> Directory:
     return directory
 
 
-def _stated(directory: Directory) -> Directory:
+def _present(directory: Directory) -> Directory:
     return {code: entry for code, entry in directory.items() if entry[1] is not None}
 
 

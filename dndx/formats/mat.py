@@ -79,8 +79,6 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, bool]]:
             head = file.read(HDF5_START + len(_HDF5_SIGNATURE))
             file.seek(0)
             if head.startswith(_HDF5_SIGNATURE) or head[HDF5_START:] == _HDF5_SIGNATURE:
-                import h5py
-
                 with h5py.File(file, "r") as group:
                     if foreign := group.visititems_links(partial(_if_foreign, group)):
                         raise DndxError(

@@ -255,4 +255,4 @@ def _row(capture: Capture) -> dict[str, Any]:
 
 def _row_to_fill(entry: SourceFrame) -> dict[str, Any]:
     scene = entry.scene or readable(name_of(parent_of(entry.file.url)))
-    return {"path": entry.file.url, "scene": scene, "iso": None, **entry.stated}
+    return {"path": entry.file.url, "scene": scene, "iso": None, **entry.overrides}

@@ -49,7 +49,7 @@ def assign_slots(
         entry, old = entries[index], previous.get(index)
         slot = old.slot if old else free_name(f"{entry.scene}/{entry.name}", slots)
         slots.add(slot)
-        mine, others = planned[entry.scene, entry.stated.get("camera")], cameras[entry.scene]
+        mine, others = planned[entry.scene, entry.overrides.get("camera")], cameras[entry.scene]
         is_numbered = old and old.name.rpartition("~")[0] == entry.name
         name = free_name(old.name if old and is_numbered else entry.name, mine)
         spare = free_name(entry.name, mine | others.keys()) if name in others else name
@@ -59,10 +59,10 @@ def assign_slots(
 
 
 def origin(entry: SourceFrame) -> dict[str, Any]:
-    asked = json.dumps([entry.name, entry.stated, entry.details, entry.assumed], sort_keys=True)
+    asked = json.dumps([entry.name, entry.overrides, entry.details, entry.defaults], sort_keys=True)
     return {
         "stamp": [entry.file.size, entry.file.version],
-        "stated": entry.stated,
+        "stated": entry.overrides,
         "recipe": hashlib.sha256(asked.encode()).hexdigest()[:16],
     }
 

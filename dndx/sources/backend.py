@@ -25,14 +25,14 @@ class RawBackend(BackendEntrypoint):
         filename_or_obj: Any,
         *,
         drop_variables: str | Iterable[str] | None = None,
-        **stated: Any,
+        **overrides: Any,
     ) -> Dataset:
         from dndx.sources.xarray_backend import open_frame
 
         if not isinstance(filename_or_obj, str | os.PathLike):
             kind = type(filename_or_obj).__name__
             raise UsageError(f"The dndx engine takes a path or a URL, not a {kind}.")
-        dataset = open_frame(filename_or_obj, stated)
+        dataset = open_frame(filename_or_obj, overrides)
         return dataset.drop_vars(drop_variables or [], errors="ignore")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:

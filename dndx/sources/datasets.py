@@ -25,11 +25,10 @@ from dndx.sources.urls import File, find, open_file
 logger = logging.getLogger(__name__)
 
 _ISO_PER_BETA1 = 100 / 2e-5  # a full-frame sensor's
-
-_SPLITS = {"0": "train", "1": "test", "2": "val"}
-_LINE = re.compile(r"long/(\d{5})_\S+\s+ISO([1-9]\d*)\s+F(\d+\.?\d*)")
-
-_CFA_PATTERN, _D65 = 33422, 21
+_SID_SPLITS = {"0": "train", "1": "test", "2": "val"}
+_SID_LIST_LINE = re.compile(r"long/(\d{5})_\S+\s+ISO([1-9]\d*)\s+F(\d+\.?\d*)")
+_CFA_PATTERN = 33422  # the DNG tag
+_D65 = 21  # Exif's number for daylight
 
 
 @dataclass(frozen=True)
@@ -62,12 +61,6 @@ class Layout:
         return None
 
 
-@cache
-def shipped_layouts() -> tuple[Layout, ...]:
-    paths = sorted((CATALOGS / "datasets").glob("*.yaml"))
-    return tuple(Layout(**yaml.safe_load(path.read_text("utf-8"))) for path in paths)
-
-
 def recognise(files: Mapping[str, File]) -> tuple[list[SourceFrame], list[Failure]] | None:
     """The entries of the data sets among these files, or None if there is none."""
     entries, failures, rest = [], [], dict(files)
@@ -89,6 +82,12 @@ def recognise(files: Mapping[str, File]) -> tuple[list[SourceFrame], list[Failur
     return entries + folder_entries(raws, with_dumps=False), failures
 
 
+@cache
+def shipped_layouts() -> tuple[Layout, ...]:
+    paths = sorted((CATALOGS / "datasets").glob("*.yaml"))
+    return tuple(Layout(**yaml.safe_load(path.read_text("utf-8"))) for path in paths)
+
+
 @dataclass
 class DndReader:
     layout: Layout
@@ -96,13 +95,13 @@ class DndReader:
 
     def entry(self, found: Found) -> SourceFrame:
         image = self._image(f"{found.parts['root']}/info.mat", int(found.parts["number"]))
-        stated = {"cfa": str(image.cfa), "role": "noisy", "variable": "Inoisy"}
+        overrides = {"cfa": str(image.cfa), "role": "noisy", "variable": "Inoisy"}
         details = {"dataset": self.layout.name, "truth_withheld": True, "nlf": list(image.nlf)}
-        assumed = self._camera_and_iso(image)
+        defaults = self._camera_and_iso(image)
         if image.colour:
-            assumed["white_balance"] = tuple(image.colour.white_balance.tolist())
-            assumed["colour_matrix"] = as_matrix(image.colour.matrix)
-        return SourceFrame(found.file, found.scene, stated, details, assumed)
+            defaults["white_balance"] = tuple(image.colour.white_balance.tolist())
+            defaults["colour_matrix"] = as_matrix(image.colour.matrix)
+        return SourceFrame(found.file, found.scene, overrides, details, defaults)
 
     def _image(self, url: str, number: int) -> DndImage:
         if url not in self._images:
@@ -140,9 +139,11 @@ class RawNindReader:
     layout: Layout
 
     def entry(self, found: Found) -> SourceFrame:
-        stated = {"role": "reference" if found.parts["reference"] else "noisy"}
-        assumed = {"iso": int(iso)} if (iso := found.parts.get("iso", "").lstrip("0")) else {}
-        return SourceFrame(found.file, found.scene, stated, {"dataset": self.layout.name}, assumed)
+        overrides = {"role": "reference" if found.parts["reference"] else "noisy"}
+        defaults = {"iso": int(iso)} if (iso := found.parts.get("iso", "").lstrip("0")) else {}
+        return SourceFrame(
+            found.file, found.scene, overrides, {"dataset": self.layout.name}, defaults
+        )
 
 
 @dataclass
@@ -154,12 +155,12 @@ class SidReader:
         parts, is_long = found.parts, found.parts["kind"].lower() == "long"
         if is_long and found.scene in self.layout.misaligned:
             logger.warning("The authors of SID flag scene %s as misaligned.", found.scene)
-        split = _SPLITS.get(parts["number"][0])
+        split = _SID_SPLITS.get(parts["number"][0])
         listed = self._listed(f"{parts['root']}/{parts['camera']}_{split}_list.txt")
-        stated = {"role": "reference" if is_long else "noisy"}
-        assumed = {"exposure_time": float(parts["time"]), **listed.get(parts["number"], {})}
+        overrides = {"role": "reference" if is_long else "noisy"}
+        defaults = {"exposure_time": float(parts["time"]), **listed.get(parts["number"], {})}
         details = {"dataset": self.layout.name, "split": split}
-        return SourceFrame(found.file, found.scene, stated, details, assumed)
+        return SourceFrame(found.file, found.scene, overrides, details, defaults)
 
     def _listed(self, url: str) -> dict[str, dict[str, Any]]:
         """ISO and aperture by scene number, from a list file if it came with the download."""
@@ -167,7 +168,7 @@ class SidReader:
             self._lists[url] = {}
             if find(url):
                 with open_file(url) as file:
-                    lines = _LINE.findall(file.read().decode("latin-1"))
+                    lines = _SID_LIST_LINE.findall(file.read().decode("latin-1"))
                 self._lists[url] = {n: {"iso": int(i), "f_number": float(f)} for n, i, f in lines}
         return self._lists[url]
 
@@ -182,9 +183,9 @@ class SiddReader:
         stem = f"{parts['prefix']}{{}}_RAW_{parts['shot']}"
         url = f"{parts['folder']}/{stem.format('METADATA')}{found.file.url[-4:]}"
         if url not in self._tags:
-            self._tags[url] = read_metadata(url)
+            self._tags[url] = _sidd_tags(url)
         tags, is_truth = self._tags[url], parts["kind"].upper() == "GT"
-        stated = {
+        overrides = {
             "camera": self.layout.cameras.get(code, code),
             "iso": parts["iso"],
             "exposure_time": f"1/{parts['speed']}",
@@ -195,11 +196,11 @@ class SiddReader:
         details = {"dataset": self.layout.name}
         if is_truth:
             details["truth_of"] = found.file.stem.replace(parts["kind"], "NOISY")
-        assumed = {"orientation": tags.get("orientation", 1)}
-        return SourceFrame(found.file, found.scene, check_overrides(stated), details, assumed)
+        defaults = {"orientation": tags.get("orientation", 1)}
+        return SourceFrame(found.file, found.scene, check_overrides(overrides), details, defaults)
 
 
-def read_metadata(url: str) -> dict[str, Any]:
+def _sidd_tags(url: str) -> dict[str, Any]:
     """What a dump of DNG tags says about a frame, as the columns of a catalog."""
     if find(url) is None:
         logger.warning("%s is missing, so its frames have no colour data.", url)

@@ -17,14 +17,14 @@ class SourceFrame:
 
     file: File
     scene: str | None = None
-    stated: dict[str, Any] = field(default_factory=dict)  # overrides the file's own tags
+    overrides: dict[str, Any] = field(default_factory=dict)  # win over the file's own tags
     details: dict[str, Any] = field(default_factory=dict)  # goes into the capture as it is
-    assumed: dict[str, Any] = field(default_factory=dict)  # where the file has no such tag
+    defaults: dict[str, Any] = field(default_factory=dict)  # where the file has no such tag
     is_grouped: bool = False  # its scene was found, not given
 
     @property
     def name(self) -> str:
-        return str(self.stated.get("name", self.file.stem))
+        return str(self.overrides.get("name", self.file.stem))
 
 
 @dataclass

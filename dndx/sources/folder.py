@@ -12,7 +12,7 @@ from dndx.sources.urls import File, find, is_remote, readable, remote, remote_fi
 
 logger = logging.getLogger(__name__)
 
-_LITTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information")
+_IGNORED = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information")
 
 RAW_SUFFIXES = frozenset(
     f".{suffix}"
@@ -22,9 +22,34 @@ RAW_SUFFIXES = frozenset(
         *("raf", "raw", "rw2", "rwl", "sr2", "srf", "srw", "x3f"),
     )
 )
-_PLAIN_SUFFIXES = (".tif", ".tiff", ".png", ".npy", ".mat")
+_ARRAY_SUFFIXES = (".tif", ".tiff", ".png", ".npy", ".mat")
 _DUMP_SUFFIXES = (".bin", ".dat")
 _CARD_FOLDER = re.compile(r"[1-9]\d\d(?=.*[A-Z])[A-Z0-9_]{5}")  # 100CANON, 101_FUJI; no date
+
+
+def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[SourceFrame]:
+    """A sub-folder is a scene, named by its path. Loose frames are left to be grouped."""
+    entries = []
+    frames = _frames_in(files, with_dumps=with_dumps)
+    stems = {file.stem for file in frames.values()}
+    if others := [f for f in files.values() if f.suffix in _ARRAY_SUFFIXES and f.stem not in stems]:
+        logger.info(
+            "Only the raw files are read. If the %d others, such as %s, are frames too, list them "
+            "in a catalog.",
+            *(len(others), others[0].url),
+        )
+    for path, file in frames.items():
+        folder = path.rpartition("/")[0]
+        is_loose = not folder or is_on_card(path)
+        entries.append(SourceFrame(file, None if is_loose else readable(folder)))
+    return entries
+
+
+def _frames_in(files: Mapping[str, File], *, with_dumps: bool = False) -> dict[str, File]:
+    """The raw files. Pictures beside them are their renders; without raws they are the frames."""
+    raws = {path: file for path, file in files.items() if file.suffix in RAW_SUFFIXES}
+    suffixes = _ARRAY_SUFFIXES + _DUMP_SUFFIXES * with_dumps
+    return raws or {path: file for path, file in files.items() if file.suffix in suffixes}
 
 
 def walk(folder: str) -> dict[str, File]:
@@ -33,8 +58,8 @@ def walk(folder: str) -> dict[str, File]:
     return dict(sorted(found.items()))
 
 
-def _is_litter(name: str) -> bool:
-    return name.startswith(".") or name.endswith(".zarr") or name in _LITTER
+def _is_ignored(name: str) -> bool:
+    return name.startswith(".") or name.endswith(".zarr") or name in _IGNORED
 
 
 def _walk_local(folder: str) -> Iterator[tuple[str, File]]:
@@ -47,8 +72,8 @@ def _walk_local(folder: str) -> Iterator[tuple[str, File]]:
         if is_loop or "zarr.json" in names:
             folders.clear()
             continue
-        folders[:] = [f for f in folders if not _is_litter(f) and f != "lost+found"]
-        for path in (here / name for name in names if not _is_litter(name)):
+        folders[:] = [f for f in folders if not _is_ignored(f) and f != "lost+found"]
+        for path in (here / name for name in names if not _is_ignored(name)):
             # A broken link is listed, so that reading it fails by name.
             file = find(path.as_posix()) or File(path.as_posix(), 0, "")
             yield path.relative_to(folder).as_posix(), file
@@ -58,7 +83,7 @@ def _walk_remote(folder: str) -> Iterator[tuple[str, File]]:
     with remote(folder) as (system, root):
         for path, info in system.find(root, detail=True).items():
             relative = path.removeprefix(root).lstrip("/")
-            if info["type"] == "file" and not any(map(_is_litter, relative.split("/"))):
+            if info["type"] == "file" and not any(map(_is_ignored, relative.split("/"))):
                 yield relative, remote_file(f"{folder}/{relative}", info)
 
 
@@ -66,28 +91,3 @@ def is_on_card(url: str) -> bool:
     """Cameras fill such folders with any number of scenes, and use the same names again."""
     folders = url.split("/")[-3:-1]
     return bool(_CARD_FOLDER.fullmatch(folders[-1])) or "DCIM" in folders
-
-
-def frames_in(files: Mapping[str, File], *, with_dumps: bool = False) -> dict[str, File]:
-    """The raw files. Pictures beside them are their renders; without raws they are the frames."""
-    raws = {path: file for path, file in files.items() if file.suffix in RAW_SUFFIXES}
-    suffixes = _PLAIN_SUFFIXES + _DUMP_SUFFIXES * with_dumps
-    return raws or {path: file for path, file in files.items() if file.suffix in suffixes}
-
-
-def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[SourceFrame]:
-    """A sub-folder is a scene, named by its path. Loose frames are left to be grouped."""
-    entries = []
-    frames = frames_in(files, with_dumps=with_dumps)
-    stems = {file.stem for file in frames.values()}
-    if others := [f for f in files.values() if f.suffix in _PLAIN_SUFFIXES and f.stem not in stems]:
-        logger.info(
-            "Only the raw files are read. If the %d others, such as %s, are frames too, list them "
-            "in a catalog.",
-            *(len(others), others[0].url),
-        )
-    for path, file in frames.items():
-        folder = path.rpartition("/")[0]
-        is_loose = not folder or is_on_card(path)
-        entries.append(SourceFrame(file, None if is_loose else readable(folder)))
-    return entries

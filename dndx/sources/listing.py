@@ -28,10 +28,10 @@ class Listing:
 
 def list_source(source: Source, *, encoding: str | None = None, **overrides: Any) -> Listing:
     """The frames of a source. `overrides` hold for all of them, over any catalog and tag."""
-    stated = check_overrides(overrides)
+    overrides = check_overrides(overrides)
     url = urls.locate(source)
     if urls.is_folder(url):
-        listing = _list_folder(url, encoding, with_dumps="dtype" in stated)
+        listing = _list_folder(url, encoding, with_dumps="dtype" in overrides)
     elif (file := urls.find(url)) is None:
         raise urls.MissingFileError(
             f"{url} does not exist. Give a folder of raw files, a catalog or a data set."
@@ -42,9 +42,10 @@ def list_source(source: Source, *, encoding: str | None = None, **overrides: Any
         raise DndxError(f"{url} is a workbook. Save the sheet as CSV, and give that file.")
     else:
         listing = Listing(url, [SourceFrame(file)])
-    scene = stated.pop("scene", None)
+    scene = overrides.pop("scene", None)
     entries = [
-        replace(e, scene=scene or e.scene, stated=e.stated | stated) for e in listing.entries
+        replace(e, scene=scene or e.scene, overrides=e.overrides | overrides)
+        for e in listing.entries
     ]
     return replace(listing, entries=entries)
 

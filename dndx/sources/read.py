@@ -30,11 +30,44 @@ logging.getLogger("exifread").setLevel(logging.ERROR)
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)
 
 _HEADERLESS_SUFFIXES = (".raw", ".bin", ".dat")
-_PIECE = 1 << 20
+_PIECE = 1 << 20  # bytes that are read and summed at once
+
+
+def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
+    """A capture and its counts (channel, y, x). Warnings go into `details["warnings"]`."""
+    with _naming(entry):
+        with open_file(entry.file.url) as file:
+            checksum = file_checksum(file)
+            if _is_array_file(file, entry):
+                decoded = decode_array_file(file, entry.file.suffix, entry.overrides)
+            else:
+                decoded = decode_raw(file, entry.overrides)
+        capture = build_capture(decoded, entry)
+    rows = decoded.planes.reshape(-1, capture.shape[2])
+    digest = _digest(rows[i : i + 64].tobytes() for i in range(0, len(rows), 64))
+    details = capture.details | {"checksum": checksum}
+    return replace(capture, digest=digest, details=details), decoded.planes
+
+
+def read_header(entry: SourceFrame) -> Header | None:
+    """The frame's shape and labels, if they can be had without decoding it."""
+    with _naming(entry), open_file(entry.file.url) as file:
+        return None if _is_array_file(file, entry) else raw_header(file, entry.overrides)
+
+
+def file_checksum(file: IO[bytes]) -> str:
+    file.seek(0)
+    return _digest(iter(lambda: file.read(_PIECE), b""))
 
 
 def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
-    tags = entry.assumed | decoded.tags | entry.stated | _stated_colour(decoded, entry.stated)
+    """Combine the file's tags, the overrides and what the pixels show."""
+    tags = (
+        entry.defaults
+        | decoded.tags
+        | entry.overrides
+        | _overridden_colour(decoded, entry.overrides)
+    )
     if "iso" not in tags:
         raise FrameError(
             "does not say its ISO. Give it with --iso, or in a catalog's iso column; for a sensor "
@@ -43,11 +76,11 @@ def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
     if (own_iso := decoded.tags.get("iso", tags["iso"])) != tags["iso"]:
         decoded.warnings.append(f"says ISO {own_iso}; the stated {tags['iso']} is used.")
     black, white = _per_channel(tags["black_level"], decoded), float(tags["white_level"])
-    _mend_missing_values(decoded)
+    _zero_missing_values(decoded)
     checks.check_values(sample_rows(decoded.planes), black, white)
     clips = _clips(decoded, black, white, tags.get("clip_level"))
     if decoded.black_pattern is not None:
-        clips -= _level_black(decoded, decoded.black_pattern)
+        clips -= _subtract_black_pattern(decoded, decoded.black_pattern)
     role = inspect_pixels(decoded, black, white, tags.get("role", "auto"), entry)
     origin = {name: tags[name] for name in ("body", "taken_at") if name in tags}
     return Capture(
@@ -72,20 +105,20 @@ def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
     )
 
 
-def _stated_colour(decoded: Decoded, stated: dict[str, Any]) -> dict[str, Any]:
+def _overridden_colour(decoded: Decoded, overrides: dict[str, Any]) -> dict[str, Any]:
     colours = colour.colours_of(decoded.cfa)
     for name, each in (("white_balance", 1), ("xyz_to_camera", 3)):
-        if name in stated and len(stated[name]) != each * len(colours):
+        if name in overrides and len(overrides[name]) != each * len(colours):
             raise FrameError(
                 f"has the colours {', '.join(colours)}, so its {name} takes "
-                f"{each * len(colours)} numbers, not {len(stated[name])}."
+                f"{each * len(colours)} numbers, not {len(overrides[name])}."
             )
     found: dict[str, Any] = {}
-    if "white_balance" in stated:
-        gains = dict(zip(colours, stated["white_balance"], strict=True))
+    if "white_balance" in overrides:
+        gains = dict(zip(colours, overrides["white_balance"], strict=True))
         found["white_balance"] = colour.channel_gains(gains, decoded.cfa)
-    if "xyz_to_camera" in stated:
-        found["colour_matrix"] = colour.srgb_matrix(stated["xyz_to_camera"])
+    if "xyz_to_camera" in overrides:
+        found["colour_matrix"] = colour.srgb_matrix(overrides["xyz_to_camera"])
     return found
 
 
@@ -99,7 +132,7 @@ def _per_channel(levels: Any, decoded: Decoded) -> Array:
     return np.broadcast_to(np.array(levels, float), len(channels))
 
 
-def _mend_missing_values(decoded: Decoded) -> None:
+def _zero_missing_values(decoded: Decoded) -> None:
     """Some of SIDD's files hold a few NaNs, which would spread through every sum."""
     if decoded.planes.dtype.kind != "f":
         return
@@ -111,22 +144,22 @@ def _mend_missing_values(decoded: Decoded) -> None:
         decoded.warnings.append(f"has {missing.sum()} NaN or infinite pixels; they are set to 0.")
 
 
-def _clips(decoded: Decoded, black: Array, white: float, stated: float | None) -> Array:
+def _clips(decoded: Decoded, black: Array, white: float, overrides: float | None) -> Array:
     """(channel, low and high), in counts."""
     is_bare = "libraw" not in decoded.details and decoded.planes.dtype.kind != "f"
     found = [
         clip_levels(plane, level, white, may_be_soft=is_bare)
         for plane, level in zip(decoded.planes, black, strict=True)
     ]
-    if stated is None and any(clip.is_smeared for clip in found):
+    if overrides is None and any(clip.is_smeared for clip in found):
         decoded.warnings.append(
             "seems to saturate below its white level, and not at one count, so its brightest "
             "pixels are left out. If they are sound, state the true clip_level."
         )
-    return np.array([(clip.low, stated or clip.high) for clip in found])
+    return np.array([(clip.low, overrides or clip.high) for clip in found])
 
 
-def _level_black(decoded: Decoded, pattern: Array) -> Array:
+def _subtract_black_pattern(decoded: Decoded, pattern: Array) -> Array:
     """Take a black pattern off the counts. Returns how far each clip level (low, high) falls."""
     planes = decoded.planes.astype(np.float32)
     for plane, cell in zip(planes, pattern, strict=True):
@@ -140,33 +173,6 @@ def _level_black(decoded: Decoded, pattern: Array) -> Array:
     return np.stack([pattern.min((1, 2)) - rounding, pattern.max((1, 2)) + rounding], axis=1)
 
 
-def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
-    """A capture and its counts (channel, y, x). Doubts about it go into `details["warnings"]`."""
-    with _naming(entry):
-        with open_file(entry.file.url) as file:
-            checksum = file_checksum(file)
-            if _is_plain(file, entry):
-                decoded = decode_array_file(file, entry.file.suffix, entry.stated)
-            else:
-                decoded = decode_raw(file, entry.stated)
-        capture = build_capture(decoded, entry)
-    rows = decoded.planes.reshape(-1, capture.shape[2])
-    digest = _digest(rows[i : i + 64].tobytes() for i in range(0, len(rows), 64))
-    details = capture.details | {"checksum": checksum}
-    return replace(capture, digest=digest, details=details), decoded.planes
-
-
-def read_header(entry: SourceFrame) -> Header | None:
-    """The frame's shape and labels, if they can be had without decoding it."""
-    with _naming(entry), open_file(entry.file.url) as file:
-        return None if _is_plain(file, entry) else raw_header(file, entry.stated)
-
-
-def file_checksum(file: IO[bytes]) -> str:
-    file.seek(0)
-    return _digest(iter(lambda: file.read(_PIECE), b""))
-
-
 @contextmanager
 def _naming(entry: SourceFrame) -> Iterator[None]:
     try:
@@ -175,7 +181,7 @@ def _naming(entry: SourceFrame) -> Iterator[None]:
         raise DndxError(f"{entry.file.url} {error}") from error
 
 
-def _is_plain(file: IO[bytes], entry: SourceFrame) -> bool:
+def _is_array_file(file: IO[bytes], entry: SourceFrame) -> bool:
     """Whether the file is an array of some kind, and not one for LibRaw."""
     if not file.seek(0, io.SEEK_END):
         raise FrameError("is empty. Copy it from the camera again.")
@@ -183,7 +189,7 @@ def _is_plain(file: IO[bytes], entry: SourceFrame) -> bool:
     suffix, magic = entry.file.suffix, file.read(4)
     is_tiff = magic in (b"II*\0", b"MM\0*", b"IIU\0")
     # LibRaw would guess a camera for a bare dump, from nothing but its size.
-    may_be_bare = "dtype" in entry.stated and suffix not in RAW_SUFFIXES
+    may_be_bare = "dtype" in entry.overrides and suffix not in RAW_SUFFIXES
     is_bare = not is_tiff and (suffix in _HEADERLESS_SUFFIXES or may_be_bare)
     if suffix in (".jpg", ".jpeg", ".heic", ".heif"):
         raise FrameError("is a developed picture, not sensor data. Use the raw file of that shot.")

@@ -35,10 +35,12 @@ def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Data
     url = urls.locate(source)
     if (file := urls.find(url)) is None:
         raise urls.MissingFileError(f"{url} does not exist, or is not a file.")
-    entry = SourceFrame(file, stated=check_overrides(given))
-    frame = _Frame(file, json.dumps(entry.stated))
+    entry = SourceFrame(file, overrides=check_overrides(given))
+    frame = _Frame(file, json.dumps(entry.overrides))
     header = read_header(entry) or _header_of(frame.decoded()[0])
-    labels = {name: value for name in _LABELS if (value := (header.tags | entry.stated).get(name))}
+    labels = {
+        name: value for name in _LABELS if (value := (header.tags | entry.overrides).get(name))
+    }
 
     def lazy(name: str, rank: int, dtype: str) -> Any:
         field = _Field(frame, name, header.shape, header.shape[:rank], np.dtype(dtype))
@@ -66,7 +68,7 @@ def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Data
 @dataclass(frozen=True)
 class _Frame:
     file: urls.File
-    stated: str  # as JSON, which can be hashed
+    overrides: str  # as JSON, which can be hashed
 
     def decoded(self) -> tuple[Capture, Array]:
         with _DECODING:
@@ -75,8 +77,10 @@ class _Frame:
 
 @lru_cache(maxsize=2)  # a pair; any number of open files holds no more
 def _decode(frame: _Frame) -> tuple[Capture, Array]:
-    stated = json.loads(frame.stated)
-    capture, counts = read_capture(SourceFrame(frame.file, stated=stated, assumed={"iso": _NO_ISO}))
+    overrides = json.loads(frame.overrides)
+    capture, counts = read_capture(
+        SourceFrame(frame.file, overrides=overrides, defaults={"iso": _NO_ISO})
+    )
     for warning in capture.details["warnings"]:
         logger.warning("%s %s", capture.source, warning)
     return capture, counts

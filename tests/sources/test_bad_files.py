@@ -117,7 +117,7 @@ _UNDER_A_CAP = """
 import resource, sys, h5py, PIL.Image, scipy.io
 from dndx import DndxError, preview
 from dndx.sources.listing import list_source
-from dndx.sources.reading import read_capture
+from dndx.sources.read import read_capture
 
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 200_000_000,) * 2)

@@ -27,7 +27,7 @@ from dndx.sources.urls import is_remote, readable
 # A spreadsheet runs a cell that starts with one of these; an apostrophe before it keeps it text.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _DELIMITERS = ",;\t|"
-_TITLE_LINES = 50
+_TITLE_LINES = 50  # at most this many lines may stand above the header
 _BLANKS = ("", "n/a", "na", "#n/a", "nan", "null", "none", "-", "–", "—", "\\n")
 
 

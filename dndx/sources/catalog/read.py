@@ -1,17 +1,16 @@
 """From a catalog file to checked entries. One wrong value refuses it all, before any work."""
 
-import codecs
 import logging
-import re
 import unicodedata
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import DndxError, Failure
 from dndx.sources import urls
 from dndx.sources.catalog.csv import csv_rows
+from dndx.sources.catalog.encoding import decode
 from dndx.sources.catalog.rows import LineError, Row
 from dndx.sources.catalog.yaml import yaml_rows
 from dndx.sources.entry import SourceFrame
@@ -20,66 +19,88 @@ from dndx.sources.urls import File, open_file, parent_of
 
 logger = logging.getLogger(__name__)
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp950", "cp1253", "cp1254"),
-    *("cp1255", "cp1256", "cp1257", "cp874", "cp850", "mac_roman"),
-)
-
 CATALOG_SUFFIXES = (".csv", ".tsv", ".txt", ".yaml", ".yml")
 _MAX_BYTES = 8 << 20
 _FAULTS_SHOWN = 10
 
 
-def decode(
-    content: bytes, url: str, encoding: str | None, files_found: Callable[[str], int]
-) -> str:
-    """A file does not name its code page. The one in which most of its paths exist is taken."""
-    if declared := encoding or _unicode_form(content):
-        try:
-            return content.decode(declared).lstrip("\ufeff")
-        except LookupError:
-            raise UsageError(f"{declared!r} is no encoding; try utf-8 or cp1252.") from None
-        except UnicodeError as error:
-            raise DndxError(f"{url} is not {declared} text: {error}. Save it as UTF-8.") from None
-    readings = {page: text for page in _CODE_PAGES if (text := _try(content, page))}
-    found = {page: files_found(text) for page, text in readings.items()}
-    page = max(found, key=found.__getitem__)
-    if found[page] <= 0:
-        lines = enumerate(readings[page].splitlines(), 1)
-        number, line = next((n, text) for n, text in lines if not text.isascii())
-        word = re.findall(r"[^,;\t\s]*[^\0-\x7f][^,;\t\s]*", line)
-        logger.warning(
-            "%s is not UTF-8. It is read as %s, in which line %d has %r. If that is wrong, give "
-            "--encoding or save it as UTF-8.",
-            *(url, page, number, (word or [line])[0][:60]),
+def read_catalog(
+    file: File, encoding: str | None = None
+) -> tuple[list[SourceFrame], list[Failure]]:
+    """The frames that a catalog lists, and a failure for each of its files that is missing."""
+    finder = _Finder(parent_of(file.url))
+    rows = _read_rows(file, encoding, finder)
+    entries: dict[tuple[object, ...], tuple[int, SourceFrame]] = {}
+    failures = []
+    for row, overrides in zip(rows, _check(rows, file.url), strict=True):
+        path, scene = row.cells["path"].text, overrides.pop("scene")
+        where = f"{file.url}, line {row.line}"
+        if (found := finder.find(path)) is None:
+            reason = f"{where}: {path} does not exist. Paths are relative to the catalog."
+            failures.append(Failure(path, reason))
+            continue
+        entry = SourceFrame(found, scene, overrides)
+        line, first = entries.setdefault(
+            (found, scene, overrides.get("variable")), (row.line, entry)
         )
-    return readings[page]
+        if first != entry:
+            raise DndxError(f"{where}: line {line} lists {path} with other values. Keep one.")
+        if first is not entry:
+            logger.warning("%s: %s is listed again, and taken once.", where, path)
+    return [entry for _, entry in entries.values()], failures
 
 
-def _unicode_form(content: bytes) -> str | None:
-    if marked := next((name for mark, name in _MARKS if content.startswith(mark)), None):
-        return marked
-    head = content[:400]
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return "utf-8" if _try(content, "utf-8") is not None else None
-
-
-def _try(content: bytes, encoding: str) -> str | None:
+def _read_rows(file: File, encoding: str | None, finder: "_Finder") -> list[Row]:
+    content = b""
+    if file.size <= _MAX_BYTES:
+        with open_file(file.url) as opened:
+            content = opened.read(_MAX_BYTES + 1)
+    if max(file.size, len(content)) > _MAX_BYTES:
+        raise DndxError(
+            f"{file.url} is too large for a catalog: the limit is {_MAX_BYTES >> 20} MB. Split it "
+            "into several, and ingest them into one store."
+        )
+    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise DndxError(f"{file.url} is a workbook under another name. Save the sheet as CSV.")
+    parse = yaml_rows if file.suffix in (".yaml", ".yml") else csv_rows
     try:
-        return content.decode(encoding)
-    except UnicodeError:
-        return None
+        rows = parse(decode(content, file.url, encoding, partial(_accented_files, parse, finder)))
+    except LineError as error:
+        raise DndxError(f"{file.url}, line {error.line}: {error}") from None
+    if not rows:
+        raise DndxError(f"{file.url} lists no frames.")
+    return rows
 
 
-class Finder:
+def _accented_files(parse: Callable[[str], list[Row]], finder: "_Finder", text: str) -> int:
+    """How many of the first paths that depend on the code page exist, in this reading."""
+    try:
+        paths = [row.cells["path"].text for row in parse(text) if "path" in row.cells]
+    except LineError:
+        return -1
+    return sum(bool(finder.find(path)) for path in [p for p in paths if not p.isascii()][:20])
+
+
+def _check(rows: list[Row], url: str) -> list[dict[str, Any]]:
+    checked = []
+    faults: dict[tuple[int, str], None] = {}  # a default's fault is the same for every frame
+    for row in rows:
+        for column in ("path", "scene"):
+            if column not in row.cells:
+                faults[row.line, f"{column} is missing; every frame needs one."] = None
+        texts = {name: cell.meant(name) for name, cell in row.cells.items() if name != "path"}
+        try:
+            checked.append(check_overrides(texts, decimal_comma=row.decimal_comma))
+        except OverrideError as error:
+            faults |= {(row.cells[name].line, fault): None for name, fault in error.faults.items()}
+        if len(faults) >= _FAULTS_SHOWN:
+            break
+    if faults:
+        raise DndxError("\n".join(f"{url}, line {line}: {fault}" for line, fault in faults))
+    return checked
+
+
+class _Finder:
     """Paths relative to one folder. Windows ignores letter case, and macOS splits accents off."""
 
     def __init__(self, folder: str) -> None:
@@ -120,77 +141,3 @@ def _exists(path: Path) -> bool:
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", urls.readable(name)).casefold()
-
-
-def read_catalog(
-    file: File, encoding: str | None = None
-) -> tuple[list[SourceFrame], list[Failure]]:
-    """The frames that a catalog lists, and a failure for each of its files that is missing."""
-    finder = Finder(parent_of(file.url))
-    rows = _read_rows(file, encoding, finder)
-    entries: dict[tuple[object, ...], tuple[int, SourceFrame]] = {}
-    failures = []
-    for row, stated in zip(rows, _check(rows, file.url), strict=True):
-        path, scene = row.cells["path"].text, stated.pop("scene")
-        where = f"{file.url}, line {row.line}"
-        if (found := finder.find(path)) is None:
-            reason = f"{where}: {path} does not exist. Paths are relative to the catalog."
-            failures.append(Failure(path, reason))
-            continue
-        entry = SourceFrame(found, scene, stated)
-        line, first = entries.setdefault((found, scene, stated.get("variable")), (row.line, entry))
-        if first != entry:
-            raise DndxError(f"{where}: line {line} lists {path} with other values. Keep one.")
-        if first is not entry:
-            logger.warning("%s: %s is listed again, and taken once.", where, path)
-    return [entry for _, entry in entries.values()], failures
-
-
-def _read_rows(file: File, encoding: str | None, finder: Finder) -> list[Row]:
-    content = b""
-    if file.size <= _MAX_BYTES:
-        with open_file(file.url) as opened:
-            content = opened.read(_MAX_BYTES + 1)
-    if max(file.size, len(content)) > _MAX_BYTES:
-        raise DndxError(
-            f"{file.url} is too large for a catalog: the limit is {_MAX_BYTES >> 20} MB. Split it "
-            "into several, and ingest them into one store."
-        )
-    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise DndxError(f"{file.url} is a workbook under another name. Save the sheet as CSV.")
-    parse = yaml_rows if file.suffix in (".yaml", ".yml") else csv_rows
-    try:
-        rows = parse(decode(content, file.url, encoding, partial(_accented_files, parse, finder)))
-    except LineError as error:
-        raise DndxError(f"{file.url}, line {error.line}: {error}") from None
-    if not rows:
-        raise DndxError(f"{file.url} lists no frames.")
-    return rows
-
-
-def _accented_files(parse: Callable[[str], list[Row]], finder: Finder, text: str) -> int:
-    """How many of the first paths that depend on the code page exist, in this reading."""
-    try:
-        paths = [row.cells["path"].text for row in parse(text) if "path" in row.cells]
-    except LineError:
-        return -1
-    return sum(bool(finder.find(path)) for path in [p for p in paths if not p.isascii()][:20])
-
-
-def _check(rows: list[Row], url: str) -> list[dict[str, Any]]:
-    statements = []
-    faults: dict[tuple[int, str], None] = {}  # a default's fault is the same for every frame
-    for row in rows:
-        for column in ("path", "scene"):
-            if column not in row.cells:
-                faults[row.line, f"{column} is missing; every frame needs one."] = None
-        texts = {name: cell.meant(name) for name, cell in row.cells.items() if name != "path"}
-        try:
-            statements.append(check_overrides(texts, decimal_comma=row.decimal_comma))
-        except OverrideError as error:
-            faults |= {(row.cells[name].line, fault): None for name, fault in error.faults.items()}
-        if len(faults) >= _FAULTS_SHOWN:
-            break
-    if faults:
-        raise DndxError("\n".join(f"{url}, line {line}: {fault}" for line, fault in faults))
-    return statements

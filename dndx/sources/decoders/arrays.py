@@ -21,7 +21,7 @@ _ORIENTATION = 274
 _LOSSY_TIFF = (6, 7, 34892)
 
 
-def _png(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
+def _png(file: IO[bytes], size: int, overrides: dict[str, Any]) -> Array:
     from PIL.PngImagePlugin import PngImageFile
 
     with PngImageFile(file) as image:
@@ -31,7 +31,7 @@ def _png(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
         return np.asarray(image)
 
 
-def _tiff(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
+def _tiff(file: IO[bytes], size: int, overrides: dict[str, Any]) -> Array:
     import tifffile
 
     with tifffile.TiffFile(file, name="frame") as tiff:
@@ -56,7 +56,7 @@ def _tiff(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
         return np.asarray(image)
 
 
-def _npy(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
+def _npy(file: IO[bytes], size: int, overrides: dict[str, Any]) -> Array:
     npy = np.lib.format
     is_old = npy.read_magic(file) == (1, 0)
     shape = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)[0]
@@ -65,15 +65,15 @@ def _npy(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
     return npy.read_array(file, allow_pickle=False)
 
 
-def _mat(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
+def _mat(file: IO[bytes], size: int, overrides: dict[str, Any]) -> Array:
     shapes = mat_shapes(file)
-    pictures = [name for name, shape in shapes.items() if sum(n > 4 for n in shape) >= 2]
-    chosen = [name for name in pictures if name == stated.get("variable", name)]
-    if not pictures:
+    images = [name for name, shape in shapes.items() if sum(n > 4 for n in shape) >= 2]
+    chosen = [name for name in images if name == overrides.get("variable", name)]
+    if not images:
         raise FrameError("holds no picture. Save the frame as one 2-D array, outside any struct.")
     if len(chosen) != 1:
         raise FrameError(
-            f"holds these pictures: {', '.join(pictures)}. Name the frame with "
+            f"holds these pictures: {', '.join(images)}. Name the frame with "
             "--variable or in a catalog's variable column."
         )
     height, *rest = shapes[chosen[0]]
@@ -81,15 +81,15 @@ def _mat(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
     return np.asarray(read_mat(file, chosen)[chosen[0]])
 
 
-def read_headerless(file: IO[bytes], size: int, stated: dict[str, Any]) -> Array:
-    if missing := [name for name in ("width", "height", "dtype") if name not in stated]:
+def read_headerless(file: IO[bytes], size: int, overrides: dict[str, Any]) -> Array:
+    if missing := [name for name in ("width", "height", "dtype") if name not in overrides]:
         raise FrameError(
             f"has no header that dndx knows. If it is a bare dump of pixels, state its "
             f"{', '.join(missing)} in a catalog or with the options of those names."
         )
-    height, width, dtype = stated["height"], stated["width"], np.dtype(stated["dtype"])
+    height, width, dtype = overrides["height"], overrides["width"], np.dtype(overrides["dtype"])
     check_size(height, width)
-    offset = stated.get("offset", 0)
+    offset = overrides.get("offset", 0)
     needed = offset + height * width * dtype.itemsize
     if needed != size:
         raise FrameError(
@@ -109,39 +109,39 @@ READERS: dict[str, Callable[[IO[bytes], int, dict[str, Any]], Array]] = {
 }
 
 
-def decode_array_file(file: IO[bytes], suffix: str, stated: dict[str, Any]) -> Decoded:
-    """What the file cannot say comes from `stated`, or else is assumed with a warning."""
+def decode_array_file(file: IO[bytes], suffix: str, overrides: dict[str, Any]) -> Decoded:
+    """What the file cannot say comes from `overrides`, or else is assumed with a warning."""
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     try:
-        mosaic = _as_counts(READERS.get(suffix, read_headerless)(file, size, stated))
+        mosaic = _as_counts(READERS.get(suffix, read_headerless)(file, size, overrides))
     except DndxError:
         raise
     except Exception as error:  # each library has its own kinds for a damaged file
         raise FrameError(f"is truncated, damaged or no {suffix} file: {error}") from error
-    wanted = stated.get("height", mosaic.shape[0]), stated.get("width", mosaic.shape[1])
+    wanted = overrides.get("height", mosaic.shape[0]), overrides.get("width", mosaic.shape[1])
     if wanted != mosaic.shape:
         raise FrameError(
             f"has {mosaic.shape[1]} x {mosaic.shape[0]} pixels, not the {wanted[1]} x {wanted[0]} "
             "stated as its width and height."
         )
-    if "cfa" not in stated and shows_mosaic(mosaic):
+    if "cfa" not in overrides and shows_mosaic(mosaic):
         raise FrameError(
             "shows a colour mosaic but does not say which. State it with --cfa or in a catalog's "
             "cfa column: RGGB, BGGR, GRBG, GBRG, xtrans, quad or mono."
         )
-    cfa = ColourFilter.parse(stated.get("cfa", "mono"))
+    cfa = ColourFilter.parse(overrides.get("cfa", "mono"))
     if suffix not in READERS and sides_look_swapped(mosaic, cfa.period[0]):
         raise FrameError(
             "makes a picture only with its width and height swapped. State them the other way "
             "round; width counts the pixels that follow each other in the file."
         )
     planes, trimmed = split(mosaic, cfa)
-    levels = {"black_level": 0, "white_level": _full_scale(mosaic, stated)}
+    levels = {"black_level": 0, "white_level": _full_scale(mosaic, overrides)}
     tags = (read_exif(file) if suffix in (".tif", ".tiff") else {}) | levels
     decoded = Decoded(planes, cfa, tags, {"trimmed": trimmed})
     guesses = {"cfa": "mono"} | (levels if mosaic.dtype.kind != "f" else {})
-    if assumed := [f"{name} {value}" for name, value in guesses.items() if name not in stated]:
+    if assumed := [f"{name} {value}" for name, value in guesses.items() if name not in overrides]:
         decoded.warnings.append(
             f"is taken to have {', '.join(assumed)}. If that is wrong, state it in a catalog or "
             "with the option of that name."
@@ -165,9 +165,9 @@ def _as_counts(array: Array) -> Array:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def _full_scale(mosaic: Array, stated: dict[str, Any]) -> int:
+def _full_scale(mosaic: Array, overrides: dict[str, Any]) -> int:
     if mosaic.dtype.kind == "f":
         return 1
-    if mosaic.dtype.itemsize > 2 and "white_level" not in stated:
+    if mosaic.dtype.itemsize > 2 and "white_level" not in overrides:
         raise FrameError(f"holds {mosaic.dtype} counts. State its white_level.")
     return int(np.iinfo(mosaic.dtype).max)

@@ -26,14 +26,14 @@ _EXIF_ORIENTATION = {0: 1, 1: 2, 3: 3, 2: 4, 4: 5, 6: 6, 7: 7, 5: 8}  # from Lib
 _MOST_PIXELS_A_BYTE = 200  # no raw format packs tighter
 
 
-def decode_raw(file: IO[bytes], stated: dict[str, Any]) -> Decoded:
+def decode_raw(file: IO[bytes], overrides: dict[str, Any]) -> Decoded:
     """The visible area as planes, in the sensor's own orientation."""
     exif = read_exif(file)
     dng = read_dng_layout(file)
     try:
         with open_raw(file) as raw:
             raw.unpack()
-            return _decode(raw, dng, exif, stated)
+            return _decode(raw, dng, exif, overrides)
     except rawpy.LibRawError as error:
         raise FrameError(_reason(error, dng, exif)) from None
     except (NotImplementedError, IndexError, ValueError) as error:
@@ -76,7 +76,7 @@ def _reason(error: Exception, dng: DngLayout | None, exif: dict[str, Any]) -> st
 
 
 def _decode(
-    raw: Any, dng: DngLayout | None, exif: dict[str, Any], stated: dict[str, Any]
+    raw: Any, dng: DngLayout | None, exif: dict[str, Any], overrides: dict[str, Any]
 ) -> Decoded:
     if raw.raw_type != rawpy.RawType.Flat:
         raise FrameError(DEMOSAICED)
@@ -85,7 +85,7 @@ def _decode(
     # LibRaw moves an odd corner of the active area inwards, and DNG's patterns stay behind.
     inset = (margins[0] - dng.origin[0], margins[1] - dng.origin[1]) if dng else (0, 0)
     own = colour_filter(raw, indices, dng, inset)
-    cfa = ColourFilter.parse(stated["cfa"]) if "cfa" in stated else own
+    cfa = ColourFilter.parse(overrides["cfa"]) if "cfa" in overrides else own
     planes, trimmed = split(raw.raw_image_visible, cfa)
     tags = _exposure(raw.other, dng) | exif | _colour(raw, dng, cfa)
     tags |= {
@@ -95,7 +95,7 @@ def _decode(
     version = ".".join(map(str, rawpy.libraw_version))
     details = {"margins": list(margins), "trimmed": trimmed, "libraw": version}
     decoded = Decoded(planes, cfa, tags, details)
-    if "black_level" in stated:
+    if "black_level" in overrides:
         return decoded
     if dng and dng.black is not None:
         set_black(decoded, dng_black(dng, dng.black, inset, raw.raw_image_visible.shape))
@@ -143,7 +143,7 @@ class Header:
     tags: dict[str, Any]
 
 
-def raw_header(file: IO[bytes], stated: dict[str, Any]) -> Header | None:
+def raw_header(file: IO[bytes], overrides: dict[str, Any]) -> Header | None:
     """None where only decoding can tell, which also finds the words for a bad file."""
     tags, dng = read_exif(file), read_dng_layout(file)
     try:
@@ -153,8 +153,8 @@ def raw_header(file: IO[bytes], stated: dict[str, Any]) -> Header | None:
         return None
     if not (dng or tags.keys() >= {"camera", "iso"}):
         return None
-    if "cfa" in stated:
-        cfa = ColourFilter.parse(stated["cfa"])
+    if "cfa" in overrides:
+        cfa = ColourFilter.parse(overrides["cfa"])
     elif dng:
         cfa = ColourFilter.parse("mono") if dng.pattern is None else shortest_period(dng.pattern)
     elif colours == b"RGB" and "FUJI" not in tags["camera"].upper():

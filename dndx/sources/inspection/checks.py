@@ -6,49 +6,41 @@ from dndx.capture import Role
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
 from dndx.sources.entry import Decoded, FrameError, SourceFrame
+from dndx.sources.inspection.border import covered_border
 from dndx.sources.inspection.saturation import sample_rows
 from dndx.sources.inspection.thumbnails import thumbnail
 
-_WIDEST = 256  # sensor pixels
-_BLACK = 0.0015  # intensity
-_STRETCHES = 8
-
-_WINDOW = 384
+_WINDOW = 384  # the side of the square searched for a mosaic; periods 2, 3 and 4 divide it
 _FEWEST_TO_JUDGE = 2000  # pixels of a plane; among fewer, one edge can set the greens apart
 _CLEAR_OF_ZERO = 8  # counts; above such a black level, no real row is all zeros
 
-_DIM = 0.08
+_DIM = 0.08  # the intensity below which a frame without a picture may be a dark one
 _DARK_SCENES = ("dark", "darks", "bias", "dark_frames", "dark frames")
 
 
-def covered_border(planes: Array, cfa: ColourFilter, black: Array, white: float) -> list[int]:
-    """How many sensor pixels are covered at the top, bottom, left and right."""
-    border = []
-    for lines, period in zip((planes, planes.swapaxes(1, 2)), cfa.period, strict=True):
-        depth = min(_WIDEST // period, lines.shape[1] // 3) + 2
-        step = max(lines.shape[2] // 256, 1)
-        for edge in (lines[:, :depth, ::step], lines[:, : -depth - 1 : -1, ::step]):
-            intensity = (edge.mean(axis=0) - black.mean()) / (white - black.mean())
-            border.append(_dark_run(intensity) * period)
-    return border
-
-
-def _dark_run(lines: Array) -> int:
-    """The length of a run at black that ends in a step; vignetting and shadows fade instead."""
-    profile = lines.mean(axis=1)
-    so_far = np.maximum.accumulate(profile.clip(0))[:-2]
-    steps = np.flatnonzero((so_far < _BLACK) & (profile[2:] > 6 * so_far + 0.002))
-    if not steps.size or not _is_even(lines[: steps[-1] + 1]):
-        return 0
-    last = int(steps[-1]) + 1
-    return last + int(profile[last] < 0.8 * profile[last + 1])  # a line that is half covered
-
-
-def _is_even(run: Array) -> bool:
-    """The darkest patches of a chart are as dark, but differ from each other."""
-    stretches = np.array_split(run, min(_STRETCHES, run.shape[1]), axis=1)
-    error = run.std() / stretches[-1].size ** 0.5
-    return bool(np.ptp([stretch.mean() for stretch in stretches]) <= 7 * error + 2e-4)
+def inspect_pixels(
+    decoded: Decoded, black: Array, white: float, role: Role, entry: SourceFrame
+) -> Role:
+    """Note what pairing and grouping need, and what looks wrong. Returns the frame's role."""
+    sample = sample_rows(decoded.planes)
+    means = (sample.mean(axis=(1, 2), dtype=float) - black) / (white - black)
+    grey = (sample.mean(axis=0, dtype=np.float32) - black.mean()) / (white - black.mean())
+    small = thumbnail(grey)
+    looks_dark = small is None and means.mean() < _DIM
+    if role == "auto" and looks_dark and (entry.scene or "").lower() in _DARK_SCENES:
+        role = "dark"
+    decoded.details |= {"level": float(means.mean()), "thumbnail": small}
+    if not np.ptp(sample, axis=(1, 2)).any():
+        decoded.details["constant"] = True
+    # A dim flat field looks the same, unless no black level was given that could explain it.
+    is_dark = role == "dark" or bool(looks_dark and not black.any())
+    if is_dark:
+        decoded.details["measured_black"] = np.median(sample[:, ::4], axis=(1, 2)).tolist()
+    decoded.warnings += black_warnings(sample, black, white, is_dark=is_dark)
+    decoded.warnings += layout_warnings(decoded.planes, decoded.cfa, black, means)
+    if any(border := covered_border(decoded.planes, decoded.cfa, black, white)):
+        decoded.details["covered"] = border
+    return role
 
 
 def check_values(sample: Array, black: Array, white: float) -> None:
@@ -68,7 +60,7 @@ def check_values(sample: Array, black: Array, white: float) -> None:
 
 
 def shows_mosaic(plane: Array, black: float = 0) -> bool:
-    """Whether brightness alternates with a period of 2, 3 or 4 pixels, beyond doubt."""
+    """Whether brightness alternates with a period of 2, 3 or 4 pixels, beyond chance."""
     top, left = (max((n - _WINDOW) // 2, 0) for n in plane.shape)
     window = plane[top : top + _WINDOW, left : left + _WINDOW].astype(np.float32) - black
     level = float(np.abs(window).mean())
@@ -80,8 +72,8 @@ def shows_mosaic(plane: Array, black: float = 0) -> bool:
         cells = curvature[: rows * period, : columns * period].reshape(rows, period, -1, period)
         # The median over columns, since one strong vertical edge has a phase too.
         by_column = cells.mean(axis=0)
-        doubt = 6 * by_column.std(axis=1) / columns**0.5
-        if (np.abs(np.median(by_column, axis=1)) > np.maximum(doubt, 0.08 * level)).any():
+        uncertainty = 6 * by_column.std(axis=1) / columns**0.5
+        if (np.abs(np.median(by_column, axis=1)) > np.maximum(uncertainty, 0.08 * level)).any():
             return True
     return False
 
@@ -134,28 +126,3 @@ def black_warnings(sample: Array, black: Array, white: float, *, is_dark: bool) 
                 f"{floors.mean():.0f} counts. {remedy}"
             ]
     return []
-
-
-def inspect_pixels(
-    decoded: Decoded, black: Array, white: float, role: Role, entry: SourceFrame
-) -> Role:
-    """Note what pairing and grouping need, and what looks wrong. Returns the frame's role."""
-    sample = sample_rows(decoded.planes)
-    means = (sample.mean(axis=(1, 2), dtype=float) - black) / (white - black)
-    grey = (sample.mean(axis=0, dtype=np.float32) - black.mean()) / (white - black.mean())
-    picture = thumbnail(grey)
-    looks_dark = picture is None and means.mean() < _DIM
-    if role == "auto" and looks_dark and (entry.scene or "").lower() in _DARK_SCENES:
-        role = "dark"
-    decoded.details |= {"level": float(means.mean()), "thumbnail": picture}
-    if not np.ptp(sample, axis=(1, 2)).any():
-        decoded.details["constant"] = True
-    # A dim flat field looks the same, unless no black level was given that could explain it.
-    is_dark = role == "dark" or bool(looks_dark and not black.any())
-    if is_dark:
-        decoded.details["measured_black"] = np.median(sample[:, ::4], axis=(1, 2)).tolist()
-    decoded.warnings += black_warnings(sample, black, white, is_dark=is_dark)
-    decoded.warnings += layout_warnings(decoded.planes, decoded.cfa, black, means)
-    if any(border := covered_border(decoded.planes, decoded.cfa, black, white)):
-        decoded.details["covered"] = border
-    return role

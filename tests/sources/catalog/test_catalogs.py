@@ -40,7 +40,7 @@ def listed(tmp_path):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         listing = list_source(path, **options)
         assert not listing.failures
-        return [(entry.name, entry.scene, entry.stated) for entry in listing.entries]
+        return [(entry.name, entry.scene, entry.overrides) for entry in listing.entries]
 
     return entries
 

@@ -72,7 +72,7 @@ def test_levels_that_were_assumed_are_said(tmp_path, suffix):
         (COUNTS, {"black_level": 500, "white_level": 400}, "not above its black level"),
     ],
 )
-def test_a_doubtful_array_is_refused_with_the_remedy(tmp_path, array, stated, reason):
+def test_an_ambiguous_array_is_refused_with_the_remedy(tmp_path, array, stated, reason):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(dndx.DndxError, match=f"a.npy .*{reason}"):
         read(tmp_path / "a.npy", iso=100, **stated)
