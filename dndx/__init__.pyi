@@ -29,7 +29,7 @@ from .simulation.noise import add_noise as add_noise
 from .store.openers import open_captures as open_captures
 from .store.openers import open_noise as open_noise
 from .store.openers import open_pairs as open_pairs
-from .store.openers import open_scores as open_scores
+from .store.score_dataset import open_scores as open_scores
 from .training.train import train as train
 from .truth.ground_truth import estimate_shift as estimate_shift
 from .truth.ground_truth import ground_truth as ground_truth

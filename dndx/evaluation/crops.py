@@ -9,13 +9,13 @@ from operator import and_
 import numpy as np
 
 from dndx.errors import UsageError
-from dndx.kernels import flags
 from dndx.kernels.compile import Array
+from dndx.kernels.flags import MOVED, OUTSIDE, USER
 from dndx.kernels.geometry import Box
 
 SMALLEST = 16  # plane pixels; SSIM's window takes 11
 _OVERLAP = 0.1
-_BLOCKING = flags.MOVED | flags.USER | flags.OUTSIDE
+_BLOCKING = MOVED | USER | OUTSIDE
 # Boxes with less than the first share of invalid pixels are taken first; above the last, none.
 _INVALID_SHARES = (0.1, 0.5)
 _POSITIONS_A_SIDE = 32
@@ -50,19 +50,19 @@ class Crop:
 
 
 def choose_boxes(
-    reasons: Array, period: tuple[int, int], options: CropOptions, rng: np.random.Generator
+    flags: Array, period: tuple[int, int], options: CropOptions, rng: np.random.Generator
 ) -> list[Box]:
     """Boxes in sensor pixels, from the flags (y, x) of all channels together.
 
     Where no box of the size fits, the size is halved until one does.
     """
-    moved = reasons & _BLOCKING > 0
+    moved = flags & _BLOCKING > 0
     # A region is anything that holds two by two pixels; specks and lines block nothing.
     quarters = list(product((slice(1, None), slice(-1)), repeat=2))
     region, squares = np.zeros_like(moved), reduce(and_, (moved[q] for q in quarters))
     for quarter in quarters:
         region[quarter] |= squares
-    blocked, invalid = _running_totals(region), _running_totals(reasons > 0)
+    blocked, invalid = _running_totals(region), _running_totals(flags > 0)
     shape = np.array(options.plane_shape(period))
     while True:
         corners = _corners(blocked, invalid, shape, options.count, rng)

@@ -7,7 +7,7 @@ import xarray as xr
 from dndx.errors import UsageError
 from dndx.graphs.xarray_io import as_planes
 from dndx.kernels import ssim as similarity
-from dndx.kernels.compile import Array
+from dndx.kernels.psnr import decibels, squared_error
 
 _CHANNELS = ("channel", "rgb")
 
@@ -30,9 +30,9 @@ def psnr(
     40.0
     """
     estimate, truth = _comparable(estimate, truth, valid, peak)
-    error = _known_mean(((estimate - truth) / peak) ** 2)
-    decibels = error.copy(data=error.data.map_blocks(_decibels, dtype=float))
-    return _averaged(decibels, per_channel).rename("psnr")
+    error = _known_mean(squared_error(estimate, truth, peak))
+    scores = error.copy(data=error.data.map_blocks(decibels, dtype=float))
+    return _averaged(scores, per_channel).rename("psnr")
 
 
 def ssim(
@@ -95,11 +95,6 @@ def _comparable(
 def _known_mean(values: xr.DataArray) -> xr.DataArray:
     count = values.count(("y", "x"))
     return values.sum(("y", "x")) / count.where(count > 0)
-
-
-def _decibels(error: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.asarray(-10 * np.log10(error))
 
 
 def _averaged(scores: xr.DataArray, per_channel: bool) -> xr.DataArray:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from dndx.evaluation import correction
 from dndx.evaluation.crops import Crop
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
-from dndx.kernels.noise_model import noise_variance
-from dndx.kernels.residual.statistics import ResidualSums
+from dndx.kernels.psnr import decibels, known_mean, squared_error
 from dndx.kernels.srgb import Colour, reach
 from dndx.kernels.ssim import ssim_map
 
@@ -22,16 +22,14 @@ CONVENTION = {
     "psnr": "-10 log10(MSE), at most 144.5 dB, which is the resolution of float32",
     "ssim": "Gaussian window of 11 x 11 and sigma 1.5 on valid pixels, K1 0.01, K2 0.03, "
     "population covariance, no border of 5 pixels",
-    "psnr_corrected": "psnr with the truth's error variance taken from the MSE; NaN where less "
-    "than a fifth of the MSE is left",
+    "psnr_corrected": correction.DEFINITION,
     "srgb": "white balance, clip, linear demosaicing, colour matrix, clip, power 1/2.2; scored "
     "where every raw pixel that takes part is valid and inside the crop",
     "vst": "generalised Anscombe, scaled to [0, 1]; closed-form unbiased inverse",
 }
 METRICS = ("psnr", "ssim", "psnr_corrected")
 
-_LEAST_ERROR = 2.0**-48
-_LEAST_SHARE = 0.2
+_LEAST_ERROR = 2.0**-48  # the square of float32's resolution near 1
 
 
 class Score(NamedTuple):
@@ -61,44 +59,30 @@ class CropPixels:
 
     def measure(self, box: Box, noise: Array, noise_error: Array) -> Crop:
         """Both are (channel, 2): β of the noisy frame, and of the noise left in the truth."""
-        variance = noise_variance(self._masked_truth, *noise_error.T[..., None, None])
         sigma_srgb, error_srgb = np.nan, np.full(3, np.nan)
         if self.colour:
             sigma_srgb = _deviation(self._srgb(self.noisy) - self._truth_srgb)
-        if self.colour and np.isfinite(noise_error).all():
-            # Gamma and clipping are far from linear in the dark, so the noise is sent through.
-            # Lost detail is left out: after demosaicing, denoisers mostly lose the same.
-            draw = np.random.default_rng(0).standard_normal(variance.shape, np.float32)
-            disturbed = self._srgb(self.truth + draw * np.sqrt(np.fmax(variance, 0), dtype="f4"))
-            error_srgb = _mean(np.square(disturbed - self._truth_srgb))
+            error_srgb = correction.truth_error_srgb(
+                self.truth, self._valid, noise_error, self._srgb, self._truth_srgb
+            )
         return Crop(
             box=box,
             sigma=np.array([_deviation(plane) for plane in self.noisy - self._masked_truth]),
             sigma_srgb=sigma_srgb,
-            truth_error=_mean(variance) + self._lost_detail(noise),
+            truth_error=correction.truth_error(
+                self.truth, self.noisy, self._valid, noise, noise_error
+            ),
             truth_error_srgb=error_srgb,
         )
 
     def score(self, space: str, estimate: Array, crop: Crop) -> tuple[Score, Score]:
-        """In raw and in sRGB, of what `Trial.run` gave in this space."""
+        """In raw and in sRGB, of what `DenoiserRunner.run` gave in this space."""
         estimate = estimate.clip(0, 1)
         raw = Score() if space == "srgb" else _score(estimate, self._masked_truth, crop.truth_error)
         if self.colour is None:
             return raw, Score()
         picture = np.moveaxis(estimate, 2, 0) if space == "srgb" else self._srgb(estimate)
         return raw, _score(picture, self._truth_srgb, crop.truth_error_srgb)
-
-    def _lost_detail(self, noise: Array) -> Array:
-        """The variance of what alignment lost, from this crop's own residual.
-
-        It sits at edges, so the frame's figure would be far too much for a smooth crop and too
-        little for a busy one.
-        """
-        reasons, clip = (
-            (~self._valid).astype(np.uint8),
-            np.tile(np.array([0, 1], "f4"), (len(noise), 1)),
-        )
-        return ResidualSums.of(self.truth, self.noisy, reasons, noise, clip, 1).lost_detail()
 
     def _srgb(self, planes: Array) -> Array:
         assert self.colour
@@ -118,22 +102,12 @@ class CropPixels:
 
 
 def _score(estimate: Array, truth: Array, truth_error: Array) -> Score:
-    error = np.maximum(_mean(np.square(estimate - truth)), _LEAST_ERROR)
-    left = error - truth_error
-    is_trusted = np.all(left >= _LEAST_SHARE * error)
+    error = np.maximum(known_mean(squared_error(estimate, truth)), _LEAST_ERROR)
     return Score(
-        float(np.mean(-10 * np.log10(error))),
-        float(np.mean(_mean(ssim_map(estimate, truth)))),
-        float(np.mean(-10 * np.log10(left))) if is_trusted else np.nan,
+        float(np.mean(decibels(error))),
+        float(np.mean(known_mean(ssim_map(estimate, truth)))),
+        correction.corrected_psnr(error, truth_error),
     )
-
-
-def _mean(planes: Array) -> Array:
-    """Of each plane, without NaN; NaN where nothing else is there."""
-    known = ~np.isnan(planes)
-    count = np.count_nonzero(known, axis=(-2, -1))
-    total = np.where(known, planes, 0).sum(axis=(-2, -1), dtype=float)
-    return np.asarray(total / np.where(count, count, np.nan))
 
 
 def _deviation(values: Array) -> float:

@@ -13,7 +13,7 @@ from dndx.pipeline.scoring.benchmark import benchmark
 from dndx.pipeline.simulate import make_folder, shoot_recipes
 from dndx.shipped import CATALOGS
 from dndx.simulation.recipe import make_recipes, read_scenes
-from dndx.store.openers import has_scores
+from dndx.store.score_dataset import has_scores
 
 _SHOOT, _STORE, _REPORT = "shoot", "shoot.zarr", "report.html"
 _MARK = ".dndx-demo"

@@ -21,8 +21,9 @@ from dndx.store.captures import read_captures
 from dndx.store.labels import select
 from dndx.store.masks import mask_entries
 from dndx.store.noise import CameraNoise, read_noise
-from dndx.store.openers import has_scores, open_noise, open_scores
+from dndx.store.openers import open_noise
 from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.score_dataset import has_scores, open_scores
 from dndx.store.store import Location, Store
 from dndx.views.noise_plots import noise_points
 from dndx.views.rendering import brightened, crop_uris

@@ -1,6 +1,6 @@
-"""A store's captures, pairs, noise and scores as lazy, labelled datasets."""
+"""A store's captures, pairs and noise as lazy, labelled datasets."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,24 +12,14 @@ from numpy.typing import DTypeLike
 
 from dndx import schema
 from dndx.capture import Capture
-from dndx.denoisers.registry import BUILT_IN
 from dndx.errors import DndxError, UsageError
-from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, SPACES
-from dndx.evaluation.scoring import CONVENTION, METRICS
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.store.captures import CaptureFrame, read_captures
-from dndx.store.crops import CropSet, box_coordinates, read_crops
-from dndx.store.labels import filter_labels, indexed, labelled_frames, select, text
+from dndx.store.labels import filter_labels, labelled_frames, select, text
 from dndx.store.noise import NOISE_VARIABLES, read_noise
 from dndx.store.pairs import StoredPair, read_pairs, summary_variables
-from dndx.store.scores import ScoreTable, read_scores
 from dndx.store.store import Location, Store
-
-Sheets = Mapping[tuple[str, str, str], ScoreTable]
-
-_LABELS = ("camera", "scene", "iso", "name")
-_DIMS = ("denoiser", "applied_on", "evaluated_on", "crop")
 
 
 class PlaneStack:
@@ -89,7 +79,7 @@ def open_pairs(store: Location, *, chunks: int | None = None, **filters: Any) ->
     pairs = read_pairs(opened)
     if not pairs:
         raise DndxError(f"{opened} has no ground truth yet. Make it with `dndx ground-truth`.")
-    pairs = select(pairs, _pair_labels, filters, f"the pairs in {opened}")
+    pairs = select(pairs, pair_labels, filters, f"the pairs in {opened}")
     dataset = labelled_frames([pair.noisy for pair in pairs], "pair")
     references = [[CaptureFrame(opened, r) for r in pair.references] for pair in pairs]
     planes: dict[str, tuple[list[Any], DTypeLike]] = {
@@ -143,7 +133,8 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
     )
 
 
-def _pair_labels(pair: StoredPair) -> dict[str, Any]:
+def pair_labels(pair: StoredPair) -> dict[str, Any]:
+    """What a filter can ask of a pair."""
     return {**filter_labels(pair.noisy), "method": pair.method, "verdict": pair.summary.verdict}
 
 
@@ -165,80 +156,3 @@ def _planes(
 
 def _mean(frames: Sequence[CaptureFrame], box: Box) -> Array:
     return np.asarray(np.mean([frame.read(box) for frame in frames], axis=0, dtype=np.float32))
-
-
-def open_scores(
-    store: Location, *, denoiser: str | Sequence[str] | None = None, **filters: Any
-) -> xr.Dataset:
-    """`psnr`, `ssim`, `psnr_corrected`, `seconds` over (denoiser, applied_on, evaluated_on, crop).
-
-    The denoiser "noisy" is the untouched input. What was not scored is NaN, and `attrs` holds the
-    convention. Filters are `denoiser`, `camera`, `scene`, `iso` and `name`, each one value or a
-    list; they keep every dimension.
-    """
-    opened = Store.open(store)
-    sets, sheets = _read(opened)
-    if not sets:
-        raise DndxError(f"{opened} has no scores yet. Make them with `dndx benchmark`.")
-    where = f"the scores in {opened}"
-    sets = select(sets, lambda chosen: pair_labels(chosen.pair), filters, where)
-    keys = select(list(sheets), lambda key: {"denoiser": key[1]}, {"denoiser": denoiser}, where)
-    scores = score_dataset(sets, {key: sheets[key] for key in keys})
-    return scores.assign({name: scores[name].variable.chunk() for name in scores.data_vars})
-
-
-def has_scores(store: Location) -> bool:
-    return bool(_read(Store.open(store))[0])
-
-
-def pair_labels(pair: StoredPair) -> dict[str, Any]:
-    return {name: getattr(pair.noisy, name) for name in _LABELS}
-
-
-def score_dataset(sets: Sequence[CropSet], sheets: Sheets) -> xr.Dataset:
-    """In memory. A denoiser that has no row on any of these crops is left out."""
-    crops = [(s.pair, number, crop) for s in sets for number, crop in enumerate(s.crops, 1)]
-    places = {(pair.entry.slot, crop.box): i for i, (pair, _, crop) in enumerate(crops)}
-    found = [
-        (name, SPACES.index(space), places[slot, box], row)
-        for (slot, name, space), sheet in sheets.items()
-        for box, row in sheet.rows.items()
-        if (slot, box) in places
-    ]
-    names = sorted({name for name, *_ in found}, key=_rank)
-    values = np.full((len(METRICS) + 1, len(names), len(SPACES), 2, len(crops)), np.nan)
-    for name, space, place, row in found:
-        values[:-1, names.index(name), space, :, place] = np.transpose(row.scores)
-        values[-1, names.index(name), space, :, place] = row.seconds
-    values[-1][np.isnan(values[0])] = np.nan
-    coordinates: dict[str, Any] = {
-        "denoiser": np.array(names, object),
-        "applied_on": np.array(SPACES, object),
-        "evaluated_on": np.array(EVALUATED_ON, object),
-        **box_coordinates([crop.box for *_, crop in crops]),
-        "number": ("crop", np.array([number for _, number, _ in crops], int)),
-        "sigma": ("crop", [np.sqrt(np.mean(crop.sigma**2)) for *_, crop in crops]),
-        "sigma_srgb": ("crop", [crop.sigma_srgb for *_, crop in crops]),
-    }
-    for label in _LABELS:
-        column = [getattr(pair.noisy, label) for pair, *_ in crops]
-        coordinates[label] = "crop", np.array(column, int if label == "iso" else object)
-    variables = {
-        name: (_DIMS, array, schema.attributes(name))
-        for name, array in zip((*METRICS, "seconds"), values, strict=True)
-    }
-    return indexed(xr.Dataset(variables, coordinates, dict(CONVENTION)), _LABELS)
-
-
-def _read(store: Store) -> tuple[list[CropSet], Sheets]:
-    """The crops of the pairs that have any score on them, and the sheets."""
-    pairs = read_pairs(store)
-    sheets = read_scores(store, pairs)
-    scored = {(slot, box) for (slot, *_), sheet in sheets.items() for box in sheet.rows}
-    sets = read_crops(store, pairs).items()
-    return [s for slot, s in sets if any((slot, crop.box) in scored for crop in s.crops)], sheets
-
-
-def _rank(name: str) -> tuple[int, str]:
-    known = (BASELINE, *BUILT_IN)
-    return known.index(name) if name in known else len(known), name

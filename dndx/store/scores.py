@@ -1,6 +1,6 @@
 """Scores in the store: one result for each pair, denoiser and space, with a row a crop.
 
-Rows are found by their box, so a sheet keeps them when other crops are chosen for a while.
+Rows are found by their box, so a table keeps them when other crops are chosen for a while.
 """
 
 import json
@@ -42,16 +42,16 @@ class ScoreTable:
         return self.entry.array("sample").read_small() if self.entry and self.sample_box else None
 
 
-def write_scores(store: Store, pair: StoredPair, sheet: ScoreTable, sample: Array | None) -> None:
-    """Replace the sheet of this pair, denoiser and space. `sample` is uint8 (y, x, 3)."""
-    rows = list(sheet.rows.values())
+def write_scores(store: Store, pair: StoredPair, table: ScoreTable, sample: Array | None) -> None:
+    """Replace the table of this pair, denoiser and space. `sample` is uint8 (y, x, 3)."""
+    rows = list(table.rows.values())
     record = {
         "pair": pair.entry.key,
         "pair_slot": pair.entry.slot,
-        **{name: getattr(sheet, name) for name in ("denoiser", "version", "applied_on")},
+        **{name: getattr(table, name) for name in ("denoiser", "version", "applied_on")},
         "convention": CONVENTION,
-        "sample_box": sheet.sample_box,
-        "crops": [_row_record(box, row) for box, row in sheet.rows.items()],
+        "sample_box": table.sample_box,
+        "crops": [_row_record(box, row) for box, row in table.rows.items()],
     }
     values = np.reshape([row.scores for row in rows], (len(rows), 2, len(METRICS))).T
     variables: dict[str, Any] = {
@@ -62,16 +62,16 @@ def write_scores(store: Store, pair: StoredPair, sheet: ScoreTable, sample: Arra
         variables["sample"] = ("sample_y", "sample_x", "rgb"), sample
     coordinates = {
         **{name: value for name, value in labels(pair.noisy).items() if not value[0]},
-        **box_coordinates(list(sheet.rows)),
-        "denoiser": ((), sheet.denoiser),
-        "applied_on": ((), sheet.applied_on),
+        **box_coordinates(list(table.rows)),
+        "denoiser": ((), table.denoiser),
+        "applied_on": ((), table.applied_on),
         "evaluated_on": (("evaluated_on",), EVALUATED_ON),
     }
-    slot = json.dumps([pair.entry.slot, sheet.denoiser, sheet.applied_on])
-    label = f"{sheet.denoiser} on {sheet.applied_on}, {pair.label}"
+    slot = json.dumps([pair.entry.slot, table.denoiser, table.applied_on])
+    label = f"{table.denoiser} on {table.applied_on}, {pair.label}"
     # A denoiser need not give the same result twice, so the key holds the result too.
-    draft = store.draft("scores", slot=slot, key=fingerprint(record), label=label)
-    draft.commit(record, coordinates=coordinates, variables=variables)
+    writer = store.draft("scores", slot=slot, key=fingerprint(record), label=label)
+    writer.commit(record, coordinates=coordinates, variables=variables)
 
 
 def read_scores(store: Store, pairs: list[StoredPair]) -> dict[tuple[str, str, str], ScoreTable]:
@@ -84,7 +84,7 @@ def read_scores(store: Store, pairs: list[StoredPair]) -> dict[tuple[str, str, s
     entries = sorted(store.entries("scores").values(), key=lambda entry: entry.written)
     latest = {entry.record["denoiser"]: entry.record["version"] for entry in entries}
     return {
-        (record["pair_slot"], record["denoiser"], record["applied_on"]): _sheet(entry)
+        (record["pair_slot"], record["denoiser"], record["applied_on"]): _table(entry)
         for entry in entries
         if keys.get((record := entry.record)["pair_slot"]) == record["pair"]
         and record["convention"]["revision"] == CONVENTION["revision"]
@@ -95,7 +95,7 @@ def read_scores(store: Store, pairs: list[StoredPair]) -> dict[tuple[str, str, s
 def remove_scores(store: Store, denoisers: list[str]) -> None:
     if not denoisers:
         return
-    store.tidy("scores")  # or a replaced sheet would come to light again
+    store.tidy("scores")  # or a replaced table would come to light again
     entries = list(store.entries("scores").values())
     stored = sorted({entry.record["denoiser"] for entry in entries})
     if unknown := [name for name in denoisers if name not in stored]:
@@ -110,7 +110,7 @@ def _row_record(box: Box, row: CropScore) -> dict[str, Any]:
     return {"box": box, **scores, "seconds": row.seconds, "fault": row.fault}
 
 
-def _sheet(entry: Result) -> ScoreTable:
+def _table(entry: Result) -> ScoreTable:
     record = entry.record
     return ScoreTable(
         denoiser=record["denoiser"],

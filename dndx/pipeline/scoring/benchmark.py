@@ -27,8 +27,8 @@ from dndx.pipeline.scoring.crops import (
 )
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Specs, denoiser_specs
 from dndx.store.crops import CropSet, write_crops
-from dndx.store.openers import Sheets, score_dataset
 from dndx.store.pairs import StoredPair
+from dndx.store.score_dataset import ScoreTables, score_dataset
 from dndx.store.scores import CropScore, ScoreTable, read_scores, remove_scores, write_scores
 from dndx.store.store import Location, Store
 
@@ -43,21 +43,25 @@ class CropResult(NamedTuple):
 
 
 def score_crop(
-    parcel: SerializedDenoiser | None, reader: PairReader, space: str, crop: Crop, is_shown: bool
+    serialized: SerializedDenoiser | None,
+    reader: PairReader,
+    space: str,
+    crop: Crop,
+    is_shown: bool,
 ) -> CropResult:
-    """Without a parcel, score the noisy input itself."""
+    """Without a serialized, score the noisy input itself."""
     pixels = reader.pixels(crop.box)
     estimate, seconds, split_colours = pixels.input(space), 0.0, False
-    if parcel is not None:
-        with parcel.opened() as denoiser:
-            trial = DenoiserRunner(denoiser)
+    if serialized is not None:
+        with serialized.opened() as denoiser:
+            runner = DenoiserRunner(denoiser)
             sigma = crop.sigma_srgb if space == "srgb" else crop.sigma
             try:
-                estimate = trial.run(space, estimate, reader.noise, sigma)
+                estimate = runner.run(space, estimate, reader.noise, sigma)
             except DenoiserFault as fault:
                 logger.debug("The denoiser failed", exc_info=True)
                 return CropResult(crop.box, CropScore(fault=str(fault)))
-        seconds, split_colours = trial.seconds, trial.split_colours
+        seconds, split_colours = runner.seconds, runner.split_colours
     shown = sample(reader, crop.box, pixels, space, estimate) if is_shown else None
     return CropResult(
         crop.box, CropScore(pixels.score(space, estimate, crop), seconds), shown, split_colours
@@ -65,49 +69,49 @@ def score_crop(
 
 
 class ScoreWriter:
-    """Adds rows to a sheet. A class, so that dask does not search its contents for tasks."""
+    """Adds rows to a table. A class, so that dask does not search its contents for tasks."""
 
-    def __init__(self, store: Store, pair: StoredPair, sheet: ScoreTable) -> None:
-        self._store, self._pair, self._sheet = store, pair, sheet
+    def __init__(self, store: Store, pair: StoredPair, table: ScoreTable) -> None:
+        self._store, self._pair, self._table = store, pair, table
 
     def add(self, tried: Sequence[CropResult]) -> list[CropResult]:
-        old = self._sheet
+        old = self._table
         box, picture = next((t.sample for t in tried if t.sample), None) or (
             old.sample_box,
             old.sample(),
         )
-        sheet = replace(old, rows=old.rows | {t.box: t.row for t in tried}, sample_box=box)
-        write_scores(self._store, self._pair, sheet, picture)
+        table = replace(old, rows=old.rows | {t.box: t.row for t in tried}, sample_box=box)
+        write_scores(self._store, self._pair, table, picture)
         return [t._replace(sample=None) for t in tried]
 
 
 class BenchmarkJob:
-    """Without a contestant, that of the noisy input."""
+    """Without a spec, that of the noisy input."""
 
     def __init__(
         self,
         store: Store,
         chosen: CropSet,
-        contestant: DenoiserSpec | None,
+        spec: DenoiserSpec | None,
         space: str,
-        sheets: Sheets,
+        score_tables: ScoreTables,
     ) -> None:
-        self.name, version = (contestant.name, contestant.version) if contestant else (BASELINE, "")
+        self.name, version = (spec.name, spec.version) if spec else (BASELINE, "")
         self.label = f"{self.name} on {chosen.pair.label} in {space}"
         self.crops = chosen.crops
-        self._store, self._pair, self._contestant = store, chosen.pair, contestant
-        sheet = sheets.get((chosen.pair.entry.slot, self.name, space))
-        if sheet is None or sheet.version != version:
-            sheet = ScoreTable(denoiser=self.name, version=version, applied_on=space, rows={})
-        scored = {box for box, row in sheet.rows.items() if row.fault is None}
-        self._sheet, self.missing = sheet, [crop for crop in self.crops if crop.box not in scored]
+        self._store, self._pair, self._spec = store, chosen.pair, spec
+        table = score_tables.get((chosen.pair.entry.slot, self.name, space))
+        if table is None or table.version != version:
+            table = ScoreTable(denoiser=self.name, version=version, applied_on=space, rows={})
+        scored = {box for box, row in table.rows.items() if row.fault is None}
+        self._table, self.missing = table, [crop for crop in self.crops if crop.box not in scored]
 
     def graph(self) -> Delayed:
-        parcel = self._contestant.parcel if self._contestant else None
-        common = parcel, PairReader(self._store, self._pair), self._sheet.applied_on
-        shown = self.crops[0] if self._contestant else None
+        serialized = self._spec.serialized if self._spec else None
+        common = serialized, PairReader(self._store, self._pair), self._table.applied_on
+        shown = self.crops[0] if self._spec else None
         tried = [task("denoise", score_crop, *common, crop, crop is shown) for crop in self.missing]
-        writer = ScoreWriter(self._store, self._pair, self._sheet)
+        writer = ScoreWriter(self._store, self._pair, self._table)
         return task("store_scores", ScoreWriter.add, writer, tried)
 
     def failures(self, tried: Sequence[CropResult]) -> Iterator[Failure]:
@@ -174,12 +178,14 @@ def benchmark(
         write_crops(opened, chosen)
     readers = [PairReader(opened, chosen.pair) for chosen in sets]
     warn_of_missing_colour(readers)
-    sheets = read_scores(opened, pairs)
+    score_tables = read_scores(opened, pairs)
     if force:
-        sheets = {key: s for key, s in sheets.items() if key[1] not in {c.name for c in entered}}
+        score_tables = {
+            key: s for key, s in score_tables.items() if key[1] not in {c.name for c in entered}
+        }
     rounds = [
-        BenchmarkJob(opened, chosen, contestant, space, sheets)
-        for contestant in (None, *entered)
+        BenchmarkJob(opened, chosen, spec, space, score_tables)
+        for spec in (None, *entered)
         for chosen, reader in zip(sets, readers, strict=True)
         for space in spaces
         if space != "srgb" or reader.colour
@@ -188,8 +194,8 @@ def benchmark(
         raise DndxError("No camera here has the colour data for sRGB. Choose the space raw or vst.")
     due = [round_ for round_ in rounds if round_.missing]
     outcome = run_jobs("benchmark", [Job(round_.label, round_.graph) for round_ in due])
-    for contestant in entered:
-        contestant.settle()
+    for spec in entered:
+        spec.settle()
     for kind in ("crops", "scores") if due or new else ():
         opened.tidy(kind)
     done = [(due[index], tried) for index, tried in outcome.results.items()]

@@ -96,14 +96,14 @@ class _Frame:
         stamp = stat and (stat.st_size, stat.st_mtime_ns)
         return fingerprint(self.space, stamp, self.image.boxes, self._noise, self._sigma)
 
-    def denoise(self, parcel: SerializedDenoiser, index: int) -> Array | str:
+    def denoise(self, serialized: SerializedDenoiser, index: int) -> Array | str:
         """The crop as a submission holds it, or what went wrong."""
         is_raw, cfa = self.space != "srgb", self.image.cfa
         noisy = read_window(
             self.path, "Inoisy" if is_raw else "InoisySRGB", self.image.boxes[index]
         )
         given = cfa.split(noisy) if is_raw else noisy
-        with parcel.opened() as denoiser:
+        with serialized.opened() as denoiser:
             try:
                 result = DenoiserRunner(denoiser).run(
                     self.space, given, self._noise, self._sigma[index]
@@ -114,9 +114,9 @@ class _Frame:
         return cfa.merge(result) if is_raw else result
 
 
-def _graph(contestant: DenoiserSpec, frame: _Frame, path: Path) -> Delayed:
+def _graph(spec: DenoiserSpec, frame: _Frame, path: Path) -> Delayed:
     indices = range(len(frame.image.boxes))
-    crops = [task("denoise", _Frame.denoise, frame, contestant.parcel, i) for i in indices]
+    crops = [task("denoise", _Frame.denoise, frame, spec.serialized, i) for i in indices]
     return task("write_bundle", _write, path, crops, frame.space != "srgb")
 
 

@@ -49,11 +49,9 @@ class PairReader:
 
     def pixels(self, box: Box) -> CropPixels:
         planes = in_planes(box, self.cfa.period)
-        noisy, truth, reasons = (
-            array.read(planes) for array in (self.noisy, self.truth, self.flags)
-        )
+        noisy, truth, flags = (array.read(planes) for array in (self.noisy, self.truth, self.flags))
         return CropPixels(
-            noisy, truth, reasons == 0, self.colour, partial(self.render, self.noisy, box)
+            noisy, truth, flags == 0, self.colour, partial(self.render, self.noisy, box)
         )
 
     def render(self, frame: Any, box: Box) -> Array:
@@ -67,12 +65,12 @@ class PairReader:
 
     def choose(self, options: CropOptions) -> tuple[Crop, ...]:
         whole = Box.whole(self.capture.shape)
-        reasons = np.empty(whole.shape, np.uint8)
+        flags = np.empty(whole.shape, np.uint8)
         for (strip,) in whole.tiles(256, whole.right):
-            reasons[strip.within(whole)] = np.bitwise_or.reduce(self.flags.read(strip))
+            flags[strip.within(whole)] = np.bitwise_or.reduce(self.flags.read(strip))
         # By the pixels, so that the crops stay when the file is renamed or other pairs are added.
         rng = np.random.default_rng([options.seed, int(fingerprint(self.capture.digest), 16)])
-        boxes = choose_boxes(reasons, self.cfa.period, options, rng)
+        boxes = choose_boxes(flags, self.cfa.period, options, rng)
         return tuple(self.pixels(b).measure(b, self.noise, self.noise_error) for b in boxes)
 
 
@@ -113,8 +111,8 @@ def find_crops(
     sets |= {chosen.pair.entry.slot: chosen for chosen in new}
     found = [sets[pair.entry.slot] for pair in pairs if pair.entry.slot in sets]
     for chosen in found:
-        if remark := _remark(chosen):
-            logger.warning("%s: %s", chosen.pair.label, remark)
+        if shortfall := _shortfall(chosen):
+            logger.warning("%s: %s", chosen.pair.label, shortfall)
     if poor := [s.pair.label for s in found if s.crops and s.pair.summary.verdict == "poor"]:
         logger.warning(
             "The ground truth is poor for %s, so scores there say little. `dndx info` tells why.",
@@ -135,7 +133,7 @@ def warn_of_missing_colour(readers: Sequence[PairReader]) -> None:
         )
 
 
-def _remark(chosen: CropSet) -> str:
+def _shortfall(chosen: CropSet) -> str:
     period, options = chosen.pair.noisy.colour_filter.period, chosen.options
     if not chosen.crops:
         return "no crop fits: the frame is too small, or too little of it is valid. It is left out."
@@ -169,8 +167,8 @@ def read_samples(store: Store, pair: StoredPair) -> Samples | None:
     box, noisy = sample(reader, crop, pixels, "raw", pixels.noisy)
     denoised = {
         (name, space): picture
-        for (_, name, space), sheet in read_scores(store, [pair]).items()
-        if name != BASELINE and sheet.sample_box == box and (picture := sheet.sample()) is not None
+        for (_, name, space), table in read_scores(store, [pair]).items()
+        if name != BASELINE and table.sample_box == box and (picture := table.sample()) is not None
     }
     return Samples(box, noisy, sample(reader, crop, pixels, "raw", pixels.truth)[1], denoised)
 

@@ -37,15 +37,17 @@ class DenoiserSpec:
             remember(own_modules(self._modules))
 
     @functools.cached_property
-    def parcel(self) -> Delayed:
+    def serialized(self) -> Delayed:
         """For tasks to take. On a cluster it is sent once, however many graphs use it."""
-        parcel, client = SerializedDenoiser(self.name, self._denoiser), active_client()
+        serialized, client = SerializedDenoiser(self.name, self._denoiser), active_client()
         if client is None or isinstance(self._denoiser, BuiltIn):
-            return parcel
-        parcel.pack(self._spec if isinstance(self._spec, str) else self._denoiser, self._modules)
+            return serialized
+        serialized.pack(
+            self._spec if isinstance(self._spec, str) else self._denoiser, self._modules
+        )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a model, and only this once
-            return client.persist(task("denoiser", _itself, parcel))
+            return client.persist(task("denoiser", _itself, serialized))
 
     def settle(self) -> None:
         """Call after a run: that it has loaded a model or counted its calls makes it no other."""
@@ -60,14 +62,12 @@ def denoiser_specs(specs: Specs) -> list[DenoiserSpec]:
     else:
         found = [DenoiserSpec(spec) for spec in _listed(specs)]
     by_name: dict[str, DenoiserSpec] = {}
-    for contestant in found:
-        stem, number = contestant.name, 1
-        while by_name.get(contestant.name, contestant).version != contestant.version or (
-            contestant.name == BASELINE
-        ):
+    for spec in found:
+        stem, number = spec.name, 1
+        while by_name.get(spec.name, spec).version != spec.version or (spec.name == BASELINE):
             number += 1
-            contestant.name = f"{stem} ({number})"
-        by_name[contestant.name] = contestant
+            spec.name = f"{stem} ({number})"
+        by_name[spec.name] = spec
     return list(by_name.values())
 
 
@@ -100,5 +100,5 @@ def _name(spec: Spec, denoiser: Denoiser) -> str:
     return str(getattr(denoiser, "__name__", type(denoiser).__name__))
 
 
-def _itself(parcel: SerializedDenoiser) -> SerializedDenoiser:
-    return parcel
+def _itself(serialized: SerializedDenoiser) -> SerializedDenoiser:
+    return serialized

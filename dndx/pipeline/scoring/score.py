@@ -22,9 +22,9 @@ from dndx.pipeline.scoring.benchmark import Benchmarked
 from dndx.pipeline.scoring.crops import PairReader, sample, select_pairs
 from dndx.pipeline.scoring.denoiser_specs import checked_name
 from dndx.store.crops import CropSet, ExportedImage, read_export, write_crops
-from dndx.store.openers import score_dataset
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
+from dndx.store.score_dataset import score_dataset
 from dndx.store.scores import CropScore, ScoreTable, read_scores, write_scores
 from dndx.store.store import Location, Store
 
@@ -62,61 +62,65 @@ def score_bundle(
     jobs = [
         Job(
             str(folder / file_name(number)),
-            partial(task, "score", _mark, folder, number, boxes, reader),
+            partial(task, "score", _score_image, folder, number, boxes, reader),
         )
         for number, (boxes, reader, _) in enumerate(images, 1)
     ]
     outcome = run_jobs("score", jobs)
-    tracks = [marked.is_raw for marked in outcome.results.values()]
+    tracks = [scored.is_raw for scored in outcome.results.values()]
     is_raw = tracks.count(True) >= tracks.count(False)
-    marks, failures = {}, outcome.failures
-    for index, marked in outcome.results.items():
+    images_scored, failures = {}, outcome.failures
+    for index, scored in outcome.results.items():
         if not is_raw and not images[index][2]:  # without colour data it has no sRGB to submit
             continue
-        if marked.is_raw not in (is_raw, None):
+        if scored.is_raw not in (is_raw, None):
             reason = (
-                f"israw is {marked.is_raw}, unlike in the other files. Bundle each track alone."
+                f"israw is {scored.is_raw}, unlike in the other files. Bundle each track alone."
             )
-            marked.failures.append(Failure(jobs[index].name, reason))
-            marked.rows, marked.sample = dict.fromkeys(marked.rows, CropScore(fault=reason)), None
-        marks[index] = marked
-        failures += marked.failures
+            scored.failures.append(Failure(jobs[index].name, reason))
+            scored.rows, scored.sample = dict.fromkeys(scored.rows, CropScore(fault=reason)), None
+        images_scored[index] = scored
+        failures += scored.failures
     for path in sorted(folder.glob("[0-9][0-9][0-9][0-9].mat")):
         if not 1 <= int(path.stem) <= len(images):
             reason = f"there are only {len(images)} images. Remove it, or check the DND folder."
             failures.append(Failure(str(path), reason))
     # The format knows only the track; `dndx bundle` leaves a note of the transform.
-    return ("vst" if ledger.get("space") == "vst" else "raw") if is_raw else "srgb", marks, failures
+    return (
+        ("vst" if ledger.get("space") == "vst" else "raw") if is_raw else "srgb",
+        images_scored,
+        failures,
+    )
 
 
-def _mark(
+def _score_image(
     folder: Path, number: int, boxes: tuple[Box, ...], reader: PairReader | None
 ) -> ScoredImage:
     path, submitted = folder / file_name(number), read_submission(folder, number, boxes)
-    marked = ScoredImage(
+    scored = ScoredImage(
         submitted.is_raw, [Failure(str(path), fault) for fault in submitted.faults]
     )
     for index, fault in enumerate(submitted.crops, 1):
         if isinstance(fault, str):
-            marked.failures.append(Failure(f"{path}, crop {index}", fault))
+            scored.failures.append(Failure(f"{path}, crop {index}", fault))
     if reader is None:
-        return marked
+        return scored
     space, estimates = "srgb" if submitted.is_raw is False else "raw", submitted.crops
     if not estimates or (space == "srgb" and reader.colour is None):
         estimates = ["not in the bundle"] * len(boxes)
     for box, estimate in zip(boxes, estimates, strict=True):
         pixels = reader.pixels(box)
         crop = pixels.measure(box, reader.noise, reader.noise_error)
-        marked.crops += (crop,)
-        marked.baseline[box] = CropScore(pixels.score("raw", pixels.noisy, crop), 0.0)
+        scored.crops += (crop,)
+        scored.baseline[box] = CropScore(pixels.score("raw", pixels.noisy, crop), 0.0)
         if isinstance(estimate, str):
-            marked.rows[box] = CropScore(fault=estimate)
+            scored.rows[box] = CropScore(fault=estimate)
             continue
         values = reader.cfa.split(estimate) if space == "raw" else estimate
-        marked.rows[box] = CropScore(pixels.score(space, values, crop))
+        scored.rows[box] = CropScore(pixels.score(space, values, crop))
         if box == boxes[0]:
-            marked.sample = sample(reader, box, pixels, space, values)
-    return marked
+            scored.sample = sample(reader, box, pixels, space, values)
+    return scored
 
 
 def score(
@@ -147,30 +151,32 @@ def score(
     pairs = _pairs(opened, exported)
     readers = [PairReader(opened, pair) for pair in pairs]
     images = [(e.boxes, r, bool(r.colour)) for e, r in zip(exported, readers, strict=True)]
-    space, marks, failures = score_bundle(source, images)
-    sets = [CropSet(pairs[index], options, marked.crops) for index, marked in marks.items()]
-    sheets: dict[tuple[str, str, str], ScoreTable] = {}
+    space, images_scored, failures = score_bundle(source, images)
+    sets = [CropSet(pairs[index], options, scored.crops) for index, scored in images_scored.items()]
+    score_tables: dict[tuple[str, str, str], ScoreTable] = {}
     stored = read_scores(opened, pairs) if name else {}
-    for chosen, (index, marked) in zip(sets, marks.items(), strict=True):
-        _warn_if_suspect(source / file_name(index + 1), marked)
-        slot, (box, picture) = chosen.pair.entry.slot, marked.sample or (None, None)
+    for chosen, (index, scored) in zip(sets, images_scored.items(), strict=True):
+        _warn_if_suspect(source / file_name(index + 1), scored)
+        slot, (box, picture) = chosen.pair.entry.slot, scored.sample or (None, None)
         own = ScoreTable(
-            denoiser=label, version=_VERSION, applied_on=space, rows=marked.rows, sample_box=box
+            denoiser=label, version=_VERSION, applied_on=space, rows=scored.rows, sample_box=box
         )
         before = stored.get((slot, BASELINE, space))
-        rows = _baseline(marked, space) | (before.rows if before else {})
+        rows = _baseline(scored, space) | (before.rows if before else {})
         baseline = ScoreTable(denoiser=BASELINE, version="", applied_on=space, rows=rows)
-        sheets |= {(slot, sheet.denoiser, space): sheet for sheet in (own, baseline)}
+        score_tables |= {(slot, table.denoiser, space): table for table in (own, baseline)}
         if name:
             write_crops(opened, chosen)
             write_scores(opened, chosen.pair, own, picture)
             write_scores(opened, chosen.pair, baseline, None)
     for kind in ("crops", "scores") if name else ():
         opened.tidy(kind)
-    scores = score_dataset(sets, read_scores(opened, pairs) if name else sheets)
+    scores = score_dataset(sets, read_scores(opened, pairs) if name else score_tables)
     write_tables(scores, paths)
-    scored = sum(row.fault is None for marked in marks.values() for row in marked.rows.values())
-    return Benchmarked(scores, scored, 0, failures)
+    computed = sum(
+        row.fault is None for scored in images_scored.values() for row in scored.rows.values()
+    )
+    return Benchmarked(scores, computed, 0, failures)
 
 
 def _bundle_folder(bundle: str | os.PathLike[str]) -> Path:
@@ -218,18 +224,18 @@ def _pairs(store: Store, exported: Sequence[ExportedImage]) -> list[StoredPair]:
     return pairs
 
 
-def _baseline(marked: ScoredImage, space: str) -> dict[Box, CropScore]:
+def _baseline(scored: ScoredImage, space: str) -> dict[Box, CropScore]:
     if space != "srgb":
-        return marked.baseline
+        return scored.baseline
     return {
-        box: replace(row, scores=(Score(), row.scores[1])) for box, row in marked.baseline.items()
+        box: replace(row, scores=(Score(), row.scores[1])) for box, row in scored.baseline.items()
     }
 
 
-def _warn_if_suspect(path: Path, marked: ScoredImage) -> None:
-    on = 0 if marked.is_raw else 1
+def _warn_if_suspect(path: Path, scored: ScoredImage) -> None:
+    on = 0 if scored.is_raw else 1
     losses = [
-        marked.baseline[b].scores[on].psnr - r.scores[on].psnr for b, r in marked.rows.items()
+        scored.baseline[b].scores[on].psnr - r.scores[on].psnr for b, r in scored.rows.items()
     ]
     if suspects := [str(number) for number, loss in enumerate(losses, 1) if loss > _SUSPECT]:
         logger.warning(

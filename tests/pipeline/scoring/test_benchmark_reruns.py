@@ -115,11 +115,11 @@ def test_names_forgetting_and_filters(store):
 def test_plain_xarray_reads_the_stored_scores(store):
     scores = dndx.benchmark(store, {"a/b": blur}, scene="yard", **SMALL).scores
     tree = xr.open_datatree(store, engine="zarr")
-    (sheet,) = (node for node in tree["scores"].children.values() if node["denoiser"] == "a/b")
-    assert np.array_equal(sheet["psnr"], scores.psnr.sel(denoiser="a/b", applied_on="raw"))
-    assert np.array_equal(sheet["top"], scores.top)
-    assert sheet["scene"] == "yard"
-    assert sheet.attrs["record"]["convention"] == scores.attrs
+    (table,) = (node for node in tree["scores"].children.values() if node["denoiser"] == "a/b")
+    assert np.array_equal(table["psnr"], scores.psnr.sel(denoiser="a/b", applied_on="raw"))
+    assert np.array_equal(table["top"], scores.top)
+    assert table["scene"] == "yard"
+    assert table.attrs["record"]["convention"] == scores.attrs
 
 
 OWN = """

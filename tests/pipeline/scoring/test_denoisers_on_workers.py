@@ -81,11 +81,11 @@ def test_source_files_travel_to_a_worker_that_cannot_see_them(folder, client):
     }
     for name, text in files.items():
         (folder / "lab_package" / f"{name}.py").write_text(text)
-    packed = DenoiserSpec("lab_package.method:f").parcel
+    packed = DenoiserSpec("lab_package.method:f").serialized
     (folder / "lab_package").rename(folder / "hidden")
 
-    def use(parcel: SerializedDenoiser):
-        with parcel.opened() as denoiser:
+    def use(serialized: SerializedDenoiser):
+        with serialized.opened() as denoiser:
             return denoiser(np.ones(1), {})
 
     assert client.submit(use, client.compute(packed)).result() == 3
