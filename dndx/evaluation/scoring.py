@@ -1,4 +1,4 @@
-"""Scores of one crop. `CONVENTION` says how, and is stored with them."""
+"""PSNR and SSIM of a denoiser's result on one crop, in raw and in sRGB."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,25 +8,14 @@ import numpy as np
 from scipy import ndimage
 
 from dndx.evaluation import correction
-from dndx.evaluation.crops import Crop
+from dndx.evaluation.conventions import DND, Convention
+from dndx.evaluation.crops import Crop, on_sensor
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
-from dndx.kernels.psnr import decibels, known_mean, squared_error
+from dndx.kernels.psnr import decibels, known_sums, mean_of_sums, squared_error
 from dndx.kernels.srgb import Colour, reach
 from dndx.kernels.ssim import ssim_map
 
-CONVENTION = {
-    "revision": 1,  # raised when the same result would score otherwise; old scores are then redone
-    "range": "input, result and truth are clipped to [0, 1]; the peak is 1; nothing is rounded",
-    "averaging": "per channel on valid pixels, then the mean over channels, then over crops",
-    "psnr": "-10 log10(MSE), at most 144.5 dB, which is the resolution of float32",
-    "ssim": "Gaussian window of 11 x 11 and sigma 1.5 on valid pixels, K1 0.01, K2 0.03, "
-    "population covariance, no border of 5 pixels",
-    "psnr_corrected": correction.DEFINITION,
-    "srgb": "white balance, clip, linear demosaicing, colour matrix, clip, power 1/2.2; scored "
-    "where every raw pixel that takes part is valid and inside the crop",
-    "vst": "generalised Anscombe, scaled to [0, 1]; closed-form unbiased inverse",
-}
 METRICS = ("psnr", "ssim", "psnr_corrected")
 
 _LEAST_ERROR = 2.0**-48  # the square of float32's resolution near 1
@@ -39,7 +28,11 @@ class Score(NamedTuple):
 
 
 class CropPixels:
-    """A crop's noisy planes and truth (channel, y, x), clipped to [0, 1]."""
+    """A crop's noisy planes and truth (channel, y, x), clipped to [0, 1].
+
+    An estimate is what a denoiser made of `input(space)`: such planes, or for the space "srgb" a
+    picture (y, x, 3). It is scored through sums, so that the tiles of a whole frame add up.
+    """
 
     def __init__(
         self,
@@ -48,41 +41,70 @@ class CropPixels:
         valid: Array,
         colour: Colour | None,
         render_noisy: Callable[[], Array],
+        convention: Convention = DND,
     ) -> None:
         """`render_noisy` gives the crop as it is in the rendering of the whole noisy frame."""
         self.noisy, self.truth = (np.nan_to_num(p).clip(0, 1) for p in (noisy, truth))
-        self._valid = valid & ~np.isnan(noisy + truth)
-        self.colour, self._render_noisy = colour, render_noisy
+        self.valid = valid & ~np.isnan(noisy + truth)
+        self.colour, self._render_noisy, self._convention = colour, render_noisy, convention
+        keeps_dark = convention.keep_below_black
+        self._raw_input = np.minimum(np.nan_to_num(noisy), 1) if keeps_dark else self.noisy
 
     def input(self, space: str) -> Array:
-        return self._render_noisy() if space == "srgb" else self.noisy
+        return self._render_noisy() if space == "srgb" else self._raw_input
+
+    def sigma(self, space: str) -> Array:
+        """The deviation of input minus truth: by channel, or for "srgb" one number."""
+        if space != "srgb":
+            return np.array([_deviation(plane) for plane in self._raw_input - self._masked_truth])
+        return np.array(_deviation(self._srgb(self.noisy) - self._truth_srgb))
 
     def measure(self, box: Box, noise: Array, noise_error: Array) -> Crop:
         """Both are (channel, 2): β of the noisy frame, and of the noise left in the truth."""
         sigma_srgb, error_srgb = np.nan, np.full(3, np.nan)
         if self.colour:
-            sigma_srgb = _deviation(self._srgb(self.noisy) - self._truth_srgb)
+            sigma_srgb = float(self.sigma("srgb"))
             error_srgb = correction.truth_error_srgb(
-                self.truth, self._valid, noise_error, self._srgb, self._truth_srgb
+                self.truth, self.valid, noise_error, self._srgb, self._truth_srgb
             )
+        error = correction.truth_error(self.truth, self.noisy, self.valid, noise, noise_error)
         return Crop(
             box=box,
-            sigma=np.array([_deviation(plane) for plane in self.noisy - self._masked_truth]),
+            sigma=self.sigma("raw"),
             sigma_srgb=sigma_srgb,
-            truth_error=correction.truth_error(
-                self.truth, self.noisy, self._valid, noise, noise_error
-            ),
+            truth_error=error,
             truth_error_srgb=error_srgb,
         )
 
     def score(self, space: str, estimate: Array, crop: Crop) -> tuple[Score, Score]:
-        """In raw and in sRGB, of what `DenoiserRunner.run` gave in this space."""
-        estimate = estimate.clip(0, 1)
-        raw = Score() if space == "srgb" else _score(estimate, self._masked_truth, crop.truth_error)
-        if self.colour is None:
-            return raw, Score()
-        picture = np.moveaxis(estimate, 2, 0) if space == "srgb" else self._srgb(estimate)
-        return raw, _score(picture, self._truth_srgb, crop.truth_error_srgb)
+        """Evaluated on raw, and on sRGB."""
+        fits = self._convention.fits_brightness
+        gain = brightness_gain(self.brightness_sums(space, estimate)) if fits else 1.0
+        return scores_of(self.error_sums(space, estimate, gain), crop, self._convention)
+
+    def brightness_sums(self, space: str, estimate: Array) -> Array:
+        """Σ p·g and Σ p², of the clipped estimate p, where the truth g is valid and below 1."""
+        truth = np.moveaxis(self._truth_srgb, 0, 2) if space == "srgb" else self._masked_truth
+        counted = truth < 1
+        p = estimate.clip(0, 1)[counted].astype(float)
+        return np.array([np.sum(p * truth[counted]), np.sum(p * p)])
+
+    def error_sums(
+        self, space: str, estimate: Array, gain: float, core: Box | None = None
+    ) -> dict[str, Array]:
+        """`known_sums` of the squared error and of SSIM, by the space that they are taken in.
+
+        Only `core` counts, which is in plane pixels from this crop's corner.
+        """
+        estimate = (estimate.clip(0, 1) * np.float32(gain)).clip(0, 1)
+        sums = {}
+        if space != "srgb":
+            sums["raw"] = _sums(estimate, self._masked_truth, core)
+        if self.colour:
+            picture = np.moveaxis(estimate, 2, 0) if space == "srgb" else self._srgb(estimate)
+            core = core and on_sensor(core, self.colour.cfa.period)
+            sums["srgb"] = _sums(picture, self._truth_srgb, core)
+        return sums
 
     def _srgb(self, planes: Array) -> Array:
         assert self.colour
@@ -90,24 +112,46 @@ class CropPixels:
 
     @cached_property
     def _masked_truth(self) -> Array:
-        return np.where(self._valid, self.truth, np.float32(np.nan))
+        return np.where(self.valid, self.truth, np.float32(np.nan))
 
     @cached_property
     def _truth_srgb(self) -> Array:
         """NaN wherever demosaicing draws on an invalid pixel, or on one beyond the crop."""
         assert self.colour
         cfa = self.colour.cfa
-        valid = ndimage.minimum_filter(cfa.merge(self._valid), 2 * reach(cfa) + 1, mode="constant")
+        valid = ndimage.minimum_filter(cfa.merge(self.valid), 2 * reach(cfa) + 1, mode="constant")
         return np.where(valid, self._srgb(self.truth), np.float32(np.nan))
 
 
-def _score(estimate: Array, truth: Array, truth_error: Array) -> Score:
-    error = np.maximum(known_mean(squared_error(estimate, truth)), _LEAST_ERROR)
-    return Score(
-        float(np.mean(decibels(error))),
-        float(np.mean(known_mean(ssim_map(estimate, truth)))),
-        correction.corrected_psnr(error, truth_error),
-    )
+def brightness_gain(sums: Array) -> float:
+    """ELD's factor for a result, from `CropPixels.brightness_sums`."""
+    return float(sums[0] / sums[1]) if sums[1] > 0 else 1.0
+
+
+def scores_of(sums: dict[str, Array], crop: Crop, convention: Convention) -> tuple[Score, Score]:
+    """Evaluated on raw and on sRGB, from `CropPixels.error_sums`."""
+
+    def score(evaluated_on: str, truth_error: Array) -> Score:
+        if evaluated_on not in sums:
+            return Score()
+        squares, similarities = sums[evaluated_on]
+        if convention.pools_channels:
+            squares = squares.sum(axis=1, keepdims=True)
+            truth_error = truth_error.mean(keepdims=True)
+        error = np.maximum(mean_of_sums(squares), _LEAST_ERROR)
+        return Score(
+            float(np.mean(decibels(error))),
+            float(np.mean(mean_of_sums(similarities))),
+            correction.corrected_psnr(error, truth_error),
+        )
+
+    return score("raw", crop.truth_error), score("srgb", crop.truth_error_srgb)
+
+
+def _sums(estimate: Array, truth: Array, core: Box | None) -> Array:
+    whole = Box.whole(truth.shape)
+    maps = squared_error(estimate, truth), ssim_map(estimate, truth)
+    return np.stack([known_sums(values[(core or whole).within(whole)]) for values in maps])
 
 
 def _deviation(values: Array) -> float:

@@ -9,8 +9,9 @@ import xarray as xr
 from dndx import schema
 from dndx.denoisers.registry import BUILT_IN
 from dndx.errors import DndxError
+from dndx.evaluation.conventions import DND
 from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, SPACES
-from dndx.evaluation.scoring import CONVENTION, METRICS
+from dndx.evaluation.scoring import METRICS
 from dndx.store.crops import CropSet, box_coordinates, read_crops
 from dndx.store.labels import indexed, select
 from dndx.store.openers import pair_labels
@@ -82,7 +83,7 @@ def score_dataset(sets: Sequence[CropSet], score_tables: ScoreTables) -> xr.Data
         name: (_DIMS, array, schema.attributes(name))
         for name, array in zip((*METRICS, "seconds"), values, strict=True)
     }
-    return indexed(xr.Dataset(variables, coordinates, dict(CONVENTION)), _LABELS)
+    return indexed(xr.Dataset(variables, coordinates, DND.describe()), _LABELS)
 
 
 def _read(store: Store) -> tuple[list[CropSet], ScoreTables]:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from dndx.errors import DndxError
+from dndx.evaluation.conventions import DND, REVISION
 from dndx.evaluation.protocol import EVALUATED_ON
-from dndx.evaluation.scoring import CONVENTION, METRICS, Score
+from dndx.evaluation.scoring import METRICS, Score
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.store.captures import labels
@@ -49,7 +50,7 @@ def write_scores(store: Store, pair: StoredPair, table: ScoreTable, sample: Arra
         "pair": pair.entry.key,
         "pair_slot": pair.entry.slot,
         **{name: getattr(table, name) for name in ("denoiser", "version", "applied_on")},
-        "convention": CONVENTION,
+        "convention": DND.describe(),
         "sample_box": table.sample_box,
         "crops": [_row_record(box, row) for box, row in table.rows.items()],
     }
@@ -87,7 +88,7 @@ def read_scores(store: Store, pairs: list[StoredPair]) -> dict[tuple[str, str, s
         (record["pair_slot"], record["denoiser"], record["applied_on"]): _table(entry)
         for entry in entries
         if keys.get((record := entry.record)["pair_slot"]) == record["pair"]
-        and record["convention"]["revision"] == CONVENTION["revision"]
+        and record["convention"]["revision"] == REVISION
         and record["version"] == latest[record["denoiser"]]
     }
 
