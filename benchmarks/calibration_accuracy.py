@@ -15,7 +15,7 @@ import numpy as np
 import skimage.data
 
 from dndx.calibration.measurement import measurement_graph
-from dndx.calibration.pooling import IsoMeasurements, pool
+from dndx.calibration.pooling import FrameMeasurement, pool
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.reductions import FramePair
 from dndx.kernels.calibration.fit import relative_sigma_error
@@ -74,7 +74,7 @@ def set_up(name, sensor):
     return SimulatedCamera(scene, SHAPE, sensor, np.random.default_rng(list(name.encode())))
 
 
-def calibrate(case, tripod, rng):
+def calibrate(case, camera, rng):
     """The result for each ISO of one new shot."""
     changes = Changes(
         gain=rng.normal(1, 0.03),
@@ -83,18 +83,18 @@ def calibrate(case, tripod, rng):
         lighting=0.005,
     )
     isos = [iso for iso in (case.reference_iso, case.iso) if iso]
-    frames = [tripod.reference(true_noise(iso), changes) for iso in isos[:-1]]
-    frames.append(tripod.record(tripod.latent(changes), true_noise(case.iso)))
-    cfa = tripod.sensor.colour_filter
-    clip = np.tile(np.float32(tripod.sensor.clip), (len(cfa.sites), 1))
+    frames = [camera.reference(true_noise(iso), changes) for iso in isos[:-1]]
+    frames.append(camera.record(camera.latent(changes), true_noise(case.iso)))
+    cfa = camera.sensor.colour_filter
+    clip = np.tile(np.float32(camera.sensor.clip), (len(cfa.sites), 1))
     pair = FramePair(ArrayFrame(frames[0]), ArrayFrame(frames[-1]), cfa, clip, clip)
     if len(frames) == 1:
-        surveys = measurement_graph(pair, lone=True)
+        graph = measurement_graph(pair, lone=True)
     else:
-        surveys = measurement_graph(align_coarsely(pair), iso_ratio=isos[1] / isos[0])
-    seen = enumerate(zip(isos, surveys.compute(), strict=True))
-    evidence = [IsoMeasurements(str(i), iso, "pairs", survey) for i, (iso, survey) in seen]
-    return pool(evidence, channel_groups(cfa.colours))
+        graph = measurement_graph(align_coarsely(pair), iso_ratio=isos[1] / isos[0])
+    seen = enumerate(zip(isos, graph.compute(), strict=True))
+    measured = [FrameMeasurement(str(i), iso, "pairs", found) for i, (iso, found) in seen]
+    return pool(measured, channel_groups(cfa.colours))
 
 
 def judge(results, iso):
@@ -118,8 +118,8 @@ def main():
             continue
         rng, results = np.random.default_rng(seed), []
         for trial in range(options.trials):
-            tripod = set_up(case.scenes[trial % len(case.scenes)], Sensor(**case.sensor))
-            results.append(calibrate(case, tripod, rng))
+            camera = set_up(case.scenes[trial % len(case.scenes)], Sensor(**case.sensor))
+            results.append(calibrate(case, camera, rng))
         has_own = case.reference_iso not in (None, case.iso)
         reference = judge(results, case.reference_iso) if has_own else " | | "
         foi = np.nanmean([r[case.iso].findings["phi"] for r in results])

@@ -132,7 +132,7 @@ def _read(path: Path) -> Camera:
     except (OSError, UnicodeError, yaml.YAMLError) as error:
         problem = " ".join(str(error).split())
     raise DndxError(
-        f"{path} is no valid camera file ({problem}). Mend it, or write one with "
+        f"{path} is no valid camera file ({problem}). Correct it, or write one with "
         "`dndx calibrate --export`."
     )
 

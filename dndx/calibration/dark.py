@@ -15,7 +15,7 @@ from dndx.kernels.geometry import Box
 SHADING_BLOCK = 16  # plane pixels
 # A hot pixel lies this many times as far above the median as the brightest 1% do, and visibly so.
 _HOT, _LEAST_HOT = 4, 0.002
-_DOUBT = 0.02  # dark current and temperature differ from those of the pictures
+_SYSTEMATIC_ERROR = 0.02  # dark current and temperature differ from those of the pictures
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,8 @@ def dark_graph(frames: Sequence[Frame], strip_rows: int) -> Delayed:
 def dark_measurement(dark: DarkSummary, groups: Array, clip: Array) -> NoiseMeasurement:
     """The darkest point of each channel's noise curve."""
     freedom = dark.rows.shape[1] * dark.columns.shape[1]
-    error, doubt = np.full((len(groups), 2), [np.sqrt(2 / freedom), _DOUBT]).T
-    curve = Curve(groups, dark.offset, dark.temporal_sigma**2, error, doubt, *clip.T)
+    error, systematic = np.full((len(groups), 2), [np.sqrt(2 / freedom), _SYSTEMATIC_ERROR]).T
+    curve = Curve(groups, dark.offset, dark.temporal_sigma**2, error, systematic, *clip.T)
     none = curve.where(np.zeros(len(curve), bool))
     return NoiseMeasurement(curve.where(curve.variance > 0), none, np.empty((0, 2)))
 

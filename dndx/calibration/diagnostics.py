@@ -1,4 +1,4 @@
-"""A calibration's findings in words: what is wrong, and what to shoot to mend it."""
+"""A calibration's findings in words: what is wrong, and what to shoot to put it right."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +11,7 @@ from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
 
 _UNCERTAIN = 0.08  # standard error of σ
-_CROOKED = 0.2  # scatter of the variances about their line
+_LARGEST_MISFIT = 0.2  # scatter of the variances about their line
 
 
 def calibration_warnings(result: IsoResult, count: float | None) -> list[str]:
@@ -28,20 +28,20 @@ def calibration_warnings(result: IsoResult, count: float | None) -> list[str]:
     def amount(intensity: float) -> str:
         return f"{intensity / count:.3g} counts" if count else f"{intensity:.2g}"
 
-    said = list(_coverage(result))
+    warnings = list(_coverage(result))
     if found["departs_from_iso"] and abs(np.log(max(found["iso_ratio"], 1e-9))) > 0.2:
-        said.append(
+        warnings.append(
             f"shot noise is {found['iso_ratio']:.2f} times what the other ISOs predict. Either "
             "the marked ISO is not the sensor's gain, or a frame is mislabelled."
         )
     if abs(found["correlation"]) > CORRELATED:
-        said.append(
+        warnings.append(
             f"the noise of neighbouring pixels is correlated ({found['correlation']:.2f}), so the "
             "camera filters its raw data. Switch its noise reduction off, or avoid this ISO."
         )
     if found["row_sigma"] ** 2 > 0.05 * beta2:
         pixel = np.sqrt(max(beta2 - found["row_sigma"] ** 2, 0))
-        said.append(
+        warnings.append(
             f"rows share an offset with a sigma of {amount(found['row_sigma'])}, over read noise "
             f"of {amount(pixel)} a pixel. beta2 holds both; denoisers will see stripes."
         )
@@ -49,14 +49,14 @@ def calibration_warnings(result: IsoResult, count: float | None) -> list[str]:
     if not abs(offset) > found["least_black_offset"]:
         offset = found["least_black_offset"]
     if abs(offset) * beta1 > beta2 and abs(offset) > max(0.002, 2 * (count or 0)):
-        said.append(
+        warnings.append(
             f"black seems to lie about {amount(abs(offset))} {'above' if offset > 0 else 'below'} "
             "the stated level, which falsifies beta2. Check it with a dark frame, and state "
             "black_level in a catalog."
         )
     if count and len(found["steps"]):
-        said += _quantisation(found["steps"], count, beta1, beta2)
-    return said
+        warnings += _quantisation(found["steps"], count, beta1, beta2)
+    return warnings
 
 
 def dark_warnings(dark: dict[str, Any], count: float | None) -> list[str]:
@@ -64,20 +64,20 @@ def dark_warnings(dark: dict[str, Any], count: float | None) -> list[str]:
     unit, name = (count, " counts") if count else (1, "")
     offset = max(dark["offset"], key=abs)
     temporal, fixed = np.mean(dark["temporal_sigma"]), np.mean(dark["fixed_sigma"])
-    said = []
+    warnings = []
     if abs(offset) > max(0.5 * np.nan_to_num(temporal), 2 * (count or 5e-4)):
-        said.append(
+        warnings.append(
             f"dark frames lie {offset / unit:+.3g}{name} from the stated black level. State "
             "black_level in a catalog; until then beta2 is off."
         )
     if fixed > 0.5 * temporal:
-        said.append(
+        warnings.append(
             f"dark frames have a fixed pattern with a sigma of {fixed / unit:.3g}{name}, beside "
             f"temporal noise of {temporal / unit:.3g}{name}. It does not average out."
         )
     if dark["hot_pixels"]:
-        said.append(f"dark frames have {dark['hot_pixels']} hot pixels.")
-    return said
+        warnings.append(f"dark frames have {dark['hot_pixels']} hot pixels.")
+    return warnings
 
 
 def digital_gain(steps: Any, count: float) -> float:
@@ -90,7 +90,7 @@ def _coverage(result: IsoResult) -> Iterator[str]:
     covered = result.findings["range"]
     (beta1, beta2), (error1, _) = result.beta.mean(axis=0), result.stderr.mean(axis=0)
     error = error1 / (beta1 + 2 * beta2) / 2
-    if result.findings["misfit"] > _CROOKED:
+    if result.findings["misfit"] > _LARGEST_MISFIT:
         yield (
             f"the measured variances stray from a straight line by {result.findings['misfit']:.0%}"
             ": the sensor is not linear, or the frames differ in their true gain or are full of "

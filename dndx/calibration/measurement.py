@@ -25,9 +25,11 @@ from dndx.kernels.calibration.variance_curve import noise_curve
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Window
 
-CORRELATED = 0.15
+CORRELATED = 0.15  # of neighbouring pixels; texture and crosstalk stay below it
 # The cross-check and the histogram need fewer pixels than the calibration.
 _SIDE_SAMPLE = 600_000
+# What stores call the fields of a curve.
+_CURVE_KEYS = ("group", "level", "variance", "error", "doubt", "low", "high")
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class NoiseMeasurement:
 
 @dataclass(frozen=True)
 class _Sample:
-    cells: PatchSpectra
+    patches: PatchSpectra
     wavelets: list[Array]
     values: list[Array]
     clips: Array  # (frame, channel, 2)
@@ -77,8 +79,8 @@ def measurement_graph(
     """
     pixels = pair.noisy.shape[0] * sum(np.prod(box.shape) for box in pair.boxes())
     share, side = min(_SIDE_SAMPLE / max(pixels, 1), 1), patch_side(pair.noisy.shape)
-    samples = pair.reduce(_sample, side, share, lone, clip_is_guess, stage="noise_cells")
-    return task("noise_survey", _survey, samples, channel_groups(pair.cfa.colours), iso_ratio)
+    samples = pair.reduce(_sample, side, share, lone, clip_is_guess, stage="noise_patches")
+    return task("noise_measure", _measure, samples, channel_groups(pair.cfa.colours), iso_ratio)
 
 
 def _sample(window: Window, side: int, share: float, lone: bool, is_guess: bool) -> list[_Sample]:
@@ -88,36 +90,38 @@ def _sample(window: Window, side: int, share: float, lone: bool, is_guess: bool)
         clip[(frame < clip[:, :1, None]).any(axis=(1, 2)), 0] = -np.inf
         clip[(frame > clip[:, 1:, None]).any(axis=(1, 2)), 1] = np.inf
     strips = [frame[:, : max(int(share * frame.shape[1]), 24)] for frame in frames]
-    cells = patch_spectra(frames, list(clips[..., 1]), side, window.box.top)
+    patches = patch_spectra(frames, list(clips[..., 1]), side, window.box.top)
     values = [strip[len(strip) // 2].flatten() for strip in strips]
-    return [_Sample(cells, [wavelet_samples(strip) for strip in strips], values, clips)]
+    return [_Sample(patches, [wavelet_samples(strip) for strip in strips], values, clips)]
 
 
-def _survey(
+def _measure(
     samples: list[_Sample], groups: Array, iso_ratio: float | None
 ) -> list[NoiseMeasurement]:
     seen = np.array([sample.clips for sample in samples])
     clips = np.stack([seen[..., 0].min(axis=0), seen[..., 1].max(axis=0)], axis=-1)
-    cells = PatchSpectra.join([sample.cells for sample in samples])
-    flat = patch_weights(cells, groups)
+    patches = PatchSpectra.join([sample.patches for sample in samples])
+    flat = patch_weights(patches, groups)
     frames = []
     for f, clip in enumerate(clips):
         foi = foi_curve(np.concatenate([s.wavelets[f] for s in samples], axis=-1), groups, clip)
         steps = quantisation_steps(np.concatenate([s.values[f] for s in samples]))
-        # Foi's curve stands in, with every doubt, where the cells give none.
-        frames.append(NoiseMeasurement(replace(foi, doubt=foi.doubt + 1), foi, steps))
+        # Foi's curve stands in, with an error of 100%, where the patches give none.
+        frames.append(
+            NoiseMeasurement(replace(foi, systematic_error=foi.systematic_error + 1), foi, steps)
+        )
     if flat is None:
         return frames
     share = flat.gain / iso_ratio if iso_ratio else None
-    flaws = _flaws(cells, flat, share, same_iso=iso_ratio == 1)
+    departures = _departures(patches, flat, share, same_iso=iso_ratio == 1)
     for f, clip in enumerate(clips):
         if not flat.weight[f].any():
             continue
-        # Between ISOs, the flaws of the difference are those of the much noisier frame.
-        own = flaws if iso_ratio == 1 or f == len(clips) - 1 else {}
+        # Between ISOs, the departures of the difference are those of the much noisier frame.
+        own = departures if iso_ratio == 1 or f == len(clips) - 1 else {}
         is_correlated = abs(own.get("correlation", 0)) > CORRELATED
         curve = noise_curve(
-            cells, flat, f, clip, reference_share=share, is_correlated=is_correlated
+            patches, flat, f, clip, reference_share=share, is_correlated=is_correlated
         )
         if not is_correlated:  # the bands that measure are blind to rows
             curve = replace(curve, variance=curve.variance + own.get("row_variance", 0))
@@ -125,27 +129,28 @@ def _survey(
     return frames
 
 
-def _flaws(
-    cells: PatchSpectra, flat: PatchWeights, share: float | None, *, same_iso: bool
+def _departures(
+    patches: PatchSpectra, flat: PatchWeights, share: float | None, *, same_iso: bool
 ) -> dict[str, Any]:
-    flaws = {"row_variance": row_variance(cells, flat)}
-    if len(cells.mean) == 2:
-        flaws["correlation"] = neighbour_correlation(cells, flat, share or 1)
+    departures = {"row_variance": row_variance(patches, flat)}
+    if len(patches.mean) == 2:
+        departures["correlation"] = neighbour_correlation(patches, flat, share or 1)
     if same_iso:
-        flaws["row_variance"] /= 1 + flat.gain**2
+        departures["row_variance"] /= 1 + flat.gain**2
         if abs(1 - flat.gain) > 0.3:
-            flaws["black_offset"] = flat.offset / (1 - flat.gain)
-    return flaws
+            departures["black_offset"] = flat.offset / (1 - flat.gain)
+    return departures
 
 
 def _record(curve: Curve) -> dict[str, list[float]]:
     """Six digits, since a store has thousands of these."""
-    return {name: [float(f"{v:.6g}") for v in values] for name, values in vars(curve).items()}
+    fields = zip(_CURVE_KEYS, vars(curve).values(), strict=True)
+    return {key: [float(f"{v:.6g}") for v in values] for key, values in fields}
 
 
 def _curve(record: dict[str, Any]) -> Curve:
-    fields = {name: np.array(values, float) for name, values in record.items()}
+    fields = {name: np.array(record[name], float) for name in _CURVE_KEYS}
     # JSON has no infinity.
     fields["low"][np.isnan(fields["low"])] = -np.inf
     fields["high"][np.isnan(fields["high"])] = np.inf
-    return Curve(**fields | {"group": fields["group"].astype(int)})
+    return Curve(*(fields | {"group": fields["group"].astype(int)}).values())

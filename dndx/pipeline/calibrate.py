@@ -26,15 +26,112 @@ from dndx.writing import plain_name
 
 logger = logging.getLogger(__name__)
 
-_METHOD = 1  # raised when the same surveys would give another calibration
+_METHOD = 1  # raised when the same measurements would give another calibration
 _TYPICAL = np.array([2e-5, 1e-8])  # β of a large sensor at ISO 100
 
 CameraSource = str | Path | Camera
 
 
-def camera_noise(
+@dataclass(frozen=True)
+class CalibrationResult:
+    cameras: list[CameraNoise]
+    surveyed: int  # pairs, single frames and sets of dark frames that this call read
+    exported: list[Path]
+    failures: list[Failure]
+
+
+def calibrate(
+    store: Location,
+    *,
+    camera_files: CameraSource | Iterable[CameraSource] = (),
+    measure: bool = False,
+    isos: Iterable[int] = (),
+    export: str | Path | None = None,
+) -> CalibrationResult:
+    """Measure the noise of a store's cameras, for `open_noise`. Only new frames are read.
+
+    Parameters
+    ----------
+    store : str or path
+        The store's folder or URL.
+    camera_files : str, path or a list of them
+        Camera files, or names of shipped cameras. A camera named there takes its noise from the
+        file, now and in later calls.
+    measure : bool
+        Forget the camera files of earlier calls, and return to the store's own frames.
+    isos : list of int
+        Settings to add that were not shot. Later calls keep them.
+    export : str or path, optional
+        A YAML file to write the camera to, or a folder for several cameras.
+
+    Returns
+    -------
+    CalibrationResult
+        The `cameras`, how many inputs were `surveyed`, the files `exported`, and the `failures`.
+    """
+    opened, isos = Store.open(store), set(isos)
+    if any(iso <= 0 for iso in isos):
+        raise UsageError(f"An ISO is a positive number, and {min(isos)} is not.")
+    with opened.writing():
+        by_camera = _by_camera(opened)
+        before = read_noise(opened)
+        given = {} if measure else _remembered(before)
+        given |= _match(camera_files, by_camera)
+        inputs = calibration_inputs([c for captures in by_camera.values() for c in captures])
+        needed = [
+            v for v in inputs if v.frames[0].camera not in given or v.frames[0].role == "dark"
+        ]
+        measured = measure_noise(opened, needed)
+        cameras, failures = [], list(measured.failures)
+        for name, captures in by_camera.items():
+            old = before.get(name)
+            extra = isos.union(old.details.get("added_isos", ()) if old else ())
+            try:
+                cameras.append(_camera_noise(captures, measured, given.get(name), extra, old))
+            except DndxError as error:
+                failures.append(Failure(name, str(error)))
+            else:
+                _warn(cameras[-1])
+                write_noise(opened, cameras[-1])
+        _forget(opened, "surveys", {source.slot for source in inputs})
+        _forget(opened, "noise", set(by_camera))
+    exported = _export_cameras(cameras, by_camera, Path(export)) if export is not None else []
+    return CalibrationResult(cameras, measured.read, exported, failures)
+
+
+def _by_camera(store: Store) -> dict[str, list[Capture]]:
+    by_camera = defaultdict(list)
+    for capture in read_captures(store):
+        by_camera[capture.camera].append(capture)
+    if not by_camera:
+        raise DndxError(f"{store} has no captures to calibrate. Add some with `dndx ingest`.")
+    return dict(by_camera)
+
+
+def _remembered(stored: dict[str, CameraNoise]) -> dict[str, Camera]:
+    files = {name: noise.details.get("camera_file") for name, noise in stored.items()}
+    return {name: Camera.model_validate(file) for name, file in files.items() if file}
+
+
+def _match(
+    sources: CameraSource | Iterable[CameraSource], names: Iterable[str]
+) -> dict[str, Camera]:
+    matched: dict[str, Camera] = {}
+    for source in [sources] if isinstance(sources, str | Path | Camera) else sources:
+        camera = load_camera(source)
+        if not (found := [name for name in names if camera.answers_to(name)]):
+            where = "The camera given" if isinstance(source, Camera) else source
+            raise DndxError(
+                f"{where} describes {camera.name}, and the store holds {', '.join(names)}. If one "
+                "of these is that camera, add its name under `aliases` in the file."
+            )
+        matched |= dict.fromkeys(found, camera)
+    return matched
+
+
+def _camera_noise(
     captures: Sequence[Capture],
-    surveyed: Measured,
+    measured: Measured,
     file: Camera | None,
     added_isos: set[int],
     before: CameraNoise | None,
@@ -49,7 +146,7 @@ def camera_noise(
     isos = sorted({c.iso for c in captures} | added_isos)
     counts = {c.iso: _count(c) for c in captures}
     details: dict[str, Any] = {
-        "inputs": sorted(v.key for v in surveyed.records if v.frames[0].camera == name),
+        "inputs": sorted(v.key for v in measured.records if v.frames[0].camera == name),
         "added_isos": sorted(added_isos),
         "camera_file": file and file.model_dump(exclude_defaults=True),
     }
@@ -59,9 +156,9 @@ def camera_noise(
     if file:
         rows = [_from_file(file, iso, cfa.channels) for iso in isos]
     else:
-        known = pool(surveyed.evidence(name), channel_groups(cfa.colours))
+        known = pool(measured.frames(name), channel_groups(cfa.colours))
         rows = [_from_frames(known, iso, len(cfa.channels)) for iso in isos]
-    darks = surveyed.darks(name)
+    darks = measured.darks(name)
     details["findings"] = [
         _findings(row, counts.get(iso), [d for d in darks if d["iso"] == iso])
         for iso, row in zip(isos, rows, strict=True)
@@ -105,11 +202,16 @@ def _from_file(camera: Camera, iso: int, channels: Sequence[str]) -> IsoResult:
 
 
 def _findings(row: IsoResult, count: float | None, darks: list[dict[str, Any]]) -> dict[str, Any]:
-    said = calibration_warnings(row, count) + [
+    warnings = calibration_warnings(row, count) + [
         text for dark in darks for text in dark_warnings(dark, count)
     ]
     gain = digital_gain(row.findings.get("steps", ()), count) if count else np.nan
-    return row.findings | {"count": count, "digital_gain": gain, "darks": darks, "remarks": said}
+    return row.findings | {
+        "count": count,
+        "digital_gain": gain,
+        "darks": darks,
+        "remarks": warnings,
+    }
 
 
 def _count(capture: Capture) -> float | None:
@@ -118,7 +220,7 @@ def _count(capture: Capture) -> float | None:
     return count if count < 0.1 else None
 
 
-def export_cameras(
+def _export_cameras(
     cameras: Sequence[CameraNoise], captures: Mapping[str, Sequence[Capture]], target: Path
 ) -> list[Path]:
     """`target` is a YAML file for a single camera, or else a folder."""
@@ -166,92 +268,10 @@ def _describe(noise: CameraNoise, captures: Sequence[Capture]) -> Camera:
     )
 
 
-@dataclass(frozen=True)
-class CalibrationResult:
-    cameras: list[CameraNoise]
-    surveyed: int  # pairs, single frames and sets of dark frames that this call read
-    exported: list[Path]
-    failures: list[Failure]
-
-
-def calibrate(
-    store: Location,
-    *,
-    camera_files: CameraSource | Iterable[CameraSource] = (),
-    measure: bool = False,
-    isos: Iterable[int] = (),
-    export: str | Path | None = None,
-) -> CalibrationResult:
-    """Calibrate the store's cameras; `open_noise` opens the result. Only new frames are read.
-
-    A camera named in `camera_files` takes its noise from there, now and in later calls, until
-    `measure` returns to its frames. `isos` adds settings that were not shot. `export` is a YAML
-    file to write the camera to, or a folder for several cameras.
-    """
-    opened, isos = Store.open(store), set(isos)
-    if any(iso <= 0 for iso in isos):
-        raise UsageError(f"An ISO is a positive number, and {min(isos)} is not.")
-    with opened.writing():
-        by_camera = _by_camera(opened)
-        before = read_noise(opened)
-        given = {} if measure else _remembered(before)
-        given |= _match(camera_files, by_camera)
-        visits = calibration_inputs([c for captures in by_camera.values() for c in captures])
-        needed = [
-            v for v in visits if v.frames[0].camera not in given or v.frames[0].role == "dark"
-        ]
-        surveyed = measure_noise(opened, needed)
-        cameras, failures = [], list(surveyed.failures)
-        for name, captures in by_camera.items():
-            old = before.get(name)
-            extra = isos.union(old.details.get("added_isos", ()) if old else ())
-            try:
-                cameras.append(camera_noise(captures, surveyed, given.get(name), extra, old))
-            except DndxError as error:
-                failures.append(Failure(name, str(error)))
-            else:
-                _warn(cameras[-1])
-                write_noise(opened, cameras[-1])
-        _forget(opened, "surveys", {visit.slot for visit in visits})
-        _forget(opened, "noise", set(by_camera))
-    exported = export_cameras(cameras, by_camera, Path(export)) if export is not None else []
-    return CalibrationResult(cameras, surveyed.read, exported, failures)
-
-
-def _by_camera(store: Store) -> dict[str, list[Capture]]:
-    by_camera = defaultdict(list)
-    for capture in read_captures(store):
-        by_camera[capture.camera].append(capture)
-    if not by_camera:
-        raise DndxError(f"{store} has no captures to calibrate. Add some with `dndx ingest`.")
-    return dict(by_camera)
-
-
-def _remembered(stored: dict[str, CameraNoise]) -> dict[str, Camera]:
-    files = {name: noise.details.get("camera_file") for name, noise in stored.items()}
-    return {name: Camera.model_validate(file) for name, file in files.items() if file}
-
-
-def _match(
-    sources: CameraSource | Iterable[CameraSource], names: Iterable[str]
-) -> dict[str, Camera]:
-    matched: dict[str, Camera] = {}
-    for source in [sources] if isinstance(sources, str | Path | Camera) else sources:
-        camera = load_camera(source)
-        if not (found := [name for name in names if camera.answers_to(name)]):
-            where = "The camera given" if isinstance(source, Camera) else source
-            raise DndxError(
-                f"{where} describes {camera.name}, and the store holds {', '.join(names)}. If one "
-                "of these is that camera, add its name under `aliases` in the file."
-            )
-        matched |= dict.fromkeys(found, camera)
-    return matched
-
-
 def _warn(noise: CameraNoise) -> None:
     for iso, found in zip(noise.isos, noise.details["findings"], strict=True):
-        for remark in found["remarks"]:
-            logger.warning("%s, ISO %d: %s", noise.camera, iso, remark)
+        for warning in found["remarks"]:
+            logger.warning("%s, ISO %d: %s", noise.camera, iso, warning)
 
 
 def _forget(store: Store, kind: Kind, current: set[str]) -> None:

@@ -13,6 +13,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.calibration.fit import relative_sigma_error
 from dndx.kernels.registration.motion import Motion
 from dndx.pipeline.calibrate import calibrate
 from dndx.pipeline.frames import frame_pair
@@ -32,7 +33,6 @@ logger = logging.getLogger(__name__)
 _REVISION = 1  # raised when the same inputs would give another truth
 # Every new frame moves a pooled calibration a little. A pair is redone only if σ moved by more.
 _NOISE_TOLERANCE = 0.02
-_LEVELS = np.linspace(0.01, 1, 34)
 _NOISES = ("noise", "reference_noise")
 
 
@@ -46,10 +46,22 @@ class TruthResult:
 
 
 def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResult:
-    """Store the ground truth of every pair; `open_pairs` opens it.
+    """Store the ground truth of every pair, for `open_pairs`.
 
-    `method` is "matched" or "paper". A store that lacks a calibration is calibrated first. A pair
-    that fails is named in the result, and the rest go on.
+    A store that lacks a calibration is calibrated first. A pair that fails is named in the result,
+    and the rest go on.
+
+    Parameters
+    ----------
+    store : str or path
+        The store's folder or URL.
+    method : {"matched", "paper"}
+        The more accurate default, or the paper's own method.
+
+    Returns
+    -------
+    TruthResult
+        The pairs that were `made` now or `kept` as they were, and the `failures`.
     """
     check_method(method)
     opened = Store.open(store)
@@ -61,12 +73,14 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
         if not all(_is_calibrated(pair, noise) for pair in pairing.pairs):
             failures += calibrate(opened).failures
             noise = read_noise(opened)
-        masks, surveys = mask_entries(opened), opened.entries("surveys")
+        masks, measurements = mask_entries(opened), opened.entries("surveys")
         stored = {pair.noisy.slot: pair for pair in read_pairs(opened)}
         jobs, current = [], set()
         for pair in pairing.pairs:
             if not _is_calibrated(pair, noise):
-                reason = "its camera and ISO have no calibration. Mend that, and run this again."
+                reason = (
+                    "its camera and ISO have no calibration. Put that right, and run this again."
+                )
                 failures.append(Failure(pair.noisy.label, reason))
                 continue
             mask = masks.get(pair.noisy.digest)
@@ -74,7 +88,7 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
             if _is_current(stored.get(pair.noisy.slot), pair, parameters):
                 current.add(pair.noisy.slot)
             else:
-                graph = partial(_graph, opened, pair, parameters, mask, surveys)
+                graph = partial(_graph, opened, pair, parameters, mask, measurements)
                 jobs.append(Job(pair.noisy.label, graph))
         outcome = run_jobs("ground_truth", jobs)
         _forget_others(opened, {pair.noisy.slot for pair in pairing.pairs})
@@ -122,9 +136,8 @@ def _is_current(stored: StoredPair | None, pair: Pair, parameters: Mapping[str, 
 
 
 def _noise_change(old: Any, new: Any) -> float:
-    """The root mean square of the relative change of σ, over intensities and channels."""
-    before, after = (np.array(beta) @ [_LEVELS, _LEVELS**0] + 1e-20 for beta in (old, new))
-    return float(np.sqrt(np.mean((np.log(after / before) / 2) ** 2)))
+    """Φ, as a mean over the channels."""
+    return float(relative_sigma_error(np.array(old), np.array(new)).mean())
 
 
 def _graph(
@@ -132,10 +145,10 @@ def _graph(
     pair: Pair,
     parameters: Mapping[str, Any],
     mask: Result | None,
-    surveys: Mapping[str, Result],
+    measurements: Mapping[str, Result],
 ) -> Delayed:
     noises = parameters["noise"], parameters.get("reference_noise")
-    links = []
+    inputs = []
     for reference in pair.references:
         if reference.digest == pair.noisy.digest:
             raise DndxError(
@@ -143,19 +156,21 @@ def _graph(
                 "the other's reference. Check the catalog's paths."
             )
         frames = frame_pair(store, reference, pair.noisy, mask)
-        survey = None if mask else surveys.get(measurement_slot(reference, pair.noisy))
-        links.append(PairInputs(_as_surveyed(frames, survey), *noises, pair.nominal_gain))
-    graph = TruthGraph(links, parameters["method"])
+        measurement = None if mask else measurements.get(measurement_slot(reference, pair.noisy))
+        inputs.append(PairInputs(_as_aligned(frames, measurement), *noises, pair.nominal_gain))
+    graph = TruthGraph(inputs, parameters["method"])
     writer = PairWriter(store, pair.noisy, pair.references, parameters)
     sums = [block for row in graph.blocks(writer.write) for block in row]
     return task("ground_truth_write", writer.commit, graph.summary(sums))
 
 
-def _as_surveyed(frames: FramePair, survey: Result | None) -> FramePair:
+def _as_aligned(frames: FramePair, measurement: Result | None) -> FramePair:
     """Calibration has aligned most pairs already."""
-    if survey is None or not survey.record.get("motion"):
+    if measurement is None or not measurement.record.get("motion"):
         return frames
-    motion = Motion(survey.record["motion"], frames.sensor_size, survey.record.get("misfit") or 0)
+    motion = Motion(
+        measurement.record["motion"], frames.sensor_size, measurement.record.get("misfit") or 0
+    )
     return replace(frames, motion=motion)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dndx.calibration.dark import SHADING_BLOCK, DarkSummary, dark_graph, dark_measurement
 from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
-from dndx.calibration.pooling import IsoMeasurements, Setting
+from dndx.calibration.pooling import FrameMeasurement, Setting
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
@@ -25,7 +25,7 @@ from dndx.store.captures import CaptureFrame, pixel_key
 from dndx.store.results import ResultWriter, Variables, fingerprint
 from dndx.store.store import Store
 
-_METHOD = 1  # raised when a survey of the same frames would come out differently
+_METHOD = 1  # raised when a measurement of the same frames would come out differently
 
 _DARK_SIGMAS = ("offset", "temporal_sigma", "fixed_sigma", "row_sigma")
 _TRUTH_FRAMES = 100  # a data set's truth has about the noise of a mean of this many frames
@@ -53,15 +53,55 @@ class CalibrationInput:
         return self.frames[-1].label
 
 
+@dataclass(frozen=True)
+class Measured:
+    records: dict[CalibrationInput, dict[str, Any]]
+    read: int
+    failures: list[Failure]
+
+    def frames(self, camera: str) -> list[FrameMeasurement]:
+        # Dark frames have one measurement for all; its place is the last.
+        return [
+            FrameMeasurement(
+                capture.digest, capture.iso, source.setting, NoiseMeasurement.from_json(found)
+            )
+            for source, record in self._of(camera)
+            for capture, found in zip(source.frames[::-1], record["frames"][::-1], strict=False)
+            if capture.role != "truth"
+        ]
+
+    def darks(self, camera: str) -> list[dict[str, Any]]:
+        return [
+            record["dark"] | {name: np.array(record["dark"][name], float) for name in _DARK_SIGMAS}
+            for source, record in self._of(camera)
+            if source.setting == "dark frames"
+        ]
+
+    def _of(self, camera: str) -> Iterator[tuple[CalibrationInput, dict[str, Any]]]:
+        return (item for item in self.records.items() if item[0].frames[0].camera == camera)
+
+
+def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
+    """Measure those of `inputs` that the store has no record of."""
+    stored = store.entries("surveys")
+    missing = [v for v in inputs if v.slot not in stored or stored[v.slot].key != v.key]
+    outcome = run_jobs("calibrate", [Job(v.label, partial(_graph, store, v)) for v in missing])
+    if missing:
+        stored = store.entries("surveys")
+    done = [v for v in inputs if v.slot in stored and stored[v.slot].key == v.key]
+    records = {source: stored[source.slot].record for source in done}
+    return Measured(records, len(outcome.results), outcome.failures)
+
+
 def measurement_slot(*frames: Capture) -> str:
-    """Where the survey of a reference and a noisy frame is; its record has their `motion`."""
+    """Where the measurement of a reference and a noisy frame is; its record has their `motion`."""
     return fingerprint([pixel_key(capture) for capture in frames])
 
 
 def calibration_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
     """Pairs, repeats and darks; single frames if their ISO has no pair or their role says so."""
     pairing = pair_up(captures)
-    visits = [
+    inputs = [
         CalibrationInput(
             (pair.references[0], pair.noisy), "given truths" if pair.truth_is_given else "pairs"
         )
@@ -69,98 +109,58 @@ def calibration_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
     ]
     for group in pairing.repeats:
         couples = zip(group[::2], group[1::2], strict=False)
-        visits += [CalibrationInput(couple, "equal pairs") for couple in couples]
+        inputs += [CalibrationInput(couple, "equal pairs") for couple in couples]
     # A copy of a frame has the same noise, and their difference none.
-    visits = [visit for visit in visits if visit.frames[0].digest != visit.frames[1].digest]
-    paired = [c for visit in visits for c in visit.frames if c.role != "truth"]
+    inputs = [source for source in inputs if source.frames[0].digest != source.frames[1].digest]
+    paired = [c for source in inputs for c in source.frames if c.role != "truth"]
     seen, settings = {c.digest for c in paired}, {(c.camera, c.iso) for c in paired}
     for c in captures:
         is_needed = c.role == "calibration" or (c.camera, c.iso) not in settings
         if is_needed and c.role not in ("dark", "truth") and c.digest not in seen:
-            visits.append(CalibrationInput((c,), "single frames"))
+            inputs.append(CalibrationInput((c,), "single frames"))
     darks: dict[tuple[object, ...], dict[str, Capture]] = defaultdict(dict)
     for c in pairing.darks:
         darks[c.camera, c.details.get("body"), c.iso, c.exposure_time, c.shape][c.digest] = c
-    visits += [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
+    inputs += [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
     # Files that are in the store twice share a slot, which only one may write.
-    return list({visit.slot: visit for visit in visits}.values())
+    return list({source.slot: source for source in inputs}.values())
 
 
-@dataclass(frozen=True)
-class Measured:
-    records: dict[CalibrationInput, dict[str, Any]]
-    read: int
-    failures: list[Failure]
-
-    def evidence(self, camera: str) -> list[IsoMeasurements]:
-        # Dark frames have one survey for all; its place is the last.
-        return [
-            IsoMeasurements(
-                capture.digest, capture.iso, visit.setting, NoiseMeasurement.from_json(found)
-            )
-            for visit, record in self._of(camera)
-            for capture, found in zip(visit.frames[::-1], record["frames"][::-1], strict=False)
-            if capture.role != "truth"
-        ]
-
-    def darks(self, camera: str) -> list[dict[str, Any]]:
-        return [
-            record["dark"] | {name: np.array(record["dark"][name], float) for name in _DARK_SIGMAS}
-            for visit, record in self._of(camera)
-            if visit.setting == "dark frames"
-        ]
-
-    def _of(self, camera: str) -> Iterator[tuple[CalibrationInput, dict[str, Any]]]:
-        return (item for item in self.records.items() if item[0].frames[0].camera == camera)
-
-
-def measure_noise(store: Store, visits: Sequence[CalibrationInput]) -> Measured:
-    """Make the visits whose results the store lacks."""
-    stored = store.entries("surveys")
-    missing = [v for v in visits if v.slot not in stored or stored[v.slot].key != v.key]
-    outcome = run_jobs("calibrate", [Job(v.label, partial(_graph, store, v)) for v in missing])
-    if missing:
-        stored = store.entries("surveys")
-    done = [v for v in visits if v.slot in stored and stored[v.slot].key == v.key]
-    records = {visit: stored[visit.slot].record for visit in done}
-    return Measured(records, len(outcome.results), outcome.failures)
-
-
-def _graph(store: Store, visit: CalibrationInput) -> Delayed:
-    first, last = visit.frames[0], visit.frames[-1]
-    draft = store.draft("surveys", slot=visit.slot, key=visit.key, label=visit.label)
-    about = {"camera": last.camera, "iso": last.iso, "inputs": [c.label for c in visit.frames]}
-    if visit.setting == "dark frames":
-        frames = [CaptureFrame(store, capture) for capture in visit.frames]
+def _graph(store: Store, source: CalibrationInput) -> Delayed:
+    first, last = source.frames[0], source.frames[-1]
+    writer = store.draft("surveys", slot=source.slot, key=source.key, label=source.label)
+    about = {"camera": last.camera, "iso": last.iso, "inputs": [c.label for c in source.frames]}
+    if source.setting == "dark frames":
+        frames = [CaptureFrame(store, capture) for capture in source.frames]
         summary = dark_graph(frames, chunk_shape(last.colour_filter.period)[0])
         # dask would take a Capture apart and rebuild it.
-        return task("dark_write", partial(_write_dark, last), draft, about, summary)
+        return task("dark_write", partial(_write_dark, last), writer, about, summary)
     pair = frame_pair(store, first, last)
-    if visit.setting == "single frames":
+    if source.setting == "single frames":
         found = measurement_graph(pair, lone=True)
-    elif visit.setting == "given truths":
+    elif source.setting == "given truths":
         found = measurement_graph(pair, iso_ratio=_TRUTH_FRAMES)
     else:
         pair = align_coarsely(pair)
         found = measurement_graph(pair, iso_ratio=last.iso / first.iso)
-    # Whole pixels do for the survey. The ground truth takes the exact motion from here.
-    motion = refine(pair).motion if visit.setting == "pairs" else None
-    return task("noise_write", _write, draft, about, found, motion)
+    # Whole pixels do for the measurement. The ground truth takes the exact motion from here.
+    motion = refine(pair).motion if source.setting == "pairs" else None
+    return task("noise_write", _write, writer, about, found, motion)
 
 
 def _write(
-    draft: ResultWriter,
+    writer: ResultWriter,
     about: dict[str, Any],
     frames: list[NoiseMeasurement],
     motion: Motion | None,
 ) -> None:
     record = {"frames": [frame.to_json() for frame in frames]}
-    moved = {"motion": motion.coefficients, "misfit": motion.misfit} if motion else {}
-    draft.commit(about | record | moved)
+    aligned = {"motion": motion.coefficients, "misfit": motion.misfit} if motion else {}
+    writer.commit(about | record | aligned)
 
 
 def _write_dark(
-    capture: Capture, draft: ResultWriter, about: dict[str, Any], dark: DarkSummary
+    capture: Capture, writer: ResultWriter, about: dict[str, Any], dark: DarkSummary
 ) -> None:
     cfa = capture.colour_filter
     coordinates: Variables = {
@@ -180,7 +180,7 @@ def _write_dark(
         "shading_range": np.ptp(dark.shading.mean(axis=0)),
         "block": SHADING_BLOCK,
         "hot_pixels": len(dark.hot),
-        "group": draft.path,
+        "group": writer.path,
     }
     hot = dark.hot[:_HOT_PIXELS_LISTED]
     record = about | {
@@ -188,4 +188,4 @@ def _write_dark(
         "hot_places": hot[:, 1:] * cfa.period + np.array(cfa.sites)[hot[:, 0]],
         "frames": [dark_measurement(dark, channel_groups(cfa.colours), capture.clip).to_json()],
     }
-    draft.commit(record, coordinates=coordinates, variables=variables)
+    writer.commit(record, coordinates=coordinates, variables=variables)

@@ -34,10 +34,39 @@ def run(
     camera_files: CameraSource | Iterable[CameraSource] = (),
     **options: Any,
 ) -> RunResult:
-    """`ingest`, `calibrate` and `make_ground_truth`. A second run does only what is missing.
+    """Make ground truth from raw files: `ingest`, `calibrate` and `make_ground_truth` in turn.
 
-    `options` are those of `ingest`. A file or a pair that fails is named in the result, and the
-    rest go on.
+    A second run does only what is missing. A file or a pair that fails is named in the result, and
+    the rest go on.
+
+    Parameters
+    ----------
+    source : str or path
+        A folder of raw files in which each sub-folder is a scene, a CSV or YAML catalog, or a
+        public data set as downloaded.
+    store : str or path
+        The folder or URL of the store, which is made if need be.
+    method : {"matched", "paper"}
+        How the truth is made: by the more accurate default, or as in the paper.
+    camera_files : str, path or a list of them
+        Camera files, or names of shipped cameras, to take the noise from instead of measuring it.
+    **options
+        Those of `ingest`. `prune=True` removes the captures that the source no longer lists, and
+        `encoding` is a catalog's. The rest are a catalog's columns, which then hold for every
+        frame. They label it (`scene`, `name`, `camera`, `body`, `iso`, `exposure_time`, `f_number`,
+        `role`), give its levels and colours (`cfa`, `black_level`, `white_level`, `clip_level`,
+        `white_balance`, `xyz_to_camera`), or say how a bare array is laid out (`width`, `height`,
+        `dtype`, `stride`, `offset`, `variable`).
+
+    Returns
+    -------
+    RunResult
+        The captures that were `added`, the pairs that were `made` now or `kept` as they were, and
+        the `failures`.
+
+    See Also
+    --------
+    open_pairs, open_noise : Open what this stored.
     """
     check_method(method)
     ingested = ingest(source, store, **options)

@@ -26,17 +26,28 @@ def add_noise(
 ) -> Image:
     """Add Poisson-Gaussian noise (Eq. 13) to intensities with black at 0 and white at 1.
 
-    `clean` is a NumPy, dask or xarray array, and the result is of the same kind: float32, and lazy
-    if `clean` is. `noise` is one of
+    Parameters
+    ----------
+    clean : NumPy, dask or xarray array
+        Floats, in two or more dimensions. In a plain array the channels are the third from last.
+    noise : xarray.Dataset, str, path or array_like
+        A calibration from `open_noise`; a camera file or a shipped camera's name; or (β1, β2), once
+        or for each channel. A calibration is matched to a DataArray by its labels, so several ISOs
+        give a result with an `iso` dimension.
+    iso : float, optional
+        The setting of the calibration or the camera.
+    seed : int, optional
+        One seed gives the same values for any chunks. Without it each call draws anew.
+    clip : bool
+        Limit the result to [0, 1], as the paper's model does.
 
-    - a calibration from `open_noise`. It is matched to a DataArray by name, so several ISOs give
-      a result with an `iso` dimension. In a plain array the channels are the third axis from last;
-    - a camera file or a shipped camera's name, with `iso`;
-    - (β1, β2), once or for each channel.
+    Returns
+    -------
+    array
+        Float32, of the same kind as `clean`, and lazy if that is.
 
-    One `seed` gives the same values for any chunks; without it each call draws anew. `clip` limits
-    the result to [0, 1], as the paper's model does.
-
+    Examples
+    --------
     >>> noisy = add_noise(np.full((512, 512), 0.25), (1e-3, 1.5e-4), seed=0)
     >>> round(float(noisy.std()), 3)
     0.02

@@ -49,8 +49,8 @@ def write_noise(store: Store, noise: CameraNoise) -> None:
         "origin": (("iso",), list(noise.origin)),
     }
     variables = {name: (("iso", "channel"), values) for name, values in arrays.items()}
-    draft = store.draft("noise", slot=noise.camera, key=key, label=noise.camera)
-    draft.commit(record, coordinates=coordinates, variables=variables)
+    writer = store.draft("noise", slot=noise.camera, key=key, label=noise.camera)
+    writer.commit(record, coordinates=coordinates, variables=variables)
     store.tidy("noise")
 
 

@@ -18,7 +18,7 @@ def test_clipped_moments_are_those_of_draws(latent):
     assert variance[0] == pytest.approx(draws.var(), rel=0.01)
 
 
-def test_a_pixel_has_no_say_in_its_own_edge_mask():
+def test_a_pixel_takes_no_part_in_its_own_edge_mask():
     plane = np.random.default_rng(0).random((9, 9), np.float32)
     changed = plane.copy()
     changed[4, 4] += 5
@@ -68,7 +68,7 @@ def test_other_isos_help_a_poor_fit_and_leave_a_good_one():
         return NoiseFit(np.array([beta]), np.diag((np.array(beta) * relative) ** 2)[None])
 
     good = {800: fit([16e-5, 2e-7], 0.002), 3200: fit([66e-5, 3e-6], 0.002)}
-    tied = iso_prior(good | {100: fit([6e-5, 1e-4], 0.8)})
-    assert tied[100].fit.beta[0, 0] == pytest.approx(2e-5, rel=0.05)
-    assert tied[100].fit.beta[0, 1] < 2e-7
-    np.testing.assert_allclose(tied[3200].fit.beta, good[3200].beta, rtol=5e-4)
+    shrunk = iso_prior(good | {100: fit([6e-5, 1e-4], 0.8)})
+    assert shrunk[100].fit.beta[0, 0] == pytest.approx(2e-5, rel=0.05)
+    assert shrunk[100].fit.beta[0, 1] < 2e-7
+    np.testing.assert_allclose(shrunk[3200].fit.beta, good[3200].beta, rtol=5e-4)

@@ -13,14 +13,17 @@ from dndx.kernels.calibration.patches import (
 )
 from dndx.kernels.compile import Array
 
-_WELL_FILLED = 8
+_WELL_FILLED = 8  # pixels with one code; its neighbour is then not empty by chance
 
 
-def neighbour_correlation(cells: PatchSpectra, flat: PatchWeights, reference_share: float) -> float:
+def neighbour_correlation(
+    patches: PatchSpectra, flat: PatchWeights, reference_share: float
+) -> float:
     """Of the noise of neighbours within a plane; NaN where texture could be taken for it."""
     weight = flat.weight[1] / flat.rough[1]
     reference, noisy, shared = (
-        np.tensordot(energy, weight, 2).astype(float) for energy in (*cells.energy, cells.shared)
+        np.tensordot(energy, weight, 2).astype(float)
+        for energy in (*patches.energy, patches.shared)
     )
     if reference_share < 0.6:
         bands = noisy - flat.gain**2 * reference
@@ -30,27 +33,27 @@ def neighbour_correlation(cells: PatchSpectra, flat: PatchWeights, reference_sha
         # A fixed pattern is shared too, but is white, and cancels.
         is_textured = flat.gain * (shared[MIDDLE] - shared[FINE]) > 0.1 * bands[MIDDLE]
     variance = np.average(
-        bands[[MIDDLE, FINE]], weights=[band_size(cells.side, b) for b in (MIDDLE, FINE)]
+        bands[[MIDDLE, FINE]], weights=[band_size(patches.side, b) for b in (MIDDLE, FINE)]
     )
-    if is_textured or variance <= 0 or flat.weight[1].sum() * cells.side**2 < 4000:
+    if is_textured or variance <= 0 or flat.weight[1].sum() * patches.side**2 < 4000:
         return np.nan
     return float(np.clip(max(bands[[DOWN, ACROSS]], key=abs) / variance, -1, 1))
 
 
-def row_variance(cells: PatchSpectra, flat: PatchWeights) -> float:
+def row_variance(patches: PatchSpectra, flat: PatchWeights) -> float:
     """Variance of an offset that a whole row shares; 0 unless it is significant.
 
-    It is the covariance of different cells in one row, to which their own noise adds nothing.
+    It is the covariance of different patches in one row, to which their own noise adds nothing.
     """
-    stripes = cells.stripes[-1]
-    if len(cells.stripes) == 2:
-        stripes = stripes - flat.gain * cells.stripes[0]
+    stripes = patches.stripes[-1]
+    if len(patches.stripes) == 2:
+        stripes = stripes - flat.gain * patches.stripes[0]
     weight = (flat.weight[-1] ** 2 / flat.rough[-1]).astype(float)
-    rows = np.unique(cells.top, return_inverse=True)[1]
+    rows = np.unique(patches.top, return_inverse=True)[1]
     index = (rows * len(weight) + np.arange(len(weight))[:, None]).ravel()
 
     def products(values: Array) -> Array:
-        """Over all pairs of different cells, for each row of cells."""
+        """Over all pairs of different patches, for each row of patches."""
         sums = np.bincount(index, values.ravel()) ** 2 - np.bincount(index, values.ravel() ** 2)
         return np.asarray(sums.reshape(-1, len(weight)).sum(axis=1))
 
@@ -60,7 +63,7 @@ def row_variance(cells: PatchSpectra, flat: PatchWeights) -> float:
         return 0.0
     estimate = found.sum() / pairs.sum()
     stderr = np.linalg.norm(found - estimate * pairs) / pairs.sum()
-    return float(estimate / cells.side) if estimate > 4 * stderr else 0.0
+    return float(estimate / patches.side) if estimate > 4 * stderr else 0.0
 
 
 def quantisation_steps(values: Array) -> Array:

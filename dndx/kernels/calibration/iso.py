@@ -10,7 +10,7 @@ from dndx.kernels.compile import Array
 
 # How far an amplifier's gain strays from the marked ISO: as a rule, and on one setting in five.
 _USUAL, _RARE, _RARITY = 0.04, 0.25, 0.2
-_OVERRULED = 7  # standard errors from the prediction at which the data alone count
+_DECISIVE = 7  # standard errors from the prediction at which the data alone count
 
 
 def noise_at_iso(measured: Mapping[int, Array], iso: float) -> Array:
@@ -48,6 +48,8 @@ def model_error(measured: Collection[int], iso: float) -> Array:
 
 @dataclass(frozen=True)
 class Shrunk:
+    """A fit that the other ISOs have had their influence on."""
+
     fit: NoiseFit
     borrowed: float = 0.0  # the weight of the other ISOs in β1
     ratio: float = np.nan  # β1 as measured, over what the other ISOs predict
@@ -55,14 +57,15 @@ class Shrunk:
 
 
 def iso_prior(fits: dict[int, NoiseFit]) -> dict[int, Shrunk]:
+    """Draw each ISO's fit towards what the others predict, as far as its errors allow."""
     if len(fits) == 1:
         return {iso: Shrunk(fit) for iso, fit in fits.items()}
-    tied = {iso: _tie_shot_noise(fit, *_predict(fits, iso)) for iso, fit in fits.items()}
+    shrunk = {iso: _shrink_shot_noise(fit, *_predict(fits, iso)) for iso, fit in fits.items()}
     read = {
-        iso: (float(tie.fit.usable()[:, 1].mean()), float(tie.fit.stderr[:, 1].mean()))
-        for iso, tie in tied.items()
+        iso: (float(each.fit.usable()[:, 1].mean()), float(each.fit.stderr[:, 1].mean()))
+        for iso, each in shrunk.items()
     }
-    return {iso: replace(t, fit=_tie_read_noise(t.fit, iso, read)) for iso, t in tied.items()}
+    return {iso: replace(t, fit=_shrink_read_noise(t.fit, iso, read)) for iso, t in shrunk.items()}
 
 
 def _predict(fits: dict[int, NoiseFit], iso: int) -> tuple[Array, float]:
@@ -75,13 +78,13 @@ def _predict(fits: dict[int, NoiseFit], iso: int) -> tuple[Array, float]:
     return values[middle], float(errors[middle])
 
 
-def _tie_shot_noise(fit: NoiseFit, predicted: Array, error: float) -> Shrunk:
+def _shrink_shot_noise(fit: NoiseFit, predicted: Array, error: float) -> Shrunk:
     if predicted.min() <= 0:
         return Shrunk(fit)
     own, ratio = fit.covariance[:, 0, 0].mean(), float(np.median(fit.beta[:, 0] / predicted))
     variances = error**2 + (np.array([_USUAL, _RARE]) * predicted.mean()) ** 2
     distances = (ratio - 1) * predicted.mean() / np.sqrt(own + variances)
-    if abs(distances[0]) > _OVERRULED:
+    if abs(distances[0]) > _DECISIVE:
         return Shrunk(fit, 0.0, ratio, departs=True)
     chance = (
         np.array([1 - _RARITY, _RARITY]) * np.exp(-(distances**2) / 2) / (own + variances) ** 0.5
@@ -95,7 +98,7 @@ def _tie_shot_noise(fit: NoiseFit, predicted: Array, error: float) -> Shrunk:
     return Shrunk(mixed, float(chance @ (own / (own + variances))), ratio)
 
 
-def _tie_read_noise(fit: NoiseFit, iso: int, read: dict[int, tuple[float, float]]) -> NoiseFit:
+def _shrink_read_noise(fit: NoiseFit, iso: int, read: dict[int, tuple[float, float]]) -> NoiseFit:
     """From another ISO, β2 lies between the same and the square of their ratio times as much.
 
     The deviation is wide enough for the step of a dual-gain sensor.
@@ -107,7 +110,7 @@ def _tie_read_noise(fit: NoiseFit, iso: int, read: dict[int, tuple[float, float]
     )
     distance = np.median((fit.beta[:, 1] - predicted) / np.hypot(fit.stderr[:, 1], deviation))
     # Texture only ever adds, so less than predicted is believed sooner.
-    if not -_OVERRULED / 2 < distance < _OVERRULED:
+    if not -_DECISIVE / 2 < distance < _DECISIVE:
         return fit
     return _update(fit, 1, np.full(len(fit.beta), predicted), deviation**2)
 

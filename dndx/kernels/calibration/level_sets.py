@@ -6,7 +6,7 @@ import numpy as np
 
 from dndx.kernels.compile import Array
 
-SETS = 40
+SETS = 40  # for each group of channels; enough for a third of a stop each in the shadows
 
 
 @dataclass(frozen=True)
@@ -16,8 +16,8 @@ class Curve:
     group: Array  # of channels, as `channel_groups` numbers them
     level: Array  # mean intensity, as clipped
     variance: Array  # as clipped
-    error: Array  # from the finite sample
-    doubt: Array  # from texture that may be left; it does not average out
+    statistical_error: Array  # from the finite sample
+    systematic_error: Array  # from texture that may be left; it does not average out
     low: Array  # the clip levels
     high: Array
 
@@ -28,6 +28,10 @@ class Curve:
 
     def where(self, keep: Array) -> "Curve":
         return Curve(*(field[keep] for field in vars(self).values()))
+
+    @property
+    def total_error(self) -> Array:
+        return np.asarray(np.hypot(self.statistical_error, self.systematic_error))
 
     def __len__(self) -> int:
         return len(self.level)
@@ -73,11 +77,11 @@ class LevelSets:
         return np.where(count > 0, np.append(values[order], np.inf)[rank], np.inf)
 
     def curve(
-        self, level: Array, variance: Array, error: Array, doubt: Array, *, clip: Array
+        self, level: Array, variance: Array, error: Array, systematic: Array, *, clip: Array
     ) -> Curve:
         """From one value per set; those without noise or with an error of 50% are dropped."""
         group = np.arange(self.size) // SETS
         members = [clip[self._groups == g] for g in range(group[-1] + 1)]
         low, high = np.array([np.median(clips, axis=0) for clips in members])[group].T
-        whole = Curve(group, level, variance, error, doubt, low, high)
+        whole = Curve(group, level, variance, error, systematic, low, high)
         return whole.where((error < 0.5) & (variance > (1e-6 * level) ** 2))

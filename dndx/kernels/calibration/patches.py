@@ -17,8 +17,9 @@ from dndx.kernels.tobit.initial_fit import robust_line
 # but the mean. DOWN and ACROSS give the covariance of neighbouring pixels.
 COARSE, MIDDLE, FINE, ALL, DOWN, ACROSS = range(6)
 
-_FEWEST_CELLS = 4
-_MOST_SATURATED = 0.25
+_FEWEST_PATCHES = 4  # in a level set; fewer have no quantile to judge them by
+_MOST_SATURATED = 0.25  # of a patch's pixels; the fit undoes the clipping of fewer
+# Noise is first judged by this low quantile of the patches' energies, which texture hardly raises.
 _QUANTILE, _NORMAL_QUANTILE = 0.3, -0.524
 
 
@@ -26,12 +27,12 @@ _QUANTILE, _NORMAL_QUANTILE = 0.3, -0.524
 class PatchSpectra:
     """Of one frame, or of a reference and a noisy frame."""
 
-    mean: Array  # (frame, channel, cell)
-    saturated: Array  # (frame, channel, cell): the share of pixels at the upper clip level
-    energy: Array  # (frame, band, channel, cell), per coefficient
-    shared: Array  # (band, channel, cell): the same for the product of the two frames
-    stripes: Array  # (frame, coefficient, channel, cell): fine detail that is constant along rows
-    top: Array  # (cell,): its first row in the plane
+    mean: Array  # (frame, channel, patch)
+    saturated: Array  # (frame, channel, patch): the share of pixels at the upper clip level
+    energy: Array  # (frame, band, channel, patch), per coefficient
+    shared: Array  # (band, channel, patch): the same for the product of the two frames
+    stripes: Array  # (frame, coefficient, channel, patch): fine detail that is constant along rows
+    top: Array  # (patch,): its first row in the plane
 
     @classmethod
     def join(cls, parts: "list[PatchSpectra]") -> "PatchSpectra":
@@ -44,7 +45,7 @@ class PatchSpectra:
 
 
 def patch_side(shape: tuple[int, ...]) -> int:
-    """Large cells tell texture from noise better; small ones fit between the edges of a small
+    """Large patches tell texture from noise better; small ones fit between the edges of a small
     frame, or of a colour filter with a long period."""
     return 8 if min(shape[1:]) >= 200 and shape[0] <= 4 else 4
 
@@ -71,7 +72,7 @@ def band_size(side: int, band: int) -> int:
 
 
 def patch_spectra(frames: list[Array], clip_high: list[Array], side: int, top: int) -> PatchSpectra:
-    """`frames` are (channel, y, x) from row `top` on. Cells with a NaN in them are left out."""
+    """`frames` are (channel, y, x) from row `top` on. Patches with a NaN in them are left out."""
     channels, rows, columns = frames[0].shape[0], *(n // side for n in frames[0].shape[1:])
     blocks = np.empty((len(frames), channels, side, side, rows, columns), np.float32)
     for out, frame in zip(blocks, frames, strict=True):
@@ -118,41 +119,43 @@ def _transform(side: int) -> Array:
 
 @dataclass(frozen=True)
 class PatchWeights:
-    """The frames' cells in level sets. Arrays are (frame, channel, cell)."""
+    """The frames' patches in level sets. Arrays are (frame, channel, patch)."""
 
     sets: LevelSets
     gain: float  # the last frame is about gain·first + offset
     offset: float  # NaN where the scene has too little contrast to tell
     rough: Array  # variance of the noise, to within some tens of per cent
     texture: Array  # energy of the coarse band beyond the noise, in units of `rough`
-    weight: Array  # near 1 on the flattest cells, and 0 on those that are of no use
-    textured: Array  # true on still cells of moderate texture, which show how texture behaves
+    weight: Array  # near 1 on the flattest patches, and 0 on those that are of no use
+    textured: Array  # true on still patches of moderate texture, which show how texture behaves
 
 
-def patch_weights(cells: PatchSpectra, groups: Array) -> PatchWeights | None:
-    """None if no cell shows noise: the frames are saturated, constant or too small."""
-    fine = cells.energy[:, FINE]
+def patch_weights(patches: PatchSpectra, groups: Array) -> PatchWeights | None:
+    """None if no patch shows noise: the frames are saturated, constant or too small."""
+    fine = patches.energy[:, FINE]
     # A reference may be free of noise, as a simulation's latent image is.
-    is_noisy = fine > (1e-6 * cells.mean) ** 2
-    usable = (cells.saturated <= _MOST_SATURATED).all(axis=0) & is_noisy[-1]
-    if usable.sum() < _FEWEST_CELLS:
+    is_noisy = fine > (1e-6 * patches.mean) ** 2
+    usable = (patches.saturated <= _MOST_SATURATED).all(axis=0) & is_noisy[-1]
+    if usable.sum() < _FEWEST_PATCHES:
         return None
-    sets = LevelSets(cells.mean[0], groups, float(np.quantile(fine[0][usable], 0.05)) ** 0.5)
-    usable &= (sets.sum(usable) >= _FEWEST_CELLS)[sets.index]
+    sets = LevelSets(patches.mean[0], groups, float(np.quantile(fine[0][usable], 0.05)) ** 0.5)
+    usable &= (sets.sum(usable) >= _FEWEST_PATCHES)[sets.index]
     if not usable.any():
         return None
-    rough = np.stack([_rough_variance(sets, energy, usable, cells.side) for energy in fine])
+    rough = np.stack([_rough_variance(sets, energy, usable, patches.side) for energy in fine])
     rough = np.maximum(rough, np.float32(1e-6) * rough[-1])
-    gain, offset, still = _relate(cells, rough, usable)
-    texture = np.stack([_excess(e, usable, cells.side) for e in cells.energy[:, COARSE] / rough])
+    gain, offset, still = _relate(patches, rough, usable)
+    texture = np.stack(
+        [_excess(e, usable, patches.side) for e in patches.energy[:, COARSE] / rough]
+    )
     if len(texture) == 2:
         # The cleaner frame sees texture that the noise of the other hides.
         ratio = gain**2 * rough[0] / rough[1]
         texture = np.maximum(texture, np.stack([texture[1], texture[0] * ratio]))
     tolerated = np.array([max(np.quantile(t[usable], 0.15), 0.5) for t in texture], np.float32)
     relative = texture / tolerated[:, None, None]
-    # A hot pixel or a speck; noise alone gets this far once in a million cells.
-    plausible = fine < rough * (1 + 8 * (2 / band_size(cells.side, FINE)) ** 0.5)
+    # A hot pixel or a speck; noise alone gets this far once in a million patches.
+    plausible = fine < rough * (1 + 8 * (2 / band_size(patches.side, FINE)) ** 0.5)
     weight = (usable & is_noisy & plausible) / (1 + np.minimum(relative, 1e6) ** 2)
     textured = usable & still & (relative > 2) & (relative < 40)
     return PatchWeights(sets, gain, offset, rough, texture, weight, textured)
@@ -175,17 +178,17 @@ def _excess(ratio: Array, usable: Array, side: int) -> Array:
     return excess
 
 
-def _relate(cells: PatchSpectra, rough: Array, usable: Array) -> tuple[float, float, Array]:
-    """Gain and offset between the frames, and the cells whose means agree with them."""
-    if len(cells.mean) == 1:
+def _relate(patches: PatchSpectra, rough: Array, usable: Array) -> tuple[float, float, Array]:
+    """Gain and offset between the frames, and the patches whose means agree with them."""
+    if len(patches.mean) == 1:
         return 1.0, np.nan, usable
-    spread = np.hypot(np.sqrt(rough[1]) / cells.side, 0.02 * cells.mean[1])
+    spread = np.hypot(np.sqrt(rough[1]) / patches.side, 0.02 * patches.mean[1])
     step = int(usable.sum()) // 3000 + 1
-    x, y, scale = (v[usable][::step].astype(float) for v in (*cells.mean, spread))
+    x, y, scale = (v[usable][::step].astype(float) for v in (*patches.mean, spread))
     darkest, brightest = np.quantile(x, [0.02, 0.98])
     if brightest < np.sqrt(np.median(rough[0][usable])):
         return 1.0, np.nan, usable
     is_flat = bool(darkest > brightest / 3)
     gain, offset = robust_line(x, y, scale, through_zero=is_flat)
-    still = np.abs(cells.mean[1] - gain * cells.mean[0] - offset) < 5 * spread
+    still = np.abs(patches.mean[1] - gain * patches.mean[0] - offset) < 5 * spread
     return max(gain, 1e-6), np.nan if is_flat else offset, still
