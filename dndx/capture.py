@@ -1,6 +1,9 @@
 """What is known about one frame, apart from its pixels. Sources make it; the store keeps it."""
 
+import base64
+import zlib
 from dataclasses import asdict, dataclass, field, fields
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -77,6 +80,27 @@ class Capture:
         intensity *= self.scale[along]
         return intensity
 
+    def bad_pixel_mask(self, box: Box, values: Array, *, are_counts: bool = False) -> Array:
+        """Where the file marks bad pixels, in `values`: the intensities (channel, y, x) of `box`.
+
+        `details["bad_pixels"]` may have a `count` that marks them, and packed `boxes`.
+        """
+        marks = self.details.get("bad_pixels", {})
+        mask = np.zeros(values.shape, bool)
+        if "count" in marks:
+            mark = np.full((len(values), 1, 1), marks["count"], np.float32)
+            mask |= values == (mark if are_counts else self.normalise(mark))
+        if "boxes" in marks:
+            cfa = self.colour_filter
+            window = np.multiply(box, cfa.period * 2)
+            boxes = _unpack_boxes(marks["boxes"]) - np.tile(window[:2], 2)
+            mosaic = np.zeros(window[2:] - window[:2], bool)
+            boxes = boxes.clip(0, mosaic.shape * 2)
+            for top, left, bottom, right in boxes[(boxes[:, 2:] > boxes[:, :2]).all(axis=1)]:
+                mosaic[top:bottom, left:right] = True
+            mask |= cfa.split(mosaic)
+        return mask
+
     def to_json(self) -> dict[str, Any]:
         return {k: v for k, v in asdict(self).items() if k not in ("group", "slot")}
 
@@ -84,6 +108,21 @@ class Capture:
     def from_json(cls, record: dict[str, Any]) -> "Capture":
         known = (f.name for f in fields(cls) if f.name in record)
         return cls(**{name: _tuples(record[name]) for name in known})
+
+
+def pack_boxes(boxes: Array) -> str:
+    """Rows of (top, left, bottom, right) in sensor pixels, as text of about 3 bytes for each."""
+    boxes = np.unique(boxes, axis=0)
+    steps = np.diff(boxes[:, :2], axis=0, prepend=0)
+    columns = np.hstack([steps, boxes[:, 2:] - boxes[:, :2]]).T.astype("<i4")
+    return base64.b64encode(zlib.compress(columns.tobytes())).decode()
+
+
+@lru_cache(maxsize=8)  # every block of a frame asks
+def _unpack_boxes(text: str) -> Array:
+    columns = np.frombuffer(zlib.decompress(base64.b64decode(text)), "<i4").reshape(4, -1)
+    corners = columns[:2].cumsum(axis=1)
+    return np.vstack([corners, corners + columns[2:]]).T
 
 
 def _tuples(value: Any) -> Any:

@@ -1,7 +1,11 @@
 """A file that a source lists, and what a decoder makes of it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from dndx.errors import DndxError
 from dndx.kernels.cfa import ColourFilter
@@ -9,6 +13,13 @@ from dndx.kernels.compile import Array
 from dndx.sources.urls import File
 
 MAX_PIXELS = 500_000_000  # three times the largest sensor on sale
+MAX_FRAMES = 10_000  # in one file
+BEST_PACKING = 1500  # bytes out for each byte in: a little more than Deflate or LZW can reach
+
+DEMOSAICED = (
+    "is demosaiced: it has three colours at every pixel, and interpolation has mixed the noise of "
+    "neighbours, so it can be neither calibrated nor scored. Use the camera's own raw file."
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,28 @@ class FrameError(DndxError):
     """What is wrong with a frame, worded to follow the file's name."""
 
 
+@contextmanager
+def wording_damage(kind: str) -> Iterator[None]:
+    """Each library has errors of its own for a damaged file. They become a `FrameError`."""
+    try:
+        yield
+    except (DndxError, MemoryError):
+        raise
+    except Exception as error:
+        raise FrameError(f"is truncated, damaged or no {kind} file: {error}") from error
+
+
+def chosen_frame(index: int | None, count: int) -> int:
+    """Which of a file's `count` frames to read, given the stated `stack_index`."""
+    if count > MAX_FRAMES:
+        raise FrameError(f"holds more than the limit of {MAX_FRAMES} frames. Split it.")
+    if index is None and count > 1:
+        raise FrameError(f"holds {count} frames. Choose one with stack_index, from 0.")
+    if (index or 0) >= count:
+        raise FrameError(f"has no frame with stack_index {index or 0}: it holds {count}.")
+    return index or 0
+
+
 def check_size(height: int, width: int, most_pixels: float = MAX_PIXELS) -> None:
     """Refuse a header's claim before anything of that size is allocated."""
     if height * width > MAX_PIXELS:
@@ -63,3 +96,13 @@ def split(mosaic: Array, cfa: ColourFilter) -> tuple[Array, list[int]]:
     if min(n // p for n, p in zip(mosaic.shape, cfa.period, strict=True)) < 2:
         raise FrameError(f"has only {mosaic.shape[1]} x {mosaic.shape[0]} pixels.")
     return cfa.split(mosaic), [n % p for n, p in zip(mosaic.shape, cfa.period, strict=True)]
+
+
+def as_counts(array: Array) -> Array:
+    """The same values in a type that a store takes: float32, or native integers."""
+    if array.dtype.kind == "f":
+        with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is counted later
+            return array.astype(np.float32, copy=False)
+    if array.dtype.itemsize > 2 and array.min() >= 0 and array.max() <= 65535:
+        return array.astype(np.uint16)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dndx.capture import Role
 from dndx.errors import UsageError
 from dndx.kernels.cfa import ColourFilter
+from dndx.sources.entry import MAX_FRAMES
 from dndx.sources.values import (
     number,
     numbers,
@@ -75,6 +76,7 @@ class Overrides(BaseModel):
     dtype: Annotated[str, BeforeValidator(_dtype)] | None = None
     offset: Annotated[int, _typed(whole_number), Field(ge=0)] | None = None
     variable: _Text | None = None
+    stack_index: Annotated[int, _typed(whole_number), Field(ge=0, lt=MAX_FRAMES)] | None = None
 
 
 FIELDS = tuple(Overrides.model_fields)

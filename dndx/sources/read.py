@@ -14,9 +14,9 @@ import numpy as np
 from dndx.capture import Capture
 from dndx.errors import DndxError
 from dndx.kernels.compile import Array
-from dndx.sources.decoders import colour
+from dndx.sources.decoders import colour, exif
 from dndx.sources.decoders.arrays import READERS, decode_array_file
-from dndx.sources.decoders.dng import read_dng_layout
+from dndx.sources.decoders.dng_tags import raw_pages
 from dndx.sources.decoders.raw import Header, decode_raw, raw_header
 from dndx.sources.entry import Decoded, FrameError, SourceFrame
 from dndx.sources.folder import RAW_SUFFIXES
@@ -79,10 +79,12 @@ def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
     _zero_missing_values(decoded)
     checks.check_values(sample_rows(decoded.planes), black, white)
     clips = _clips(decoded, black, white, tags.get("clip_level"))
+    if "linear_limit" in tags and "clip_level" not in tags:
+        clips[:, 1] = np.minimum(clips[:, 1], black + tags["linear_limit"] * (white - black))
     if decoded.black_pattern is not None:
         clips -= _subtract_black_pattern(decoded, decoded.black_pattern)
     role = inspect_pixels(decoded, black, white, tags.get("role", "auto"), entry)
-    origin = {name: tags[name] for name in ("body", "taken_at") if name in tags}
+    origin = {name: tags[name] for name in exif.DETAILS if name in tags}
     return Capture(
         name=entry.name,
         scene=entry.scene or "",
@@ -146,7 +148,7 @@ def _zero_missing_values(decoded: Decoded) -> None:
 
 def _clips(decoded: Decoded, black: Array, white: float, overrides: float | None) -> Array:
     """(channel, low and high), in counts."""
-    is_bare = "libraw" not in decoded.details and decoded.planes.dtype.kind != "f"
+    is_bare = "margins" not in decoded.details and decoded.planes.dtype.kind != "f"
     found = [
         clip_levels(plane, level, white, may_be_soft=is_bare)
         for plane, level in zip(decoded.planes, black, strict=True)
@@ -166,6 +168,8 @@ def _subtract_black_pattern(decoded: Decoded, pattern: Array) -> Array:
         across = cell.take(range(plane.shape[1]), axis=1, mode="wrap")
         for row, levels in enumerate(across):
             plane[row :: len(cell)] -= levels
+    if (count := decoded.details.get("bad_pixels", {}).get("count")) is not None:
+        planes[decoded.planes == count] = count  # which goes on marking them
     decoded.planes = planes
     is_small = pattern.size <= 1024
     decoded.details["black_pattern_removed"] = pattern.tolist() if is_small else "by row and column"
@@ -193,7 +197,7 @@ def _is_array_file(file: IO[bytes], entry: SourceFrame) -> bool:
     is_bare = not is_tiff and (suffix in _HEADERLESS_SUFFIXES or may_be_bare)
     if suffix in (".jpg", ".jpeg", ".heic", ".heif"):
         raise FrameError("is a developed picture, not sensor data. Use the raw file of that shot.")
-    return is_bare or (suffix in READERS and read_dng_layout(file) is None)
+    return is_bare or (suffix in READERS and not raw_pages(file)[1])
 
 
 def _digest(pieces: Iterable[bytes]) -> str:

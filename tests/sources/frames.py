@@ -1,9 +1,11 @@
 """Small frames and shoots for the tests of sources."""
 
+import struct
 from datetime import datetime, timedelta
 
 import h5py
 import numpy as np
+import tifffile
 from click.testing import CliRunner
 from scipy.ndimage import gaussian_filter
 
@@ -51,6 +53,22 @@ def dng(path, counts=None, **tags):
     return path
 
 
+def tiff_dng(path, *frames, tags=(), **options):
+    """A DNG by another writer than ours, which can store its samples in any way."""
+    own = [(50706, "B", 4, (1, 4, 0, 0)), (33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
+    own += [(34855, "H", 1, 100), *tags]
+    with tifffile.TiffWriter(path, bigtiff=options.pop("bigtiff", False)) as writer:
+        for frame in frames:
+            writer.write(frame, photometric="cfa", extratags=own, metadata=None, **options)
+    return path
+
+
+def opcode_list(*opcodes):
+    """The value of a tag, from (id, whether it is optional, parameters) for each opcode."""
+    packed = (struct.pack(">4I", n, 0x01030000, flags, len(p)) + p for n, flags, p in opcodes)
+    return "undefined", struct.pack(">I", len(opcodes)) + b"".join(packed)
+
+
 def shot(path, scene=0, iso=100, second=None, shape=(96, 144), **tags):
     """A frame of the protocol: whatever its ISO, it is as bright as the reference."""
     tags.setdefault("exposure_time", 25 / iso)
@@ -78,6 +96,12 @@ def read(path, **stated):
     """The capture of one file, and its intensities."""
     capture, counts = read_capture(list_source(path, **stated).entries[0])
     return capture, capture.normalise(counts)
+
+
+def mosaic_in(path, **overrides):
+    """The counts of one file, as they would be stored."""
+    capture, counts = read_capture(list_source(path, **overrides).entries[0])
+    return capture.colour_filter.merge(counts)
 
 
 def stored(store):

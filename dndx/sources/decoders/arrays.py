@@ -11,9 +11,8 @@ from dndx.errors import DndxError
 from dndx.formats.mat import mat_shapes, read_mat
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
-from dndx.sources.decoders.dng import DEMOSAICED
 from dndx.sources.decoders.exif import read_exif
-from dndx.sources.entry import Decoded, FrameError, check_size, split
+from dndx.sources.entry import DEMOSAICED, Decoded, FrameError, check_size, split
 from dndx.sources.inspection.checks import shows_mosaic, sides_look_swapped
 
 _BEST_PACKING = 1500  # bytes out for each byte in, of Deflate or LZW

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.srgb import matrix_from_xyz
 
-_DAYLIGHT = (0.9505, 1.0, 1.0888)  # XYZ
+D65 = 21  # Exif's number for daylight
+DAYLIGHT = (0.9505, 1.0, 1.0888)  # its XYZ
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -29,7 +30,7 @@ def channel_gains(gains: Mapping[str, float], cfa: ColourFilter) -> tuple[float,
 def srgb_matrix(xyz_to_camera: ArrayLike) -> Matrix | None:
     """White-balanced camera colours to linear sRGB, so that grey stays grey."""
     rows = np.reshape(xyz_to_camera, (-1, 3))
-    return as_matrix(matrix_from_xyz(rows)) if (rows @ _DAYLIGHT > 0).all() else None
+    return as_matrix(matrix_from_xyz(rows)) if (rows @ DAYLIGHT > 0).all() else None
 
 
 def as_matrix(values: ArrayLike) -> Matrix | None:

@@ -1,162 +1,175 @@
-"""The tags of a DNG that LibRaw drops or misreads: large patterns, and fractional black levels."""
+"""DNG files: their tags applied to the counts, and the decoding of those that LibRaw misreads."""
 
-import io
-import logging
-import math
-from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
-import tifffile
 
+from dndx.capture import pack_boxes
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
-from dndx.sources.entry import Decoded, FrameError, check_size
+from dndx.kernels.geometry import Box
+from dndx.sources.decoders import colour
+from dndx.sources.decoders.dng_tags import DngLayout
+from dndx.sources.decoders.patterns import continued, set_black, shortest_period
+from dndx.sources.decoders.tiff import bad_tag, read_page, tag_numbers
+from dndx.sources.entry import Decoded, as_counts, split, wording_damage
+from dndx.sources.inspection.border import covered_level
 
-logger = logging.getLogger(__name__)
-
-COLOUR_CODES = "RGBCMYWE"
-_DNG_VERSION, _UNIQUE_MODEL = 50706, 50708
-_CFA, _LINEAR_RAW = 32803, 34892
-_RATIONAL_TYPES = (5, 10)
-_LOSSY_JPEG = 34892
-_UNDECODABLE = {8: "Deflate", 52546: "JPEG XL"}
-DEMOSAICED = (
-    "is demosaiced: it has three colours at every pixel, and interpolation has mixed the noise of "
-    "neighbours, so it can be neither calibrated nor scored. Use the camera's own raw file."
-)
+_EXPOSURE_TAGS = {"exposure_time": "ExposureTime", "f_number": "FNumber", "iso": "ISOSpeedRatings"}
+_MAX_BAD_AREA = 2  # frames; beyond it, the marked rectangles only repeat each other
 
 
-@dataclass(frozen=True)
-class DngLayout:
-    """Patterns start at `origin`, the corner of the active area in the full frame."""
-
-    origin: tuple[int, int]
-    pattern: Array | None  # colour letters; None for monochrome
-    plane_colours: str  # the order of the colours in matrices and gains
-    black: Array | None  # None where LibRaw's is the one to use
-    black_by_row: Array | None
-    black_by_column: Array | None
-    camera: str
-    undecodable: str | None  # the name of a compression that LibRaw may lack
-
-
-def read_dng_layout(file: IO[bytes]) -> DngLayout | None:
-    """None for anything but a DNG. Refuses one that is cut short, absurd or demosaiced."""
-    size = file.seek(0, io.SEEK_END)
-    file.seek(0)
-    if file.read(4) not in (b"II*\0", b"MM\0*"):
-        return None
-    file.seek(0)
-    try:
-        with tifffile.TiffFile(file, name="raw") as tiff:
-            first = tiff.pages.first
-            page = _raw_page(first) if _DNG_VERSION in first.tags else None
-            if page is None:
-                return None
-            _check(page, size)
-            return _layout(page, str(first.tags.valueof(_UNIQUE_MODEL, "")))
-    except FrameError:
-        raise
-    except Exception:  # not a sound TIFF, which is LibRaw's to judge
-        logger.debug("unreadable DNG tags", exc_info=True)
-        return None
+def decode_dng(dng: DngLayout, exif: dict[str, Any], overrides: dict[str, Any]) -> Decoded:
+    """The active area as planes, without LibRaw. Floating-point samples keep their values."""
+    with wording_damage("DNG"):
+        frame = _linear_samples(dng)
+        visible = dng.active_area
+        cfa = ColourFilter.parse(overrides.get("cfa") or str(colour_filter(dng, visible)))
+        planes, trimmed = split(frame[visible.within(Box.whole(frame.shape))], cfa)
+        tags = {"camera": dng.unique_model} if dng.unique_model else {}
+        tags |= exif | _own_exposure(dng.page) | _colour(dng, cfa)
+        orientation = dng.first.tags.valueof("Orientation", 1)
+        levels = {"black_level": 0, "white_level": dng.white}
+        display = {"orientation": int(orientation) if orientation in range(1, 9) else 1}
+        details = {"margins": [visible.top, visible.left], "trimmed": trimmed}
+        decoded = Decoded(planes, cfa, tags | levels | display, details)
+    apply_tags(decoded, dng, frame, visible, overrides)
+    return decoded
 
 
-def _raw_page(first: Any) -> Any:
-    pages = (first, *(first.pages or ()))
-    is_raw = (p for p in pages if p.photometric in (_CFA, _LINEAR_RAW) and not p.subfiletype)
-    return next(is_raw, None)
+def _linear_samples(dng: DngLayout) -> Array:
+    samples = read_page(dng.page)
+    if dng.page.samplesperpixel > 1:
+        samples = samples.take(0, dng.page.axes.index("S"))
+    for axis, fields in enumerate(dng.interleave):
+        if fields > 1:  # the file has every line of the first field, then of the second
+            lines = np.argsort(np.arange(samples.shape[axis]) % fields, kind="stable")
+            samples = samples.take(np.argsort(lines), axis)
+    if dng.linearisation is None:
+        return as_counts(samples)
+    if samples.dtype.kind != "u" or not 0 <= dng.linearisation.min() <= 65535:
+        raise bad_tag("LinearizationTable")
+    return dng.linearisation.astype(np.uint16).take(samples, mode="clip")
 
 
-def _check(page: Any, size: int) -> None:
-    check_size(page.imagelength, page.imagewidth)
-    ends = np.add(page.dataoffsets, page.databytecounts)
-    if ends.max() > size:
-        raise FrameError(
-            f"is truncated: it ends at byte {size}, and its image data at byte {ends.max()}. Copy "
-            "it from the camera again."
-        )
-    check_size(page.imagelength, page.imagewidth, 200 * sum(page.databytecounts))
-    if page.samplesperpixel >= 3:
-        raise FrameError(DEMOSAICED)
-    if page.compression == _LOSSY_JPEG:
-        raise FrameError("has lossy JPEG compression, which alters noise. Use the original file.")
-
-
-def _layout(page: Any, camera: str) -> DngLayout:
-    def numbers(code: int, default: Any = None) -> Any:
-        tag = page.tags.get(code)
-        if tag is None:
-            return default
-        values = np.array(list(tag.value) if isinstance(tag.value, bytes) else tag.value, float)
-        return values[::2] / values[1::2] if tag.dtype in _RATIONAL_TYPES else values.ravel()
-
-    def table(code: int, shape_code: int, shape: tuple[int, int]) -> Any:
-        values = numbers(code)
-        rows, columns = map(int, numbers(shape_code, shape))
-        return None if values is None else values[: rows * columns].reshape(rows, columns)
-
-    codes = table(33422, 33421, (2, 2)) if page.photometric == _CFA else None
-    top, left = map(int, numbers(50829, (0, 0))[:2])
-    is_float = page.sampleformat == tifffile.SAMPLEFORMAT.IEEEFP  # LibRaw rescales those
-    return DngLayout(
-        origin=(top, left),
-        pattern=None if codes is None else np.array(list(COLOUR_CODES))[codes.astype(int)],
-        plane_colours="".join(COLOUR_CODES[int(code)] for code in numbers(50710, ())),
-        black=None if is_float else table(50714, 50713, (1, 1)),
-        black_by_row=numbers(50716),
-        black_by_column=numbers(50715),
-        camera=camera,
-        undecodable=_UNDECODABLE.get(page.compression),
-    )
-
-
-def continued(pattern: Array, corner: tuple[int, int]) -> Array:
-    """A repeating pattern as it goes on from `corner`."""
-    return np.roll(pattern, (-corner[0], -corner[1]), axis=(0, 1))
-
-
-def colour_filter(
-    raw: Any, indices: Array, dng: DngLayout | None, inset: tuple[int, int]
-) -> ColourFilter:
-    if dng and dng.pattern is not None:
-        return shortest_period(continued(dng.pattern, inset))
-    if raw.num_colors == 1:
+def colour_filter(dng: DngLayout, visible: Box) -> ColourFilter:
+    if dng.pattern is None:
         return ColourFilter.parse("mono")
-    return shortest_period(np.array(list(raw.color_desc.decode()))[indices])
+    return shortest_period(continued(dng.pattern, _inset(dng, visible)))
 
 
-def shortest_period(letters: Array) -> ColourFilter:
-    for axis in (0, 1):
-        repeats = (n for n in range(1, 257) if (np.roll(letters, n, axis) == letters).all())
-        letters = letters.take(range(next(repeats)), axis)
-    if letters.size == 1:
-        return ColourFilter.parse("mono")
-    return ColourFilter(tuple("".join(row) for row in letters))
+def _inset(dng: DngLayout, visible: Box) -> tuple[int, int]:
+    """LibRaw moves an odd corner of the active area inwards, and DNG's patterns stay behind."""
+    return visible.top - dng.active_area.top, visible.left - dng.active_area.left
 
 
-def dng_black(
-    dng: DngLayout, table: Array, inset: tuple[int, int], shape: tuple[int, int]
-) -> Array:
-    """Black levels that repeat from the visible corner; with DNG's deltas, the whole frame's."""
-    black = continued(table, inset)
+def _own_exposure(page: Any) -> dict[str, Any]:
+    """Each frame of a file that holds several may have its own settings."""
+    exif, found = page.tags.valueof("ExifTag", {}), {}
+    for name, tag in _EXPOSURE_TAGS.items():
+        values = tag_numbers(page, tag)
+        if values is None and isinstance(exif, dict) and tag in exif:
+            parts = np.array(exif[tag], float, ndmin=1)
+            values = parts if name == "iso" else parts[:1] / (parts[1] or np.inf)
+        if values is not None and 0 < values[0] < 65535:
+            found[name] = round(values[0]) if name == "iso" else float(values[0])
+    return found
+
+
+def _colour(dng: DngLayout, cfa: ColourFilter) -> dict[str, Any]:
+    order, colours = dng.plane_colours or "RGB", colour.colours_of(cfa)
+    if len(colours) < 3 or sorted(colours) != sorted(order):
+        return {}
+
+    def numbers(name: str, count: int) -> Any:
+        values = tag_numbers(dng.first, name)
+        is_sound = values is not None and len(values) == count and np.isfinite(values).all()
+        return values if is_sound else None
+
+    n = len(order)
+    is_first_daylight = dng.first.tags.valueof("CalibrationIlluminant1") == colour.D65
+    which = 1 if is_first_daylight or "ColorMatrix2" not in dng.first.tags else 2
+    matrix, neutral = numbers(f"ColorMatrix{which}", 3 * n), numbers("AsShotNeutral", n)
+    found: dict[str, Any] = {}
+    if matrix is not None:
+        matrix = matrix.reshape(n, 3)
+        if (calibration := numbers(f"CameraCalibration{which}", n * n)) is not None:
+            matrix = calibration.reshape(n, n) @ matrix
+        if (balance := numbers("AnalogBalance", n)) is not None:
+            matrix = balance[:, None] * matrix
+        found["colour_matrix"] = colour.srgb_matrix(matrix[[order.index(c) for c in colours]])
+        neutral = matrix @ colour.DAYLIGHT if neutral is None else neutral
+    if neutral is not None and (neutral > 0).all():
+        gains = dict(zip(order, (1 / neutral).tolist(), strict=True))
+        found["white_balance"] = colour.channel_gains(gains, cfa)
+    return found
+
+
+def apply_tags(
+    decoded: Decoded, dng: DngLayout, frame: Array, visible: Box, overrides: dict[str, Any]
+) -> None:
+    """Add the black level and all else that the tags say. `frame` has the margins too."""
+    has_black = any(b is not None for b in (dng.black, dng.black_by_row, dng.black_by_column))
+    if has_black and "black_level" not in overrides:
+        set_black(decoded, _black(dng, visible))
+    if dng.linear_limit < 1:
+        decoded.tags["linear_limit"] = dng.linear_limit
+    known = {
+        "unique_model": dng.unique_model,
+        "bit_depth": dng.page.bitspersample,
+        "sensor_shape": list(frame.shape),
+        "shading_opcodes": sorted(dng.opcodes.shading),
+        "bad_pixels": _bad_pixels(dng, visible),
+        "covered_level": covered_level(frame, visible, decoded, dng.masked_areas),
+    }
+    decoded.details |= {name: value for name, value in known.items() if value}
+    decoded.warnings += _warnings(dng)
+
+
+def _black(dng: DngLayout, visible: Box) -> Array:
+    """Black levels that repeat from the visible corner; with deltas, the whole frame's."""
+    inset = _inset(dng, visible)
+    black = np.zeros((1, 1)) if dng.black is None else continued(dng.black, inset)
     for axis, deltas in enumerate((dng.black_by_row, dng.black_by_column)):
-        if deltas is not None and deltas.any():
-            positions = np.arange(shape[axis])
+        if deltas is not None:
+            positions = np.arange(visible.shape[axis])
             along = deltas.take(positions + inset[axis], mode="clip").astype(np.float32)
             black = black.astype(np.float32).take(positions, axis, mode="wrap")
             black += np.expand_dims(along, 1 - axis)
     return black
 
 
-def set_black(decoded: Decoded, black: Array) -> None:
-    """One level a channel, and the rest of the pattern if that is not all of it."""
-    for axis, period in enumerate(decoded.cfa.period):
-        size = min(math.lcm(black.shape[axis], period), decoded.planes.shape[1 + axis] * period)
-        black = black.take(range(size), axis, mode="wrap")
-    by_channel = decoded.cfa.split(black)
-    levels = by_channel.mean(axis=(1, 2), dtype=float)
-    decoded.tags["black_level"] = tuple(levels.tolist())
-    if np.ptp(by_channel, axis=(1, 2)).any():
-        decoded.black_pattern = (by_channel - levels[:, None, None]).astype(np.float32)
+def _bad_pixels(dng: DngLayout, visible: Box) -> dict[str, Any]:
+    """In the form that `Capture.bad_pixel_mask` reads."""
+    found: dict[str, Any] = {}
+    if (sample := dng.opcodes.bad_sample) is not None:
+        table = dng.linearisation
+        found["count"] = float(sample if table is None else table.take(sample, mode="clip"))
+    if dng.opcodes.bad_boxes:
+        boxes = np.vstack(dng.opcodes.bad_boxes) - np.tile(visible[:2], 2)
+        boxes = boxes.clip(0, np.tile(visible.shape, 2))
+        areas = (boxes[:, 2:] - boxes[:, :2]).clip(0).prod(axis=1)
+        if areas.sum() > _MAX_BAD_AREA * np.prod(visible.shape):
+            raise bad_tag("FixBadPixelsList")
+        if areas.any():
+            found["boxes"] = pack_boxes(boxes[areas > 0])
+    return found
+
+
+def _warnings(dng: DngLayout) -> list[str]:
+    warnings = [
+        f"requires the opcode {name}, which corrects the lens's shading. It is not applied, so "
+        "that the noise stays the same over the frame."
+        for name, is_required in dng.opcodes.shading.items()
+        if is_required
+    ]
+    if dng.page.samplesperpixel > 1:
+        warnings.append("has two samples at each pixel (SamplesPerPixel); the first is used.")
+    with wording_damage("DNG"):
+        amounts = [tag_numbers(page, "NoiseReductionApplied") for page in (dng.page, dng.first)]
+    if any(amount is not None and amount[0] > 0 for amount in amounts):
+        warnings.append(
+            "says that it was denoised (NoiseReductionApplied), so its noise is not the sensor's. "
+            "Switch noise reduction off and shoot again."
+        )
+    return warnings

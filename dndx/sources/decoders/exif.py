@@ -11,17 +11,30 @@ import exifread
 
 logger = logging.getLogger(__name__)
 
-_HEAD = 1 << 16
+# The tags that are kept in a capture's details.
+DETAILS = ("body", "taken_at", "lens", "lens_serial", "focal_length", "shutter_type")
+
+_HEAD = 1 << 16  # bytes within which a CR3 has its directories
 _ISO_OVERFLOW = 65535
 _ISO_TAGS = (
     *("ISOSpeedRatings", "RecommendedExposureIndex", "StandardOutputSensitivity", "Tag 0x8831"),
     *("ISOSpeed", "Tag 0x8832", "Tag 0x8833"),
 )
+_MECHANICAL, _ELECTRONIC, _FRONT_CURTAIN = "mechanical", "electronic", "electronic front curtain"
+# By maker: the tag in its notes, and what the values mean.
+_SHUTTER_TYPES: dict[str, tuple[int | None, dict[int, str]]] = {
+    "FUJIFILM": (0x1050, {0: _MECHANICAL, 1: _ELECTRONIC, 2: _ELECTRONIC, 3: _FRONT_CURTAIN}),
+    "NIKON": (
+        0x0034,
+        {0: _MECHANICAL, 80: _MECHANICAL, 48: _FRONT_CURTAIN, 81: _FRONT_CURTAIN}
+        | dict.fromkeys((16, 64, 96), _ELECTRONIC),
+    ),
+}
 _COMPANY_WORDS = re.compile(r"(?i)\b(corporation|corp|company|co|ltd|inc|imaging|optical)\b|[.,]")
 
 
 def read_exif(file: IO[bytes]) -> dict[str, Any]:
-    """Whichever of camera, body, iso, exposure_time, f_number and taken_at the file has.
+    """Whichever of camera, iso, exposure_time, f_number and `DETAILS` the file has.
 
     A tag that is there but 0 gives None, which tells it from one that is missing.
     """
@@ -38,6 +51,10 @@ def read_exif(file: IO[bytes]) -> dict[str, Any]:
         "camera": camera_name(_text(tags, "Make"), _text(tags, "Model")) or _ciff_camera(file),
         "body": _text(tags, "BodySerialNumber") or _text(tags, "Tag 0xC62F"),
         "iso": next((round(iso) for iso in isos if iso and iso != _ISO_OVERFLOW), None),
+        "lens": _text(tags, "LensModel"),
+        "lens_serial": _text(tags, "LensSerialNumber"),
+        "focal_length": _number(tags.get("FocalLength")),
+        "shutter_type": _shutter_type(file, _text(tags, "Make")),
         "taken_at": _time(_text(tags, "DateTimeOriginal"), _text(tags, "SubSecTimeOriginal")),
     }
     settings = {"exposure_time": "ExposureTime", "f_number": "FNumber"}
@@ -68,6 +85,19 @@ def _blocks(file: IO[bytes]) -> list[Any]:
         return [io.BytesIO(head[box.end() :]) for box in re.finditer(b"CMT[12]", head)]
     file.seek(0)
     return [file] if head[:2] in (b"II", b"MM") and b"HEAPCCDR" not in head[:16] else []
+
+
+def _shutter_type(file: IO[bytes], make: str) -> str | None:
+    """Exif has no tag for it, and only some makers' notes do."""
+    number, kinds = _SHUTTER_TYPES.get(make.upper().partition(" ")[0], (None, {}))
+    try:
+        for block in _blocks(file) if number else ():
+            for key, tag in exifread.process_file(block, extract_thumbnail=False).items():
+                if key.startswith("MakerNote ") and getattr(tag, "tag", None) == number:
+                    return kinds.get(tag.values[0])
+    except Exception:
+        logger.debug("unreadable maker notes", exc_info=True)
+    return None
 
 
 def _ciff_camera(file: IO[bytes]) -> str:

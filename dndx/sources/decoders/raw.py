@@ -8,38 +8,39 @@ import numpy as np
 import rawpy
 
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.geometry import Box
 from dndx.sources.decoders import colour
-from dndx.sources.decoders.dng import (
-    DEMOSAICED,
-    DngLayout,
-    colour_filter,
-    continued,
-    dng_black,
-    read_dng_layout,
-    set_black,
-    shortest_period,
-)
+from dndx.sources.decoders.dng import apply_tags, colour_filter, decode_dng
+from dndx.sources.decoders.dng_tags import DngLayout, read_dng_layout
 from dndx.sources.decoders.exif import read_exif
-from dndx.sources.entry import Decoded, FrameError, check_size, split
+from dndx.sources.decoders.patterns import set_black, shortest_period
+from dndx.sources.entry import DEMOSAICED, Decoded, FrameError, check_size, chosen_frame, split
+from dndx.sources.inspection.border import covered_level
 
 _EXIF_ORIENTATION = {0: 1, 1: 2, 3: 3, 2: 4, 4: 5, 6: 6, 7: 7, 5: 8}  # from LibRaw's flip
 _MOST_PIXELS_A_BYTE = 200  # no raw format packs tighter
+_FILTER_SIDE = 48  # LibRaw's colour filters have periods of 2, 6, 8 or 16
 
 
 def decode_raw(file: IO[bytes], overrides: dict[str, Any]) -> Decoded:
     """The visible area as planes, in the sensor's own orientation."""
-    exif = read_exif(file)
-    dng = read_dng_layout(file)
+    exif, index = read_exif(file), overrides.get("stack_index")
+    dng = read_dng_layout(file, index)
+    if dng is None:
+        chosen_frame(index, 1)
+    elif not dng.suits_libraw:
+        return decode_dng(dng, exif, overrides)
     try:
         with open_raw(file) as raw:
             raw.unpack()
             return _decode(raw, dng, exif, overrides)
     except rawpy.LibRawError as error:
-        raise FrameError(_reason(error, dng, exif)) from None
+        if dng:  # one that is tiny, or has a byte count that is wrong
+            return decode_dng(dng, exif, overrides)
+        raise FrameError(_reason(error, exif)) from None
     except (NotImplementedError, IndexError, ValueError) as error:
         raise FrameError(
-            f"is damaged, or has a sensor layout that dndx cannot read ({error}). Copy it from the "
-            "camera again, or convert it to DNG."
+            f"has a sensor layout that dndx cannot read ({error}). Convert it to DNG."
         ) from error
 
 
@@ -54,14 +55,9 @@ def open_raw(file: IO[bytes]) -> Any:
     return raw
 
 
-def _reason(error: Exception, dng: DngLayout | None, exif: dict[str, Any]) -> str:
+def _reason(error: Exception, exif: dict[str, Any]) -> str:
     shot = ", ".join(filter(None, [exif.get("camera"), exif.get("iso") and f"ISO {exif['iso']}"]))
     shot = f"({shot}) " if shot else ""
-    if dng and dng.undecodable:
-        return (
-            f"{shot}is compressed as {dng.undecodable}, which this LibRaw cannot decode. Use the "
-            "camera's own file, or convert it to DNG with lossless JPEG or no compression."
-        )
     if not isinstance(error, rawpy.LibRawFileUnsupportedError):
         return (
             f"{shot}is truncated or damaged: its pixel data cannot be read. Copy it from the "
@@ -80,11 +76,13 @@ def _decode(
 ) -> Decoded:
     if raw.raw_type != rawpy.RawType.Flat:
         raise FrameError(DEMOSAICED)
-    margins = raw.sizes.top_margin, raw.sizes.left_margin
-    indices = continued(raw.raw_pattern, margins)
-    # LibRaw moves an odd corner of the active area inwards, and DNG's patterns stay behind.
-    inset = (margins[0] - dng.origin[0], margins[1] - dng.origin[1]) if dng else (0, 0)
-    own = colour_filter(raw, indices, dng, inset)
+    frame, top, left = raw.raw_image, raw.sizes.top_margin, raw.sizes.left_margin
+    visible = Box.whole(raw.raw_image_visible.shape).moved(top, left)
+    indices = _colour_indices(raw, visible)
+    if dng and dng.pattern is not None:
+        own = colour_filter(dng, visible)
+    else:
+        own = shortest_period(np.array(list(raw.color_desc.decode()))[indices])
     cfa = ColourFilter.parse(overrides["cfa"]) if "cfa" in overrides else own
     planes, trimmed = split(raw.raw_image_visible, cfa)
     tags = _exposure(raw.other, dng) | exif | _colour(raw, dng, cfa)
@@ -93,20 +91,30 @@ def _decode(
         "orientation": _EXIF_ORIENTATION.get(raw.sizes.flip, 1),
     }
     version = ".".join(map(str, rawpy.libraw_version))
-    details = {"margins": list(margins), "trimmed": trimmed, "libraw": version}
-    decoded = Decoded(planes, cfa, tags, details)
-    if "black_level" in overrides:
+    details = {"margins": [top, left], "trimmed": trimmed, "libraw": version}
+    decoded = Decoded(planes, cfa, tags, details | {"sensor_shape": list(frame.shape)})
+    if "black_level" not in overrides:
+        set_black(decoded, np.array(raw.black_level_per_channel, float)[indices])
+    if dng:
+        apply_tags(decoded, dng, frame, visible, overrides)
         return decoded
-    if dng and dng.black is not None:
-        set_black(decoded, dng_black(dng, dng.black, inset, raw.raw_image_visible.shape))
-        return decoded
-    set_black(decoded, np.array(raw.black_level_per_channel, float)[np.minimum(indices, 3)])
-    if max(own.period) > 2 and not dng:
+    if level := covered_level(frame, visible, decoded):
+        decoded.details["covered_level"] = level
+    if max(own.period) > 2 and "black_level" not in overrides:
         decoded.warnings.append(
             "has a colour filter larger than 2 x 2, and LibRaw gives only four whole numbers as "
             "black levels. Check them with a dark frame."
         )
     return decoded
+
+
+def _colour_indices(raw: Any, visible: Box) -> Any:
+    """LibRaw's colour of each site from the visible corner. `raw_pattern` errs with margins."""
+    if raw.num_colors == 1:
+        return np.zeros((1, 1), int)
+    sites = np.ndindex(_FILTER_SIDE, _FILTER_SIDE)
+    indices = [raw.raw_color(visible.top + y, visible.left + x) for y, x in sites]
+    return np.reshape(indices, (_FILTER_SIDE, _FILTER_SIDE)).clip(0, 3)
 
 
 def _exposure(other: Any, dng: DngLayout | None) -> dict[str, Any]:
@@ -116,7 +124,7 @@ def _exposure(other: Any, dng: DngLayout | None) -> dict[str, Any]:
         "exposure_time": float(f"{other.shutter_speed:.6g}"),
         "f_number": float(f"{other.aperture:.3g}"),
         "taken_at": other.timestamp.year > 1970 and other.timestamp.isoformat(),
-        "camera": dng and dng.camera,
+        "camera": dng and dng.unique_model,
     }
     if known["iso"] == 65535:  # the field overflowed
         del known["iso"]
@@ -145,7 +153,9 @@ class Header:
 
 def raw_header(file: IO[bytes], overrides: dict[str, Any]) -> Header | None:
     """None where only decoding can tell, which also finds the words for a bad file."""
-    tags, dng = read_exif(file), read_dng_layout(file)
+    tags, dng = read_exif(file), read_dng_layout(file, overrides.get("stack_index"))
+    if dng and not dng.suits_libraw:
+        return None
     try:
         with open_raw(file) as raw:
             sizes, colours = raw.sizes, raw.color_desc[: raw.num_colors]
@@ -162,4 +172,4 @@ def raw_header(file: IO[bytes], overrides: dict[str, Any]) -> Header | None:
     else:
         return None
     shape = len(cfa.channels), sizes.height // cfa.period[0], sizes.width // cfa.period[1]
-    return Header(cfa.channels, shape, {"camera": dng and dng.camera} | tags)
+    return Header(cfa.channels, shape, {"camera": dng and dng.unique_model} | tags)

@@ -1,13 +1,19 @@
-"""Covered rows and columns that a file counts as part of its picture."""
+"""Pixels that see no light: rows and columns inside a file's picture, and its margins."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.sources.entry import Decoded
 
 _WIDEST = 256  # sensor pixels; the widest known border is a quarter of this
 _BLACK = 0.0015  # the intensity below which a line may be covered
 _STRETCHES = 8  # parts of a line, which must agree
+_FEWEST_COVERED = 64  # pixels a channel, for a level worth keeping
+_NEAR_BLACK = 0.01  # the intensity within which a margin may be a covered one
 
 
 def covered_border(planes: Array, cfa: ColourFilter, black: Array, white: float) -> list[int]:
@@ -38,3 +44,49 @@ def _is_even(run: Array) -> bool:
     stretches = np.array_split(run, min(_STRETCHES, run.shape[1]), axis=1)
     error = run.std() / stretches[-1].size ** 0.5
     return bool(np.ptp([stretch.mean() for stretch in stretches]) <= 7 * error + 2e-4)
+
+
+def covered_level(
+    frame: Array, visible: Box, decoded: Decoded, masked_areas: Sequence[Box] = ()
+) -> list[float] | None:
+    """The mean count of each channel's covered pixels outside the visible area, if there are any.
+
+    Margins may also hold lit pixels or padding, so one counts only if it is noisy, even and dark.
+    """
+    black, white = np.mean(decoded.tags.get("black_level", 0)), decoded.tags["white_level"]
+    rows, columns = decoded.cfa.period
+    covered = []
+    for box in masked_areas or _margins(frame.shape, visible):
+        top = box.top + (visible.top - box.top) % rows
+        left = box.left + (visible.left - box.left) % columns
+        box = Box(top, left, box.bottom, box.right)
+        if box.shape[0] < rows or box.shape[1] < columns:
+            continue
+        planes = decoded.cfa.split(frame[box.within(Box.whole(frame.shape))]).astype(np.float32)
+        if planes[0].size < _FEWEST_COVERED or not np.isfinite(planes).all() or white <= black:
+            continue
+        along = planes if planes.shape[2] > planes.shape[1] else planes.swapaxes(1, 2)
+        intensity = (along.mean(axis=0) - black) / (white - black)
+        is_dark = bool(masked_areas) or abs(intensity.mean()) < _NEAR_BLACK
+        if is_dark and np.ptp(planes, axis=(1, 2)).all() and _is_even(intensity):
+            covered.append(planes.reshape(len(planes), -1))
+    if not covered:
+        return None
+    counts = np.hstack(covered)
+    # Without the extremes, which hot pixels make; a median would be a whole count.
+    low, high = np.quantile(counts, [0.005, 0.995], axis=1, keepdims=True)
+    return [round(float(level), 3) for level in counts.clip(low, high).mean(axis=1)]
+
+
+def _margins(shape: tuple[int, ...], visible: Box) -> list[Box]:
+    """The middle half of each margin, away from leaking light and from padding."""
+    top, left, bottom, right = visible
+
+    def middle(start: int, end: int) -> tuple[int, int]:
+        return start + (end - start) // 4, end - (end - start) // 4
+
+    rows, columns = (
+        (middle(0, top), middle(bottom, shape[0])),
+        (middle(0, left), middle(right, shape[1])),
+    )
+    return [Box(a, left, b, right) for a, b in rows] + [Box(top, a, bottom, b) for a, b in columns]

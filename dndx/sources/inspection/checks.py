@@ -117,7 +117,7 @@ def black_warnings(sample: Array, black: Array, white: float, *, is_dark: bool) 
                 f"looks dark, but is centred on {centres.mean():.6g} counts while its black level "
                 f"is {black.mean():g}. {remedy}"
             ]
-    elif len(sample) > 1 and not black.any():
+    elif len(sample) > 1 and not black.any() and white > 1:
         # Light has a colour and an offset has none.
         floors = np.quantile(values, 0.001, axis=1)
         if floors.min() > 0.01 * white and np.ptp(floors) < 0.04 * floors.min():

@@ -101,21 +101,21 @@ def test_a_demosaiced_file_is_refused_with_the_reason(tmp_path):
         read(path)
 
 
-def test_quad_bayer_labelled_as_bayer_is_doubted_and_can_be_mended(tmp_path):
+def test_quad_bayer_labelled_as_bayer_gets_a_warning_and_can_be_corrected(tmp_path):
     path = dng(tmp_path / "a.dng", counts_of(picture() * colour_coded(QUAD, (96, 144)) / 3000))
     assert "quad Bayer labelled RGGB" in read(path)[0].details["warnings"][0]
-    mended, _ = read(path, cfa="quad")
-    assert (mended.cfa, mended.details["warnings"]) == (QUAD, [])
+    corrected, _ = read(path, cfa="quad")
+    assert (corrected.cfa, corrected.details["warnings"]) == (QUAD, [])
 
 
-def test_a_wrong_bayer_phase_is_doubted(tmp_path):
+def test_a_wrong_bayer_phase_gets_a_warning(tmp_path):
     path = dng(tmp_path / "a.dng", counts_of(picture() * colour_coded("GRBG", (96, 144)) / 3000))
     assert "green channels that disagree" in read(path)[0].details["warnings"][0]
 
 
 @pytest.mark.parametrize("cfa", [*BAYER, XTRANS])
 def test_libraws_view_alone_serves_for_makers_own_formats(tmp_path, monkeypatch, cfa):
-    monkeypatch.setattr("dndx.sources.decoders.raw.read_dng_layout", lambda file: None)
+    monkeypatch.setattr("dndx.sources.decoders.raw.read_dng_layout", lambda *file: None)
     area, black = (2, 4, 62, 94), 100 if cfa == XTRANS else [[100, 200], [300, 400]]
     counts = colour_coded(cfa, (64, 96), area) + tiled(black, (64, 96))
     capture, values = read(dng(tmp_path / "a.dng", counts, cfa=cfa, active_area=area, black=black))

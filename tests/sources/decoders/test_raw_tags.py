@@ -72,3 +72,12 @@ def test_a_raf_is_named_by_the_exif_of_its_preview():
     head = b"FUJIFILMCCD-RAW".ljust(84) + struct.pack(">II", 92, preview.tell())
     tags = read_exif(io.BytesIO(head + preview.getvalue()))
     assert tags == {"camera": "FUJIFILM X-T2", "iso": 1600}
+
+
+def test_the_shutter_type_comes_from_the_makers_notes():
+    exif, preview = Image.Exif(), io.BytesIO()
+    exif.update({271: "FUJIFILM", 272: "X-T2"})
+    exif.get_ifd(34665)[37500] = b"FUJIFILM" + struct.pack("<IHHHIII", 12, 1, 0x1050, 3, 1, 1, 0)
+    Image.new("L", (8, 8)).save(preview, "JPEG", exif=exif)
+    head = b"FUJIFILMCCD-RAW".ljust(84) + struct.pack(">II", 92, preview.tell())
+    assert read_exif(io.BytesIO(head + preview.getvalue()))["shutter_type"] == "electronic"

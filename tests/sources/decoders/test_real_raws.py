@@ -44,7 +44,8 @@ def test_the_unusable_files_are_each_named_with_their_reason(shared_data, tmp_pa
         "Canon-R6-pruned.CR3": "(Canon EOS R6, ISO 100) is truncated or damaged",
         "DSC8695.dng": "is demosaiced",
         "IMG_1361.dng": "is truncated",
-        "Sony.bayer.lossy.dng": "(SONY ILCE-7C, ISO 125) is compressed as JPEG XL",
+        "Sony.bayer.lossy.dng": "is compressed as JPEG XL",
+        "lossy-dct.dng": "has lossy JPEG compression",
     }
     for line, (name, reason) in zip(errors, reasons.items(), strict=True):
         assert f"{name} {reason}" in line

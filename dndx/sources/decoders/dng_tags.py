@@ -1,0 +1,220 @@
+"""The tags of a DNG that say what its counts mean. Each is taken up, or refused by its name.
+
+LibRaw drops or misreads many of them, so they are read here for every DNG.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.sources.decoders import tiff
+from dndx.sources.decoders.opcodes import Opcodes, read_opcodes
+from dndx.sources.decoders.tiff import bad_tag, tag_numbers
+from dndx.sources.entry import DEMOSAICED, MAX_FRAMES, FrameError, chosen_frame, wording_damage
+
+COLOUR_CODES = "RGBCMYWE"
+
+_NEWEST_VERSION = (1, 7, 1, 0)
+_CFA, _LINEAR_RAW = 32803, 34892  # values of PhotometricInterpretation
+_UNSIGNED, _FLOAT = 1, 3  # values of SampleFormat
+_MAX_PERIOD = 16  # of a colour filter or a black pattern; the specification's own limit is 8
+_MAX_MASKED_AREAS = 8
+
+
+@dataclass(frozen=True)
+class DngLayout:
+    """One raw image of a DNG. Patterns start at the corner of the active area."""
+
+    first: Any  # tifffile's page with the tags of the whole file
+    page: Any  # and that of this image
+    active_area: Box
+    masked_areas: list[Box]
+    interleave: tuple[int, int]  # fields of rows and of columns
+    pattern: Array | None  # colour letters; None for monochrome
+    plane_colours: str  # the order of the colours in matrices and gains
+    linearisation: Array | None
+    black: Array | None  # None if the file has no tag for it
+    black_by_row: Array | None
+    black_by_column: Array | None
+    white: float
+    linear_limit: float  # the intensity up to which the sensor is linear
+    opcodes: Opcodes
+    suits_libraw: bool  # whether LibRaw is known to give its samples exactly
+
+    @property
+    def unique_model(self) -> str:
+        return str(self.first.tags.valueof("UniqueCameraModel", "")).strip()
+
+
+def read_dng_layout(file: IO[bytes], index: int | None = None) -> DngLayout | None:
+    """The layout of a DNG's only raw image, or of that at `index`. None for any other file."""
+    first, pages = raw_pages(file)
+    if not pages:
+        return None
+    with wording_damage("DNG"):
+        page = pages[chosen_frame(index, len(pages))]
+        _check_version(first)
+        tiff.check_page(page)
+        if page.samplesperpixel >= 3:
+            raise FrameError(DEMOSAICED)
+        tiff.check_lossless(page)
+        return _layout(first, page, is_alone=len(pages) == 1)
+
+
+def raw_pages(file: IO[bytes]) -> tuple[Any, list[Any]]:
+    """The first directory, and the full-size raw images. A file that is no DNG has none."""
+    file.seek(0)
+    first, pages = None, []
+    if file.read(4) in tiff.MAGIC:
+        with _as_far_as_sound():
+            opened = tiff.open_tiff(file)
+            first = opened.pages.first
+            for page in _all_pages(opened) if "DNGVersion" in first.tags else ():
+                if page.photometric in (_CFA, _LINEAR_RAW) and not int(page.subfiletype) & ~2:
+                    pages.append(page)
+    return first, pages
+
+
+@contextmanager
+def _as_far_as_sound() -> Iterator[None]:
+    try:
+        yield
+    except Exception:  # tifffile trips in many ways; what it cannot parse is LibRaw's to judge
+        return
+
+
+def _all_pages(opened: Any) -> Iterator[Any]:
+    nested = (itertools.chain([page], page.pages or ()) for page in opened.pages)
+    return itertools.islice(itertools.chain.from_iterable(nested), MAX_FRAMES + 1)
+
+
+def _check_version(first: Any) -> None:
+    needed = tag_numbers(first, "DNGBackwardVersion")
+    if needed is None:
+        needed = _numbers(first, "DNGVersion", 4)[:2]
+    if tuple(needed) > _NEWEST_VERSION:
+        raise FrameError(
+            f"has the DNGBackwardVersion {'.'.join(f'{n:g}' for n in needed)}, and dndx knows DNG "
+            f"up to {'.'.join(map(str, _NEWEST_VERSION))}. Convert it to an older version."
+        )
+
+
+def _layout(first: Any, page: Any, *, is_alone: bool) -> DngLayout:
+    if _numbers(page, "CFALayout", 1, [1])[0] != 1:
+        raise FrameError(
+            "has a CFALayout whose rows or columns are staggered, so its pixels lie on no "
+            "rectangular grid. dndx cannot use such sensors."
+        )
+    if (_numbers(page, "SubTileBlockSize", 2, [1, 1]) != 1).any():
+        raise FrameError("has a SubTileBlockSize, which dndx does not undo. Convert it again.")
+    whole = Box(0, 0, page.imagelength, page.imagewidth)
+    active = Box(*_whole_numbers(page, "ActiveArea", 4, whole))
+    if active.is_empty or active.overlap(whole) != active:
+        raise bad_tag("ActiveArea")
+    (rows,) = _whole_numbers(page, "RowInterleaveFactor", 1, [1])
+    (columns,) = _whole_numbers(page, "ColumnInterleaveFactor", 1, [1])
+    full_scale = 1 if page.sampleformat == _FLOAT else 2**page.bitspersample - 1
+    limit = tag_numbers(first, "LinearResponseLimit")
+    return DngLayout(
+        first=first,
+        page=page,
+        active_area=active,
+        masked_areas=_masked_areas(page, whole),
+        interleave=(max(rows, 1), max(columns, 1)),
+        pattern=_pattern(page),
+        plane_colours="".join(_letters(page, "CFAPlaneColor")),
+        linearisation=tag_numbers(page, "LinearizationTable"),
+        black=_black(page),
+        black_by_row=_deltas(page, "BlackLevelDeltaV", active.shape[0]),
+        black_by_column=_deltas(page, "BlackLevelDeltaH", active.shape[1]),
+        white=float(_numbers(page, "WhiteLevel", 1, [full_scale])[0]),
+        linear_limit=float(limit[0]) if limit is not None and 0 < limit[0] < 1 else 1,
+        opcodes=read_opcodes(page, (active.top, active.left)),
+        suits_libraw=is_alone and rows <= 1 and columns <= 1 and _is_stored_plainly(page),
+    )
+
+
+def _numbers(page: Any, name: str, count: int, default: Any = None) -> Array:
+    values = tag_numbers(page, name)
+    values = np.array(default, float, ndmin=1) if values is None else values
+    if len(values) < count or not np.isfinite(values).all():
+        raise bad_tag(name)
+    return values[:count]
+
+
+def _whole_numbers(page: Any, name: str, count: int, default: Any) -> list[int]:
+    return [int(value) for value in _numbers(page, name, count, default)]
+
+
+def _period(page: Any, name: str, default: tuple[int, int]) -> tuple[int, int]:
+    rows, columns = _whole_numbers(page, name, 2, default)
+    if not (0 < rows <= _MAX_PERIOD and 0 < columns <= _MAX_PERIOD):
+        raise bad_tag(name)
+    return rows, columns
+
+
+def _letters(page: Any, name: str) -> list[str]:
+    codes = tag_numbers(page, name)
+    if codes is not None and not np.isin(codes, range(len(COLOUR_CODES))).all():
+        raise bad_tag(name)
+    return [] if codes is None else [COLOUR_CODES[int(code)] for code in codes]
+
+
+def _pattern(page: Any) -> Array | None:
+    if page.photometric != _CFA or not (letters := _letters(page, "CFAPattern")):
+        return None
+    period = _period(page, "CFARepeatPatternDim", (2, 2))
+    if len(letters) < math.prod(period):
+        raise bad_tag("CFAPattern")
+    return np.reshape(letters[: math.prod(period)], period)
+
+
+def _black(page: Any) -> Array | None:
+    """That of the first sample. Some writers give one level for all, or four without a period."""
+    levels = tag_numbers(page, "BlackLevel")
+    if levels is None:
+        return None
+    samples = page.samplesperpixel
+    period = _period(page, "BlackLevelRepeatDim", (2, 2) if len(levels) == 4 * samples else (1, 1))
+    if not np.isfinite(levels).all():
+        raise bad_tag("BlackLevel")
+    if not np.ptp(levels):
+        return levels[:1, None]
+    if len(levels) != math.prod(period) * samples:
+        raise bad_tag("BlackLevel")
+    return levels[::samples].reshape(period)
+
+
+def _deltas(page: Any, name: str, count: int) -> Array | None:
+    deltas = tag_numbers(page, name)
+    return None if deltas is None or not deltas.any() else _numbers(page, name, count)
+
+
+def _masked_areas(page: Any, whole: Box) -> list[Box]:
+    corners = tag_numbers(page, "MaskedAreas")
+    if corners is None or len(corners) % 4 or not np.isfinite(corners).all():
+        return []
+    boxes = corners.reshape(-1, 4)[:_MAX_MASKED_AREAS]
+    return [Box(*map(int, box)).overlap(whole) for box in boxes]
+
+
+def _is_stored_plainly(page: Any) -> bool:
+    """LibRaw rescales floats, and reads on from the first strip wherever the others lie."""
+    starts, sizes = page.dataoffsets, tiff.segment_sizes(page)
+    is_in_one_piece = list(itertools.accumulate([starts[0], *sizes[:-1]])) == list(starts)
+    has_simple_samples = page.sampleformat == _UNSIGNED and page.bitspersample <= 16
+    if page.compression == tiff.JPEG:
+        is_in_order = page.is_tiled or len(starts) == 1
+    else:
+        is_in_order = (
+            page.compression == tiff.UNCOMPRESSED and not page.is_tiled and is_in_one_piece
+        )
+    is_classic = not page.parent.is_bigtiff and page.fillorder == page.predictor == 1
+    return bool(has_simple_samples and page.samplesperpixel == 1 and is_in_order and is_classic)
