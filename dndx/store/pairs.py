@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dndx.capture import Capture
-from dndx.kernels import flags
 from dndx.kernels.compile import Array
+from dndx.kernels.flags import NAMES as FLAG_NAMES
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.store.arrays import StoredArray
 from dndx.store.captures import labels, read_captures
@@ -59,13 +59,13 @@ class PairWriter:
         self._draft = store.draft("pairs", slot=noisy.slot, key=key, label=noisy.label)
         self._labels = labels(noisy)
         chunk = chunk_shape(noisy.colour_filter.period)
-        meanings = {"flag_masks": [*flags.NAMES], "flag_meanings": " ".join(flags.NAMES.values())}
+        meanings = {"flag_masks": [*FLAG_NAMES], "flag_meanings": " ".join(FLAG_NAMES.values())}
         self._truth = self._draft.create_planes("ground_truth", noisy.shape, np.float32, chunk)
         self._flags = self._draft.create_planes("flags", noisy.shape, np.uint8, chunk, meanings)
 
-    def write(self, box: Box, truth: Array, reasons: Array) -> None:
+    def write(self, box: Box, truth: Array, flags: Array) -> None:
         self._truth.write(box, truth)
-        self._flags.write(box, reasons)
+        self._flags.write(box, flags)
 
     def commit(self, summary: TruthSummary) -> TruthSummary:
         record = {**self._record, "summary": summary.to_json()}

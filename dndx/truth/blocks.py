@@ -7,8 +7,8 @@ import numpy as np
 
 from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import FramePair
-from dndx.kernels import flags
 from dndx.kernels.compile import Array
+from dndx.kernels.flags import USER
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.residual.bad_pixels import fill_invalid
 from dndx.kernels.residual.statistics import ResidualSums
@@ -41,7 +41,7 @@ def read_noisy(noisy: Reader, mask: Reader | None, box: Box) -> tuple[Array, Arr
 
 
 def make_block(
-    sensor: NoiseModel,
+    model: NoiseModel,
     box: Box,
     outer: Box,
     predictions: Sequence[Prediction],
@@ -64,16 +64,16 @@ def make_block(
             reasons = (reasons | reason) * ((reasons > 0) & (reason > 0))
     seen = np.ascontiguousarray(seen[box.within(outer)])
     if masked is not None:
-        reasons |= masked[box.within(outer)] * np.uint8(flags.USER)
-    for c, debias in enumerate(sensor.debias):
+        reasons |= masked[box.within(outer)] * np.uint8(USER)
+    for c, debias in enumerate(model.debias):
         ceiling = np.inf if is_given else debias.ceiling
-        fill_invalid(means[c], seen[c], reasons[c], sensor.noise[c], ceiling)
+        fill_invalid(means[c], seen[c], reasons[c], model.noise[c], ceiling)
     # Either is made from the other in place, around the statistics, which are those of the means.
     truth = means.copy() if is_given else means
-    for c, debias in enumerate(sensor.debias if is_given else ()):
+    for c, debias in enumerate(model.debias if is_given else ()):
         debias.forward(means[c])
-    step = max(int(np.prod(sensor.shape)) // _STATISTICS_PIXELS, 1)
-    sums = ResidualSums.of(means, seen, reasons, sensor.noise, sensor.clip, step)
-    for c, debias in enumerate(() if is_given else sensor.debias):
+    step = max(int(np.prod(model.shape)) // _STATISTICS_PIXELS, 1)
+    sums = ResidualSums.of(means, seen, reasons, model.noise, model.clip, step)
+    for c, debias in enumerate(() if is_given else model.debias):
         debias.inverse(truth[c])
     return Block(truth, reasons, sums)

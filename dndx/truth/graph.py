@@ -29,11 +29,11 @@ class TruthGraph:
     def __init__(self, links: Sequence[PairInputs], method: str) -> None:
         pair, self.method = links[0].pair, method
         self._links = links
-        self._sensor = task(
+        self._model = task(
             "plan", NoiseModel, pair.cfa, pair.noisy.shape, links[0].noise, pair.noisy_clip
         )
         # One task, since dask goes through the whole graph of each list that it is given.
-        plans = [_METHODS[method].plan(link, self._sensor, len(links)) for link in links]
+        plans = [_METHODS[method].plan(link, self._model, len(links)) for link in links]
         self._predictions = task("plan", tuple, plans)
         self.boxes = block_boxes(pair)
 
@@ -46,7 +46,7 @@ class TruthGraph:
             outer = box.grown(*halo)
             references = [pair.readers(outer)[0] for pair in pairs]
             inputs = self._predictions, references, *pairs[0].readers(outer)[1:]
-            arguments = self._sensor, box, outer, *inputs, self.method == "given"
+            arguments = self._model, box, outer, *inputs, self.method == "given"
             if sink is None:
                 return task("ground_truth", make_block, *arguments)
             return task("ground_truth", _make_into, sink, *arguments)
@@ -57,10 +57,10 @@ class TruthGraph:
         """A lazy `TruthSummary`, from the `ResidualSums` of all blocks."""
         total = tree_sum("summary", sums)
         nominal = self._links[0].nominal_gain
-        return task("summary", summarise, self._sensor, self._predictions, total, nominal)
+        return task("summary", summarise, self._model, self._predictions, total, nominal)
 
 
-def _make_into(sink: Sink, sensor: NoiseModel, box: Box, *arguments: Any) -> ResidualSums:
-    block = make_block(sensor, box, *arguments)
+def _make_into(sink: Sink, model: NoiseModel, box: Box, *arguments: Any) -> ResidualSums:
+    block = make_block(model, box, *arguments)
     sink(box, block.truth, block.reasons)
     return block.sums

@@ -13,9 +13,9 @@ import numpy as np
 from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import MAX_SHIFT, FramePair
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels import flags
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
+from dndx.kernels.flags import MOVED
 from dndx.kernels.geometry import MARGIN, Box, Window
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.registration.motion import Motion
@@ -42,7 +42,7 @@ _EVENNESS = np.float32(3)
 
 class ChangeMaps(NamedTuple):
     moved: CellMask
-    drift: Illumination
+    illumination: Illumination
 
 
 def find_changes(pair: FramePair, warp: Delayed) -> Delayed:
@@ -59,9 +59,9 @@ def _block_sums(
     warp: Warp, box: Box, size: int, reference: Reader, noisy: Reader, mask: Reader | None
 ) -> CellSums:
     seen, _ = read_noisy(noisy, mask, box)
-    means, reasons = warp.predict(reference, seen, box)
+    means, flags = warp.predict(reference, seen, box)
     floor = _FLOOR * np.mean(np.abs(warp.levels * warp.fit.alpha1)) + 1e-6
-    return cell_sums(means, seen, reasons, warp.sensor.noise, size, floor)
+    return cell_sums(means, seen, flags, warp.model.noise, size, floor)
 
 
 def _changes(blocks: list[list[CellSums]], size: int, period: tuple[int, int]) -> ChangeMaps:
@@ -92,21 +92,21 @@ def _equations(
     if not len(tiles.boxes):
         return equations
     planes = warp.continued(window.reference.copy(), source)
-    means, reasons = warp.predict_from(planes, source, window.noisy, outer, box, tiles)
+    means, flags = warp.predict_from(planes, source, window.noisy, outer, box, tiles)
     planes[np.isnan(planes)] = 0
     in_tiles = np.zeros(box.shape, bool)
     for corners in tiles.boxes.tolist():
         in_tiles[Box(*corners).within(box)] = True
-    reasons |= ~in_tiles
+    flags |= ~in_tiles
     for c, mean in enumerate(means):
-        (beta1, beta2), gain = warp.sensor.noise[c], warp.fit.alpha1[c]
+        (beta1, beta2), gain = warp.model.noise[c], warp.fit.alpha1[c]
         noisy = np.ascontiguousarray(window.noisy[c][window.core])
-        changes.drift.subtract(mean, box, c)
-        flag_outliers(mean, noisy, reasons[c], warp.sensor.noise[c])
+        changes.illumination.subtract(mean, box, c)
+        flag_outliers(mean, noisy, flags[c], warp.model.noise[c])
         variance = noise_variance(mean, np.float32(beta1), np.float32(beta2))
         # Within a deviation of a clip level, the noisy frame hardly follows the reference.
-        room = np.minimum(mean - warp.sensor.clip[c, 0], warp.sensor.clip[c, 1] - mean)
-        usable = (reasons[c] == 0) & np.isfinite(noisy + mean) & (room * np.abs(room) > variance)
+        room = np.minimum(mean - warp.model.clip[c, 0], warp.model.clip[c, 1] - mean)
+        usable = (flags[c] == 0) & np.isfinite(noisy + mean) & (room * np.abs(room) > variance)
         typical = np.float32(noise_variance(abs(gain) * warp.levels[c], beta1, beta2))
         root = np.where(usable, np.sqrt(typical / (variance + _EVENNESS * typical)), 0)
         error = np.where(usable, (noisy - mean) / np.float32(gain), 0)
@@ -119,12 +119,12 @@ def halo(cfa: ColourFilter) -> tuple[int, int]:
     return 0, 0
 
 
-def plan(link: PairInputs, sensor: Delayed, references: int) -> Delayed:
+def plan(inputs: PairInputs, model: Delayed, references: int) -> Delayed:
     """A lazy `Prediction` from one of `references` that will be averaged."""
-    pair = align(link.pair)
-    few = pair.thinned(0.3)  # the drift will correct the gain, from every pixel
-    known = link.tobit(few), mean_levels(pair), link.reference_noise, pair.reference_clip
-    warp = task("plan", _generic_warp, sensor, pair.motion, *known, references)
+    pair = align(inputs.pair)
+    few = pair.thinned(0.3)  # the illumination will correct the gain, from every pixel
+    known = inputs.tobit(few), mean_levels(pair), inputs.reference_noise, pair.reference_clip
+    warp = task("plan", _generic_warp, model, pair.motion, *known, references)
     changes = find_changes(pair.after(warp), warp)
     moved = task("find_movers", attrgetter("moved"), changes)
     pair = refine(replace(pair, moved=moved).after(moved))
@@ -135,28 +135,28 @@ def plan(link: PairInputs, sensor: Delayed, references: int) -> Delayed:
 
 class MatchedPrediction:
     def __init__(self, warp: Warp, changes: ChangeMaps, equations: NormalEquations) -> None:
-        self._moved, self._drift = changes
+        self._moved, self._illumination = changes
         generic = warp.resampler
         table, freedom = solve(equations, generic.layout, generic.table)
         self._warp = warp.using(Resampler(generic.layout, generic.motion, table, MAX_SHIFT))
-        # The drift's overall line is the gain once more, now from all that did not move.
-        slope, offset = self._drift.overall
+        # The illumination's overall line is the gain once more, now from all that did not move.
+        slope, offset = self._illumination.overall
         alpha1, alpha2 = warp.fit.alpha1 * (1 - slope), warp.fit.alpha2 * (1 - slope) - offset
         noise_error = scaled_noise(self._resampled_noise(), alpha1)
-        leak = self._drift.leak + freedom / max(equations.pixels, 1)
-        self.findings = FitResult(alpha1, alpha2, generic.motion, warp.levels, noise_error, leak)
+        leak = self._illumination.leak + freedom / max(equations.pixels, 1)
+        self.fit = FitResult(alpha1, alpha2, generic.motion, warp.levels, noise_error, leak)
 
     def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
-        means, reasons = self._warp.predict(reference, noisy, box)
-        reasons |= self._moved.read(box) * np.uint8(flags.MOVED)
+        means, flags = self._warp.predict(reference, noisy, box)
+        flags |= self._moved.read(box) * np.uint8(MOVED)
         for c, mean in enumerate(means):
-            self._drift.subtract(mean, box, c)
-            flag_outliers(mean, noisy[c], reasons[c], self._warp.sensor.noise[c])
-        return means, reasons
+            self._illumination.subtract(mean, box, c)
+            flag_outliers(mean, noisy[c], flags[c], self._warp.model.noise[c])
+        return means, flags
 
     def _resampled_noise(self) -> Array:
         """β of the reference's noise behind the kernels, averaged over the frame."""
-        warp, frame = self._warp, Box.whole(self._warp.sensor.shape)
+        warp, frame = self._warp, Box.whole(self._warp.model.shape)
         tiles = warp.resampler.tiles(frame, np.array(frame.shape) // 12 + 1)
         noise = np.empty_like(warp.reference_noise)
         for c in range(len(noise)):
@@ -169,7 +169,7 @@ class MatchedPrediction:
 
 
 def _generic_warp(
-    sensor: NoiseModel,
+    model: NoiseModel,
     motion: Motion,
     fit: TobitFit,
     levels: Array,
@@ -177,9 +177,9 @@ def _generic_warp(
     clip: Array,
     references: int,
 ) -> Warp:
-    layout = SiteClasses(sensor.cfa)
+    layout = SiteClasses(model.cfa)
     resampler = Resampler(layout, motion, generic_kernels(layout, levels, references), MAX_SHIFT)
-    return Warp(sensor, resampler, fit, reference_noise, clip, levels)
+    return Warp(model, resampler, fit, reference_noise, clip, levels)
 
 
 def _following(warp: Warp, motion: Motion) -> Warp:

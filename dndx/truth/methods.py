@@ -57,7 +57,7 @@ class FitResult:
 
 class Prediction(Protocol):
     @property
-    def findings(self) -> FitResult: ...
+    def fit(self) -> FitResult: ...
 
     def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
         """A(truth) and flags for `box`. `noisy` covers `outer`, the box with the method's halo."""

@@ -16,15 +16,15 @@ def halo(cfa: ColourFilter) -> tuple[int, int]:
     return 0, 0
 
 
-def plan(link: PairInputs, sensor: Delayed, references: int) -> Delayed:
-    return task("plan", ProvidedPrediction, link.pair.noisy.shape[0], link.pair.sensor_size)
+def plan(inputs: PairInputs, model: Delayed, references: int) -> Delayed:
+    return task("plan", ProvidedPrediction, inputs.pair.noisy.shape[0], inputs.pair.sensor_size)
 
 
 class ProvidedPrediction:
     def __init__(self, channels: int, size: tuple[int, int]) -> None:
         unknown = np.full((channels, 2), np.nan)
         gain, still = np.ones(channels), Motion([0, 0], size)
-        self.findings = FitResult(gain, 0 * gain, still, unknown[:, 0], unknown, 0.0)
+        self.fit = FitResult(gain, 0 * gain, still, unknown[:, 0], unknown, 0.0)
 
     def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
         """The truth itself, not its clipped mean: the way there and back would change it."""

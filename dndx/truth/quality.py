@@ -64,16 +64,16 @@ def _number(value: float | None) -> float:
 
 
 def summarise(
-    sensor: NoiseModel, predictions: Sequence[Prediction], sums: ResidualSums, nominal: float | None
+    model: NoiseModel, predictions: Sequence[Prediction], sums: ResidualSums, nominal: float | None
 ) -> TruthSummary:
-    found = [prediction.findings for prediction in predictions]
+    found = [prediction.fit for prediction in predictions]
     first, level = found[0], np.maximum(sums.level, 0)
     noise_error = sum(f.noise_error for f in found) / np.array(len(found) ** 2)
-    error = noise_error + np.mean([f.leak for f in found]) * sensor.noise
+    error = noise_error + np.mean([f.leak for f in found]) * model.noise
     error[:, 1] += sums.lost_detail()
     fractions = sums.fractions()
     truth_psnr = _psnr(error, level) if fractions["valid"] else np.nan
-    lead = truth_psnr - _psnr(sensor.noise, level)
+    lead = truth_psnr - _psnr(model.noise, level)
     is_lost_detail = sums.lost_detail().sum() > noise_variance(level, *noise_error.T).sum()
     faults = list(_faults(first, sums, nominal))
     if not any(verdict == "poor" for verdict, _ in faults):
@@ -84,7 +84,7 @@ def summarise(
         alpha2=first.alpha2,
         shift=first.motion.shift,
         rotation=first.motion.rotation,
-        noise=sensor.noise,
+        noise=model.noise,
         error=error,
         noise_error=noise_error,
         truth_psnr=truth_psnr,

@@ -1,12 +1,12 @@
-"""A reference carried onto the noisy frame's grid and scale, its defects mended."""
+"""A reference carried onto the noisy frame's grid and scale, its defects repaired."""
 
 import copy
 
 import numpy as np
 
 from dndx.graphs.frames import Reader
-from dndx.kernels import flags
 from dndx.kernels.compile import Array
+from dndx.kernels.flags import DEFECT, OUTSIDE
 from dndx.kernels.geometry import Box
 from dndx.kernels.resampling.resampler import Resampler, Tiles, propagate_clipping
 from dndx.kernels.residual.bad_pixels import find_defects, repair
@@ -23,7 +23,7 @@ _AROUND = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 class Warp:
     def __init__(
         self,
-        sensor: NoiseModel,
+        model: NoiseModel,
         resampler: Resampler,
         fit: TobitFit,
         reference_noise: Array,
@@ -31,7 +31,7 @@ class Warp:
         levels: Array,
     ) -> None:
         self.levels = levels  # the reference's mean in each channel
-        self.sensor, self.resampler, self.fit = sensor, resampler, fit
+        self.model, self.resampler, self.fit = model, resampler, fit
         self.reference_noise, self.reference_clip = reference_noise, reference_clip
 
     def using(self, resampler: Resampler) -> "Warp":
@@ -50,7 +50,7 @@ class Warp:
 
     def continued(self, planes: Array, source: Box) -> Array:
         """Continue the reference beyond its border by its outermost pixels, in place."""
-        inside = source.overlap(Box.whole(self.sensor.shape))
+        inside = source.overlap(Box.whole(self.model.shape))
         if not inside.is_empty:
             _, rows, columns = inside.within(source)
             planes[:, : rows.start] = planes[:, rows.start, None]
@@ -62,31 +62,29 @@ class Warp:
     def predict_from(
         self, planes: Array, source: Box, noisy: Array, outer: Box, box: Box, tiles: Tiles
     ) -> tuple[Array, Array]:
-        """As `predict`, from `planes` over `source`, mended in place, and `noisy` over `outer`."""
+        """As `predict`, from `planes` over `source`, repaired in place; `noisy` is `outer`."""
         defects = find_defects(
             *(planes, source, noisy, outer),
             layout=self.resampler.layout,
             motion=self.resampler.motion,
             gain=self.fit.alpha1,
             reference_noise=self.reference_noise,
-            noise=self.sensor.noise,
+            noise=self.model.noise,
         )
         repair(planes, defects)
         means = self.resampler.apply(planes, source, box, tiles)
         for c, mean in enumerate(means):
             mean *= np.float32(self.fit.alpha1[c])
             mean += np.float32(self.fit.alpha2[c])
-            self.sensor.debias[c].forward(mean)
-        reasons = propagate_clipping(
-            self.resampler, planes, source, box, tiles, self.reference_clip
-        )
-        self._flag_defects(reasons, box, np.add(defects, (0, *source[:2])))
-        self._flag_outside(reasons, box, tiles)
-        return means, reasons
+            self.model.debias[c].forward(mean)
+        flags = propagate_clipping(self.resampler, planes, source, box, tiles, self.reference_clip)
+        self._flag_defects(flags, box, np.add(defects, (0, *source[:2])))
+        self._flag_outside(flags, box, tiles)
+        return means, flags
 
-    def _flag_defects(self, reasons: Array, box: Box, defects: Array) -> None:
+    def _flag_defects(self, flags: Array, box: Box, defects: Array) -> None:
         """The sites nearest to where each defect lands, of its own plane and of any colour."""
-        layout, period = self.resampler.layout, np.array(self.sensor.cfa.period)
+        layout, period = self.resampler.layout, np.array(self.model.cfa.period)
         sites = defects[:, 1:] * period + layout.sites[defects[:, 0]]
         landed = sites + self.resampler.motion.at(*sites.T)
         own = np.rint((landed - layout.sites[defects[:, 0]]) / period).astype(int)
@@ -94,10 +92,10 @@ class Warp:
         channels = np.concatenate([defects[:, 0], layout.channel_at[tuple((near % period).T)]])
         at = np.concatenate([own, near // period]) - box[:2]
         inside = ((at >= 0) & (at < box.shape)).all(axis=1)
-        reasons[channels[inside], at[inside, 0], at[inside, 1]] |= np.uint8(flags.DEFECT)
+        flags[channels[inside], at[inside, 0], at[inside, 1]] |= np.uint8(DEFECT)
 
-    def _flag_outside(self, reasons: Array, box: Box, tiles: Tiles) -> None:
-        period, size = np.array(self.sensor.cfa.period), np.array(self.resampler.motion.size)
+    def _flag_outside(self, flags: Array, box: Box, tiles: Tiles) -> None:
+        period, size = np.array(self.model.cfa.period), np.array(self.resampler.motion.size)
         back, sites = tiles.whole + tiles.fraction, self.resampler.layout.sites
         at_rim = (tiles.boxes[:, :2] * period + back < _BORDER).any(axis=1)
         at_rim |= (tiles.boxes[:, 2:] * period + back > size - _BORDER).any(axis=1)
@@ -108,4 +106,4 @@ class Warp:
             )
             lost = ((rows < _BORDER) | (rows > size[0] - 1 - _BORDER))[:, :, None]
             lost = lost | ((columns < _BORDER) | (columns > size[1] - 1 - _BORDER))[:, None, :]
-            reasons[Box(*corners).within(box)] |= lost * np.uint8(flags.OUTSIDE)
+            flags[Box(*corners).within(box)] |= lost * np.uint8(OUTSIDE)

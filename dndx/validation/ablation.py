@@ -9,8 +9,6 @@ import numpy as np
 from dndx.graphs.frames import Reader
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
-from dndx.kernels.resampling import bilinear
-from dndx.kernels.residual.guided_filter import guided_interior
 from dndx.kernels.residual.statistics import ResidualSums
 from dndx.truth import paper
 from dndx.truth.methods import NoiseModel
@@ -65,23 +63,19 @@ class Ablation:
         self, *, scaling: bool = True, alignment: bool = True, filtering: bool = True
     ) -> Array:
         """A(y_p), with NaN where the reference has nothing to give."""
-        down, across = paper.halo(self.sensor.cfa) if filtering else (0, 0)
-        outer = self.box.grown(down, across)
-        shift = alignment * self.found.shift / self.sensor.cfa.period
-        source = self.reference.read(bilinear.source_box(outer, shift))
-        noisy = np.where(self.flags.read(outer) == 0, self.noisy.read(outer), np.nan)
-        means = []
-        for c, plane in enumerate(source):
-            fitted = self.found.alpha1[c], self.found.alpha2[c]
-            gain, offset = fitted if scaling else (self.nominal_gain, 0.0)
-            mean = bilinear.interpolate(plane, shift, gain, offset)
-            self.sensor.debias[c].forward(mean)
-            means.append(mean[self.box.within(outer)])
-            if filtering:
-                means[c] -= guided_interior(
-                    mean, mean - noisy[c], down // 2, across // 2, paper.EPS
-                )
-        return np.stack(means)
+        outer, channels = self.box.grown(*paper.halo(self.sensor.cfa)), self.sensor.shape[0]
+        noisy = np.where(self.flags.read(outer) == 0, self.noisy.read(outer), np.float32(np.nan))
+        nominal = np.full(channels, self.nominal_gain), np.zeros(channels)
+        return paper.correct(
+            self.reference,
+            noisy,
+            self.box,
+            self.sensor,
+            alpha=(self.found.alpha1, self.found.alpha2) if scaling else nominal,
+            shift=alignment * self.found.shift,
+            reference_clip=np.tile(_NEVER.astype(np.float32), (channels, 1)),
+            filtering=filtering,
+        )[0]
 
 
 def residual_rows(ablation: Ablation, truth: Reader) -> dict[str, ResidualSums]:

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels import flags
 from dndx.kernels.compile import Array
+from dndx.kernels.flags import NAMES as FLAG_NAMES
 from dndx.kernels.geometry import Box, blank
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.resampling import bilinear
 from dndx.kernels.residual.statistics import ResidualSums
 from dndx.truth.methods import NoiseModel
 from dndx.views.thumbnails import DownsampleGrid, PairPixels
@@ -35,7 +36,7 @@ def measure_stages(
     planes: dict[str, Array],
 ) -> dict[str, Any]:
     """For each stage the cells of `in_sigmas`, and under "sums <stage>" those of Table 2."""
-    noisy, truth, reasons = planes["noisy"], planes["truth"], planes["flags"]
+    noisy, truth, flags = planes["noisy"], planes["truth"], planes["flags"]
     shift = pixels.shift / pixels.cfa.period
     outer = box.grown(*(np.ceil(np.abs(shift)).astype(int) + 1).tolist())
     reference = _read_around(pixels, outer) if set(stages) - {"final"} else truth
@@ -46,14 +47,15 @@ def measure_stages(
         if stage == "final":
             estimate = truth.copy()
         elif stage == "aligned":
-            estimate = _shifted(reference, outer, box, shift) * _per_channel(pixels.alpha1)
-            estimate += _per_channel(pixels.alpha2)
+            source = np.ascontiguousarray(reference[bilinear.source_box(box, shift).within(outer)])
+            channels = zip(source, pixels.alpha1, pixels.alpha2, strict=True)
+            estimate = np.stack([bilinear.interpolate(p, shift, *alpha) for p, *alpha in channels])
         else:
             estimate = reference[box.within(outer)] * np.float32(pixels.nominal_gain)
         residual = debias(estimate, sensor) - noisy
         left_out = ~np.isfinite(residual)
         if stage != "shot":
-            left_out |= reasons > 0
+            left_out |= flags > 0
         found[stage] = in_sigmas(cells, residual * weights, left_out)
         found[f"sums {stage}"] = ResidualSums.of(
             estimate, noisy, left_out.view(np.uint8), sensor.noise, sensor.clip, row_step
@@ -99,15 +101,6 @@ def _read_around(pixels: PairPixels, outer: Box) -> Array:
     return planes
 
 
-def _shifted(planes: Array, outer: Box, box: Box, shift: Array) -> Array:
-    """Bilinear, in NumPy: the compiled one would cost a report more to compile than it saves."""
-    whole, (down, right) = np.floor(-shift).astype(int), (-shift % 1).astype(np.float32)
-    source = box.moved(*whole.tolist())
-    near = planes[Box(*source[:2], source.bottom + 1, source.right + 1).within(outer)]
-    rows = near[:, :-1] + down * (near[:, 1:] - near[:, :-1])
-    return np.asarray(rows[..., :-1] + right * (rows[..., 1:] - rows[..., :-1]))
-
-
 def overview(cells: DownsampleGrid, pixels: PairPixels, stages: Sequence[str]) -> Delayed:
     """A lazy mapping: the colours of `noisy` and `truth`, `flags`, and each stage's residual."""
     return cells.gather(_measure, pixels, task("overview", pixels.sensor), stages)
@@ -122,10 +115,10 @@ def read_block(
     return planes, shrunk | {"flags": flag_shares(cells, planes["flags"])}
 
 
-def flag_shares(cells: DownsampleGrid, reasons: Array) -> Array:
+def flag_shares(cells: DownsampleGrid, flags: Array) -> Array:
     """(flag, y, x): the share of each cell's periods in which some channel has that flag."""
-    any_channel = np.bitwise_or.reduce(reasons, axis=0)
-    return np.stack([cells.mean(any_channel & bit > 0) for bit in flags.NAMES])
+    any_channel = np.bitwise_or.reduce(flags, axis=0)
+    return np.stack([cells.mean(any_channel & bit > 0) for bit in FLAG_NAMES])
 
 
 def _measure(

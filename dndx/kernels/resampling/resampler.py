@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dndx.kernels import flags
 from dndx.kernels.compile import Array, compiled
+from dndx.kernels.flags import CLIPPED
 from dndx.kernels.geometry import Box
 from dndx.kernels.registration.motion import Motion
 from dndx.kernels.resampling.kriging import FRACTIONS, RADIUS, TAPS, SiteClasses
@@ -14,11 +14,11 @@ from dndx.kernels.resampling.kriging import FRACTIONS, RADIUS, TAPS, SiteClasses
 # below the reference's noise, so no seam shows.
 _STEP = 0.04
 
-# The net weight that blown pixels may have in a kernel. Inside a blown area the weights of other
-# colours cancel, so a colour that does not clip there stays valid.
-_BLOWN_WEIGHT = 0.02
+# The net weight that saturated pixels may have in a kernel. Inside a saturated area the weights
+# of other colours cancel, so a colour that does not clip there stays valid.
+_SATURATED_WEIGHT = 0.02
 # A pixel clipped at black is off by little, so only a solid patch of them counts.
-_CRUSHED_WEIGHT = 0.6
+_BLACK_CLIPPED_WEIGHT = 0.6
 
 
 class Tiles(NamedTuple):
@@ -138,36 +138,36 @@ def propagate_clipping(
     resampler: Resampler, planes: Array, source: Box, box: Box, tiles: Tiles, clip: Array
 ) -> Array:
     """Flags for `box`: the marks of clipped pixels, resampled as the picture is."""
-    reasons = np.zeros((len(planes), *box.shape), np.uint8)
+    flags = np.zeros((len(planes), *box.shape), np.uint8)
     marks = np.zeros_like(planes)
     _mark(planes, np.ascontiguousarray(clip, np.float32), marks)
     marked = np.asarray(marks.any(axis=0))
     if not marked.any():
-        return reasons
+        return flags
     touched = _any_within(marked, resampler.reach(tiles) - np.tile(source[:2], 2))
     spread = resampler.apply(marks, source, box, tiles.only(touched))
-    np.greater(np.abs(spread, out=spread), _BLOWN_WEIGHT, out=reasons.view(bool))
-    reasons *= np.uint8(flags.CLIPPED)
-    return reasons
+    np.greater(np.abs(spread, out=spread), _SATURATED_WEIGHT, out=flags.view(bool))
+    flags *= np.uint8(CLIPPED)
+    return flags
 
 
 @compiled
 def _mark(planes: Array, clip: Array, marks: Array) -> None:
-    crushed = np.float32(_BLOWN_WEIGHT / _CRUSHED_WEIGHT)
+    black_clipped = np.float32(_SATURATED_WEIGHT / _BLACK_CLIPPED_WEIGHT)
     for c in range(len(planes)):
         low, high = clip[c, 0], clip[c, 1]
         for y in range(planes.shape[1]):
-            row, blown, black = planes[c, y], 0, 0
+            row, saturated, black = planes[c, y], 0, 0
             for x in range(len(row)):
-                blown += row[x] >= high
+                saturated += row[x] >= high
                 black += row[x] <= low
-            for x in range(len(row) if blown else 0):
+            for x in range(len(row) if saturated else 0):
                 marks[c, y, x] = row[x] >= high
             if black and 0 < y < planes.shape[1] - 1:
                 above, below = planes[c, y - 1], planes[c, y + 1]
                 for x in range(1, len(row) - 1):
                     if max(row[x - 1], row[x], row[x + 1], above[x], below[x]) <= low:
-                        marks[c, y, x] = crushed
+                        marks[c, y, x] = black_clipped
 
 
 @compiled

@@ -6,8 +6,8 @@ shows in the noisy frame as well.
 
 import numpy as np
 
-from dndx.kernels import flags
 from dndx.kernels.compile import Array, compiled
+from dndx.kernels.flags import CLIPPED, OUTSIDE, USER
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.registration.motion import Motion
@@ -19,7 +19,7 @@ _SPREAD, _MIN_NOISY_RESPONSE = 0.22, 0.2
 _ADJACENT = np.array([(-1, 0), (0, -1), (0, 1), (1, 0)])
 _AROUND = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)])
 
-_UNSEEN = flags.CLIPPED | flags.OUTSIDE
+_UNSEEN = CLIPPED | OUTSIDE
 _SIGNIFICANT = 2.5  # standard deviations
 
 
@@ -46,9 +46,9 @@ def find_defects(
     alone = ~(spread > _SPREAD * height)
     found, sign, on_sensor = found[alone, :3], sign[alone], sites[alone] + source[:2] * period
     there = np.rint(on_sensor + motion.at(*on_sensor.T)).astype(np.int64) - box[:2] * period
-    echo = _prominence(noisy, there, layout.channel_at, 6 * noise)
+    response = _prominence(noisy, there, layout.channel_at, 6 * noise)
     return np.asarray(
-        found[(sign < 0) | ~(echo > _MIN_NOISY_RESPONSE * gain[found[:, 0]] * height[alone])]
+        found[(sign < 0) | ~(response > _MIN_NOISY_RESPONSE * gain[found[:, 0]] * height[alone])]
     )
 
 
@@ -117,7 +117,7 @@ def _prominence(planes: Array, sites: Array, channel_at: Array, floor: Array) ->
 
 
 @compiled
-def fill_invalid(mean: Array, noisy: Array, reasons: Array, beta: Array, ceiling: float) -> None:
+def fill_invalid(mean: Array, noisy: Array, flags: Array, beta: Array, ceiling: float) -> None:
     """Flag what either frame lacks, and pull such pixels to the noisy frame where it disagrees.
 
     At the `ceiling` the noisy frame would clip even without noise.
@@ -131,27 +131,27 @@ def fill_invalid(mean: Array, noisy: Array, reasons: Array, beta: Array, ceiling
         counts[now] = 0
         for x in range(width if y < height else 0):
             is_odd = (not mean[y, x] < top) | np.isnan(noisy[y, x])
-            special |= is_odd | (reasons[y, x] & _UNSEEN != 0)
+            special |= is_odd | (flags[y, x] & _UNSEEN != 0)
         for x in range(width if special else 0):
-            if np.isnan(mean[y, x]) or (np.isnan(noisy[y, x]) and not reasons[y, x] & flags.USER):
-                reasons[y, x] |= flags.OUTSIDE
-            if reasons[y, x] & _UNSEEN:
+            if np.isnan(mean[y, x]) or (np.isnan(noisy[y, x]) and not flags[y, x] & USER):
+                flags[y, x] |= OUTSIDE
+            if flags[y, x] & _UNSEEN:
                 waiting[now, 0, counts[now]] = x
-                waiting[now, 1, counts[now]] = _rough(mean, noisy, reasons, beta, y, x)
+                waiting[now, 1, counts[now]] = _rough_value(mean, noisy, flags, beta, y, x)
                 counts[now] += 1
             if mean[y, x] >= top:
-                reasons[y, x] |= flags.CLIPPED
+                flags[y, x] |= CLIPPED
         for k in range(counts[last]):
             mean[y - 1, int(waiting[last, 0, k])] = waiting[last, 1, k]
 
 
 @compiled
-def _rough(mean: Array, noisy: Array, reasons: Array, beta: Array, y: int, x: int) -> float:
+def _rough_value(mean: Array, noisy: Array, flags: Array, beta: Array, y: int, x: int) -> float:
     is_missing, total, count = np.isnan(mean[y, x]), 0.0, 0
     for i in range(max(y - 1, 0), min(y + 2, mean.shape[0])):
         for j in range(max(x - 1, 0), min(x + 2, mean.shape[1])):
             gap = noisy[i, j] - (0 if is_missing else mean[i, j])
-            if (is_missing or reasons[i, j] & _UNSEEN) and not np.isnan(gap):
+            if (is_missing or flags[i, j] & _UNSEEN) and not np.isnan(gap):
                 total, count = total + gap, count + 1
     value: float = total / max(count, 1) if is_missing else mean[y, x]
     variance = _SIGNIFICANT**2 * noise_variance(value, beta[0], beta[1])

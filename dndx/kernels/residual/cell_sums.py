@@ -13,7 +13,7 @@ W, WM, WMM, WR, WMR = range(5)
 # Rows of the grey sums, over the relative residual averaged over each period of the colour filter.
 # What resampling makes of detail too fine for the mosaic cancels in that mean; what moved does not.
 # The first ten are the weighted products of (1, slope down, slope across, r), as `triu_indices`.
-COUNT, DETAIL, SLACK = 10, 11, 12
+COUNT, DETAIL, TOLERANCE = 10, 11, 12
 
 _CHANNEL_PRODUCTS = np.array([(0, 3, 3), (0, 1, 3), (0, 1, 1), (0, 2, 3), (0, 1, 2)])  # w, m, r, 1
 _KNOWN, _DOWN, _ACROSS, _RESIDUAL, _BUSY, _WEIGHT = range(6)
@@ -24,7 +24,7 @@ _GREY_PRODUCTS = np.array(
 _STRIP = 16  # rows at a time, which stay in the cache
 _MOST_VALUES = 700_000
 # Shares of the local contrast that a still scene's residual may reach, in grey and in one plane.
-_EDGE_SLACK, _PLANE_SLACK = 0.04, 0.025
+_EDGE_TOLERANCE, _PLANE_TOLERANCE = 0.04, 0.025
 _STANDS_OUT = 5.0  # standard deviations
 
 
@@ -56,7 +56,7 @@ class CellMask:
 
 
 def cell_sums(
-    means: Array, noisy: Array, reasons: Array, noise: Array, size: int, floor: float
+    means: Array, noisy: Array, flags: Array, noise: Array, size: int, floor: float
 ) -> CellSums:
     """Flagged pixels are left out. The grey residual is relative to the level plus `floor`."""
     channels, height, width = means.shape
@@ -69,11 +69,11 @@ def cell_sums(
         terms, grey = np.zeros((4, *shape), np.float32), np.zeros((6, *shape), np.float32)
         terms[3] = 1
         for c in range(channels):
-            _weigh(means[c], noisy[c], reasons[c], top, betas[c], np.float32(floor), terms, grey)
+            _weigh(means[c], noisy[c], flags[c], top, betas[c], np.float32(floor), terms, grey)
             _add_products(terms, _CHANNEL_PRODUCTS, size, top // size, sums[c])
         _average(grey)
         _add_products(grey, _GREY_PRODUCTS, size, top // size, grey_sums)
-    grey_sums[SLACK] *= _EDGE_SLACK**2
+    grey_sums[TOLERANCE] *= _EDGE_TOLERANCE**2
     return CellSums(sums.swapaxes(0, 1), grey_sums)
 
 
@@ -82,7 +82,7 @@ def _average(grey: Array) -> None:
     share = 1 / np.maximum(grey[_KNOWN], 1)
     grey[_DOWN : _WEIGHT + 1] *= share
     np.minimum(grey[_KNOWN], 1, out=grey[_KNOWN])
-    variance = grey[_WEIGHT] * share + np.float32(_EDGE_SLACK**2) * grey[_BUSY]
+    variance = grey[_WEIGHT] * share + np.float32(_EDGE_TOLERANCE**2) * grey[_BUSY]
     np.divide(grey[_KNOWN], variance + np.float32(1e-20), out=grey[_WEIGHT])
 
 
@@ -90,7 +90,7 @@ def _average(grey: Array) -> None:
 def _weigh(
     mean: Array,
     noisy: Array,
-    reasons: Array,
+    flags: Array,
     top: int,
     beta: Array,
     floor: np.float32,
@@ -114,8 +114,8 @@ def _weigh(
             # A lone outlier is a hot pixel, which must not condemn its cell. NaN fails this too.
             usual = r * r < limit * variance + np.float32(4) * (a * a + b * b + c * c + d * d)
             a, b = mean[y, x] - mean[y, x + 2], mean[up, x + 1] - mean[down, x + 1]
-            variance += np.float32(_PLANE_SLACK**2) * (a * a + b * b)
-            terms[0, i, x + 1] = one / variance if usual & (reasons[y, x + 1] == 0) else zero
+            variance += np.float32(_PLANE_TOLERANCE**2) * (a * a + b * b)
+            terms[0, i, x + 1] = one / variance if usual & (flags[y, x + 1] == 0) else zero
         for x in range(inner + 2):
             m, r, w = mean[y, x], mean[y, x] - noisy[y, x], terms[0, i, x]
             terms[1, i, x], terms[2, i, x] = (m, r) if w > 0 else (zero, zero)

@@ -4,17 +4,17 @@ import numpy as np
 from scipy import ndimage
 
 from dndx.kernels.compile import Array
-from dndx.kernels.residual.cell_sums import COUNT, DETAIL, SLACK, WM, WR, CellSums, W
+from dndx.kernels.residual.cell_sums import COUNT, DETAIL, TOLERANCE, WM, WR, CellSums, W
 from dndx.kernels.residual.illumination import POOL, WindowRadius, fit_lines, pooled
 
 # Lighting and movers are told apart in rounds. Each follows the light more closely and forgives a
 # smaller share of the level, so gradual changes are absorbed and abrupt ones stay out.
-_FIRST_SLACK = 0.15
+_FIRST_TOLERANCE = 0.15
 _ROUNDS = ((400, 0.05), (140, 0.02), (60, 0.007))
-_EDGE_SLACK = 0.02  # of the local contrast, on a cell's mean
+_EDGE_TOLERANCE = 0.02  # of the local contrast, on a cell's mean
 _MOIRE = 0.04  # of the level: what fine patterns do to one colour of a still cell
 _ALIGNMENT = 0.04  # sensor pixels: the usual error of the motion
-_SHARPNESS = 14  # times the slack at edges, for frames that differ in blur
+_SHARPNESS = 14  # times the tolerance at edges, for frames that differ in blur
 _NEIGHBOURS = np.ones((3, 3), bool)
 # Scores are in standard deviations. A region needs one sure cell, and spreads over likely ones.
 _BOLD, _SURE, _LIKELY, _SUSPECT = 40.0, 8.0, 3.5, 1.5
@@ -29,24 +29,24 @@ def change_mask(cells: CellSums, size: int, period: tuple[int, int]) -> Array:
     # Stray light reaches the shadows too, and changes with the light of the whole scene.
     light = np.abs(level) + np.float32(0.5) * np.abs(level).mean() + np.float32(1e-6)
     variance, count = 1 / weight / light**2, np.maximum(seen.sum(axis=0), 1).astype(np.float32)
-    contrast = np.float32(_EDGE_SLACK**2) * grey[DETAIL] / np.maximum(grey[COUNT], 1)
+    contrast = np.float32(_EDGE_TOLERANCE**2) * grey[DETAIL] / np.maximum(grey[COUNT], 1)
     grey_variance = (variance * seen).sum(axis=0) / count**2 + contrast
     texture = _texture_score(grey, period)
 
-    def changed(gap: Array, slack: float) -> Array:
+    def changed(gap: Array, tolerance: float) -> Array:
         gap = gap / light * seen
-        brightness = gap.sum(axis=0) / count / np.sqrt(grey_variance + slack**2)
-        colour = gap / np.sqrt(variance + contrast + max(slack, _MOIRE) ** 2)
+        brightness = gap.sum(axis=0) / count / np.sqrt(grey_variance + tolerance**2)
+        colour = gap / np.sqrt(variance + contrast + max(tolerance, _MOIRE) ** 2)
         return _regions(np.maximum(texture, _level_score(brightness, colour)))
 
     # The first fit has no mask yet, so it leaves out the cells far from the median.
     usual = [np.median(r[s]) if s.any() else 0 for r, s in zip(residual, seen, strict=True)]
-    moved = changed(residual - np.array(usual, np.float32)[:, None, None], _FIRST_SLACK)
-    for radius, slack in _ROUNDS:
+    moved = changed(residual - np.array(usual, np.float32)[:, None, None], _FIRST_TOLERANCE)
+    for radius, tolerance in _ROUNDS:
         nodes = pooled(sums, ~moved)
         lines = fit_lines(nodes, WindowRadius(radius, radius), POOL * size * np.array(period))
         slope, offset = lines.repeat(POOL, 2).repeat(POOL, 3)[..., : len(moved), : moved.shape[1]]
-        moved = changed(residual - slope * level - offset, slack)
+        moved = changed(residual - slope * level - offset, tolerance)
     return moved
 
 
@@ -57,14 +57,14 @@ def _texture_score(grey: Array, period: tuple[int, int]) -> Array:
     yy, yx, xx = yy - y * y * share, yx - y * x * share, xx - x * x * share
     yr, xr, rr = yr - y * r * share, xr - x * r * share, rr - r * r * share
     freedom = np.maximum(grey[COUNT] - 1, 1)
-    misfit = rr / (freedom + _SHARPNESS * grey[SLACK])
+    misfit = rr / (freedom + _SHARPNESS * grey[TOLERANCE])
     # The noise model may be somewhat off, but not by much.
     usual = np.clip(np.median(misfit[freedom > 4]), 1, 2) if (freedom > 4).any() else 1
     scatter = (misfit / usual - 1) / np.sqrt(2 / freedom + 0.2**2)
     # Lucas-Kanade's right side, against what noise and a slightly wrong alignment put there.
-    slack = np.float32(_ALIGNMENT / np.sqrt(np.prod(period))) ** 2
-    a, c = yy + slack * (yy * yy + yx * yx) + 1, xx + slack * (xx * xx + yx * yx) + 1
-    b = yx * (1 + slack * (yy + xx))
+    tolerance = np.float32(_ALIGNMENT / np.sqrt(np.prod(period))) ** 2
+    a, c = yy + tolerance * (yy * yy + yx * yx) + 1, xx + tolerance * (xx * xx + yx * yx) + 1
+    b = yx * (1 + tolerance * (yy + xx))
     along, rest = yr * yr / a, (xr - b / a * yr) ** 2 / np.maximum(c - b * b / a, 1 + 1e-4 * c)
     return np.asarray(np.maximum(scatter, np.sqrt(np.abs(along + rest) / usual) - 0.5))
 

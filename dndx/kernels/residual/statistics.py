@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dndx.kernels import flags
 from dndx.kernels.compile import Array, compiled
+from dndx.kernels.flags import DEFECT, USER
+from dndx.kernels.flags import NAMES as FLAG_NAMES
 from dndx.kernels.noise_model import noise_variance
 
 _N, _M, _MM, _R, _RR, _RM, _LAGGED, _VARIANCE, _DETAIL = range(9)
@@ -18,7 +19,7 @@ class ResidualSums:
     moments: Array  # (channel, sum)
     # (channel, 4, 4): weighted products of (level, 1, curvature², R²), a regression for R².
     regression: Array
-    reasons: Array  # the number of pixels with each combination of flags
+    flags: Array  # the number of pixels with each combination of flags
 
     def __add__(self, other: "ResidualSums") -> "ResidualSums":
         return ResidualSums(
@@ -27,14 +28,14 @@ class ResidualSums:
 
     @classmethod
     def of(
-        cls, mean: Array, noisy: Array, reasons: Array, noise: Array, clip: Array, row_step: int
+        cls, mean: Array, noisy: Array, flags: Array, noise: Array, clip: Array, row_step: int
     ) -> "ResidualSums":
         sums = [
             _sums(*channel, row_step)
-            for channel in zip(mean, noisy, reasons, noise, clip, strict=True)
+            for channel in zip(mean, noisy, flags, noise, clip, strict=True)
         ]
         moments, regression = map(np.array, zip(*sums, strict=True))
-        return cls(moments, regression, _count(reasons.reshape(-1)))
+        return cls(moments, regression, _count(flags.reshape(-1)))
 
     @property
     def level(self) -> Array:
@@ -42,8 +43,8 @@ class ResidualSums:
         return self._mean(_M)
 
     def fractions(self) -> dict[str, float]:
-        shares, values = self.reasons / self.reasons.sum(), np.arange(len(self.reasons))
-        named = {name: float(shares[values & bit > 0].sum()) for bit, name in flags.NAMES.items()}
+        shares, values = self.flags / self.flags.sum(), np.arange(len(self.flags))
+        named = {name: float(shares[values & bit > 0].sum()) for bit, name in FLAG_NAMES.items()}
         return {"valid": float(shares[0]), **named}
 
     def statistics(self) -> dict[str, float]:
@@ -89,7 +90,7 @@ class ResidualSums:
 
 
 @compiled
-def flag_outliers(mean: Array, noisy: Array, reasons: Array, beta: Array) -> None:
+def flag_outliers(mean: Array, noisy: Array, flags: Array, beta: Array) -> None:
     """Flag pixels further from the truth than noise, an edge or a small gain error can explain."""
     height, width = mean.shape
     # Seven standard deviations; and a few photons more, since Poisson's tail is the longer one.
@@ -101,20 +102,20 @@ def flag_outliers(mean: Array, noisy: Array, reasons: Array, beta: Array) -> Non
             level = abs(row[x])
             beyond[x] = abs(row[x] - seen[x]) - np.sqrt(noise_variance(row[x], a, b)) - photons
             beyond[x] -= np.float32(0.03) * level
-            suspects += (beyond[x] > 0) & (reasons[y, x] == 0)
+            suspects += (beyond[x] > 0) & (flags[y, x] == 0)
         for x in range(width if suspects else 0):
-            if beyond[x] > 0 and reasons[y, x] == 0:
+            if beyond[x] > 0 and flags[y, x] == 0:
                 contrast = abs(row[max(x - 1, 0)] - row[min(x + 1, width - 1)])
                 contrast += abs(mean[max(y - 1, 0), x] - mean[min(y + 1, height - 1), x])
                 if beyond[x] > 0.3 * contrast:
-                    reasons[y, x] = flags.DEFECT
+                    flags[y, x] = DEFECT
 
 
 @compiled
-def _count(reasons: Array) -> Array:
-    counts = np.zeros(2 * flags.USER, np.int64)
-    for start in range(0, len(reasons), 256):
-        run, flagged = reasons[start : start + 256], 0
+def _count(flags: Array) -> Array:
+    counts = np.zeros(2 * USER, np.int64)
+    for start in range(0, len(flags), 256):
+        run, flagged = flags[start : start + 256], 0
         for i in range(len(run)):
             flagged |= run[i]
         if flagged:
@@ -127,12 +128,12 @@ def _count(reasons: Array) -> Array:
 
 @compiled
 def _sums(
-    mean: Array, noisy: Array, reasons: Array, beta: Array, clip: Array, row_step: int
+    mean: Array, noisy: Array, flags: Array, beta: Array, clip: Array, row_step: int
 ) -> tuple[Array, Array]:
     moments, products, terms = np.zeros(9), np.zeros((4, 4)), np.ones(4)
     for y in range(1, len(mean) - 1, row_step):
         for x in range(1, mean.shape[1] - 1):
-            if reasons[y, x] | reasons[y, x + 1] | reasons[y + 1, x]:
+            if flags[y, x] | flags[y, x + 1] | flags[y + 1, x]:
                 continue
             m = np.float64(mean[y, x])
             r, variance = m - noisy[y, x], noise_variance(m, beta[0], beta[1])
