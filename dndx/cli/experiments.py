@@ -45,8 +45,8 @@ def _level_or_name(scene: str) -> float | str:
     "--scene",
     "scenes",
     multiple=True,
-    help="photograph, chart, flat, dark, a flat field's level, or a picture file. Repeat it for "
-    "more scenes.  [default: two photographs]",
+    help="photograph, grass, tiles, chart, flat, dark, a flat field's level, a picture or a raw "
+    "file. Repeat it for more scenes.  [default: two photographs]",
 )
 @click.option("--count", type=click.IntRange(1), help="Shoot each scene this many times.")
 @click.option("--recipe", type=click.Path(path_type=Path), help="A YAML file that lists scenes.")
@@ -55,11 +55,13 @@ def _level_or_name(scene: str) -> float | str:
     "--iso", "isos", type=int, multiple=True, help="Of a noisy frame.  [default: 800 and 6400]"
 )
 @click.option("--references", type=int, help="Frames at base ISO in each scene.  [default: 1]")
+@click.option("--burst", type=int, help="Shoot this many equal frames at each ISO, and no others.")
 @click.option(
     "--shape", callback=_shape, metavar="HxW", help="Sensor pixels, or full.  [default: 768x1152]"
 )
 @click.option("--cfa", help="Another colour filter than the camera's: GRBG, mono, xtrans, ...")
 @click.option("--blur", type=float, help="The lens's σ in pixels.  [default: 0.9]")
+@click.option("--binning", type=int, help="Scene pixels along a pixel: 4 or 6 for a sharp lens.")
 @click.option("--clip-at-black", is_flag=True, default=None, help="Keep no values below black.")
 @click.option("--gain", type=float, help="Error of the exposure, as a factor.  [default: drawn]")
 @click.option("--offset", type=float, help="Error of the black level.  [default: drawn]")
@@ -97,7 +99,7 @@ def simulate_command(
         print_json({"folder": out, "frames": shoot.frames, "failures": failures})
     elif shoot.frames:
         header = ("Scene", "Noisy frame", "ISO", "Gain", "Offset", "Shift y", "Shift x")
-        rows = [_row(frame) for frame in shoot.frames if frame["role"] == "noisy"]
+        rows = [_row(frame) for frame in shoot.frames if frame["role"] != "reference"]
         print_table(f"Wrote {len(shoot.frames)} DNG files into {out}", header, rows)
     exit_on(shoot.failures)
 

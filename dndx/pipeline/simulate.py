@@ -17,6 +17,8 @@ from dndx.simulation.shoot import SceneShoot, write_scene
 
 @dataclass(frozen=True)
 class Simulated:
+    """What `simulate` wrote."""
+
     folder: Path
     frames: list[dict[str, Any]]  # the true answer for each, as in its scene's answer.json
     failures: list[Failure]
@@ -31,11 +33,28 @@ def simulate(
 ) -> Simulated:
     """Write a shoot with a known answer into `out`, a sub-folder a scene.
 
-    Each of `scenes` is "photograph", "chart", "flat", "dark", the level of a flat field or the path
-    of a picture; the default is two photographs. Or `recipe` is a YAML file that lists them.
-    `options` apply to every scene, and are the fields of `dndx.simulation.recipe.Recipe`, such as
-    `camera`, `isos`, `shape`, `references`, `rotation` and `seed`.
+    Parameters
+    ----------
+    out
+        The folder, which is made if need be.
+    scenes
+        Each is "photograph", "grass", "tiles", "chart", "flat", "dark", the level of a flat field,
+        or the path of a picture or a raw file. The default is two photographs.
+    recipe
+        A YAML file that lists the scenes, in place of `scenes`.
+    **options
+        They hold for every scene. `camera`, `isos`, `references`, `burst`, `shape`, `nd_filter`,
+        `noisy_nd_filter` and `seed` are explained by `dndx.simulation.recipe.Recipe`. The others
+        are the fields of `Changes` and `Sensor` in `dndx.simulation.pair`, such as `shift`,
+        `flicker`, `blur` and `binning`; levels and colours are the camera's.
 
+    Returns
+    -------
+    Simulated
+        The `folder`, the true answer for each of the `frames`, and the `failures`.
+
+    Examples
+    --------
     >>> folder = getfixture("tmp_path")
     >>> shoot = simulate(folder, ["chart"], camera="nexus-6p", isos=[1600], shape=(64, 96))
     >>> [frame["name"] for frame in shoot.frames]

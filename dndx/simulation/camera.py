@@ -1,81 +1,32 @@
-"""A lens and a sensor pointed at one scene, from which any number of frames can be taken.
+"""A simulated camera pointed at one scene, from which any number of frames can be taken."""
 
-The scene is blurred on a grid twice as fine as the sensor's. There it is so smooth that a spline
-reproduces it between the samples, so a moved frame is a new sampling of one continuous image. No
-plane is ever interpolated from another: the aliasing of a real mosaic is all there.
-"""
-
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft, ndimage
+from scipy.special import ndtr
 
 from dndx.errors import UsageError
 from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import draw_noisy
+from dndx.simulation.optics import MARGIN, OpticalImage
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.scenes import Scene, draw_scene, is_picture, with_object
-
-FINE = 2  # canvas pixels to a sensor pixel
-MARGIN = 12  # sensor pixels of canvas before the frame's first; the canvas repeats beyond its end
-_SAMPLED_ROWS = 256  # rows sampled at a time, to bound the memory that coordinates take
 
 _LARGEST_CANVAS = (1080, 1536)  # sensor pixels; larger frames repeat a procedural scene
 _SMALLEST_FRAME = 24  # LibRaw opens nothing smaller
 _DRIFT_WAVELENGTH = 1500  # sensor pixels, for frames smaller than this
+_CLOUD_WAVELENGTH = 500  # sensor pixels; the shadow's edge is then about 60 wide
+_KNEE = 24  # sharpness of soft saturation: the response is 1% short at 0.95 of the level
 _NOISE_ROWS = 128  # rows of noise drawn at a time, so that the temporaries stay in cache
 
 
-class OpticalImage:
-    """A (3, y, x) canvas in linear sRGB, as a sensor's colours see it through the lens."""
-
-    def __init__(self, canvas: Array, sensor: Sensor) -> None:
-        self._cfa = sensor.colour_filter
-        self._shape = canvas.shape[1:]
-        rows, columns = fft.fftfreq(self._shape[0]), fft.rfftfreq(self._shape[1])
-        transfer = np.outer(_transfer(rows, sensor.blur), _transfer(columns, sensor.blur))
-        self._splines = {}
-        for colour in dict.fromkeys(self._cfa.colours):
-            seen = np.tensordot(sensor.response(colour), canvas, 1).clip(0)
-            self._splines[colour] = fft.irfft2(fft.rfft2(seen) * transfer, self._shape)
-
-    def sample(
-        self, shape: tuple[int, int], shift: tuple[float, float] = (0, 0), rotation: float = 0
-    ) -> Array:
-        """Planes (channel, *shape) of the image, turned about the frame's centre and then moved."""
-        period = self._cfa.period
-        # Without rotation a frame larger than the canvas repeats exactly.
-        repeat = [size // (FINE * step) for size, step in zip(self._shape, period, strict=True)]
-        height, width = shape if rotation else np.minimum(shape, repeat)
-        planes = np.empty((len(self._cfa.sites), height, width), np.float32)
-        centre = (np.multiply(shape, period) - 1) / 2
-        cos, sin = np.cos(np.radians(rotation)), np.sin(np.radians(rotation))
-        for plane, site, colour in zip(planes, self._cfa.sites, self._cfa.colours, strict=True):
-            rows = np.arange(height) * period[0] + site[0] - centre[0] - shift[0]
-            x = np.arange(width) * period[1] + site[1] - centre[1] - shift[1]
-            for top in range(0, height, _SAMPLED_ROWS):
-                y = rows[top : top + _SAMPLED_ROWS, None]
-                source = cos * y + sin * x + centre[0], cos * x - sin * y + centre[1]
-                plane[top : top + _SAMPLED_ROWS] = self._at(colour, source)
-        padding = (0, 0), (0, shape[0] - height), (0, shape[1] - width)
-        return np.pad(planes, padding, "wrap")
-
-    def _at(self, colour: str, position: tuple[Array, Array]) -> Array:
-        on_canvas = [(axis + MARGIN) * FINE + (FINE - 1) / 2 for axis in position]
-        spline = self._splines[colour]
-        values = ndimage.map_coordinates(spline, on_canvas, mode="grid-wrap", prefilter=False)
-        return np.asarray(values.clip(0))
-
-
-def _transfer(frequency: Array, blur: float) -> Array:
-    """The lens's transfer function, over that of the cubic B-spline which is applied later."""
-    lens = np.exp(-2 * (np.pi * blur * FINE * frequency) ** 2)
-    return np.asarray(lens * 3 / (2 + np.cos(2 * np.pi * frequency)), np.float32)
-
-
 class SimulatedCamera:
-    """`shape` is in sensor pixels, and is trimmed to whole periods of the colour filter."""
+    """`shape` is in sensor pixels, and is trimmed to whole periods of the colour filter.
+
+    `moved_object` and `reference_blur` are those of `Changes`. They take images of their own.
+    """
 
     def __init__(
         self,
@@ -85,17 +36,22 @@ class SimulatedCamera:
         rng: np.random.Generator,
         *,
         moved_object: bool = False,
+        reference_blur: float | None = None,
     ) -> None:
         if min(shape) < _SMALLEST_FRAME:
             raise UsageError(f"A frame of {shape} is too small: give {_SMALLEST_FRAME} or more.")
         self.sensor = sensor
-        period = sensor.colour_filter.period
+        period, fine = sensor.colour_filter.period, sensor.oversampling
         self.shape = (len(sensor.colour_filter.sites), shape[0] // period[0], shape[1] // period[1])
         scenery, self._flaws, self._noise = rng.spawn(3)
+        # A stream for each disturbance, so that switching one on leaves all else as it was.
+        self._gains, self._wells, self._dead, self._rows, self._shakes, self._clouds = (
+            self._noise.spawn(6)
+        )
         size = np.add(shape, 2 * MARGIN)
         size = size if is_picture(scene) else np.minimum(size, _LARGEST_CANVAS)
-        height, width = (-(-size // period) * period * FINE).tolist()
-        before = after = draw_scene(scene, (height, width), FINE, scenery)
+        height, width = (-(-size // period) * period * fine).tolist()
+        before = after = draw_scene(scene, (height, width), fine, scenery)
         self._footprint: OpticalImage | None = None
         if moved_object:
             radius = 0.09 * min(height, width)
@@ -104,39 +60,79 @@ class SimulatedCamera:
             after, now = with_object(after, (y + radius, x + 2 * radius), radius)
             swept = np.broadcast_to(np.float32(was | now), before.shape)
             self._footprint = OpticalImage(swept, sensor)
-        self._before = OpticalImage(before, sensor)
-        self._after = OpticalImage(after, sensor) if moved_object else self._before
+        self._before = self._after = OpticalImage(after, sensor)
+        if moved_object or reference_blur:
+            self._before = OpticalImage(before, replace(sensor, blur=reference_blur or sensor.blur))
 
-    def latent(self, changes: Changes) -> Array:
-        """The noisy frame without its noise, not clipped."""
+    def latent(self, changes: Changes, phase: float = 0.0) -> Array:
+        """The light that the noisy frame gathers. `phase` is the flicker's, in cycles."""
         light = self._after.sample(self.shape[1:], changes.shift, changes.rotation)
         light *= np.float32(changes.alpha1)
+        light *= self._bands(changes, phase) * self.pixel_gain
         return light
 
+    def noisy(self, light: Array, noise: ArrayLike, changes: Changes) -> tuple[Array, Array]:
+        """The noisy frame of this light, and the same without its noise, clipped at white."""
+        gain = self._row_gain(changes)
+        return self.record(light, noise, gain=gain), self._respond(light * gain).clip(0, 1)
+
     def reference(
-        self, noise: ArrayLike, changes: Changes, shift: tuple[float, float] = (0, 0)
+        self,
+        noise: ArrayLike,
+        changes: Changes,
+        shift: tuple[float, float] = (0, 0),
+        *,
+        phase: float | None = None,
     ) -> Array:
-        """A reference with the flaws in `changes`. `shift` is from the first reference."""
-        light = self._before.sample(self.shape[1:], shift)
-        pattern = _smooth_pattern(self.shape[1:], self.sensor.colour_filter.period, self._flaws)
+        """A reference with the flaws in `changes`. `shift` is from the first reference.
+
+        With a `phase` of the flicker it is a frame of a burst, exposed as the noisy frame is.
+        """
+        light = self._shaken(shift, changes.shake)
+        extent = np.multiply(self.shape[1:], self.sensor.colour_filter.period)
+        pattern = self._smooth_pattern(max(*extent, _DRIFT_WAVELENGTH), self._flaws)
         light *= 1 + np.float32(changes.lighting) * pattern
+        if changes.cloud:
+            shadow = ndtr(2 * self._smooth_pattern(_CLOUD_WAVELENGTH, self._clouds))
+            light *= 1 - changes.cloud * shadow
+        if changes.vignetting:
+            y, x = (
+                np.linspace(-n, n, size) for n, size in zip(extent, self.shape[1:], strict=True)
+            )
+            light *= 1 - changes.vignetting * (y[:, None] ** 2 + x**2) / (extent @ extent)
+        gain: Array | float = 1.0
+        if phase is not None:
+            light *= self._bands(changes, phase)
+            gain = self._row_gain(changes)
+        light *= self.pixel_gain
+        if changes.bend:
+            light *= 1 - changes.bend * light.clip(0, 1)
         if changes.hot_pixels:
-            where, excess = self._defects(changes.hot_pixels)
+            where, excess = self._hot_pixels(changes.hot_pixels)
             light.flat[where] += excess
         bias = (changes.drift * pattern - changes.offset) / changes.gain
-        return self.record(light, noise, bias)
+        return self.record(light, noise, bias, gain)
 
-    def record(self, light: Array, noise: ArrayLike, bias: Array | float = 0.0) -> Array:
+    def record(
+        self, light: Array, noise: ArrayLike, bias: Array | float = 0.0, gain: Array | float = 1.0
+    ) -> Array:
         """Add noise, then round to counts and clip. Rounding takes its share out of β2."""
-        span, frame = self.sensor.span, np.empty_like(light)
-        beta = per_channel(noise, len(light))
+        sensor, frame = self.sensor, np.empty_like(light)
+        beta, span = per_channel(noise, len(light)), sensor.span
         bias = np.broadcast_to(np.asarray(bias, np.float32), light.shape[1:])
-        for channel, (beta1, beta2) in enumerate(beta):
+        gain = np.broadcast_to(np.asarray(gain, np.float32), (*light.shape[:2], 1))
+        row_offsets = self._rows.standard_normal(self._sensor_rows.max() + 1, np.float32)
+        for channel, (beta1, beta2) in enumerate(beta.tolist()):
             read = max(beta2 - 1 / (12 * span**2), 0)
+            offsets = row_offsets[self._sensor_rows[channel]] * (sensor.row_noise * beta2**0.5)
             for top in range(0, light.shape[1], _NOISE_ROWS):
                 rows = slice(top, top + _NOISE_ROWS)
-                noisy = draw_noisy(light[channel, rows], beta1, read, self._noise) + bias[rows]
-                frame[channel, rows] = (np.rint(noisy * span) / span).clip(*self.sensor.clip)
+                at = channel, rows
+                noisy = draw_noisy(light[at], beta1, read, self._noise) + bias[rows]
+                noisy = self._respond((noisy + offsets[rows]) * gain[at], at)
+                frame[at] = (np.rint(noisy * span) / span).clip(*sensor.clip)
+        if sensor.dead_pixels:
+            frame[self.dead] = sensor.clip[0]
         return frame
 
     def moved(self, changes: Changes) -> Array:
@@ -149,16 +145,82 @@ class SimulatedCamera:
     def hot(self, changes: Changes) -> Array:
         """The hot pixels, on the reference's grid."""
         hot = np.zeros(self.shape, bool)
-        hot.flat[self._defects(changes.hot_pixels)[0]] = True
+        hot.flat[self._hot_pixels(changes.hot_pixels)[0]] = True
         return hot
 
     @cached_property
-    def _defect_seed(self) -> np.random.SeedSequence:
+    def dead(self) -> Array:
+        """The pixels that give no signal in any frame."""
+        return self._dead.random(self.shape, np.float32) < self.sensor.dead_pixels
+
+    @cached_property
+    def pixel_gain(self) -> Array:
+        """Each pixel's sensitivity, which is the same in every frame."""
+        return self._around_one(self.sensor.gain_spread, self._gains)
+
+    @cached_property
+    def _full_well(self) -> Array:
+        spread = self._around_one(self.sensor.saturation_spread, self._wells)
+        return np.broadcast_to(spread * (self.sensor.saturation or 1), self.shape)
+
+    def _around_one(self, spread: float, rng: np.random.Generator) -> Array:
+        if not spread:
+            return np.ones((1, 1, 1), np.float32)
+        return 1 + spread * rng.standard_normal(self.shape, np.float32)
+
+    def _respond(self, values: Array, at: tuple[int, slice] | slice = slice(None)) -> Array:
+        """What the sensor makes of intensities, where it is not linear."""
+        if self.sensor.saturation:
+            fill = (values / self._full_well[at]).clip(0).astype(float)
+            values = (values / (1 + fill**_KNEE) ** (1 / _KNEE)).astype(np.float32)
+        return values if self.sensor.gamma == 1 else values.clip(0) ** (1 / self.sensor.gamma)
+
+    @cached_property
+    def _sensor_rows(self) -> Array:
+        """(channel, y, 1): the row of the sensor in which each row of a plane lies."""
+        cfa = self.sensor.colour_filter
+        first = np.array(cfa.sites)[:, :1, None]
+        return np.asarray(first + cfa.period[0] * np.arange(self.shape[1])[:, None])
+
+    def _bands(self, changes: Changes, phase: float) -> Array:
+        cycles = self._sensor_rows / changes.flicker_period + phase
+        return np.asarray(1 + changes.flicker * np.sin(2 * np.pi * cycles), np.float32)
+
+    def _row_gain(self, changes: Changes) -> Array:
+        return np.where(self._sensor_rows // 2 % 2, 1 / changes.dual_iso, 1).astype(np.float32)
+
+    def _shaken(self, shift: tuple[float, float], length: float) -> Array:
+        """The mean of the image along a straight path, by Gauss's quadrature."""
+        if not length:
+            return self._before.sample(self.shape[1:], shift)
+        angle = self._shakes.uniform(0, np.pi)
+        light = np.zeros(self.shape, np.float32)
+        nodes, weights = np.polynomial.legendre.leggauss(int(2 * length) + 2)
+        for along, weight in zip(nodes * length / 2, weights / 2, strict=True):
+            moved = shift[0] + along * np.sin(angle), shift[1] + along * np.cos(angle)
+            light += weight * self._before.sample(self.shape[1:], moved)
+        return light
+
+    def _smooth_pattern(self, wavelength: float, rng: np.random.Generator) -> Array:
+        """Random long waves, with a mean of 0 and a mean magnitude of 1."""
+        period = self.sensor.colour_filter.period
+        waves = rng.normal(0, 2 * np.pi / wavelength, (2, 12))
+        rows, columns = (
+            np.exp(1j * np.outer(np.arange(size) * step, wave)).astype(np.complex64)
+            for size, step, wave in zip(self.shape[1:], period, waves, strict=True)
+        )
+        weights = rng.standard_normal(24, np.float32).view(np.complex64)
+        pattern = ((rows * weights) @ columns.T).real
+        pattern = pattern - pattern.mean()
+        return np.asarray(pattern / np.abs(pattern).mean())
+
+    @cached_property
+    def _hot_seed(self) -> np.random.SeedSequence:
         return np.random.SeedSequence(int(self._flaws.spawn(1)[0].integers(2**63)))
 
-    def _defects(self, share: float) -> tuple[Array, Array]:
+    def _hot_pixels(self, share: float) -> tuple[Array, Array]:
         """Places and strengths, from barely warm to stuck at white; alike in every reference."""
-        rng, size = np.random.default_rng(self._defect_seed), int(np.prod(self.shape))
+        rng, size = np.random.default_rng(self._hot_seed), int(np.prod(self.shape))
         where = rng.choice(size, round(share * size), replace=False)
         return where, np.exp(rng.uniform(np.log(0.05), np.log(2), len(where)))
 
@@ -172,19 +234,3 @@ def per_channel(noise: ArrayLike, channels: int) -> Array:
             f"negative. It is {beta.tolist()}."
         )
     return np.array(np.broadcast_to(beta, (channels, 2)))
-
-
-def _smooth_pattern(
-    shape: tuple[int, int], period: tuple[int, int], rng: np.random.Generator
-) -> Array:
-    """Random long waves, with a mean of 0 and a mean magnitude of 1."""
-    extent = np.multiply(shape, period)
-    waves = rng.normal(0, 2 * np.pi / max(*extent, _DRIFT_WAVELENGTH), (2, 12))
-    rows, columns = (
-        np.exp(1j * np.outer(np.arange(0, size, step), wave)).astype(np.complex64)
-        for size, step, wave in zip(extent, period, waves, strict=True)
-    )
-    weights = rng.standard_normal(24, np.float32).view(np.complex64)
-    pattern = ((rows * weights) @ columns.T).real
-    pattern = pattern - pattern.mean()
-    return np.asarray(pattern / np.abs(pattern).mean())

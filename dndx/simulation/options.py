@@ -11,6 +11,8 @@ from dndx.formats.dng import XYZ_TO_CAMERA
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
 
+OVERSAMPLING = 2  # by default; behind a soft lens a finer canvas changes nothing
+_FINEST = 8  # memory grows with the square of this
 _SHARPEST = 0.3  # a pixel's own aperture blurs about this much
 _SRGB_TO_XYZ = ((0.4124, 0.3576, 0.1805), (0.2126, 0.7152, 0.0722), (0.0193, 0.1192, 0.9505))
 # What each filter lets through of the camera's red, green and blue.
@@ -28,15 +30,50 @@ _TRANSMISSION = {
 
 @dataclass(frozen=True, kw_only=True)
 class Sensor:
-    """A sensor behind a lens. Levels are in counts, and `blur` is a Gaussian's σ in pixels."""
+    """A sensor behind a lens, with the flaws that all its frames share.
+
+    Parameters
+    ----------
+    cfa
+        The colour filter, such as "RGGB", "mono" or "xtrans".
+    black_level, white_level
+        In counts.
+    blur
+        σ in pixels of the blur of lens and pixel together. A sharp lens has about 0.55.
+    binning
+        Each pixel is a square of this many canvas pixels a side. Give 4 or 6 for a sharp lens, or
+        to bin a raw file. By default the canvas is twice as fine and the blur is one Gaussian.
+    clip_at_black
+        Keep no values below black, as in the paper's model. Most sensors keep them.
+    xyz_to_camera, neutral
+        The colour matrix, and the camera's response to grey.
+    gain_spread
+        Standard deviation of the pixels' fixed gains; 0.005 is 0.5%.
+    row_noise
+        σ of an offset that each row gets anew in each frame, over the square root of β2.
+    dead_pixels
+        The share of pixels that always give the lowest count.
+    saturation, saturation_spread
+        The intensity at which the response levels off softly, and its relative standard deviation
+        between pixels.
+    gamma
+        Intensities are raised to 1 / `gamma` before they are stored.
+    """
 
     cfa: str = "RGGB"
     black_level: int = 512
     white_level: int = 16383
     blur: float = 0.9
-    clip_at_black: bool = False  # as in the paper's model; most sensors keep values below black
+    binning: int | None = None
+    clip_at_black: bool = False
     xyz_to_camera: tuple[tuple[float, ...], ...] = XYZ_TO_CAMERA
-    neutral: tuple[float, float, float] = (0.5, 1.0, 0.65)  # the camera's response to grey
+    neutral: tuple[float, float, float] = (0.5, 1.0, 0.65)
+    gain_spread: float = 0.0
+    row_noise: float = 0.0
+    dead_pixels: float = 0.0
+    saturation: float | None = None
+    saturation_spread: float = 0.0
+    gamma: float = 1.0
 
     def __post_init__(self) -> None:
         ColourFilter.parse(self.cfa)
@@ -47,6 +84,13 @@ class Sensor:
                 f"Black {self.black_level} and white {self.white_level} do not fit a 16-bit "
                 "sensor. Give 0 <= black < white <= 65535."
             )
+        if self.binning not in (None, *range(2, _FINEST + 1)):
+            raise UsageError(f"binning is {self.binning}. Give a whole number, 2 to {_FINEST}.")
+        _check_range(self, 0, 0.2, "gain_spread", "saturation_spread")
+        _check_range(self, 0, 1, "dead_pixels")
+        _check_range(self, 0, 100, "row_noise")
+        _check_range(self, 0.1, 1, "saturation")
+        _check_range(self, 0.1, 10, "gamma")
 
     @classmethod
     def of(cls, camera: Camera, **overrides: Any) -> Self:
@@ -65,6 +109,11 @@ class Sensor:
     @property
     def colour_filter(self) -> ColourFilter:
         return ColourFilter.parse(self.cfa)
+
+    @property
+    def oversampling(self) -> int:
+        """Canvas pixels along one pixel of the sensor."""
+        return int(self.binning or OVERSAMPLING)
 
     @property
     def span(self) -> int:
@@ -94,9 +143,35 @@ class Sensor:
 class Changes:
     """How the noisy frame's latent image differs from the reference's. By default it does not.
 
-    Latent noisy = (`gain`·reference + `offset`) / `exposure_ratio`, after the reference is turned
-    about its centre by `rotation` (degrees, anticlockwise) and moved by `shift` (y and x, in sensor
-    pixels). The rest are flaws of the reference.
+    Latent noisy = (`gain`·reference + `offset`) / `exposure_ratio`, after the reference is moved.
+
+    Parameters
+    ----------
+    gain, offset, exposure_ratio
+        See above.
+    shift, rotation
+        The reference is turned about its centre (degrees, anticlockwise) and then moved (y and x,
+        in sensor pixels).
+    drift
+        Mean magnitude of a smooth pattern that is added to each reference, as in the paper.
+    lighting
+        The same for a pattern that scales its light; 0.02 is 2%.
+    cloud
+        The share of the light that a soft shadow takes from about half of each reference.
+    hot_pixels
+        Their share of the references' pixels.
+    moved_object
+        A ball is elsewhere in the references.
+    shake
+        Pixels that each reference moves during its exposure, in a direction of its own.
+    bend
+        The references respond with y·(1 - `bend`·y).
+    reference_blur, vignetting
+        Another aperture: the references' blur, and the share of light that their corners lose.
+    flicker, flicker_period
+        The noisy frame's light is 1 + `flicker`·sin(2π·row / `flicker_period`).
+    dual_iso
+        Every second pair of the noisy frame's rows is amplified this many times less.
     """
 
     gain: float = 1.0
@@ -104,17 +179,29 @@ class Changes:
     shift: tuple[float, float] = (0.0, 0.0)
     rotation: float = 0.0
     exposure_ratio: float = 1.0
-    drift: float = 0.0  # mean magnitude of a smooth pattern that is added, as in the paper
-    lighting: float = 0.0  # the same for a pattern that scales the light; 0.02 is 2%
-    hot_pixels: float = 0.0  # share of all pixels
+    drift: float = 0.0
+    lighting: float = 0.0
+    cloud: float = 0.0
+    hot_pixels: float = 0.0
     moved_object: bool = False
+    shake: float = 0.0
+    bend: float = 0.0
+    reference_blur: float | None = None
+    vignetting: float = 0.0
+    flicker: float = 0.0
+    flicker_period: float = 100.0
+    dual_iso: float = 1.0
 
     def __post_init__(self) -> None:
-        if not (self.gain > 0 and self.exposure_ratio > 0 and 0 <= self.hot_pixels <= 1):
+        if not (self.gain > 0 and self.exposure_ratio > 0):
             raise UsageError(
-                f"Gain {self.gain} and exposure ratio {self.exposure_ratio} must be positive, "
-                f"and the share of hot pixels, {self.hot_pixels}, between 0 and 1."
+                f"Gain {self.gain} and exposure ratio {self.exposure_ratio} must be positive."
             )
+        _check_range(self, 0, 1, "hot_pixels", "cloud", "vignetting", "flicker")
+        _check_range(self, -0.5, 0.5, "bend")
+        _check_range(self, 0, 50, "shake")
+        _check_range(self, _SHARPEST, 50, "reference_blur")
+        _check_range(self, 1, np.inf, "flicker_period", "dual_iso")
 
     @classmethod
     def random(cls, seed: int | np.random.Generator, **overrides: Any) -> Self:
@@ -130,3 +217,10 @@ class Changes:
     @property
     def alpha2(self) -> float:
         return self.offset / self.exposure_ratio
+
+
+def _check_range(options: Sensor | Changes, low: float, high: float, *names: str) -> None:
+    for name in names:
+        value = getattr(options, name)
+        if value is not None and not low <= value <= high:
+            raise UsageError(f"{name} is {value}. Give a value from {low} to {high}.")

@@ -1,6 +1,7 @@
 """One simulated pair in memory, with everything that a method should find out about it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,11 +34,18 @@ class SimulatedPair:
     shifts: tuple[tuple[float, float], ...]  # of each reference onto the noisy frame
     changes: Changes
     sensor: Sensor
+    dead: Array | None = None  # in every frame, if the sensor has such pixels
+    pixel_gain: Array | float = 1.0  # of the sensor's pixels; `latent` includes it
 
     @property
     def reference(self) -> Array:
         """The first reference, which `changes` describes."""
         return self.references[0]
+
+    def stacked_references(self) -> "xr.DataArray":
+        """All references along a dimension `frame`, as `dndx.ground_truth` takes them."""
+        first: xr.DataArray = self.to_dataset()["reference"]
+        return first.expand_dims(frame=len(self.references)).copy(data=np.stack(self.references))
 
     def psnr(self, estimate: ArrayLike, valid: ArrayLike | None = None) -> float:
         """Of an estimate of the latent image, over the pixels that are `valid`."""
@@ -72,14 +80,43 @@ def simulate_pair(
     changes: Changes | None = None,
     sensor: Sensor | None = None,
     references: int = 1,
+    poses: Sequence[tuple[float, float]] | None = None,
+    burst: bool = False,
     seed: int = 0,
 ) -> SimulatedPair:
     """Photograph a scene with little noise and with much (section 5.1 of the paper).
 
-    `scene` is "photograph", "chart", "flat", "dark", the level of a flat field, or a picture as a
-    path or an array. `shape` is in sensor pixels. Noise is (β1, β2), once or for each channel, as
-    `Camera.noise_at` gives it. Without `changes` they are drawn as the paper draws them.
+    Parameters
+    ----------
+    scene
+        "photograph", "grass", "tiles", "chart", "flat", "dark", the level of a flat field, a
+        picture as a path or an array, or the path of a raw file.
+    shape
+        Height and width in sensor pixels.
+    noise, reference_noise
+        (β1, β2), once or for each channel, as `Camera.noise_at` gives it.
+    changes
+        What differs between the frames. By default it is drawn as the paper draws it.
+    sensor
+        The sensor and its lens.
+    references
+        How many there are. Each after the first has a random shift of its own.
+    poses
+        In place of `references`: (y, x) by which each is moved, so that `changes.shift` less this
+        takes it onto the noisy frame.
+    burst
+        The references have the noisy frame's settings: its noise, its alternating ISO, and its
+        flicker at other phases. By default only their shifts differ.
+    seed
+        It decides all that is random.
 
+    Returns
+    -------
+    SimulatedPair
+        The frames, with the latent image and all else that a method should find.
+
+    Examples
+    --------
     >>> pair = simulate_pair(shape=(64, 96), changes=Changes(gain=1.05, shift=(0.4, -1.2)))
     >>> pair.noisy.shape, pair.changes.alpha1
     ((4, 32, 48), 1.05)
@@ -87,23 +124,38 @@ def simulate_pair(
     True
     """
     chance, rng = np.random.default_rng(seed).spawn(2)
-    changes = changes or Changes.random(chance)
-    tripod = SimulatedCamera(
-        scene, shape, sensor or Sensor(), rng, moved_object=changes.moved_object
+    if changes is None:
+        changes = Changes.random(chance)
+        changes = replace(changes, gain=1.0, offset=0.0, drift=0.0) if burst else changes
+    camera = SimulatedCamera(
+        scene,
+        shape,
+        sensor or Sensor(),
+        rng,
+        moved_object=changes.moved_object,
+        reference_blur=changes.reference_blur,
     )
-    poses = reference_poses(references, chance)
-    latent = tripod.latent(changes)
+    poses = reference_poses(references, chance) if poses is None else poses
+    if not len(poses):
+        raise UsageError("A scene needs at least one reference, but `poses` is empty.")
+    reference_noise = noise if burst else reference_noise
+    noisy, latent = camera.noisy(camera.latent(changes), noise, changes)
     return SimulatedPair(
-        noisy=tripod.record(latent, noise),
-        references=tuple(tripod.reference(reference_noise, changes, pose) for pose in poses),
-        latent=latent.clip(0, 1),
-        moved=tripod.moved(changes),
-        hot=tripod.hot(changes),
+        noisy=noisy,
+        references=tuple(
+            camera.reference(reference_noise, changes, at, phase=chance.random() if burst else None)
+            for at in poses
+        ),
+        latent=latent,
+        moved=camera.moved(changes),
+        hot=camera.hot(changes),
         noise=per_channel(noise, len(latent)),
         reference_noise=per_channel(reference_noise, len(latent)),
         shifts=tuple((changes.shift[0] - y, changes.shift[1] - x) for y, x in poses),
         changes=changes,
-        sensor=tripod.sensor,
+        sensor=camera.sensor,
+        dead=camera.dead if camera.sensor.dead_pixels else None,
+        pixel_gain=camera.pixel_gain,
     )
 
 

@@ -9,29 +9,60 @@ import yaml
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError
 
 from dndx.errors import DndxError, UsageError
-from dndx.simulation.scenes import SCENES
+from dndx.simulation.scenes import LABORATORY_SCENES, SCENES
 
 _Side = Annotated[int, Field(ge=24)]
+_Stops = Annotated[float, Field(ge=0, le=12)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Recipe(BaseModel):
     """One scene of a shoot. `gain`, `offset`, `shift` and `drift` are drawn unless they are given.
 
-    The meaning of each change is that in `Changes`, and of each sensor option that in `Sensor`.
+    Fields that are not listed here are those of `Changes` and `Sensor`.
+
+    Parameters
+    ----------
+    name
+        Of the scene and its folder.
+    scene
+        As `simulate_pair` takes it.
+    camera
+        A shipped camera's name, or a camera file.
+    isos
+        There is a noisy frame for each.
+    references
+        The number of frames at base ISO.
+    burst
+        In place of references and noisy frames, this many equal frames at each ISO.
+    shape
+        Height and width in sensor pixels, or "full" for the camera's.
+    nd_filter, noisy_nd_filter
+        Stops of light that the references or the noisy frames lose without a word in their tags.
+        Their exposure is that much longer.
+    seed
+        With the name, it decides all that is random.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    name: str = Field(pattern=r"^[^./\\\x00][^/\\\x00]*$")  # of a folder
+    name: str = Field(pattern=r"^[^./\\\x00][^/\\\x00]*$")
     scene: Annotated[float, Field(ge=0)] | str = "photograph"
     camera: str = "sony-a7r"
-    isos: tuple[PositiveInt, ...] = Field((800, 6400), min_length=1)  # a noisy frame for each
+    isos: tuple[PositiveInt, ...] = Field((800, 6400), min_length=1)
     references: PositiveInt = 1
+    burst: NonNegativeInt = 0
     shape: tuple[_Side, _Side] | Literal["full"] = (768, 1152)
     cfa: str | None = None
     blur: float = 0.9
+    binning: int | None = None
     clip_at_black: bool = False
+    gain_spread: float = 0.0
+    row_noise: float = 0.0
+    dead_pixels: float = 0.0
+    saturation: float | None = None
+    saturation_spread: float = 0.0
+    gamma: float = 1.0
     gain: Annotated[float, Field(gt=0)] | None = None
     offset: float | None = None
     shift: tuple[float, float] | None = None
@@ -41,12 +72,22 @@ class Recipe(BaseModel):
     lighting: _Share = 0.0
     hot_pixels: _Share = 0.0
     moved_object: bool = False
+    cloud: float = 0.0
+    shake: float = 0.0
+    bend: float = 0.0
+    reference_blur: float | None = None
+    vignetting: float = 0.0
+    flicker: float = 0.0
+    flicker_period: float = 100.0
+    dual_iso: float = 1.0
+    nd_filter: _Stops = 0.0
+    noisy_nd_filter: _Stops = 0.0
     seed: NonNegativeInt = 0
 
     @property
     def is_controlled(self) -> bool:
         """Charts, flats and darks are shot in a laboratory, where nothing moves or drifts."""
-        return isinstance(self.scene, float) or self.scene in set(SCENES) - {"photograph"}
+        return isinstance(self.scene, float) or self.scene in LABORATORY_SCENES
 
 
 def make_recipes(scenes: Sequence[Mapping[str, Any]]) -> list[Recipe]:

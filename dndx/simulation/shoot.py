@@ -5,7 +5,7 @@ import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -41,9 +41,9 @@ class SceneShoot:
     """Making it checks the recipe against the camera; nothing is rendered until `shots`."""
 
     def __init__(self, recipe: Recipe, camera: Camera) -> None:
-        self.recipe, self.camera = recipe, camera
-        stated = recipe.model_dump(include={"cfa", "blur", "clip_at_black"}, exclude_none=True)
-        self.sensor = Sensor.of(camera, **stated)
+        self.recipe, self.model = recipe, camera
+        self.sensor = Sensor.of(camera, **self._stated(Sensor))
+        Changes(**self._stated(Changes))  # so that a wrong one fails before anything is written
         self.base_iso = camera.base_iso or min(camera.noise)
         if recipe.shape != "full":
             self.shape = recipe.shape
@@ -51,7 +51,7 @@ class SceneShoot:
             self.shape = (camera.height, camera.width)
         else:
             raise UsageError(f"{camera.name} states no width and height. Give a shape in pixels.")
-        if min(recipe.isos) * recipe.exposure_ratio <= self.base_iso:
+        if not recipe.burst and min(recipe.isos) * recipe.exposure_ratio <= self.base_iso:
             raise UsageError(
                 f"ISO {min(recipe.isos)} is not above the base ISO {self.base_iso} of "
                 f"{camera.name}, so it makes no pair. Give a higher ISO or an exposure ratio; for "
@@ -63,11 +63,20 @@ class SceneShoot:
         recipe = self.recipe
         # The name is part of the seed, so a scene does not change when others are added.
         chance, rng = np.random.default_rng([recipe.seed, *recipe.name.encode()]).spawn(2)
-        tripod = SimulatedCamera(
-            recipe.scene, self.shape, self.sensor, rng, moved_object=recipe.moved_object
+        camera = SimulatedCamera(
+            recipe.scene,
+            self.shape,
+            self.sensor,
+            rng,
+            moved_object=recipe.moved_object,
+            reference_blur=recipe.reference_blur,
         )
+        yield from self._bursts(camera, chance) if recipe.burst else self._pairs(camera, chance)
+
+    def _pairs(self, camera: SimulatedCamera, chance: np.random.Generator) -> Iterator[Shot]:
+        recipe = self.recipe
         flaws = self._changes(chance)
-        yield from self._references(tripod, flaws, chance)
+        yield from self._references(camera, flaws, chance)
         gains = {iso: self._changes(chance).gain for iso in recipe.isos}
         taken: Counter[int] = Counter()
         for iso in recipe.isos:
@@ -76,48 +85,64 @@ class SceneShoot:
             offset = flaws.offset * gains[iso] / flaws.gain
             changes = replace(self._changes(chance), gain=gains[iso], offset=offset)
             name = f"iso{iso}" + f"-{taken[iso]}" * (recipe.isos.count(iso) > 1)
-            yield self._noisy(tripod, changes, name, iso, recipe.references + taken.total())
+            yield self._noisy(camera, changes, name, iso, recipe.references + taken.total())
+
+    def _bursts(self, camera: SimulatedCamera, chance: np.random.Generator) -> Iterator[Shot]:
+        """Every frame has its latent image, since any may become the noisy one."""
+        isos = np.repeat(self.recipe.isos, self.recipe.burst).tolist()
+        for number, iso in enumerate(isos, 1):
+            changes = replace(self._changes(chance), gain=self.recipe.gain or 1.0, offset=0.0)
+            yield self._noisy(camera, changes, f"iso{iso}-{number}", iso, number, chance.random())
+
+    def _stated(self, kind: type[Sensor | Changes]) -> dict[str, Any]:
+        return self.recipe.model_dump(include={f.name for f in fields(kind)}, exclude_none=True)
 
     def _changes(self, chance: np.random.Generator) -> Changes:
-        stated = self.recipe.model_dump(include=set(vars(Changes())), exclude_none=True)
+        stated = self._stated(Changes)
         drawn = Changes.random(chance)
         return replace(Changes(gain=drawn.gain) if self.recipe.is_controlled else drawn, **stated)
 
     def _references(
-        self, tripod: SimulatedCamera, flaws: Changes, chance: np.random.Generator
+        self, camera: SimulatedCamera, flaws: Changes, chance: np.random.Generator
     ) -> Iterator[Shot]:
         count = self.recipe.references
         poses = reference_poses(count, chance)
         for number, pose in enumerate(
             [poses[0]] * count if self.recipe.is_controlled else poses, 1
         ):
-            counts = self.sensor.counts(tripod.reference(self._noise(self.base_iso), flaws, pose))
+            counts = self.sensor.counts(camera.reference(self._noise(self.base_iso), flaws, pose))
             yield Shot(
                 f"{self.recipe.name}-reference" + f"-{number}" * (count > 1),
                 counts,
-                self._tags(self.base_iso, _REFERENCE_SECONDS, number),
+                self._tags(self.base_iso, _REFERENCE_SECONDS * 2**self.recipe.nd_filter, number),
                 self._answer("reference", self.base_iso, pose),
-                {"hot": tripod.hot(flaws)} if flaws.hot_pixels else {},
+                {"hot": camera.hot(flaws)} if flaws.hot_pixels else {},
             )
 
     def _noisy(
-        self, tripod: SimulatedCamera, changes: Changes, name: str, iso: int, number: int
+        self,
+        camera: SimulatedCamera,
+        changes: Changes,
+        name: str,
+        iso: int,
+        number: int,
+        phase: float = 0.0,
     ) -> Shot:
-        latent = tripod.latent(changes)
-        counts = self.sensor.counts(tripod.record(latent, self._noise(iso)))
+        noisy, latent = camera.noisy(camera.latent(changes, phase), self._noise(iso), changes)
         seconds = _REFERENCE_SECONDS * self.base_iso / (iso * changes.exposure_ratio)
         answer = {"alpha1": changes.alpha1, "alpha2": changes.alpha2, "rotation": changes.rotation}
-        moved = {"moved": tripod.moved(changes)} if changes.moved_object else {}
+        masks = {"moved": camera.moved(changes)} if changes.moved_object else {}
+        masks |= {"dead": camera.dead} if self.sensor.dead_pixels else {}
         return Shot(
             f"{self.recipe.name}-{name}",
-            counts,
-            self._tags(iso, seconds, number),
-            self._answer("noisy", iso, changes.shift) | answer,
-            {"latent": latent.clip(0, 1, out=latent)} | moved,
+            self.sensor.counts(noisy),
+            self._tags(iso, seconds * 2**self.recipe.noisy_nd_filter, number),
+            self._answer("burst" if self.recipe.burst else "noisy", iso, changes.shift) | answer,
+            {"latent": latent} | masks,
         )
 
     def _noise(self, iso: int) -> Array:
-        beta, channels = self.camera.noise_at(iso), len(self.sensor.colour_filter.channels)
+        beta, channels = self.model.noise_at(iso), len(self.sensor.colour_filter.channels)
         return beta if len(beta) == channels else np.tile(beta.mean(axis=0), (channels, 1))
 
     def _answer(self, role: str, iso: int, shift: tuple[float, float]) -> dict[str, Any]:
@@ -133,7 +158,7 @@ class SceneShoot:
             black=sensor.black_level,
             white=sensor.white_level,
             make="Simulated",  # a real make would switch on LibRaw's special cases
-            model=self.camera.name,
+            model=self.model.name,
             iso=iso,
             exposure_time=seconds,
             timestamp=_START + timedelta(seconds=number),
@@ -149,26 +174,26 @@ def write_scene(shoot: SceneShoot, out: Path) -> list[dict[str, Any]]:
     if not out.is_dir():
         raise DndxError(f"A worker cannot see {out}. Name a folder that all workers share.")
     with tempfile.TemporaryDirectory(prefix=".simulating-", dir=out) as scratch:
-        draft = Path(scratch, "scene")
-        draft.mkdir()
+        staged = Path(scratch, "scene")
+        staged.mkdir()
         frames = []
         for shot in shoot.shots():
-            write_dng(draft / f"{shot.name}.dng", shot.counts, shot.tags)
+            write_dng(staged / f"{shot.name}.dng", shot.counts, shot.tags)
             if shot.arrays:
-                np.savez(draft / f"{shot.name}{_ARRAYS}", allow_pickle=False, **shot.arrays)
+                np.savez(staged / f"{shot.name}{_ARRAYS}", allow_pickle=False, **shot.arrays)
             frames.append({"scene": folder.name, "name": shot.name, **shot.answer})
             del shot  # or it would stay in memory while the next is made
         channels = shoot.sensor.colour_filter.channels
         record = {"recipe": shoot.recipe.model_dump(), "channels": channels, "frames": frames}
-        (draft / _ANSWER).write_text(json.dumps(record, indent=2), encoding="utf-8")
+        (staged / _ANSWER).write_text(json.dumps(record, indent=2), encoding="utf-8")
         if folder.exists():
             shutil.rmtree(folder)
-        draft.rename(folder)
+        staged.rename(folder)
     return frames
 
 
 def read_arrays(out: Path, scene: str, name: str) -> dict[str, Array]:
-    """A frame's `latent` image and, if it has them, its masks `moved` and `hot`."""
+    """A frame's `latent` image and, if it has them, its masks `moved`, `hot` and `dead`."""
     with np.load(out / scene / f"{name}{_ARRAYS}") as arrays:
         return dict(arrays)
 

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from dndx.calibration.camera import load_camera, shipped_cameras
 from dndx.errors import DndxError, UsageError
-from dndx.simulation.camera import FINE, MARGIN, OpticalImage
+from dndx.simulation.optics import MARGIN, OpticalImage
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import simulate_pair
 
@@ -22,7 +22,7 @@ def mosaic(pair, planes):
 def test_a_moved_wave_matches_its_closed_form(cfa, rotation):
     sensor, shift = Sensor(cfa=cfa, neutral=(1, 1, 1)), (0.37, -1.62)
     frequency = np.array([18, 36]) / 120  # beyond what a Bayer plane can hold
-    y, x = (np.indices((120 * FINE,) * 2) + 0.5) / FINE - 0.5 - MARGIN
+    y, x = (np.indices((240, 240)) + 0.5) / 2 - 0.5 - MARGIN
     canvas = 0.5 + 0.4 * np.cos(2 * np.pi * (frequency[0] * y + frequency[1] * x))
     shape = tuple(180 // side for side in sensor.colour_filter.period)  # so the canvas repeats
     planes = OpticalImage(np.float32([canvas] * 3), sensor).sample(shape, shift, rotation)
