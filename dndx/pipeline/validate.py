@@ -18,7 +18,7 @@ from dndx.pipeline.simulate import make_folder
 from dndx.simulation.options import Sensor
 from dndx.simulation.scenes import read_picture
 from dndx.sources.pairing import Pair
-from dndx.store.arrays import METADATA
+from dndx.store.groups import METADATA
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
 from dndx.truth.blocks import block_boxes

@@ -1,39 +1,210 @@
-"""Zarr v3 arrays, read and written a chunk at a time.
+"""The store's arrays, which are read in any Zarr encoding and written in that of format 1.
 
-zarr-python reads a lost chunk as zeros, which would pass for a dark picture. Here every chunk is
-written, carries a checksum, and is an error when it is missing.
+Left to itself, zarr-python reads a lost chunk as zeros, which would pass for a dark picture. Here
+every chunk is written, carries a checksum, and is an error when it is missing.
 """
 
+import itertools
 import json
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
-import google_crc32c
 import numpy as np
-from numcodecs import VLenUTF8, blosc
 
+from dndx import schema
 from dndx.errors import DndxError
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
-from dndx.store.filesystem import Files
+from dndx.store.filesystem import Content, Files
+from dndx.store.groups import ATTRIBUTES, METADATA, ZARR2_GROUP, group_attributes, parse_object
+from dndx.store.omitted_chunks import agrees_with_record
+from dndx.store.zarr_io import ChunkReader, MissingChunkError, encode
 
-METADATA = "zarr.json"
+_ZARR2_ARRAY = ".zarray"
 
 
-def describe(
+class StoredArray:
+    """One array of a store. `owner` is what messages call its result."""
+
+    def __init__(self, files: Files, path: str, owner: str) -> None:
+        self.files, self.path, self.owner = files, path, owner
+        self._group, _, self._name = path.rpartition("/")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredArray, (self.files, self.path, self.owner)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._reader.array.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype: np.dtype[Any] = self._reader.array.dtype
+        return dtype if dtype.isnative else dtype.newbyteorder("=")
+
+    def read(self, box: Box) -> Array:
+        """The values of planes (..., y, x) in `box`; outside the array, NaN or 0."""
+        out = np.empty((*self.shape[:-2], *box.shape), self.dtype)
+        if box.overlap(Box.whole(self.shape)) != box:
+            out[...] = np.nan if out.dtype.kind == "f" else 0
+        self.read_into(out, box)
+        return out
+
+    def read_into(self, out: Array, box: Box) -> None:
+        """Fill `out`, which covers `box`, in its own type. What is outside the array is left."""
+        inside = box.overlap(Box.whole(self.shape))
+        if not inside.is_empty:
+            self._read(self._reader, self._selection(inside), out[inside.within(box)])
+
+    def read_small(self) -> Array:
+        """The whole of an array, which need not be planes."""
+        return self._read_whole(self._reader)
+
+    def write(self, box: Box, values: Array) -> None:
+        """Write whole chunks. Two tasks must never share one, so a part of one is refused."""
+        whole = Box.whole(self.shape)
+        inside = box.overlap(whole)
+        if inside.is_empty:
+            return
+        steps, ends = self._reader.array.chunks[-2:] * 2, whole.shape * 2
+        if any(at % step and at != end for at, step, end in zip(inside, steps, ends, strict=True)):
+            raise ValueError(f"{box} covers only a part of a chunk of {self.path}")
+        chunks = encode(self.metadata, self._selection(inside), values[inside.within(box)])
+        self.files.write({f"{self.path}/{name}": chunk for name, chunk in chunks.items()})
+
+    def faults(self) -> Iterator[tuple[str, str]]:
+        """Read every chunk. Yields the name of each file that fails, and what is wrong with it."""
+        array = self._reader.array
+        sides = array.shards or array.chunks
+        counts = [-(-size // side) for size, side in zip(self.shape, sides, strict=True)]
+        for index in itertools.product(*map(range, counts)):
+            selection = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, sides, strict=True))
+            shape = [len(range(n)[part]) for n, part in zip(self.shape, selection, strict=True)]
+            try:
+                self._reader.read(selection, np.empty(shape, self.dtype))
+            except MissingChunkError:
+                yield array.metadata.encode_chunk_key(index), "is missing"
+            except DndxError:
+                raise
+            except Exception:  # each codec raises its own kind
+                yield array.metadata.encode_chunk_key(index), "is damaged"
+
+    @cached_property
+    def metadata(self) -> dict[str, Any]:
+        document = self._document(METADATA)
+        if document is None and (document := self._document(_ZARR2_ARRAY)):
+            document["attributes"] = self._document(ATTRIBUTES) or {}
+        if document is None:
+            raise self._damage(METADATA, "is missing or damaged")
+        return document
+
+    def _document(self, name: str) -> dict[str, Any] | None:
+        return parse_object(self.files.read_one(f"{self.path}/{name}"))
+
+    @cached_property
+    def _reader(self) -> ChunkReader:
+        return self._open(self._is_omitted)
+
+    def _open(self, is_omitted: Callable[[str], bool]) -> ChunkReader:
+        metadata = self.metadata
+        try:
+            reader = ChunkReader(self.files, self.path, metadata, is_omitted)
+            attributes = dict(reader.array.attrs)
+        except Exception as error:  # zarr-python and its codecs raise many kinds
+            raise self._damage(METADATA, f"is damaged or not understood ({error})") from None
+        dims = metadata.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
+        expected = [*schema.VARIABLES.get(self._name, [()])[0]]
+        if "y" in expected and (reader.array.ndim != len(expected) or dims not in (None, expected)):
+            raise self._damage(METADATA, f"gives other dimensions than {', '.join(expected)}")
+        if attributes.keys() & {"scale_factor", "add_offset"}:
+            raise self._damage(METADATA, "says that the values were rescaled and rounded")
+        return reader
+
+    def _selection(self, box: Box) -> tuple[slice, ...]:
+        leading = (slice(None),) * (len(self.shape) - 2)
+        return *leading, slice(box.top, box.bottom), slice(box.left, box.right)
+
+    def _read(self, reader: ChunkReader, selection: tuple[slice, ...], out: Array) -> None:
+        try:
+            reader.read(selection, out)
+        except MissingChunkError as missing:
+            raise self._damage(missing.args[0], "is missing") from None
+        except DndxError:
+            raise
+        except Exception as error:  # which does not say what chunk it is about
+            fault = next(self.faults(), None) if reader is self._reader else None
+            raise self._damage(*(fault or ("c", "has a damaged chunk"))) from error
+
+    def _read_whole(self, reader: ChunkReader) -> Array:
+        out = np.empty(self.shape, self.dtype)
+        self._read(reader, (slice(None),) * out.ndim, out)
+        return out
+
+    def _is_omitted(self, chunk: str) -> bool:
+        # Every other writer spells the metadata differently, even for the same encoding.
+        array = self._reader.array
+        dims = self.metadata.get("dimension_names") or ()
+        if self.metadata == array_metadata(self.dtype, self.shape, array.chunks, dims, array.attrs):
+            return False
+        try:
+            return chunk in _omitted_chunks(self.files, self.path, json.dumps(self.metadata))
+        except (MissingChunkError, DndxError):
+            return False
+
+    def _damage(self, name: str, fault: str) -> DndxError:
+        if not any(self.files.read([METADATA, ZARR2_GROUP])):
+            return self.files.unseen()
+        if not self.files.names(self._group):
+            return DndxError(
+                f"{self.owner}: {self._group} was replaced or removed after {self.files.url} was "
+                "opened. Open the store again, or run the command again."
+            )
+        return DndxError(
+            f"{self.owner}: the file {self.path}/{name} in {self.files.url} {fault}. Delete the "
+            f"folder {self._group} there and run the command that made it again."
+        )
+
+
+@lru_cache(maxsize=1024)
+def _omitted_chunks(files: Files, path: str, metadata: str) -> frozenset[str]:
+    """The chunks that a copy of an array left out. Raises if the record says that one was lost.
+
+    That takes reading the whole array, so the answer is kept while `metadata` stays the same.
+    """
+    group, _, name = path.rpartition("/")
+    absent: dict[str, set[str]] = {}
+
+    def read(name: str) -> Array:
+        def note(chunk: str) -> bool:
+            absent.setdefault(name, set()).add(chunk)
+            return True
+
+        array = StoredArray(files, f"{group}/{name}", group)
+        return array._read_whole(array._open(note))
+
+    values, fill_value = read(name), json.loads(metadata).get("fill_value")
+    attributes = group_attributes(files, group, files.read_one(f"{group}/{METADATA}")) or {}
+    if not agrees_with_record(name, values, fill_value, attributes.get("record", {}), read):
+        raise MissingChunkError(name)
+    return frozenset(absent.get(name, ()))
+
+
+def array_metadata(
     dtype: np.dtype[Any],
-    shape: tuple[int, ...],
-    chunks: tuple[int, ...],
-    dims: tuple[str, ...],
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    dims: Sequence[str],
     attributes: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """The Zarr metadata of an array."""
+    """The Zarr metadata of an array in format 1."""
     is_text = dtype.kind in "UOT"
+    # Counts leave their top bits empty, which shuffling bits finds; floats gain nothing from it.
+    shuffle = "shuffle" if dtype.kind == "f" else "bitshuffle"
     packing = {"typesize": dtype.itemsize, "cname": "lz4", "clevel": 5, "blocksize": 0}
     codecs: list[dict[str, Any]] = [
         {"name": "bytes", "configuration": {"endian": "little"}},
-        {"name": "blosc", "configuration": {**packing, "shuffle": _shuffle(dtype)[0]}},
+        {"name": "blosc", "configuration": {**packing, "shuffle": shuffle}},
     ]
     if is_text:
         codecs = [{"name": "vlen-utf8", "configuration": {}}]
@@ -54,139 +225,12 @@ def describe(
     }
 
 
-def encode(values: Array) -> bytes:
-    if values.dtype.kind in "UOT":
-        packed = bytes(VLenUTF8().encode(values.astype(object).reshape(-1)))
-    else:
-        flat = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1)
-        packed = blosc.compress(flat, b"lz4", 5, _shuffle(values.dtype)[1])
-    return bytes(packed + _checksum(packed))
-
-
-def decode(content: bytes, data_type: str, shape: tuple[int, ...]) -> Array | None:
-    """None if the checksum does not hold."""
-    packed = content[:-4]
-    if not packed or _checksum(packed) != content[-4:]:
-        return None
-    if data_type == "string":
-        return np.reshape(VLenUTF8().decode(packed), shape)
-    values = np.empty(shape, data_type)
-    blosc.decompress(packed, values.reshape(-1).view(np.uint8))
-    return values
-
-
-def _shuffle(dtype: np.dtype[Any]) -> tuple[str, int]:
-    # Counts leave their top bits empty, which shuffling bits finds; floats gain nothing from it.
-    return ("shuffle", blosc.SHUFFLE) if dtype.kind == "f" else ("bitshuffle", blosc.BITSHUFFLE)
-
-
-def _checksum(packed: bytes) -> bytes:
-    return int(google_crc32c.value(packed)).to_bytes(4, "little")
-
-
 def small_array_files(
     path: str, values: Array, dims: tuple[str, ...], attributes: Mapping[str, Any]
-) -> dict[str, bytes]:
+) -> dict[str, Content]:
     """The files of an array that is one chunk."""
-    metadata = describe(values.dtype, values.shape, values.shape, dims, attributes)
-    files = {f"{path}/{METADATA}": json.dumps(metadata).encode()}
+    metadata = array_metadata(values.dtype, values.shape, values.shape, dims, attributes)
+    files: dict[str, Content] = {METADATA: json.dumps(metadata).encode()}
     if values.size:
-        files[f"{path}/c" + ".0" * values.ndim] = encode(values)
-    return files
-
-
-class StoredArray:
-    """One array of a store. Planes (..., y, x) are chunked along y and x only."""
-
-    def __init__(self, files: Files, path: str, owner: str) -> None:
-        self.files, self.path, self.owner = files, path, owner
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return StoredArray, (self.files, self.path, self.owner)
-
-    @cached_property
-    def metadata(self) -> dict[str, Any]:
-        try:
-            return dict(json.loads(self.files.read([f"{self.path}/{METADATA}"])[0] or b""))
-        except ValueError:
-            raise self._damage(METADATA, "is missing or damaged") from None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.metadata["shape"])
-
-    @property
-    def _chunks(self) -> tuple[int, ...]:
-        return tuple(self.metadata["chunk_grid"]["configuration"]["chunk_shape"])
-
-    def read_small(self) -> Array:
-        """The whole of an array that is one chunk."""
-        if 0 in self.shape:
-            is_text = self.metadata["data_type"] == "string"
-            return np.empty(self.shape, object if is_text else self.metadata["data_type"])
-        name = "c" + ".0" * len(self.shape)
-        return self._decode(name, self.files.read([f"{self.path}/{name}"])[0])
-
-    def pieces(self, box: Box) -> Iterator[tuple[Box, Array]]:
-        """The part of `box` that each chunk holds, with its values."""
-        chunks = self._covering(box)
-        contents = self.files.read([f"{self.path}/{name}" for name in chunks])
-        for (name, chunk), content in zip(chunks.items(), contents, strict=True):
-            part = chunk.overlap(box).overlap(Box.whole(self.shape))
-            yield part, self._decode(name, content)[part.within(chunk)]
-
-    def read(self, box: Box) -> Array:
-        """The values in `box`; outside the array, NaN or 0."""
-        out = np.empty((*self.shape[:-2], *box.shape), self.metadata["data_type"])
-        if box.overlap(Box.whole(self.shape)) != box:
-            out[...] = np.nan if out.dtype.kind == "f" else 0
-        for part, values in self.pieces(box):
-            out[part.within(box)] = values
-        return out
-
-    def write(self, box: Box, values: Array) -> None:
-        """Write whole chunks. Two tasks must never share one, so a part of one is refused."""
-        encoded = {}
-        for name, chunk in self._covering(box).items():
-            part = chunk.overlap(Box.whole(self.shape))
-            if part.overlap(box) != part:
-                raise ValueError(f"{box} covers only a part of chunk {name} of {self.path}")
-            make = np.empty if part == chunk else np.zeros
-            padded = make(self._chunks, self.metadata["data_type"])
-            padded[part.within(chunk)] = values[part.within(box)]
-            encoded[f"{self.path}/{name}"] = encode(padded)
-        self.files.write(encoded)
-
-    def _covering(self, box: Box) -> dict[str, Box]:
-        inside = box.overlap(Box.whole(self.shape))
-        if inside.is_empty:
-            return {}
-        rows, columns = self._chunks[-2:]
-        prefix = "c" + ".0" * (len(self.shape) - 2)
-        return {
-            f"{prefix}.{i}.{j}": Box(0, 0, rows, columns).moved(i * rows, j * columns)
-            for i in range(inside.top // rows, -(-inside.bottom // rows))
-            for j in range(inside.left // columns, -(-inside.right // columns))
-        }
-
-    def _decode(self, name: str, content: bytes | None) -> Array:
-        if content is None:
-            raise self._damage(name, "is missing")
-        values = decode(content, self.metadata["data_type"], self._chunks)
-        if values is None:
-            raise self._damage(name, "is damaged")
-        return values
-
-    def _damage(self, name: str, fault: str) -> DndxError:
-        group = self.path.rpartition("/")[0]
-        if self.files.read([METADATA])[0] is None:
-            return self.files.unseen()
-        if not self.files.names(group):
-            return DndxError(
-                f"{self.owner}: {group} was replaced or removed after {self.files.url} was "
-                "opened. Open the store again, or run the command again."
-            )
-        return DndxError(
-            f"{self.owner}: the file {self.path}/{name} in {self.files.url} {fault}. Delete the "
-            f"folder {group} there and run the command that made it again."
-        )
+        files |= encode(metadata, (slice(None),) * values.ndim, values)
+    return {f"{path}/{name}": content for name, content in files.items()}

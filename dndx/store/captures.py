@@ -34,17 +34,17 @@ def write_capture(
     """Store counts (channel, y, x), in place of the capture in `slot`: by default its source."""
     content = {**capture.to_json(), "source": "", "details": {}}
     slot = slot or capture.source or capture.label
-    draft = store.draft("captures", slot=slot, key=fingerprint(content), label=capture.label)
+    writer = store.draft("captures", slot=slot, key=fingerprint(content), label=capture.label)
     chunk = chunk_shape(capture.colour_filter.period)
-    stored = draft.create_planes("counts", counts.shape, counts.dtype, chunk)
+    stored = writer.create_planes("counts", counts.shape, counts.dtype, chunk)
     for (strip,) in Box.whole(counts.shape).tiles(chunk[0], counts.shape[2]):
         stored.write(strip, counts[:, strip.top : strip.bottom])
     levels: Variables = {
         "black_level": (("channel",), np.array(capture.black_level, float)),
         "white_level": ((), float(capture.white_level)),
     }
-    draft.commit(capture.to_json(), coordinates=labels(capture), variables=levels)
-    return replace(capture, group=draft.path, slot=slot)
+    writer.commit(capture.to_json(), coordinates=labels(capture), variables=levels)
+    return replace(capture, group=writer.path, slot=slot)
 
 
 def update_origin(store: Store, capture: Capture) -> None:
@@ -78,7 +78,7 @@ class CaptureFrame:
 
     def read(self, box: Box) -> Array:
         out = blank(self.shape[:1], box, box.overlap(Box.whole(self.shape)))
-        for part, counts in self._counts.pieces(box):
-            intensity = np.subtract(counts, self._black, dtype=np.float32)
-            np.multiply(intensity, self._scale, out=out[part.within(box)])
+        self._counts.read_into(out, box)
+        out -= self._black
+        out *= self._scale
         return out

@@ -49,8 +49,8 @@ def write_crops(store: Store, chosen: CropSet) -> None:
         "sigma_srgb": (("crop",), np.array([crop.sigma_srgb for crop in crops], float)),
     }
     coordinates = {**labels(pair.noisy), **box_coordinates([crop.box for crop in crops])}
-    draft = store.draft("crops", slot=pair.entry.slot, key=fingerprint(record), label=pair.label)
-    draft.commit(record, coordinates=coordinates, variables=variables)
+    writer = store.draft("crops", slot=pair.entry.slot, key=fingerprint(record), label=pair.label)
+    writer.commit(record, coordinates=coordinates, variables=variables)
 
 
 def read_crops(store: Store, pairs: Sequence[StoredPair]) -> dict[str, CropSet]:

@@ -16,6 +16,8 @@ from typing import Any
 import dndx
 from dndx.errors import DndxError, UsageError
 
+Content = bytes | memoryview
+
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -33,15 +35,18 @@ class Disk:
         self.root = Path(root)
 
     def read(self, names: Sequence[str]) -> list[bytes | None]:
-        return [self._read(name) for name in names]
+        return [self.read_one(name) for name in names]
 
-    def _read(self, name: str) -> bytes | None:
+    def read_one(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
         try:
-            return (self.root / name).read_bytes()
+            with (self.root / name).open("rb", buffering=0) as file:
+                if start is not None:
+                    file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
+                return file.read(-1 if end is None else end - file.tell())
         except _ABSENT:
             return None
 
-    def write(self, contents: Mapping[str, bytes]) -> None:
+    def write(self, contents: Mapping[str, Content]) -> None:
         paths = {self.root / name: content for name, content in contents.items()}
         for folder in dict.fromkeys(path.parent for path in paths):
             folder.mkdir(parents=True, exist_ok=True)
@@ -94,9 +99,15 @@ class Remote:
                 raise item
         return [None if isinstance(item, Exception) else item for item in found]
 
-    def write(self, contents: Mapping[str, bytes]) -> None:
+    def read_one(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
+        try:
+            return bytes(self.system.cat_file(f"{self.root}/{name}", start=start, end=end))
+        except _ABSENT:
+            return None
+
+    def write(self, contents: Mapping[str, Content]) -> None:
         if contents:
-            self.system.pipe({f"{self.root}/{name}": data for name, data in contents.items()})
+            self.system.pipe({f"{self.root}/{n}": bytes(data) for n, data in contents.items()})
 
     def names(self, folder: str) -> list[str]:
         path = f"{self.root}/{folder}".rstrip("/")
@@ -134,14 +145,29 @@ class Files:
         self.url = text.rstrip("/") if "://" in text else str(Path(text).expanduser().absolute())
         self._version = dndx.__version__
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Files) and other.url == self.url
+
+    def __hash__(self) -> int:
+        return hash(self.url)
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
     @property
     def local_path(self) -> Path | None:
-        return None if "://" in self.url else Path(self.url)
+        return Path(self.url) if self.is_local else None
 
     def read(self, names: Sequence[str]) -> list[bytes | None]:
         """The content of each file, or None where there is none."""
         with self._reading() as system:
             return system.read(names)
+
+    def read_one(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
+        """A file or a part of it, or None. A negative `start` counts from the end."""
+        with self._reading() as system:
+            return system.read_one(name, start, end)
 
     def names(self, folder: str = "") -> list[str]:
         """What a folder holds; nothing if there is no such folder."""
@@ -153,7 +179,7 @@ class Files:
         with self._reading() as system:
             return system.walk(folder)
 
-    def write(self, contents: Mapping[str, bytes]) -> None:
+    def write(self, contents: Mapping[str, Content]) -> None:
         with self._changing() as system:
             system.write(contents)
 
@@ -170,7 +196,7 @@ class Files:
         )
 
     def _system(self) -> Disk | Remote:
-        return Remote(self.url) if "://" in self.url else Disk(self.url)
+        return Disk(self.url) if self.is_local else Remote(self.url)
 
     @contextmanager
     def _reading(self) -> Iterator[Disk | Remote]:
@@ -180,7 +206,7 @@ class Files:
             remedy = "Check your right to read there"
             if isinstance(error, ImportError):
                 remedy = "For S3, install dndx with its `s3` extra"
-            elif self.local_path is None:
+            elif not self.is_local:
                 remedy = "Check the URL, the endpoint and the credentials on that machine"
             raise DndxError(
                 f"{self.url} cannot be read on {socket.gethostname()}: {_cause(error)}. {remedy}."

@@ -25,12 +25,12 @@ def write_mask(store: Store, noisy: Capture, mask: Array) -> None:
     current = store.entries("masks").get(noisy.digest)
     if current is not None and current.key == key:
         return
-    draft = store.draft("masks", slot=noisy.digest, key=key, label=noisy.label)
+    writer = store.draft("masks", slot=noisy.digest, key=key, label=noisy.label)
     chunk = chunk_shape(noisy.colour_filter.period)
-    stored = draft.create_planes("mask", mask.shape, bool, (4 * chunk[0], 4 * chunk[1]))
+    stored = writer.create_planes("mask", mask.shape, bool, (4 * chunk[0], 4 * chunk[1]))
     stored.write(Box.whole(mask.shape), mask)
     coordinates = {name: value for name, value in labels(noisy).items() if name != "channel"}
-    draft.commit({"masked": int(mask.sum())}, coordinates=coordinates)
+    writer.commit({"masked": int(mask.sum())}, coordinates=coordinates)
     store.tidy("masks")
 
 
@@ -44,7 +44,7 @@ def read_mask(store: Store, noisy: Capture) -> Array:
     entry = mask_entries(store).get(noisy.digest)
     if entry is None:
         return np.zeros(noisy.shape[1:], bool)
-    return entry.array("mask").read(Box.whole(noisy.shape))
+    return entry.array("mask").read(Box.whole(noisy.shape)).astype(bool, copy=False)
 
 
 class MaskFrame:
@@ -62,6 +62,5 @@ class MaskFrame:
 
     def read(self, box: Box) -> Array:
         out = np.zeros((1, *box.shape), np.float32)
-        for part, values in self._mask.pieces(box):
-            out[part.within(box)] = values
+        self._mask.read_into(out[0], box)
         return out

@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike, DTypeLike
 import dndx
 from dndx import schema
 from dndx.errors import DndxError
-from dndx.store.arrays import METADATA, StoredArray, describe, small_array_files
-from dndx.store.filesystem import Files, is_partial
+from dndx.store.arrays import StoredArray, array_metadata, small_array_files
+from dndx.store.filesystem import Content, Files, is_partial
+from dndx.store.groups import ATTRIBUTES, METADATA, group_attributes, group_metadata
 
 # name: (dimensions, values)
 Variables = Mapping[str, tuple[tuple[str, ...], ArrayLike]]
@@ -39,11 +40,6 @@ def to_jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def group_metadata(attributes: Mapping[str, Any]) -> bytes:
-    document = {"zarr_format": 3, "node_type": "group", "attributes": to_jsonable(attributes)}
-    return json.dumps(document, indent=1).encode()
-
-
 @dataclass(frozen=True)
 class Result:
     """A finished result, as `Store.entries` lists it."""
@@ -63,11 +59,17 @@ class Result:
 
 def amend(files: Files, path: str, changes: Mapping[str, Any]) -> None:
     """Change parts of a finished result's record that its key does not depend on."""
-    document = files.read([f"{path}/{METADATA}"])[0]
-    if document is None:
+    metadata = files.read_one(f"{path}/{METADATA}")
+    attributes = metadata and group_attributes(files, path, metadata)
+    if not attributes:
         raise DndxError(f"{path} was removed from {files.url} meanwhile. Run the command again.")
-    attributes = json.loads(document)["attributes"]
     attributes["record"] |= changes
+    _write_attributes(files, path, attributes)
+
+
+def _write_attributes(files: Files, path: str, attributes: Mapping[str, Any]) -> None:
+    attributes = to_jsonable(attributes)
+    files.write({f"{path}/{ATTRIBUTES}": json.dumps(attributes).encode()})
     files.write({f"{path}/{METADATA}": group_metadata(attributes)})
 
 
@@ -99,7 +101,7 @@ class ResultWriter:
             -(-n // max(c, 1)) for n, c in zip(shape, chunks, strict=True)
         )
         described = {**schema.attributes(name), **(attributes or {})}
-        metadata = describe(np.dtype(dtype), shape, chunks, dims, described)
+        metadata = array_metadata(np.dtype(dtype), shape, chunks, dims, described)
         self._write({f"{self.path}/{name}/{METADATA}": json.dumps(metadata).encode()})
         return StoredArray(self.files, f"{self.path}/{name}", self.label)
 
@@ -110,8 +112,8 @@ class ResultWriter:
         coordinates: Variables | None = None,
         variables: Variables | None = None,
     ) -> None:
-        """Write the small arrays, then show the result. It replaces any other of its slot."""
-        files: dict[str, bytes] = {}
+        """Write the small arrays, then the record that makes the result visible."""
+        files: dict[str, Content] = {}
         for name, (dims, values) in {**(coordinates or {}), **(variables or {})}.items():
             path = f"{self.path}/{name}"
             files |= small_array_files(path, np.asarray(values), dims, schema.attributes(name))
@@ -123,16 +125,16 @@ class ResultWriter:
         attributes["record"] = record
         if coordinates:
             attributes["coordinates"] = " ".join(coordinates)
-        self.files.write({f"{self.path}/{METADATA}": group_metadata(attributes)})
+        _write_attributes(self.files, self.path, attributes)
 
-    def _write(self, files: dict[str, bytes]) -> None:
+    def _write(self, files: dict[str, Content]) -> None:
         parent = f"{self.kind}/{METADATA}"
         root, has_parent = self.files.read([METADATA, parent])
         if root is None:
             raise self.files.unseen()
         if (document := json.loads(root)).get("consolidated_metadata"):
             # Left by `zarr.consolidate_metadata`, it would hide this result from other readers.
-            files = {METADATA: group_metadata(document["attributes"]), **files}
+            files = {METADATA: group_metadata(document.get("attributes", {})), **files}
         self.files.write(files if has_parent else {parent: group_metadata({}), **files})
 
     def _check_whole(self) -> None:
