@@ -1,6 +1,8 @@
 """Names of everything in a store, with dimensions and meaning."""
 
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
 
 FORMAT_VERSION = 1
 
@@ -11,6 +13,8 @@ _SCORED = ("evaluated_on", "crop")
 
 # name: (dimensions within one capture or pair, meaning)
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
+    "sensor_y": (("y",), "sensor row at which this period of the colour filter begins"),
+    "sensor_x": (("x",), "sensor column at which this period of the colour filter begins"),
     "counts": (PLANES, "sensor counts, as decoded"),
     "black_level": (("channel",), "counts at intensity 0"),
     "white_level": ((), "counts at intensity 1"),
@@ -39,3 +43,14 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
 
 def attributes(name: str) -> dict[str, str]:
     return {"long_name": VARIABLES[name][1]} if name in VARIABLES else {}
+
+
+def sensor_positions(shape: tuple[int, ...], period: tuple[int, int]) -> dict[str, Any]:
+    """The coordinates `sensor_y` and `sensor_x` of planes (..., y, x).
+
+    They are no index, so that two crops of one size combine pixel by pixel, wherever they were cut.
+    """
+    return {
+        f"sensor_{dim}": (dim, np.arange(size) * step, attributes(f"sensor_{dim}"))
+        for dim, size, step in zip("yx", shape[-2:], period, strict=True)
+    }

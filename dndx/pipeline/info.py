@@ -15,7 +15,18 @@ _SETTINGS = ("exposure_time", "f_number", "role", "cfa", "shape", "source")
 
 
 def info(store: Location) -> dict[str, list[Any]]:
-    """Lists of JSON values: `captures`, `noise`, `pairs` with their verdicts, and `warnings`."""
+    """Describe what a store holds, without reading a pixel.
+
+    Parameters
+    ----------
+    store : path or URL
+        The store.
+
+    Returns
+    -------
+    dict
+        Lists of JSON values: `captures`, `noise`, `pairs` with their verdicts, and `warnings`.
+    """
     opened = Store.open(store)
     captures, pairs = read_captures(opened), read_pairs(opened)
     pairing, done = pair_up(captures), {pair.noisy.slot for pair in pairs}

@@ -34,55 +34,6 @@ from dndx.store.store import Location, Store
 logger = logging.getLogger(__name__)
 
 
-def run_each(
-    stage: str, calls: Mapping[int, tuple[Any, ...]], function: Callable[..., Any]
-) -> tuple[dict[int, Any], list[Failure]]:
-    """`function(entry, ...)` in a task for each call, with the results under the calls' keys."""
-    if not calls:
-        return {}, []
-    # Bound beforehand, or dask would search every record for lazy parts.
-    bound = [(args[0].file.url, partial(function, *args)) for args in calls.values()]
-    outcome = run_jobs(stage, [Job(url, partial(task, stage, call)) for url, call in bound])
-    keys = list(calls)
-    return {keys[n]: value for n, value in outcome.results.items()}, outcome.failures
-
-
-def checksum(entry: SourceFrame) -> str:
-    with open_file(entry.file.url) as file:
-        return file_checksum(file)
-
-
-def read_metadata(entry: SourceFrame) -> Capture:
-    return read_capture(entry)[0]
-
-
-def store_capture(
-    entry: SourceFrame, place: SlotAssignment, store: Store, listed_in: str
-) -> Capture:
-    capture, counts = read_capture(entry)
-    details = (
-        capture.details | origin(entry) | {"listed_in": listed_in, "grouped": entry.is_grouped}
-    )
-    capture = replace(capture, name=place.name_for(capture.camera), details=details)
-    return write_capture(store, capture, counts, slot=place.slot)
-
-
-def log_doubts(captures: Iterable[Capture]) -> None:
-    """Each warning once, however many frames it is about."""
-    frames: dict[str, list[str]] = defaultdict(list)
-    for capture in captures:
-        for warning in capture.details["warnings"]:
-            frames[warning].append(capture.label)
-    for warning, (first, *others) in frames.items():
-        logger.warning("%s%s %s", first, f" (like {len(others)} more)" if others else "", warning)
-
-
-def log_repeats(groups: Iterable[list[Capture]]) -> None:
-    for first, *copies in groups:
-        for copy in copies:
-            logger.warning("%s is a duplicate of %s, and taken once.", copy.source, first.source)
-
-
 @dataclass
 class Ingested:
     """The captures of the source: `added` were decoded now, and `kept` were in the store."""
@@ -94,12 +45,27 @@ class Ingested:
 
 
 def ingest(source: Source, store: Location, *, prune: bool = False, **options: Any) -> Ingested:
-    """Decode a folder, a catalog or a public data set into a store, which is made if need be.
+    """Decode raw frames into a store, which is made if need be.
 
-    `options` are `encoding`, for a catalog, and the columns of a catalog, such as `iso=800` or
-    `cfa="RGGB"`, which then hold for every frame. `prune` removes the captures that an earlier
-    ingest took from this source and that it no longer lists. A file that fails is named in the
-    result, and the rest go on.
+    A second call decodes only what has changed. A file that fails is named, and the rest go on.
+
+    Parameters
+    ----------
+    source : path or URL
+        A folder, a file, a catalog or the folder of a public data set.
+    store : path or URL
+        The store.
+    prune : bool
+        Remove the captures that an earlier ingest took from this source and that it no longer
+        lists.
+    **options
+        `encoding`, that of a catalog's text, and any column of a catalog, such as `iso=800` or
+        `cfa="RGGB"`, which then holds for every frame.
+
+    Returns
+    -------
+    Ingested
+        The captures that were `added`, `kept` and `removed`, and the `failures`.
     """
     listing = list_source(source, **options)
     store = Store.open(store, create=True)
@@ -110,24 +76,24 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
         result.kept += changes.unchanged
         previous = _follow_moves(store, listing, changes, result)
         entries = _with_scenes(changes.stale, previous, stored, result)
-        places = assign_slots(entries, previous, stored)
-        calls = {i: (entry, places[i], store, listing.url) for i, entry in entries.items()}
-        added, failures = run_each("ingest", calls, store_capture)
+        slots = assign_slots(entries, previous, stored)
+        calls = {i: (entry, slots[i], store, listing.url) for i, entry in entries.items()}
+        added, failures = _run_each("ingest", calls, _store_capture)
         result.added += added.values()
         result.failures += failures
         store.tidy("captures")
         _drop_repeats(store, result)
         _drop_unlisted(store, listing, list(changes.unmatched.values()), result, prune=prune)
-    log_doubts(result.added)
+    _log_warnings(result.added)
     return result
 
 
 def _follow_moves(
     store: Store, listing: Listing, changes: IngestDiff, result: Ingested
 ) -> dict[int, Capture]:
-    """Settle the files whose bytes are stored already. Returns what the others replace."""
+    """Keep the files whose bytes are stored already. Returns what the others replace."""
     calls = {index: (changes.stale[index],) for index in changes.worth_a_checksum()}
-    checksums, _ = run_each("compare", calls, checksum)  # decoding reports the failures
+    checksums, _ = _run_each("compare", calls, _checksum)  # decoding reports the failures
     previous = changes.predecessors(checksums)
     for index, capture in previous.items():
         entry = changes.stale[index]
@@ -147,7 +113,7 @@ def _with_scenes(
 ) -> dict[int, SourceFrame]:
     """Give loose frames a scene, which takes a look at their pixels."""
     loose = {index: (entry,) for index, entry in stale.items() if entry.scene is None}
-    seen, failures = run_each("group", loose, read_metadata)
+    seen, failures = _run_each("group", loose, _read_metadata)
     result.failures += failures
     scenes = {}
     for index in seen.keys() & previous.keys():
@@ -158,8 +124,8 @@ def _with_scenes(
             scenes[index] = previous[index].scene
     new = [index for index in seen if index not in scenes]
     taken = {c.scene for c in stored} | {e.scene for e in stale.values() if e.scene}
-    settled = [c for c in stored if c.details.get("grouped")]
-    names = assign_scenes([seen[i] for i in new], settled, taken)
+    grouped = [c for c in stored if c.details.get("grouped")]
+    names = assign_scenes([seen[i] for i in new], grouped, taken)
     scenes |= dict(zip(new, names, strict=True))
     return {
         index: entry if entry.scene else replace(entry, scene=scenes[index], is_grouped=True)
@@ -179,7 +145,7 @@ def _drop_repeats(store: Store, result: Ingested) -> None:
         update_origin(store, replace(first, details=first.details | {"copies": known | records}))
         for copy in copies:
             store.remove(entries[copy.slot])
-    log_repeats(groups)
+    _log_repeats(groups)
     dropped = {copy.slot for _, *copies in groups for copy in copies}
     result.added = [c for c in result.added if c.slot not in dropped]
     result.kept = [c for c in result.kept if c.slot not in dropped]
@@ -206,6 +172,8 @@ def _drop_unlisted(
 
 @dataclass(frozen=True)
 class Preview:
+    """What `ingest` would store, and how it would be paired."""
+
     captures: Sequence[Capture]
     pairing: Pairing
     failures: Sequence[Failure]
@@ -220,20 +188,35 @@ class Preview:
 
 
 def preview(source: Source, **options: Any) -> Preview:
-    """Decode, group and pair the frames of a source as `ingest` would, and store nothing."""
+    """Decode, group and pair the frames of a source as `ingest` would, and store nothing.
+
+    Parameters
+    ----------
+    source : path or URL
+        A folder, a file, a catalog or the folder of a public data set.
+    **options
+        `encoding`, that of a catalog's text, and any column of a catalog, such as `iso=800` or
+        `cfa="RGGB"`, which then holds for every frame.
+
+    Returns
+    -------
+    Preview
+        The `captures`, their `pairing` and the `failures`. Its `write_catalog` saves them as a
+        catalog, to correct and then ingest.
+    """
     listing = list_source(source, **options)
     entries = dict(enumerate(listing.entries))
-    seen, failures = run_each("preview", {i: (e,) for i, e in entries.items()}, read_metadata)
+    seen, failures = _run_each("preview", {i: (e,) for i, e in entries.items()}, _read_metadata)
     loose = [index for index in seen if entries[index].scene is None]
     scenes = assign_scenes([seen[i] for i in loose], [], {c.scene for c in seen.values()})
     for index, scene in zip(loose, scenes, strict=True):
         entries[index] = replace(entries[index], scene=scene)
-    places = assign_slots({index: entries[index] for index in seen}, {}, [])
+    slots = assign_slots({index: entries[index] for index in seen}, {}, [])
     captures = [
         replace(
             capture,
             scene=entries[index].scene,
-            name=places[index].name_for(capture.camera),
+            name=slots[index].name_for(capture.camera),
             details=capture.details | origin(entries[index]),
         )
         for index, capture in seen.items()
@@ -241,8 +224,8 @@ def preview(source: Source, **options: Any) -> Preview:
     groups = repeated_shots(sorted(captures, key=lambda c: (len(c.name), c.source)))
     copies = {copy for _, *others in groups for copy in others}
     captures = sorted(set(captures) - copies, key=lambda c: (c.scene, c.camera, c.iso, c.name))
-    log_repeats(groups)
-    log_doubts(captures)
+    _log_repeats(groups)
+    _log_warnings(captures)
     unread = [entry for index, entry in entries.items() if index not in seen]
     return Preview(captures, pair_up(captures), [*listing.failures, *failures], unread)
 
@@ -256,3 +239,52 @@ def _row(capture: Capture) -> dict[str, Any]:
 def _row_to_fill(entry: SourceFrame) -> dict[str, Any]:
     scene = entry.scene or readable(name_of(parent_of(entry.file.url)))
     return {"path": entry.file.url, "scene": scene, "iso": None, **entry.overrides}
+
+
+def _run_each(
+    stage: str, calls: Mapping[int, tuple[Any, ...]], function: Callable[..., Any]
+) -> tuple[dict[int, Any], list[Failure]]:
+    """`function(entry, ...)` in a task for each call, with the results under the calls' keys."""
+    if not calls:
+        return {}, []
+    # Bound beforehand, or dask would search every record for lazy parts.
+    bound = [(args[0].file.url, partial(function, *args)) for args in calls.values()]
+    outcome = run_jobs(stage, [Job(url, partial(task, stage, call)) for url, call in bound])
+    keys = list(calls)
+    return {keys[n]: value for n, value in outcome.results.items()}, outcome.failures
+
+
+def _checksum(entry: SourceFrame) -> str:
+    with open_file(entry.file.url) as file:
+        return file_checksum(file)
+
+
+def _read_metadata(entry: SourceFrame) -> Capture:
+    return read_capture(entry)[0]
+
+
+def _store_capture(
+    entry: SourceFrame, assigned: SlotAssignment, store: Store, listed_in: str
+) -> Capture:
+    capture, counts = read_capture(entry)
+    details = (
+        capture.details | origin(entry) | {"listed_in": listed_in, "grouped": entry.is_grouped}
+    )
+    capture = replace(capture, name=assigned.name_for(capture.camera), details=details)
+    return write_capture(store, capture, counts, slot=assigned.slot)
+
+
+def _log_warnings(captures: Iterable[Capture]) -> None:
+    """Each warning once, however many frames it is about."""
+    frames: dict[str, list[str]] = defaultdict(list)
+    for capture in captures:
+        for warning in capture.details["warnings"]:
+            frames[warning].append(capture.label)
+    for warning, (first, *others) in frames.items():
+        logger.warning("%s%s %s", first, f" (like {len(others)} more)" if others else "", warning)
+
+
+def _log_repeats(groups: Iterable[list[Capture]]) -> None:
+    for first, *copies in groups:
+        for copy in copies:
+            logger.warning("%s is a duplicate of %s, and taken once.", copy.source, first.source)

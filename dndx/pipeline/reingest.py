@@ -43,7 +43,7 @@ def assign_slots(
         if capture.slot not in replaced:
             cameras[capture.scene][capture.name].add(capture.camera)
     planned: dict[tuple[object, ...], set[str]] = defaultdict(set)
-    places = {}
+    assigned = {}
     # Those that replace a capture choose first, so that they keep its name.
     for index in sorted(entries, key=lambda i: (i not in previous, i)):
         entry, old = entries[index], previous.get(index)
@@ -54,8 +54,8 @@ def assign_slots(
         name = free_name(old.name if old and is_numbered else entry.name, mine)
         spare = free_name(entry.name, mine | others.keys()) if name in others else name
         mine |= {name, spare}
-        places[index] = SlotAssignment(slot, name, frozenset(others.get(name, ())), spare)
-    return places
+        assigned[index] = SlotAssignment(slot, name, frozenset(others.get(name, ())), spare)
+    return assigned
 
 
 def origin(entry: SourceFrame) -> dict[str, Any]:
@@ -116,8 +116,8 @@ class IngestDiff:
         for is_strict in (True, False):
             for index, checksum in checksums.items():
                 entry = self.stale[index]
-                twins = (c for c in by_checksum[checksum] if self._may_follow(entry, c))
-                self._claim(found, index, (c for c in twins if asks_for(entry, c) or not is_strict))
+                equal = (c for c in by_checksum[checksum] if self._may_follow(entry, c))
+                self._claim(found, index, (c for c in equal if asks_for(entry, c) or not is_strict))
         for is_strict in (True, False):
             for index, entry in self.stale.items():
                 here = (c for c in self._at(entry) if c.scene == entry.scene or not is_strict)

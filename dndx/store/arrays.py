@@ -17,7 +17,13 @@ from dndx.errors import DndxError
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.store.filesystem import Content, Files
-from dndx.store.groups import ATTRIBUTES, METADATA, ZARR2_GROUP, group_attributes, parse_object
+from dndx.store.groups import (
+    METADATA,
+    ZARR2_ATTRIBUTES,
+    ZARR2_GROUP,
+    group_attributes,
+    parse_object,
+)
 from dndx.store.omitted_chunks import agrees_with_record
 from dndx.store.zarr_io import ChunkReader, MissingChunkError, encode
 
@@ -94,7 +100,7 @@ class StoredArray:
     def metadata(self) -> dict[str, Any]:
         document = self._document(METADATA)
         if document is None and (document := self._document(_ZARR2_ARRAY)):
-            document["attributes"] = self._document(ATTRIBUTES) or {}
+            document["attributes"] = self._document(ZARR2_ATTRIBUTES) or {}
         if document is None:
             raise self._damage(METADATA, "is missing or damaged")
         return document

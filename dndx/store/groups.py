@@ -8,10 +8,11 @@ from dndx.store.filesystem import Files
 
 METADATA = "zarr.json"
 
-# A second copy of a group's attributes, since xarray's `to_zarr(mode="a")` erases the first. It
-# has the name that Zarr 2 gives to attributes, which readers of Zarr 3 pass over without a warning.
-ATTRIBUTES = ".zattrs"
-ZARR2_GROUP = ".zgroup"
+ZARR2_GROUP, ZARR2_ATTRIBUTES = ".zgroup", ".zattrs"
+
+# A second copy of a result's attributes, since xarray's `to_zarr(mode="a")` erases the first. It
+# lies in the folder of an array, as Zarr readers warn of a file that they do not know in a group's.
+SECOND_COPY = "camera/dndx.json"
 
 
 def group_metadata(attributes: Mapping[str, Any]) -> bytes:
@@ -37,7 +38,7 @@ def group_attributes(files: Files, path: str, metadata: bytes | None) -> dict[st
     attributes = None if document is None else document.get("attributes", {})
     if not isinstance(attributes, dict):
         return None
-    if "dndx" in attributes:
-        return attributes
-    second = parse_object(files.read_one(f"{path}/{ATTRIBUTES}".lstrip("/")))
-    return attributes | (second or {})
+    for name in (SECOND_COPY, ZARR2_ATTRIBUTES):
+        if "dndx" not in attributes:
+            attributes |= parse_object(files.read_one(f"{path}/{name}".lstrip("/"))) or {}
+    return attributes

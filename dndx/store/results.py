@@ -17,7 +17,7 @@ from dndx import schema
 from dndx.errors import DndxError
 from dndx.store.arrays import StoredArray, array_metadata, small_array_files
 from dndx.store.filesystem import Content, Files, is_partial
-from dndx.store.groups import ATTRIBUTES, METADATA, group_attributes, group_metadata
+from dndx.store.groups import METADATA, SECOND_COPY, group_attributes, group_metadata
 
 # name: (dimensions, values)
 Variables = Mapping[str, tuple[tuple[str, ...], ArrayLike]]
@@ -69,7 +69,8 @@ def amend(files: Files, path: str, changes: Mapping[str, Any]) -> None:
 
 def _write_attributes(files: Files, path: str, attributes: Mapping[str, Any]) -> None:
     attributes = to_jsonable(attributes)
-    files.write({f"{path}/{ATTRIBUTES}": json.dumps(attributes).encode()})
+    if "camera" in attributes.get("coordinates", "").split():
+        files.write({f"{path}/{SECOND_COPY}": json.dumps(attributes).encode()})
     files.write({f"{path}/{METADATA}": group_metadata(attributes)})
 
 

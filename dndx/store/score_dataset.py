@@ -13,7 +13,8 @@ from dndx.evaluation.conventions import DND
 from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, SPACES
 from dndx.evaluation.scoring import METRICS
 from dndx.store.crops import CropSet, box_coordinates, read_crops
-from dndx.store.labels import indexed, select
+from dndx.store.label_index import indexed
+from dndx.store.labels import select
 from dndx.store.openers import pair_labels
 from dndx.store.pairs import read_pairs
 from dndx.store.scores import ScoreTable, read_scores

@@ -29,7 +29,11 @@ class ChunkReader:
     """Decodes the array in the folder `path`. A missing chunk is an error unless `is_omitted`."""
 
     def __init__(
-        self, files: Files, path: str, metadata: Mapping[str, Any], is_omitted: Callable[[str], bool]
+        self,
+        files: Files,
+        path: str,
+        metadata: Mapping[str, Any],
+        is_omitted: Callable[[str], bool],
     ) -> None:
         self.array = _open(metadata, _ChunkFiles(files, path, is_omitted))
 

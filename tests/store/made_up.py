@@ -1,10 +1,8 @@
 """Small stores of random counts, whose content the tests know."""
 
-import hashlib
-
 import numpy as np
 
-from dndx.capture import Capture
+from dndx.capture import Capture, counts_digest
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
 from dndx.store.captures import write_capture
@@ -29,7 +27,7 @@ def add_capture(store, name, *, size=(8, 12), cfa="RGGB", seed=0, counts=None, *
         white_level=WHITE,
         clip_low=(0.0,) * channels,
         clip_high=(WHITE,) * channels,
-        digest=hashlib.sha256(counts.tobytes()).hexdigest(),
+        digest=counts_digest(counts),
         **fields,
     )
     return write_capture(store, capture, counts), counts
@@ -45,6 +43,8 @@ def add_pair(store, noisy, references, *, seed=0, method="matched"):
     random = np.random.default_rng(seed)
     truth = random.random(noisy.shape, np.float32)
     flags = random.choice(np.uint8([0, 0, 1, 20]), noisy.shape)
+    if noisy.shape[1] > 256:  # chunks of the fill value, which other writers leave out
+        flags[:, 256:, :256], flags[:, 256:, 256:], truth[:, 256:, 256:] = 0, 2, np.nan
     writer = PairWriter(store, noisy, references, {"method": method})
     writer.write(Box.whole(noisy.shape), truth, flags)
     line = np.tile([1e-3, 1e-6], (noisy.shape[0], 1))
@@ -58,7 +58,7 @@ def add_pair(store, noisy, references, *, seed=0, method="matched"):
         noise_error=line / 32,
         truth_psnr=50.0 + seed,
         residual={"excess": 1.0},
-        fractions={"valid": 0.5},
+        fractions={"valid": np.mean(flags == 0)},
         verdict="good",
         advice=(),
     )

@@ -82,3 +82,71 @@ def test_a_selection_can_be_saved(filled, tmp_path):
     saved = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)
     np.testing.assert_array_equal(saved.noisy, chosen.noisy)
     assert saved.iso.values.tolist() == [800, 3200]
+
+
+@pytest.fixture
+def pairs(filled):
+    return dndx.open_pairs(filled.path)
+
+
+def test_a_new_variable_is_matched_by_label(pairs, psnr):
+    pairs["mine"] = psnr.sortby("iso")
+    pairs.coords["rank"] = psnr[::-1]
+    pairs = pairs.assign(some=psnr.sel(scene=["yard", "lone"]), planes=pairs.alpha1[::-1] + psnr)
+    np.testing.assert_array_equal(pairs["mine"], psnr)
+    np.testing.assert_array_equal(pairs["rank"], psnr)
+    np.testing.assert_array_equal(pairs["some"], [np.nan, np.nan, 52, 53, 54])
+    np.testing.assert_array_equal(pairs["planes"].sel(channel="R"), psnr + 1)
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1), [1, 2, 4, 0, 3]])
+def test_a_mask_beside_other_labels_is_about_all_frames(psnr, order):
+    high = psnr[order].iso > 2000
+    assert psnr.sel(scene=["yard", "lone", "hall"], iso=high).values.tolist() == [54, 51]
+    assert psnr.sel(iso=high, scene=["yard", "lone"]).values.tolist() == [54]
+    assert psnr.sel(scene="yard").sel(iso=high).values.tolist() == [54]
+
+
+def test_a_mask_that_leaves_frames_open_is_refused(psnr):
+    for mask in ([True, False], psnr.sel(scene="yard").iso > 2000):
+        with pytest.raises(IndexError, match="covers 2 of the 5 frames"):
+            psnr.sel(scene="yard", iso=mask)
+
+
+def test_tables_keep_the_labels(pairs):
+    for data in (pairs.truth_psnr, pairs[["truth_psnr", "alpha1"]]):
+        table = data.to_dataframe()
+        assert set(LABELS) <= set(table)
+        assert set(table.query("scene == 'yard' and iso == 3200").truth_psnr) == {54}
+
+
+@pytest.mark.parametrize("kind", [xr.Dataset, xr.DataArray])
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [
+        (lambda p: p.sel(scene="yard").swap_dims(pair="name").sel(name=["iso3200"]), [54]),
+        (lambda p: p.sel(scene="yard").swap_dims(pair="iso").drop_sel(iso=800), [54]),
+        (lambda p: p.swap_dims(pair="frame").sel(scene=["hall"], iso=800), [50]),
+        (lambda p: p.drop_sel(scene="yard"), [50, 51, 52]),
+        (lambda p: p.drop_sel(scene=["yard", "hall"], iso=800), [51, 52, 54]),
+        (lambda p: p.drop_sel(scene=["yard", "other"], errors="ignore"), [50, 51, 52]),
+        (lambda p: p.drop_sel(pair=[0, 1]), [52, 53, 54]),
+        (lambda p: p.query(pair="iso > 1000 and scene != 'hall'").sel(iso=[3200]), [54]),
+        (lambda p: p.assign_coords(iso=p.iso[::-1] // 8).sel(scene=["hall"], iso=100), [50]),
+        (lambda p: p.assign_coords(scene=lambda q: q.scene.str.upper()).sel(scene=["LONE"]), [52]),
+        (lambda p: p.assign_coords(name=("pair", [*"abcde"])).sel(name=["d"], iso=800), [53]),
+        (lambda p: p.assign_coords(gain=p.iso.sortby("iso") / 800).query(pair="gain>1"), [51, 54]),
+    ],
+)
+def test_xarray_methods_take_the_labels(psnr, kind, step, expected):
+    data = psnr if kind is xr.DataArray else psnr.to_dataset()
+    before = data.copy(deep=True)
+    result = step(data)
+    assert type(result) is kind
+    assert (result if kind is xr.DataArray else result.truth_psnr).values.tolist() == expected
+    xr.testing.assert_identical(data, before)
+
+
+def test_dropping_a_label_that_is_not_there_is_an_error(psnr):
+    with pytest.raises(KeyError, match="no scene is 'yrad'"):
+        psnr.drop_sel(scene="yrad")

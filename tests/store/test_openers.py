@@ -13,13 +13,14 @@ PLANES = ("channel", "y", "x")
 @pytest.fixture
 def chunks_read(monkeypatch):
     """The paths of the chunks of planes that have been read."""
-    paths, read = [], Disk.read
+    paths, read = [], Disk.read_one
 
-    def watched(self, names):
-        paths.extend(name for name in names if "/c.0." in name)
-        return read(self, names)
+    def watched(self, name, *part):
+        if "/c.0." in name:
+            paths.append(name)
+        return read(self, name, *part)
 
-    monkeypatch.setattr(Disk, "read", watched)
+    monkeypatch.setattr(Disk, "read_one", watched)
     return paths
 
 
@@ -157,3 +158,34 @@ def test_a_pair_is_hidden_once_one_of_its_frames_is_replaced(store):
 def test_a_store_without_such_results_names_the_command(store, opener, command):
     with pytest.raises(DndxError, match=f"`dndx {command}`"):
         getattr(dndx, opener)(store)
+
+
+def test_planes_carry_their_sensor_positions_and_no_index_of_them(store):
+    add_capture(store, "bayer")
+    add_capture(store, "trans", cfa="xtrans", size=(3, 2))
+    plane = dndx.open_captures(store, name="bayer").intensity[0, 0]
+    assert plane[2:5, 7].sensor_y.values.tolist() == [4, 6, 8]
+    assert plane[2:5, 7].sensor_x == 14
+    assert not {"y", "x", "sensor_y", "sensor_x"} & set(plane.xindexes)
+    assert (plane[:, :8] - plane[:, 4:]).shape == (8, 8)
+    assert dndx.open_captures(store, name="trans").sensor_y.values.tolist() == [0, 6, 12]
+
+
+def test_task_keys_are_equal_for_equal_calls_and_change_with_the_data(store):
+    def keys(**options):
+        pairs = dndx.open_pairs(str(store), **options)
+        arrays = dndx.open_captures(str(store), **options).intensity, pairs.ground_truth
+        pairs.ground_truth.compute()
+        return np.array([a.data.name for a in (*arrays, dndx.open_noise(store).beta1)])
+
+    base, noisy = add_capture(store, "base")[0], add_capture(store, "noisy", iso=800)[0]
+    add_pair(store, noisy, [base])
+    add_noise(store, "Alpha", [100])
+    first = keys()
+    assert (keys() == first).all()
+    assert (keys(chunks=4) == first).tolist() == [False, False, True]
+    add_pair(store, noisy, [base], seed=1)  # the same inputs, and so the same folder
+    assert (keys() == first).tolist() == [True, False, True]
+    add_pair(store, noisy, [add_capture(store, "base", seed=1)[0]])
+    add_noise(store, "Alpha", [200])
+    assert not (keys() == first).any()
