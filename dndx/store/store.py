@@ -168,8 +168,9 @@ class Store:
             )
             return None
         try:
-            header = {n: attributes["dndx"][n] for n in ("slot", "key", "label", "written")}
-            return Result(self.files, path, record=attributes["record"], **header)
+            found: Any = attributes
+            header = {n: found["dndx"][n] for n in ("slot", "key", "label", "written")}
+            return Result(self.files, path, record=found["record"], **header)
         except (KeyError, TypeError):
             raise DndxError(
                 f"The file {path}/{METADATA} in {self} is damaged. Delete the folder {path} "
