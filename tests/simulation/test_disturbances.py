@@ -29,13 +29,13 @@ def mosaic(planes):
 def test_a_binned_pixel_is_the_mean_of_its_square(binning):
     side = 48 + 2 * MARGIN
     grey = np.random.default_rng(0).uniform(0.2, 0.8, (side * binning,) * 2).astype(np.float32)
-    grey = ndimage.gaussian_filter(grey, 0.8)  # no spline follows white noise between its knots
     sensor = Sensor(cfa="mono", blur=0.3, binning=binning)
-    (plane,) = OpticalImage(np.stack([grey] * 3), sensor).sample((48, 48), (1 / binning, -0.5))
+    shift = np.array([1.5, -2.5])  # canvas pixels; pixel centres then fall on the spline's knots
+    (plane,) = OpticalImage(np.stack([grey] * 3), sensor).sample((48, 48), shift / binning)
     lens = ndimage.fourier_gaussian(np.fft.fft2(grey), binning * (0.3**2 - 1 / 12) ** 0.5)
-    moved = np.roll(np.fft.ifft2(lens).real, (1, -binning // 2), (0, 1))
+    moved = np.fft.ifft2(ndimage.fourier_shift(lens, shift)).real
     binned = moved.reshape(side, binning, side, binning).mean(axis=(1, 3))
-    assert np.std(plane - binned[MARGIN:-MARGIN, MARGIN:-MARGIN]) < 0.01 * binned.std()
+    assert np.std(plane - binned[MARGIN:-MARGIN, MARGIN:-MARGIN]) < 0.001 * binned.std()
 
 
 def test_a_sharp_lens_aliases_so_that_interpolation_fails():
