@@ -1,5 +1,7 @@
 """Noise calibration on a user's own labelled arrays."""
 
+from __future__ import annotations
+
 from functools import partial
 from operator import itemgetter
 from typing import Literal
@@ -11,7 +13,13 @@ from numpy.typing import ArrayLike
 from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
 from dndx.errors import UsageError
 from dndx.graphs.tasks import task
-from dndx.graphs.xarray_io import array_pair, as_planes, for_each_frame, per_channel
+from dndx.graphs.xarray_io import (
+    along_channels,
+    array_pair,
+    as_lazy_pair,
+    for_each_frame,
+    per_channel,
+)
 from dndx.kernels.calibration.fit import fit_curves
 from dndx.kernels.calibration.level_sets import channel_groups
 from dndx.kernels.compile import Array
@@ -28,14 +36,33 @@ def estimate_noise(
     cfa: str | None = None,
     clip: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """The noise of `noisy`, as variance = beta1 * intensity + beta2, per channel and lazily.
+    """Estimate a frame's noise for each channel, as variance = beta1 * intensity + beta2.
 
-    A `reference` is any second frame of the scene. It helps to tell texture and fixed pattern from
-    noise, and its own noise is not in the result. `method="foi"` is Foi's single-image estimator.
-    `clip` holds the intensities (low, high) at which the sensor clips: by default those that the
-    openers give, else 0 and 1 unless values lie beyond. The results are NaN where the frame shows
-    no noise.
+    Parameters
+    ----------
+    noisy : xarray.DataArray
+        Linear intensities (..., channel, y, x), with black at 0 and white at 1.
+    reference : xarray.DataArray, optional
+        Any second frame of the scene, matched by its labels. It helps to tell texture and fixed
+        pattern from noise, and its own noise is not in the result.
+    method : {"cells", "foi"}
+        "cells" measures in the flat patches of the frame. "foi" is Foi's estimator, which takes a
+        single frame.
+    cfa : str, optional
+        The colour filter, such as "GRBG", "xtrans" or "mono". By default the array's `cfa`
+        coordinate, else RGGB for four channels and mono for one.
+    clip : (low, high), optional
+        The intensities at which the sensor clips, once or for each channel. By default the
+        array's `clip_low` and `clip_high`, else 0 and 1 unless values lie beyond.
 
+    Returns
+    -------
+    xarray.Dataset
+        Lazy `beta1`, `beta2`, `beta1_stderr` and `beta2_stderr`. They are NaN where the frame
+        shows no noise.
+
+    Examples
+    --------
     >>> import dndx
     >>> rng = np.random.default_rng(0)
     >>> ramp = np.tile(np.linspace(0.02, 0.8, 512), (512, 1))
@@ -47,30 +74,30 @@ def estimate_noise(
         raise UsageError(f"There is no method {method!r}. Choose cells or foi.")
     if method == "foi" and reference is not None:
         raise UsageError("Foi's estimator takes a single frame. Drop the reference.")
-    one = partial(_estimate, method=method, cfa=cfa, clip=clip)
-    planes = None if reference is None else as_planes(reference)
-    result: xr.Dataset = for_each_frame(one, as_planes(noisy), planes)
+    other, noisy = as_lazy_pair(noisy if reference is None else reference, noisy)
+    others = None if reference is None else other, along_channels(clip, noisy, 2)
+    result: xr.Dataset = for_each_frame(partial(_estimate, method=method, cfa=cfa), noisy, *others)
     return result.assign_attrs(method=method)
 
 
 def _estimate(
     noisy: xr.DataArray,
     reference: xr.DataArray | None,
+    clip: ArrayLike | None,
     *,
     method: str,
     cfa: str | None,
-    clip: ArrayLike | None,
 ) -> xr.Dataset:
     is_guess = clip is None and "clip_low" not in noisy.coords
     if reference is None:
         pair = array_pair(noisy, noisy, cfa=cfa, clip=clip)
-        surveys = measurement_graph(pair, lone=True, clip_is_guess=is_guess)
+        measured = measurement_graph(pair, lone=True, clip_is_guess=is_guess)
     else:
         pair = align_coarsely(array_pair(reference, noisy, cfa=cfa, clip=clip))
-        surveys = measurement_graph(
+        measured = measurement_graph(
             pair, iso_ratio=_iso_ratio(noisy, reference), clip_is_guess=is_guess
         )
-    fitted = task("noise_fit", _fit, surveys, method, channel_groups(pair.cfa.colours))
+    fitted = task("noise_fit", _fit, measured, method, channel_groups(pair.cfa.colours))
     return per_channel(fitted, {name: itemgetter(i) for i, name in enumerate(_NAMES)}, noisy)
 
 
@@ -80,8 +107,8 @@ def _iso_ratio(noisy: xr.DataArray, reference: xr.DataArray) -> float | None:
     return isos[0] / isos[1] if min(isos) > 0 and isos[0] != isos[1] else None
 
 
-def _fit(surveys: list[NoiseMeasurement], method: str, groups: Array) -> Array:
-    fit = fit_curves([surveys[-1].foi if method == "foi" else surveys[-1].curve], groups)
+def _fit(measured: list[NoiseMeasurement], method: str, groups: Array) -> Array:
+    fit = fit_curves([measured[-1].foi if method == "foi" else measured[-1].curve], groups)
     if fit is None:
         return np.full((len(_NAMES), len(groups)), np.nan)
     return np.hstack([fit.usable(), fit.stderr]).T

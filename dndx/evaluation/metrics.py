@@ -1,84 +1,135 @@
 """PSNR and SSIM as lazy functions of labelled arrays, by the benchmark's convention."""
 
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
+from dndx.graphs.labels import check_pixel_order, matched
 from dndx.graphs.xarray_io import as_planes
-from dndx.kernels import ssim as similarity
 from dndx.kernels.psnr import decibels, squared_error
+from dndx.kernels.ssim import RADIUS, ssim_map
 
 _CHANNELS = ("channel", "rgb")
+_MOST_LAST_CHANNELS = 4  # no image is this narrow, so such a last axis holds channels
 
 
 def psnr(
-    estimate: xr.DataArray,
-    truth: xr.DataArray,
+    estimate: ArrayLike,
+    truth: ArrayLike,
     *,
-    valid: xr.DataArray | None = None,
+    valid: ArrayLike | None = None,
     peak: float = 1.0,
     per_channel: bool = False,
-) -> xr.DataArray:
-    """In dB, over y and x of each channel, then averaged over `channel` or `rgb`.
+) -> Any:
+    """Measure the peak signal-to-noise ratio in dB, for each channel, and average it.
 
-    Both are clipped to [0, peak] first. Pixels that are NaN or not `valid` are left out, and any
-    further dimension, such as `pair`, is kept.
+    Parameters
+    ----------
+    estimate, truth : xarray.DataArray or numpy.ndarray
+        Images with the dimensions y and x, matched by their labels. Both are clipped to [0, peak]
+        first, and NaN is left out. A NumPy array is (y, x) or (..., channel, y, x), or else
+        (..., y, x, channel) if its last axis has at most 4 entries.
+    valid : xarray.DataArray or numpy.ndarray, optional
+        False at the pixels that are to be left out.
+    peak : float
+        The value of white.
+    per_channel : bool
+        Keep the channels apart, instead of averaging their scores.
 
+    Returns
+    -------
+    xarray.DataArray or float
+        Lazy, and with any further dimension, such as `pair`. NumPy arrays give a number at once,
+        or an array of them.
+
+    Examples
+    --------
     >>> truth = xr.DataArray(np.full((4, 8, 8), 0.5), dims=("channel", "y", "x"))
     >>> round(float(psnr(truth + 0.01, truth)), 3)
     40.0
+    >>> round(psnr(np.full((8, 8, 3), 0.6), np.full((8, 8, 3), 0.5)), 3)
+    20.0
     """
-    estimate, truth = _comparable(estimate, truth, valid, peak)
-    error = _known_mean(squared_error(estimate, truth, peak))
+    image, target = _comparable(estimate, truth, valid, peak)
+    error = _known_mean(squared_error(image, target, peak))
     scores = error.copy(data=error.data.map_blocks(decibels, dtype=float))
-    return _averaged(scores, per_channel).rename("psnr")
+    return _like_inputs(_averaged(scores, per_channel).rename("psnr"), estimate, truth, valid)
 
 
 def ssim(
-    estimate: xr.DataArray,
-    truth: xr.DataArray,
+    estimate: ArrayLike,
+    truth: ArrayLike,
     *,
-    valid: xr.DataArray | None = None,
+    valid: ArrayLike | None = None,
     peak: float = 1.0,
     per_channel: bool = False,
-) -> xr.DataArray:
-    """Structural similarity in a Gaussian window of σ 1.5, with the arguments of `psnr`.
+) -> Any:
+    """Measure the structural similarity in a Gaussian window of σ 1.5, and average it.
 
     Where all pixels are valid it equals scikit-image's with `gaussian_weights=True` and
     `use_sample_covariance=False`. Those that are not take no part in any window.
 
+    Parameters
+    ----------
+    estimate, truth : xarray.DataArray or numpy.ndarray
+        Images with the dimensions y and x, matched by their labels. Both are clipped to [0, peak]
+        first, and NaN is left out. A NumPy array is (y, x) or (..., channel, y, x), or else
+        (..., y, x, channel) if its last axis has at most 4 entries.
+    valid : xarray.DataArray or numpy.ndarray, optional
+        False at the pixels that are to be left out.
+    peak : float
+        The value of white.
+    per_channel : bool
+        Keep the channels apart, instead of averaging their scores.
+
+    Returns
+    -------
+    xarray.DataArray or float
+        Lazy, and with any further dimension, such as `pair`. NumPy arrays give a number at once,
+        or an array of them.
+
+    Examples
+    --------
     >>> truth = xr.DataArray(np.random.default_rng(0).random((32, 32)), dims=("y", "x"))
     >>> round(float(ssim(truth, truth)), 6), round(float(ssim(truth / 2, truth)), 2)
     (1.0, 0.64)
     """
-    estimate, truth = _comparable(estimate, truth, valid, peak)
-    if min(truth.shape[-2:]) <= 2 * similarity.RADIUS:
-        raise UsageError(f"SSIM needs 11 by 11 pixels or more, not {truth.shape[-2:]}.")
+    image, target = _comparable(estimate, truth, valid, peak)
+    check_pixel_order(image)
+    if min(target.shape[-2:]) <= 2 * RADIUS:
+        raise UsageError(f"SSIM needs 11 by 11 pixels or more, not {target.shape[-2:]}.")
     local = da.map_overlap(
-        similarity.ssim_map,
-        estimate.data,
-        truth.data,
-        depth={truth.ndim - 2: similarity.RADIUS, truth.ndim - 1: similarity.RADIUS},
+        ssim_map,
+        image.data,
+        target.data,
+        depth={target.ndim - 2: RADIUS, target.ndim - 1: RADIUS},
         boundary=np.nan,
-        meta=np.empty((0,) * truth.ndim),
+        meta=np.empty((0,) * target.ndim),
         token="ssim",
         peak=peak,
     )
-    inside = slice(similarity.RADIUS, -similarity.RADIUS)
-    scores = _known_mean(truth.copy(data=local).isel(y=inside, x=inside))
-    return _averaged(scores, per_channel).rename("ssim")
+    inside = slice(RADIUS, -RADIUS)
+    scores = _known_mean(target.copy(data=local).isel(y=inside, x=inside))
+    return _like_inputs(_averaged(scores, per_channel).rename("ssim"), estimate, truth, valid)
 
 
 def _comparable(
-    estimate: xr.DataArray, truth: xr.DataArray, valid: xr.DataArray | None, peak: float
+    estimate: Any, truth: Any, valid: Any, peak: float
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Lazy, clipped, of one shape (..., y, x), and with NaN in the truth where it is not valid."""
-    arrays = [estimate, truth] if valid is None else [estimate, truth, valid]
-    for array in arrays:
-        as_planes(array)
+    given = [estimate, truth] if valid is None else [estimate, truth, valid]
+    arrays = [_labelled(array, given) for array in given]
     if not peak > 0:
         raise UsageError(f"The peak is {peak}. Give the value of white, such as 1 or 255.")
+    for earlier, later in combinations(range(len(arrays)), 2):
+        arrays[later] = matched(arrays[later], arrays[earlier])
     try:
         arrays = [array.chunk() for array in xr.align(*arrays, join="exact", copy=False)]
     except ValueError as error:
@@ -90,6 +141,36 @@ def _comparable(
     estimate, truth = xr.broadcast(estimate, truth)
     truth = truth.transpose(..., "y", "x")
     return estimate.transpose(*truth.dims), truth
+
+
+def _labelled(array: Any, given: list[Any]) -> xr.DataArray:
+    """An array without labels takes the dimensions of a labelled one of its shape."""
+    if isinstance(array, xr.DataArray):
+        as_planes(array)
+        return array
+    values = array if isinstance(array, da.Array) else np.asarray(array)
+    if values.ndim < 2 or values.dtype.kind not in "biuf":
+        came = f"{type(array).__name__} of shape {values.shape}"
+        raise UsageError(f"Give a DataArray or a NumPy array of two or more axes, not {came}.")
+    for other in given:
+        if isinstance(other, xr.DataArray) and other.shape == values.shape:
+            return xr.DataArray(values, dims=other.dims)
+    dims = ["channel", "y", "x"]
+    if values.ndim > 2 and values.shape[-1] <= _MOST_LAST_CHANNELS:
+        dims = [
+            "y",
+            "x",
+            "rgb" if any("rgb" in getattr(a, "dims", ()) for a in given) else "channel",
+        ]
+    further = [f"axis_{n}" for n in range(values.ndim - len(dims), 0, -1)]
+    return xr.DataArray(values, dims=[*further, *dims][-values.ndim :])
+
+
+def _like_inputs(scores: xr.DataArray, *given: Any) -> Any:
+    if any(isinstance(array, xr.DataArray | da.Array) for array in given):
+        return scores
+    values = scores.compute(scheduler="synchronous").values  # the pixels are here already
+    return values if values.ndim else float(values)
 
 
 def _known_mean(values: xr.DataArray) -> xr.DataArray:

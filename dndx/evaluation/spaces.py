@@ -1,35 +1,53 @@
 """The benchmark's spaces as lazy functions of labelled arrays."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
+from dndx.graphs.labels import check_pixel_order
 from dndx.graphs.xarray_io import (
-    PLANES,
-    Noise,
+    along_channels,
     as_planes,
+    colour_data,
     colour_filter,
     for_each_frame,
-    lazy_noise,
+    pointwise_planes,
+    shaped_like,
 )
 from dndx.kernels.anscombe import anscombe, inverse_anscombe
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
 from dndx.kernels.srgb import Colour, plane_reach
 
-_MATRIX_ROWS = ("to_red", "to_green", "to_blue")
-
 
 def vst(intensity: xr.DataArray, noise: Noise) -> xr.DataArray:
-    """The generalised Anscombe transform, after which the noise has a deviation of 1.
+    """Apply the generalised Anscombe transform, after which the noise has a deviation of 1.
 
-    `noise` is (β1, β2), once or for each channel, or a dataset such as `open_noise` gives.
+    Parameters
+    ----------
+    intensity : xarray.DataArray
+        Linear intensities, with any dimensions.
+    noise : (beta1, beta2), xarray.Dataset or str
+        Variance = beta1 * intensity + beta2: two numbers, an array (channel, 2), two arrays such
+        as `(pair.beta1, pair.beta2)`, a dataset from `estimate_noise` or `open_noise`, or a
+        camera's file or name. Labelled values are chosen by the frames' labels.
 
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, and labelled as `intensity`.
+
+    Examples
+    --------
     >>> photons = np.random.default_rng(0).poisson(50, (200, 200))
     >>> round(float(vst(xr.DataArray(photons / 1000, dims=("y", "x")), (0.001, 0)).std()), 1)
     1.0
@@ -38,10 +56,24 @@ def vst(intensity: xr.DataArray, noise: Noise) -> xr.DataArray:
 
 
 def inverse_vst(denoised: xr.DataArray, noise: Noise) -> xr.DataArray:
-    """Back from `vst`, without bias for a denoised picture.
+    """Take a denoised image back from `vst`, without bias.
 
-    It undoes the mean of the transform and not the transform, so a noisy picture comes back
-    brighter by about β1 / 4.
+    This undoes the mean of the transform and not the transform, so a noisy image comes back
+    brighter by about beta1 / 4.
+
+    Parameters
+    ----------
+    denoised : xarray.DataArray
+        The result of `vst`, with its noise removed.
+    noise : (beta1, beta2), xarray.Dataset or str
+        Variance = beta1 * intensity + beta2: two numbers, an array (channel, 2), two arrays such
+        as `(pair.beta1, pair.beta2)`, a dataset from `estimate_noise` or `open_noise`, or a
+        camera's file or name. Labelled values are chosen by the frames' labels.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy linear intensities, labelled as `denoised`.
     """
     return _pointwise(inverse_anscombe, denoised, noise)
 
@@ -53,20 +85,38 @@ def to_srgb(
     colour_matrix: ArrayLike | None = None,
     cfa: str | None = None,
 ) -> xr.DataArray:
-    """Raw (..., channel, y, x) to sRGB (..., y, x, rgb) in [0, 1] and in sensor pixels.
+    """Develop raw planes to sRGB, as the benchmark does.
 
     The steps are white balance, linear demosaicing, colour matrix and a gamma of 2.2.
-    `white_balance` has a gain for each channel, and `colour_matrix` (3, colour) takes the camera's
-    balanced colours to linear sRGB. Frames from a store bring their own.
 
+    Parameters
+    ----------
+    planes : xarray.DataArray
+        Linear intensities (..., channel, y, x), with all channels of the colour filter.
+    white_balance : array_like, optional
+        A gain for each channel. Frames from a store bring their own.
+    colour_matrix : array_like, optional
+        (3, colour): from the camera's balanced colours, in the order R, G, B, to linear sRGB.
+        Frames from a store bring their own.
+    cfa : str, optional
+        The colour filter, such as "GRBG", "xtrans" or "mono". By default the array's `cfa`
+        coordinate, else RGGB for four channels and mono for one.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy (..., y, x, rgb) in [0, 1], with a pixel for each of the sensor's.
+
+    Examples
+    --------
     >>> grey = xr.DataArray(np.full((4, 8, 8), 0.18), dims=("channel", "y", "x"))
     >>> picture = to_srgb(grey, white_balance=[1, 1, 1, 1], colour_matrix=np.eye(3))
     >>> picture.shape, round(float(picture.mean()), 3)
     ((16, 16, 3), 0.459)
     """
 
-    def one(frame: xr.DataArray) -> xr.DataArray:
-        colour = _colour(frame, colour_filter(frame, cfa), white_balance, colour_matrix)
+    def one(frame: xr.DataArray, balance: Any) -> xr.DataArray:
+        colour = _colour(frame, colour_filter(frame, cfa), balance, colour_matrix)
         halo, period = plane_reach(colour.cfa), colour.cfa.period
         data = da.asarray(frame.data).rechunk({0: -1})
         blocks = da.overlap.overlap(data, {1: halo, 2: halo}, {1: "nearest", 2: "nearest"})
@@ -78,19 +128,16 @@ def to_srgb(
         coordinates = {**labels, "rgb": ["R", "G", "B"]}
         return xr.DataArray(picture, coordinates, ("rgb", "y", "x"), "srgb")
 
-    pictures: xr.DataArray = for_each_frame(one, as_planes(planes))
+    frames = as_planes(planes)
+    check_pixel_order(frames)
+    pictures: xr.DataArray = for_each_frame(one, frames, along_channels(white_balance, frames, 1))
     return pictures.transpose(..., "y", "x", "rgb")
 
 
 def _colour(
     frame: xr.DataArray, cfa: ColourFilter, balance: ArrayLike | None, matrix: ArrayLike | None
 ) -> Colour:
-    if balance is None and "white_balance" in frame.coords:
-        balance = frame["white_balance"].values
-    if matrix is None and set(_MATRIX_ROWS) <= set(frame.coords):
-        firsts = [cfa.colours.index(colour) for colour in dict.fromkeys(cfa.colours)]
-        matrix = [frame[row].values[firsts] for row in _MATRIX_ROWS]
-    if colour := Colour.of(cfa, balance, matrix):
+    if colour := colour_data(frame, cfa, balance, matrix):
         return colour
     if len(cfa.channels) == 1:
         raise UsageError("A monochrome frame has no sRGB. Give all channels of a colour sensor.")
@@ -112,11 +159,9 @@ def _pointwise(function: Callable[..., Array], values: xr.DataArray, noise: Nois
         mapped = data.map_blocks(run, noise=lazy_noise(noise, frame), meta=meta, token="vst")
         return frame.copy(data=mapped)
 
-    if not isinstance(values, xr.DataArray):
-        raise UsageError(f"Give an xarray.DataArray, not {type(values).__name__}.")
-    missing = [dim for dim in PLANES if dim not in values.dims]
-    result: xr.DataArray = for_each_frame(one, as_planes(values.expand_dims(missing)), noise)
-    return result.squeeze(missing).transpose(*values.dims).drop_attrs(deep=False)
+    planes = pointwise_planes(values)
+    result = for_each_frame(one, planes, noise_for(planes, noise))
+    return shaped_like(values, result).drop_attrs(deep=False)
 
 
 def _apply(function: Callable[..., Array], block: Array, noise: Array) -> Array:

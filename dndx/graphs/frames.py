@@ -4,14 +4,23 @@ A task names the most that it may need while the graph is built, and reads what 
 when it runs and the shift is known. Results thus never depend on how the input was chunked.
 """
 
+import copy
+import itertools
+import math
+from collections.abc import Hashable, Set
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from dndx.graphs.tasks import Delayed
+from dndx.graphs.recompute import recomputed
+from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.compile import Array
-from dndx.kernels.geometry import Box, blank
+from dndx.kernels.geometry import Box
+
+BLOCK = 1024  # plane pixels a side, for arrays that come without chunks
+_MOST_COMPUTATIONS = 4  # of one chunk of a user's array, which may be costly
+_SMALL_FRAME = 6_000_000  # pixels: the windows of a sample would take as much memory
 
 
 class Reader(Protocol):
@@ -30,44 +39,89 @@ class Frame(Protocol):
         """The same frame, read anew once `step` is done, so that no pass keeps it in memory."""
 
 
-@dataclass
-class _Blocks:
-    """dask fills `values` in, since it looks for lazy values inside dataclasses."""
+class DirectFrame:
+    """The base of a `Frame` that is its own `Reader`: a task takes it whole, and reads any box."""
 
-    channels: int
-    boxes: list[Box]
-    values: list[Any]
+    def around(self, box: Box) -> Self:
+        return self
 
-    def read(self, box: Box) -> Array:
-        out = blank((self.channels,), box, Box(0, 0, 0, 0))
-        for held, values in zip(self.boxes, self.values, strict=True):
-            part = held.overlap(box)
-            if not part.is_empty:
-                out[part.within(box)] = values[part.within(held)]
-        return out
+    def after(self, step: Delayed) -> Self:
+        return self
 
 
 class ArrayFrame:
-    """A dask or NumPy array as a `Frame`."""
+    """A dask or NumPy array as a `Frame`. No chunk of it is computed more than four times.
 
-    def __init__(self, array: Any) -> None:
+    The first computation gives every `window`, however many passes take a sample. Each pass over
+    the whole frame computes the chunks anew, up to three times, and any further pass keeps the
+    last ones. A small frame is computed once, and so are the tasks that are `shared` with other
+    frames, each of which would repeat them.
+    """
+
+    def __init__(self, array: Any, *, shared: Set[Hashable] = frozenset()) -> None:
         import dask.array as da
 
         if not isinstance(array, da.Array):
-            array = da.from_array(array, chunks=(-1, 1024, 1024), name=False)
-        self._array = array.rechunk({0: -1})
+            array = da.from_array(array, chunks=(-1, BLOCK, BLOCK))
         self.shape: tuple[int, ...] = array.shape
-        self._blocks = self._array.to_delayed(optimize_graph=False)[0]
+        self._array, self._shared, self._step = array, shared, None
+        self._is_kept = math.prod(self.shape) <= _SMALL_FRAME
         self._edges = [np.cumsum((0, *sizes)).tolist() for sizes in array.chunks[1:]]
+        # The lazy chunks of each computation. The frames that `after` gives share this list.
+        self._computations: list[Array] = [array.to_delayed(optimize_graph=False)]
 
     def around(self, box: Box) -> Reader:
+        return self._reader(self._chunks(), box)
+
+    def after(self, step: Delayed) -> "ArrayFrame":
+        later = copy.copy(self)
+        later._step = step
+        return later
+
+    def window(self, box: Box) -> Reader:
+        """As `around`, for one of a few small boxes: it is cut out once, and kept."""
+        chunks = self._reader(self._computations[0], box)
+        if self._is_kept:
+            return chunks
+        return _Chunks(self.shape[0], [box], [[task("window", _Chunks.read, chunks, box)]])
+
+    def _chunks(self) -> Array:
+        """Passes that do not wait for each other, as those of two references, share chunks."""
+        if self._is_kept or not hasattr(self._step, "dask"):
+            return self._computations[0]
+        step: Delayed = self._step
+        for chunks in self._computations[1:]:
+            if chunks.flat[0].__dask_layers__()[0] not in step.dask.layers:
+                return chunks
+        if len(self._computations) < _MOST_COMPUTATIONS:
+            array = recomputed(self._array, step, self._shared)
+            self._is_kept = array is self._array
+            if not self._is_kept:
+                self._computations.append(array.to_delayed(optimize_graph=False))
+        return self._computations[-1]
+
+    def _reader(self, chunks: Array, box: Box) -> "_Chunks":
         ys, xs = self._edges
         rows = [i for i in range(len(ys) - 1) if ys[i] < box.bottom and ys[i + 1] > box.top]
         columns = [j for j in range(len(xs) - 1) if xs[j] < box.right and xs[j + 1] > box.left]
-        boxes = [Box(ys[i], xs[j], ys[i + 1], xs[j + 1]) for i in rows for j in columns]
-        return _Blocks(self.shape[0], boxes, [self._blocks[i, j] for i in rows for j in columns])
+        places = list(itertools.product(rows, columns))
+        boxes = [Box(ys[i], xs[j], ys[i + 1], xs[j + 1]) for i, j in places]
+        return _Chunks(self.shape[0], boxes, [list(chunks[:, i, j]) for i, j in places])
 
-    def after(self, step: Delayed) -> "ArrayFrame":
-        from dask.graph_manipulation import bind
 
-        return ArrayFrame(bind(self._array, step))
+@dataclass
+class _Chunks:
+    """A `Reader` of some chunks. `values` is lazy until the task runs."""
+
+    channels: int
+    boxes: list[Box]
+    values: list[list[Any]]  # for each box, its chunks along the channels
+
+    def read(self, box: Box) -> Array:
+        out = np.full((self.channels, *box.shape), np.nan, np.float32)
+        for held, chunks in zip(self.boxes, self.values, strict=True):
+            part = held.overlap(box)
+            if not part.is_empty:
+                pieces = [chunk[part.within(held)] for chunk in chunks]
+                np.concatenate(pieces, out=out[part.within(box)], casting="unsafe")
+        return out

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dndx.graphs.frames import Frame, Reader
+from dndx.graphs.frames import ArrayFrame, Frame, Reader
 from dndx.graphs.tasks import Delayed, task, total, tree_sum
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
@@ -17,7 +17,9 @@ from dndx.kernels.registration.motion import Motion
 MAX_SHIFT = 128
 # A gain's standard error is then near 1e-4, far below what lighting changes between two frames.
 SAMPLE_PIXELS = 4_000_000
-_WINDOWS_A_TASK = 8
+_WINDOWS_A_TASK = 8  # one would cost the scheduler as much as the worker
+_WHOLE_FRAME = 1.25  # of the sample: a frame up to this size is not worth sampling
+_RIM = 1 / 8  # of a chunk's side: a window that keeps off it, shifted too, reads that chunk alone
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,10 @@ class FramePair:
         rows, columns = chunk_shape(self.cfa.period)
         tiles = Box.whole(self.noisy.shape).tiles(rows, columns)
         pixels = int(np.prod(self.noisy.shape))
-        if self.sample_pixels is None or pixels <= 1.25 * self.sample_pixels:
+        if self.sample_pixels is None or pixels <= _WHOLE_FRAME * self.sample_pixels:
             return [box for row in tiles for box in row]
-        # Keeping off a chunk's rim lets a window with its margin and shift read that chunk alone.
-        rim = rows // 8, columns // 8
-        tiles = [[b.grown(-rim[0], -rim[1]) for b in row] for row in tiles]
-        share = min(np.sqrt(self.sample_pixels / pixels) / 0.75, 1)
+        tiles = [[b.grown(-int(_RIM * rows), -int(_RIM * columns)) for b in row] for row in tiles]
+        share = min(np.sqrt(self.sample_pixels / pixels) / (1 - 2 * _RIM), 1)
         picked = [b for row in _spread(tiles, share) for b in _spread(row, share)]
         return [box for box in picked if not box.is_empty] or [Box.whole(self.noisy.shape)]
 
@@ -69,12 +69,12 @@ class FramePair:
         stage = stage or function.__name__.strip("_")
         boxes = self.boxes()
         batches = [boxes[i : i + _WINDOWS_A_TASK] for i in range(0, len(boxes), _WINDOWS_A_TASK)]
-        cutter = _Cutter(self.cfa, self.reference_clip, self.noisy_clip)
+        windows = _WindowReduction(self.cfa, (self.reference_clip, self.noisy_clip))
         parts = []
         for batch in batches:
-            sources = [(box, *self.readers(box.grown(MARGIN))) for box in batch]
+            sources = [(box, *self._window_readers(box.grown(MARGIN))) for box in batch]
             state = self.motion, self.moved
-            parts.append(task(stage, cutter.reduce, sources, *state, function, *args))
+            parts.append(task(stage, windows.reduce, sources, *state, function, *args))
         return tree_sum(stage, parts)
 
     def readers(self, box: Box) -> tuple[Reader, Reader, Reader | None]:
@@ -82,15 +82,27 @@ class FramePair:
         mask = self.mask.around(box) if self.mask else None
         return self.reference.around(self.reach(box)), self.noisy.around(box), mask
 
+    def _window_readers(self, box: Box) -> tuple[Reader, Reader, Reader | None]:
+        def reader(frame: Frame, box: Box) -> Reader:
+            if isinstance(frame, ArrayFrame) and self.sample_pixels is not None:
+                return frame.window(box)
+            return frame.around(box)
+
+        mask = self.mask.around(box) if self.mask else None
+        return reader(self.reference, self.reach(box)), reader(self.noisy, box), mask
+
 
 def _spread(items: list[Any], share: float) -> list[Any]:
     count = min(max(round(len(items) * share), 2), len(items))
     return [items[i] for i in ((np.arange(count) + 0.5) * len(items) / count).astype(int)]
 
 
-class _Cutter:
-    def __init__(self, cfa: ColourFilter, reference_clip: Array, noisy_clip: Array) -> None:
-        self.cfa, self.clips = cfa, (reference_clip, noisy_clip)
+@dataclass(frozen=True)
+class _WindowReduction:
+    """What a task needs to know of a pair to read its windows."""
+
+    cfa: ColourFilter
+    clips: tuple[Array, Array]
 
     def reduce(
         self,

@@ -1,7 +1,7 @@
 """Stored captures as the frames that the stages work on."""
 
 from dndx.capture import Capture
-from dndx.graphs.frames import Frame
+from dndx.graphs.frames import DirectFrame, Frame
 from dndx.graphs.reductions import FramePair
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, blank
@@ -30,17 +30,11 @@ def _lit_frame(store: Store, capture: Capture) -> Frame:
     return frame if capture.lit == Box.whole(capture.shape) else _Within(frame, capture.lit)
 
 
-class _Within:
+class _Within(DirectFrame):
     """A frame whose covered border counts as outside it."""
 
     def __init__(self, frame: CaptureFrame, lit: Box) -> None:
         self.shape, self._frame, self._lit = frame.shape, frame, lit
-
-    def around(self, box: Box) -> "_Within":
-        return self
-
-    def after(self, step: object) -> "_Within":
-        return self
 
     def read(self, box: Box) -> Array:
         part = box.overlap(self._lit)

@@ -1,14 +1,14 @@
 """A camera's noise, added to clean arrays."""
 
-from pathlib import Path
+from __future__ import annotations
+
 from typing import Any, TypeVar, cast
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from dndx.calibration.camera import Camera, load_camera
+from dndx.calibration.noise_argument import Noise, noise_for
 from dndx.errors import UsageError
 from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import TILE, draw_noisy_tiles
@@ -18,7 +18,7 @@ Image = TypeVar("Image")
 
 def add_noise(
     clean: Image,
-    noise: xr.Dataset | Camera | str | Path | ArrayLike,
+    noise: Noise,
     *,
     iso: float | None = None,
     seed: int | None = None,
@@ -60,13 +60,14 @@ def add_noise(
             f"Clean images must be floats with black at 0 and white at 1, in two or more "
             f"dimensions. These are {labelled.dtype} of shape {labelled.shape}."
         )
-    beta = _for_channels(_noise_table(noise, iso), labelled)
-    added = [dim for dim in beta["beta1"].dims if dim not in labelled.dims]
+    beta = noise_for(labelled, noise, iso=iso)
+    added = [dim for dim in beta.dims if dim not in labelled.dims]
     if added and labelled is not clean:
         raise UsageError(f"The calibration has several values along {added}. Select one of each.")
     last = ("y", "x") if {"y", "x"} <= set(labelled.dims) else labelled.dims[-2:]
-    arrays = xr.broadcast(*xr.align(labelled, beta["beta1"], beta["beta2"], join="exact"))
-    frames = arrays[0].transpose(*added, ..., *last)
+    frames = labelled.expand_dims({dim: beta.sizes[dim] for dim in added})
+    frames = frames.assign_coords({dim: beta[dim] for dim in added if dim in beta.coords})
+    frames = frames.transpose(*added, ..., *last)
     betas = (_along(beta[name], frames) for name in ("beta1", "beta2"))
     entropy = cast(int, np.random.SeedSequence(seed).entropy)
     noisy = frames.copy(data=_draw(frames.data, *betas, seed=entropy))
@@ -83,52 +84,6 @@ def _along(beta: xr.DataArray, frames: xr.DataArray) -> Any:
     """The values of `beta`, with an axis for each of the frames' dimensions."""
     missing = [dim for dim in frames.dims if dim not in beta.dims]
     return beta.expand_dims(missing).transpose(*frames.dims).data
-
-
-def _noise_table(noise: Any, iso: float | None) -> xr.Dataset:
-    if isinstance(noise, xr.Dataset):
-        return _from_calibration(noise, iso)
-    names = {}
-    if isinstance(noise, Camera | str | Path):
-        camera = load_camera(noise)
-        if iso is None or not iso > 0:
-            raise UsageError(f"Say at which ISO {camera.name} should be, such as iso=3200.")
-        noise, names = camera.noise_at(iso), {"channel": list(camera.colour_filter.channels)}
-    beta = np.atleast_2d(np.asarray(noise, float))
-    if beta.shape[1:] != (2,) or not (beta >= 0).all():
-        raise UsageError(f"Noise must be (beta1, beta2) and not negative, but is {beta.tolist()}.")
-    table = xr.Dataset({"beta1": ("channel", beta[:, 0]), "beta2": ("channel", beta[:, 1])}, names)
-    return table.isel(channel=0, drop=True) if (beta == beta[0]).all() else table
-
-
-def _from_calibration(noise: xr.Dataset, iso: float | None) -> xr.Dataset:
-    if not {"beta1", "beta2"} <= set(noise):
-        raise UsageError(f"A calibration has beta1 and beta2, but this has {list(noise)}.")
-    table = noise[["beta1", "beta2"]]
-    if iso is not None and "iso" in table.coords:
-        known = np.ravel(table["iso"]).tolist()
-        if iso not in known:
-            raise UsageError(
-                f"ISO {iso} is not among the calibrated {known}. For any other, pass the camera "
-                "file that `dndx calibrate --export` writes."
-            )
-        table = table.sel(iso=iso) if "iso" in table.dims else table
-    return table
-
-
-def _for_channels(table: xr.Dataset, clean: xr.DataArray) -> xr.Dataset:
-    """Follow the labels of `clean`, and drop the dimensions that leave no choice."""
-    try:
-        table = table.sel({dim: clean[dim] for dim in table.indexes if dim in clean.coords})
-    except KeyError as error:
-        raise UsageError(f"The calibration lacks some of the image's labels: {error}") from error
-    table = table.squeeze([d for d, n in table.sizes.items() if n == 1 and d not in clean.dims])
-    if "channel" in table.dims and clean.sizes.get("channel") != table.sizes["channel"]:
-        raise UsageError(
-            f"The noise has {table.sizes['channel']} channels, but the image is {clean.shape}. "
-            "Give planes as (channel, y, x), or select one channel of the noise."
-        )
-    return table.reset_coords(drop=True)
 
 
 def _draw(clean: Any, beta1: Any, beta2: Any, *, seed: int) -> Any:

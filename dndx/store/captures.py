@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dndx.capture import Capture
+from dndx.graphs.frames import DirectFrame
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, blank, chunk_shape
 from dndx.store.arrays import StoredArray
@@ -61,7 +62,7 @@ def read_captures(store: Store) -> list[Capture]:
     return sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
 
 
-class CaptureFrame:
+class CaptureFrame(DirectFrame):
     """The intensities of a stored capture, as a `Frame`: tasks read just the chunks they need."""
 
     def __init__(self, store: Store, capture: Capture) -> None:
@@ -69,12 +70,6 @@ class CaptureFrame:
         self._counts = StoredArray(store.files, f"{capture.group}/counts", capture.label)
         self._black = np.array(capture.black_level, np.float32)[:, None, None]
         self._scale = capture.scale[:, None, None]
-
-    def around(self, box: Box) -> "CaptureFrame":
-        return self
-
-    def after(self, step: object) -> "CaptureFrame":
-        return self
 
     def read(self, box: Box) -> Array:
         out = blank(self.shape[:1], box, box.overlap(Box.whole(self.shape)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from dndx.capture import Capture
 from dndx.errors import DndxError
+from dndx.graphs.frames import DirectFrame
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.store.captures import labels
@@ -47,18 +48,12 @@ def read_mask(store: Store, noisy: Capture) -> Array:
     return entry.array("mask").read(Box.whole(noisy.shape)).astype(bool, copy=False)
 
 
-class MaskFrame:
+class MaskFrame(DirectFrame):
     """A stored mask as a `Frame` of one channel."""
 
     def __init__(self, entry: Result, shape: tuple[int, int, int]) -> None:
         self.shape = (1, *shape[1:])
         self._mask = entry.array("mask")
-
-    def around(self, box: Box) -> "MaskFrame":
-        return self
-
-    def after(self, step: object) -> "MaskFrame":
-        return self
 
     def read(self, box: Box) -> Array:
         out = np.zeros((1, *box.shape), np.float32)

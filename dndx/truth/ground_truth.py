@@ -1,5 +1,9 @@
-"""Shift estimation and ground truth as lazy functions of labelled arrays."""
+"""Ground truth and shift estimation as lazy functions of labelled arrays."""
 
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Set
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
@@ -12,50 +16,22 @@ from numpy.typing import ArrayLike
 
 from dndx import schema
 from dndx.calibration.noise import estimate_noise
+from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
 from dndx.graphs.frames import ArrayFrame
+from dndx.graphs.recompute import shared_tasks
 from dndx.graphs.tasks import Delayed, task
 from dndx.graphs.xarray_io import (
-    PLANES,
-    Noise,
+    along_channels,
     array_pair,
+    as_lazy_pair,
     as_planes,
     for_each_frame,
     lazy_array,
-    lazy_noise,
 )
 from dndx.registration import align
 from dndx.truth.graph import TruthGraph, check_method
 from dndx.truth.methods import PairInputs
-
-
-def estimate_shift(
-    reference: xr.DataArray,
-    noisy: xr.DataArray,
-    *,
-    rigid: bool = False,
-    cfa: str | None = None,
-    clip: ArrayLike | None = None,
-) -> xr.Dataset:
-    """`shift_y`, `shift_x` and `rotation`, which move the reference onto the noisy frame.
-
-    Shifts are in sensor pixels at the frame's centre, up to 128; the rotation is in degrees,
-    anticlockwise. `rigid` fits one shift for the whole frame. The frames may differ in gain.
-
-    >>> from dndx.simulation.pair import Changes, simulate_pair
-    >>> pair = simulate_pair(changes=Changes(shift=(12.3, -0.6))).to_dataset().chunk()
-    >>> found = estimate_shift(pair.reference, pair.noisy)
-    >>> round(float(found.shift_y), 1), round(float(found.shift_x), 1)
-    (12.3, -0.6)
-    """
-
-    def one(noisy: xr.DataArray, reference: xr.DataArray) -> xr.Dataset:
-        motion = align(array_pair(reference, noisy, cfa=cfa, clip=clip), rigid=rigid).motion
-        rotation = lazy_array(motion, attrgetter("rotation"), ())
-        return _shifts(motion).assign(rotation=((), rotation))
-
-    found: xr.Dataset = for_each_frame(one, as_planes(noisy), as_planes(reference))
-    return found
 
 
 def ground_truth(
@@ -69,13 +45,54 @@ def ground_truth(
     cfa: str | None = None,
     clip: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """The reference, corrected until it is the noisy frame without its noise.
+    """Correct a low-noise reference until it is the noisy frame without its noise.
 
-    Frames are (channel, y, x). A dimension that only `reference` has holds several references,
-    which are averaged. Noise is (β1, β2), once or for each channel, or a dataset with `beta1` and
-    `beta2`; by default it is estimated from the frames. `mask` (y, x) is true where pixels are to
-    be left out. The result has the variables of `open_pairs`.
+    The reference is aligned with the noisy frame and scaled to it, and a change of lighting
+    between the two is taken out. Nothing is computed until you ask for it, and then no chunk of a
+    lazy input is computed more than four times.
 
+    Parameters
+    ----------
+    reference : xarray.DataArray
+        Linear intensities (channel, y, x), with black at 0 and white at 1. A dimension that only
+        `reference` has holds several references, which are averaged; the gain and the shift in
+        the result are those of the first.
+    noisy : xarray.DataArray
+        The noisy frame of the same scene and shape. Further dimensions, such as `pair`, are looped
+        over. Frames and channels are matched with the reference's by their labels.
+    noise : (beta1, beta2), xarray.Dataset or str, optional
+        Variance = beta1 * intensity + beta2: two numbers, an array (channel, 2), two arrays such
+        as `(pair.beta1, pair.beta2)`, a dataset from `estimate_noise` or `open_noise`, or a
+        camera's file or name. Labelled values are chosen by the frames' labels. By default it
+        is estimated from the two frames.
+    reference_noise : optional
+        The noise of the reference, in the same forms and with the same default.
+    method : {"matched", "paper"}
+        "matched" resamples with kernels that are fitted to the pair, and masks what moved. "paper"
+        is the published method: one bilinear shift and a guided filter.
+    mask : xarray.DataArray, optional
+        True at the pixels (y, x) that are to be left out.
+    cfa : str, optional
+        The colour filter, such as "GRBG", "xtrans" or "mono". By default the array's `cfa`
+        coordinate, else RGGB for four channels and mono for one.
+    clip : (low, high), optional
+        The intensities at which the sensor clips, once or for each channel. By default the
+        array's `clip_low` and `clip_high`, else 0 and 1.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy, with the labels of `noisy` and the names that `open_pairs` uses. `ground_truth` can be
+        trusted where `valid` is true, and `flags` says why not elsewhere. `alpha1`, `alpha2`,
+        `shift_y` and `shift_x` take the reference to the noisy frame. `truth_psnr` estimates the
+        truth's own accuracy in dB, and `verdict` judges the pair.
+
+    References
+    ----------
+    T. Plötz and S. Roth, "Benchmarking Denoising Algorithms with Real Photographs", CVPR 2017.
+
+    Examples
+    --------
     >>> from dndx.simulation.pair import simulate_pair
     >>> pair = simulate_pair()
     >>> frames = pair.to_dataset().chunk()
@@ -84,43 +101,127 @@ def ground_truth(
     True
     """
     check_method(method)
+    if reference_noise is not None:
+        further = set(as_planes(reference).dims) - set(as_planes(noisy).dims)
+        first = as_planes(reference).isel(dict.fromkeys(further, 0))
+        reference_noise = noise_for(first, reference_noise)
+    reference, noisy = as_lazy_pair(reference, noisy)
+    noisy = noisy.drop_vars(["method", "verdict"], errors="ignore")  # those of a stored truth
+    if noise is not None:
+        noise = noise_for(noisy, noise)
+    one = partial(_ground_truth, method=method, cfa=cfa, shared=_shared(reference, noisy))
+    others = reference, noise, reference_noise, _left_out(mask, noisy)
+    truth: xr.Dataset = for_each_frame(one, noisy, *others, along_channels(clip, noisy, 2))
+    return truth
 
-    def beta_of(frame: xr.DataArray, other: xr.DataArray, given: Noise | None) -> Delayed:
+
+def estimate_shift(
+    reference: xr.DataArray,
+    noisy: xr.DataArray,
+    *,
+    rigid: bool = False,
+    cfa: str | None = None,
+    clip: ArrayLike | None = None,
+) -> xr.Dataset:
+    """Find the shift and the rotation that move the reference onto the noisy frame.
+
+    Parameters
+    ----------
+    reference, noisy : xarray.DataArray
+        Frames (..., channel, y, x) of one scene, matched by their labels. They may differ in gain.
+    rigid : bool
+        Fit one shift for the whole frame, and no rotation.
+    cfa : str, optional
+        The colour filter, such as "GRBG", "xtrans" or "mono". By default the array's `cfa`
+        coordinate, else RGGB for four channels and mono for one.
+    clip : (low, high), optional
+        The intensities at which the sensor clips, once or for each channel. By default the
+        array's `clip_low` and `clip_high`, else 0 and 1.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy. `shift_y` and `shift_x` are in sensor pixels at the frame's centre, up to 128.
+        `rotation` is in degrees, anticlockwise.
+
+    Examples
+    --------
+    >>> from dndx.simulation.pair import Changes, simulate_pair
+    >>> pair = simulate_pair(changes=Changes(shift=(12.3, -0.6))).to_dataset().chunk()
+    >>> found = estimate_shift(pair.reference, pair.noisy)
+    >>> round(float(found.shift_y), 1), round(float(found.shift_x), 1)
+    (12.3, -0.6)
+    """
+
+    def one(noisy: xr.DataArray, reference: xr.DataArray, clip: Any) -> xr.Dataset:
+        motion = align(array_pair(reference, noisy, cfa=cfa, clip=clip), rigid=rigid).motion
+        rotation = lazy_array(motion, attrgetter("rotation"), ())
+        return _shifts(motion).assign(rotation=((), rotation))
+
+    reference, noisy = as_lazy_pair(reference, noisy)
+    found: xr.Dataset = for_each_frame(one, noisy, reference, along_channels(clip, noisy, 2))
+    return found
+
+
+def _ground_truth(
+    noisy: xr.DataArray,
+    reference: xr.DataArray,
+    noise: xr.Dataset | None,
+    reference_noise: xr.Dataset | None,
+    mask: xr.DataArray | None,
+    clip: ArrayLike | None,
+    *,
+    method: str,
+    cfa: str | None,
+    shared: Set[Hashable],
+) -> xr.Dataset:
+    """Of one noisy frame."""
+
+    def beta(frame: xr.DataArray, other: xr.DataArray, given: xr.Dataset | None) -> Delayed:
         if given is None:
             given = estimate_noise(frame, other, cfa=cfa, clip=clip).fillna(0)
         return lazy_noise(given, frame)
 
-    def one(
-        noisy: xr.DataArray,
-        reference: xr.DataArray,
-        mask: xr.DataArray | None,
-        noise: Noise | None,
-        reference_noise: Noise | None,
-    ) -> xr.Dataset:
-        references = _unstacked(reference)
-        pairs = [array_pair(frame, noisy, cfa=cfa, clip=clip) for frame in references]
-        own = beta_of(noisy, references[0], noise)
-        inherited = beta_of(references[0], noisy, reference_noise)
-        left_out = _mask_frame(mask, noisy)
-        links = [PairInputs(replace(pair, mask=left_out), own, inherited) for pair in pairs]
-        return _as_dataset(TruthGraph(links, method), noisy)
-
-    arguments = as_planes(reference), mask, noise, reference_noise
-    truth: xr.Dataset = for_each_frame(one, as_planes(noisy), *arguments)
-    return truth
+    references = [reference[index] for index in np.ndindex(reference.shape[:-3])]
+    pairs = [array_pair(frame, noisy, cfa=cfa, clip=clip) for frame in references]
+    betas = beta(noisy, references[0], noise), beta(references[0], noisy, reference_noise)
+    frame = partial(ArrayFrame, shared=shared)
+    seen, left_out = frame(noisy.data), None if mask is None else frame(mask.data[None])
+    inputs = [
+        PairInputs(replace(pair, reference=frame(planes.data), noisy=seen, mask=left_out), *betas)
+        for pair, planes in zip(pairs, references, strict=True)
+    ]
+    return _as_dataset(TruthGraph(inputs, method), noisy)
 
 
-def _unstacked(frames: xr.DataArray) -> list[xr.DataArray]:
-    return [frames[index] for index in np.ndindex(frames.shape[:-3])]
+def _shared(reference: xr.DataArray, noisy: xr.DataArray) -> set[Hashable]:
+    """The tasks behind the inputs that several pairs, or several references, need."""
+    sizes = {d: n for d, n in {**noisy.sizes, **reference.sizes}.items() if d not in schema.PLANES}
+    if math.prod(sizes.values()) == 1:
+        return set()
+    pairs = [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
+
+    def chunks(frames: xr.DataArray, at: dict[Hashable, int]) -> list[Hashable]:
+        further = zip(frames.dims[:-3], frames.data.chunks, strict=False)
+        blocks = [int(np.searchsorted(np.cumsum(n), at[dim], "right")) for dim, n in further]
+        planes = np.ndindex(frames.data.numblocks[-3:])
+        return [(frames.data.name, *blocks, *block) for block in planes]
+
+    def group(at: dict[Hashable, int]) -> list[Hashable]:
+        """A noisy frame is computed anew together with its first reference."""
+        is_first = not any(index for dim, index in at.items() if dim not in noisy.dims)
+        return chunks(reference, at) + (chunks(noisy, at) if is_first else [])
+
+    return shared_tasks([reference.data, noisy.data], map(group, pairs))
 
 
-def _mask_frame(mask: xr.DataArray | None, noisy: xr.DataArray) -> ArrayFrame | None:
+def _left_out(mask: xr.DataArray | None, noisy: xr.DataArray) -> xr.DataArray | None:
     if mask is None:
         return None
     planes = as_planes(mask)
-    if planes.shape[1:] != noisy.shape[1:]:
-        raise UsageError(f"The mask has shape {mask.shape}; give one of shape {noisy.shape[1:]}.")
-    return ArrayFrame(planes.any("channel").data[None])
+    if planes.shape[-2:] != noisy.shape[-2:] or not set(planes.dims) <= set(noisy.dims):
+        raise UsageError(f"The mask has shape {mask.shape}; give one of shape {noisy.shape[-2:]}.")
+    return planes.any("channel")
 
 
 def _shifts(found: Delayed) -> xr.Dataset:
@@ -142,10 +243,10 @@ def _as_dataset(graph: TruthGraph, noisy: xr.DataArray) -> xr.Dataset:
         )
 
     summary = graph.summary([task("pick", attrgetter("sums"), b) for row in blocks for b in row])
-    reasons = planes("reasons", np.uint8)
-    arrays = {"ground_truth": planes("truth", np.float32), "flags": reasons, "valid": reasons == 0}
+    flags = planes("reasons", np.uint8)
+    arrays = {"ground_truth": planes("truth", np.float32), "flags": flags, "valid": flags == 0}
     for name, shape in (("alpha1", (channels,)), ("alpha2", (channels,)), ("truth_psnr", ())):
         arrays[name] = lazy_array(summary, attrgetter(name), shape)
-    variables = {n: (PLANES[: a.ndim], a, schema.attributes(n)) for n, a in arrays.items()}
+    variables = {n: (schema.PLANES[: a.ndim], a, schema.attributes(n)) for n, a in arrays.items()}
     variables["verdict"] = (), lazy_array(summary, attrgetter("verdict"), (), "U4"), {}
     return xr.Dataset(variables, noisy.coords, {"method": graph.method}).merge(_shifts(summary))

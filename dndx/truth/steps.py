@@ -1,5 +1,7 @@
 """The paper's single steps as lazy functions of labelled arrays, to compose as one likes."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,16 +11,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
+from dndx.graphs.labels import SAME_SCENE, check_pixel_order, matched
 from dndx.graphs.reductions import MAX_SHIFT
 from dndx.graphs.tasks import task
 from dndx.graphs.xarray_io import (
-    Noise,
+    along_channels,
     as_planes,
     clip_levels,
     colour_filter,
     for_each_frame,
-    lazy_noise,
+    pointwise_planes,
+    shaped_like,
 )
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
@@ -28,10 +33,27 @@ from dndx.kernels.residual import guided_filter as guided
 
 
 def clipped_mean(y: xr.DataArray, noise: Noise, *, clip: ArrayLike | None = None) -> xr.DataArray:
-    """A(y): the mean of a pixel of intensity `y` after noise and clipping (Eq. 3).
+    """Apply A: the mean of a pixel of intensity `y` after noise and clipping (Eq. 3).
 
-    `clip` is (low, high); by default the frame's own levels if it comes from a store, else (0, 1).
+    Parameters
+    ----------
+    y : xarray.DataArray
+        Noise-free intensities, with any dimensions.
+    noise : (beta1, beta2), xarray.Dataset or str
+        Variance = beta1 * intensity + beta2: two numbers, an array (channel, 2), two arrays such
+        as `(pair.beta1, pair.beta2)`, a dataset from `estimate_noise` or `open_noise`, or a
+        camera's file or name. Labelled values are chosen by the frames' labels.
+    clip : (low, high), optional
+        The intensities at which the sensor clips, once or for each channel. By default the
+        array's `clip_low` and `clip_high`, else 0 and 1.
 
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, float32, and labelled as `y`.
+
+    Examples
+    --------
     >>> black = xr.DataArray([0.0])
     >>> round(clipped_mean(black, (0, 0.01)).values.item(), 4)  # σ / sqrt(2π)
     0.0399
@@ -42,7 +64,25 @@ def clipped_mean(y: xr.DataArray, noise: Noise, *, clip: ArrayLike | None = None
 def inverse_clipped_mean(
     mean: xr.DataArray, noise: Noise, *, clip: ArrayLike | None = None
 ) -> xr.DataArray:
-    """The intensity, between the clip levels, whose clipped mean is `mean`."""
+    """Undo `clipped_mean`: find the intensity, between the clip levels, that has this mean.
+
+    Parameters
+    ----------
+    mean : xarray.DataArray
+        Means of noisy, clipped pixels, with any dimensions.
+    noise : (beta1, beta2), xarray.Dataset or str
+        Variance = beta1 * intensity + beta2: two numbers, an array (channel, 2), two arrays such
+        as `(pair.beta1, pair.beta2)`, a dataset from `estimate_noise` or `open_noise`, or a
+        camera's file or name. Labelled values are chosen by the frames' labels.
+    clip : (low, high), optional
+        The intensities at which the sensor clips, once or for each channel. By default the
+        array's `clip_low` and `clip_high`, else 0 and 1.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, float32, and labelled as `mean`.
+    """
     return _through_table(Debias.inverse, mean, noise, clip)
 
 
@@ -53,10 +93,26 @@ def shift(
     *,
     cfa: str | None = None,
 ) -> xr.DataArray:
-    """Move each plane down and right by bilinear interpolation. What comes from outside is NaN.
+    """Move each plane down and right by bilinear interpolation.
 
-    Shifts are in sensor pixels, as `estimate_shift` gives them. Lazy ones may be up to 128.
+    Parameters
+    ----------
+    planes : xarray.DataArray
+        Frames (..., channel, y, x).
+    shift_y, shift_x : float or xarray.DataArray
+        In sensor pixels, as `estimate_shift` gives them: one for all frames or, matched by labels,
+        one for each. Lazy ones may be up to 128.
+    cfa : str, optional
+        The colour filter, such as "GRBG", "xtrans" or "mono". By default the array's `cfa`
+        coordinate, else RGGB for four channels and mono for one.
 
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, float32, and labelled as `planes`. What comes from outside the frame is NaN.
+
+    Examples
+    --------
     >>> ramp = xr.DataArray([[0.0, 1.0, 2.0]], dims=("y", "x"))
     >>> shift(ramp, 0, 0.25).values
     array([[ nan, 0.75, 1.75]], dtype=float32)
@@ -71,34 +127,56 @@ def shift(
         moved = _overlapped(_shift_block, "shift", [frame.data], depth, amount, depth)
         return frame.copy(data=moved)
 
-    return _like(planes, for_each_frame(one, as_planes(planes), shift_y, shift_x))
+    frames = as_planes(planes)
+    check_pixel_order(frames)
+    return shaped_like(planes, for_each_frame(one, frames, shift_y, shift_x))
 
 
 def guided_filter(
     guide: xr.DataArray, source: xr.DataArray, *, radius: int = 40, eps: float = 0.01
 ) -> xr.DataArray:
-    """Smooth each plane of `source` but keep the edges of `guide`. NaN in either is left out.
+    """Smooth each plane of `source`, but keep the edges of `guide`.
 
-    `radius` is in pixels of the plane, and borders are mirrored. Blocks overlap by twice the
-    radius, so chunks of 1000 pixels or more are much faster than small ones.
+    Parameters
+    ----------
+    guide, source : xarray.DataArray
+        Planes (..., y, x), matched by their labels. NaN in either is left out.
+    radius : int
+        Of the window, in pixels of the plane. Borders are mirrored. Blocks overlap by twice the
+        radius, so chunks of 1000 pixels or more are much faster than small ones.
+    eps : float
+        The variance of the guide below which a window counts as flat.
 
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, float32, and labelled as `source`.
+
+    References
+    ----------
+    K. He, J. Sun and X. Tang, "Guided Image Filtering", ECCV 2010.
+
+    Examples
+    --------
     >>> step = xr.DataArray(np.repeat([[0.0] * 4 + [1.0] * 4], 8, 0), dims=("y", "x"))
     >>> float(abs(guided_filter(step, step, radius=2, eps=1e-6) - step).max()) < 1e-4
     True
     """
     if radius < 1 or not eps > 0:
         raise UsageError(f"The radius is {radius} and eps is {eps}. Both must be positive.")
-    shown, guide = xr.broadcast(source, guide)
+    check_pixel_order(as_planes(source))
+    as_planes(guide)
+    guide = matched(guide, source, or_by=[SAME_SCENE])
+    matching = [name for name, c in guide.coords.items() if set(c.dims) & set(source.dims)]
+    try:
+        shown, guide = xr.broadcast(source, guide.drop_vars(matching))
+    except ValueError as error:
+        sizes = f"{dict(guide.sizes)} and {dict(source.sizes)}"
+        raise UsageError(f"The guide and the source differ in size: {sizes}.") from error
     planes = as_planes(shown)
     arrays = [as_planes(guide).transpose(*planes.dims).data, planes.data]
     filtered = _overlapped(_guided_block, "guided_filter", arrays, [2 * radius] * 2, radius, eps)
-    return _like(shown, planes.copy(data=filtered))
-
-
-def _like(original: xr.DataArray, planes: xr.DataArray) -> xr.DataArray:
-    if "channel" not in original.dims:
-        planes = planes.squeeze("channel")
-    return planes.transpose(*original.dims)
+    return shaped_like(shown, planes.copy(data=filtered))
 
 
 def _overlapped(
@@ -144,17 +222,15 @@ def _through_table(
     noise: Noise,
     clip: ArrayLike | None,
 ) -> xr.DataArray:
-    def one(frame: xr.DataArray, noise: Noise) -> xr.DataArray:
+    def one(frame: xr.DataArray, noise: Noise, clip: Any) -> xr.DataArray:
         data = da.asarray(frame.data).rechunk({0: -1})
         known = {"noise": lazy_noise(noise, frame), "clip": clip_levels(frame, clip)}
         meta, run = np.empty((0, 0, 0), np.float32), partial(_table_block, direction)
         return frame.copy(data=data.map_blocks(run, meta=meta, token="clipped_mean", **known))
 
-    if not {"y", "x"} <= set(values.dims):  # a curve, say, and no picture
-        flat = values.expand_dims([d for d in ("y", "x") if d not in values.dims])
-        result = _through_table(direction, flat, noise, clip)
-        return result.squeeze([d for d in ("y", "x") if d not in values.dims])
-    return _like(values, for_each_frame(one, as_planes(values), noise))
+    planes = pointwise_planes(values)
+    others = noise_for(planes, noise), along_channels(clip, planes, 2)
+    return shaped_like(values, for_each_frame(one, planes, *others))
 
 
 def _table_block(

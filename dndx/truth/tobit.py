@@ -1,5 +1,7 @@
 """The Tobit regression of a noisy frame on its reference, as two reductions over a pair."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, fields
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
@@ -20,11 +22,13 @@ from dndx.kernels.tobit.statistics import level_table, tabulate
 if TYPE_CHECKING:
     import xarray as xr
 
+    from dndx.calibration.noise_argument import Noise
+
+# Pixels for the initial fit, which need only bring the likelihood near its optimum.
 _SAMPLE_A_CHANNEL = 6000
 _SAMPLE = 40_000
-_TRIM = np.s_[
-    :, MARGIN - RING_MARGIN : RING_MARGIN - MARGIN, MARGIN - RING_MARGIN : RING_MARGIN - MARGIN
-]
+_SURPLUS = MARGIN - RING_MARGIN  # of a window's margin: the search for edges needs only a ring
+_TRIM = np.s_[:, _SURPLUS:-_SURPLUS, _SURPLUS:-_SURPLUS]
 
 
 @dataclass(frozen=True)
@@ -47,24 +51,47 @@ class TobitFit:
 
 
 def fit_tobit(
-    reference: "xr.DataArray",
-    noisy: "xr.DataArray",
+    reference: xr.DataArray,
+    noisy: xr.DataArray,
     *,
-    noise: Any = None,
-    reference_noise: Any = None,
+    noise: Noise | None = None,
+    reference_noise: Noise | None = None,
     align: bool = True,
     cfa: str | None = None,
     clip: ArrayLike | None = None,
-) -> "xr.Dataset":
-    """Fit noisy = clip(alpha1 * reference + alpha2 + noise) per channel, lazily.
+) -> xr.Dataset:
+    """Fit noisy = clip(alpha1 * reference + alpha2 + noise) for each channel (Eq. 5 to 9).
 
-    Noise is (beta1, beta2), that per channel, or a data set from `estimate_noise` or `open_noise`.
-    Without `noise`, beta is fitted: it is then the noisy frame's own if `reference_noise` is given,
-    and that of both frames together if not. `align` first moves the reference by whole pixels.
-    `clip` holds the intensities (low, high) at which the sensor clips: by default those that the
-    openers give, else 0 and 1. Each result has a standard error, which is 0 if it was held fixed.
-    Where no pixel could be used, `pixels` is 0 and alpha is NaN.
+    Parameters
+    ----------
+    reference, noisy : xarray.DataArray
+        Frames (..., channel, y, x) of one scene, matched by their labels.
+    noise : (beta1, beta2), xarray.Dataset or str, optional
+        Variance = beta1 * intensity + beta2: two numbers, an array (channel, 2), two arrays such
+        as `(pair.beta1, pair.beta2)`, a dataset from `estimate_noise` or `open_noise`, or a
+        camera's file or name. Labelled values are chosen by the frames' labels. By default it
+        is fitted too.
+    reference_noise : optional
+        The reference's noise, in the same forms. With it, a fitted beta is the noisy frame's own;
+        without it, that of both frames together.
+    align : bool
+        First move the reference by whole pixels.
+    cfa : str, optional
+        The colour filter, such as "GRBG", "xtrans" or "mono". By default the array's `cfa`
+        coordinate, else RGGB for four channels and mono for one.
+    clip : (low, high), optional
+        The intensities at which the sensor clips, once or for each channel. By default the
+        array's `clip_low` and `clip_high`, else 0 and 1.
 
+    Returns
+    -------
+    xarray.Dataset
+        Lazy `alpha1`, `alpha2`, `beta1` and `beta2`, each with a standard error such as
+        `alpha1_stderr`, which is 0 if it was held fixed. `pixels` counts those that were used;
+        where it is 0, alpha is NaN.
+
+    Examples
+    --------
     >>> import dndx
     >>> import xarray as xr
     >>> ramp = xr.DataArray(np.tile(np.linspace(0.01, 0.9, 300), (300, 1)), dims=("y", "x"))
@@ -73,21 +100,25 @@ def fit_tobit(
     array([0.5])
     """
     # Workers import this module, and have no use for xarray.
-    from dndx.graphs.xarray_io import array_pair, as_planes, for_each_frame, lazy_noise, per_channel
+    from dndx.calibration.noise_argument import lazy_noise, noise_for
+    from dndx.graphs import xarray_io
 
-    def one(frame: "xr.DataArray", other: "xr.DataArray", *betas: Any) -> "xr.Dataset":
-        pair = array_pair(other, frame, cfa=cfa, clip=clip)
-        own, inherited = (
-            None if beta is None else lazy_noise(beta, labelled)
-            for beta, labelled in zip(betas, (frame, other), strict=True)
-        )
+    def one(frame: xr.DataArray, other: xr.DataArray, clip: Any, *noises: Any) -> xr.Dataset:
+        pair = xarray_io.array_pair(other, frame, cfa=cfa, clip=clip)
+        own, inherited = (None if beta is None else lazy_noise(beta, frame) for beta in noises)
         fit = tobit_graph(
             registration.align(pair) if align else pair, noise=own, reference_noise=inherited
         )
-        return per_channel(fit, {f.name: attrgetter(f.name) for f in fields(TobitFit)}, frame)
+        picks = {field.name: attrgetter(field.name) for field in fields(TobitFit)}
+        return xarray_io.per_channel(fit, picks, frame)
 
-    frames = as_planes(noisy), as_planes(reference)
-    result: xr.Dataset = for_each_frame(one, *frames, noise, reference_noise)
+    noises = [
+        None if beta is None else noise_for(xarray_io.as_planes(frames), beta)
+        for frames, beta in ((noisy, noise), (reference, reference_noise))
+    ]
+    reference, noisy = xarray_io.as_lazy_pair(reference, noisy)
+    clip = xarray_io.along_channels(clip, noisy, 2)
+    result: xr.Dataset = xarray_io.for_each_frame(one, noisy, reference, clip, *noises)
     return result.assign(result[["alpha1", "alpha2"]].where(result["pixels"] > 0).data_vars)
 
 

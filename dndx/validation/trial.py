@@ -7,6 +7,7 @@ from typing import NamedTuple
 import dask
 import numpy as np
 
+from dndx.graphs.frames import DirectFrame
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.compile import Array
@@ -31,7 +32,7 @@ NOISE_LEVELS = np.geomspace((1e-4, 5e-8), (1e-1, 1e-2), 11)
 Figures = dict[str, dict[str, float]]
 
 
-class InMemoryFrame:
+class InMemoryFrame(DirectFrame):
     """Planes in memory as a `Frame`, without the cost of a dask array's graph."""
 
     def __init__(self, planes: Array) -> None:
@@ -44,12 +45,6 @@ class InMemoryFrame:
         out = blank(self.shape[:1], box, part)
         out[part.within(box)] = self._planes[part.within(whole)]
         return out
-
-    def around(self, box: Box) -> "InMemoryFrame":
-        return self
-
-    def after(self, step: Delayed) -> "InMemoryFrame":
-        return self
 
 
 class InMemoryTruth(NamedTuple):

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from dndx.errors import UsageError
+from dndx.graphs.labels import in_channel_order
 from dndx.kernels.noise_model import noise_variance
 from dndx.store.noise import read_noise
 from dndx.store.store import Location, Store
@@ -122,4 +123,5 @@ def _one_camera(noise: xr.Dataset) -> tuple[xr.Dataset, str]:
     noise = noise.compute(scheduler="synchronous").transpose("iso", "channel")
     for dim in ("iso", "channel"):
         noise = noise.dropna(dim, how="all", subset=["beta1"])
+    noise = in_channel_order(noise)
     return noise.sortby("iso"), str(noise["camera"].item()) if "camera" in noise.coords else ""

@@ -1,28 +1,31 @@
 """Pictures of frames and pairs. They are read a block at a time, so any size will do."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Patch
 
+from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
-from dndx.graphs.tasks import task
-from dndx.graphs.xarray_io import PLANES, Noise, as_planes, clip_levels, colour_filter, lazy_noise
+from dndx.graphs.labels import check_pixel_order, in_channel_order
+from dndx.graphs.xarray_io import as_planes, clip_levels, colour_data, colour_filter
 from dndx.kernels import flags
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour
+from dndx.schema import PLANES
 from dndx.views import rendering
 from dndx.views.axes import axes_or_new, legend, literal, show
 from dndx.views.rendering import Orientation
 from dndx.views.residuals import STAGES, flag_shares, overview, smoothed
 from dndx.views.thumbnails import DownsampleGrid, PairPixels, Read
-
-_MATRIX = ("to_red", "to_green", "to_blue")
 
 _MOST_CELLS = 1200
 _CROPS_A_ROW = 4
@@ -47,12 +50,7 @@ def reader(planes: xr.DataArray) -> Read:
 
 
 def colour_of(planes: xr.DataArray) -> Colour | None:
-    if not {"white_balance", *_MATRIX} <= set(planes.coords) or planes.sizes["channel"] == 1:
-        return None
-    cfa = colour_filter(planes, None)
-    firsts = [cfa.colours.index(colour) for colour in dict.fromkeys(cfa.colours)]
-    matrix = [planes[name].values[firsts] for name in _MATRIX]
-    return Colour.of(cfa, planes["white_balance"].values, matrix)
+    return colour_data(planes, colour_filter(planes, None)) if planes.sizes["channel"] > 1 else None
 
 
 def pair_pixels(pair: xr.Dataset, noise: Noise | None, nominal_gain: float | None) -> PairPixels:
@@ -60,8 +58,8 @@ def pair_pixels(pair: xr.Dataset, noise: Noise | None, nominal_gain: float | Non
     alpha1, alpha2, *shift = (
         array.values.ravel() for array in variables(pair, "alpha1", "alpha2", "shift_y", "shift_x")
     )
-    if noise is None:
-        noise = np.column_stack([beta.values.ravel() for beta in variables(pair, "beta1", "beta2")])
+    noise = tuple(variables(pair, "beta1", "beta2")) if noise is None else noise
+    (beta,) = dask.compute(lazy_noise(noise_for(as_planes(pair["noisy"]), noise), noisy))
     cfa = colour_filter(noisy, None)
     # A lone channel still has its sensor's period, in which the shift is measured.
     sensor = noisy["cfa"].values.flat[0] if "cfa" in noisy.coords else str(cfa)
@@ -75,7 +73,7 @@ def pair_pixels(pair: xr.Dataset, noise: Noise | None, nominal_gain: float | Non
         cfa=cfa,
         colour=colour_of(noisy),
         orientation=Orientation(),
-        noise=task("noise", np.asarray, lazy_noise(noise, noisy)).compute(),
+        noise=beta,
         clip=clip_levels(noisy, None),
         nominal_gain=nominal_gain or 2 ** (np.round(3 * np.log2(abs(np.median(alpha1)))) / 3),
         alpha1=alpha1,
@@ -89,7 +87,8 @@ def _single(array: xr.DataArray) -> xr.DataArray:
     if any(size != 1 for size in others.values()):
         dim = max(others, key=others.__getitem__)
         raise UsageError(f"The array has {others[dim]} along {dim}. Choose one: .isel({dim}=0).")
-    return array.isel(dict.fromkeys(others, 0))
+    check_pixel_order(array)
+    return in_channel_order(array.isel(dict.fromkeys(others, 0)))
 
 
 def plot_picture(frame: xr.DataArray, *, ax: Axes | None = None) -> Axes:

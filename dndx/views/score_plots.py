@@ -111,6 +111,8 @@ def _narrowed(scores: xr.Dataset, metric: str, **labels: str | None) -> xr.Datas
             if label not in (choices := scores[dim].values.tolist()):
                 raise UsageError(f"The scores have no {dim} {label!r}. The choices are {choices}.")
             scores = scores.sel({dim: [label]})
+    held = scores["applied_on"].values.tolist()
+    scores = scores.sel(applied_on=[space for space in SPACE_NAMES if space in held])
     scores = scores.compute(scheduler="synchronous")
     if scores[metric].isnull().all():
         raise DndxError(f"No crop has a {metric} for {labels}. Score some with `dndx benchmark`.")

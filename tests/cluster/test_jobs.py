@@ -9,8 +9,7 @@ import distributed
 import pytest
 
 from dndx.cluster import connect as cluster
-from dndx.cluster import jobs as executors
-from dndx.cluster import progress
+from dndx.cluster import executors, progress
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
@@ -89,6 +88,32 @@ def test_a_job_that_crashes_its_worker_does_not_take_its_neighbour_along(tmp_pat
     (failure,) = outcome.failures
     assert failure.item == "crash"
     assert "killed several workers" in failure.reason
+
+
+def test_an_adaptive_cluster_grows_though_few_graphs_are_in_flight(monkeypatch):
+    monkeypatch.setattr("dndx.cluster.jobs._SECONDS_BETWEEN_LOOKS", 0.2)
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False}
+    options |= {"host": "127.0.0.1", "protocol": "tcp://"}
+    with (
+        distributed.LocalCluster(dashboard_address="127.0.0.1:0", **options) as local,
+        distributed.Client(local) as client,
+    ):
+        local.adapt(minimum=1, maximum=4, interval="100ms")
+        workers, tasks = [], []
+
+        def build():
+            workers.append(len(local.scheduler.workers))
+            tasks.append(sum(key.startswith("pass") for key in list(local.scheduler.tasks)))
+            step = None
+            for _ in range(8):  # as in a pair: short passes, each waiting for the last
+                step = task("pass", lambda _: time.sleep(0.1), step)
+            return step
+
+        assert not run_jobs("stage", [Job("pair", build)] * 24).failures
+        client.submit(int).result()
+        assert not local.scheduler.unrunnable
+    assert max(workers) >= 3
+    assert max(tasks) <= 8 * 6
 
 
 def test_a_log_gets_a_line_now_and_then_with_the_time_left(caplog, monkeypatch):

@@ -52,6 +52,6 @@ def test_wrong_arguments_are_explained(frames):
     with pytest.raises(UsageError, match="differ in size"):
         dndx.psnr(frames.noisy[:, 1:], frames.latent)
     with pytest.raises(UsageError, match="DataArray"):
-        dndx.psnr(frames.noisy.values, frames.latent)
+        dndx.psnr(frames.noisy.values[0, 0], frames.latent)
     with pytest.raises(UsageError, match="11 by 11"):
         dndx.ssim(frames.noisy[:, :10], frames.latent[:, :10])

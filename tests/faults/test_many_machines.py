@@ -13,7 +13,8 @@ from click.testing import CliRunner
 
 import dndx
 from dndx.cli.app import main
-from dndx.cluster.jobs import ClusterLostError, Job, run_jobs
+from dndx.cluster.executors import ClusterLostError
+from dndx.cluster.jobs import Job, run_jobs
 from dndx.graphs.tasks import task
 from dndx.store.store import Store
 from tests.faults.commands import PATIENCE, assert_same

@@ -70,7 +70,7 @@ def test_stages_run_along_further_dimensions(frames):
     [
         (lambda f: dndx.ground_truth(f.reference, f.noisy[..., 1:]), "frames of one shape"),
         (lambda f: dndx.ground_truth(f.reference, f.noisy, method="best"), "'best' is no method"),
-        (lambda f: dndx.ground_truth(f.reference, f.noisy, noise=(-1, 0)), "neither negative"),
+        (lambda f: dndx.ground_truth(f.reference, f.noisy, noise=(-1, 0)), "not negative"),
         (lambda f: dndx.ground_truth(f.reference, f.noisy, mask=f.noisy[0, 1:]), "mask has shape"),
         (lambda f: dndx.estimate_shift(f.reference.values, f.noisy), "not ndarray"),
         (lambda f: dndx.estimate_shift(f.reference[:3], f.noisy[:3]), "3 channels"),
