@@ -1,27 +1,26 @@
 """Make the ground truth of a store's pairs. A second run does only what has changed."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
-import numpy as np
-
-from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.calibration.fit import relative_sigma_error
 from dndx.kernels.registration.motion import Motion
 from dndx.pipeline.calibrate import calibrate
 from dndx.pipeline.frames import frame_pair
 from dndx.pipeline.measure_noise import measurement_slot
+from dndx.pipeline.pair_parameters import calibration_parameters, changes, is_calibrated
 from dndx.sources.pairing import Pair, pair_up
 from dndx.store.captures import read_captures
 from dndx.store.masks import mask_entries
-from dndx.store.noise import CameraNoise, read_noise
+from dndx.store.noise import read_noise
 from dndx.store.pairs import PairWriter, StoredPair, read_pairs
 from dndx.store.results import Result
 from dndx.store.store import Location, Store
@@ -31,9 +30,6 @@ from dndx.truth.methods import PairInputs
 logger = logging.getLogger(__name__)
 
 _REVISION = 1  # raised when the same inputs would give another truth
-# Every new frame moves a pooled calibration a little. A pair is redone only if σ moved by more.
-_NOISE_TOLERANCE = 0.02
-_NOISES = ("noise", "reference_noise")
 
 
 @dataclass(frozen=True)
@@ -43,6 +39,7 @@ class TruthResult:
     made: list[StoredPair]
     kept: list[StoredPair]
     failures: list[Failure]
+    redone: dict[str, str] = field(default_factory=dict)  # why, by label, of those made again
 
 
 def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResult:
@@ -61,7 +58,8 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
     Returns
     -------
     TruthResult
-        The pairs that were `made` now or `kept` as they were, and the `failures`.
+        The pairs that were `made` now or `kept` as they were, and the `failures`. `redone` says
+        why each stored pair that was made again had to be.
     """
     check_method(method)
     opened = Store.open(store)
@@ -70,26 +68,34 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
         for warning in pairing.warnings:
             logger.warning("%s", warning)
         noise, failures = read_noise(opened), []
-        if not all(_is_calibrated(pair, noise) for pair in pairing.pairs):
+        if not all(is_calibrated(pair, noise) for pair in pairing.pairs):
             failures += calibrate(opened).failures
             noise = read_noise(opened)
         masks, measurements = mask_entries(opened), opened.entries("surveys")
         stored = {pair.noisy.slot: pair for pair in read_pairs(opened)}
-        jobs, current = [], set()
+        jobs, current, redone = [], set(), {}
         for pair in pairing.pairs:
-            if not _is_calibrated(pair, noise):
+            if not is_calibrated(pair, noise):
                 reason = (
                     "its camera and ISO have no calibration. Put that right, and run this again."
                 )
                 failures.append(Failure(pair.noisy.label, reason))
                 continue
             mask = masks.get(pair.noisy.digest)
-            parameters = _parameters(pair, method, noise, mask)
-            if _is_current(stored.get(pair.noisy.slot), pair, parameters):
-                current.add(pair.noisy.slot)
-            else:
-                graph = partial(_graph, opened, pair, parameters, mask, measurements)
-                jobs.append(Job(pair.noisy.label, graph))
+            parameters = {
+                "method": "given" if pair.truth_is_given else method,
+                "revision": _REVISION,
+                "mask": mask and mask.key,
+                **calibration_parameters(pair, noise[pair.noisy.camera]),
+            }
+            if old := stored.get(pair.noisy.slot):
+                if not (reasons := " and ".join(changes(old, pair, parameters))):
+                    current.add(pair.noisy.slot)
+                    continue
+                redone[pair.noisy.label] = reasons
+            graph = partial(_graph, opened, pair, parameters, mask, measurements)
+            jobs.append(Job(pair.noisy.label, graph))
+        _log_reasons(redone)
         outcome = run_jobs("ground_truth", jobs)
         _forget_others(opened, {pair.noisy.slot for pair in pairing.pairs})
         pairs = read_pairs(opened)
@@ -99,45 +105,16 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
     before = {pair.entry.path for pair in stored.values()}
     made = [pair for pair in pairs if pair.entry.path not in before]
     kept = [pair for pair in pairs if pair.noisy.slot in current]
-    return TruthResult(made, kept, failures + outcome.failures)
+    return TruthResult(made, kept, failures + outcome.failures, redone)
 
 
-def _measured(pair: Pair) -> tuple[Capture, ...]:
-    """The frames whose noise counts. A data set's own truth is taken to have none."""
-    return (pair.noisy,) if pair.truth_is_given else (pair.noisy, pair.references[0])
-
-
-def _is_calibrated(pair: Pair, noise: Mapping[str, CameraNoise]) -> bool:
-    return all(c.camera in noise and c.iso in noise[c.camera].isos for c in _measured(pair))
-
-
-def _parameters(
-    pair: Pair, method: str, noise: Mapping[str, CameraNoise], mask: Result | None
-) -> dict[str, Any]:
-    betas = [noise[c.camera].at(c.iso) for c in _measured(pair)]
-    return {
-        "method": "given" if pair.truth_is_given else method,
-        "revision": _REVISION,
-        "mask": mask and mask.key,
-        **dict(zip(_NOISES, betas, strict=False)),
-    }
-
-
-def _is_current(stored: StoredPair | None, pair: Pair, parameters: Mapping[str, Any]) -> bool:
-    if stored is None or [c.group for c in stored.references] != [c.group for c in pair.references]:
-        return False
-    used = stored.entry.record["parameters"]
-    return all(
-        _noise_change(used[name], value) < _NOISE_TOLERANCE
-        if name in _NOISES
-        else used.get(name) == value
-        for name, value in parameters.items()
-    )
-
-
-def _noise_change(old: Any, new: Any) -> float:
-    """Φ, as a mean over the channels."""
-    return float(relative_sigma_error(np.array(old), np.array(new)).mean())
+def _log_reasons(redone: Mapping[str, str]) -> None:
+    by_reason = defaultdict(list)
+    for label, reason in redone.items():
+        by_reason[reason].append(label)
+    for reason, (first, *others) in by_reason.items():
+        more = f" and {len(others)} more" if others else ""
+        logger.info("Redoing %s%s, because %s.", first, more, reason)
 
 
 def _graph(
@@ -147,9 +124,9 @@ def _graph(
     mask: Result | None,
     measurements: Mapping[str, Result],
 ) -> Delayed:
-    noises = parameters["noise"], parameters.get("reference_noise")
     inputs = []
-    for reference in pair.references:
+    for reference, reference_noise in zip_longest(pair.references, parameters["reference_noises"]):
+        noises = parameters["noise"], reference_noise
         if reference.digest == pair.noisy.digest:
             raise DndxError(
                 f"{reference.label} and {pair.noisy.label} hold the same pixels, so one cannot be "

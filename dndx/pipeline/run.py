@@ -1,7 +1,7 @@
 """From a source to stored ground truth."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from dndx.capture import Capture
@@ -24,6 +24,7 @@ class RunResult:
     made: list[StoredPair]
     kept: list[StoredPair]
     failures: list[Failure]
+    redone: dict[str, str] = field(default_factory=dict)  # why, by label, of those made again
 
 
 def run(
@@ -62,7 +63,7 @@ def run(
     -------
     RunResult
         The captures that were `added`, the pairs that were `made` now or `kept` as they were, and
-        the `failures`.
+        the `failures`. `redone` says why each stored pair that was made again had to be.
 
     See Also
     --------
@@ -77,4 +78,4 @@ def run(
         calibrated = calibrate(opened, camera_files=camera_files)
         truth = make_ground_truth(opened, method=method)
     failures = dict.fromkeys([*ingested.failures, *calibrated.failures, *truth.failures])
-    return RunResult(ingested.added, truth.made, truth.kept, list(failures))
+    return RunResult(ingested.added, truth.made, truth.kept, list(failures), truth.redone)

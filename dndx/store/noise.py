@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dndx.capture import Capture
 from dndx.kernels.compile import Array
 from dndx.store.results import Variables, fingerprint
 from dndx.store.store import Store
@@ -32,6 +33,11 @@ class CameraNoise:
         """(channel, 2): beta1 and beta2 at one of the ISOs."""
         row = list(self.isos).index(iso)
         return np.stack([self.beta1[row], self.beta2[row]], axis=1)
+
+    def of(self, capture: Capture) -> Array:
+        """(channel, 2): the noise of one frame. That is its ISO's, unless it proved to differ."""
+        own = self.details.get("own_noise", {}).get(capture.digest)
+        return np.array(own["beta"], float) if own else self.at(capture.iso)
 
 
 def write_noise(store: Store, noise: CameraNoise) -> None:
