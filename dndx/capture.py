@@ -15,8 +15,8 @@ from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 
 # "auto" is paired by exposure. "calibration" makes no pair, "dark" was shot without light, and
-# "truth" is a data set's own ground truth.
-Role = Literal["auto", "reference", "noisy", "calibration", "dark", "truth"]
+# "truth" is a data set's own ground truth. A "burst" is paired with the frames that equal it.
+Role = Literal["auto", "reference", "noisy", "burst", "calibration", "dark", "truth"]
 
 
 @dataclass(frozen=True, kw_only=True)

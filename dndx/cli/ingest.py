@@ -25,7 +25,7 @@ _SOURCE_OPTIONS = {
     "iso": ("N", "The ISO of every frame."),
     "exposure_time": ("TIME", "In seconds: 1/250 or 0.004."),
     "f_number": ("N", "The aperture: 5.6."),
-    "role": ("ROLE", "auto, reference, noisy, calibration, dark or truth."),
+    "role": ("ROLE", "auto, reference, noisy, burst, calibration, dark or truth."),
     "cfa": ("LAYOUT", "The colour filter: RGGB, BGGR, GRBG, GBRG, xtrans, quad, mono."),
     "black_level": ("COUNTS", "One level, or one a channel: 512,510,510,514."),
     "white_level": ("COUNTS", "The count that is intensity 1."),
@@ -135,7 +135,7 @@ def _show_preview(seen: "Preview", *, as_json: bool) -> None:
         failures = [vars(failure) for failure in seen.failures]
         return print_json({"captures": captures, "pairs": pairs, "failures": failures})
     uses = {c: "calibrates" for group in pairing.repeats for c in group}
-    uses |= dict.fromkeys(pairing.darks, "dark")
+    uses |= dict.fromkeys(pairing.darks, "dark") | dict.fromkeys(pairing.strays, "left out")
     for pair in pairing.pairs:
         uses |= dict.fromkeys(pair.references, "truth" if pair.truth_is_given else "reference")
         uses[pair.noisy] = f"noisy, with {pair.references[0].name} at gain {pair.nominal_gain:.3g}"

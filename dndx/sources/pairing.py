@@ -1,81 +1,34 @@
 """Which frames make pairs, which repeat each other, and what a scene without a pair lacks.
 
 Beyond its labels, pairing reads these optional `details` of a capture: `body` (the serial number),
-`level` (the mean intensity), `thumbnail`, and from data sets `truth_of` (the name of the frame that
-a given truth belongs to), `truth_withheld`, and `sequence` (a frame takes the nearest reference).
+`taken_at`, `level` (the mean intensity), `thumbnail`, and from data sets `truth_of` (the name of
+the frame that a given truth belongs to), `truth_withheld`, and `sequence` (a frame takes the
+nearest reference).
 """
 
-import math
+import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from dndx.capture import Capture
-from dndx.sources.inspection.thumbnails import thumbnail_correlation
+from dndx.sources.exposure import (
+    SAME_LIGHT,
+    Light,
+    equal_groups,
+    equal_settings,
+    measured_light,
+    stated_light,
+)
+from dndx.sources.strays import split_by_picture, unexpectedly_dark
 
 CLEARLY_LESS = 0.76  # half a stop, with room for the rounding of marked shutter times
-_SAME_SETTING = 0.01
-SAME_LIGHT = 0.06  # 1/60 s at f/8 and 1/125 s at f/5.6 are one exposure, marked 2% apart
-_NEARLY_BLACK = 0.02
-_SURELY_LIT = 0.002
-
-Light = Callable[[Capture], float]
-
-_UNLIKE = 0.3
-
-
-def light_meter(frames: Sequence[Capture]) -> Light:
-    """The light that a frame gathered, from what all these frames state, up to a common factor."""
-    if all(c.exposure_time for c in frames):
-        stopped = all(c.f_number for c in frames)
-        return lambda c: (c.exposure_time or 1) / ((c.f_number or 1) ** 2 if stopped else 1)
-    if all(c.details.get("level", 0) > 0 for c in frames):
-        return lambda c: float(c.details["level"]) / c.iso
-    return lambda c: 1 / c.iso
-
-
-def unexpectedly_dark(frames: Sequence[Capture]) -> list[Capture]:
-    """Nearly black frames whose settings, judged by the others, should have given a picture."""
-    timed = [c for c in frames if c.exposure_time and "level" in c.details and c.role != "truth"]
-    light = light_meter(timed)
-
-    def least_expected(frame: Capture) -> float:
-        # Never scaled up: a small error in a dim frame's black level would be scaled with it.
-        exposure = frame.iso * light(frame)
-        return max(float(c.details["level"]) * min(1, exposure / (c.iso * light(c))) for c in timed)
-
-    return [
-        c
-        for c in timed
-        if c.details["level"] < _NEARLY_BLACK
-        and least_expected(c) > max(_SURELY_LIT, 10 * c.details["level"])
-    ]
-
-
-def equal_groups(frames: Sequence[Capture]) -> list[tuple[Capture, ...]]:
-    groups: list[list[Capture]] = []
-    for capture in (c for c in frames if c.role != "truth"):
-        home = next((g for g in groups if equal_settings(g[0], capture)), None)
-        if home is None:
-            groups.append([capture])
-        else:
-            home.append(capture)
-    return [tuple(g) for g in groups]
-
-
-def equal_settings(a: Capture, b: Capture) -> bool:
-    light = light_meter([a, b])
-    tolerance = _SAME_SETTING if a.exposure_time and b.exposure_time else SAME_LIGHT
-    return (
-        a.iso == b.iso
-        and math.isclose(light(a), light(b), rel_tol=tolerance)
-        and math.isclose(a.f_number or 0, b.f_number or 0, rel_tol=_SAME_SETTING)
-    )
+_BY_EXPOSURE = ("auto", "reference", "noisy")  # the roles that are paired by their light
 
 
 @dataclass(frozen=True)
 class Pair:
-    """A noisy frame, and the references of equal settings whose mean is its long exposure."""
+    """A noisy frame, and the references of equal settings from which its truth is made."""
 
     noisy: Capture
     references: tuple[Capture, ...]
@@ -88,27 +41,119 @@ class Pair:
     @property
     def nominal_gain(self) -> float:
         """Noisy intensity over reference intensity, as ISO, time and aperture predict it."""
-        if self.truth_is_given:
+        if self.truth_is_given or self.noisy.role == "burst":
             return 1.0
         noisy, reference = self.noisy, self.references[0]
-        light = light_meter([noisy, reference])
+        light = stated_light([noisy, reference])
         return noisy.iso * light(noisy) / (reference.iso * light(reference))
 
 
-def find_pairs(frames: Sequence[Capture]) -> list[Pair]:
-    shots = [c for c in frames if c.role in ("auto", "reference", "noisy")]
+@dataclass(frozen=True)
+class Pairing:
+    """What becomes of the frames of a shoot."""
+
+    pairs: tuple[Pair, ...]
+    repeats: tuple[tuple[Capture, ...], ...]  # two or more frames of one scene and equal settings
+    darks: tuple[Capture, ...]
+    warnings: tuple[str, ...]
+    strays: tuple[Capture, ...] = ()  # they do not show their scene, and nothing may use them
+
+
+def pair_up(captures: Iterable[Capture]) -> Pairing:
+    """Pair the frames of each scene. The result does not depend on their order."""
+    ordered = sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
+    pairs: list[Pair] = []
+    repeats: list[tuple[Capture, ...]] = []
+    warnings: list[str] = []
+    strays: list[Capture] = []
+    for sensors in _scenes([c for c in ordered if c.role != "dark"]):
+        for frames in sensors:
+            capped = unexpectedly_dark(frames)
+            pictures = split_by_picture([c for c in frames if c not in capped])
+            shoots, unlike = _without_strays(pictures)
+            strays += capped + unlike
+            warnings += _stray_warnings(capped, unlike, pictures)
+            for shoot in shoots:
+                found = _find_pairs(shoot)
+                pairs += found
+                repeats += [g for g in equal_groups(shoot) if len(g) > 1]
+                warnings += _scene_warnings(shoot, found, shares_scene=len(sensors) > 1)
+    darks = tuple(c for c in ordered if c.role == "dark")
+    return Pairing(tuple(pairs), tuple(repeats), darks, tuple(warnings), tuple(strays))
+
+
+def _scenes(captures: Sequence[Capture]) -> Iterator[list[list[Capture]]]:
+    """For each scene, its frames split by the sensor and the mode that took them."""
+    scenes: dict[str, list[Capture]] = defaultdict(list)
+    for capture in captures:
+        scenes[capture.scene].append(capture)
+    for frames in scenes.values():
+        sensors: dict[tuple[object, ...], list[Capture]] = defaultdict(list)
+        for c in frames:
+            # A missing serial number matters only where two bodies could have taken the frame.
+            bodies = {o.details.get("body") for o in frames if o.camera == c.camera} - {None}
+            body = c.details.get("body") if len(bodies) > 1 else None
+            sensors[c.camera, body, c.shape, c.cfa].append(c)
+        yield list(sensors.values())
+
+
+def _without_strays(pictures: list[list[Capture]]) -> tuple[list[list[Capture]], list[Capture]]:
+    """The groups of frames that are paired among themselves, and the frames that are left out."""
+    shoots = [picture for picture in pictures if _find_pairs(picture)]
+    rest = [c for picture in pictures if picture not in shoots for c in picture]
+    if not shoots:
+        return [rest], []  # nothing says which picture is the scene
+    # An odd noisy frame spoils no pair but its own, whose verdict judges better than a thumbnail.
+    references = {c for pair in _find_pairs(shoots[0]) for c in pair.references}
+    strays: list[Capture] = []
+    for frame in rest:
+        own = [pair for pair in _find_pairs([*shoots[0], frame]) if pair.noisy is frame]
+        is_noisy = frame.role != "burst" and own and references >= set(own[0].references)
+        (shoots[0] if is_noisy or frame.role == "calibration" else strays).append(frame)
+    return shoots, strays
+
+
+def _find_pairs(frames: Sequence[Capture]) -> list[Pair]:
+    shots = [c for c in frames if c.role in _BY_EXPOSURE]
+    return _exposure_pairs(frames, measured_light(shots)) + _burst_pairs(frames)
+
+
+def _burst_pairs(frames: Sequence[Capture]) -> list[Pair]:
+    """The first frame is the noisy one, so that it keeps its mask when later frames are added."""
+    bursts = equal_groups(sorted((c for c in frames if c.role == "burst"), key=_shooting_order))
+    return [Pair(first, tuple(others)) for first, *others in bursts if others]
+
+
+def _shooting_order(frame: Capture) -> tuple[str, str]:
+    """By the clock, and within a second by name, where frame2 comes before frame10."""
+    name = re.sub(r"\d+", lambda number: number[0].zfill(20), frame.name)
+    return frame.details.get("taken_at", ""), name
+
+
+def _exposure_pairs(frames: Sequence[Capture], light: Light) -> list[Pair]:
+    shots = [c for c in frames if c.role in _BY_EXPOSURE]
     truths = [c for c in frames if c.role == "truth"]
-    light = light_meter(shots)
     references = _references(shots, light)
     pairs = []
     for frame in (c for c in shots if c.role != "reference"):
         if truth := _truth_of(frame, truths):
             pairs.append(Pair(frame, (truth,)))
-        elif references and (
-            frame.role == "noisy" or light(frame) <= CLEARLY_LESS * light(references[0])
-        ):
-            pairs.append(Pair(frame, _nearest(frame, references)))
+        elif references and frame not in references:
+            is_darker = light(frame) <= CLEARLY_LESS * light(references[0])
+            if is_darker or frame.role == "noisy":
+                pairs.append(Pair(frame, _nearest(frame, references)))
     return pairs
+
+
+def _references(shots: Sequence[Capture], light: Light) -> tuple[Capture, ...]:
+    named = [c for c in shots if c.role == "reference"]
+    candidates = named or [c for c in shots if c.role == "auto"]
+    if not candidates:
+        return ()
+    most = max(map(light, candidates))
+    tied = [c for c in candidates if light(c) >= most * (1 - SAME_LIGHT)]
+    best = min(tied, key=lambda c: (c.iso, -light(c)))
+    return tuple(c for c in candidates if equal_settings(c, best))
 
 
 def _nearest(frame: Capture, references: tuple[Capture, ...]) -> tuple[Capture, ...]:
@@ -127,68 +172,69 @@ def _truth_of(frame: Capture, truths: Sequence[Capture]) -> Capture | None:
     return candidates[0] if len(candidates) == 1 else None
 
 
-def _references(shots: Sequence[Capture], light: Light) -> tuple[Capture, ...]:
-    named = [c for c in shots if c.role == "reference"]
-    candidates = named or [c for c in shots if c.role == "auto"]
-    if not candidates:
-        return ()
-    most = max(map(light, candidates))
-    tied = [c for c in candidates if light(c) >= most * (1 - SAME_LIGHT)]
-    best = min(tied, key=lambda c: (c.iso, -light(c)))
-    return tuple(c for c in candidates if equal_settings(c, best))
+def _stray_warnings(
+    capped: Sequence[Capture], unlike: Sequence[Capture], pictures: Sequence[Sequence[Capture]]
+) -> Iterator[str]:
+    for frame in capped:
+        yield (
+            f"{frame.label} is nearly black although its settings should give a picture, so it is "
+            "left out. If it was shot with the lens capped, give it the role dark."
+        )
+    for frame in unlike:
+        yield (
+            f"{frame.label} does not show the picture that the other frames of its scene show, so "
+            f"it is left out. Move {frame.source or 'it'} to the scene that it belongs to."
+        )
+    kept = [shown for picture in pictures if (shown := [c for c in picture if c not in unlike])]
+    if len(kept) > 1:
+        first, others = kept[0][0], [c.name for picture in kept[1:] for c in picture]
+        yield (
+            f"Scene {first.scene} ({first.camera}) seems to hold several pictures: {first.name} is "
+            f"unlike {', '.join(others[:3])}. Give each its own folder, or give this folder as the "
+            "source to have it grouped."
+        )
 
 
-def dark_frame_warning(frame: Capture) -> str:
-    return (
-        f"{frame.label} is nearly black although its settings should give a picture, so it is left "
-        "out. If it was shot with the lens capped, give it the role dark."
-    )
-
-
-def scene_warnings(
+def _scene_warnings(
     frames: Sequence[Capture], pairs: Sequence[Pair], *, shares_scene: bool
-) -> list[str]:
+) -> Iterator[str]:
     shots = [c for c in frames if c.role != "calibration" and not c.details.get("truth_withheld")]
     if not shots:
-        return []
+        return
     scene = f"Scene {shots[0].scene} ({shots[0].camera})"
     if not pairs:
         apart = " Its other frames differ in camera, body, size or colour filter." * shares_scene
-        return [f"{scene} has no pair: {_lack(shots)}.{apart}"]
-    remarks = []
+        yield f"{scene} has no pair: {_what_is_missing(shots)}.{apart}"
+        return
+    used = {c for pair in pairs for c in (pair.noisy, *pair.references)}
+    if lone := [c.name for c in shots if c.role == "burst" and c not in used]:
+        yield f"{scene}: no pair for {', '.join(lone)}, as no other frame of a burst equals it."
+    shots = [c for c in shots if c.role != "burst"]
+    pairs = [pair for pair in pairs if pair.noisy.role != "burst"]
+    if not pairs:
+        if shots:
+            yield f"{scene} has no pair beside its burst: {_what_is_missing(shots)}."
+        return
     if any(not p.truth_is_given for p in pairs) and not all(c.exposure_time for c in shots):
-        remarks.append(
+        yield (
             f"{scene} lacks exposure times, so its frames are ranked by brightness over ISO. "
             "State exposure_time in a catalog to be sure."
         )
-    noisy, reference = {p.noisy for p in pairs}, pairs[0].references[0]
-    spare = (c for c in shots if c.role == "auto" and c not in noisy)
+    elif pairs != _exposure_pairs(shots, stated_light([c for c in shots if c.role != "truth"])):
+        yield (
+            f"{scene}: the settings do not explain the frames' brightness, as with a "
+            "neutral-density filter or a manual lens. They are ranked by brightness over ISO."
+        )
+    reference = pairs[0].references[0]
+    spare = (c for c in shots if c.role == "auto" and c not in used)
     if idle := [c.name for c in spare if not equal_settings(c, reference)]:
-        remarks.append(
+        yield (
             f"{scene}: no pair for {', '.join(idle)}, with about as much light as the reference "
             f"{reference.name}, or more."
         )
-    return remarks
 
 
-def mismatch_warning(frames: Sequence[Capture]) -> list[str]:
-    """Frames of one scene that show different pictures would be averaged, or taken for noise."""
-    shown = [c for c in frames if c.details.get("thumbnail") and c.role != "calibration"]
-    scores = {
-        c: thumbnail_correlation(shown[0].details["thumbnail"], c.details["thumbnail"])
-        for c in shown[1:]
-    }
-    others = [c.name for c, score in scores.items() if score is not None and score < _UNLIKE]
-    if not others:
-        return []
-    return [
-        f"Scene {shown[0].scene} ({shown[0].camera}) seems to hold several pictures: "
-        f"{shown[0].name} is unlike {', '.join(others[:3])}. Give each its own folder, or give "
-        "this folder as the source to have it grouped."
-    ]
-
-
-def _lack(shots: Sequence[Capture]) -> str:
+def _what_is_missing(shots: Sequence[Capture]) -> str:
     roles = {c.role for c in shots}
     if roles == {"noisy"}:
         return "all its frames are marked noisy; add a reference"
@@ -196,6 +242,8 @@ def _lack(shots: Sequence[Capture]) -> str:
         return "it has only references; add a frame with a shorter exposure"
     if "truth" in roles:
         return "it is unclear which truth belongs to which frame; give each its own scene"
+    if "burst" in roles:
+        return "a burst takes two or more frames of equal settings, all with the role burst"
     if len(shots) == 1:
         return (
             f"{shots[0].name} (ISO {shots[0].iso}) is its only frame; it takes a long exposure at "
@@ -203,53 +251,10 @@ def _lack(shots: Sequence[Capture]) -> str:
         )
     if len(equal_groups(shots)) == 1:
         return (
-            f"its {len(shots)} frames have equal settings and only calibrate; a pair takes a "
-            "longer or shorter exposure too"
+            f"its {len(shots)} frames have equal settings and only calibrate; to pair one with the "
+            "others give --role burst, or add a longer or shorter exposure"
         )
     return (
         "no frame gathered clearly less light than the reference; shorten the exposure as the ISO "
         "rises"
     )
-
-
-@dataclass(frozen=True)
-class Pairing:
-    pairs: tuple[Pair, ...]
-    repeats: tuple[tuple[Capture, ...], ...]  # two or more frames of one scene and equal settings
-    darks: tuple[Capture, ...]
-    warnings: tuple[str, ...]
-
-
-def pair_up(captures: Iterable[Capture]) -> Pairing:
-    """Pair the frames of each scene. The result does not depend on their order."""
-    ordered = sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
-    pairs: list[Pair] = []
-    repeats: list[tuple[Capture, ...]] = []
-    warnings: list[str] = []
-    for sensors in _scenes([c for c in ordered if c.role != "dark"]):
-        for frames in sensors:
-            strays = unexpectedly_dark(frames)
-            warnings += [dark_frame_warning(c) for c in strays]
-            lit = [c for c in frames if c not in strays]
-            found = find_pairs(lit)
-            pairs += found
-            repeats += [g for g in equal_groups(lit) if len(g) > 1]
-            warnings += mismatch_warning(lit)
-            warnings += scene_warnings(lit, found, shares_scene=len(sensors) > 1)
-    darks = tuple(c for c in ordered if c.role == "dark")
-    return Pairing(tuple(pairs), tuple(repeats), darks, tuple(warnings))
-
-
-def _scenes(captures: Sequence[Capture]) -> Iterator[list[list[Capture]]]:
-    """For each scene, its frames split by the sensor and the mode that took them."""
-    scenes: dict[str, list[Capture]] = defaultdict(list)
-    for capture in captures:
-        scenes[capture.scene].append(capture)
-    for frames in scenes.values():
-        sensors: dict[tuple[object, ...], list[Capture]] = defaultdict(list)
-        for c in frames:
-            # A frame without a serial number is doubted only where two bodies could have taken it.
-            bodies = {o.details.get("body") for o in frames if o.camera == c.camera} - {None}
-            body = c.details.get("body") if len(bodies) > 1 else None
-            sensors[c.camera, body, c.shape, c.cfa].append(c)
-        yield list(sensors.values())

@@ -5,12 +5,14 @@ from collections.abc import Collection, Sequence
 from datetime import datetime
 
 from dndx.capture import Capture
-from dndx.sources.inspection.thumbnails import thumbnail_correlation
+from dndx.sources.inspection.thumbnails import ALIKE, brightness_ratio, thumbnail_correlation
 from dndx.sources.urls import name_of, parent_of, readable
 
 _PAUSE_WHEN_ALIKE = 600  # seconds; after that the light has changed, whatever the picture
 _PAUSE_WHEN_UNSURE = 60
-_ALIKE = 0.6
+# Factors by which brightness may stray from the settings. Real ISOs differ from the marked ones.
+_TOLERANCE_WHEN_EQUAL, _TOLERANCE = 1.15, 2.5
+_BLACK_ERROR = 0.004  # intensity
 
 
 def assign_scenes(
@@ -50,16 +52,18 @@ def _affinity(frame: Capture, members: Sequence[Capture]) -> float:
     if _sensor(frame) != _sensor(members[0]):
         return 0
     pause = min(_pause(frame, member) for member in members)
-    if pause > _PAUSE_WHEN_ALIKE or not any(_same_light(frame, m) for m in members):
+    if pause > _PAUSE_WHEN_ALIKE:
         return 0
-    picture = frame.details.get("thumbnail")
+    picture = frame.details.get("thumbnail", "")
     others = [m.details["thumbnail"] for m in members if picture and m.details.get("thumbnail")]
-    scores = [
-        s for other in others if (s := thumbnail_correlation(str(picture), other)) is not None
-    ]
+    # A filter changes the brightness of the whole picture by one factor; other light does not.
+    is_filtered = any(brightness_ratio(picture, other) for other in others)
+    if not (is_filtered or any(_same_light(frame, m) for m in members)):
+        return 0
+    scores = [s for other in others if (s := thumbnail_correlation(picture, other)) is not None]
     if scores:
-        return max(scores) if max(scores) >= _ALIKE else 0
-    return _ALIKE / (2 + pause) if pause <= _PAUSE_WHEN_UNSURE else 0
+        return max(scores) if max(scores) >= ALIKE else 0
+    return ALIKE / (2 + pause) if pause <= _PAUSE_WHEN_UNSURE else 0
 
 
 def _sensor(frame: Capture) -> tuple[object, ...]:
@@ -85,7 +89,6 @@ def _same_light(a: Capture, b: Capture) -> bool:
     if gain > 1:
         a, b, gain = b, a, 1 / gain
     dim, bright = a.details["level"], b.details["level"]
-    # Real ISOs stray from the marked ones, and clipping holds the brighter frame back.
-    slack = 1.15 if a.iso == b.iso and gain > 0.99 else 2.5
-    most = bright * gain**0.5 * slack + 0.004
-    return bool(bright * gain / slack - 0.004 <= dim <= most)
+    tolerance = _TOLERANCE_WHEN_EQUAL if a.iso == b.iso and gain > 0.99 else _TOLERANCE
+    most = bright * gain**0.5 * tolerance  # the root, as clipping holds the brighter frame back
+    return bool(bright * gain / tolerance - _BLACK_ERROR <= dim <= most + _BLACK_ERROR)

@@ -69,6 +69,8 @@ def test_the_order_of_the_frames_does_not_matter():
     [
         ([frame("a")], "a (ISO 100) is its only frame"),
         ([frame("a"), frame("b")], "equal settings and only calibrate"),
+        ([frame("a"), frame("b")], "--role burst"),
+        ([frame("a", role="burst")], "a burst takes two or more"),
         ([frame("a"), frame("b", 800)], "shorten the exposure"),
         ([frame("a", role="noisy")], "add a reference"),
         ([frame("a", role="reference")], "only references"),
@@ -79,3 +81,27 @@ def test_a_scene_without_a_pair_says_what_it_lacks(frames, lack):
     pairing = pair_up(frames)
     assert not pairing.pairs
     assert lack in pairing.warnings[0]
+
+
+def test_the_first_frame_of_a_burst_stays_the_noisy_one():
+    burst = [frame(f"f{n}", 1600, role="burst") for n in (9, 10, 11)]
+    assert names(*burst[:2]) == {"f9": "f10"}
+    assert names(*burst[::-1]) == {"f9": "f10+f11"}
+    earlier = frame("z", 1600, role="burst", taken_at="2024-05-01T12:00:00")
+    later = frame("a", 1600, role="burst", taken_at="2024-05-01T12:00:01")
+    assert names(later, earlier) == {"z": "a"}
+
+
+def test_each_setting_is_a_burst_of_its_own():
+    frames = [frame(f"{iso}-{n}", iso, 100 / iso, role="burst") for iso in (100, 800) for n in "ab"]
+    pairing = pair_up([*frames, frame("odd", 400, role="burst")])
+    assert names(*frames) == {"100-a": "100-b", "800-a": "800-b"}
+    (warning,) = pairing.warnings
+    assert "no pair for odd" in warning
+
+
+def test_a_dim_burst_without_times_holds_together():
+    levels = {"a": 4.4e-5, "b": 3.9e-5, "c": 4.6e-5, "long": 9e-4}
+    frames = [frame(name, time=None, role="burst", level=level) for name, level in levels.items()]
+    assert names(*frames) == {"a": "b+c"}
+    assert pair_up(frames).pairs[0].nominal_gain == 1

@@ -1,45 +1,69 @@
-"""Whether two frames show the same picture, from thumbnails small enough to keep as text."""
+"""Compare the pictures and the brightness of frames, by thumbnails small enough to keep as text."""
 
 import base64
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dndx.kernels.compile import Array
 
 _ROWS, _COLUMNS = 16, 24
 _STEPS_A_STOP = 16  # one byte then spans the 16 stops below white
-_UNKNOWN = 0
+_UNKNOWN = 0  # the code of a cell that is clipped, or lost in noise
+_FEWEST_EDGES = 40
+_REACH = 2  # cells by which a hand-held camera may have moved
+ALIKE = 0.6  # the correlation from which two thumbnails surely show one picture
+_EVEN_STOPS = 0.3  # a change of exposure alters the middle half of the cells alike, to within this
 
 
 def thumbnail(intensity: Array) -> str | None:
     """Log brightness of a (y, x) plane on a fixed grid, or None where there is only noise."""
     if intensity.shape[0] < _ROWS or intensity.shape[1] < 2 * _COLUMNS:
         return None
-    even, odd = _cells(intensity[:, ::2]), _cells(intensity[:, 1::2])
-    if _correlation(_slopes(even), _slopes(odd)) < 0.5:
+    # Even and odd columns show the same picture with independent noise.
+    even, odd = _cell_means(intensity[:, ::2]), _cell_means(intensity[:, 1::2])
+    if _correlation(_edges(even), _edges(odd)) < 0.5:
         return None
-    mean = (even + odd) / 2
+    mean, sigma = (even + odd) / 2, np.std(even - odd) / 2
     codes = 255 + _STEPS_A_STOP * np.log2(mean.clip(2**-15, 1))
-    is_sound = (mean > 3 * np.std(even - odd) / 2) & (mean < 0.9)
-    codes = np.where(is_sound, codes.round(), _UNKNOWN).astype(np.uint8)
-    return base64.b64encode(codes.tobytes()).decode()
+    codes = np.where((mean > 3 * sigma) & (mean < 0.9), codes.round(), _UNKNOWN)
+    return base64.b64encode(codes.astype(np.uint8).tobytes()).decode()
 
 
-def thumbnail_correlation(first: str, second: str) -> float | None:
-    """Correlation of the edges of two thumbnails, whatever the exposure. None if too few show."""
-    slopes = _edges(first), _edges(second)
-    shared = np.isfinite(slopes[0] + slopes[1])
-    return _correlation(slopes[0][shared], slopes[1][shared]) if shared.sum() >= 40 else None
+@lru_cache(maxsize=65536)
+def thumbnail_correlation(first: str, second: str, *, may_move: bool = False) -> float | None:
+    """Correlation of the edges of two thumbnails, whatever the exposure. None if too few show.
+
+    If the camera `may_move`, it is the best of several shifts.
+    """
+    ours, theirs = _edges(_stops(first)), _edges(_stops(second))
+    if np.isfinite(ours + theirs).sum() < _FEWEST_EDGES:
+        return None
+    found = float(_correlation(ours, theirs))
+    if may_move and found < ALIKE:
+        padded = np.pad(_stops(second), _REACH, constant_values=np.nan)
+        moved = _edges(sliding_window_view(padded, (_ROWS, _COLUMNS)))
+        found = float(_correlation(ours, moved).max())
+    return found
+
+
+@lru_cache(maxsize=65536)
+def brightness_ratio(first: str, second: str) -> float | None:
+    """How many times brighter the first is, if the two show one picture in the same light."""
+    if (thumbnail_correlation(first, second) or 0) < ALIKE:
+        return None
+    low, middle, high = np.nanquantile(_stops(first) - _stops(second), [0.25, 0.5, 0.75])
+    return float(2**middle) if high - low < _EVEN_STOPS else None
 
 
 @lru_cache(maxsize=4096)
-def _edges(picture: str) -> Array:
+def _stops(picture: str) -> Array:
     codes = np.frombuffer(base64.b64decode(picture), np.uint8).reshape(_ROWS, _COLUMNS)
-    return _slopes(np.where(codes == _UNKNOWN, np.nan, codes))
+    return np.where(codes == _UNKNOWN, np.nan, codes / _STEPS_A_STOP)
 
 
-def _cells(plane: Array) -> Array:
+def _cell_means(plane: Array) -> Array:
     for axis, count in enumerate((_ROWS, _COLUMNS)):
         starts = np.arange(count) * plane.shape[axis] // count
         sizes = np.expand_dims(np.diff(starts, append=plane.shape[axis]), 1 - axis)
@@ -47,10 +71,15 @@ def _cells(plane: Array) -> Array:
     return plane
 
 
-def _slopes(cells: Array) -> Array:
-    return np.concatenate([np.diff(cells, axis=0).ravel(), np.diff(cells, axis=1).ravel()])
+def _edges(cells: Array) -> Array:
+    """(..., edge): the differences between neighbours, down and across."""
+    steps = (np.diff(cells, axis=axis).reshape(*cells.shape[:-2], -1) for axis in (-2, -1))
+    return np.concatenate(list(steps), axis=-1)
 
 
-def _correlation(a: Array, b: Array) -> float:
-    norm = np.linalg.norm(a) * np.linalg.norm(b)
-    return float(a @ b / norm) if norm else 0.0
+def _correlation(a: Array, b: Array) -> Array:
+    """Along the last axis, over the places that both know."""
+    shared = np.isfinite(a + b)
+    a, b = np.where(shared, a, 0), np.where(shared, b, 0)
+    norm = np.linalg.norm(a, axis=-1) * np.linalg.norm(b, axis=-1)
+    return np.asarray((a * b).sum(axis=-1) / np.where(norm > 0, norm, 1))

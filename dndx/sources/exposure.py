@@ -1,0 +1,78 @@
+"""How much light the frames of one scene gathered, by their settings and by their brightness."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from dndx.capture import Capture
+from dndx.sources.inspection.thumbnails import brightness_ratio
+
+Light = Callable[[Capture], float]
+
+SAME_LIGHT = 0.06  # 1/60 s at f/8 and 1/125 s at f/5.6 are one exposure, marked 2% apart
+_SAME_SETTING = 0.01
+# Real ISOs, shutters and apertures stray from their marks by less; a filter of one stop by more.
+_UNEXPLAINED = 1.6
+
+
+def stated_light(frames: Sequence[Capture]) -> Light:
+    """The light that a frame gathered, from what all these frames state, up to a common factor."""
+    if all(c.exposure_time for c in frames):
+        stopped = all(c.f_number for c in frames)
+        return lambda c: (c.exposure_time or 1) / ((c.f_number or 1) ** 2 if stopped else 1)
+    if all(c.details.get("level", 0) > 0 for c in frames):
+        return lambda c: float(c.details["level"]) / c.iso
+    return lambda c: 1 / c.iso
+
+
+def measured_light(frames: Sequence[Capture]) -> Light:
+    """The same, but by brightness if the settings do not explain that.
+
+    No tag tells of a neutral-density filter, or of the aperture of a manual lens.
+    """
+    stated = stated_light(frames)
+
+    def transmissions(anchor: Capture) -> dict[Capture, float]:
+        return {
+            c: ratio * anchor.iso * stated(anchor) / (c.iso * stated(c))
+            for c in frames
+            if (ratio := _brightness(c, anchor))
+        }
+
+    # The frame of middling brightness has the most that is neither clipped nor black in common.
+    ranked = sorted(frames, key=lambda c: c.details.get("level", 0))
+    found = transmissions(ranked[len(ranked) // 2]) if frames else {}
+    if not found or max(found.values()) < _UNEXPLAINED * min(found.values()):
+        return stated
+    return lambda c: stated(c) * found.get(c, 1)
+
+
+def equal_settings(a: Capture, b: Capture) -> bool:
+    """Whether two frames were exposed alike, as far as their tags and their brightness tell."""
+    if a.iso != b.iso or not math.isclose(a.f_number or 0, b.f_number or 0, rel_tol=_SAME_SETTING):
+        return False
+    if a.exposure_time and b.exposure_time:
+        tolerance = _SAME_SETTING
+    else:
+        # A burst is said to be equal, and a dim frame's mean wanders with the black level.
+        tolerance = 1 - 1 / _UNEXPLAINED if a.role == b.role == "burst" else SAME_LIGHT
+    light = stated_light([a, b])
+    if not math.isclose(light(a), light(b), rel_tol=tolerance):
+        return False
+    return 1 / _UNEXPLAINED < (_brightness(a, b) or 1) < _UNEXPLAINED
+
+
+def equal_groups(frames: Sequence[Capture]) -> list[tuple[Capture, ...]]:
+    """The frames, but for given truths, in groups of equal settings."""
+    groups: list[list[Capture]] = []
+    for capture in (c for c in frames if c.role != "truth"):
+        home = next((g for g in groups if equal_settings(g[0], capture)), None)
+        if home is None:
+            groups.append([capture])
+        else:
+            home.append(capture)
+    return [tuple(g) for g in groups]
+
+
+def _brightness(a: Capture, b: Capture) -> float | None:
+    pictures = a.details.get("thumbnail"), b.details.get("thumbnail")
+    return brightness_ratio(*pictures) if all(pictures) else None
