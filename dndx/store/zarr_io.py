@@ -1,10 +1,12 @@
 """zarr-python over a store's files, in the calling thread.
 
-zarr-python's own event loop and thread pool would double the cost of a block, and make all of
-dask's threads wait for one. A loop for each call also leaves nothing behind to break in a fork.
+Through zarr-python's event loop and thread pool a block costs twice as much, and all of dask's
+threads wait for one. So the encoding of format 1 gets a pipeline that calls zarr-python's codecs
+in turn. Any other gets the usual one, on a loop that ends with the call and so cannot break a fork.
 """
 
 import asyncio
+import contextlib
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,12 +15,14 @@ from zarr import AsyncArray
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
-from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, VLenUTF8Codec
 from zarr.core.codec_pipeline import BatchedCodecPipeline
 from zarr.storage import MemoryStore, StorePath
 
 from dndx.kernels.compile import Array
 from dndx.store.filesystem import Files
+
+_FORMAT_1_CODECS = (BytesCodec, BloscCodec, Crc32cCodec), (VLenUTF8Codec, Crc32cCodec)
 
 
 class MissingChunkError(Exception):
@@ -35,11 +39,12 @@ class ChunkReader:
         metadata: Mapping[str, Any],
         is_omitted: Callable[[str], bool],
     ) -> None:
-        self.array = _open(metadata, _ChunkFiles(files, path, is_omitted))
+        # From an object store, fetching several chunks at once counts for more than the overhead.
+        self.array = _open(metadata, _ChunkFiles(files, path, is_omitted), direct=files.is_local)
 
     def read(self, selection: tuple[slice, ...], out: Array) -> None:
         buffer = default_buffer_prototype().nd_buffer.from_numpy_array(out)
-        _run(self.array.get_orthogonal_selection(selection, out=buffer))
+        _run(self.array, self.array.get_orthogonal_selection(selection, out=buffer))
 
 
 def encode(
@@ -47,40 +52,46 @@ def encode(
 ) -> dict[str, memoryview]:
     """The files of the chunks that `selection` covers, each of them in whole, by name."""
     chunks: dict[str, Buffer] = {}
-    _run(_open(metadata, MemoryStore(chunks)).setitem(selection, values))
+    array = _open(metadata, MemoryStore(chunks), direct=True)
+    _run(array, array.setitem(selection, values))
     return {name: chunk.as_numpy_array().data for name, chunk in chunks.items()}
 
 
-def _open(metadata: Mapping[str, Any], store: MemoryStore) -> Any:
+def _open(metadata: Mapping[str, Any], store: MemoryStore, *, direct: bool) -> Any:
     document: Any = dict(metadata)
     array = AsyncArray(document, StorePath(store), {"write_empty_chunks": True})
     codecs = getattr(array.metadata, "codecs", ())  # Zarr 2 has none
-    if tuple(map(type, codecs)) == (BytesCodec, BloscCodec, Crc32cCodec):
+    if direct and tuple(map(type, codecs)) in _FORMAT_1_CODECS:
         # The only other way to choose a pipeline is a setting of the whole process.
         object.__setattr__(array, "codec_pipeline", _DirectPipeline.from_codecs(codecs))
     return array
 
 
 class _DirectPipeline(BatchedCodecPipeline):
-    """Calls the codecs of format 1 in turn. Its parent starts ten asyncio tasks for each chunk."""
+    """Takes one chunk at a time, while it is in the cache, and never waits for anything."""
 
-    async def decode_batch(self, chunk_bytes_and_specs: Iterable[Any]) -> list[Any]:
+    async def read(self, batch_info: Iterable[Any], out: Any, drop_axes: Any = ()) -> Any:
         codecs: list[Any] = [*self]
-        decoded = []
-        for chunk, spec in chunk_bytes_and_specs:
-            for codec in reversed(codecs) if chunk is not None else ():
+        for file, spec, in_chunk, in_out, _ in batch_info:
+            chunk = await file.get(spec.prototype)
+            if chunk is None:
+                out[in_out] = spec.fill_value
+                continue
+            for codec in reversed(codecs):
                 chunk = codec._decode_sync(chunk, spec)
-            decoded.append(chunk)
-        return decoded
+            out[in_out] = chunk[in_chunk]
+        return ()
 
-    async def encode_batch(self, chunk_arrays_and_specs: Iterable[Any]) -> list[Any]:
+    async def write(self, batch_info: Iterable[Any], value: Any, drop_axes: Any = ()) -> None:
         codecs: list[Any] = [*self]
-        encoded = []
-        for chunk, spec in chunk_arrays_and_specs:
+        for file, spec, in_chunk, in_value, _ in batch_info:
+            chunk = part = value[in_value]
+            if part.shape != spec.shape:  # at the array's edge
+                chunk = spec.prototype.nd_buffer.create(shape=spec.shape, dtype=value.dtype)
+                chunk[in_chunk] = part
             for codec in codecs:
                 chunk = codec._encode_sync(chunk, spec)
-            encoded.append(chunk)
-        return encoded
+            await file.set(chunk)
 
 
 class _ChunkFiles(MemoryStore):
@@ -119,21 +130,12 @@ def _start_and_end(request: ByteRequest | None) -> tuple[int | None, int | None]
     return None, None
 
 
-def _run(call: Coroutine[Any, Any, Any]) -> None:
-    async def without_result() -> None:  # Python 3.11 would print an array to restore Ctrl-C.
-        await call
-
-    def run() -> None:
-        with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
-            runner.run(without_result())
-
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        is_in_loop = False
+def _run(array: Any, call: Coroutine[Any, Any, Any]) -> None:
+    if isinstance(array.codec_pipeline, _DirectPipeline):
+        with contextlib.suppress(StopIteration):
+            call.send(None)
+            raise RuntimeError("this zarr-python waits where dndx expects none to")
     else:
-        is_in_loop = True
-    if not is_in_loop:
-        return run()
-    with ThreadPoolExecutor(1) as thread:  # A notebook's thread already runs a loop.
-        return thread.submit(run).result()
+        # In a thread of its own, as that of a notebook already runs a loop.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, call).result()
