@@ -20,6 +20,7 @@ from .pipeline.report import report as report
 from .pipeline.run import run as run
 from .pipeline.scoring.benchmark import benchmark as benchmark
 from .pipeline.scoring.bundle import bundle as bundle
+from .pipeline.scoring.compare import compare as compare
 from .pipeline.scoring.export import export as export
 from .pipeline.scoring.score import score as score
 from .pipeline.simulate import simulate as simulate

@@ -16,7 +16,7 @@ from dndx.errors import DndxError, UsageError
 _COMMANDS = {
     **dict.fromkeys(("demo", "run", "calibrate", "ground-truth", "info"), "truth"),
     **dict.fromkeys(("plan", "ingest"), "ingest"),
-    **dict.fromkeys(("benchmark", "export", "bundle", "score"), "scoring"),
+    **dict.fromkeys(("benchmark", "compare", "export", "bundle", "score"), "scoring"),
     **dict.fromkeys(("report", "mask"), "views"),
     **dict.fromkeys(("simulate", "validate", "train"), "experiments"),
 }

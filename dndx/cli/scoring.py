@@ -1,4 +1,4 @@
-"""The commands that run and score denoisers, and that export pairs for them."""
+"""The commands that score and compare denoisers, and that export pairs for them."""
 
 import contextlib
 import os
@@ -18,11 +18,17 @@ from dndx.denoisers.registry import BUILT_IN
 if TYPE_CHECKING:
     import xarray as xr
 
+    from dndx.evaluation.tables import Table
     from dndx.pipeline.scoring.benchmark import Benchmarked
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 SPACE = click.Choice(["raw", "vst", "srgb"], case_sensitive=False)
+DENOISER_HELP = (
+    "A built-in name (bm3d, wnnm, ksvd, epll, foe, ncsr, mlp, tnrd), an .onnx file, a saved "
+    "PyTorch program or module:function"
+)
+_LARGEST = 2**31 - 1  # of a number that a user types
 
 
 def _together(*options: Decorator) -> Decorator:
@@ -34,27 +40,49 @@ def _together(*options: Decorator) -> Decorator:
     return add
 
 
-def _filter(name: str, kind: Any = str) -> Decorator:
+def filter_option(name: str, kind: Any = str, of: str = "pairs") -> Decorator:
     return click.option(
         f"--{name}",
         type=kind,
         multiple=True,
         callback=lambda context, parameter, values: list(values) or None,
-        help=f"Only pairs of this {name.replace('iso', 'ISO')}; may be repeated.",
+        help=f"Only {of} of this {name.replace('iso', 'ISO').replace('-', ' ')}; may be repeated.",
     )
 
 
+pair_filters = _together(
+    *map(filter_option, ("camera", "scene", "name")),
+    filter_option("iso", int),
+    filter_option("verdict", click.Choice(["good", "fair", "poor"])),
+    filter_option("exposure-time", float),
+    *map(filter_option, ("method", "role", "shape")),
+)
 crop_options = _together(
     click.option(
-        "--crops", type=click.IntRange(1), metavar="N", help="Crops a pair [last, or 20]."
+        "--crops", type=click.IntRange(1, _LARGEST), metavar="N", help="Crops a pair [last, or 20]."
     ),
     click.option(
-        "--crop-size", type=click.IntRange(16), metavar="N", help="In sensor pixels [last, or 512]."
+        "--crop-size",
+        type=click.IntRange(16, _LARGEST),
+        metavar="N",
+        help="In sensor pixels [last, or 512].",
     ),
     click.option("--seed", type=click.IntRange(0), metavar="N", help="Of the crops [last, or 0]."),
-    _filter("camera"),
-    _filter("scene"),
-    _filter("iso", int),
+)
+convention_option = click.option(
+    "--convention",
+    default="dnd",
+    show_default=True,
+    metavar="NAME",
+    help="The rules of scoring: dnd, sid, eld, or a name that a table shows.",
+)
+device_option = click.option(
+    "--device", metavar="NAME", help="Where networks run, such as cuda:0 [cpu]. GPUs are untried."
+)
+version_option = click.option(
+    "--version",
+    metavar="TEXT",
+    help="Of your functions. While it stays the same, their results are reused unchecked.",
 )
 table_options = _together(
     click.option("--by-noise", is_flag=True, help="Also print PSNR by noise level."),
@@ -68,6 +96,7 @@ table_options = _together(
 def running(specs: Sequence[str], cluster: ClusterOptions) -> Iterator[None]:
     """A cluster for these denoisers. What they print goes to stderr, clear of the results."""
     from dndx import denoisers
+    from dndx.denoisers.user.loading import temporary_imports
 
     sys.stdout.flush()
     with contextlib.ExitStack() as stack:
@@ -76,33 +105,48 @@ def running(specs: Sequence[str], cluster: ClusterOptions) -> Iterator[None]:
         stack.callback(os.dup2, stdout, 1)
         os.dup2(2, 1)  # for workers, which inherit it
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
-        for spec in specs:
+        stack.enter_context(temporary_imports())
+        for spec in specs:  # A wrong name is told before a cluster starts.
             denoisers.get(spec)
         stack.enter_context(connect(cluster))
         yield
 
 
-def print_scores(scores: "xr.Dataset", *, by_noise: bool = False) -> None:
+def print_scores(scores: "xr.Dataset", *, by_noise: bool = False, by: Sequence[str] = ()) -> None:
     from dndx.evaluation.tables import score_tables
 
-    for table in score_tables(scores, by_noise=by_noise):
+    _print_tables(score_tables(scores, by_noise=by_noise, by=by))
+
+
+def _print_tables(tables: Sequence["Table"]) -> None:
+    for table in tables:
         print_table(table.title, table.header, table.rows)
         for note in table.notes:
             click.echo(f"{printable(note)}\n")
 
 
-def print_result(result: "Benchmarked", as_json: bool, by_noise: bool) -> None:
-    from dndx.evaluation.tables import records
+def _print_result(
+    result: "Benchmarked", as_json: bool, by_noise: bool, by: Sequence[str] = ()
+) -> None:
+    from dndx.evaluation.table_files import records
+    from dndx.evaluation.tables import group_labels, likely_faults, poor_pairs
 
     if not as_json:
-        return print_scores(result.scores, by_noise=by_noise)
+        return print_scores(result.scores, by_noise=by_noise, by=by)
     print_json(
         {
             "summary": records(result.summary),
             "by_noise_level": records(result.by_noise_level),
+            **{
+                f"by_{label}": records(result.by(label))
+                for label in group_labels(result.scores, by)
+            },
             "convention": result.scores.attrs,
+            "poor_pairs": poor_pairs(result.scores)[0],
+            "likely_faults": likely_faults(result.scores),
             "computed": result.computed,
             "kept": result.kept,
+            "reused": result.reused,
             "failures": [asdict(failure) for failure in result.failures],
         }
     )
@@ -115,13 +159,25 @@ def print_result(result: "Benchmarked", as_json: bool, by_noise: bool) -> None:
     "denoisers",
     multiple=True,
     metavar="[LABEL=]NAME",
-    help="A built-in name (bm3d, wnnm, ksvd, epll, foe, ncsr, mlp, tnrd) or module:function; "
-    "may be repeated.",
+    help=f"{DENOISER_HELP}; may be repeated.",
 )
 @click.option(
     "--space", "spaces", type=SPACE, multiple=True, help="Where to apply them [all three]."
 )
+@device_option
+@version_option
 @crop_options
+@pair_filters
+@convention_option
+@click.option("--amplify", is_flag=True, help="Multiply input and truth by the exposure ratio.")
+@click.option("--keep-below-black", is_flag=True, help="Do not clip the denoiser's input at 0.")
+@click.option("--whole-frame", is_flag=True, help="Score whole frames, as sid and eld do.")
+@click.option(
+    "--by",
+    type=click.Choice(["ratio", "iso", "camera", "scene"], case_sensitive=False),
+    multiple=True,
+    help="Add tables by this label.",
+)
 @table_options
 @click.option("--force", is_flag=True, help="Score these denoisers anew, even if unchanged.")
 @click.option("--forget", multiple=True, metavar="LABEL", help="Delete a denoiser's scores.")
@@ -131,18 +187,20 @@ def benchmark_command(
     store: str,
     denoisers: tuple[str, ...],
     spaces: tuple[str, ...],
+    whole_frame: bool,
     by_noise: bool,
     as_json: bool,
     cluster: ClusterOptions,
     **options: Any,
 ) -> None:
-    """Score denoisers on the pairs in STORE, as the DND paper does.
+    """Score denoisers on the pairs in STORE, as the DND, SID or ELD paper does.
 
     Scores are stored, and a second run does only what is new or changed. The tables hold every
-    denoiser scored so far, so without --denoiser they are just printed again.
+    denoiser scored so far under the convention, so without --denoiser they are printed again.
     """
-    from dndx.evaluation.tables import table_paths
+    from dndx.evaluation.table_files import table_paths
     from dndx.pipeline.scoring.benchmark import benchmark
+    from dndx.store.score_dataset import stored_conventions
     from dndx.store.store import Store
 
     # As in `--denoiser bm3d wnnm --space raw vst`.
@@ -156,12 +214,16 @@ def benchmark_command(
     table_paths(options["tables"])
     opened, labelled = Store.open(store), _labelled(denoisers)
     with running(list(labelled.values()), cluster):
-        result = benchmark(opened, labelled, spaces=spaces or SPACE.choices, **options)
+        options |= {"spaces": spaces or SPACE.choices, "whole_frame": whole_frame or None}
+        result = benchmark(opened, labelled, **options)
     if result.kept:
         click.echo(
             f"{result.computed} crops denoised, {result.kept} already in the store.", err=True
         )
-    print_result(result, as_json, by_noise)
+    others = set(stored_conventions(opened)) - {result.scores.attrs["convention"]}
+    if others:
+        click.echo(f"The store also has scores under {', '.join(sorted(others))}.", err=True)
+    _print_result(result, as_json, by_noise, options["by"])
     exit_on(result.failures)
 
 
@@ -174,6 +236,52 @@ def _labelled(words: tuple[str, ...]) -> dict[str, str]:
         if labelled.setdefault(label, spec).lower() != spec.lower():
             raise click.UsageError(f"Two denoisers have the label {label!r}. Give each its own.")
     return labelled
+
+
+@click.command("compare")
+@click.argument("store")
+@click.argument("first")
+@click.argument("second")
+@click.option(
+    "--space",
+    "applied_on",
+    type=SPACE,
+    multiple=True,
+    help="Where they were applied: once for both, or once for each [the first that both have].",
+)
+@click.option(
+    "--evaluated-on", type=click.Choice(["raw", "srgb"]), help="[raw, unless applied on srgb]"
+)
+@click.option(
+    "--top",
+    type=click.IntRange(0, _LARGEST),
+    default=5,
+    show_default=True,
+    metavar="N",
+    help="How many of the crops that differ most to list.",
+)
+@convention_option
+@pair_filters
+@json_option
+def compare_command(
+    store: str, first: str, second: str, top: int, as_json: bool, **options: Any
+) -> None:
+    """Compare two denoisers that `dndx benchmark` has scored in STORE, crop by crop.
+
+    FIRST and SECOND are their labels. The difference in PSNR comes with an interval over scenes,
+    for all pairs, each ISO and each camera.
+    """
+    from dndx.evaluation.comparison import comparison_tables
+    from dndx.pipeline.scoring.compare import compare
+
+    found = compare(store, first, second, **options)
+    if not as_json:
+        return _print_tables(comparison_tables(found, top))
+    groups = found.drop_dims("crop").to_dataframe().reset_index()
+    crops = found.drop_dims("group").to_dataframe().head(top)
+    print_json(
+        {**found.attrs, "groups": groups.to_dict("records"), "crops": crops.to_dict("records")}
+    )
 
 
 @click.command("export")
@@ -193,6 +301,7 @@ def _labelled(words: tuple[str, ...]) -> dict[str, str]:
     help="Leave the ground truth out to host a benchmark.",
 )
 @crop_options
+@pair_filters
 @json_option
 @cluster_options
 def export_command(
@@ -222,9 +331,7 @@ def export_command(
 @click.command("bundle")
 @click.argument("folder", metavar="DND_FOLDER")
 @click.argument("out")
-@click.option(
-    "--denoiser", required=True, metavar="NAME", help="A built-in name or module:function."
-)
+@click.option("--denoiser", required=True, metavar="NAME", help=f"{DENOISER_HELP}.")
 @click.option(
     "--space",
     type=SPACE,
@@ -232,6 +339,8 @@ def export_command(
     show_default=True,
     help="Where to apply it. raw and vst are for the raw track.",
 )
+@device_option
+@version_option
 @click.option("--force", is_flag=True, help="Denoise anew what OUT already holds.")
 @json_option
 @cluster_options
@@ -279,7 +388,7 @@ def score_command(
 
     with connect(cluster):
         result = score(store, bundle, **options)
-    print_result(result, as_json, by_noise)
+    _print_result(result, as_json, by_noise)
     if not (as_json or result.failures or result.computed):
         click.echo("The bundle has no fault.")
     exit_on(result.failures)

@@ -207,7 +207,7 @@ def demo_command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
         cluster = replace(cluster, workers=1)  # each further one would compile the kernels again
     with compiling_ahead() if is_local else nullcontext(), connect(cluster):
         from dndx.evaluation.summary import summarise
-        from dndx.evaluation.tables import records
+        from dndx.evaluation.table_files import records
         from dndx.pipeline.demo import demo
         from dndx.pipeline.info import info
 

@@ -1,4 +1,4 @@
-"""From a name, an entry point or `module:function` to something that can be called."""
+"""From a name, a file or `module:function` to something that can be called."""
 
 import difflib
 import functools
@@ -6,22 +6,74 @@ import os
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 from dndx.denoisers.user import loading
 from dndx.errors import DndxError, UsageError
 
 Denoiser = Callable[[Any, Any], Any]
+Spec: TypeAlias = str | os.PathLike[str] | Callable[..., Any]
 
 BUILT_IN = ("bm3d", "wnnm", "ksvd", "epll", "foe", "ncsr", "mlp", "tnrd")
 ENTRY_POINTS = "dndx.denoisers"
 
+_MODEL_SUFFIXES = (".onnx", ".pt2", ".pt", ".pth", ".ts", ".jit", ".torchscript", ".ckpt")
+
 _Marked = TypeVar("_Marked", bound=Callable[..., Any])
 
 
-def names() -> list[str]:
-    """The built-in denoisers, then those that installed packages offer as entry points.
+def get(spec: Spec, *, device: str | None = None) -> Denoiser:
+    """Find the denoiser that a name, a file or a network stands for.
 
+    Parameters
+    ----------
+    spec : str, path or callable
+        One of `names()`; an ONNX file; a program saved by `torch.export.save` or TorchScript; a
+        `torch.nn.Module`; an .npz file of `dndx train`; a function `f(noisy, nlf)`; or
+        "module:name" of a function or a module of PyTorch. `module` is a .py file in the current
+        folder, an installed module, a package in that folder, or the path of a .py file.
+    device : str, optional
+        Where a network runs, such as "cuda:0". The default is the CPU, and no other was tried.
+
+    Returns
+    -------
+    callable
+        `f(noisy, nlf)`, which returns an array of the shape of `noisy`.
+
+    Examples
+    --------
+    >>> get("bm3d")
+    BuiltIn(name='bm3d', weights=None)
+    """
+    # Imported late, so that `dndx --help` starts without NumPy.
+    from dndx.denoisers.networks.network import Network
+    from dndx.denoisers.networks.pytorch import as_network
+
+    text = os.fspath(spec) if isinstance(spec, os.PathLike) else spec
+    found = _named(text) if isinstance(text, str) else text
+    found = as_network(found, device or "cpu") or found
+    if isinstance(found, Network):
+        return found.on(device or found.device)
+    if callable(found):
+        return found
+    if isinstance(text, str):
+        raise UsageError(
+            f"denoiser {text!r} is of type {type(found).__name__} and cannot be called; "
+            "name a function f(noisy, nlf)"
+        )
+    raise UsageError(f"a denoiser is a name, a file, 'module:function' or a callable, not {spec!r}")
+
+
+def names() -> list[str]:
+    """List the denoisers that have a name.
+
+    Returns
+    -------
+    list of str
+        The built-in ones, then those that installed packages offer as entry points.
+
+    Examples
+    --------
     >>> names()[:3]
     ['bm3d', 'wnnm', 'ksvd']
     """
@@ -29,39 +81,21 @@ def names() -> list[str]:
     return [*BUILT_IN, *sorted(offered - set(BUILT_IN))]
 
 
-def get(spec: str | os.PathLike[str] | Denoiser) -> Denoiser:
-    """The denoiser that `spec` stands for: one of `names()`, `module:function`, a callable, or an
-    .npz file of `dndx train`.
-
-    `module` is a .py file in the current folder, else an installed module or a package in that
-    folder. It may also be given as the path of a .py file.
-
-    >>> get("bm3d")
-    BuiltIn(name='bm3d', weights=None)
-    """
-    if callable(spec):
-        return spec
-    from dndx.denoisers.common.wrapper import BuiltIn
-
-    if isinstance(spec, os.PathLike):
-        spec = os.fspath(spec)
-    if not isinstance(spec, str):
-        raise UsageError(f"a denoiser is a name, 'module:function' or a callable, not {spec!r}")
-    if spec.endswith(".npz"):
-        from dndx.denoisers.common.trained import method_of
-
-        weights = Path(spec).expanduser().resolve()
-        return BuiltIn(method_of(weights), weights)
-    if ":" in spec:
-        return _callable(loading.find(spec), spec)
-    if spec.lower() in BUILT_IN:
-        return BuiltIn(spec.lower())
-    return _callable(_from_entry_point(spec), spec)
-
-
 def all_channels(denoiser: _Marked) -> _Marked:
-    """Mark a denoiser that wants all channels of a crop at once, as (channel, y, x).
+    """Mark a function that wants all channels at once.
 
+    Parameters
+    ----------
+    denoiser : callable
+        It will get (channel, y, x), and an `nlf` whose values have a number for each channel.
+
+    Returns
+    -------
+    callable
+        The same function, or a wrapper if it takes no attributes.
+
+    Examples
+    --------
     >>> @all_channels
     ... def network(noisy, nlf):
     ...     return noisy
@@ -76,19 +110,72 @@ def all_channels(denoiser: _Marked) -> _Marked:
 
 
 def wants_all_channels(denoiser: Denoiser) -> bool:
-    """Whether `denoiser` carries the mark of `all_channels`, also beneath `functools.partial`."""
+    """Tell whether a denoiser takes all channels at once.
+
+    Parameters
+    ----------
+    denoiser : callable
+        What `get` returns.
+
+    Returns
+    -------
+    bool
+        True for a network, and for the mark of `all_channels`, also beneath `functools.partial`.
+    """
     if getattr(denoiser, "all_channels", False) is True:
         return True
     return isinstance(denoiser, functools.partial) and wants_all_channels(denoiser.func)
 
 
-def _callable(found: object, spec: str) -> Denoiser:
-    if not callable(found):
-        raise UsageError(
-            f"denoiser {spec!r} is of type {type(found).__name__} and cannot be called; "
-            "name a function f(noisy, nlf)"
-        )
-    return found
+def name_of(spec: Spec, denoiser: Denoiser) -> str:
+    """What tables and messages call it, unless the user gives a label."""
+    from dndx.denoisers.common.wrapper import BuiltIn
+    from dndx.denoisers.networks.network import Network
+
+    if isinstance(spec, str | os.PathLike):
+        text = os.fspath(spec)
+        return text.lower() if text.lower() in BUILT_IN else text
+    if isinstance(denoiser, BuiltIn) and denoiser.weights:
+        return denoiser.weights.name
+    if isinstance(denoiser, BuiltIn | Network):
+        return denoiser.name
+    if isinstance(denoiser, functools.partial) and not hasattr(denoiser, "__name__"):
+        keywords = denoiser.keywords.items()
+        plain = ", ".join(f"{k}={v}" for k, v in keywords if isinstance(v, int | float | str))
+        return f"{name_of(denoiser.func, denoiser.func)}({plain})".removesuffix("()")
+    return str(getattr(denoiser, "__name__", type(denoiser).__name__))
+
+
+def known_version(denoiser: Denoiser) -> str | None:
+    """A digest of all that a built-in method or a model file computes with; None for any other."""
+    from dndx.denoisers.common.wrapper import BuiltIn
+    from dndx.denoisers.networks.network import Network
+
+    if isinstance(denoiser, BuiltIn):
+        return denoiser.fingerprint()
+    return denoiser.digest if isinstance(denoiser, Network) else None
+
+
+def _named(spec: str) -> object:
+    from dndx.denoisers.common.wrapper import BuiltIn
+
+    path = Path(spec).expanduser()
+    if spec.endswith(".npz"):
+        from dndx.denoisers.common.trained import method_of
+
+        return BuiltIn(method_of(path.resolve()), path.resolve())
+    if path.suffix.lower() in _MODEL_SUFFIXES and (":" not in spec or path.is_file()):
+        from dndx.denoisers.networks import onnx, pytorch
+
+        if not path.is_file():
+            raise UsageError(
+                f"denoiser {spec!r}: there is no file {path.resolve()}; check the path"
+            )
+        read = onnx.read_onnx if path.suffix.lower() == ".onnx" else pytorch.read_program
+        return read(path, "cpu")
+    if ":" in spec:
+        return loading.find(spec)
+    return BuiltIn(spec.lower()) if spec.lower() in BUILT_IN else _from_entry_point(spec)
 
 
 def _from_entry_point(name: str) -> object:
@@ -98,7 +185,7 @@ def _from_entry_point(name: str) -> object:
         except Exception as error:
             raise DndxError(
                 f"denoiser {name!r}: loading its entry point {point.value} raised {error!r}; "
-                "mend or reinstall the package that offers it"
+                "fix or reinstall the package that offers it"
             ) from error
     if name.endswith(".py"):
         raise UsageError(f"denoiser {name!r} lacks the function; write it as {name}:function")
@@ -106,5 +193,5 @@ def _from_entry_point(name: str) -> object:
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     raise UsageError(
         f"there is no denoiser {name!r}{hint}; choose from {', '.join(names())}, "
-        "or name your own as module:function"
+        "or name your own as a model file or as module:function"
     )

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from dndx.denoisers import Denoiser, wants_all_channels
+from dndx.denoisers.common.wrapper import BuiltIn
+from dndx.denoisers.networks.network import Network
 from dndx.errors import DndxError, UsageError
+from dndx.evaluation.faults import likely_fault
 from dndx.kernels.anscombe import anscombe, inverse_anscombe
 from dndx.kernels.compile import Array
 
@@ -16,6 +19,11 @@ EVALUATED_ON = ("raw", "srgb")
 # The rows of the paper's Table 3: applied on, evaluated on.
 ROWS = (("raw", "raw"), ("raw", "srgb"), ("vst", "raw"), ("vst", "srgb"), ("srgb", "srgb"))
 BASELINE = "noisy"
+
+# A whole frame goes to a denoiser in tiles, in plane pixels. Their corners lie on multiples of 32
+# for a network, whose strides then fall where they would on the whole frame.
+TILE = 512
+_PATCH_MARGIN, _NETWORK_MARGIN = 16, 64
 
 
 class DenoiserFault(DndxError):
@@ -29,12 +37,19 @@ def checked_spaces(spaces: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(space for space in SPACES if space in asked)
 
 
+def tile_margin(denoiser: Denoiser) -> int:
+    """The context around a tile. The built-in methods draw on little, and a network on much."""
+    return _PATCH_MARGIN if isinstance(denoiser, BuiltIn) else _NETWORK_MARGIN
+
+
 class DenoiserRunner:
-    """One denoiser on one crop. `seconds` is the wall time spent inside it."""
+    """One denoiser on one crop, or on the tiles of one frame."""
 
     def __init__(self, denoiser: Denoiser) -> None:
-        self._denoiser, self.seconds = denoiser, 0.0
+        self.denoiser = denoiser
+        self.seconds = 0.0  # wall time inside it
         self.split_colours = False  # it refused a colour picture, and took each colour alone
+        self.likely_fault: str | None = None
 
     def run(self, space: str, noisy: Array, noise: Array, sigma: Array | float) -> Array:
         """Denoise raw planes (channel, y, x), or for "srgb" a picture (y, x, 3).
@@ -42,7 +57,10 @@ class DenoiserRunner:
         `noise` is (channel, 2): β1 and β2 of the raw planes. `sigma` is that of `noisy`.
         """
         if space == "srgb":
-            return self._on_picture(noisy, (*noise.mean(axis=0), float(sigma)))
+            # The kit passes the raw a and b, which would give a network a wrong noise map.
+            is_network = isinstance(self.denoiser, Network)
+            a, b = (0.0, float(sigma) ** 2) if is_network else noise.mean(axis=0)
+            return self._on_picture(noisy, (a, b, float(sigma)))
         if space == "raw":
             return self._on_planes(noisy, np.column_stack([noise, sigma]))
         beta = noise.T[..., None, None]
@@ -52,19 +70,24 @@ class DenoiserRunner:
         flat = 1 / span.ravel()
         levels = np.column_stack([0 * flat, flat**2, flat])
         denoised = self._on_planes((anscombe(noisy, *beta) - low) / span, levels)
-        return inverse_anscombe(denoised * span + low, *beta).clip(-1, 2).astype(np.float32)
+        intensity = inverse_anscombe(denoised * span + low, *beta)
+        # The inverse squares a wild result, which must stay finite in float32.
+        return intensity.clip(-1, max(2, 2 * noisy.max())).astype(np.float32)
 
     def _on_planes(self, planes: Array, levels: Array) -> Array:
-        if wants_all_channels(self._denoiser):
-            return self._call(planes, levels.T.copy())
-        return np.stack([self._call(*each) for each in zip(planes, levels.tolist(), strict=True)])
+        if wants_all_channels(self.denoiser):
+            result = self._call(planes, levels.T.copy())
+        else:
+            result = np.stack(list(map(self._call, planes, levels.tolist())))
+        self._inspect(planes, result)
+        return result
 
     def _on_picture(self, picture: Array, level: tuple[float, ...]) -> Array:
         colours, levels = np.moveaxis(picture, 2, 0), np.tile(level, (3, 1))
-        if wants_all_channels(self._denoiser):
+        if self.split_colours or wants_all_channels(self.denoiser):
             return np.moveaxis(self._on_planes(colours, levels), 0, 2)
         try:
-            return self._call(picture, levels[0].tolist())
+            result = self._call(picture, levels[0].tolist())
         except DenoiserFault as fault:
             # One written for the kit's raw track knows only planes, and trips in these ways.
             if not isinstance(
@@ -76,6 +99,12 @@ class DenoiserRunner:
                 return np.moveaxis(self._on_planes(colours, levels), 0, 2)
             except DenoiserFault:
                 raise fault from fault.__cause__
+        self._inspect(colours, np.moveaxis(result, 2, 0))
+        return result
+
+    def _inspect(self, planes: Array, result: Array) -> None:
+        if not (self.likely_fault or isinstance(self.denoiser, BuiltIn)):
+            self.likely_fault = likely_fault(planes, result)
 
     def _call(self, noisy: Array, level: Iterable[Any]) -> Array:
         # Copies, since the denoiser may write to what it is given.
@@ -83,8 +112,10 @@ class DenoiserRunner:
         nlf = dict(zip(("a", "b", "sigma"), level, strict=True))
         start = time.perf_counter()
         try:
-            result = self._denoiser(given, nlf)
+            result = self.denoiser(given, nlf)
         except (Exception, SystemExit) as error:
+            if isinstance(self.denoiser, Network):
+                raise DenoiserFault(str(error)) from error
             raise DenoiserFault(f"raised {type(error).__name__}: {error}{_place(error)}") from error
         finally:
             self.seconds += time.perf_counter() - start
@@ -100,7 +131,10 @@ def _checked(result: Any, shape: tuple[int, ...]) -> Array:
         kind = f"an array of {values.dtype}" if values.ndim else type(result).__name__
         raise DenoiserFault(f"returned {kind}, where a NumPy array of real numbers is due")
     if values.shape != shape:
-        raise DenoiserFault(f"returned the shape {values.shape} for an input of shape {shape}")
+        hint = ", so it is likely transposed" * (sorted(values.shape) == sorted(shape))
+        raise DenoiserFault(
+            f"returned the shape {values.shape} for an input of shape {shape}{hint}"
+        )
     with np.errstate(over="ignore"):
         values = values.astype(np.float32)
     if count := np.count_nonzero(~np.isfinite(values)):

@@ -1,37 +1,21 @@
-"""The paper's Tables 3 and 4, and their CSV, Markdown and LaTeX files."""
+"""The paper's Tables 3 and 4, and the same by noise level, exposure ratio, ISO or camera."""
 
-import os
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dndx.errors import UsageError
+from dndx.evaluation.conventions import Convention
 from dndx.evaluation.protocol import BASELINE, ROWS
-from dndx.evaluation.summary import by_noise_level, summarise
-from dndx.sources.catalog.csv import csv_text
+from dndx.evaluation.summary import by_noise_level, summarise, summarise_by
 
-_SPACE_NAMES = {"raw": "raw", "vst": "raw+VST", "srgb": "sRGB"}
+SPACE_NAMES = {"raw": "raw", "vst": "raw+VST", "srgb": "sRGB"}
+
 _HEADER = ("Applied on", "Evaluated on")
+_LABEL_NAMES = {"ratio": "ratio", "iso": "ISO", "camera": "camera", "scene": "scene"}
 _NOTHING = "n/a"
-
-TablePaths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-
-_LATEX = {
-    **{c: "\\" + c for c in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "±": r"$\pm$",
-    "σ": r"$\sigma$",
-}
 
 
 @dataclass(frozen=True)
@@ -44,24 +28,65 @@ class Table:
     labels: int = len(_HEADER)  # the first columns name the row; the others hold figures
 
 
-def score_tables(scores: xr.Dataset, *, by_noise: bool = False) -> list[Table]:
+def score_tables(
+    scores: xr.Dataset, *, by_noise: bool = False, by: Iterable[str] = ()
+) -> list[Table]:
     """PSNR, SSIM, corrected PSNR and the gaps to the best. An empty table is left out."""
     scores = scores.compute()
     scores = scores.isel(denoiser=scores["psnr"].notnull().any(scores["psnr"].dims[1:]).values)
     if not scores.sizes["denoiser"]:
         return []
     summary, scenes = summarise(scores), len(set(scores["scene"].values))
-    basis = f"{_counted(scores.sizes['crop'], 'crop')} of {_counted(scenes, 'scene')}"
+    part = "frame" if convention_of(scores).whole_frame else "crop"
+    extent = f"{_counted(scores.sizes['crop'], part)} of {_counted(scenes, 'scene')}"
     tables = [
-        _means(summary, "psnr", f"PSNR in dB, mean over {basis}", 2),
+        _means(summary, "psnr", f"PSNR in dB, mean over {extent}", 2),
         _means(summary, "ssim", "SSIM", 4),
         _means(summary, "psnr_corrected", "PSNR in dB, corrected for the error of the truth", 2),
     ]
     if np.count_nonzero(scores["denoiser"].values != BASELINE) > 1:
         tables.append(_gaps(summary, scenes))
+    for label in group_labels(scores, by):
+        tables += _by_label(scores, label, part)
     if by_noise:
-        tables.append(_noise_levels(scores))
-    return [table for table in tables if table.rows]
+        tables.append(_noise_levels(scores, part))
+    tables[0].notes.extend(likely_faults(scores))
+    return [replace(t, title=f"{t.title} ({basis(scores)})") for t in tables if t.rows]
+
+
+def basis(scores: xr.Dataset) -> str:
+    """What every table says of its figures."""
+    poor, pairs = poor_pairs(scores)
+    truth = f"{poor} of {_counted(pairs, 'pair')} poor" if poor else "no poor pairs"
+    return f"{convention_of(scores).name} convention, {truth}"
+
+
+def convention_of(scores: xr.Dataset) -> Convention:
+    return Convention.of(scores.attrs.get("convention", "dnd"))
+
+
+def poor_pairs(scores: xr.Dataset) -> tuple[int, int]:
+    """How many of the scored pairs have a poor ground truth, and how many there are."""
+    if "verdict" not in scores.coords:
+        return 0, 0
+    labels = (scores[name].values for name in ("verdict", "camera", "scene", "iso", "name"))
+    verdicts = [verdict for verdict, *_ in set(zip(*labels, strict=True))]
+    return verdicts.count("poor"), len(verdicts)
+
+
+def likely_faults(scores: xr.Dataset) -> list[str]:
+    faults = scores["likely_fault"].values if "likely_fault" in scores.coords else ()
+    found = zip(scores["denoiser"].values, faults, strict=False)
+    return [f"Likely fault: the output of {name} {fault}." for name, fault in found if fault]
+
+
+def group_labels(scores: xr.Dataset, by: Iterable[str]) -> list[str]:
+    """Those asked for; and the ratio for amplified scores, which papers report by it."""
+    return list(dict.fromkeys(["ratio"] * convention_of(scores).amplify + list(by)))
+
+
+def group_name(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _means(summary: xr.Dataset, metric: str, title: str, digits: int) -> Table:
@@ -110,7 +135,7 @@ def _grid(title: str, figures: xr.Dataset, cell: Callable[[dict[str, Any]], str]
         row = figures.sel(applied_on=applied_on, evaluated_on=evaluated_on)
         if not row["crops"].any():
             continue
-        cells = [_SPACE_NAMES[applied_on], _SPACE_NAMES[evaluated_on]]
+        cells = [SPACE_NAMES[applied_on], SPACE_NAMES[evaluated_on]]
         for values in row.to_dataframe().to_dict("records"):
             if values["is_best"]:
                 table.best.add((len(table.rows), len(cells)))
@@ -119,100 +144,45 @@ def _grid(title: str, figures: xr.Dataset, cell: Callable[[dict[str, Any]], str]
     return table
 
 
-def _noise_levels(scores: xr.Dataset) -> Table:
-    levels = by_noise_level(scores)
-    header = [*_HEADER, "Raw σ", "Crops", *levels["denoiser"].values]
-    table = Table("PSNR in dB by noise level", header, [], labels=3)
+def _by_label(scores: xr.Dataset, label: str, part: str) -> list[Table]:
+    summary, name = summarise_by(scores, label), _LABEL_NAMES[label]
+    names = [group_name(value) for value in summary[label].values.tolist()]
+    header = [name[0].upper() + name[1:], f"{part.capitalize()}s"]
+    figures = summary[["mean", "crops"]].rename({label: "group"})
+    return [
+        _grouped(f"{title} by {name}", figures.sel(metric=metric), header, names, digits)
+        for metric, title, digits in (("psnr", "PSNR in dB", 2), ("ssim", "SSIM", 4))
+    ]
+
+
+def _noise_levels(scores: xr.Dataset, part: str) -> Table:
+    levels = by_noise_level(scores).rename(sigma="group", psnr="mean")
+    spans = map("{:.2g} to {:.2g}".format, levels["sigma_low"].values, levels["sigma_high"].values)
+    header = ["Raw σ", f"{part.capitalize()}s"]
+    return _grouped("PSNR in dB by noise level", levels, header, list(spans), 2)
+
+
+def _grouped(
+    title: str, figures: xr.Dataset, header: Sequence[str], names: Sequence[str], digits: int
+) -> Table:
+    """A row for each space and each of the `names`, from `mean` and `crops` along `group`."""
+    table = Table(title, [*_HEADER, *header, *figures["denoiser"].values], [], labels=3)
     for applied_on, evaluated_on in ROWS:
-        for index in range(levels.sizes["sigma"]):
-            row = levels.sel(applied_on=applied_on, evaluated_on=evaluated_on).isel(sigma=index)
-            if not (most := int(row["crops"].max())):
+        for index, name in enumerate(names):
+            row = figures.sel(applied_on=applied_on, evaluated_on=evaluated_on).isel(group=index)
+            counts = row["crops"].values.tolist()
+            if not (most := max(counts)):
                 continue
-            span = f"{float(row['sigma_low']):.2g} to {float(row['sigma_high']):.2g}"
             cells = [
-                f"{mean:.2f}" + f" ({count} of {most})" * (count < most) if count else _NOTHING
-                for mean, count in zip(
-                    row["psnr"].values, row["crops"].values.tolist(), strict=True
-                )
+                f"{mean:.{digits}f}" + f" ({count} of {most})" * (count < most)
+                if count
+                else _NOTHING
+                for mean, count in zip(row["mean"].values, counts, strict=True)
             ]
-            spaces = _SPACE_NAMES[applied_on], _SPACE_NAMES[evaluated_on]
-            table.rows.append([*spaces, span, str(most), *cells])
+            spaces = SPACE_NAMES[applied_on], SPACE_NAMES[evaluated_on]
+            table.rows.append([*spaces, name, str(most), *cells])
     return table
 
 
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def table_paths(tables: TablePaths) -> list[Path]:
-    """Checked before the work, which may take hours."""
-    paths = [Path(p) for p in ([tables] if isinstance(tables, str | os.PathLike) else tables)]
-    for path in paths:
-        if path.suffix.lower() not in (".csv", ".md", ".tex"):
-            raise UsageError(f"{path}: a table's name ends in .csv, .md or .tex.")
-        if path.is_dir() or not path.parent.is_dir():
-            raise UsageError(f"{path} cannot be written. Name a file in a folder that exists.")
-    return paths
-
-
-def write_tables(scores: xr.Dataset, paths: Sequence[Path]) -> None:
-    for path in paths:
-        if path.suffix.lower() == ".csv":
-            rows = summary_records(scores)
-            text = csv_text(list(rows[0]) if rows else [], (list(row.values()) for row in rows))
-        else:
-            layout = _markdown if path.suffix.lower() == ".md" else _latex
-            tables = score_tables(scores, by_noise=True)
-            text = "\n\n".join("\n".join(layout(table)) for table in tables) + "\n"
-        path.write_text(text, "utf-8", newline="")
-
-
-def summary_records(scores: xr.Dataset) -> list[dict[str, Any]]:
-    return records(summarise(scores))
-
-
-def records(figures: xr.Dataset) -> list[dict[str, Any]]:
-    """A row for each cell that has crops, in Table 3's order; None for what is not known."""
-    frame = figures.to_dataframe().reset_index()
-    frame = frame[frame["crops"] > 0].astype(object)
-    rows: list[dict[str, Any]] = frame.where(frame.notna(), None).to_dict("records")
-    return sorted(rows, key=lambda row: ROWS.index((row["applied_on"], row["evaluated_on"])))
-
-
-def _markdown(table: Table) -> Iterator[str]:
-    def escape(text: str) -> str:
-        return re.sub(r"[\\`*_\[\]<>|&$~]", r"\\\g<0>", _one_line(text))
-
-    header, *rows = _cells(table, escape, "**{}**")
-    rule = ["---"] * table.labels + ["---:"] * (len(header) - table.labels)
-    yield f"### {escape(table.title)}\n"
-    yield from (f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
-    yield from (f"\n{escape(note)}" for note in table.notes)
-
-
-def _latex(table: Table) -> Iterator[str]:
-    def escape(text: str) -> str:
-        return "".join(_LATEX.get(c, c) for c in _one_line(text))
-
-    header, *rows = (
-        " & ".join(cells) + r" \\" for cells in _cells(table, escape, r"\textbf{{{}}}")
-    )
-    columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
-    caption = escape(" ".join([f"{table.title}.", *table.notes]))
-    yield from (r"\begin{table}", r"\centering", rf"\begin{{tabular}}{{{columns}}}")
-    yield from (r"\hline", header, r"\hline", *rows, r"\hline")
-    yield from (r"\end{tabular}", rf"\caption{{{caption}}}", r"\end{table}")
-
-
-def _cells(table: Table, escape: Callable[[str], str], bold: str) -> list[list[str]]:
-    return [
-        [
-            (bold if (i, j) in table.best else "{}").format(escape(cell))
-            for j, cell in enumerate(row)
-        ]
-        for i, row in enumerate([table.header, *table.rows], -1)
-    ]
-
-
-def _one_line(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)

@@ -16,7 +16,7 @@ from dndx.evaluation.protocol import BASELINE, ROWS, SPACES
 from dndx.evaluation.tables import Table, score_tables
 from dndx.graphs.tasks import task
 from dndx.pipeline.info import info
-from dndx.pipeline.scoring.crops import read_samples
+from dndx.pipeline.scoring.samples import read_samples
 from dndx.store.captures import read_captures
 from dndx.store.labels import select
 from dndx.store.masks import mask_entries

@@ -1,11 +1,13 @@
 """The crops of each pair, and the list of those that went into the latest DND export."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.crops import Crop, CropOptions
 from dndx.kernels.geometry import Box
 from dndx.store.captures import labels
@@ -19,6 +21,7 @@ class CropSet:
     pair: StoredPair
     options: CropOptions
     crops: tuple[Crop, ...]
+    convention: Convention = DND  # under which they were measured
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,16 @@ class ExportedImage:
         return cls(chosen.pair.noisy.digest, chosen.pair.label, boxes)
 
 
-def write_crops(store: Store, chosen: CropSet) -> None:
-    """Make these the pair's crops. Scores on others stay in the store, and return with them."""
+def write_crops(store: Store, chosen: CropSet, default: CropOptions) -> None:
+    """Make these the pair's crops. Scores on others stay in the store, and return with them.
+
+    `default` is what `last_options` will give.
+    """
     pair, crops = chosen.pair, chosen.crops
     record = {
         "pair": pair.entry.key,
         "options": asdict(chosen.options),
+        "default": asdict(default),
         "crops": [asdict(crop) for crop in crops],
     }
     sigma = np.reshape([crop.sigma for crop in crops], (len(crops), pair.noisy.shape[0]))
@@ -49,26 +56,28 @@ def write_crops(store: Store, chosen: CropSet) -> None:
         "sigma_srgb": (("crop",), np.array([crop.sigma_srgb for crop in crops], float)),
     }
     coordinates = {**labels(pair.noisy), **box_coordinates([crop.box for crop in crops])}
-    writer = store.draft("crops", slot=pair.entry.slot, key=fingerprint(record), label=pair.label)
+    slot = _slot(pair, chosen.convention)
+    writer = store.draft("crops", slot=slot, key=fingerprint(record), label=pair.label)
     writer.commit(record, coordinates=coordinates, variables=variables)
 
 
-def read_crops(store: Store, pairs: Sequence[StoredPair]) -> dict[str, CropSet]:
+def read_crops(
+    store: Store, pairs: Sequence[StoredPair], convention: Convention = DND
+) -> dict[str, CropSet]:
     """By the pair's slot; none for a pair whose ground truth has changed since."""
-    entries = store.entries("crops")
-    return {
-        pair.entry.slot: CropSet(
-            pair, _options(entry.record), tuple(map(_crop, entry.record["crops"]))
-        )
-        for pair in pairs
-        if (entry := entries.get(pair.entry.slot)) and entry.record["pair"] == pair.entry.key
-    }
+    entries, found = store.entries("crops"), {}
+    for pair in pairs:
+        entry = entries.get(_slot(pair, convention))
+        if entry and entry.record["pair"] == pair.entry.key:
+            options, crops = _options(entry.record["options"]), map(_crop, entry.record["crops"])
+            found[pair.entry.slot] = CropSet(pair, options, tuple(crops), convention)
+    return found
 
 
-def last_options(store: Store) -> CropOptions:
-    """Those with which crops were last stored, or the defaults."""
+def last_options(store: Store) -> CropOptions | None:
+    """The store's default; None before any crops are stored."""
     latest = max(store.entries("crops").values(), key=lambda e: e.written, default=None)
-    return _options(latest.record) if latest else CropOptions()
+    return _options(latest.record.get("default", latest.record["options"])) if latest else None
 
 
 def write_export(store: Store, options: CropOptions, images: Sequence[ExportedImage]) -> None:
@@ -82,7 +91,7 @@ def read_export(store: Store) -> tuple[CropOptions, list[ExportedImage]] | None:
     entry = store.entries("exports").get("dnd")
     if entry is None:
         return None
-    return _options(entry.record), [
+    return _options(entry.record["options"]), [
         ExportedImage(image["digest"], image["label"], tuple(Box(*box) for box in image["boxes"]))
         for image in entry.record["images"]
     ]
@@ -97,8 +106,12 @@ def box_coordinates(boxes: Sequence[Box]) -> Variables:
     }
 
 
+def _slot(pair: StoredPair, convention: Convention) -> str:
+    return pair.entry.slot if convention == DND else json.dumps([pair.entry.slot, convention.name])
+
+
 def _options(record: Mapping[str, Any]) -> CropOptions:
-    return CropOptions(*(record["options"][name] for name in ("count", "size", "seed")))
+    return CropOptions(*(record[name] for name in ("count", "size", "seed")))
 
 
 def _crop(record: Mapping[str, Any]) -> Crop:

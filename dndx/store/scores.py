@@ -1,17 +1,16 @@
-"""Scores in the store: one result for each pair, denoiser and space, with a row a crop.
+"""Scores in the store: a result for each pair, denoiser, space and convention, with a row a crop.
 
 Rows are found by their box, so a table keeps them when other crops are chosen for a while.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dndx.errors import DndxError
-from dndx.evaluation.conventions import DND, REVISION
+from dndx.evaluation.conventions import DND, REVISION, Convention
 from dndx.evaluation.protocol import EVALUATED_ON
 from dndx.evaluation.scoring import METRICS, Score
 from dndx.kernels.compile import Array
@@ -28,19 +27,27 @@ class CropScore:
     scores: tuple[Score, Score] = (Score(), Score())  # evaluated on raw, and on sRGB
     seconds: float = np.nan
     fault: str | None = None  # why there is no score
+    likely_fault: str | None = None  # why the score may mean nothing
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreTable:
     denoiser: str
-    version: str  # a digest of the denoiser's code and data
+    version: str  # equal for tables that the same denoiser made
     applied_on: str
+    convention: Convention = DND
     rows: dict[Box, CropScore]
     sample_box: Box | None = None  # the part of the frame that the picture `sample` shows
     entry: Result | None = field(default=None, compare=False)
 
+    def scored(self) -> list[Box]:
+        return [box for box, row in self.rows.items() if row.fault is None]
+
     def sample(self) -> Array | None:
         return self.entry.array("sample").read_small() if self.entry and self.sample_box else None
+
+
+ScoreTables = Mapping[tuple[str, str, str], ScoreTable]  # by pair's slot, denoiser and space
 
 
 def write_scores(store: Store, pair: StoredPair, table: ScoreTable, sample: Array | None) -> None:
@@ -50,7 +57,7 @@ def write_scores(store: Store, pair: StoredPair, table: ScoreTable, sample: Arra
         "pair": pair.entry.key,
         "pair_slot": pair.entry.slot,
         **{name: getattr(table, name) for name in ("denoiser", "version", "applied_on")},
-        "convention": DND.describe(),
+        "convention": table.convention.describe(),
         "sample_box": table.sample_box,
         "crops": [_row_record(box, row) for box, row in table.rows.items()],
     }
@@ -68,47 +75,66 @@ def write_scores(store: Store, pair: StoredPair, table: ScoreTable, sample: Arra
         "applied_on": ((), table.applied_on),
         "evaluated_on": (("evaluated_on",), EVALUATED_ON),
     }
-    slot = json.dumps([pair.entry.slot, table.denoiser, table.applied_on])
+    named = [] if table.convention == DND else [table.convention.name]
+    slot = json.dumps([pair.entry.slot, table.denoiser, table.applied_on, *named])
     label = f"{table.denoiser} on {table.applied_on}, {pair.label}"
     # A denoiser need not give the same result twice, so the key holds the result too.
     writer = store.draft("scores", slot=slot, key=fingerprint(record), label=label)
     writer.commit(record, coordinates=coordinates, variables=variables)
 
 
-def read_scores(store: Store, pairs: list[StoredPair]) -> dict[tuple[str, str, str], ScoreTable]:
-    """By pair's slot, denoiser and space, the oldest first.
-
-    Left out are those made on another ground truth, by another convention, or by another version
-    of a denoiser than the one that ran last: under one name, only like is averaged with like.
-    """
-    keys = {pair.entry.slot: pair.entry.key for pair in pairs}
-    entries = sorted(store.entries("scores").values(), key=lambda entry: entry.written)
-    latest = {entry.record["denoiser"]: entry.record["version"] for entry in entries}
+def read_scores(
+    store: Store, pairs: Sequence[StoredPair], convention: Convention = DND
+) -> ScoreTables:
     return {
-        (record["pair_slot"], record["denoiser"], record["applied_on"]): _table(entry)
-        for entry in entries
-        if keys.get((record := entry.record)["pair_slot"]) == record["pair"]
-        and record["convention"]["revision"] == REVISION
-        and record["version"] == latest[record["denoiser"]]
+        (pair.entry.slot, table.denoiser, table.applied_on): table
+        for pair, table in read_all_scores(store, pairs)
+        if table.convention == convention
     }
 
 
-def remove_scores(store: Store, denoisers: list[str]) -> None:
-    if not denoisers:
-        return
-    store.tidy("scores")  # or a replaced table would come to light again
-    entries = list(store.entries("scores").values())
-    stored = sorted({entry.record["denoiser"] for entry in entries})
-    if unknown := [name for name in denoisers if name not in stored]:
-        raise DndxError(f"{store} has no scores of {unknown[0]!r} to forget. It has {stored}.")
-    for entry in entries:
+def read_all_scores(
+    store: Store, pairs: Sequence[StoredPair]
+) -> list[tuple[StoredPair, ScoreTable]]:
+    """Under every convention, the oldest first.
+
+    Left out are those made on another ground truth, or by another version of a denoiser than the
+    one that ran last: under one label, only like is averaged with like.
+    """
+    by_key = {(pair.entry.slot, pair.entry.key): pair for pair in pairs}
+    entries = _oldest_first(store)
+    latest = {entry.record["denoiser"]: entry.record["version"] for entry in entries}
+    return [
+        (pair, _table(entry))
+        for entry in entries
+        if (pair := by_key.get((entry.record["pair_slot"], entry.record["pair"])))
+        and entry.record["convention"]["revision"] == REVISION
+        and entry.record["version"] == latest[entry.record["denoiser"]]
+    ]
+
+
+def stored_versions(store: Store) -> dict[str, list[str]]:
+    """For each label, the versions that have left scores. The last is the current one."""
+    newest_first: dict[str, dict[str, None]] = {}
+    for entry in reversed(_oldest_first(store)):
+        newest_first.setdefault(entry.record["denoiser"], {})[entry.record["version"]] = None
+    return {label: list(versions)[::-1] for label, versions in newest_first.items()}
+
+
+def remove_scores(store: Store, denoisers: Collection[str]) -> None:
+    for entry in _oldest_first(store) if denoisers else ():
         if entry.record["denoiser"] in denoisers:
             store.remove(entry)
 
 
+def _oldest_first(store: Store) -> list[Result]:
+    return sorted(store.entries("scores").values(), key=lambda entry: entry.written)
+
+
 def _row_record(box: Box, row: CropScore) -> dict[str, Any]:
     scores = {on: score._asdict() for on, score in zip(EVALUATED_ON, row.scores, strict=True)}
-    return {"box": box, **scores, "seconds": row.seconds, "fault": row.fault}
+    faults = {"fault": row.fault, "likely_fault": row.likely_fault}
+    return {"box": box, **scores, "seconds": row.seconds, **faults}
 
 
 def _table(entry: Result) -> ScoreTable:
@@ -117,6 +143,7 @@ def _table(entry: Result) -> ScoreTable:
         denoiser=record["denoiser"],
         version=record["version"],
         applied_on=record["applied_on"],
+        convention=Convention.of(record["convention"].get("convention", DND.name)),
         rows={Box(*row["box"]): _row(row) for row in record["crops"]},
         sample_box=record["sample_box"] and Box(*record["sample_box"]),
         entry=entry,
@@ -126,4 +153,5 @@ def _table(entry: Result) -> ScoreTable:
 def _row(record: Mapping[str, Any]) -> CropScore:
     values = np.array([[record[on].get(name) for name in METRICS] for on in EVALUATED_ON], float)
     raw, srgb = (Score(*row) for row in values.tolist())
-    return CropScore((raw, srgb), float(np.array(record["seconds"], float)), record["fault"])
+    seconds = float(np.array(record["seconds"], float))
+    return CropScore((raw, srgb), seconds, record["fault"], record.get("likely_fault"))

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from dndx.capture import Capture
 from dndx.kernels.geometry import Box
-from dndx.simulation.options import Sensor
+from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import simulate_pair
 from dndx.store.captures import write_capture
 from dndx.store.pairs import PairWriter
@@ -43,21 +43,28 @@ def store_frame(store, sensor, planes, *, colour=True, **labels):
 
 
 def add_pair(store, scene="yard", *, cfa="GRBG", shape=(96, 144), seed=0, flags=None, **labels):
-    """The truth is the latent image. Returns the simulated pair."""
+    """The truth is the latent image. Returns the simulated pair.
+
+    With a `ratio`, the noisy frame is exposed that much less at the reference's ISO.
+    """
     sensor, method = Sensor(cfa=cfa), labels.pop("method", "matched")
-    pair = simulate_pair(shape=shape, sensor=sensor, noise=(2e-3 * (seed + 1), 1e-5), seed=seed)
+    ratio, verdict = labels.pop("ratio", 1), labels.pop("verdict", "good")
+    noise = 2e-3 * (seed + 1) / ratio, 1e-5 if ratio == 1 else (0.05 / ratio) ** 2
+    changes = Changes(exposure_ratio=ratio)
+    pair = simulate_pair(shape=shape, sensor=sensor, noise=noise, changes=changes, seed=seed)
+    iso, time = (100, 0.032) if ratio == 1 else (3200, 0.001 * ratio)
+    longer = {"name": f"ref{seed}", "iso": iso, "exposure_time": labels.pop("reference_time", time)}
     labels = {"scene": scene, "name": "shot"} | labels
     noisy = store_frame(store, sensor, pair.noisy, **labels)
-    reference = store_frame(
-        store, sensor, pair.reference, **labels | {"name": f"ref{seed}", "iso": 100}
-    )
+    reference = store_frame(store, sensor, pair.reference, **labels | longer)
     channels = len(pair.noisy)
     reasons = np.zeros(noisy.shape, np.uint8) if flags is None else flags
     writer = PairWriter(store, noisy, [reference], {"method": method, "flags": int(reasons.sum())})
     writer.write(Box.whole(noisy.shape), pair.latent, reasons)
     error = np.tile([np.nan] * 2 if method == "given" else [2e-5, 1e-8], (channels, 1))
+    error = error / [ratio, ratio**2]
     summary = TruthSummary(
-        alpha1=np.ones(channels),
+        alpha1=np.ones(channels) / ratio,
         alpha2=np.zeros(channels),
         shift=np.zeros(2),
         rotation=0.0,
@@ -67,7 +74,7 @@ def add_pair(store, scene="yard", *, cfa="GRBG", shape=(96, 144), seed=0, flags=
         truth_psnr=55.0,
         residual={},
         fractions={"valid": 1.0},
-        verdict="good",
+        verdict=verdict,
         advice=(),
     )
     writer.commit(summary)

@@ -1,1 +1,1 @@
-"""Users' own denoisers: loading them, sending them to workers, and telling versions apart."""
+"""Users' own denoisers: loading their code, and sending it to workers."""

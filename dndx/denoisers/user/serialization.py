@@ -1,4 +1,4 @@
-"""Bring a user's denoiser to the workers, and unpack it there once."""
+"""Bring a denoiser to the workers, and unpack it once in each."""
 
 import atexit
 import contextlib
@@ -12,51 +12,57 @@ import threading
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
-from dndx import denoisers
-from dndx.denoisers import Denoiser
-from dndx.denoisers.user.loading import (
-    forget,
-    import_root,
-    look_in,
-    named_file,
-    own_modules,
-    remember,
-)
+from dndx.denoisers import registry
+from dndx.denoisers.registry import Denoiser, Spec
+from dndx.denoisers.user import loading
 from dndx.errors import DndxError
 
 _CACHED_FUNCTION = type(functools.cache(print))
-_KEPT = 4  # denoisers that a worker keeps unpacked; each may hold a large model
+_KEPT = 4  # denoisers that a process keeps unpacked; each may hold a large model
 
-_lock = threading.Lock()
+_unpacking = threading.Lock()
 _unpacked: dict[str, tuple[Denoiser, threading.Lock, threading.Event]] = {}
+_modules_before: set[str] = set()  # those that this process had before it last unpacked one
+
+
+class _Source(NamedTuple):
+    root: Path
+    file: Path
+    text: bytes
 
 
 class SerializedDenoiser:
-    """Left as it is on threads. For a cluster, `pack` it: a `module:function` then travels as its
-    source files, and a callable as a pickle."""
+    """A task's argument. On threads it holds the denoiser itself. To a worker, `module:function`
+    travels as the user's source files, and anything else as a pickle."""
 
-    def __init__(self, name: str, denoiser: Denoiser) -> None:
-        self._name, self._token = name, uuid.uuid4().hex
-        self._content: Denoiser | str | bytes = denoiser
-        self._files: dict[str, tuple[Path, Path, bytes]] = {}
-        self._entry: Path | None = None
+    def __init__(self, spec: Spec, device: str | None = None) -> None:
+        self._denoiser: Denoiser | None = registry.get(spec, device=device)
+        self.name = registry.name_of(spec, self.denoiser)
+        self._device, self._token = device, uuid.uuid4().hex
+        self._packed: str | bytes | None = None
+        self._sources: dict[str, _Source] = {}
+        self._named_file: Path | None = None
+        if isinstance(spec, str) and not registry.known_version(self.denoiser):
+            self._packed, self._named_file = spec, loading.named_file(spec)
+            self._read_sources([loading.named_module(spec)])
 
-    def pack(self, spec: str | Denoiser, modules: Iterable[str]) -> None:
-        own = own_modules(modules)
-        self._files = {n: (import_root(n, f), f, f.read_bytes()) for n, f in own.items()}
-        self._content = spec if isinstance(spec, str) else self._pickled(spec, own)
-        self._entry = named_file(spec)
+    @property
+    def denoiser(self) -> Denoiser:
+        """In the process that made this object."""
+        assert self._denoiser is not None
+        return self._denoiser
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Denoiser]:
         """The denoiser. Its first use in a process, which may load a model, has none beside it."""
-        with _lock:
+        with _unpacking:
             if self._token not in _unpacked:
-                _unpacked[self._token] = self._unpack(), threading.Lock(), threading.Event()
+                found = self._unpack() if self._denoiser is None else self._denoiser
+                _unpacked[self._token] = found, threading.Lock(), threading.Event()
                 for token in list(_unpacked)[:-_KEPT]:
                     del _unpacked[token]
             denoiser, first_use, is_warm = _unpacked[self._token]
@@ -67,72 +73,92 @@ class SerializedDenoiser:
                 return
         yield denoiser
 
-    def _pickled(self, denoiser: Denoiser, own: Iterable[str]) -> bytes:
-        """With the user's modules as they are in memory if that can be done, else by name."""
-        registered = cloudpickle.list_registry_pickle_by_value()
-        modules = [sys.modules[name] for name in own if name not in registered]
-        with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
-            for module in modules:
-                cloudpickle.register_pickle_by_value(module)
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-            return _dumps(denoiser)
+    def pack(self) -> None:
+        """Pickling does this too, but dask would bury the error."""
+        if self._packed is not None:
+            return
         try:
-            return _dumps(denoiser)
+            by_name, modules = _pickle(self._denoiser)
         except Exception as error:
             raise DndxError(
-                f"The denoiser {self._name} cannot be sent to the workers ({error}). Have it "
+                f"The denoiser {self.name} cannot be sent to the workers ({error}). Have it "
                 "load its model in its first call, or name it as module:function."
             ) from error
+        self._read_sources(modules)
+        self._packed = by_name
+        # With the user's modules as they are in memory, if that can be done.
+        with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
+            for name in self._sources.keys() - cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+                stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+            self._packed = _pickle(self._denoiser)[0] if self._sources else by_name
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.pack()
+        return {**vars(self), "_denoiser": None}
+
+    def __dask_tokenize__(self) -> str:
+        return self._token  # Nothing short of running them tells whether two functions are equal.
+
+    def _read_sources(self, modules: Iterable[str]) -> None:
+        self._sources = {
+            name: _Source(loading.import_root(name, file), file, file.read_bytes())
+            for name, file in loading.user_modules(modules).items()
+        }
 
     def _unpack(self) -> Denoiser:
-        if callable(self._content):
-            return self._content
-        places = self._install_files()
+        assert self._packed is not None
+        loading.forget_all_but(_modules_before or set(sys.modules))
+        loading.forget_edited()
+        _modules_before.update(sys.modules)
+        paths = self._make_importable()
         try:
-            if isinstance(self._content, bytes):
-                return denoisers.get(pickle.loads(self._content))
-            if self._entry in places:  # the worker's current folder is another
-                return denoisers.get(f"{places[self._entry]}:{self._content.rpartition(':')[2]}")
-            return denoisers.get(self._content)
+            if isinstance(self._packed, bytes):
+                return registry.get(pickle.loads(self._packed))
+            spec = self._packed
+            if self._named_file in paths:  # The worker's current folder is another.
+                spec = f"{paths[self._named_file]}:{spec.rpartition(':')[2]}"
+            return registry.get(spec, device=self._device)
         except Exception as error:
             raise DndxError(
-                f"The denoiser {self._name} cannot be loaded on a worker: {error}. Workers need "
+                f"The denoiser {self.name} cannot be loaded on a worker: {error}. Workers need "
                 "the packages and the data files that it uses."
             ) from error
         finally:
-            remember(self._files)
+            loading.remember(self._sources)
 
-    def _install_files(self) -> dict[Path | None, Path]:
-        """Make the modules importable, as copies if this machine does not see them; say where."""
-        files = self._files.values()
-        places: dict[Path | None, Path] = {file: file for _, file, _ in files}
-        roots = {root for root, *_ in files}
-        if not all(file.is_file() and file.read_bytes() == text for _, file, text in files):
-            copies = Path(tempfile.mkdtemp(prefix="dndx-denoiser-"))
-            atexit.register(shutil.rmtree, copies, ignore_errors=True)
-            roots = {copies}
-            for root, file, text in files:
-                places[file] = copies / file.relative_to(root)
-                places[file].parent.mkdir(parents=True, exist_ok=True)
-                places[file].write_bytes(text)
-        forget({name: text for name, (*_, text) in self._files.items()})
-        look_in(roots)
-        return places
+    def _make_importable(self) -> dict[Path, Path]:
+        """Where each source file is here: in its place, or a copy if this machine lacks any."""
+        sources = self._sources.values()
+        if all(file.is_file() and file.read_bytes() == text for _, file, text in sources):
+            loading.look_in({source.root for source in sources})
+            return {source.file: source.file for source in sources}
+        folder = Path(tempfile.mkdtemp(prefix="dndx-denoiser-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        copies = {file: folder / file.relative_to(root) for root, file, _ in sources}
+        for _, file, text in sources:
+            copies[file].parent.mkdir(parents=True, exist_ok=True)
+            copies[file].write_bytes(text)
+        loading.look_in([folder])
+        return copies
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def reducer_override(self, value: Any) -> Any:
-        # Pickle sends a cached function by name, and no worker can import a notebook.
-        if isinstance(value, _CACHED_FUNCTION) and value.__module__ == "__main__":
-            return _cached, (value.__wrapped__, value.cache_parameters())
-        return super().reducer_override(value)
+def _pickle(denoiser: object) -> tuple[bytes, set[str]]:
+    """The pickle, and the names of the modules that its parts come from."""
+    file, modules = io.BytesIO(), set[str]()
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            is_cached = isinstance(value, _CACHED_FUNCTION)
+            modules.add(value.__module__ if is_cached else loading.module_of(value))
+            # Pickle sends a cached function by name, and no worker can import a notebook.
+            if is_cached and value.__module__ == "__main__":
+                return _cached, (value.__wrapped__, value.cache_parameters())
+            return super().reducer_override(value)
+
+    Pickler(file).dump(denoiser)
+    return file.getvalue(), modules
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(function)
-
-
-def _dumps(denoiser: Denoiser) -> bytes:
-    file = io.BytesIO()
-    _Pickler(file).dump(denoiser)
-    return file.getvalue()

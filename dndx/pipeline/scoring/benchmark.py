@@ -2,140 +2,66 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import xarray as xr
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.denoisers.user.serialization import SerializedDenoiser
-from dndx.errors import DndxError, Failure
-from dndx.evaluation.crops import Crop
-from dndx.evaluation.protocol import BASELINE, SPACES, DenoiserFault, DenoiserRunner, checked_spaces
-from dndx.evaluation.summary import by_noise_level, summarise
-from dndx.evaluation.tables import TablePaths, table_paths, write_tables
-from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
-from dndx.kernels.geometry import Box
+from dndx.denoisers.user.loading import temporary_imports
+from dndx.errors import DndxError, Failure, UsageError
+from dndx.evaluation.conventions import Convention
+from dndx.evaluation.protocol import SPACES, checked_spaces
+from dndx.evaluation.summary import by_noise_level, checked_labels, summarise, summarise_by
+from dndx.evaluation.table_files import TablePaths, table_paths, write_tables
+from dndx.evaluation.tables import likely_faults
 from dndx.pipeline.scoring.crops import (
     PairReader,
     crop_options,
     find_crops,
-    sample,
+    keep_crops,
     select_pairs,
     warn_of_missing_colour,
 )
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Specs, denoiser_specs
-from dndx.store.crops import CropSet, write_crops
-from dndx.store.pairs import StoredPair
-from dndx.store.score_dataset import ScoreTables, score_dataset
-from dndx.store.scores import CropScore, ScoreTable, read_scores, remove_scores, write_scores
+from dndx.pipeline.scoring.jobs import BenchmarkJob
+from dndx.pipeline.scoring.versions import find_version
+from dndx.store.crops import CropSet
+from dndx.store.score_dataset import score_dataset
+from dndx.store.scores import (
+    ScoreTables,
+    read_scores,
+    remove_scores,
+    stored_versions,
+    write_scores,
+)
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
 
 
-class CropResult(NamedTuple):
-    box: Box
-    row: CropScore
-    sample: tuple[Box, Array] | None = None
-    split_colours: bool = False
-
-
-def score_crop(
-    serialized: SerializedDenoiser | None,
-    reader: PairReader,
-    space: str,
-    crop: Crop,
-    is_shown: bool,
-) -> CropResult:
-    """Without a serialized, score the noisy input itself."""
-    pixels = reader.pixels(crop.box)
-    estimate, seconds, split_colours = pixels.input(space), 0.0, False
-    if serialized is not None:
-        with serialized.opened() as denoiser:
-            runner = DenoiserRunner(denoiser)
-            sigma = crop.sigma_srgb if space == "srgb" else crop.sigma
-            try:
-                estimate = runner.run(space, estimate, reader.noise, sigma)
-            except DenoiserFault as fault:
-                logger.debug("The denoiser failed", exc_info=True)
-                return CropResult(crop.box, CropScore(fault=str(fault)))
-        seconds, split_colours = runner.seconds, runner.split_colours
-    shown = sample(reader, crop.box, pixels, space, estimate) if is_shown else None
-    return CropResult(
-        crop.box, CropScore(pixels.score(space, estimate, crop), seconds), shown, split_colours
-    )
-
-
-class ScoreWriter:
-    """Adds rows to a table. A class, so that dask does not search its contents for tasks."""
-
-    def __init__(self, store: Store, pair: StoredPair, table: ScoreTable) -> None:
-        self._store, self._pair, self._table = store, pair, table
-
-    def add(self, tried: Sequence[CropResult]) -> list[CropResult]:
-        old = self._table
-        box, picture = next((t.sample for t in tried if t.sample), None) or (
-            old.sample_box,
-            old.sample(),
-        )
-        table = replace(old, rows=old.rows | {t.box: t.row for t in tried}, sample_box=box)
-        write_scores(self._store, self._pair, table, picture)
-        return [t._replace(sample=None) for t in tried]
-
-
-class BenchmarkJob:
-    """Without a spec, that of the noisy input."""
-
-    def __init__(
-        self,
-        store: Store,
-        chosen: CropSet,
-        spec: DenoiserSpec | None,
-        space: str,
-        score_tables: ScoreTables,
-    ) -> None:
-        self.name, version = (spec.name, spec.version) if spec else (BASELINE, "")
-        self.label = f"{self.name} on {chosen.pair.label} in {space}"
-        self.crops = chosen.crops
-        self._store, self._pair, self._spec = store, chosen.pair, spec
-        table = score_tables.get((chosen.pair.entry.slot, self.name, space))
-        if table is None or table.version != version:
-            table = ScoreTable(denoiser=self.name, version=version, applied_on=space, rows={})
-        scored = {box for box, row in table.rows.items() if row.fault is None}
-        self._table, self.missing = table, [crop for crop in self.crops if crop.box not in scored]
-
-    def graph(self) -> Delayed:
-        serialized = self._spec.serialized if self._spec else None
-        common = serialized, PairReader(self._store, self._pair), self._table.applied_on
-        shown = self.crops[0] if self._spec else None
-        tried = [task("denoise", score_crop, *common, crop, crop is shown) for crop in self.missing]
-        writer = ScoreWriter(self._store, self._pair, self._table)
-        return task("store_scores", ScoreWriter.add, writer, tried)
-
-    def failures(self, tried: Sequence[CropResult]) -> Iterator[Failure]:
-        """One for each kind of fault, naming its crops."""
-        numbers = {crop.box: number for number, crop in enumerate(self.crops, 1)}
-        for fault in dict.fromkeys(t.row.fault for t in tried if t.row.fault):
-            first, *others = (t.box for t in tried if t.row.fault == fault)
-            place = f"crop {numbers[first]} (top {first.top}, left {first.left})"
-            if others:
-                place += " and " + ", ".join(str(numbers[box]) for box in others)
-            yield Failure(f"{self.label}, {place}", fault)
-
-
 @dataclass(frozen=True)
 class Benchmarked:
-    """`scores` is as `open_scores` gives it, in memory.
+    """What `benchmark` and `score` return.
 
-    `computed` and `kept` count the runs of one denoiser on one crop in one space.
+    Attributes
+    ----------
+    scores : xarray.Dataset
+        As `open_scores` gives it, in memory.
+    computed, kept : int
+        How many scores, each of one denoiser on one crop in one space, are new, and were reused.
+    failures : list of Failure
+        What could not be scored.
+    reused : dict
+        For each denoiser with reused scores, why it is known to be the same.
     """
 
     scores: xr.Dataset
     computed: int
     kept: int
     failures: list[Failure]
+    reused: dict[str, str] = field(default_factory=dict)
 
     @property
     def summary(self) -> xr.Dataset:
@@ -144,7 +70,12 @@ class Benchmarked:
 
     @property
     def by_noise_level(self) -> xr.Dataset:
+        """Means by the σ of a crop's raw residual, four bins a decade: the paper's Figure 9."""
         return by_noise_level(self.scores)
+
+    def by(self, label: str) -> xr.Dataset:
+        """`summary` for each "ratio", "iso", "camera" or "scene", along that dimension."""
+        return summarise_by(self.scores, label)
 
 
 def benchmark(
@@ -155,58 +86,201 @@ def benchmark(
     crops: int | None = None,
     crop_size: int | None = None,
     seed: int | None = None,
+    convention: str = "dnd",
+    amplify: bool = False,
+    keep_below_black: bool = False,
+    whole_frame: bool | None = None,
+    device: str | None = None,
+    version: str | None = None,
     force: bool = False,
     forget: str | Iterable[str] = (),
     tables: TablePaths = (),
+    by: str | Iterable[str] = (),
     **filters: Any,
 ) -> Benchmarked:
     """Score denoisers, store the scores, and return them with all others on the same crops.
 
-    A denoiser is a built-in name, "module:function" or a callable `f(noisy, nlf)`; give one, a
-    list, or a dict by label. `crops`, `crop_size` and `seed` default to the store's last choice,
-    at first 20, 512 and 0. `force` scores anew what is stored, and `forget` names denoisers whose
-    scores to delete. `tables` are .csv, .md or .tex files to write. Filters are `camera`, `scene`,
-    `iso` and `name`. A crop that fails is named in the result, and the rest go on.
+    A crop that fails is named in the result, and the rest go on. If all fail, nothing is changed.
+
+    Parameters
+    ----------
+    store : str or path
+        A store with ground truth.
+    denoisers : denoiser, list or dict
+        One or several of what `dndx.denoisers.get` takes, or a dict of them by label.
+    spaces : str or list of str
+        Where to apply them, of "raw", "vst" and "srgb". A network is left out of a space whose
+        number of channels it does not take.
+    crops, crop_size, seed : int, optional
+        How many crops a pair has, their side in sensor pixels, and the seed that places them.
+        Each defaults to the store's last choice, at first 20, 512 and 0.
+    convention : str
+        The rules of scoring: "dnd", "sid" or "eld", or a name that a table shows. Scores under
+        different conventions are kept side by side, and this call returns those under its own.
+    amplify : bool
+        Multiply input and truth by the exposure ratio first, as "sid" and "eld" always do.
+    keep_below_black : bool
+        Do not clip the denoiser's input at 0.
+    whole_frame : bool, optional
+        Score whole frames and not crops. "sid" and "eld" do, unless crops are asked for.
+    device : str, optional
+        Where networks run, such as "cuda:0". The default is the CPU, and no other was tried.
+    version : str, optional
+        Your word for the state of your functions and modules. While it stays the same, their
+        stored scores are reused unchecked. Without it, a crop of each pair is denoised to check.
+    force : bool
+        Score these denoisers anew, even if they are unchanged.
+    forget : str or list of str
+        Labels whose scores to delete, under every convention.
+    tables : path or list of paths
+        Files to write, ending in .csv, .md or .tex.
+    by : str or list of str
+        Add tables by "ratio", "iso", "camera" or "scene". Amplified scores have the first anyway.
+    **filters
+        Those of `open_pairs`, such as `camera`, `scene`, `iso`, `name` and `verdict`.
+
+    Returns
+    -------
+    Benchmarked
+        `scores`, `summary`, `by(label)`, `by_noise_level`, `computed`, `kept`, `reused` and
+        `failures`.
+
+    References
+    ----------
+    Plötz and Roth, "Benchmarking Denoising Algorithms with Real Photographs", CVPR 2017, section 6.
     """
-    spaces, paths, opened = checked_spaces(spaces), table_paths(tables), Store.open(store)
-    entered = denoiser_specs(denoisers)
-    pairs = select_pairs(opened, filters)
-    options = crop_options(opened, crops, crop_size, seed)
-    sets, new, failures = find_crops(opened, pairs, options)
-    remove_scores(opened, [forget] if isinstance(forget, str) else list(forget))
-    for chosen in new:
-        write_crops(opened, chosen)
-    readers = [PairReader(opened, chosen.pair) for chosen in sets]
-    warn_of_missing_colour(readers)
-    score_tables = read_scores(opened, pairs)
-    if force:
-        score_tables = {
-            key: s for key, s in score_tables.items() if key[1] not in {c.name for c in entered}
-        }
-    rounds = [
-        BenchmarkJob(opened, chosen, spec, space, score_tables)
-        for spec in (None, *entered)
+    spaces, paths, labels = checked_spaces(spaces), table_paths(tables), checked_labels(by)
+    asks_for_crops = (crops, crop_size, seed) != (None, None, None)
+    if asks_for_crops and (whole_frame or "whole-frame" in str(convention)):
+        raise UsageError("Whole frames have no crops. Drop the options of one or the other.")
+    rules = Convention.of(
+        convention,
+        amplify=amplify,
+        keep_below_black=keep_below_black,
+        whole_frame=False if asks_for_crops else whole_frame,
+    )
+    opened = Store.open(store)
+    forgotten = _checked_forget(opened, forget)
+    with temporary_imports():
+        specs = denoiser_specs(denoisers, device, version)
+        pairs = select_pairs(opened, filters)
+        options = crop_options(opened, crops, crop_size, seed, quietly=rules.whole_frame)
+        sets, new, failures = find_crops(opened, pairs, options, rules)
+        readers = [PairReader(opened, chosen.pair, rules) for chosen in sets]
+        warn_of_missing_colour(readers)
+        cases = _cases(sets, readers, spaces)
+        stored = read_scores(opened, pairs, rules)
+        baseline = [BenchmarkJob(opened, chosen, None, space, stored) for chosen, space, _ in cases]
+        jobs = []
+        for spec in specs:
+            taken = list(_cases_taken(spec, cases))
+            find_version(opened, spec, pairs, rules)
+            usable = {} if force or spec.name in forgotten else stored
+            jobs += [BenchmarkJob(opened, chosen, spec, space, usable) for chosen, space in taken]
+        remove_scores(opened, forgotten & {spec.name for spec in specs})
+        failures += _run("benchmark", jobs)
+
+    is_failed = bool(jobs) and not any(job.computed or job.kept for job in jobs)
+    failures += _run("noisy input", baseline, write=not is_failed)
+    if not is_failed:
+        _finish_in_store(opened, new, jobs, baseline, forgotten - {spec.name for spec in specs})
+    scores = score_dataset(sets, _current_tables(opened, sets, specs, jobs + baseline), rules)
+    if not is_failed:
+        write_tables(scores, paths, labels)
+    reused = {
+        s.name: s.why_the_same for s in specs if any(j.kept for j in jobs if j.name == s.name)
+    }
+    _log(scores, jobs, reused)
+    computed, kept = sum(job.computed for job in jobs), sum(job.kept for job in jobs)
+    return Benchmarked(scores, computed, kept, failures, reused)
+
+
+def _checked_forget(store: Store, forget: str | Iterable[str]) -> set[str]:
+    names = {forget} if isinstance(forget, str) else set(forget)
+    if names and (unknown := names - (stored := stored_versions(store)).keys()):
+        raise DndxError(
+            f"{store} has no scores of {min(unknown)!r} to forget. It has {sorted(stored)}."
+        )
+    return names
+
+
+def _cases(
+    sets: Sequence[CropSet], readers: Sequence[PairReader], spaces: Sequence[str]
+) -> list[tuple[CropSet, str, int]]:
+    """Each pair with each space that it has, and its number of channels there."""
+    cases = [
+        (chosen, space, 3 if space == "srgb" else len(reader.cfa.channels))
         for chosen, reader in zip(sets, readers, strict=True)
         for space in spaces
         if space != "srgb" or reader.colour
     ]
-    if not rounds:
+    if not cases:
         raise DndxError("No camera here has the colour data for sRGB. Choose the space raw or vst.")
-    due = [round_ for round_ in rounds if round_.missing]
-    outcome = run_jobs("benchmark", [Job(round_.label, round_.graph) for round_ in due])
-    for spec in entered:
-        spec.settle()
-    for kind in ("crops", "scores") if due or new else ():
-        opened.tidy(kind)
-    done = [(due[index], tried) for index, tried in outcome.results.items()]
-    for name in dict.fromkeys(r.name for r, tried in done if any(t.split_colours for t in tried)):
+    return cases
+
+
+def _cases_taken(
+    spec: DenoiserSpec, cases: Sequence[tuple[CropSet, str, int]]
+) -> Iterator[tuple[CropSet, str]]:
+    counts = {channels for *_, channels in cases}
+    taken = spec.channels_taken(counts)
+    for count in sorted(counts - taken):
+        places = {
+            "sRGB" if space == "srgb" else chosen.pair.noisy.camera
+            for chosen, space, channels in cases
+            if channels == count
+        }
+        left_out = ", ".join(sorted(places))
+        logger.warning("%s does not run on %d channels, so not on %s.", spec.name, count, left_out)
+    return ((chosen, space) for chosen, space, channels in cases if channels in taken)
+
+
+def _run(stage: str, jobs: Sequence[BenchmarkJob], *, write: bool = True) -> list[Failure]:
+    due = [job for job in jobs if job.missing]
+    outcome = run_jobs(stage, [Job(job.label, partial(job.graph, write=write)) for job in due])
+    for index, results in outcome.results.items():
+        due[index].results = results
+    return [*outcome.failures, *(failure for job in due for failure in job.failures())]
+
+
+def _finish_in_store(
+    store: Store,
+    new: Sequence[CropSet],
+    jobs: Sequence[BenchmarkJob],
+    baseline: Sequence[BenchmarkJob],
+    forgotten: set[str],
+) -> None:
+    """Only now, so that a call that fails leaves the store's crops and scores as they were."""
+    remove_scores(store, forgotten)
+    keep_crops(store, new)
+    # Faults alone are noted only where they replace no score.
+    if failed := [job for job in jobs if job.results and not job.table.scored()]:
+        labels = stored_versions(store)
+        for job in (job for job in failed if job.name not in labels):
+            write_scores(store, job.pair, job.table, None)
+    if new or any(job.results for job in (*jobs, *baseline)):
+        store.tidy("crops")
+        store.tidy("scores")
+
+
+def _current_tables(
+    store: Store,
+    sets: Sequence[CropSet],
+    specs: Sequence[DenoiserSpec],
+    jobs: Sequence[BenchmarkJob],
+) -> ScoreTables:
+    """Where this call's denoisers failed, the store may hold an earlier version's scores."""
+    versions = {spec.name: spec.version for spec in specs}
+    stored = read_scores(store, [chosen.pair for chosen in sets], sets[0].convention)
+    current = {k: t for k, t in stored.items() if versions.get(t.denoiser, t.version) == t.version}
+    return current | {job.key: job.table for job in jobs if job.results}
+
+
+def _log(scores: xr.Dataset, jobs: Sequence[BenchmarkJob], reused: dict[str, str]) -> None:
+    for name, reason in reused.items():
+        count = sum(job.kept for job in jobs if job.name == name)
+        logger.info("Reused %d of the stored scores of %s, as %s.", count, name, reason)
+    for name in dict.fromkeys(j.name for j in jobs if any(r.split_colours for r in j.results)):
         logger.warning("%s raised on a colour picture, so it got sRGB one colour at a time.", name)
-    failures += [*outcome.failures, *(f for r, tried in done for f in r.failures(tried))]
-    scores = score_dataset(sets, read_scores(opened, pairs))
-    write_tables(scores, paths)
-    return Benchmarked(
-        scores,
-        computed=sum(t.row.fault is None for r, tried in done if r.name != BASELINE for t in tried),
-        kept=sum(len(r.crops) - len(r.missing) for r in rounds if r.name != BASELINE),
-        failures=failures,
-    )
+    for fault in likely_faults(scores):
+        logger.warning("%s", fault)

@@ -3,72 +3,85 @@
 import functools
 import warnings
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import TypeAlias
 
-from dndx import denoisers
-from dndx.cluster.jobs import active_client
-from dndx.denoisers import Denoiser
+from dndx.cluster.jobs import Job, active_client, run_jobs
 from dndx.denoisers.common.wrapper import BuiltIn
-from dndx.denoisers.registry import BUILT_IN
-from dndx.denoisers.user.fingerprint import Fingerprint
-from dndx.denoisers.user.loading import forget_edited, modules_of, own_modules, remember
+from dndx.denoisers.networks.network import Network
+from dndx.denoisers.registry import Spec, known_version
 from dndx.denoisers.user.serialization import SerializedDenoiser
-from dndx.errors import UsageError
+from dndx.errors import DndxError, UsageError
 from dndx.evaluation.protocol import BASELINE
 from dndx.graphs.tasks import Delayed, task
 
-Spec: TypeAlias = str | Path | Denoiser
 Specs: TypeAlias = Spec | Iterable[Spec] | Mapping[str, Spec]
-
-# The digest that a denoiser had after a run in this process: the one that it had before.
-_same_as: dict[str, str] = {}
 
 
 class DenoiserSpec:
-    def __init__(self, spec: Spec, name: str | None = None) -> None:
-        self._spec, self._denoiser = spec, denoisers.get(spec)
-        self.name = name or _name(spec, self._denoiser)
-        identity = Fingerprint(self._denoiser)
-        self.version = _same_as.get(identity.digest, identity.digest)
-        self._modules = identity.modules
-        if isinstance(spec, str):
-            self._modules |= modules_of(spec)
-            remember(own_modules(self._modules))
+    """`version` is None where only running the denoiser can tell whether it has changed."""
+
+    def __init__(self, spec: Spec, device: str | None = None, version: str | None = None) -> None:
+        self._serialized = SerializedDenoiser(spec, device)
+        self.name, self.denoiser = self._serialized.name, self._serialized.denoiser
+        self.is_built_in = isinstance(self.denoiser, BuiltIn)
+        self.version = known_version(self.denoiser)
+        self.why_the_same = "it is built in" if self.is_built_in else "its file is unchanged"
+        if self.version is None and version is not None:
+            self.version, self.why_the_same = f"stated {version}", "its stated version is the same"
+
+    def rename(self, label: str) -> None:
+        self.name = self._serialized.name = label
 
     @functools.cached_property
     def serialized(self) -> Delayed:
         """For tasks to take. On a cluster it is sent once, however many graphs use it."""
-        serialized, client = SerializedDenoiser(self.name, self._denoiser), active_client()
-        if client is None or isinstance(self._denoiser, BuiltIn):
-            return serialized
-        serialized.pack(
-            self._spec if isinstance(self._spec, str) else self._denoiser, self._modules
-        )
+        client = active_client()
+        if client is None or self.is_built_in:
+            return self._serialized
+        self._serialized.pack()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a model, and only this once
-            return client.persist(task("denoiser", _itself, serialized))
+            return client.persist(task("denoiser", _itself, self._serialized))
 
-    def settle(self) -> None:
-        """Call after a run: that it has loaded a model or counted its calls makes it no other."""
-        _same_as[Fingerprint(self._denoiser).digest] = self.version
+    def channels_taken(self, counts: set[int]) -> set[int]:
+        """Those of these numbers of channels that it runs on; raises if a network cannot load.
+
+        A network that seems to run on none is given all, so that its own error is shown.
+        """
+        if not isinstance(self.denoiser, Network):
+            return counts
+        job = Job(self.name, lambda: task("load", _channels_taken, self.serialized, sorted(counts)))
+        outcome = run_jobs("load", [job])
+        if outcome.failures:
+            raise DndxError(str(outcome.failures[0]))
+        return set(outcome.results[0]) or counts
 
 
-def denoiser_specs(specs: Specs) -> list[DenoiserSpec]:
+def denoiser_specs(
+    specs: Specs, device: str | None = None, version: str | None = None
+) -> list[DenoiserSpec]:
     """A wrong name is an error here, before any work is done."""
-    forget_edited()
+    found: dict[str, DenoiserSpec] = {}
     if isinstance(specs, Mapping):
-        found = [DenoiserSpec(spec, checked_name(name)) for name, spec in specs.items()]
+        for label, spec in specs.items():
+            found[checked_name(label)] = DenoiserSpec(spec, device, version)
     else:
-        found = [DenoiserSpec(spec) for spec in _listed(specs)]
-    by_name: dict[str, DenoiserSpec] = {}
-    for spec in found:
-        stem, number = spec.name, 1
-        while by_name.get(spec.name, spec).version != spec.version or (spec.name == BASELINE):
-            number += 1
-            spec.name = f"{stem} ({number})"
-        by_name[spec.name] = spec
-    return list(by_name.values())
+        listed = _listed(specs)
+        for spec in (spec for index, spec in enumerate(listed) if spec not in listed[:index]):
+            new = DenoiserSpec(spec, device, version)
+            label, number = new.name, 1
+            while label == BASELINE or (label in found and found[label].denoiser != new.denoiser):
+                number += 1
+                label = f"{new.name} ({number})"
+            found[label] = new
+    for label, each in found.items():
+        each.rename(label)
+    if device is not None and not any(isinstance(s.denoiser, Network) for s in found.values()):
+        raise UsageError(
+            f"The device {device} is for a model file or a torch.nn.Module, and there is none "
+            "here. A function chooses its own device."
+        )
+    return list(found.values())
 
 
 def checked_name(name: object) -> str:
@@ -80,24 +93,17 @@ def checked_name(name: object) -> str:
     return name
 
 
-def _listed(specs: Spec | Iterable[Spec]) -> Iterable[Spec]:
+def _listed(specs: Spec | Iterable[Spec]) -> list[Spec]:
     # A network made of layers can be iterated over, and is still one denoiser.
     if isinstance(specs, str) or callable(specs) or not isinstance(specs, Iterable):
         return [specs]
-    return specs
+    return list(specs)
 
 
-def _name(spec: Spec, denoiser: Denoiser) -> str:
-    if isinstance(spec, str | Path):
-        return str(spec).lower() if str(spec).lower() in BUILT_IN else str(spec)
-    if isinstance(denoiser, BuiltIn):
-        return denoiser.weights.name if denoiser.weights else denoiser.name
-    if isinstance(denoiser, functools.partial) and not hasattr(denoiser, "__name__"):
-        plain = (
-            f"{k}={v}" for k, v in denoiser.keywords.items() if isinstance(v, int | float | str)
-        )
-        return f"{_name(denoiser.func, denoiser.func)}({', '.join(plain)})".removesuffix("()")
-    return str(getattr(denoiser, "__name__", type(denoiser).__name__))
+def _channels_taken(serialized: SerializedDenoiser, counts: list[int]) -> list[int]:
+    with serialized.opened() as network:
+        assert isinstance(network, Network)
+        return [count for count in counts if network.takes(count)]
 
 
 def _itself(serialized: SerializedDenoiser) -> SerializedDenoiser:

@@ -117,10 +117,28 @@ def export(
     seed: int | None = None,
     **filters: Any,
 ) -> Exported:
-    """Write the noisy frames and, with `truth`, their ground truth into the folder `out`.
+    """Write the noisy frames and their ground truth into a folder, for other programs.
 
-    `format` is "dnd", "dng" or "npy". A DND folder lists the crops that `benchmark` takes with the
-    same options, and the store notes them for `score`. Filters are those of `benchmark`.
+    Parameters
+    ----------
+    store : str or path
+        A store with ground truth.
+    out : str or path
+        The folder. A second run writes only what is missing or changed.
+    format : {"dnd", "dng", "npy"}
+        The layout of the Darmstadt Noise Dataset, DNG files, or NumPy arrays.
+    truth : bool
+        False leaves the ground truth out, as for hosting a benchmark.
+    crops, crop_size, seed : int, optional
+        A DND folder lists the crops that `benchmark` takes with the same options, and the store
+        notes them for `score`.
+    **filters
+        Those of `open_pairs`, such as `camera`, `scene`, `iso`, `name` and `verdict`.
+
+    Returns
+    -------
+    Exported
+        The `folder`, the number of `pairs`, the `files` and the `failures`.
     """
     if format not in FORMATS:
         raise UsageError(f"There is no format {format!r}. Choose among {', '.join(FORMATS)}.")

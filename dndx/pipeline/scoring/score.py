@@ -7,21 +7,25 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.evaluation.crops import Crop, CropOptions
+from dndx.evaluation.faults import likely_fault
 from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.scoring import Score
-from dndx.evaluation.tables import TablePaths, table_paths, write_tables
+from dndx.evaluation.table_files import TablePaths, table_paths, write_tables
 from dndx.formats.dnd import file_name, read_folder, read_submission
 from dndx.graphs.tasks import task
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.pipeline.output_folder import local_folder, read_ledger
 from dndx.pipeline.scoring.benchmark import Benchmarked
-from dndx.pipeline.scoring.crops import PairReader, sample, select_pairs
+from dndx.pipeline.scoring.crops import PairReader, keep_crops, select_pairs
 from dndx.pipeline.scoring.denoiser_specs import checked_name
-from dndx.store.crops import CropSet, ExportedImage, read_export, write_crops
+from dndx.pipeline.scoring.samples import sample
+from dndx.store.crops import CropSet, ExportedImage, read_export
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.score_dataset import score_dataset
@@ -49,7 +53,81 @@ class ScoredImage:
     sample: tuple[Box, Array] | None = None
 
 
-def score_bundle(
+def score(
+    store: Location,
+    bundle: str | os.PathLike[str],
+    *,
+    folder: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    tables: TablePaths = (),
+) -> Benchmarked:
+    """Check a DND submission, and score it against the store that its folder was exported from.
+
+    Each fault is a failure that names its file and crop, and the sound crops are scored.
+
+    Parameters
+    ----------
+    store : str or path
+        The store. With a DND folder in its place, the bundle is only checked.
+    bundle : str or path
+        The folder with the submission's files.
+    folder : str or path, optional
+        The export that the bundle was made from; by default the store's latest.
+    name : str, optional
+        Keep the scores in the store under this label, and return them with all others on the
+        same crops.
+    tables : path or list of paths
+        Files to write, ending in .csv, .md or .tex.
+
+    Returns
+    -------
+    Benchmarked
+        As `benchmark` does.
+    """
+    paths, source = table_paths(tables), _bundle_folder(bundle)
+    label = checked_name(name) if name is not None else source.name.replace(BASELINE, "bundle")
+    if not isinstance(store, Store) and (Path(store) / "info.mat").is_file():
+        if name or paths:
+            raise UsageError(f"{store} is a DND folder, which gives no scores. Name the store.")
+        images: list[Image] = [
+            (image.boxes, None, bool(image.colour)) for image in read_folder(Path(store))
+        ]
+        return Benchmarked(score_dataset([], {}), 0, 0, _score_bundle(source, images)[2])
+    opened = Store.open(store)
+    options, exported = _exported(opened, folder)
+    pairs = _pairs(opened, exported)
+    readers = [PairReader(opened, pair) for pair in pairs]
+    images = [(e.boxes, r, bool(r.colour)) for e, r in zip(exported, readers, strict=True)]
+    space, by_image, failures = _score_bundle(source, images)
+    sets = [CropSet(pairs[index], options, scored.crops) for index, scored in by_image.items()]
+    tables_made: dict[tuple[str, str, str], ScoreTable] = {}
+    stored = read_scores(opened, pairs) if name else {}
+    for chosen, (index, scored) in zip(sets, by_image.items(), strict=True):
+        _warn_if_suspect(source / file_name(index + 1), scored)
+        slot, (box, picture) = chosen.pair.entry.slot, scored.sample or (None, None)
+        own = ScoreTable(
+            denoiser=label, version=_VERSION, applied_on=space, rows=scored.rows, sample_box=box
+        )
+        before = stored.get((slot, BASELINE, space))
+        rows = _baseline(scored, space) | (before.rows if before else {})
+        baseline = ScoreTable(denoiser=BASELINE, version="", applied_on=space, rows=rows)
+        tables_made |= {(slot, table.denoiser, space): table for table in (own, baseline)}
+        if name:
+            write_scores(opened, chosen.pair, own, picture)
+            write_scores(opened, chosen.pair, baseline, None)
+    if name:
+        keep_crops(opened, sets)
+        opened.tidy("crops")
+        opened.tidy("scores")
+    scores = score_dataset(sets, read_scores(opened, pairs) if name else tables_made)
+    write_tables(scores, paths)
+    computed = sum(
+        row.fault is None for scored in by_image.values() for row in scored.rows.values()
+    )
+    return Benchmarked(scores, computed, 0, failures)
+
+
+def _score_bundle(
     folder: Path, images: Sequence[Image]
 ) -> tuple[str, dict[int, ScoredImage], list[Failure]]:
     """The space that the bundle's denoiser was applied on, each image by its index, all faults."""
@@ -69,7 +147,7 @@ def score_bundle(
     outcome = run_jobs("score", jobs)
     tracks = [scored.is_raw for scored in outcome.results.values()]
     is_raw = tracks.count(True) >= tracks.count(False)
-    images_scored, failures = {}, outcome.failures
+    by_image, failures = {}, outcome.failures
     for index, scored in outcome.results.items():
         if not is_raw and not images[index][2]:  # without colour data it has no sRGB to submit
             continue
@@ -79,7 +157,7 @@ def score_bundle(
             )
             scored.failures.append(Failure(jobs[index].name, reason))
             scored.rows, scored.sample = dict.fromkeys(scored.rows, CropScore(fault=reason)), None
-        images_scored[index] = scored
+        by_image[index] = scored
         failures += scored.failures
     for path in sorted(folder.glob("[0-9][0-9][0-9][0-9].mat")):
         if not 1 <= int(path.stem) <= len(images):
@@ -88,7 +166,7 @@ def score_bundle(
     # The format knows only the track; `dndx bundle` leaves a note of the transform.
     return (
         ("vst" if ledger.get("space") == "vst" else "raw") if is_raw else "srgb",
-        images_scored,
+        by_image,
         failures,
     )
 
@@ -117,66 +195,14 @@ def _score_image(
             scored.rows[box] = CropScore(fault=estimate)
             continue
         values = reader.cfa.split(estimate) if space == "raw" else estimate
-        scored.rows[box] = CropScore(pixels.score(space, values, crop))
+        planes = (
+            p if space == "raw" else np.moveaxis(p, 2, 0) for p in (pixels.input(space), values)
+        )
+        scores = pixels.score(space, values, crop)
+        scored.rows[box] = CropScore(scores, likely_fault=likely_fault(*planes))
         if box == boxes[0]:
             scored.sample = sample(reader, box, pixels, space, values)
     return scored
-
-
-def score(
-    store: Location,
-    bundle: str | os.PathLike[str],
-    *,
-    folder: str | os.PathLike[str] | None = None,
-    name: str | None = None,
-    tables: TablePaths = (),
-) -> Benchmarked:
-    """Score a bundle made from the store's latest DND export, or from the export in `folder`.
-
-    Each fault is a failure that names its file and crop, and the sound crops are scored. With a
-    `name` the scores are kept in the store, and returned with all others on the same crops. In
-    place of a store give a DND folder, and the bundle is only checked.
-    """
-    paths, source = table_paths(tables), _bundle_folder(bundle)
-    label = checked_name(name) if name is not None else source.name.replace(BASELINE, "bundle")
-    if not isinstance(store, Store) and (Path(store) / "info.mat").is_file():
-        if name or paths:
-            raise UsageError(f"{store} is a DND folder, which gives no scores. Name the store.")
-        images: list[Image] = [
-            (image.boxes, None, bool(image.colour)) for image in read_folder(Path(store))
-        ]
-        return Benchmarked(score_dataset([], {}), 0, 0, score_bundle(source, images)[2])
-    opened = Store.open(store)
-    options, exported = _exported(opened, folder)
-    pairs = _pairs(opened, exported)
-    readers = [PairReader(opened, pair) for pair in pairs]
-    images = [(e.boxes, r, bool(r.colour)) for e, r in zip(exported, readers, strict=True)]
-    space, images_scored, failures = score_bundle(source, images)
-    sets = [CropSet(pairs[index], options, scored.crops) for index, scored in images_scored.items()]
-    score_tables: dict[tuple[str, str, str], ScoreTable] = {}
-    stored = read_scores(opened, pairs) if name else {}
-    for chosen, (index, scored) in zip(sets, images_scored.items(), strict=True):
-        _warn_if_suspect(source / file_name(index + 1), scored)
-        slot, (box, picture) = chosen.pair.entry.slot, scored.sample or (None, None)
-        own = ScoreTable(
-            denoiser=label, version=_VERSION, applied_on=space, rows=scored.rows, sample_box=box
-        )
-        before = stored.get((slot, BASELINE, space))
-        rows = _baseline(scored, space) | (before.rows if before else {})
-        baseline = ScoreTable(denoiser=BASELINE, version="", applied_on=space, rows=rows)
-        score_tables |= {(slot, table.denoiser, space): table for table in (own, baseline)}
-        if name:
-            write_crops(opened, chosen)
-            write_scores(opened, chosen.pair, own, picture)
-            write_scores(opened, chosen.pair, baseline, None)
-    for kind in ("crops", "scores") if name else ():
-        opened.tidy(kind)
-    scores = score_dataset(sets, read_scores(opened, pairs) if name else score_tables)
-    write_tables(scores, paths)
-    computed = sum(
-        row.fault is None for scored in images_scored.values() for row in scored.rows.values()
-    )
-    return Benchmarked(scores, computed, 0, failures)
 
 
 def _bundle_folder(bundle: str | os.PathLike[str]) -> Path:

@@ -8,7 +8,7 @@ import dndx
 from dndx.errors import DndxError
 from dndx.evaluation.protocol import ROWS
 from dndx.kernels import flags
-from dndx.pipeline.scoring.crops import read_samples
+from dndx.pipeline.scoring.samples import read_samples
 from dndx.store.pairs import read_pairs
 from tests.evaluation.known_pairs import add_pair, blur
 
@@ -58,7 +58,7 @@ def test_calls_are_those_of_the_dnd_kit(empty):
         return noisy
 
     for space in ("raw", "vst", "srgb"):
-        dndx.benchmark(empty, spy, spaces=space, crops=1, crop_size=128)
+        dndx.benchmark(empty, {space: spy}, spaces=space, crops=1, crop_size=128)
     assert [noisy.shape for noisy, _ in calls] == [(64, 64)] * 8 + [(128, 128, 3)]
     assert all(n.dtype == np.float32 and n.min() >= 0 and n.max() <= 1 for n, _ in calls)
     assert all(type(value) is float for _, nlf in calls for value in nlf.values())
@@ -158,3 +158,19 @@ def test_a_fault_is_named_with_its_crop_and_the_rest_is_kept(store, denoiser, fa
     stored = dndx.open_scores(store).psnr.sel(applied_on="raw")
     assert stored.sel(denoiser="bad").isnull().all()
     assert stored.sel(denoiser="good").notnull().all()
+
+
+@pytest.mark.parametrize("space", ["raw", "vst", "srgb"])
+def test_a_likely_fault_is_named_whenever_its_scores_are_shown(store, space, dndx_command, caplog):
+    denoisers = {
+        "bytes": lambda x, nlf: np.rint(255 * x).astype(np.uint8),
+        "turned": lambda x, nlf: x.swapaxes(0, 1),
+        "bgr": dndx.denoisers.all_channels(lambda x, nlf: x[::-1]),
+        "sound": blur,
+    }
+    result = dndx.benchmark(store, denoisers, spaces=space, **SMALL)
+    assert result.scores.likely_fault.sel(denoiser="sound") == ""
+    shown = dndx_command("benchmark", store, "--space", space).stdout
+    for words in ("bytes is far brighter", "turned is transposed", "bgr has its channels exch"):
+        assert f"Likely fault: the output of {words}" in caplog.text
+        assert words in shown

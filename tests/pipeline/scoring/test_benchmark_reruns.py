@@ -2,15 +2,13 @@
 
 import functools
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import dndx
-from dndx.denoisers.user.fingerprint import Fingerprint
+from dndx.denoisers.common.wrapper import BuiltIn
 from dndx.errors import DndxError, UsageError
 from dndx.store.store import Store
 from tests.evaluation.known_pairs import add_pair, blur
@@ -38,7 +36,7 @@ def test_only_new_crops_spaces_and_pairs_are_done(store):
     assert counts(store, counting, **SMALL) == (4, 0)
     before = files_of(store)
     assert counts(store, counting, spaces="raw") == (0, 4)
-    assert len(calls) == 16
+    assert len(calls) == 16 + 8  # the four planes of one crop of each pair, as a probe
     assert files_of(store) == before
     assert counts(store, counting, spaces="raw", crops=3) == (2, 4)
     assert counts(store, counting, spaces=["raw", "vst"]) == (6, 6)
@@ -122,73 +120,120 @@ def test_plain_xarray_reads_the_stored_scores(store):
     assert table.attrs["record"]["convention"] == scores.attrs
 
 
-OWN = """
-import functools, numpy as np
+USERS_MODULE = """
+import functools, pathlib, numpy as np
 import neighbour
-NAMES = {"a", "b", "c"}
+
 @functools.cache
 def model():
-    return np.load("weights.npy")
-def unrelated():
-    return 1
+    return np.load(max((pathlib.Path(__file__).parent / "runs").glob(f"epoch*.{'npy'}")))
+
 def denoise(noisy, nlf):
-    assert "a" in NAMES and "b" in {"b", "c", "d"}
     return neighbour.shrink(noisy) * model()
 """
 
 
-def test_edits_of_a_module_its_neighbour_and_its_weights_are_noticed(store, tmp_path, dndx_command):
-    def computed():
+def test_whatever_changes_a_functions_output_is_noticed(store, tmp_path, dndx_command):
+    def run():
         words = "--denoiser own_method:denoise --space raw --crops 1 --crop-size 32 --json"
-        result = json.loads(dndx_command("benchmark", store, *words.split()).stdout)
+        done = dndx_command("benchmark", store, *words.split())
+        result = json.loads(done.stdout)
+        assert ("Reused 2 of" in done.stderr) == bool(result["reused"]) == (result["kept"] == 2)
         return result["computed"], result["summary"][1]["mean"]
 
-    (tmp_path / "own_method.py").write_text(OWN)
-    (tmp_path / "neighbour.py").write_text("def shrink(x): return x")
-    np.save(tmp_path / "weights.npy", 1.0)
-    count, psnr = computed()
+    (tmp_path / "runs").mkdir()
+    (tmp_path / "own_method.py").write_text(USERS_MODULE)
+    (tmp_path / "neighbour.py").write_text("def shrink(x): return x * 1.0")
+    np.save(tmp_path / "runs/epoch1.npy", 1.0)
+    count, psnr = run()
     assert count == 2
-    (tmp_path / "own_method.py").write_text("# a comment\n" + OWN.replace("return 1", "return 2"))
-    assert computed() == (0, psnr)
+    (tmp_path / "own_method.py").write_text("# a comment\n" + USERS_MODULE)
+    assert run() == (0, psnr)
     (tmp_path / "neighbour.py").write_text("def shrink(x): return x * 0.5")
-    count, halved = computed()
+    count, halved = run()
     assert count == 2
     assert halved < psnr - 3
-    digest = Fingerprint(dndx.denoisers.get("own_method:denoise")).digest
-    script = (
-        "from dndx.denoisers.user.fingerprint import Fingerprint;"
-        "from dndx.denoisers import get;"
-        "print(Fingerprint(get('own_method:denoise')).digest)"
-    )
-    other_process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert other_process.stdout.strip() == digest
-    np.save(tmp_path / "weights.npy", 2.0)
-    assert Fingerprint(dndx.denoisers.get("own_method:denoise")).digest != digest
+    np.save(tmp_path / "runs/epoch2.npy", 2.0)
+    assert run() == (2, psnr)
+    np.save(tmp_path / "runs/epoch2.npy", 2.001)
+    assert run()[0] == 2
 
 
-def test_an_objects_data_is_part_of_its_identity():
-    class Network:
-        def __init__(self, weights):
-            self.layers, self.lock = [{"w": np.array(weights)}], __import__("threading").Lock()
+def test_a_change_that_only_one_pair_shows_is_noticed(store):
+    gains = {False: 1.0, True: 1.0}
 
-        def __call__(self, noisy, nlf):
-            return noisy * self.layers[0]["w"]
+    def by_noise(noisy, nlf):
+        return noisy * gains[nlf["a"] > 3e-3]  # as a model for each ISO would
 
-    digests = [Fingerprint(Network(w).__call__).digest for w in ([1.0], [1.0], [1.1])]
-    assert digests[0] == digests[1] != digests[2]
+    assert counts(store, by_noise, **SMALL) == (4, 0)
+    gains[True] = 0.99
+    assert counts(store, by_noise, **SMALL) == (4, 0)
 
 
-def test_a_package_installed_in_any_folder_counts_by_its_version(tmp_path, monkeypatch):
-    for name, text in {
-        "vendored/__init__.py": "",
-        "v-1.dist-info/RECORD": "vendored/__init__.py,,",
-    }.items():
-        (tmp_path / name).parent.mkdir()
-        (tmp_path / name).write_text(text)
-    monkeypatch.syspath_prepend(tmp_path)
-    vendored = __import__("vendored")
-    first = Fingerprint(vendored)
-    vendored.inner_state = 1
-    assert (Fingerprint(vendored).digest, first.modules) == (first.digest, set())
-    vendored.__version__ = "2"
-    assert Fingerprint(vendored).digest != first.digest
+def test_other_pairs_and_conventions_keep_their_scores_only_while_the_denoiser_is_the_same(store):
+    gain = [1.0]
+
+    def scaled(noisy, nlf):
+        return noisy * gain[0]
+
+    dndx.benchmark(store, scaled, scene="attic", **SMALL)
+    dndx.benchmark(store, scaled, scene="yard", **SMALL)
+    dndx.benchmark(store, scaled, keep_below_black=True, **SMALL)
+    assert dndx.open_scores(store, denoiser="scaled").psnr[0, 0, 0].notnull().all()
+    gain[0] = 0.9
+    dndx.benchmark(store, scaled, amplify=True, **SMALL)
+    assert list(dndx.open_scores(store).denoiser.values) == ["noisy"]
+
+
+def test_a_stated_version_is_trusted(store):
+    calls = []
+
+    def counting(noisy, nlf):
+        calls.append(1)
+        return noisy
+
+    assert counts(store, counting, version="epoch 3", **SMALL) == (4, 0)
+    again = dndx.benchmark(store, counting, version="epoch 3", **SMALL)
+    assert (again.kept, len(calls)) == (4, 16)
+    assert again.reused == {"counting": "its stated version is the same"}
+    assert counts(store, counting, version="epoch 4", **SMALL) == (4, 0)
+
+
+def test_a_built_in_methods_scores_outlive_a_release_that_computes_the_same(store, monkeypatch):
+    assert counts(store, "bm3d", **SMALL) == (4, 0)
+    assert dndx.benchmark(store, "bm3d", **SMALL).reused == {"bm3d": "it is built in"}
+    monkeypatch.setattr(BuiltIn, "fingerprint", lambda self: "tidied")
+    assert counts(store, "bm3d", **SMALL) == (0, 4)
+    monkeypatch.setattr(BuiltIn, "__call__", lambda self, noisy, nlf: noisy)
+    assert counts(store, "bm3d", **SMALL) == (4, 0)
+
+
+def test_a_call_that_fails_changes_nothing(store, tmp_path):
+    dndx.benchmark(store, {"mine": blur, "other": blur}, **SMALL)
+    before, table = files_of(store), tmp_path / "table.md"
+    options = {"crop_size": 48, "spaces": "raw", "tables": table}
+    for label in ("mine", "new"):
+        failed = dndx.benchmark(store, {label: lambda x, nlf: 1 / 0}, forget="other", **options)
+        assert len(failed.failures) == 2
+        assert failed.scores.psnr.sel(denoiser=label).isnull().all()
+    for wrong in ({"forget": "absent"}, {"scene": "absent"}, {"denoisers": "bm4d"}, {"by": "age"}):
+        with pytest.raises(DndxError):
+            dndx.benchmark(store, **options, **wrong)
+    assert files_of(store) == before
+    assert not table.exists()
+
+
+def test_a_version_that_fails_is_not_shown_with_the_scores_of_the_last(store):
+    dndx.benchmark(store, {"mine": blur}, **SMALL)
+    result = dndx.benchmark(store, {"mine": lambda x, nlf: None, "other": blur}, **SMALL)
+    assert result.scores.psnr.sel(denoiser="mine").isnull().all()
+    assert counts(store, {"mine": blur}, **SMALL) == (0, 4)
+
+
+def test_a_crop_size_that_fits_nowhere_does_not_become_the_default(store, caplog):
+    first = dndx.benchmark(store, blur, **SMALL).scores
+    dndx.benchmark(store, blur, crop_size=3200, spaces="raw")
+    assert "the store's default stays 32" in caplog.text
+    again = dndx.benchmark(store, blur, spaces="raw")
+    assert (again.computed, again.kept) == (0, 4)
+    xr.testing.assert_identical(again.scores, first)

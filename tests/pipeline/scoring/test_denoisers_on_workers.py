@@ -54,6 +54,21 @@ def test_a_module_of_the_current_folder_loads_once_a_worker_and_again_after_an_e
     assert loss(dndx.benchmark(store, spec, **SMALL), spec) > 3
 
 
+def test_workers_do_not_keep_a_model_whose_weights_have_changed(store, folder, client):
+    weights = folder / "weights.txt"
+    source = NETWORK.format(log=str(folder / "loads"), gain=1)
+    reading = f"return float(open({str(weights)!r}).read())"
+    (folder / "far_cached.py").write_text(source.replace("return 1.0", reading))
+    spec = "far_cached:denoise"
+    weights.write_text("1")
+    assert loss(dndx.benchmark(store, spec, **SMALL), spec) == 0
+    weights.write_text("0.5")
+    result = dndx.benchmark(store, spec, **SMALL)
+    assert result.computed == 6
+    psnr = result.scores.psnr.sel(applied_on="raw", evaluated_on="raw")
+    assert (psnr.sel(denoiser=spec) < psnr.sel(denoiser="noisy") - 1).all()
+
+
 def test_a_notebooks_function_with_a_cached_model(store, folder, client, monkeypatch):
     notebook, log = types.ModuleType("__main__"), folder / "loads"
     monkeypatch.setitem(sys.modules, "__main__", notebook)

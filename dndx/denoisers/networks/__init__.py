@@ -1,0 +1,1 @@
+"""Users' neural networks as denoisers, through ONNX Runtime or PyTorch."""

@@ -1,0 +1,61 @@
+"""Compare two denoisers whose scores a store holds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from dndx.errors import UsageError
+from dndx.evaluation.comparison import compare_scores
+from dndx.evaluation.protocol import EVALUATED_ON, checked_spaces
+from dndx.store.score_dataset import open_scores
+from dndx.store.store import Location
+
+
+def compare(
+    store: Location,
+    first: str,
+    second: str,
+    *,
+    applied_on: str | Sequence[str] | None = None,
+    evaluated_on: str | None = None,
+    convention: str = "dnd",
+    **filters: Any,
+) -> xr.Dataset:
+    """Tell by how much one denoiser's PSNR exceeds another's, and whether that means anything.
+
+    The difference is taken on each crop that both have, so that a scene's difficulty cancels.
+
+    Parameters
+    ----------
+    store : str or path
+        A store with the scores of both. No denoiser runs.
+    first, second : str
+        Their labels, as the tables show them.
+    applied_on : str or pair of str, optional
+        "raw", "vst" or "srgb", for both or for each. By default the first that both have.
+    evaluated_on : {"raw", "srgb"}, optional
+        By default raw, unless one of them was applied on sRGB.
+    convention : str
+        The name that `benchmark`'s tables show, such as "sid" or "dnd+amplify".
+    **filters
+        Those of `open_pairs`, such as `camera`, `scene`, `iso`, `name` and `verdict`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `group` ("all", each ISO, each camera, and each exposure ratio if they differ):
+        `difference` in dB, its 95% interval over scenes from `low` to `high`, the difference that
+        `truth_error` could explain, the counts `scenes` and `crops`, and a `finding` in words.
+        Along `crop`, the largest difference first: the PSNRs `first` and `second`, and
+        `crop_difference`.
+    """
+    spaces = [applied_on] if isinstance(applied_on, str) else list(applied_on or ())
+    if len(spaces) > 2 or evaluated_on not in (None, *EVALUATED_ON):
+        raise UsageError(
+            "Give one space to apply on, or one for each, and evaluate on raw or srgb."
+        )
+    each = (checked_spaces(spaces[0])[0], checked_spaces(spaces[-1])[0]) if spaces else None
+    scores = open_scores(store, denoiser=[first, second], convention=convention, **filters)
+    scores = scores.compute(scheduler="synchronous").reindex(denoiser=[*{first, second}])
+    return compare_scores(scores, (first, second), each, evaluated_on)

@@ -1,0 +1,125 @@
+"""Modules and saved programs, against PyTorch itself. The README's test command skips these."""
+
+import numpy as np
+import pytest
+
+import dndx
+from dndx.errors import DndxError
+from dndx.store.store import Store
+from tests.evaluation.known_pairs import add_pair
+
+torch = pytest.importorskip("torch")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(torch.jit|weight_norm).*deprecated")
+
+PLANES = np.random.default_rng(0).random((4, 48, 80), np.float32)
+NLF = {"a": np.full(4, 1e-3), "b": np.full(4, 1e-5), "sigma": np.full(4, 0.02)}
+SIGMA = np.sqrt(1e-3 * PLANES + 1e-5)
+SMALL = {"crops": 2, "crop_size": 48, "spaces": "raw"}
+
+
+class UNet(torch.nn.Module):
+    """Its sides must be multiples of 16, and it gives other results in training."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.down = torch.nn.Conv2d(4, 4, 16, stride=16)
+        self.up = torch.nn.ConvTranspose2d(4, 4, 16, stride=16)
+        self.dropout = torch.nn.Dropout()
+
+    def forward(self, x):
+        return x + 0.01 * self.up(self.dropout(self.down(x)))
+
+
+class WithNoiseMap(torch.nn.Module):
+    def __init__(self, channels):
+        super().__init__()
+        self.mix = torch.nn.Conv2d(4 + channels, 4, 3, padding=1)
+
+    def forward(self, x, level):
+        return self.mix(torch.cat([x, level], 1)), level
+
+
+def direct(module, *arrays):
+    with torch.no_grad():
+        result = module.eval()(*(torch.from_numpy(array)[None] for array in arrays))
+    return (result[0] if isinstance(result, tuple) else result)[0].numpy()
+
+
+@pytest.fixture
+def store(tmp_path):
+    add_pair(Store.open(tmp_path / "store", create=True))
+    return tmp_path / "store"
+
+
+@pytest.mark.parametrize("form", ["module", "script.pt", "program.pt2", "named"])
+def test_every_form_gives_what_pytorch_gives_and_pads_other_sizes(form, tmp_path):
+    module, spec = UNet(), tmp_path / form
+    if form == "script.pt":
+        torch.jit.script(module).save(spec)
+    elif form == "program.pt2":
+        torch.export.save(torch.export.export(module.eval(), (torch.zeros(1, 4, 48, 80),)), spec)
+    else:
+        (tmp_path / "lab_net.py").write_text(f"from {__name__} import UNet\nnet = UNet()")
+        spec = module if form == "module" else f"{tmp_path}/lab_net.py:net"
+    denoiser = dndx.denoisers.get(spec)
+    whole, part = denoiser(PLANES, NLF), denoiser(PLANES[:, :35, :71], NLF)
+    assert module.training == (form != "program.pt2")
+    np.testing.assert_allclose(whole, direct(module, PLANES), atol=1e-6)
+    assert part.shape == (4, 35, 71)
+    np.testing.assert_allclose(part[:, :32, :64], whole[:, :32, :64], atol=1e-6)
+
+
+@pytest.mark.parametrize("channels", [1, 4])
+def test_a_second_argument_gets_the_noises_deviation(channels):
+    module = WithNoiseMap(channels)
+    sigma = SIGMA if channels == 4 else np.sqrt(np.mean(SIGMA**2, 0, keepdims=True))
+    for spec in (module, torch.jit.script(module)):
+        result = dndx.denoisers.get(spec)(PLANES, NLF)
+        np.testing.assert_allclose(result, direct(module, PLANES, sigma), atol=1e-6)
+
+
+def test_a_module_written_for_the_dnd_kit_is_still_called_with_arrays():
+    class Kit(torch.nn.Module):
+        def forward(self, noisy, info):
+            return noisy.astype(float) * info["sigma"]
+
+    module = Kit()
+    assert dndx.denoisers.get(module) is module
+
+
+def test_weights_that_a_hook_computes():
+    module = torch.nn.utils.weight_norm(torch.nn.Conv2d(4, 4, 1))
+    result = dndx.denoisers.get(module)(PLANES, NLF)
+    np.testing.assert_allclose(result, direct(module, PLANES), atol=1e-6)
+
+
+def test_a_module_is_scored_anew_after_a_step_of_training(store):
+    module = torch.nn.Sequential(UNet())
+    assert dndx.benchmark(store, module, **SMALL).computed == 2
+    assert dndx.benchmark(store, module, **SMALL).kept == 2
+    with torch.no_grad():
+        module[0].up.bias += 0.01
+    assert dndx.benchmark(store, module, **SMALL).computed == 2
+
+
+def test_a_module_is_loaded_once_a_worker(store, tmp_path, client):
+    log = tmp_path / "loads"
+
+    class Logged(torch.nn.Identity):
+        def eval(self):
+            with log.open("a") as file:
+                print(__import__("os").getpid(), file=file)
+
+    result = dndx.benchmark(store, Logged(), crops=4, crop_size=32)
+    assert (result.computed, result.failures) == (12, [])
+    workers = log.read_text().split()
+    assert 1 <= len(workers) == len(set(workers)) <= 2
+
+
+def test_weights_without_a_network_and_an_absent_device_say_what_to_do(store, tmp_path):
+    torch.save(UNet().state_dict(), tmp_path / "weights.pt")
+    with pytest.raises(DndxError, match=r"weights\.pt is no PyTorch program.*torch\.export\.save"):
+        dndx.benchmark(store, tmp_path / "weights.pt")
+    with pytest.raises(DndxError, match="cannot be loaded on the device cuda:99"):
+        dndx.benchmark(store, UNet(), device="cuda:99")
