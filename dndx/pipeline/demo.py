@@ -17,7 +17,7 @@ from dndx.store.score_dataset import has_scores
 
 _SHOOT, _STORE, _REPORT = "shoot", "shoot.zarr", "report.html"
 _MARK = ".dndx-demo"
-_CROPS, _CROP_SIZE = 1, 192
+_CROPS, _CROP_SIZE = 1, 192  # enough to show scores, in a few seconds
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,17 @@ class Demo:
 def demo(folder: str | Path = "dndx-demo") -> Demo:
     """Simulate a small shoot, make its ground truth, score BM3D on it, and write the report.
 
-    `folder` gets shoot/, shoot.zarr and report.html. A second call does only what is missing, and
-    nothing that the demo did not write is changed.
+    A second call does only what is missing, and nothing that the demo did not write is changed.
+
+    Parameters
+    ----------
+    folder : str or path
+        It gets shoot/, shoot.zarr and report.html.
+
+    Returns
+    -------
+    Demo
+        The paths `shoot`, `store` and `report`, and the `scores` as `open_scores` gives them.
     """
     folder = make_folder(folder)
     _claim(folder)

@@ -21,8 +21,9 @@ from dndx.store.labels import filter_labels, select
 from dndx.store.masks import read_mask, write_mask
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
+from dndx.views.editor.edits import Edits
 from dndx.views.editor.server import serving
-from dndx.views.editor.session import Drafts, Session
+from dndx.views.editor.session import Session
 from dndx.views.mask_png import read_png, write_png
 from dndx.writing import escaped_name
 
@@ -32,15 +33,28 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Editor:
     address: str
-    drafts: Drafts
+    edits: Edits
     ended: threading.Event
 
 
 def edit_mask(store: Location, *, port: int = 0, browser: bool = True, **filters: Any) -> list[str]:
-    """Serve the mask editor until its user quits or interrupts. Returns the pairs that were saved.
+    """Serve the mask editor in the browser, until its user quits or interrupts.
 
-    Filters are `camera`, `scene`, `iso` and `name`. Port 0 is any free one. Without `browser` the
-    address is only printed. The next `run` or `make_ground_truth` redoes the saved pairs.
+    Parameters
+    ----------
+    store : str or path
+        The folder or URL of the store.
+    port : int
+        Where the editor listens, on this machine only. 0 is any free port.
+    browser : bool
+        Open the page. Otherwise its address is only printed.
+    **filters
+        Choose pairs by `camera`, `scene`, `iso` or `name`, each one value or a list.
+
+    Returns
+    -------
+    list of str
+        The pairs whose mask was saved. The next `run` or `make_ground_truth` redoes them.
     """
     with open_editor(store, port=port, **filters) as editor, suppress(KeyboardInterrupt):
         print(f"The mask editor is at {editor.address} (Ctrl+C ends it)", file=sys.stderr)
@@ -49,23 +63,23 @@ def edit_mask(store: Location, *, port: int = 0, browser: bool = True, **filters
         # In steps, since Windows cannot interrupt an endless wait.
         while not editor.ended.wait(0.5):
             pass
-    for noisy in editor.drafts.unsaved():
+    for noisy in editor.edits.unsaved():
         logger.warning("The last changes to the mask of %s were not saved.", noisy.label)
-    return editor.drafts.saved
+    return editor.edits.saved
 
 
 @contextmanager
 def open_editor(store: Location, *, port: int = 0, **filters: Any) -> Iterator[Editor]:
     opened = Store.open(store)
-    drafts, ended = Drafts(opened), threading.Event()
+    edits, ended = Edits(opened), threading.Event()
     _pairs(opened, filters)
 
     def page(document: Any) -> None:
         # Listed anew for each page, so that a reload shows what a run has made meanwhile.
-        Session(document, _pairs(opened, filters), drafts, ended.set)
+        Session(document, _pairs(opened, filters), edits, ended.set)
 
     with serving(page, port) as address:
-        yield Editor(address, drafts, ended)
+        yield Editor(address, edits, ended)
 
 
 def _pairs(store: Store, filters: dict[str, Any]) -> list[StoredPair]:
@@ -82,9 +96,21 @@ class ImportedMasks:
 
 
 def export_masks(store: Location, out: str | os.PathLike[str], **filters: Any) -> list[Path]:
-    """Write the user's mask of each pair, all black where there is none yet, into a folder.
+    """Write your mask of each pair as a PNG file, all black where there is none yet.
 
-    Filters are `camera`, `scene`, `iso` and `name`. If they leave one pair, `out` may be a file.
+    Parameters
+    ----------
+    store : str or path
+        The folder or URL of the store.
+    out : str or path
+        A folder, which gets CAMERA/SCENE/NAME.png; or a PNG file, if the filters leave one pair.
+    **filters
+        Choose pairs by `camera`, `scene`, `iso` or `name`, each one value or a list.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written.
     """
     opened = Store.open(store)
     files = _files(opened, Path(out).expanduser(), filters)
@@ -94,9 +120,21 @@ def export_masks(store: Location, out: str | os.PathLike[str], **filters: Any) -
 
 
 def import_masks(store: Location, source: str | os.PathLike[str], **filters: Any) -> ImportedMasks:
-    """Replace masks by PNG files, laid out and chosen as in `export_masks`. White is left out.
+    """Replace masks by PNG files, in which white is left out.
 
-    A pair without a file keeps its mask. A file that fails is named in the result.
+    Parameters
+    ----------
+    store : str or path
+        The folder or URL of the store.
+    source : str or path
+        A folder or a file, as `export_masks` writes them. A pair without a file keeps its mask.
+    **filters
+        Choose pairs by `camera`, `scene`, `iso` or `name`, each one value or a list.
+
+    Returns
+    -------
+    ImportedMasks
+        The pairs whose mask `changed`, and as `failures` the files that could not be used.
     """
     opened, path = Store.open(store), Path(source).expanduser()
     files, result = _files(opened, path, filters), ImportedMasks()

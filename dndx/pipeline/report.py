@@ -7,112 +7,28 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
-from dndx.evaluation.protocol import BASELINE, ROWS, SPACES
-from dndx.evaluation.tables import Table, score_tables
-from dndx.graphs.tasks import task
 from dndx.pipeline.info import info
-from dndx.pipeline.scoring.samples import read_samples
+from dndx.pipeline.report_scores import shown_scores
 from dndx.store.captures import read_captures
 from dndx.store.labels import select
 from dndx.store.masks import mask_entries
 from dndx.store.noise import CameraNoise, read_noise
 from dndx.store.openers import open_noise
 from dndx.store.pairs import StoredPair, read_pairs
-from dndx.store.score_dataset import has_scores, open_scores
 from dndx.store.store import Location, Store
 from dndx.views.noise_plots import noise_points
-from dndx.views.rendering import brightened, crop_uris
-from dndx.views.report import PairPictures, pair_pictures, render_page
+from dndx.views.pair_pictures import PairPictures, pair_pictures
+from dndx.views.report import render_page
 from dndx.views.residuals import STAGES
 from dndx.views.thumbnails import PairPixels
-
-_MOST_COMPARISONS, _BYTES_EACH = 4, 750_000
-_LABELS = ("camera", "scene", "name")
 
 # Bytes of the pairs' pictures, which grow by a third in the page. Up to 50 pairs share the first.
 _ALL_PICTURES, _SHARING_PAIRS, _MOST_A_PAIR = 18_000_000, 50, 1_500_000
 _WORST_FIRST = ("poor", "fair", "good")
 
 Names = str | Sequence[str] | None
-
-
-@dataclass(frozen=True)
-class Tile:
-    name: str
-    applied_on: str | None
-    picture: str  # a data URI
-    psnr: float
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """One crop as each denoiser left it."""
-
-    label: str
-    evaluated_on: str
-    brightening: float
-    tiles: list[Tile]
-
-
-@dataclass(frozen=True)
-class ShownScores:
-    scores: xr.Dataset
-    rows: list[tuple[str, str]]  # applied on and evaluated on, where there is any score
-    tables: list[Table]
-    comparisons: list[Comparison]
-    failures: list[Failure]
-
-
-def shown_scores(store: Store, pairs: Sequence[StoredPair], pictures: int) -> ShownScores | None:
-    """Of these pairs alone; None if they have no scores."""
-    if not has_scores(store):
-        return None
-    scores = open_scores(store).compute(scheduler="synchronous")
-    by_labels = {tuple(getattr(pair.noisy, name) for name in _LABELS): pair for pair in pairs}
-    owners = [by_labels.get(key) for key in zip(*(scores[n].values for n in _LABELS), strict=True)]
-    scores = scores.isel(crop=[owner is not None for owner in owners])
-    known = scores["psnr"].notnull().any(["denoiser", "crop"])
-    rows = [(a, e) for a, e in ROWS if known.sel(applied_on=a, evaluated_on=e)]
-    if not rows:
-        return None
-    # Pictures are kept of each pair's first crop. Show a spread of them, the noisiest first.
-    scored = [owner for owner in owners if owner]
-    firsts = [i for i in np.argsort(-scores["sigma"].values) if scores["number"].values[i] == 1]
-    count = min(len(firsts), pictures, _MOST_COMPARISONS)
-    chosen = [firsts[round(at)] for at in np.linspace(0, len(firsts) - 1, count)]
-    graph = partial(task, "side_by_side", _compare, store)
-    jobs = [Job(scored[i].label, partial(graph, scored[i], scores["psnr"][..., i])) for i in chosen]
-    outcome = run_jobs("side_by_side", jobs)
-    comparisons = [found for found in outcome.results.values() if found]
-    return ShownScores(scores, rows, score_tables(scores), comparisons, outcome.failures)
-
-
-def _compare(store: Store, pair: StoredPair, psnr: xr.DataArray) -> Comparison | None:
-    samples = read_samples(store, pair)
-    if samples is None or not samples.denoised:
-        return None
-    evaluated_on = "srgb" if psnr.sel(evaluated_on="srgb").notnull().any() else "raw"
-    figures = psnr.sel(evaluated_on=evaluated_on)
-    names = [
-        (n, space)
-        for space in SPACES
-        for n in figures["denoiser"].values
-        if (n, space) in samples.denoised
-    ]
-    pictures = [samples.truth, samples.noisy, *(samples.denoised[key] for key in names)]
-    factor, pictures = brightened(pictures)
-    truth, noisy, *denoised = crop_uris(pictures, _BYTES_EACH)
-    before = figures.reindex(denoiser=[BASELINE]).mean().item()
-    tiles = [Tile("Ground truth", None, truth, np.nan), Tile("Noisy", None, noisy, before)]
-    tiles += [
-        Tile(*key, uri, figures.loc[key].item()) for key, uri in zip(names, denoised, strict=True)
-    ]
-    return Comparison(pair.label, evaluated_on, factor, tiles)
 
 
 @dataclass(frozen=True)
@@ -129,10 +45,25 @@ def report(
     scene: Names = None,
     pictures: int = 50,
 ) -> Report:
-    """Write one HTML page that needs no network: verdicts, noise, each pair, and the scores.
+    """Write one HTML page about a store: its verdicts, noise, pairs and scores.
 
-    `camera` and `scene` narrow it. Every pair has its figures, and at most `pictures` pairs, the
-    worst first, have their pictures too.
+    The page holds its pictures and needs no network.
+
+    Parameters
+    ----------
+    store : str or path
+        The folder or URL of the store.
+    out : str or path
+        The file to write or replace.
+    camera, scene : str or list of str, optional
+        Show only these.
+    pictures : int
+        At most this many pairs, the worst first, have pictures. Every pair has its figures.
+
+    Returns
+    -------
+    Report
+        The page's `path`, and as `failures` what could not be drawn.
     """
     opened, path = Store.open(store), Path(out).expanduser()
     if pictures < 0:
@@ -191,10 +122,10 @@ def _warnings(
         for pair in pairs
         if masks.get(pair.noisy.digest) != pair.entry.record["parameters"].get("mask")
     ]
-    remarks = [
-        f"{noise.camera}, ISO {iso}: {remark}"
+    of_noise = [
+        f"{noise.camera}, ISO {iso}: {warning}"
         for noise in cameras
         for iso, found in zip(noise.isos, noise.details.get("findings", ()), strict=False)
-        for remark in found.get("remarks", ())
+        for warning in found.get("remarks", ())
     ]
-    return [*outdated, *info(store)["warnings"], *remarks]
+    return [*outdated, *info(store)["warnings"], *of_noise]

@@ -48,12 +48,34 @@ def plan(
     fastest: float | str = "1/8000",
     chart: bool = True,
 ) -> Plan:
-    """Shots of equal brightness, from the `exposure` that is right at `base_iso`.
+    """List shots of equal brightness for a shoot: references at base ISO, and noisy frames.
 
-    Each scene gets its `references` and one frame at each of `isos`: by default every stop up to
-    6400. The `chart` gets the same with two references, and calibrates the noise. The camera's
-    shutter has `steps` of a third, half or full stop, down to the `fastest` time.
+    Parameters
+    ----------
+    exposure : float or str
+        The time that is right at `base_iso`, in seconds: 0.25 or "1/4".
+    isos : iterable of int
+        Each scene gets one noisy frame at each. By default every stop up to 6400.
+    base_iso : int
+        The camera's lowest native ISO.
+    scenes : str or iterable of str
+        The names of the scenes.
+    references : int
+        Frames at base ISO in each scene.
+    steps : {"third", "half", "full"}
+        The steps of the shutter dial, in stops.
+    fastest : float or str
+        The shortest time of the shutter.
+    chart : bool
+        Add a scene "chart", with at least two references, which calibrates the noise.
 
+    Returns
+    -------
+    Plan
+        Its `scenes` hold the shots in order, and its `script()` fires them with gphoto2.
+
+    Examples
+    --------
     >>> [(s.iso, s.shutter) for s in plan("1/4", [800, 6400]).scenes["scene"]]
     [(100, '1/4'), (800, '1/30'), (6400, '1/250')]
     """

@@ -19,7 +19,7 @@ _CROPS_PER_DRAW = 16
 
 
 @dataclass(frozen=True)
-class Pictures:
+class TrainingImages:
     """Grey pictures on the scale 0 to 255."""
 
     planes: Sequence[NDArray[np.float32]]
@@ -48,7 +48,7 @@ class Pictures:
         return np.concatenate(drawn)[:count]
 
 
-def picture_files(folder: Path) -> list[Path]:
+def image_files(folder: Path) -> list[Path]:
     """The pictures in a folder and below it, by name."""
     if not folder.is_dir():
         raise DndxError(f"{folder} is not a folder. Give a folder of clean pictures.")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import dct
 
 from dndx.kernels.compile import Array
-from dndx.training.images import Pictures
+from dndx.training.images import TrainingImages
 
 Arrays = dict[str, Array]
 
@@ -16,7 +16,7 @@ Arrays = dict[str, Array]
 class Step:
     """One update. It holds all the randomness, so a resumed run repeats an unbroken one."""
 
-    pictures: Pictures
+    pictures: TrainingImages
     rng: np.random.Generator
     sigma: int
     number: int

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from dndx.denoisers.common.trained import UNREADABLE, nearest
 from dndx.errors import DndxError, UsageError
-from dndx.training.images import Pictures, picture_files, read_grey
+from dndx.graphs.blas import one_blas_thread
+from dndx.training.images import TrainingImages, image_files, read_grey
 from dndx.training.recipe import Arrays, Recipe, Step
 from dndx.training.soap import parameters
 from dndx.writing import write_whole
@@ -80,26 +80,31 @@ def train(
     hold_out: int = 0,
     on_update: Callable[[int, int], None] | None = None,
 ) -> Path:
-    """Train a denoiser on a folder of clean pictures, and return the path of its weights.
+    """Train a denoiser on a folder of clean pictures.
 
     An interrupted run leaves ``OUTPUT.checkpoint``, from which the same call carries on.
 
     Parameters
     ----------
-    name
-        ``epll``, ``foe``, ``mlp`` or ``tnrd``.
-    images
+    name : {"epll", "foe", "mlp", "tnrd"}
+        The method.
+    images : str or path
         A folder of 8-bit or 16-bit pictures. Colour is turned to grey.
-    output
+    output : str or path, optional
         The file to write, by default ``NAME.npz``. It must not exist.
-    seed
+    seed : int
         Fixes the starting point, the crops and the noise.
-    effort
+    effort : float
         The number of updates, as a multiple of what the shipped weights had.
-    hold_out
+    hold_out : int
         How many pictures, the last by name, to leave out for validation.
-    on_update
+    on_update : callable, optional
         Called after each update with the number done and their total.
+
+    Returns
+    -------
+    pathlib.Path
+        The weights, which `benchmark` takes as a denoiser.
     """
     recipe = _recipe(name)
     if not 0 < effort < np.inf or seed < 0 or hold_out < 0:
@@ -129,8 +134,7 @@ def train(
         run.save(checkpoint)  # An output that cannot be written shows now, not at the end.
 
     saved = time.monotonic()
-    # One thread gives the same sums on any number of cores, and these matrices are small.
-    with threadpool_limits(1):
+    with one_blas_thread():  # the same sums on any number of cores; these matrices are small
         for step in _steps(pictures, counts, seed, skip=run.done):
             _advance(recipe, run, step)
             if time.monotonic() - saved >= _SECONDS_BETWEEN_CHECKPOINTS:
@@ -152,14 +156,16 @@ def _recipe(name: str) -> Recipe:
     return recipe
 
 
-def _read_pictures(folder: Path, hold_out: int) -> Pictures:
-    files = picture_files(folder)
+def _read_pictures(folder: Path, hold_out: int) -> TrainingImages:
+    files = image_files(folder)
     if hold_out >= len(files):
         raise DndxError(f"{folder} holds {len(files)} pictures. Hold out fewer than {hold_out}.")
-    return Pictures([read_grey(path) for path in files[: len(files) - hold_out]])
+    return TrainingImages([read_grey(path) for path in files[: len(files) - hold_out]])
 
 
-def _steps(pictures: Pictures, counts: dict[int, int], seed: int, skip: int) -> Iterator[Step]:
+def _steps(
+    pictures: TrainingImages, counts: dict[int, int], seed: int, skip: int
+) -> Iterator[Step]:
     for level, (sigma, total) in enumerate(counts.items()):
         for number in range(max(skip, 0), total):
             rng = np.random.default_rng([seed, level + 1, number])

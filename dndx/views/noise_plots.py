@@ -20,9 +20,18 @@ _MOST_ISO_LABELS = 8
 
 
 def noise_points(store: Location) -> xr.Dataset:
-    """What the calibration measured: `variance` at each `level`, by `camera` and `iso`.
+    """List the variances that the calibration measured, with the effect of clipping undone.
 
-    These are the best measured points of each ISO, with the effect of clipping undone.
+    Parameters
+    ----------
+    store : str or path
+        The folder or URL of the store.
+
+    Returns
+    -------
+    xarray.Dataset
+        `variance` at each `level` of intensity along `point`, labelled by `camera` and `iso`. These
+        are the best measured points of each ISO.
     """
     rows = [
         (noise.camera, iso, level, variance)
@@ -42,9 +51,22 @@ def noise_points(store: Location) -> xr.Dataset:
 def plot_noise_curves(
     noise: xr.Dataset, *, points: xr.Dataset | None = None, ax: Axes | None = None
 ) -> Axes:
-    """σ against intensity at each ISO of one camera, from `open_noise`, over its `noise_points`.
+    """Draw σ against intensity at each ISO of one camera.
 
-    A line is the mean of the channels, and its band spans them. It is dashed without points.
+    A line is the mean of the channels, and its band spans them.
+
+    Parameters
+    ----------
+    noise : xarray.Dataset
+        One camera of `open_noise`.
+    points : xarray.Dataset, optional
+        `noise_points`, to draw as dots. An ISO that has none is then dashed.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     noise, camera = _one_camera(noise)
     ax = chart(ax, "intensity", "noise σ", camera)
@@ -74,9 +96,20 @@ def plot_noise_curves(
 def plot_noise_by_iso(
     noise: xr.Dataset, parameter: Literal["beta1", "beta2"] = "beta1", *, ax: Axes | None = None
 ) -> Axes:
-    """β1 or β2 of one camera against ISO, for each colour, with bars of two standard errors.
+    """Draw β1 or β2 of one camera against ISO, for each colour, with two standard errors.
 
-    The axes are logarithmic, so a bar that reaches 0 ends at a hundredth of the value.
+    Parameters
+    ----------
+    noise : xarray.Dataset
+        One camera of `open_noise`.
+    parameter : {"beta1", "beta2"}
+        Shot noise or read noise.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     names = {"beta1": "β₁, shot noise", "beta2": "β₂, read noise"}
     if parameter not in names:

@@ -27,16 +27,151 @@ from dndx.views.rendering import Orientation
 from dndx.views.residuals import STAGES, flag_shares, overview, smoothed
 from dndx.views.thumbnails import DownsampleGrid, PairPixels, Read
 
-_MOST_CELLS = 1200
+_MOST_CELLS = 1200  # along a side: about what a screen shows
 _CROPS_A_ROW = 4
 
 
-def one_frame(array: xr.DataArray) -> xr.DataArray:
+def plot_picture(frame: xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """Draw one frame in sRGB, brightened if it is dark, with axes in sensor pixels.
+
+    Parameters
+    ----------
+    frame : xarray.DataArray
+        Intensities (channel, y, x). A single channel is shown in grey, in its own pixels.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    planes = _one_frame(frame)
+    grid, tone, means = _thumbnail(planes)
+    is_small = grid.corners.max() <= _MOST_CELLS
+    picture = tone.detail(_reader(planes)(grid.box)) if is_small else tone.picture(means)
+    return show(ax, picture, grid.corners[1], str(frame.name or "").replace("_", " "))
+
+
+def plot_mask(pair: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Draw why pixels of a pair are not valid, in colours over its ground truth.
+
+    Parameters
+    ----------
+    pair : xarray.Dataset
+        One pair of `open_pairs`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    truth, flagged = _variables(pair, "ground_truth", "flags")
+    grid, tone, means = _thumbnail(truth)
+    shares = _shrunk(grid, flagged, flag_shares)
+    layer = rendering.mask_picture(tone.picture(means), shares)
+    ax = show(ax, layer, grid.corners[1], "mask")
+    present = [
+        name for name, share in zip(flags.NAMES.values(), shares, strict=True) if share.any()
+    ]
+    legend(ax, [(Patch(color=rendering.FLAG_COLOURS[name]), name) for name in present])
+    return ax
+
+
+def plot_residual(
+    pair: xr.Dataset,
+    stage: str = "final",
+    *,
+    noise: Noise | None = None,
+    nominal_gain: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a pair's smoothed residual in units of σ, as in the paper's Figure 4.
+
+    Parameters
+    ----------
+    pair : xarray.Dataset
+        One pair of `open_pairs`.
+    stage : {"shot", "masked", "aligned", "final"}
+        The estimate: the reference times `nominal_gain`; the same on valid pixels; the reference
+        scaled by α and shifted; or the ground truth.
+    noise : optional
+        In any form that `ground_truth` takes. By default the pair's own.
+    nominal_gain : float, optional
+        The gain that the settings promise. By default the third of a stop nearest to α1.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if stage not in STAGES:
+        raise UsageError(f"{stage!r} is no stage. Choose among {', '.join(STAGES)}.")
+    pixels = _pair_pixels(pair, noise, nominal_gain)
+    grid = DownsampleGrid.over(pixels.cfa, pixels.shape, _MOST_CELLS)
+    found = overview(grid, pixels, [stage]).compute(scheduler="synchronous")
+    ramp = LinearSegmentedColormap.from_list("residual", rendering.RESIDUAL_COLOURS)
+    scale = {"vmin": -rendering.RESIDUAL_LIMIT, "vmax": rendering.RESIDUAL_LIMIT}
+    sigmas, title = smoothed(grid, found[stage]), f"residual, {STAGES[stage]}"
+    cmap = ramp.with_extremes(bad=rendering.LEFT_OUT)
+    ax = show(ax, sigmas, grid.corners[1], title, cmap=cmap, **scale)
+    ax.figure.colorbar(ax.images[-1], cax=ax.inset_axes((1.03, 0, 0.03, 1)), label="σ")
+    return ax
+
+
+def plot_crops(crops: Mapping[Any, xr.DataArray], *, ax: Axes | None = None) -> Axes:
+    """Draw small frames side by side with every sensor pixel, as in the paper's Figure 11.
+
+    Parameters
+    ----------
+    crops : xarray.Dataset or mapping
+        Arrays (channel, y, x) of one shape, by their titles. The first sets the colours.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    frames = {name: _one_frame(crop) for name, crop in crops.items()}
+    if len({frame.shape for frame in frames.values()}) != 1:
+        raise UsageError(f"Give crops of one shape, not {[f.shape for f in frames.values()]}.")
+    first = next(iter(frames.values()))
+    grid, tone, _ = _thumbnail(first)
+    ax, (height, width) = axes_or_new(ax), np.multiply(first.shape[1:], grid.cfa.period)
+    for number, (name, frame) in enumerate(frames.items()):
+        top, left = np.multiply(divmod(number, _CROPS_A_ROW), (1.18 * height, 1.03 * width))
+        extent = left, left + width, top + height, top
+        ax.imshow(tone.detail(frame.values), extent=extent, interpolation="nearest")
+        ax.text(left + width / 2, top - 0.02 * height, literal(name), ha="center", va="bottom")
+    ax.set(xlim=(0, ax.dataLim.xmax), ylim=(ax.dataLim.ymax, -0.15 * height))
+    ax.set_axis_off()
+    return ax
+
+
+def _thumbnail(planes: xr.DataArray) -> tuple[DownsampleGrid, rendering.Tone, Array]:
+    """A grid over the frame, how to show it, and the colours of its cells."""
+    grid = DownsampleGrid.over(colour_filter(planes, None), planes.shape, _MOST_CELLS)
+    means = _shrunk(grid, planes, DownsampleGrid.colours)
+    return grid, rendering.Tone.fit(grid.cfa, _colour_of(planes), means), means
+
+
+def _shrunk(grid: DownsampleGrid, planes: xr.DataArray, shrink: Any) -> Array:
+    read = _reader(planes)
+
+    def measure(grid: DownsampleGrid, box: Box) -> dict[str, Array]:
+        return {"cells": shrink(grid, read(box))}
+
+    return np.asarray(grid.gather(measure).compute(scheduler="synchronous")["cells"])
+
+
+def _one_frame(array: xr.DataArray) -> xr.DataArray:
     """As (channel, y, x)."""
     return _single(as_planes(array))
 
 
-def variables(pair: xr.Dataset, *names: str) -> list[xr.DataArray]:
+def _variables(pair: xr.Dataset, *names: str) -> list[xr.DataArray]:
     """Of one pair."""
     if missing := [name for name in names if name not in pair]:
         raise UsageError(f"The pair lacks {', '.join(missing)}. Give one as `open_pairs` has it.")
@@ -44,34 +179,36 @@ def variables(pair: xr.Dataset, *names: str) -> list[xr.DataArray]:
     return [as_planes(array) if "y" in array.dims else array for array in found]
 
 
-def reader(planes: xr.DataArray) -> Read:
+def _reader(planes: xr.DataArray) -> Read:
     whole, dtype = Box.whole(planes.shape), np.uint8 if planes.dtype == np.uint8 else np.float32
     return lambda box: np.array(planes.data[box.within(whole)], dtype, order="C")
 
 
-def colour_of(planes: xr.DataArray) -> Colour | None:
+def _colour_of(planes: xr.DataArray) -> Colour | None:
     return colour_data(planes, colour_filter(planes, None)) if planes.sizes["channel"] > 1 else None
 
 
-def pair_pixels(pair: xr.Dataset, noise: Noise | None, nominal_gain: float | None) -> PairPixels:
-    noisy, reference, truth, flags = variables(pair, "noisy", "reference", "ground_truth", "flags")
-    alpha1, alpha2, *shift = (
-        array.values.ravel() for array in variables(pair, "alpha1", "alpha2", "shift_y", "shift_x")
+def _pair_pixels(pair: xr.Dataset, noise: Noise | None, nominal_gain: float | None) -> PairPixels:
+    noisy, reference, truth, flagged = _variables(
+        pair, "noisy", "reference", "ground_truth", "flags"
     )
-    noise = tuple(variables(pair, "beta1", "beta2")) if noise is None else noise
+    alpha1, alpha2, *shift = (
+        array.values.ravel() for array in _variables(pair, "alpha1", "alpha2", "shift_y", "shift_x")
+    )
+    noise = tuple(_variables(pair, "beta1", "beta2")) if noise is None else noise
     (beta,) = dask.compute(lazy_noise(noise_for(as_planes(pair["noisy"]), noise), noisy))
     cfa = colour_filter(noisy, None)
     # A lone channel still has its sensor's period, in which the shift is measured.
     sensor = noisy["cfa"].values.flat[0] if "cfa" in noisy.coords else str(cfa)
     scale = np.divide(cfa.period, cfa.parse(str(sensor)).period)
     return PairPixels(
-        noisy=reader(noisy),
-        reference=reader(reference),
-        truth=reader(truth),
-        flags=reader(flags),
+        noisy=_reader(noisy),
+        reference=_reader(reference),
+        truth=_reader(truth),
+        flags=_reader(flagged),
         shape=noisy.shape,
         cfa=cfa,
-        colour=colour_of(noisy),
+        colour=_colour_of(noisy),
         orientation=Orientation(),
         noise=beta,
         clip=clip_levels(noisy, None),
@@ -89,94 +226,3 @@ def _single(array: xr.DataArray) -> xr.DataArray:
         raise UsageError(f"The array has {others[dim]} along {dim}. Choose one: .isel({dim}=0).")
     check_pixel_order(array)
     return in_channel_order(array.isel(dict.fromkeys(others, 0)))
-
-
-def plot_picture(frame: xr.DataArray, *, ax: Axes | None = None) -> Axes:
-    """One frame (channel, y, x) in sRGB, brightened if it is dark. Axes are in sensor pixels.
-
-    A single channel is shown in grey, with axes in its own pixels.
-    """
-    planes = one_frame(frame)
-    cells, tone, means = _survey(planes)
-    is_small = cells.corners.max() <= _MOST_CELLS
-    picture = tone.detail(reader(planes)(cells.box)) if is_small else tone.picture(means)
-    return show(ax, picture, cells.corners[1], str(frame.name or "").replace("_", " "))
-
-
-def plot_mask(pair: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Why pixels of one pair are not valid, in colours over its ground truth."""
-    truth, reasons = variables(pair, "ground_truth", "flags")
-    cells, tone, means = _survey(truth)
-    shares = _shrunk(cells, reasons, flag_shares)
-    layer = rendering.mask_picture(tone.picture(means), shares)
-    ax = show(ax, layer, cells.corners[1], "mask")
-    present = [
-        name for name, share in zip(flags.NAMES.values(), shares, strict=True) if share.any()
-    ]
-    legend(ax, [(Patch(color=rendering.FLAG_COLOURS[name]), name) for name in present])
-    return ax
-
-
-def plot_residual(
-    pair: xr.Dataset,
-    stage: str = "final",
-    *,
-    noise: Noise | None = None,
-    nominal_gain: float | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """One pair's smoothed residual after a stage, in units of σ, as in the paper's Figure 4.
-
-    The stages are "shot" (the reference times `nominal_gain`), "masked", "aligned" (scaled by α and
-    shifted) and "final". `noise` is by default the pair's own, and `nominal_gain` the third of a
-    stop nearest to α1.
-    """
-    if stage not in STAGES:
-        raise UsageError(f"{stage!r} is no stage. Choose among {', '.join(STAGES)}.")
-    pixels = pair_pixels(pair, noise, nominal_gain)
-    cells = DownsampleGrid.over(pixels.cfa, pixels.shape, _MOST_CELLS)
-    found = overview(cells, pixels, [stage]).compute(scheduler="synchronous")
-    ramp = LinearSegmentedColormap.from_list("residual", rendering.RESIDUAL_COLOURS)
-    scale = {"vmin": -rendering.RESIDUAL_LIMIT, "vmax": rendering.RESIDUAL_LIMIT}
-    sigmas, title = smoothed(cells, found[stage]), f"residual, {STAGES[stage]}"
-    cmap = ramp.with_extremes(bad=rendering.LEFT_OUT)
-    ax = show(ax, sigmas, cells.corners[1], title, cmap=cmap, **scale)
-    ax.figure.colorbar(ax.images[-1], cax=ax.inset_axes((1.03, 0, 0.03, 1)), label="σ")
-    return ax
-
-
-def plot_crops(crops: Mapping[Any, xr.DataArray], *, ax: Axes | None = None) -> Axes:
-    """Small frames side by side with every sensor pixel, as in the paper's Figure 11.
-
-    `crops` is a dataset, or maps titles to arrays (channel, y, x). The first sets the colours.
-    """
-    frames = {name: one_frame(crop) for name, crop in crops.items()}
-    if len({frame.shape for frame in frames.values()}) != 1:
-        raise UsageError(f"Give crops of one shape, not {[f.shape for f in frames.values()]}.")
-    first = next(iter(frames.values()))
-    cells, tone, _ = _survey(first)
-    ax, (height, width) = axes_or_new(ax), np.multiply(first.shape[1:], cells.cfa.period)
-    for number, (name, frame) in enumerate(frames.items()):
-        top, left = np.multiply(divmod(number, _CROPS_A_ROW), (1.18 * height, 1.03 * width))
-        extent = left, left + width, top + height, top
-        ax.imshow(tone.detail(frame.values), extent=extent, interpolation="nearest")
-        ax.text(left + width / 2, top - 0.02 * height, literal(name), ha="center", va="bottom")
-    ax.set(xlim=(0, ax.dataLim.xmax), ylim=(ax.dataLim.ymax, -0.15 * height))
-    ax.set_axis_off()
-    return ax
-
-
-def _survey(planes: xr.DataArray) -> tuple[DownsampleGrid, rendering.Tone, Array]:
-    """A grid over the frame, how to show it, and the colours of its cells."""
-    cells = DownsampleGrid.over(colour_filter(planes, None), planes.shape, _MOST_CELLS)
-    means = _shrunk(cells, planes, DownsampleGrid.colours)
-    return cells, rendering.Tone.fit(cells.cfa, colour_of(planes), means), means
-
-
-def _shrunk(cells: DownsampleGrid, planes: xr.DataArray, shrink: Any) -> Array:
-    read = reader(planes)
-
-    def measure(cells: DownsampleGrid, box: Box) -> dict[str, Array]:
-        return {"cells": shrink(cells, read(box))}
-
-    return np.asarray(cells.gather(measure).compute(scheduler="synchronous")["cells"])

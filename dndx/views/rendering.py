@@ -41,20 +41,20 @@ class Tone:
     brightening: float
 
     @classmethod
-    def fit(cls, cfa: ColourFilter, colour: Colour | None, cells: Array) -> "Tone":
-        """For a scene with the colours `cells`. Without colour data it is taken to average grey."""
+    def fit(cls, cfa: ColourFilter, colour: Colour | None, colours: Array) -> "Tone":
+        """For a scene with these `colours`. Without colour data it is taken to average grey."""
         letters = list(dict.fromkeys(cfa.colours))
         if colour:
             gains = np.array([colour.white_balance[cfa.colours.index(c)] for c in letters])
             matrix = colour.matrix
         else:
-            means = np.maximum(_sample(cells).mean(axis=1), 1e-6)
+            means = np.maximum(_sample(colours).mean(axis=1), 1e-6)
             gains, is_rgb = np.minimum(means.max() / means, 8), letters == list("RGB")
             matrix = np.eye(3) if is_rgb else np.full((3, len(letters)), 1 / len(letters))
-        return cls(cfa, gains, matrix, 1).brightened_for(cells)
+        return cls(cfa, gains, matrix, 1).brightened_for(colours)
 
-    def brightened_for(self, cells: Array) -> "Tone":
-        light = self.gains @ _sample(cells) / len(self.gains)
+    def brightened_for(self, colours: Array) -> "Tone":
+        light = self.gains @ _sample(colours) / len(self.gains)
         return replace(self, brightening=_brightening(light))
 
     def picture(self, colours: Array) -> Array:
@@ -77,8 +77,8 @@ def brightened(pictures: Sequence[Array]) -> tuple[float, list[Array]]:
     return factor, [table[picture] for picture in pictures]
 
 
-def _sample(cells: Array) -> Array:
-    return np.nan_to_num(cells[:, ::3, ::3]).reshape(len(cells), -1)
+def _sample(colours: Array) -> Array:
+    return np.nan_to_num(colours[:, ::3, ::3]).reshape(len(colours), -1)
 
 
 def _brightening(light: Array) -> float:

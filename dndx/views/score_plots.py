@@ -19,9 +19,24 @@ _MARKERS = "osD^vP<>X"  # one fewer than the colours, so that the two repeat tog
 def plot_scores(
     scores: xr.Dataset, metric: str = "psnr", *, evaluated_on: str = "raw", ax: Axes | None = None
 ) -> Axes:
-    """Each denoiser's mean in each space that it was applied on, with its 95% interval.
+    """Draw each denoiser's mean in each space that it was applied on, with its 95% interval.
 
     Intervals come from resampling scenes, so one scene gives none.
+
+    Parameters
+    ----------
+    scores : xarray.Dataset
+        From `open_scores`.
+    metric : {"psnr", "ssim", "psnr_corrected"}
+        The score to draw.
+    evaluated_on : {"raw", "srgb"}
+        Where the result was compared with the truth.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     scores = _narrowed(scores, metric, evaluated_on=evaluated_on)
     summary = summarise(scores).sel(metric=metric, evaluated_on=evaluated_on)
@@ -49,9 +64,24 @@ def plot_psnr_histogram(
     evaluated_on: str = "raw",
     ax: Axes | None = None,
 ) -> Axes:
-    """How many crops have each PSNR: by default of the noisy input, as in the paper's Figure 8.
+    """Draw how many crops have each PSNR, as in the paper's Figure 8.
 
-    `applied_on` is by default the first space that was scored.
+    Parameters
+    ----------
+    scores : xarray.Dataset
+        From `open_scores`.
+    denoiser : str
+        By default the noisy input.
+    applied_on : {"raw", "vst", "srgb"}, optional
+        What the denoiser was given. By default the first of these that was scored.
+    evaluated_on : {"raw", "srgb"}
+        Where the result was compared with the truth.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     chosen = {"denoiser": denoiser, "applied_on": applied_on, "evaluated_on": evaluated_on}
     psnr = _narrowed(scores, "psnr", **chosen)["psnr"].dropna("applied_on", how="all")
@@ -75,9 +105,26 @@ def plot_scores_by_noise(
     evaluated_on: str = "raw",
     ax: Axes | None = None,
 ) -> Axes:
-    """Each denoiser's mean against the crops' noise level, as in the paper's Figure 9.
+    """Draw each denoiser's mean against the crops' noise level, as in the paper's Figure 9.
 
     It is shown as the gain over the noisy input, unless `scores` lacks the denoiser "noisy".
+
+    Parameters
+    ----------
+    scores : xarray.Dataset
+        From `open_scores`.
+    metric : {"psnr", "ssim", "psnr_corrected"}
+        The score to draw.
+    applied_on : {"raw", "vst", "srgb"}
+        What the denoiser was given.
+    evaluated_on : {"raw", "srgb"}
+        Where the result was compared with the truth.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     spaces = {"applied_on": applied_on, "evaluated_on": evaluated_on}
     scores, label = _narrowed(scores, metric, **spaces), _METRICS[metric]

@@ -72,7 +72,7 @@ class DownsampleGrid:
         return np.stack([means[letters == c].mean(0) for c in dict.fromkeys(self.cfa.colours)])
 
     def gather(self, measure: Callable[..., dict[str, Any]], *arguments: Any) -> Delayed:
-        """`measure(cells, box, *arguments)` of each block, joined name by name.
+        """`measure(grid, box, *arguments)` of each block, joined name by name.
 
         Arrays (..., y, x) are laid side by side. Other values are added.
         """
@@ -81,9 +81,9 @@ class DownsampleGrid:
         grid = Box(0, 0, *self.box[2:]).tiles(*size.tolist())
         boxes = [[box.overlap(self.box) for box in row] for row in grid]
         # Once in the graph, or dask would take these dataclasses apart for every block.
-        cells, *shared = (dask.delayed(value, traverse=False) for value in (self, *arguments))
+        grid, *shared = (dask.delayed(value, traverse=False) for value in (self, *arguments))
         blocks = [
-            [task("overview", measure, cells, box, *shared) for box in row if not box.is_empty]
+            [task("overview", measure, grid, box, *shared) for box in row if not box.is_empty]
             for row in boxes
         ]
         return task("overview", _join, [row for row in blocks if row])

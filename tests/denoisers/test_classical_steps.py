@@ -3,7 +3,7 @@ import pytest
 
 from dndx.denoisers import ksvd, ncsr, wnnm
 from dndx.denoisers.common.patches import unit_rows
-from dndx.denoisers.ksvd import sparse_codes
+from dndx.denoisers.common.pursuit import sparse_codes
 
 
 @pytest.fixture

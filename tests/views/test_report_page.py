@@ -14,7 +14,7 @@ import dndx
 from dndx.cli.app import main
 from dndx.store.masks import write_mask
 from dndx.store.pairs import read_pairs
-from dndx.views.report import pair_pictures
+from dndx.views.pair_pictures import pair_pictures
 from dndx.views.residuals import STAGES
 from dndx.views.thumbnails import PairPixels
 from tests.store.made_up import add_capture, add_noise

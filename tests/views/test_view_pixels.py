@@ -8,8 +8,8 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour
 from dndx.store.pairs import read_pairs
 from dndx.views.editor.layers import Viewer
+from dndx.views.pair_pictures import pair_pictures
 from dndx.views.rendering import Orientation, Tone
-from dndx.views.report import pair_pictures
 from dndx.views.residuals import STAGES
 from dndx.views.thumbnails import DownsampleGrid, PairPixels
 from tests.views import known

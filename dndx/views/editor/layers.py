@@ -20,19 +20,19 @@ _USER = list(flags.NAMES).index(flags.USER)
 
 @dataclass(frozen=True)
 class View:
-    """Upright RGBA pictures of `cells`: noisy, truth, residual, automatic and covered."""
+    """Upright RGBA pictures of `grid`: noisy, truth, residual, automatic and covered."""
 
-    cells: DownsampleGrid
+    grid: DownsampleGrid
     layers: dict[str, Array]
 
 
 class Viewer:
     def __init__(self, pixels: PairPixels) -> None:
         self.pixels, self._sensor = pixels, pixels.sensor()
-        cells = DownsampleGrid.over(pixels.cfa, pixels.shape, _OVERVIEW_CELLS)
-        found = self._measure(cells)
+        grid = DownsampleGrid.over(pixels.cfa, pixels.shape, _OVERVIEW_CELLS)
+        found = self._measure(grid)
         self._tone = rendering.Tone.fit(pixels.cfa, pixels.colour, found["truth"])
-        self.whole = self._view(cells, found, _OVERVIEW_CELLS)
+        self.whole = self._view(grid, found, _OVERVIEW_CELLS)
 
     def view(self, corners: Array, most: int) -> View:
         """Of what lies between two corners on the screen, at up to `most` pixels a side."""
@@ -42,11 +42,11 @@ class Viewer:
         part = Box(*first.tolist(), *last.tolist())
         if part.is_empty:
             return self.whole
-        cells = DownsampleGrid.over(pixels.cfa, pixels.shape, most, part)
-        is_finer = cells.side < self.whole.cells.side or _is_close(cells, most)
-        if cells.box.is_empty or not is_finer:
+        grid = DownsampleGrid.over(pixels.cfa, pixels.shape, most, part)
+        is_finer = grid.side < self.whole.grid.side or _is_close(grid, most)
+        if grid.box.is_empty or not is_finer:
             return self.whole
-        return self._view(cells, self._measure(cells), most)
+        return self._view(grid, self._measure(grid), most)
 
     def to_planes(self, points: Array) -> Array:
         """Points (..., 2) on the upright picture, as y and x in plane pixels."""
@@ -55,46 +55,46 @@ class Viewer:
 
     def corners(self, view: View) -> Array:
         """Top left and bottom right on the upright picture."""
-        return np.sort(self.pixels.orientation.to_screen(view.cells.corners, self.pixels.size), 0)
+        return np.sort(self.pixels.orientation.to_screen(view.grid.corners, self.pixels.size), 0)
 
     def mask_layer(self, view: View, mask: Array) -> Array:
-        shares = view.cells.mean(mask[view.cells.box.within(Box.whole(mask.shape))])
+        shares = view.grid.mean(mask[view.grid.box.within(Box.whole(mask.shape))])
         layer = _tinted(rendering.FLAG_COLOURS["user"], 0.55 * np.sqrt(shares))
         return self.pixels.orientation.upright(layer)
 
-    def _measure(self, cells: DownsampleGrid) -> dict[str, Any]:
-        lazy = cells.gather(_measure_block, self.pixels, self._sensor)
+    def _measure(self, grid: DownsampleGrid) -> dict[str, Any]:
+        lazy = grid.gather(_measure_block, self.pixels, self._sensor)
         return dict(lazy.compute(scheduler="threads"))
 
-    def _view(self, cells: DownsampleGrid, found: dict[str, Any], most: int) -> View:
+    def _view(self, grid: DownsampleGrid, found: dict[str, Any], most: int) -> View:
         pixels, tone, automatic = self.pixels, self._tone, found["flags"]
-        automatic[_USER] = 0  # the draft has taken its place
+        automatic[_USER] = 0  # the edited mask has taken its place
         layers = {
-            name: tone.detail(read(cells.box))
-            if _is_close(cells, most)
+            name: tone.detail(read(grid.box))
+            if _is_close(grid, most)
             else tone.picture(found[name])
             for name, read in (("noisy", pixels.noisy), ("truth", pixels.truth))
         }
-        layers["residual"] = rendering.residual_picture(smoothed(cells, found["residual"]))
+        layers["residual"] = rendering.residual_picture(smoothed(grid, found["residual"]))
         layers = {name: _opaque(picture) for name, picture in layers.items()}
         layers["automatic"] = rendering.flag_layer(automatic, 0.5)
         layers["covered"] = _tinted(rendering.LEFT_OUT, 0.75 * automatic.max(axis=0))
-        return View(cells, {name: pixels.orientation.upright(a) for name, a in layers.items()})
+        return View(grid, {name: pixels.orientation.upright(a) for name, a in layers.items()})
 
 
-def _is_close(cells: DownsampleGrid, most: int) -> bool:
+def _is_close(grid: DownsampleGrid, most: int) -> bool:
     """Whether there is room for every pixel of the sensor."""
-    return bool(np.ptp(cells.corners, axis=0).max() <= most)
+    return bool(np.ptp(grid.corners, axis=0).max() <= most)
 
 
 def _measure_block(
-    cells: DownsampleGrid, box: Box, pixels: PairPixels, sensor: NoiseModel
+    grid: DownsampleGrid, box: Box, pixels: PairPixels, sensor: NoiseModel
 ) -> dict[str, Any]:
     """The residual is taken under the masks too, so that the user can judge them."""
-    planes, shrunk = read_block(cells, box, pixels)
+    planes, shrunk = read_block(grid, box, pixels)
     weights = inverse_sigma(planes["truth"], sensor)
     residual = (debias(planes["truth"], sensor) - planes["noisy"]) * weights
-    return shrunk | {"residual": in_sigmas(cells, residual, ~np.isfinite(residual))}
+    return shrunk | {"residual": in_sigmas(grid, residual, ~np.isfinite(residual))}
 
 
 def _opaque(picture: Array) -> Array:

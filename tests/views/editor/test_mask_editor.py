@@ -17,40 +17,40 @@ from tornado.websocket import websocket_connect
 import dndx
 from dndx.pipeline.masks import open_editor
 from dndx.store.masks import read_mask
-from dndx.views.editor.session import Drafts, MaskDraft
+from dndx.views.editor.edits import EditedMask, Edits
 from tests.views import known
 
 
 def test_a_stroke_fills_its_polygon_and_history_runs_both_ways():
-    rng, draft = np.random.default_rng(0), MaskDraft(np.zeros((60, 80), bool))
-    centres = np.indices(draft.mask.shape).reshape(2, -1).T + 0.5
+    rng, edited = np.random.default_rng(0), EditedMask(np.zeros((60, 80), bool))
+    centres = np.indices(edited.mask.shape).reshape(2, -1).T + 0.5
     triangle = np.array([[-20.0, 10], [50, 30], [20, 110]])
-    draft.paint(triangle, True)
-    assert 0 < np.mean(draft.mask.ravel() != Path(triangle).contains_points(centres)) < 0.03
-    states = [np.zeros_like(draft.mask), draft.mask.copy()]
+    edited.paint(triangle, True)
+    assert 0 < np.mean(edited.mask.ravel() != Path(triangle).contains_points(centres)) < 0.03
+    states = [np.zeros_like(edited.mask), edited.mask.copy()]
     for value in (False, True, False):
-        draft.paint(rng.uniform(-10, 90, (6, 2)), value)
-        states.append(draft.mask.copy())
-    draft.paint(triangle + 500, True)  # beside the frame, and so no step
-    draft.clear()
-    assert not draft.mask.any()
+        edited.paint(rng.uniform(-10, 90, (6, 2)), value)
+        states.append(edited.mask.copy())
+    edited.paint(triangle + 500, True)  # beside the frame, and so no step
+    edited.clear()
+    assert not edited.mask.any()
     for state in states[::-1]:
-        draft.undo()
-        np.testing.assert_array_equal(draft.mask, state)
-    assert draft.is_saved
-    draft.redo()
-    np.testing.assert_array_equal(draft.mask, states[1])
-    draft.clear()
-    assert not draft.undone
+        edited.undo()
+        np.testing.assert_array_equal(edited.mask, state)
+    assert edited.is_saved
+    edited.redo()
+    np.testing.assert_array_equal(edited.mask, states[1])
+    edited.clear()
+    assert not edited.undone
 
 
 def test_edits_survive_a_change_of_pair_and_only_they_are_saved(store):
     first, second = (known.add_pair(store, size=(8, 8), scene=scene) for scene in "ab")
-    drafts = Drafts(store)
-    drafts.of(first).paint(np.array([[0, 0], [0, 9], [9, 9], [9, 0]]), True)
-    drafts.of(second)
-    drafts.save()
-    assert drafts.saved == ["a/noisy"]
+    edits = Edits(store)
+    edits.of(first).paint(np.array([[0, 0], [0, 9], [9, 9], [9, 0]]), True)
+    edits.of(second)
+    edits.save()
+    assert edits.saved == ["a/noisy"]
     assert read_mask(store, first).all()
     assert len(store.entries("masks")) == 1
 

@@ -1,0 +1,96 @@
+"""The report's scores: the tables, and crops as each denoiser left them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from dndx.cluster.jobs import Job, run_jobs
+from dndx.errors import Failure
+from dndx.evaluation.protocol import BASELINE, ROWS, SPACES
+from dndx.evaluation.tables import Table, score_tables
+from dndx.graphs.tasks import task
+from dndx.pipeline.scoring.samples import read_samples
+from dndx.store.pairs import StoredPair
+from dndx.store.score_dataset import has_scores, open_scores
+from dndx.store.store import Store
+from dndx.views.rendering import brightened, crop_uris
+
+_MOST_COMPARISONS, _BYTES_EACH = 4, 750_000
+_LABELS = ("camera", "scene", "name")
+
+
+@dataclass(frozen=True)
+class Tile:
+    name: str
+    applied_on: str | None
+    picture: str  # a data URI
+    psnr: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One crop as each denoiser left it."""
+
+    label: str
+    evaluated_on: str
+    brightening: float
+    tiles: list[Tile]
+
+
+@dataclass(frozen=True)
+class ShownScores:
+    scores: xr.Dataset
+    rows: list[tuple[str, str]]  # applied on and evaluated on, where there is any score
+    tables: list[Table]
+    comparisons: list[Comparison]
+    failures: list[Failure]
+
+
+def shown_scores(store: Store, pairs: Sequence[StoredPair], pictures: int) -> ShownScores | None:
+    """Of these pairs alone; None if they have no scores."""
+    if not has_scores(store):
+        return None
+    scores = open_scores(store).compute(scheduler="synchronous")
+    by_labels = {tuple(getattr(pair.noisy, name) for name in _LABELS): pair for pair in pairs}
+    owners = [by_labels.get(key) for key in zip(*(scores[n].values for n in _LABELS), strict=True)]
+    scores = scores.isel(crop=[owner is not None for owner in owners])
+    known = scores["psnr"].notnull().any(["denoiser", "crop"])
+    rows = [(a, e) for a, e in ROWS if known.sel(applied_on=a, evaluated_on=e)]
+    if not rows:
+        return None
+    # Pictures are kept of each pair's first crop. Show a spread of them, the noisiest first.
+    scored = [owner for owner in owners if owner]
+    firsts = [i for i in np.argsort(-scores["sigma"].values) if scores["number"].values[i] == 1]
+    count = min(len(firsts), pictures, _MOST_COMPARISONS)
+    chosen = [firsts[round(at)] for at in np.linspace(0, len(firsts) - 1, count)]
+    graph = partial(task, "side_by_side", _compare, store)
+    jobs = [Job(scored[i].label, partial(graph, scored[i], scores["psnr"][..., i])) for i in chosen]
+    outcome = run_jobs("side_by_side", jobs)
+    comparisons = [found for found in outcome.results.values() if found]
+    return ShownScores(scores, rows, score_tables(scores), comparisons, outcome.failures)
+
+
+def _compare(store: Store, pair: StoredPair, psnr: xr.DataArray) -> Comparison | None:
+    samples = read_samples(store, pair)
+    if samples is None or not samples.denoised:
+        return None
+    evaluated_on = "srgb" if psnr.sel(evaluated_on="srgb").notnull().any() else "raw"
+    figures = psnr.sel(evaluated_on=evaluated_on)
+    names = [
+        (n, space)
+        for space in SPACES
+        for n in figures["denoiser"].values
+        if (n, space) in samples.denoised
+    ]
+    pictures = [samples.truth, samples.noisy, *(samples.denoised[key] for key in names)]
+    factor, pictures = brightened(pictures)
+    truth, noisy, *denoised = crop_uris(pictures, _BYTES_EACH)
+    before = figures.reindex(denoiser=[BASELINE]).mean().item()
+    tiles = [Tile("Ground truth", None, truth, np.nan), Tile("Noisy", None, noisy, before)]
+    tiles += [
+        Tile(*key, uri, figures.loc[key].item()) for key, uri in zip(names, denoised, strict=True)
+    ]
+    return Comparison(pair.label, evaluated_on, factor, tiles)

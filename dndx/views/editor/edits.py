@@ -1,0 +1,93 @@
+"""The masks being edited, with their history."""
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from dndx.capture import Capture
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.store.masks import read_mask, write_mask
+from dndx.store.store import Store
+
+# A box, and the packed bits of the pixels that a step inverted there: its own inverse.
+_Step = tuple[Box, Array]
+
+
+class EditedMask:
+    """`mask` is (y, x) in plane pixels, and true where they are left out."""
+
+    def __init__(self, mask: Array) -> None:
+        self.mask = mask
+        self.done: list[_Step] = []
+        self.undone: list[_Step] = []
+        self._saved = np.packbits(mask)
+
+    @property
+    def is_saved(self) -> bool:
+        return np.array_equal(np.packbits(self.mask), self._saved)
+
+    def mark_saved(self) -> None:
+        self._saved = np.packbits(self.mask)
+
+    def paint(self, outline: Array, value: bool) -> None:
+        """Set the pixels in and on a polygon: (corner, 2) as y and x, which may leave the frame."""
+        if len(outline) < 3 or not np.isfinite(outline).all():
+            return
+        corners = np.floor(outline.clip(-1e7, 1e7)).astype(int)
+        box = Box(*corners.min(0).tolist(), *(corners.max(0) + 1).tolist())
+        box = box.overlap(Box.whole(self.mask.shape))
+        if not box.is_empty:
+            stencil = Image.new("1", box.shape[::-1])
+            points = (corners - box[:2])[:, ::-1].ravel().tolist()
+            ImageDraw.Draw(stencil).polygon(points, fill=1, outline=1)
+            self._step(box, (np.asarray(stencil) != 0) & (self._part(box) != value))
+
+    def clear(self) -> None:
+        self._step(Box.whole(self.mask.shape), self.mask)
+
+    def undo(self) -> None:
+        self._replay(self.done, self.undone)
+
+    def redo(self) -> None:
+        self._replay(self.undone, self.done)
+
+    def _step(self, box: Box, inverted: Array) -> None:
+        if inverted.any():
+            self.undone[:] = [(box, np.packbits(inverted))]
+            self.redo()
+
+    def _replay(self, source: list[_Step], target: list[_Step]) -> None:
+        if source:
+            box, bits = step = source.pop()
+            part = self._part(box)
+            part ^= np.unpackbits(bits, count=part.size).reshape(part.shape).view(bool)
+            target.append(step)
+
+    def _part(self, box: Box) -> Array:
+        return self.mask[box.top : box.bottom, box.left : box.right]
+
+
+class Edits:
+    """They belong to the server, so that reloading the page or changing the pair loses nothing."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.saved: list[str] = []  # labels
+        self._open: dict[str, tuple[Capture, EditedMask]] = {}
+
+    def of(self, noisy: Capture) -> EditedMask:
+        if noisy.digest not in self._open:
+            # Those that were only looked at would fill the memory.
+            self._open = {k: (c, d) for k, (c, d) in self._open.items() if d.done or d.undone}
+            self._open[noisy.digest] = noisy, EditedMask(read_mask(self.store, noisy))
+        return self._open[noisy.digest][1]
+
+    def unsaved(self) -> list[Capture]:
+        return [noisy for noisy, edited in self._open.values() if not edited.is_saved]
+
+    def save(self) -> None:
+        for noisy in self.unsaved():
+            write_mask(self.store, noisy, self.of(noisy).mask)
+            self.of(noisy).mark_saved()
+            if noisy.label not in self.saved:
+                self.saved.append(noisy.label)
