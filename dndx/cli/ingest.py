@@ -32,9 +32,12 @@ _SOURCE_OPTIONS = {
     "clip_level": ("COUNTS", "Where the sensor saturates; measured unless given."),
     "width": ("N", "Of headerless frames."),
     "height": ("N", "Of headerless frames."),
-    "dtype": ("TYPE", "Of headerless frames: uint8, uint16, uint16be, float32."),
+    "dtype": ("TYPE", "Of headerless frames: uint8, uint16, uint16be, float32, raw10, raw12."),
     "offset": ("BYTES", "To skip at the start of headerless frames."),
-    "variable": ("NAME", "The frame in a MAT file that holds several."),
+    "stride": ("BYTES", "From one row of a headerless frame to the next, if rows are padded."),
+    "variable": ("NAME", "The array in a MAT or FITS file that holds several."),
+    "stack_index": ("N", "Take only this frame of each stack, counted from 0."),
+    "third_axis": ("KIND", "Of 3-D arrays: frames, or the colours of their planes, such as RGBG."),
     "encoding": ("NAME", "Of a catalog that is not Unicode: cp1251."),
 }
 

@@ -1,5 +1,6 @@
 """The files of DND: a folder's `info.mat`, and the MAT files of a submission."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +18,8 @@ from dndx.kernels.srgb import GAMMA, Colour, matrix_from_xyz, xyz_matrix
 _PATTERN_COLOURS = "RGBCMYEW"  # `pattern` counts them from 1; DND itself has the first three
 _VERSION = "1.0"  # of the DND kit, which a submission states
 _LOOSE_NAMES = ("Idenoised_crop", "denoised_crop")  # the kit's, and that of a much used variant
+# A submission may take three doubles a pixel, and enough more for a wrong shape to be named.
+_MOST_BYTES_A_PIXEL, _SPARE_BYTES = 24, 16 << 20
 _REMEDY = "Write the bundle with `dndx bundle`, or with the DND kit's bundler."
 
 
@@ -163,10 +166,13 @@ def read_submission(folder: Path, number: int, boxes: Sequence[Box]) -> Submitte
     """From the image's file, or else from the files for single crops that the kit bundles."""
     path = folder / file_name(number)
     loose = [folder / f"{number:04d}_{crop:02d}.mat" for crop in range(1, len(boxes) + 1)]
+    most = _SPARE_BYTES + _MOST_BYTES_A_PIXEL * sum(math.prod(box.shape) for box in boxes)
     try:
         is_loose = not path.exists() and any(file.exists() for file in loose)
         found = (
-            Submitted([_loose(file) for file in loose]) if is_loose else _bundled(path, len(boxes))
+            Submitted([_loose(file, most) for file in loose])
+            if is_loose
+            else _bundled(path, len(boxes), most)
         )
     except DndxError as error:
         return Submitted([], faults=[str(error)])
@@ -186,10 +192,10 @@ def read_submission(folder: Path, number: int, boxes: Sequence[Box]) -> Submitte
     return found
 
 
-def _bundled(path: Path, count: int) -> Submitted:
+def _bundled(path: Path, count: int, most_bytes: int) -> Submitted:
     if not path.exists():
         raise DndxError(f"{path} is missing. A bundle has a file for every image.")
-    variables = read_mat(path, ("Idenoised", "israw", "eval_version"))
+    variables = read_mat(path, ("Idenoised", "israw", "eval_version"), most_bytes=most_bytes)
     cell, is_raw, version = (variables.get(n) for n in ("Idenoised", "israw", "eval_version"))
     if not isinstance(cell, list):
         came = "is missing" if cell is None else "is no cell array"
@@ -210,11 +216,12 @@ def _bundled(path: Path, count: int) -> Submitted:
     return found
 
 
-def _loose(path: Path) -> Any:
+def _loose(path: Path, most_bytes: int) -> Any:
     try:
-        values = [v for v in read_mat(path, _LOOSE_NAMES).values() if isinstance(v, np.ndarray)]
+        variables = read_mat(path, _LOOSE_NAMES, most_bytes=most_bytes)
     except DndxError as error:
         return str(error)
+    values = [value for value in variables.values() if isinstance(value, np.ndarray)]
     return values[0] if values else f"{path} has no array {_LOOSE_NAMES[0]}."
 
 

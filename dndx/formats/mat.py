@@ -4,6 +4,7 @@ Numbers come as arrays with MATLAB's axes, text as `str`, a struct as a dict, an
 array of several structs as a flat list.
 """
 
+import math
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dndx.errors import DndxError
+from dndx.formats import mat5
+from dndx.formats.mat_budget import MAX_BYTES, Budget, OverBudgetError
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 
@@ -30,36 +33,40 @@ _HEADER = (
 _CLASSES = {"float32": "single", "float64": "double", "bool": "logical"}
 
 
-def read_mat(source: MatFile, names: Collection[str] | None = None) -> dict[str, Any]:
-    """The variables of a file, or those of `names` that it has."""
-    with _opened(source) as (file, is_hdf5):
-        if is_hdf5:
-            wanted = [n for n in file if not n.startswith("#") and (names is None or n in names)]
-            return {name: _from_hdf5(file[name]) for name in wanted}
-        from scipy.io import loadmat
-
-        found = loadmat(file, variable_names=None if names is None else list(names))
-        return {n: _from_version5(value) for n, value in found.items() if not n.startswith("__")}
+def read_mat(
+    source: MatFile, names: Collection[str] | None = None, *, most_bytes: int = MAX_BYTES
+) -> dict[str, Any]:
+    """The variables of a file, or those of `names` that it has, if they fit in `most_bytes`."""
+    with _opened(source) as (file, size):
+        budget = Budget(size, most_bytes)
+        if not isinstance(file, h5py.File):
+            return mat5.read_variables(file, names, budget)
+        wanted = [n for n in file if not n.startswith("#") and (names is None or n in names)]
+        return {name: _from_hdf5(file[name], budget) for name in wanted}
 
 
 def mat_shapes(source: MatFile) -> dict[str, tuple[int, ...]]:
     """The MATLAB shape of each variable, without reading its values."""
-    with _opened(source) as (file, is_hdf5):
-        if is_hdf5:
-            names = (name for name in file if not name.startswith("#"))
-            return {name: getattr(file[name], "shape", (1, 1))[::-1] for name in names}
-        from scipy.io import whosmat
-
-        return {name: shape for name, shape, _ in whosmat(file)}
+    with _opened(source) as (file, _):
+        if not isinstance(file, h5py.File):
+            return mat5.variable_shapes(file)
+        names = (name for name in file if not name.startswith("#"))
+        return {name: getattr(file[name], "shape", (1, 1))[::-1] for name in names}
 
 
 def read_window(path: Path, name: str, box: Box) -> Array:
     """A part of a picture (y, x, ...), as float32. Of version 7.3 no more than that is read."""
     rows, columns = slice(box.top, box.bottom), slice(box.left, box.right)
-    with _opened(path) as (file, is_hdf5):
-        window = file[name][..., columns, rows].T if is_hdf5 and name in file else None
-    if not is_hdf5 and isinstance(whole := read_mat(path, [name]).get(name), np.ndarray):
-        window = whole[rows, columns]
+    window = None
+    with _opened(path) as (file, size):
+        if not isinstance(file, h5py.File):
+            whole = mat5.read_variables(file, [name], Budget(size)).get(name)
+            window = whole[rows, columns] if isinstance(whole, np.ndarray) else None
+        elif name in file:
+            node, budget = file[name], Budget(size)
+            budget.spend((*box.shape, *node.shape[:-2]), node.dtype.itemsize, 0)
+            budget.spend(node.chunks or (), node.dtype.itemsize, 0)
+            window = node[..., columns, rows].T
     if window is None or window.shape[:2] != box.shape:
         raise DndxError(
             f"{path} has no picture {name} that holds rows {box.top + 1} to {box.bottom} and "
@@ -69,12 +76,13 @@ def read_window(path: Path, name: str, box: Box) -> Array:
 
 
 @contextmanager
-def _opened(source: MatFile) -> Iterator[tuple[Any, bool]]:
-    """The file, as an HDF5 group if it is one. The readers raise all sorts on a damaged file."""
+def _opened(source: MatFile) -> Iterator[tuple[Any, int]]:
+    """The file, as an HDF5 group if it is one, and its size. A damaged one raises all sorts."""
     is_path = isinstance(source, str | os.PathLike)
     name = source if is_path else getattr(source, "name", "The file")
     try:
         with _binary(source) as file:
+            size = file.seek(0, os.SEEK_END)
             file.seek(0)
             head = file.read(HDF5_START + len(_HDF5_SIGNATURE))
             file.seek(0)
@@ -84,12 +92,16 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, bool]]:
                         raise DndxError(
                             f"{name}: {foreign} refers to another file. Store its values."
                         )
-                    yield group, True
+                    yield group, size
             else:
-                yield file, False
+                yield file, size
     except FileNotFoundError:
         raise DndxError(f"{name} does not exist. Check the path.") from None
-    except (DndxError, MemoryError):
+    except OverBudgetError as error:
+        raise DndxError(f"{name} {error}. Check the sizes, and write it again.") from None
+    except MemoryError:
+        raise DndxError(f"{name} does not fit in memory. Split it, or allow more.") from None
+    except DndxError:
         raise
     except Exception as error:
         raise DndxError(
@@ -114,21 +126,10 @@ def _if_foreign(group: Any, name: str, link: Any) -> str | None:
     return name if is_foreign else None
 
 
-def _from_version5(value: Any) -> Any:
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.dtype.names:
-        fields = value.dtype.names
-        structs = [{n: _from_version5(item[n]) for n in fields} for item in value.ravel("F")]
-        return structs[0] if len(structs) == 1 else structs
-    if value.dtype == object:
-        return [_from_version5(item) for item in value.ravel("F")]
-    return "\n".join(value.ravel()) if value.dtype.kind == "U" else value
-
-
-def _from_hdf5(node: Any) -> Any:
+def _from_hdf5(node: Any, budget: Budget, depth: int = 0) -> Any:
+    budget.spend((), 0, depth)
     if not hasattr(node, "dtype"):
-        fields = {name: _from_hdf5(member) for name, member in node.items()}
+        fields = {name: _from_hdf5(member, budget, depth + 1) for name, member in node.items()}
         # The fields of a struct array are lists of references which, unlike cells, have no class.
         if fields and all(
             m.attrs.get("MATLAB_class") is None and _refers(m) for m in node.values()
@@ -139,9 +140,13 @@ def _from_hdf5(node: Any) -> Any:
     kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
     if node.attrs.get("MATLAB_empty"):
         return {"char": "", "cell": []}.get(kind, np.empty((0, 0)))
+    # A chunk is unpacked whole, however little of it the array uses.
+    budget.spend(
+        max(node.shape, node.chunks or (), key=math.prod)[::-1], node.dtype.itemsize, depth
+    )
     values = np.asarray(node[()])
     if _refers(node):
-        return [_from_hdf5(node.file[reference]) for reference in values.ravel()]
+        return [_from_hdf5(node.file[reference], budget, depth + 1) for reference in values.ravel()]
     if kind == "char":
         return values.astype("<u2").tobytes().decode("utf-16-le", "replace")
     return values.T.astype(bool) if kind == "logical" else values.T

@@ -25,9 +25,10 @@ from dndx.sources.entry import SourceFrame
 from dndx.sources.folder import is_on_card
 from dndx.sources.listing import Listing, Source, list_source
 from dndx.sources.pairing import Pairing, pair_up
-from dndx.sources.read import file_checksum, read_capture
+from dndx.sources.read import RefusedError, is_current, read_capture, read_checksum
 from dndx.sources.scenes import assign_scenes
-from dndx.sources.urls import name_of, open_file, parent_of, readable
+from dndx.sources.stacks import expand_stacks
+from dndx.sources.urls import name_of, parent_of, readable
 from dndx.store.captures import read_captures, update_origin, write_capture
 from dndx.store.store import Location, Store
 
@@ -72,15 +73,20 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
     result = Ingested(failures=list(listing.failures))
     with store.writing():
         stored = read_captures(store)
-        changes = IngestDiff(listing.entries, stored)
+        changes = IngestDiff(expand_stacks(listing.entries, stored), stored)
         result.kept += changes.unchanged
         previous = _follow_moves(store, listing, changes, result)
         entries = _with_scenes(changes.stale, previous, stored, result)
         slots = assign_slots(entries, previous, stored)
-        calls = {i: (entry, slots[i], store, listing.url) for i, entry in entries.items()}
-        added, failures = _run_each("ingest", calls, _store_capture)
-        result.added += added.values()
+        outdated = {i: capture for i, capture in previous.items() if not is_current(capture)}
+        calls = {i: (e, slots[i], store, listing.url, outdated.get(i)) for i, e in entries.items()}
+        read, failures = _run_each("ingest", calls, _store_capture)
+        for index, capture in read.items():
+            is_kept = index in outdated and outdated[index].group == capture.group
+            (result.kept if is_kept else result.added).append(capture)
         result.failures += failures
+        failed = outdated.keys() - read.keys()
+        _drop_misread(store, {i: (changes.stale[i], outdated[i]) for i in failed}, result)
         store.tidy("captures")
         _drop_repeats(store, result)
         _drop_unlisted(store, listing, list(changes.unmatched.values()), result, prune=prune)
@@ -93,11 +99,12 @@ def _follow_moves(
 ) -> dict[int, Capture]:
     """Keep the files whose bytes are stored already. Returns what the others replace."""
     calls = {index: (changes.stale[index],) for index in changes.worth_a_checksum()}
-    checksums, _ = _run_each("compare", calls, _checksum)  # decoding reports the failures
+    checksums, _ = _run_each("compare", calls, read_checksum)  # decoding reports the failures
     previous = changes.predecessors(checksums)
     for index, capture in previous.items():
         entry = changes.stale[index]
-        if checksums.get(index) == capture.details.get("checksum", "") and asks_for(entry, capture):
+        is_same = checksums.get(index) == capture.details.get("checksum", "")
+        if is_same and asks_for(entry, capture) and is_current(capture):
             details = capture.details | origin(entry) | {"listed_in": listing.url}
             result.kept.append(replace(capture, source=entry.file.url, details=details))
             update_origin(store, result.kept[-1])
@@ -134,6 +141,16 @@ def _with_scenes(
     }
 
 
+def _drop_misread(
+    store: Store, failed: Mapping[int, tuple[SourceFrame, Capture]], result: Ingested
+) -> None:
+    verdicts, _ = _run_each("compare", failed, _was_misread)
+    for capture in (failed[index][1] for index, is_misread in verdicts.items() if is_misread):
+        logger.warning("%s is removed: an older dndx misread its file.", capture.label)
+        store.remove(store.entries("captures")[capture.slot])
+        result.removed.append(capture)
+
+
 def _drop_repeats(store: Store, result: Ingested) -> None:
     new = {capture.slot for capture in result.added}
     captures = sorted(read_captures(store), key=lambda c: (c.slot in new, len(c.name), c.source))
@@ -159,9 +176,9 @@ def _drop_unlisted(
         return
     if prune:
         entries = store.entries("captures")
-        result.removed = [c for c in unlisted if c.slot in entries]
-        for capture in result.removed:
+        for capture in (c for c in unlisted if c.slot in entries):
             store.remove(entries[capture.slot])
+            result.removed.append(capture)
     elif listing.is_catalog:
         logger.warning(
             "The store keeps %d captures that the catalog no longer lists, such as %s. "
@@ -205,7 +222,7 @@ def preview(source: Source, **options: Any) -> Preview:
         catalog, to correct and then ingest.
     """
     listing = list_source(source, **options)
-    entries = dict(enumerate(listing.entries))
+    entries = dict(enumerate(expand_stacks(listing.entries)))
     seen, failures = _run_each("preview", {i: (e,) for i, e in entries.items()}, _read_metadata)
     loose = [index for index in seen if entries[index].scene is None]
     scenes = assign_scenes([seen[i] for i in loose], [], {c.scene for c in seen.values()})
@@ -254,24 +271,37 @@ def _run_each(
     return {keys[n]: value for n, value in outcome.results.items()}, outcome.failures
 
 
-def _checksum(entry: SourceFrame) -> str:
-    with open_file(entry.file.url) as file:
-        return file_checksum(file)
-
-
 def _read_metadata(entry: SourceFrame) -> Capture:
     return read_capture(entry)[0]
 
 
 def _store_capture(
-    entry: SourceFrame, assigned: SlotAssignment, store: Store, listed_in: str
+    entry: SourceFrame,
+    assigned: SlotAssignment,
+    store: Store,
+    listed_in: str,
+    outdated: Capture | None,
 ) -> Capture:
     capture, counts = read_capture(entry)
     details = (
         capture.details | origin(entry) | {"listed_in": listed_in, "grouped": entry.is_grouped}
     )
     capture = replace(capture, name=assigned.name_for(capture.camera), details=details)
+    if outdated and replace(outdated, source=capture.source) == capture:  # it was read rightly
+        capture = replace(capture, group=outdated.group, slot=outdated.slot)
+        update_origin(store, capture)
+        return capture
     return write_capture(store, capture, counts, slot=assigned.slot)
+
+
+def _was_misread(entry: SourceFrame, capture: Capture) -> bool:
+    """Whether the very bytes and overrides that an older decoder took are refused now."""
+    if entry.overrides == capture.details.get("stated"):
+        try:
+            read_capture(entry)
+        except RefusedError:
+            return read_checksum(entry) == capture.details.get("checksum")
+    return False
 
 
 def _log_warnings(captures: Iterable[Capture]) -> None:

@@ -15,6 +15,7 @@ from typing import Any
 from dndx.capture import Capture
 from dndx.errors import DndxError
 from dndx.sources.entry import SourceFrame
+from dndx.sources.read import is_current
 from dndx.sources.scenes import free_name
 from dndx.sources.urls import find
 
@@ -89,7 +90,7 @@ class IngestDiff:
         for capture in stored:
             self._by_source[capture.source].append(capture)
         for index, entry in enumerate(entries):
-            if same := next((c for c in self._at(entry) if _is_current(entry, c)), None):
+            if same := next((c for c in self._at(entry) if _is_unchanged(entry, c)), None):
                 self.unchanged.append(self.unmatched.pop(same.slot))
                 del self.stale[index]
         self._drop_copies()
@@ -153,9 +154,9 @@ class IngestDiff:
                     self.unchanged.append(capture)
 
 
-def _is_current(entry: SourceFrame, capture: Capture) -> bool:
+def _is_unchanged(entry: SourceFrame, capture: Capture) -> bool:
     has_stamp = bool(entry.file.version) and capture.details.get("stamp") == origin(entry)["stamp"]
-    return has_stamp and asks_for(entry, capture)
+    return has_stamp and asks_for(entry, capture) and is_current(capture)
 
 
 def _is_in_place(capture: Capture) -> bool:

@@ -9,18 +9,18 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.io
 import yaml
 
 from dndx.calibration.camera import load_camera
 from dndx.errors import DndxError, Failure
 from dndx.formats.dnd import DndImage, read_info
+from dndx.formats.mat import mat_shapes, read_mat
 from dndx.shipped import CATALOGS
-from dndx.sources.decoders.colour import as_matrix
-from dndx.sources.entry import SourceFrame
+from dndx.sources.decoders.colour import D65, as_matrix
+from dndx.sources.entry import MAX_FRAMES, SourceFrame
 from dndx.sources.folder import RAW_SUFFIXES, folder_entries
 from dndx.sources.overrides import check_overrides
-from dndx.sources.urls import File, find, open_file
+from dndx.sources.urls import File, find, join, name_of, open_file, open_lazily, parent_of
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +28,6 @@ _ISO_PER_BETA1 = 100 / 2e-5  # a full-frame sensor's
 _SID_SPLITS = {"0": "train", "1": "test", "2": "val"}
 _SID_LIST_LINE = re.compile(r"long/(\d{5})_\S+\s+ISO([1-9]\d*)\s+F(\d+\.?\d*)")
 _CFA_PATTERN = 33422  # the DNG tag
-_D65 = 21  # Exif's number for daylight
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Found:
 
 @dataclass(frozen=True)
 class Layout:
-    """A data set. The reader of its name turns each file that is found into an entry."""
+    """A data set. The reader of its name turns each file that is found into entries."""
 
     name: str
     credit: str
@@ -52,6 +51,7 @@ class Layout:
     cameras: dict[str, str] = field(default_factory=dict)
     colour_filters: dict[str, str] = field(default_factory=dict)
     misaligned: list[str] = field(default_factory=list)
+    images: list[str] = field(default_factory=list)  # in the order of a file's first axis
 
     def match(self, file: File) -> Found | None:
         for pattern in [self.frames] if isinstance(self.frames, str) else self.frames:
@@ -68,18 +68,26 @@ def recognise(files: Mapping[str, File]) -> tuple[list[SourceFrame], list[Failur
         found = {path: frame for path, file in rest.items() if (frame := layout.match(file))}
         if not found:
             continue
-        logger.info("Reading %d frames as the data set %s.", len(found), layout.name)
-        entry_of = _READERS[layout.name.lower()](layout).entry
+        logger.info("Reading %d files as the data set %s.", len(found), layout.name)
+        reader = _READERS[layout.name](layout)
         for path, frame in found.items():
             del rest[path]
             try:
-                entries.append(entry_of(frame))
+                entries += reader.entries(frame)
             except DndxError as error:
                 failures.append(Failure(frame.file.url, str(error)))
     if len(rest) == len(files):
         return None
     raws = {path: file for path, file in rest.items() if file.suffix in RAW_SUFFIXES}
     return entries + folder_entries(raws, with_dumps=False), failures
+
+
+def sidd_blocks_beside(file: File) -> tuple[list[SourceFrame], list[Failure]] | None:
+    """If `file` is one of SIDD's two files of validation blocks, the entries of both."""
+    names = ("ValidationNoisyBlocksRaw.mat", "ValidationGtBlocksRaw.mat")
+    if name_of(file.url) not in names:
+        return None
+    return recognise({n: found for n in names if (found := find(join(parent_of(file.url), n)))})
 
 
 @cache
@@ -93,7 +101,7 @@ class DndReader:
     layout: Layout
     _images: dict[str, list[DndImage]] = field(default_factory=dict)
 
-    def entry(self, found: Found) -> SourceFrame:
+    def entries(self, found: Found) -> list[SourceFrame]:
         image = self._image(f"{found.parts['root']}/info.mat", int(found.parts["number"]))
         overrides = {"cfa": str(image.cfa), "role": "noisy", "variable": "Inoisy"}
         details = {"dataset": self.layout.name, "truth_withheld": True, "nlf": list(image.nlf)}
@@ -101,7 +109,7 @@ class DndReader:
         if image.colour:
             defaults["white_balance"] = tuple(image.colour.white_balance.tolist())
             defaults["colour_matrix"] = as_matrix(image.colour.matrix)
-        return SourceFrame(found.file, found.scene, overrides, details, defaults)
+        return [SourceFrame(found.file, found.scene, overrides, details, defaults)]
 
     def _image(self, url: str, number: int) -> DndImage:
         if url not in self._images:
@@ -129,21 +137,21 @@ class DndReader:
 class EldReader:
     layout: Layout
 
-    def entry(self, found: Found) -> SourceFrame:
+    def entries(self, found: Found) -> list[SourceFrame]:
         details = {"dataset": self.layout.name, "sequence": int(found.parts["number"])}
-        return SourceFrame(found.file, found.scene, {"camera": found.parts["camera"]}, details)
+        return [SourceFrame(found.file, found.scene, {"camera": found.parts["camera"]}, details)]
 
 
 @dataclass
 class RawNindReader:
     layout: Layout
 
-    def entry(self, found: Found) -> SourceFrame:
+    def entries(self, found: Found) -> list[SourceFrame]:
         overrides = {"role": "reference" if found.parts["reference"] else "noisy"}
         defaults = {"iso": int(iso)} if (iso := found.parts.get("iso", "").lstrip("0")) else {}
-        return SourceFrame(
-            found.file, found.scene, overrides, {"dataset": self.layout.name}, defaults
-        )
+        return [
+            SourceFrame(found.file, found.scene, overrides, {"dataset": self.layout.name}, defaults)
+        ]
 
 
 @dataclass
@@ -151,7 +159,7 @@ class SidReader:
     layout: Layout
     _lists: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
 
-    def entry(self, found: Found) -> SourceFrame:
+    def entries(self, found: Found) -> list[SourceFrame]:
         parts, is_long = found.parts, found.parts["kind"].lower() == "long"
         if is_long and found.scene in self.layout.misaligned:
             logger.warning("The authors of SID flag scene %s as misaligned.", found.scene)
@@ -160,7 +168,7 @@ class SidReader:
         overrides = {"role": "reference" if is_long else "noisy"}
         defaults = {"exposure_time": float(parts["time"]), **listed.get(parts["number"], {})}
         details = {"dataset": self.layout.name, "split": split}
-        return SourceFrame(found.file, found.scene, overrides, details, defaults)
+        return [SourceFrame(found.file, found.scene, overrides, details, defaults)]
 
     def _listed(self, url: str) -> dict[str, dict[str, Any]]:
         """ISO and aperture by scene number, from a list file if it came with the download."""
@@ -178,7 +186,7 @@ class SiddReader:
     layout: Layout
     _tags: dict[str, dict[str, Any]] = field(default_factory=dict)
 
-    def entry(self, found: Found) -> SourceFrame:
+    def entries(self, found: Found) -> list[SourceFrame]:
         parts, code = found.parts, found.parts["camera"].upper()
         stem = f"{parts['prefix']}{{}}_RAW_{parts['shot']}"
         url = f"{parts['folder']}/{stem.format('METADATA')}{found.file.url[-4:]}"
@@ -197,7 +205,46 @@ class SiddReader:
         if is_truth:
             details["truth_of"] = found.file.stem.replace(parts["kind"], "NOISY")
         defaults = {"orientation": tags.get("orientation", 1)}
-        return SourceFrame(found.file, found.scene, check_overrides(overrides), details, defaults)
+        return [SourceFrame(found.file, found.scene, check_overrides(overrides), details, defaults)]
+
+
+@dataclass
+class SiddBlocksReader:
+    """Each block is a frame. The files hold nothing else, so the layout says who took them."""
+
+    layout: Layout
+
+    def entries(self, found: Found) -> list[SourceFrame]:
+        is_truth, variable = found.parts["kind"].lower() == "gt", found.parts["variable"]
+        with open_lazily(found.file.url) as file:
+            shapes = {name.lower(): (name, shape) for name, shape in mat_shapes(file).items()}
+        variable, shape = shapes.get(variable.lower(), (variable, ()))
+        if len(shape) != 4 or not 0 < shape[0] * shape[1] <= MAX_FRAMES:
+            raise DndxError(
+                f"{found.file.url} has no array {variable} of (image, block, y, x) with at most "
+                f"{MAX_FRAMES} blocks. Download it again."
+            )
+        common = {"role": "truth" if is_truth else "noisy", "variable": variable}
+        entries = []
+        for index, (image, block) in enumerate(np.ndindex(shape[:2])):
+            name = f"block-{block + 1:02d}"
+            details: dict[str, Any] = {"dataset": self.layout.name}
+            if is_truth:
+                details["truth_of"], name = name, f"gt-{block + 1:02d}"
+            elif found.scene.lower() == "benchmark":
+                details["truth_withheld"] = True
+            place = {"name": name, "stack_index": index, "third_axis": "frames"}
+            overrides = common | place | self._camera(image, shape[0])
+            scene = f"{found.scene.lower()}-{image + 1:02d}"
+            entries.append(SourceFrame(found.file, scene, overrides, details))
+        return entries
+
+    def _camera(self, image: int, count: int) -> dict[str, Any]:
+        if count != len(self.layout.images):  # a part of the set: each image keeps its own noise
+            return {"camera": f"SIDD image {image + 1:02d}", "iso": 100, "cfa": "RGGB"}
+        code, iso = self.layout.images[image].split()
+        phones = next(layout for layout in shipped_layouts() if layout.name == "SIDD")
+        return {"camera": phones.cameras[code], "iso": int(iso), "cfa": phones.colour_filters[code]}
 
 
 def _sidd_tags(url: str) -> dict[str, Any]:
@@ -207,36 +254,41 @@ def _sidd_tags(url: str) -> dict[str, Any]:
         return {}
     try:
         with open_file(url) as file:
-            tags = dict(_flattened(scipy.io.loadmat(file, simplify_cells=True)["metadata"]))
-        daylight = 1 if tags.get("CalibrationIlluminant1") == _D65 else 2
+            tags = dict(_flattened(read_mat(file, ["metadata"])["metadata"]))
+        daylight = 1 if tags.get("CalibrationIlluminant1") == D65 else 2
         return {
             "iso": int(np.ravel(tags["ISOSpeedRatings"])[0]),
             "exposure_time": float(f"{tags['ExposureTime']:.6g}"),
             "f_number": round(float(tags["FNumber"]), 2),
-            "cfa": "".join("RGB"[code] for code in np.ravel(tags[_CFA_PATTERN])),
+            "cfa": "".join("RGB"[int(code)] for code in np.ravel(tags[_CFA_PATTERN])),
             "white_balance": 1 / tags["AsShotNeutral"],
             "xyz_to_camera": tags.get(f"ColorMatrix{daylight}", tags["ColorMatrix1"]),
             "orientation": int(tags.get("Orientation", 1)),
         }
-    except Exception as error:  # SciPy has many kinds for a damaged file
+    except Exception as error:  # a missing field, or one of another type
         raise DndxError(
             f"{url} is not SIDD's metadata ({error!r}). Download it again, or remove it."
         ) from error
 
 
-def _flattened(directory: dict[str, Any]) -> Iterator[tuple[str | int, Any]]:
+def _flattened(directory: dict[Any, Any]) -> Iterator[tuple[str | int, Any]]:
     """Tags by name or number. Phones nest them differently; the outermost come last, and win."""
     for value in directory.values():
         for inner in value if isinstance(value, list) else [value]:
-            if isinstance(inner, dict):
-                yield from [(inner["ID"], inner["Value"])] if "ID" in inner else _flattened(inner)
-    yield from ((name, value) for name, value in directory.items() if np.size(value))
+            if isinstance(inner, dict) and "ID" in inner:
+                yield from _flattened({int(inner["ID"].item()): inner["Value"]})
+            elif isinstance(inner, dict):
+                yield from _flattened(inner)
+    for name, value in directory.items():
+        if isinstance(value, np.ndarray) and value.size:
+            yield name, value.item() if value.size == 1 else value.ravel()
 
 
 _READERS: dict[str, Any] = {
-    "dnd": DndReader,
-    "eld": EldReader,
-    "rawnind": RawNindReader,
-    "sid": SidReader,
-    "sidd": SiddReader,
+    "DND": DndReader,
+    "ELD": EldReader,
+    "RawNIND": RawNindReader,
+    "SID": SidReader,
+    "SIDD": SiddReader,
+    "SIDD blocks": SiddBlocksReader,
 }

@@ -14,7 +14,6 @@ from dndx.sources.urls import File
 
 MAX_PIXELS = 500_000_000  # three times the largest sensor on sale
 MAX_FRAMES = 10_000  # in one file
-BEST_PACKING = 1500  # bytes out for each byte in: a little more than Deflate or LZW can reach
 
 DEMOSAICED = (
     "is demosaiced: it has three colours at every pixel, and interpolation has mixed the noise of "
@@ -35,7 +34,9 @@ class SourceFrame:
 
     @property
     def name(self) -> str:
-        return str(self.overrides.get("name", self.file.stem))
+        index = self.overrides.get("stack_index")
+        own = self.file.stem if index is None else f"{self.file.stem}-{index:03d}"
+        return str(self.overrides.get("name", own))
 
 
 @dataclass

@@ -3,12 +3,13 @@
 import logging
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from dndx.errors import DndxError
 from dndx.sources.entry import SourceFrame
-from dndx.sources.urls import File, find, is_remote, readable, remote, remote_file
+from dndx.sources.urls import File, find, is_remote, name_of, readable, remote, remote_file
 
 logger = logging.getLogger(__name__)
 
@@ -22,8 +23,13 @@ RAW_SUFFIXES = frozenset(
         *("raf", "raw", "rw2", "rwl", "sr2", "srf", "srw", "x3f"),
     )
 )
-_ARRAY_SUFFIXES = (".tif", ".tiff", ".png", ".npy", ".mat")
+_ARRAY_SUFFIXES = (".tif", ".tiff", ".png", ".npy", ".mat", ".fits", ".fit", ".fts", ".fz")
 _DUMP_SUFFIXES = (".bin", ".dat")
+# Sub-folders that part a scene's frames by role, by their names without word separators.
+_ROLE_FOLDERS = {
+    **dict.fromkeys(("gt", "groundtruth", "clean", "ref", "reference", "references"), "reference"),
+    **dict.fromkeys(("noisy", "input"), "noisy"),
+}
 _CARD_FOLDER = re.compile(r"[1-9]\d\d(?=.*[A-Z])[A-Z0-9_]{5}")  # 100CANON, 101_FUJI; no date
 
 
@@ -38,10 +44,34 @@ def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[Sourc
             "in a catalog.",
             *(len(others), others[0].url),
         )
+    by_role = _entries_by_role(frames)
     for path, file in frames.items():
         folder = path.rpartition("/")[0]
-        is_loose = not folder or is_on_card(path)
-        entries.append(SourceFrame(file, None if is_loose else readable(folder)))
+        scene = None if not folder or is_on_card(path) else readable(folder)
+        entries.append(by_role.get(path) or SourceFrame(file, scene))
+    return entries
+
+
+def _entries_by_role(frames: Mapping[str, File]) -> dict[str, SourceFrame]:
+    """The frames of scenes that keep their references in a sub-folder such as gt/."""
+    roles: dict[str, dict[str, dict[str, File]]] = defaultdict(lambda: defaultdict(dict))
+    for path, file in frames.items():
+        folder = path.rpartition("/")[0]
+        parent, _, name = folder.rpartition("/")
+        role = _ROLE_FOLDERS.get(re.sub("[ _-]", "", name.lower()))
+        roles[parent if role else folder][role or "noisy"][path] = file
+    entries = {}
+    for folder, files in roles.items():
+        if len(files) < 2:
+            continue
+        references, noisy = ({f.stem for f in files[r].values()} for r in ("reference", "noisy"))
+        # A data set's two folders have a file of one name for each scene.
+        is_by_name = len(references) > 1 and len(references & noisy) > len(references) / 2
+        for role, members in files.items():
+            for path, file in members.items():
+                scene = "/".join(filter(None, [folder, file.stem * is_by_name]))
+                scene = readable(scene or name_of(file.url.removesuffix(f"/{path}")))
+                entries[path] = SourceFrame(file, scene, defaults={"role": role})
     return entries
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from dndx.errors import DndxError, Failure
 from dndx.sources import urls
 from dndx.sources.catalog.read import CATALOG_SUFFIXES, read_catalog
-from dndx.sources.datasets import recognise
+from dndx.sources.datasets import recognise, sidd_blocks_beside
 from dndx.sources.entry import SourceFrame
 from dndx.sources.folder import RAW_SUFFIXES, folder_entries, walk
 from dndx.sources.overrides import check_overrides
@@ -40,6 +40,8 @@ def list_source(source: Source, *, encoding: str | None = None, **overrides: Any
         listing = Listing(url, *read_catalog(file, encoding), is_catalog=True)
     elif file.suffix in (".xls", ".xlsx", ".ods", ".numbers"):
         raise DndxError(f"{url} is a workbook. Save the sheet as CSV, and give that file.")
+    elif blocks := sidd_blocks_beside(file):
+        listing = Listing(url, *blocks)
     else:
         listing = Listing(url, [SourceFrame(file)])
     scene = overrides.pop("scene", None)

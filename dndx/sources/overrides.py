@@ -1,5 +1,6 @@
 """What a user may state about a frame, in a catalog or by an option, and how it is checked."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -9,8 +10,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dndx.capture import Role
 from dndx.errors import UsageError
 from dndx.kernels.cfa import ColourFilter
-from dndx.sources.entry import MAX_FRAMES
+from dndx.sources.entry import MAX_FRAMES, MAX_PIXELS
 from dndx.sources.values import (
+    LONGEST_EXPOSURE,
     number,
     numbers,
     parse_dtype,
@@ -19,6 +21,11 @@ from dndx.sources.values import (
     seconds,
     whole_number,
 )
+
+_MAX_LEVEL = 10**12  # counts; a sum of 32-bit frames stays below it
+_MAX_BYTES = 10**13
+_MAX_SITES = 256  # in the period of a colour filter
+_SHORTEST_EXPOSURE = 1e-9  # seconds
 
 
 def _typed(parse: Callable[[str], Any]) -> BeforeValidator:
@@ -37,9 +44,19 @@ def _number(value: Any, info: ValidationInfo) -> Any:
 
 def _colour_filter(value: Any) -> str:
     try:
-        return str(ColourFilter.parse(str(value)))
+        cfa = ColourFilter.parse(str(value))
     except UsageError as error:
         raise ValueError(str(error).removeprefix(f"{value!r} ").rstrip(".")) from None
+    if len(cfa.sites) > _MAX_SITES:
+        raise ValueError(f"has more than the limit of {_MAX_SITES} sites")
+    return str(cfa)
+
+
+def _third_axis(value: Any) -> str:
+    text = str(value).strip()
+    if text.lower() != "frames" and not re.fullmatch(f"(?i)[RGBCMYEW]{{2,{_MAX_SITES}}}", text):
+        raise ValueError("is neither frames nor the colours of the planes in order, such as RGBG")
+    return "frames" if text.lower() == "frames" else text.upper()
 
 
 def _dtype(value: Any) -> str:
@@ -47,9 +64,12 @@ def _dtype(value: Any) -> str:
 
 
 _Text = Annotated[str, Field(min_length=1, max_length=1000)]
-_Side = Annotated[int, _typed(whole_number), Field(gt=0)]
-_Level = Annotated[float, BeforeValidator(_number), Field(gt=0)]
-_Numbers = Annotated[list[float], BeforeValidator(_numbers)]
+_Side = Annotated[int, _typed(whole_number), Field(gt=0, le=MAX_PIXELS)]
+_Bytes = Annotated[int, _typed(whole_number), Field(ge=0, le=_MAX_BYTES)]
+_Level = Annotated[float, BeforeValidator(_number), Field(gt=0, le=_MAX_LEVEL)]
+_Signed = Annotated[float, Field(ge=-_MAX_LEVEL, le=_MAX_LEVEL)]
+_Numbers = Annotated[list[_Signed], BeforeValidator(_numbers), Field(max_length=_MAX_SITES)]
+_Seconds = Annotated[float, _typed(seconds), Field(ge=_SHORTEST_EXPOSURE, le=LONGEST_EXPOSURE)]
 
 
 class Overrides(BaseModel):
@@ -62,8 +82,8 @@ class Overrides(BaseModel):
     camera: _Text | None = None
     body: _Text | None = None
     iso: Annotated[int, _typed(parse_iso), Field(gt=0, lt=10**9)] | None = None
-    exposure_time: Annotated[float, _typed(seconds), Field(gt=0)] | None = None
-    f_number: Annotated[float, _typed(parse_f_number), Field(gt=0, lt=1000)] | None = None
+    exposure_time: _Seconds | None = None
+    f_number: Annotated[float, _typed(parse_f_number), Field(ge=0.1, lt=1000)] | None = None
     role: Annotated[Role, _typed(str.lower)] | None = None
     cfa: Annotated[str, BeforeValidator(_colour_filter)] | None = None
     black_level: _Numbers | None = None
@@ -74,9 +94,11 @@ class Overrides(BaseModel):
     width: _Side | None = None
     height: _Side | None = None
     dtype: Annotated[str, BeforeValidator(_dtype)] | None = None
-    offset: Annotated[int, _typed(whole_number), Field(ge=0)] | None = None
+    offset: _Bytes | None = None
+    stride: _Bytes | None = None
     variable: _Text | None = None
     stack_index: Annotated[int, _typed(whole_number), Field(ge=0, lt=MAX_FRAMES)] | None = None
+    third_axis: Annotated[str, BeforeValidator(_third_axis)] | None = None
 
 
 FIELDS = tuple(Overrides.model_fields)

@@ -3,10 +3,10 @@
 import hashlib
 import io
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import google_crc32c
 import numpy as np
@@ -14,8 +14,9 @@ import numpy as np
 from dndx.capture import Capture
 from dndx.errors import DndxError
 from dndx.kernels.compile import Array
-from dndx.sources.decoders import colour, exif
-from dndx.sources.decoders.arrays import READERS, decode_array_file
+from dndx.sources.decoders import colour, exif, tiff
+from dndx.sources.decoders.array_files import OPENERS
+from dndx.sources.decoders.arrays import decode_array_file
 from dndx.sources.decoders.dng_tags import raw_pages
 from dndx.sources.decoders.raw import Header, decode_raw, raw_header
 from dndx.sources.entry import Decoded, FrameError, SourceFrame
@@ -23,30 +24,63 @@ from dndx.sources.folder import RAW_SUFFIXES
 from dndx.sources.inspection import checks
 from dndx.sources.inspection.checks import inspect_pixels
 from dndx.sources.inspection.saturation import clip_levels, sample_rows
-from dndx.sources.urls import open_file
+from dndx.sources.recent import recent
+from dndx.sources.urls import is_remote, open_file
 
 # They complain of every maker's quirk; a file that matters gets a message of ours.
 logging.getLogger("exifread").setLevel(logging.ERROR)
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)
 
+T = TypeVar("T")
+
+_REVISION = 2  # raise it when a file would give another capture, so that stores read theirs again
 _HEADERLESS_SUFFIXES = (".raw", ".bin", ".dat")
 _PIECE = 1 << 20  # bytes that are read and summed at once
+
+
+class RefusedError(DndxError):
+    """A file's content cannot be used, so another try would end the same way."""
 
 
 def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
     """A capture and its counts (channel, y, x). Warnings go into `details["warnings"]`."""
     with _naming(entry):
-        with open_file(entry.file.url) as file:
-            checksum = file_checksum(file)
+        with _opened(entry) as file:
+            checksum = _shared(entry, "checksum", lambda: _checksum(file))
             if _is_array_file(file, entry):
-                decoded = decode_array_file(file, entry.file.suffix, entry.overrides)
+                decoded = decode_array_file(file, entry)
             else:
                 decoded = decode_raw(file, entry.overrides)
         capture = build_capture(decoded, entry)
     rows = decoded.planes.reshape(-1, capture.shape[2])
     digest = _digest(rows[i : i + 64].tobytes() for i in range(0, len(rows), 64))
-    details = capture.details | {"checksum": checksum}
+    details = capture.details | {"checksum": checksum, "decoder_revision": _REVISION}
     return replace(capture, digest=digest, details=details), decoded.planes
+
+
+def is_current(capture: Capture) -> bool:
+    """Whether today's decoders made the capture. If not, its file is worth reading again."""
+    return capture.details.get("decoder_revision") == _REVISION
+
+
+def read_checksum(entry: SourceFrame) -> str:
+    def read() -> str:
+        with open_file(entry.file.url) as file:
+            return _checksum(file)
+
+    return _shared(entry, "checksum", read)
+
+
+def _opened(entry: SourceFrame) -> IO[bytes]:
+    url = entry.file.url
+    if is_remote(url):
+        return io.BytesIO(_shared(entry, "bytes", lambda: open_file(url).read()))
+    return open_file(url)
+
+
+def _shared(entry: SourceFrame, what: str, read: Callable[[], T]) -> T:
+    """Once for all the frames of a stack."""
+    return recent((entry.file, what), read) if "stack_index" in entry.overrides else read()
 
 
 def read_header(entry: SourceFrame) -> Header | None:
@@ -55,7 +89,7 @@ def read_header(entry: SourceFrame) -> Header | None:
         return None if _is_array_file(file, entry) else raw_header(file, entry.overrides)
 
 
-def file_checksum(file: IO[bytes]) -> str:
+def _checksum(file: IO[bytes]) -> str:
     file.seek(0)
     return _digest(iter(lambda: file.read(_PIECE), b""))
 
@@ -182,7 +216,12 @@ def _naming(entry: SourceFrame) -> Iterator[None]:
     try:
         yield
     except FrameError as error:
-        raise DndxError(f"{entry.file.url} {error}") from error
+        raise RefusedError(f"{entry.file.url} {error}") from error
+    except MemoryError:
+        raise DndxError(
+            f"{entry.file.url} does not fit in the memory of the process that reads it. Allow "
+            "more, or use fewer workers."
+        ) from None
 
 
 def _is_array_file(file: IO[bytes], entry: SourceFrame) -> bool:
@@ -191,13 +230,13 @@ def _is_array_file(file: IO[bytes], entry: SourceFrame) -> bool:
         raise FrameError("is empty. Copy it from the camera again.")
     file.seek(0)
     suffix, magic = entry.file.suffix, file.read(4)
-    is_tiff = magic in (b"II*\0", b"MM\0*", b"IIU\0")
+    is_tiff = magic in (*tiff.MAGIC, b"IIU\0")  # the last is Panasonic's
     # LibRaw would guess a camera for a bare dump, from nothing but its size.
     may_be_bare = "dtype" in entry.overrides and suffix not in RAW_SUFFIXES
     is_bare = not is_tiff and (suffix in _HEADERLESS_SUFFIXES or may_be_bare)
     if suffix in (".jpg", ".jpeg", ".heic", ".heif"):
         raise FrameError("is a developed picture, not sensor data. Use the raw file of that shot.")
-    return is_bare or (suffix in READERS and not raw_pages(file)[1])
+    return is_bare or (suffix in OPENERS and not raw_pages(file)[1])
 
 
 def _digest(pieces: Iterable[bytes]) -> str:

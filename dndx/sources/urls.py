@@ -14,6 +14,7 @@ import fsspec
 
 from dndx.errors import DndxError
 
+_HEADER_BLOCK = 1 << 18  # bytes
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
 
 
@@ -110,6 +111,17 @@ def remote(url: str) -> Iterator[tuple[Any, str]]:
         raise
     except Exception as error:  # each file system raises its own kinds
         raise DndxError(f"{url} cannot be reached: {error}") from error
+
+
+@contextmanager
+def open_lazily(url: str) -> Iterator[IO[bytes]]:
+    """For a look at a header: of a remote file, only the parts that are read are fetched."""
+    if not is_remote(url):
+        with open_file(url) as file:
+            yield file
+        return
+    with remote(url) as (system, path), system.open(path, "rb", block_size=_HEADER_BLOCK) as file:
+        yield file
 
 
 def open_file(url: str) -> IO[bytes]:

@@ -15,11 +15,12 @@ _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6}
 _TIME = re.compile(
     rf'({_NUMBER})(?: ?/ ?([\d.,\' ]*\d))? ?(ms|[uµμ]s|s|secs?\.?|seconds?|sek\.?|"|″|\'\')?'
 )
-_LONGEST_EXPOSURE = 20_000  # seconds; spreadsheets count today as about day 46,000
+LONGEST_EXPOSURE = 20_000  # seconds; spreadsheets count today as about day 46,000
 _IS_DATE = (
     "looks like a date, which is what a spreadsheet makes of 1/30 or 5.6. Format the column as "
     "text and type the value again, or write a shutter time in seconds, such as 0.004"
 )
+MIPI_BITS = {"raw10": 10, "raw12": 12, "raw14": 14}  # the packed pixel types
 _DTYPES = ("u1", "u2", "u4", "i2", "i4", "f4", "f8")
 
 
@@ -86,7 +87,7 @@ def seconds(text: str) -> float:
     if not divisor:
         raise ValueError("divides by zero")
     time = _real(found[1]) / divisor * _SECONDS.get(found[3], 1)
-    if time > _LONGEST_EXPOSURE:
+    if time > LONGEST_EXPOSURE:
         raise ValueError(_IS_DATE)
     return time
 
@@ -108,11 +109,13 @@ def parse_dtype(text: str) -> str:
     >>> parse_dtype("uint16"), parse_dtype("UINT16 BE"), parse_dtype(">u2")
     ('<u2', '>u2', '>u2')
     """
+    if _tidy(text) in MIPI_BITS:
+        return _tidy(text)
     found = re.fullmatch(r"([<>]?)([a-z]+\d+)[ _-]?(le|be)?", _tidy(text))
     names = {name: code for code in _DTYPES for name in (code, np.dtype(code).name)}
     names |= {"u16": "u2", "u8": "u1"}
     if not found or found[2] not in names:
-        choices = ", ".join(np.dtype(code).name for code in _DTYPES)
+        choices = ", ".join([*(np.dtype(code).name for code in _DTYPES), *MIPI_BITS])
         raise ValueError(f"is none of {choices}; add be for big-endian, as in uint16be")
     return (">" if found[1] == ">" or found[3] == "be" else "<") + names[found[2]]
 

@@ -35,7 +35,7 @@ def forbid(monkeypatch, *names):
 
 
 def test_unchanged_files_are_not_opened(shoot, monkeypatch):
-    forbid(monkeypatch, "dndx.sources.read.open_file", "dndx.pipeline.ingest.open_file")
+    forbid(monkeypatch, "dndx.sources.read.open_file", "dndx.sources.stacks.open_lazily")
     assert again(shoot) == []
 
 

@@ -144,3 +144,26 @@ def test_a_scene_that_holds_several_pictures_is_doubted(tmp_path):
     shoot_flat(tmp_path / "day one", [0, 2, 40, 42])
     (warning,) = dndx.preview(tmp_path).pairing.warnings
     assert "IMG_0 is unlike IMG_2, IMG_3" in warning
+
+
+@pytest.mark.parametrize(
+    ("reference", "noisy", "scene"),
+    [
+        ("{}/gt/low", "{}/high", "{}"),
+        ("{}/Ground Truth/low", "{}/noisy/high", "{}"),
+        ("train/clean/{}", "train/noisy/{}", "train/{}"),
+    ],
+)
+def test_references_may_have_a_folder_of_their_own(tmp_path, reference, noisy, scene):
+    for number, name in enumerate("ab"):
+        shot(tmp_path / f"{reference.format(name)}.dng", number, 100)
+        shot(tmp_path / f"{noisy.format(name)}.dng", number, 1600)
+    pairs = dndx.preview(tmp_path).pairing.pairs
+    found = sorted((p.noisy.scene, p.noisy.iso, *(r.iso for r in p.references)) for p in pairs)
+    assert found == [(scene.format(name), 1600, 100) for name in "ab"]
+
+
+def test_a_scene_may_be_called_reference(tmp_path):
+    pair(tmp_path / "reference")
+    pair(tmp_path / "desk", 1)
+    assert pairs_in(tmp_path) == [("desk", "high", "low"), ("reference", "high", "low")]

@@ -4,9 +4,11 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 import dndx
-from tests.sources.frames import colour_coded, dng, pairs_in, shot, stored, write_mosaic
+from dndx.sources.listing import list_source
+from tests.sources.frames import colour_coded, dng, pairs_in, picture, shot, stored, write_mosaic
 
 SIDD = {
     "0001_001_S6_00100_00060_3200_L": ("Samsung Galaxy S6 Edge", 100, "GRBG"),
@@ -104,3 +106,34 @@ def test_rawnind_is_read_flat_or_sorted(tmp_path, form):
         shot(tmp_path / name, iso=iso)
     (pair,) = dndx.preview(tmp_path).pairing.pairs
     assert (pair.noisy.scene, pair.noisy.iso, len(pair.references)) == ("TEST_old_door", 6400, 2)
+
+
+def write_blocks(folder, truth, noisy):
+    for kind, blocks in (("Gt", truth), ("Noisy", noisy)):
+        name = f"Validation{kind}BlocksRaw"
+        savemat(folder / f"{name}.mat", {name: blocks.astype("f4")}, do_compression=True)
+
+
+def test_sidd_blocks_are_scored_whole_against_their_own_truth(tmp_path):
+    truth = np.reshape([picture(n, (128, 128)) for n in range(4)], (1, 4, 128, 128))
+    noisy = np.random.default_rng(0).normal(truth, np.sqrt(1e-3 * truth + 1e-5)).clip(0, 1)
+    write_blocks(tmp_path, truth, noisy)
+
+    assert not dndx.run(tmp_path, tmp_path / "s.zarr").failures
+    dndx.benchmark(tmp_path / "s.zarr", {"same": lambda image, noise: image}, spaces="raw")
+
+    pairs = dndx.open_pairs(tmp_path / "s.zarr").sel(scene="validation-01", name="block-03")
+    np.testing.assert_allclose(pairs.ground_truth.squeeze()[0], truth[0, 2, ::2, ::2], atol=1e-6)
+    scores = dndx.open_scores(tmp_path / "s.zarr").psnr.sel(
+        denoiser="same", applied_on="raw", evaluated_on="raw"
+    )
+    expected = -10 * np.log10(np.square(noisy - truth).mean(axis=(2, 3)))
+    assert float(scores.mean()) == pytest.approx(expected.mean(), abs=0.02)
+
+
+def test_the_forty_images_of_sidd_have_their_phones(tmp_path):
+    write_blocks(tmp_path, *np.ones((2, 40, 2, 8, 8)))
+    entries = list_source(tmp_path / "ValidationNoisyBlocksRaw.mat").entries
+    phones = {e.scene: tuple(e.overrides[n] for n in ("camera", "iso", "cfa")) for e in entries}
+    assert (len(entries), len(phones)) == (160, 40)
+    assert [phones[f"validation-{n}"] for n in (20, 21)] == list(SIDD.values())[1:]

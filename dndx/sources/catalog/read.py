@@ -41,7 +41,8 @@ def read_catalog(
             continue
         entry = SourceFrame(found, scene, overrides)
         line, first = entries.setdefault(
-            (found, scene, overrides.get("variable")), (row.line, entry)
+            (found, scene, overrides.get("variable"), overrides.get("stack_index")),
+            (row.line, entry),
         )
         if first != entry:
             raise DndxError(f"{where}: line {line} lists {path} with other values. Keep one.")

@@ -7,13 +7,14 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
+from dndx.formats.mat_budget import BEST_PACKING
 from dndx.kernels.compile import Array
-from dndx.sources.entry import BEST_PACKING, FrameError, check_size
+from dndx.sources.entry import FrameError, check_size
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic and BigTIFF, in either byte order
 UNCOMPRESSED, JPEG = 1, 7
 
-_LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD", "PNG")
+_LOSSLESS = ("LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD", "PNG")
 _COMPRESSION_NAMES = {9: "VC-5", 50002: "JPEG XL", 52546: "JPEG XL"}
 _LOSSY_JPEG = (6, 34892)
 # The markers that start a JPEG frame; C4, C8 and CC among them mean something else.
@@ -98,7 +99,7 @@ def check_lossless(page: Any) -> None:
             "uncompressed original."
         )
     name = getattr(page.compression, "name", f"method {page.compression}")
-    if page.compression != JPEG and name not in _LOSSLESS:
+    if page.compression not in (UNCOMPRESSED, JPEG) and name not in _LOSSLESS:
         raise FrameError(
             f"is compressed as {_COMPRESSION_NAMES.get(page.compression, name)}, which may be "
             "lossy. Use the camera's own file, or save it with lossless JPEG, Deflate or no "

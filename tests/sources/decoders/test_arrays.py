@@ -19,7 +19,14 @@ def turned_lzw(path, counts):
     Image.fromarray(counts).save(path, compression="tiff_lzw", tiffinfo={274: 3})
 
 
+def without_compression_tag(path, counts):
+    """As ImageJ writes them."""
+    tifffile.imwrite(path, counts)
+    path.write_bytes(path.read_bytes().replace(b"\3\1\3\0\1", b"\7\1\3\0\1", 1))
+
+
 WRITERS = {
+    "untagged.tif": (without_compression_tag, {}),
     "opencv.png": (lambda p, c: cv2.imwrite(str(p), c), {}),
     "opencv.tif": (lambda p, c: cv2.imwrite(str(p), c), {}),
     "turned.tif": (turned_lzw, {}),
@@ -61,12 +68,13 @@ def test_levels_that_were_assumed_are_said(tmp_path, suffix):
     ("array", "stated", "reason"),
     [
         (colour_coded("RGGB", (96, 144)), {}, "shows a colour mosaic.*--cfa"),
-        (np.dstack([COUNTS] * 3), {}, "is demosaiced"),
-        (np.stack([COUNTS] * 4), {}, "one 2-D mosaic"),
+        (np.dstack([COUNTS, COUNTS, COUNTS // 2]), {}, "is demosaiced"),
+        (np.stack([COUNTS] * 4), {}, "planes of a colour filter.*If they are frames"),
+        (np.ones((2, 2, 8, 8)), {}, "one 2-D mosaic"),
         (COUNTS.astype(float), {}, "far above its white level 1"),
         (COUNTS.astype(int) << 8, {}, "State its white_level"),
         (np.full((40, 40), np.nan), {}, "NaN"),
-        (np.array([[{}] * 30] * 30), {}, "damaged or no .npy"),
+        (np.array([[{}] * 30] * 30), {}, "holds object values"),
         (COUNTS, {"width": 96, "height": 144}, "not the 96 x 144"),
         (COUNTS, {"black_level": [1, 2, 3]}, "3 black levels"),
         (COUNTS, {"black_level": 500, "white_level": 400}, "not above its black level"),
@@ -91,12 +99,6 @@ def test_a_wrong_description_of_a_dump_is_noticed(tmp_path, stated, reason):
     COUNTS.tofile(tmp_path / "a.raw")
     with pytest.raises(dndx.DndxError, match=reason):
         read(tmp_path / "a.raw", **LEVELS, **stated)
-
-
-def test_a_stack_is_not_cut_to_its_first_frame(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", np.stack([COUNTS] * 2), photometric="minisblack")
-    with pytest.raises(dndx.DndxError, match="several frames"):
-        read(tmp_path / "a.tif", **LEVELS)
 
 
 def test_options_describe_a_folder_of_dumps(tmp_path):

@@ -1,0 +1,129 @@
+"""What the axes of an array are: frames of a stack, planes of a colour filter, or colours."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.compile import Array
+from dndx.sources.decoders.array_files import ArrayFile
+from dndx.sources.entry import DEMOSAICED, MAX_PIXELS, FrameError, check_size
+from dndx.sources.inspection.checks import shows_mosaic
+from dndx.sources.recent import recent
+
+_IF_FRAMES = "If they are frames, state the third_axis frames."
+# Where other programs put the two greens: RGBG is the order of SID's code.
+_OTHER_ORDERS = {(1, 3): "RGBG", (0, 3): "GRBG or GBRG"}
+
+
+@dataclass(frozen=True)
+class Frames:
+    count: int
+    read: Callable[[int], Array]  # one frame, which may still have planes or colours
+
+
+def frames_of(array: ArrayFile, overrides: dict[str, Any], key: object) -> Frames:
+    """`key` names the array, so that the frames of a stack can share one reading."""
+    shape = tuple(n for n in array.shape if n != 1)
+    third_axis = overrides.get("third_axis")
+
+    def whole() -> Array:
+        if math.prod(shape) > MAX_PIXELS:
+            raise FrameError(
+                f"must be read whole, and has more than the limit of {MAX_PIXELS // 10**6} million "
+                "values. Split it, or save it as a TIFF with a page for each frame."
+            )
+        return np.squeeze(array.read())
+
+    def along(axis: int) -> Frames:
+        if axis == 0 and array.read_slice and array.shape[0] > 1:
+            check_size(math.prod(shape[1:-1]), shape[-1])
+            return Frames(shape[0], array.read_slice)
+        return Frames(shape[axis], lambda n: np.moveaxis(recent(key, whole), axis, 0)[n])
+
+    if len(shape) == 4 and third_axis == "frames":
+        return Frames(shape[0] * shape[1], lambda n: recent(key, whole)[divmod(n, shape[1])])
+    if len(shape) == 4 and {shape[1], shape[3]} & {3, 4}:
+        return along(0)
+    if len(shape) == 3 and third_axis in (None, "frames"):
+        slices = along(0 if array.has_pages else _short_axis(shape, array.stack_axis))
+        if third_axis or _is_stack(slices, array, overrides):
+            return slices
+    return Frames(1, lambda _: whole())
+
+
+def _short_axis(shape: tuple[int, ...], usual: int) -> int:
+    """Whether the first or the last of three axes is not the picture's."""
+    first, middle, last = shape
+    if 3 * first <= min(middle, last) or first != middle == last:
+        return 0
+    return -1 if 3 * last <= min(first, middle) or first == middle != last else usual
+
+
+def _is_stack(slices: Frames, array: ArrayFile, overrides: dict[str, Any]) -> bool:
+    cfa = overrides.get("cfa", array.tags.get("cfa"))
+    if cfa:
+        may_be_planes = slices.count == len(ColourFilter.parse(cfa).channels)
+    else:
+        may_be_planes = slices.count == 4 and not array.has_pages
+    may_be_colours = slices.count == 3 and not array.has_pages
+    if not (may_be_planes or may_be_colours):
+        return True
+    first = np.squeeze(slices.read(0))
+    if may_be_colours and np.array_equal(first, np.squeeze(slices.read(1))):
+        return False
+    return shows_mosaic(first)  # which neither a plane nor a colour does
+
+
+def as_mosaic(frame: Array, cfa: str | None, order: str | None) -> tuple[Array, str | None]:
+    """One frame as (y, x), and the order of its planes if that had to be assumed."""
+    frame = np.squeeze(frame)
+    if frame.ndim not in (2, 3) or frame.dtype.kind not in "uif" or not frame.size:
+        raise FrameError(
+            f"holds {frame.dtype} values of shape {frame.shape}. Save each frame as one 2-D "
+            "mosaic of numbers, or several as a 3-D stack."
+        )
+    if frame.ndim == 2:
+        return frame, None
+    colour_filter = ColourFilter.parse(cfa or "RGGB")
+    sizes = (3, len(colour_filter.channels))
+    is_last = frame.shape[0] not in sizes or (frame.shape[2] in sizes and frame.shape[2] <= 4)
+    planes = np.moveaxis(frame, 2, 0) if is_last else frame
+    if len(planes) == 3:
+        if all(np.array_equal(planes[0], plane, equal_nan=True) for plane in planes[1:]):
+            return planes[0], None  # grey, saved as colour
+        raise FrameError(f"{DEMOSAICED} {_IF_FRAMES.replace('they', 'its three slices')}")
+    if cfa is None or len(planes) != len(colour_filter.channels):
+        raise FrameError(
+            f"holds {len(planes)} slices. If they are the planes of a colour filter, state the cfa "
+            f"that has as many. {_IF_FRAMES}"
+        )
+    if order in (None, "frames"):
+        _check_greens(planes, colour_filter)
+        return colour_filter.merge(planes), "".join(colour_filter.colours)
+    return colour_filter.merge(planes[_channel_order(str(order), colour_filter)]), None
+
+
+def _channel_order(letters: str, cfa: ColourFilter) -> list[int]:
+    """For each channel, its plane. The filter's own letters mean its sites, row by row."""
+    if letters == "".join(cfa.rows):
+        return [row * cfa.period[1] + column for row, column in cfa.sites]
+    if sorted(letters) != sorted(cfa.colours):
+        raise FrameError(f"has the colours {''.join(cfa.colours)}, not the third_axis {letters}.")
+    return sorted(range(len(letters)), key=lambda n: cfa.colours.index(letters[n]))
+
+
+def _check_greens(planes: Array, cfa: ColourFilter) -> None:
+    if not cfa.is_bayer:
+        return
+    means = planes[:, :: max(planes.shape[1] // 64, 1)].mean(axis=(1, 2), dtype=float)
+    for (a, b), order in _OTHER_ORDERS.items():
+        apart = abs(means[1] - means[2])
+        if apart > max(10 * abs(means[a] - means[b]), 0.03 * means[1]):
+            raise FrameError(
+                f"has four planes, of which numbers {a + 1} and {b + 1} look like the greens. "
+                f"State their order as third_axis, such as {order}; the default is RGGB."
+            )

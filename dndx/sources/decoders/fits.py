@@ -1,0 +1,130 @@
+"""FITS images, as astronomical cameras write them. Astropy reads them."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from typing import IO, Any
+
+import numpy as np
+
+from dndx.errors import DndxError, UsageError
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.compile import Array
+from dndx.sources.decoders.patterns import continued, shortest_period
+from dndx.sources.entry import FrameError
+
+_MAX_UNITS = 1000  # headers that are looked at
+_ISO_AT_UNIT_GAIN = 1000  # for one electron a count; large, so that rounding loses little
+_MAX_ISO = 10**9
+
+
+def images(file: IO[bytes]) -> dict[str, "FitsImage"]:
+    """The images by the names of their extensions, or else by their numbers."""
+    try:
+        from astropy.io import fits
+    except ImportError:
+        raise DndxError("FITS files need Astropy: pip install 'dndx[fits]'.") from None
+    with _quiet():
+        units = fits.open(_KeptOpen(file), memmap=False, uint=True, output_verify="ignore")
+        return {
+            unit.name or str(number): FitsImage(unit, units[0].header)
+            for number, unit in zip(range(_MAX_UNITS), units, strict=False)
+            if unit.is_image and len(unit.shape) >= 2
+        }
+
+
+class _KeptOpen:
+    """Astropy closes the files that it is given."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.read, self.seek, self.tell = file.read, file.seek, file.tell
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    with warnings.catch_warnings(action="ignore"):  # few cameras write cards to the standard
+        yield
+
+
+@dataclass(frozen=True)
+class FitsImage:
+    unit: Any
+    primary: Any  # the header that holds for every extension
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.unit.shape)
+
+    def read(self, index: int | None = None) -> Array:
+        """With BZERO and BSCALE applied, and the top row first."""
+        compression = getattr(self.unit, "compression_type", None)
+        if compression and (self.unit.header["BITPIX"] < 0 or compression == "HCOMPRESS_1"):
+            raise FrameError(
+                f"is compressed as {compression} in a way that may be lossy. Use the original."
+            )
+        with _quiet():
+            values = np.asarray(self.unit.data if index is None else self.unit.section[index])
+        return values[..., ::-1, :] if self._text("ROWORDER").upper() == "BOTTOM-UP" else values
+
+    def tags(self, overrides: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+        """The fields of a capture that the cards give, and warnings about them."""
+        iso, iso_warnings = self._iso()
+        is_dark = self._text("IMAGETYP").lower().startswith(("dark", "bias", "zero"))
+        known = {
+            "camera": self._text("INSTRUME"),
+            "iso": iso,
+            "exposure_time": self._number("EXPTIME") or self._number("EXPOSURE"),
+            "f_number": self._number("FOCRATIO"),
+            "taken_at": self._time(),
+            "role": is_dark and "dark",
+            "cfa": "cfa" not in overrides and self._colour_filter(),
+            "black_level": self._number("BLKLEVEL"),
+            "white_level": self._number("SATURATE"),
+        }
+        tags = {name: value for name, value in known.items() if value}
+        return tags, [] if "iso" in overrides else iso_warnings
+
+    def _iso(self) -> tuple[int | None, list[str]]:
+        """GAIN is a camera's setting if it is whole, and else electrons a count, as EGAIN is."""
+        if iso := self._number("ISOSPEED") or self._number("ISO"):
+            return max(round(iso), 1), []
+        gain = self._number("GAIN")
+        if gain is not None and gain.is_integer():
+            return max(int(gain), 1), [
+                "has no ISO, so its GAIN setting stands in. That need not be in proportion to "
+                "the gain; if a scene mixes settings, state each iso."
+            ]
+        if electrons := gain or self._number("EGAIN"):
+            return round(min(max(_ISO_AT_UNIT_GAIN / electrons, 1), _MAX_ISO)), []
+        return None, []
+
+    def _colour_filter(self) -> str | None:
+        """BAYERPAT describes the picture from its top row, whatever the order in the file."""
+        if (pattern := self._text("BAYERPAT")).upper() in ("", "NONE"):
+            return None
+        try:
+            letters = np.array([list(row) for row in ColourFilter.parse(pattern).rows])
+        except UsageError:
+            raise FrameError(f"has the BAYERPAT {pattern!r}. State its cfa.") from None
+        rows, columns = (int(self._number(card) or 0) for card in ("YBAYROFF", "XBAYROFF"))
+        return str(shortest_period(continued(letters, (rows, columns))))
+
+    def _time(self) -> str | None:
+        try:
+            return datetime.fromisoformat(self._text("DATE-OBS")).replace(tzinfo=None).isoformat()
+        except ValueError:
+            return None
+
+    def _text(self, card: str) -> str:
+        with _quiet():
+            value = self.unit.header.get(card, self.primary.get(card))
+        return "" if value is None else str(value).strip()
+
+    def _number(self, card: str) -> float | None:
+        try:
+            number = float(self._text(card))
+        except ValueError:
+            return None
+        return number if 0 <= number < _MAX_ISO else None

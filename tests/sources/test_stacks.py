@@ -1,0 +1,130 @@
+"""Files with several frames, and stores that an older decoder filled."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+import xarray as xr
+from astropy.io import fits
+
+import dndx
+from dndx.store.captures import update_origin, write_capture
+from dndx.store.store import Store
+from tests.sources.frames import (
+    colour_coded,
+    counts_of,
+    dng,
+    pair,
+    picture,
+    read,
+    stored,
+    tiff_dng,
+    write_mosaic,
+)
+
+LIGHT = picture(shape=(48, 64)) * colour_coded("RGGB", (48, 64)) / 3000
+STACK = np.stack([counts_of(LIGHT, 64, 4095, seed=n) for n in range(4)])
+LEVELS = {"iso": 100, "cfa": "RGGB", "black_level": 0, "white_level": 4096, "scene": "s"}
+
+
+def appended(path, stack):
+    for frame in stack:
+        tifffile.imwrite(path, frame, append=True, compression="lzw")
+        tifffile.imwrite(path, frame[::8, ::8], append=True, subfiletype=1)
+
+
+WRITERS = {
+    "pages.tif": lambda p, s: tifffile.imwrite(p, s, photometric="minisblack"),
+    "thumbnails.tif": appended,
+    "imagej.tif": lambda p, s: tifffile.imwrite(p, s, imagej=True, truncate=True),
+    "first.npy": np.save,
+    "last.npy": lambda p, s: np.save(p, np.moveaxis(s, 0, 2)),
+    "five.mat": lambda p, s: scipy.io.savemat(p, {"x": np.moveaxis(s, 0, 2)}, do_compression=True),
+    "seven.mat": lambda p, s: write_mosaic(p, "x", np.moveaxis(s, 0, 2)),
+    "cube.fits": lambda p, s: fits.writeto(p, s),
+    "frames.dng": lambda p, s: tiff_dng(p, *s),
+}
+
+
+def counts_in(store):
+    captures = dndx.open_captures(store).sortby("name")
+    return list(captures.name.values), captures.intensity.sel(channel="R").values * 4096
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_frame_of_a_stack_becomes_a_capture(tmp_path, name):
+    WRITERS[name](tmp_path / name, STACK)
+    assert not dndx.ingest(tmp_path / name, tmp_path / "store", **LEVELS).failures
+    names, red = counts_in(tmp_path / "store")
+    assert names == [f"{name.split('.')[0]}-00{n}" for n in range(4)]
+    np.testing.assert_array_equal(red, STACK[:, ::2, ::2])
+
+
+def test_a_second_run_opens_no_stack(tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", STACK)
+    dndx.ingest(tmp_path / "a.npy", tmp_path / "store", **LEVELS)
+    for name in ("dndx.sources.read.open_file", "dndx.sources.stacks.open_lazily"):
+        monkeypatch.setattr(name, lambda *args: pytest.fail("a file was opened"))
+    assert len(dndx.ingest(tmp_path / "a.npy", tmp_path / "store", **LEVELS).kept) == 4
+
+
+def test_a_catalog_and_the_engine_choose_frames(tmp_path):
+    np.save(tmp_path / "a.npy", STACK)
+    rows = "path,scene,stack_index,role\na.npy,s,2,noisy\na.npy,s,0,reference\n"
+    (tmp_path / "list.csv").write_text(rows)
+    (found,) = dndx.preview(tmp_path / "list.csv", **LEVELS).pairing.pairs
+    assert (found.noisy.name, found.references[0].name) == ("a-002", "a-000")
+    with pytest.raises(dndx.DndxError, match="holds 4 frames"):
+        xr.open_dataset(tmp_path / "a.npy", engine="dndx", **LEVELS)
+    with xr.open_dataset(tmp_path / "a.npy", engine="dndx", stack_index=3, **LEVELS) as frame:
+        np.testing.assert_array_equal(frame.intensity[0] * 4096, STACK[3, ::2, ::2])
+
+
+def test_four_frames_without_a_mosaic_can_be_declared_frames(tmp_path):
+    np.save(tmp_path / "a.npy", np.stack([counts_of(0 * LIGHT, seed=n) for n in range(4)]))
+    assert "third_axis RGGB" in read(tmp_path / "a.npy", **LEVELS)[0].details["warnings"][0]
+    assert len(dndx.preview(tmp_path / "a.npy", third_axis="frames", **LEVELS).captures) == 4
+
+
+def as_an_older_decoder_left_it(store, label, counts=None):
+    capture = stored(store)[label]
+    details = {
+        k: v for k, v in capture.details.items() if k not in ("decoder_revision", "bit_depth")
+    }
+    capture = replace(capture, details=details)
+    if counts is None:
+        return update_origin(Store.open(store), capture)
+    with (opened := Store.open(store)).writing():
+        write_capture(opened, replace(capture, digest="misread"), counts, slot=capture.slot)
+        opened.tidy("captures")
+
+
+def test_a_rerun_corrects_what_an_older_decoder_misread_and_keeps_the_rest(tmp_path):
+    shoot, store = pair(tmp_path / "shoot/s").parent, tmp_path / "store"
+    dndx.ingest(shoot, store)
+    right = stored(store)
+    as_an_older_decoder_left_it(store, "s/low")
+    as_an_older_decoder_left_it(store, "s/high", np.ones((4, 48, 72), "u2"))
+    assert stored(store)["s/high"].digest == "misread"
+
+    result = dndx.ingest(shoot, store)
+
+    assert [[c.name for c in captures] for captures in (result.added, result.kept)] == [
+        ["high"],
+        ["low"],
+    ]
+    assert stored(store) == right
+    assert stored(store)["s/low"].details["bit_depth"] == 16
+
+
+def test_a_rerun_removes_what_is_refused_now_but_not_for_a_mistyped_option(tmp_path, monkeypatch):
+    path, store = dng(tmp_path / "a.dng", extra={50707: ("byte", (2, 0, 0, 0))}), tmp_path / "store"
+    with monkeypatch.context() as older:
+        older.setattr("dndx.sources.decoders.dng_tags._check_version", lambda page: None)
+        older.setattr("dndx.sources.read._REVISION", 1)
+        dndx.ingest(path, store)
+    assert not dndx.ingest(path, store, black_level=[1, 2, 3]).removed
+    result = dndx.ingest(path, store)
+    assert (len(result.removed), len(result.failures), stored(store)) == (1, 1, {})
