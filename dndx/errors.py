@@ -1,7 +1,10 @@
-"""Errors that a user can mend. The command line prints them without a traceback."""
+"""Errors that a user can fix. The command line prints them without a traceback."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+
+_CLUSTER_OPTIONS = ("workers", "n_workers", "memory_limit", "scheduler", "performance_report")
 
 
 class DndxError(Exception):
@@ -22,3 +25,14 @@ class Failure:
     def __str__(self) -> str:
         is_named = re.search(rf"(?<!\w){re.escape(self.item)}(?!\w)", self.reason)
         return self.reason if is_named else f"{self.item}: {self.reason}"
+
+
+def refuse_cluster_options(options: Iterable[str]) -> None:
+    """For functions that take any keyword: say what stands for the commands' cluster options."""
+    for name in set(options) & set(_CLUSTER_OPTIONS):
+        raise UsageError(
+            f"{name}= is an option of the command line. In Python, dndx works on the active dask "
+            "client, and on threads if there is none. For a cluster, call it within `with "
+            'distributed.Client(n_workers=2):` or `with distributed.Client("tcp://HOST:8786"):`, '
+            'in a script below `if __name__ == "__main__":`.'
+        )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from dndx.cli.app import main
+from dndx.cli.app import example, main
 from dndx.cli.ingest import source_options
 from dndx.cli.options import cluster_options, json_option
 
@@ -16,7 +16,7 @@ INTRODUCTION = """\
 <!-- Written by commands.py. -->
 
 Results go to stdout; progress and warnings go to stderr. `STORE` is a path or an fsspec URL. Each
-command has a [Python twin](api.md#commands). `DNDX_DEBUG=1` shows the traceback of an error.
+command has a [Python equivalent](api.md#commands). `DNDX_DEBUG=1` shows the traceback of an error.
 
 | Exit status | Meaning |
 |---|---|
@@ -53,7 +53,8 @@ def page():
                 own = {n: o for n, o in own.items() if n not in {s.name for s in options}}
         usage = " ".join(["dndx", name, *command.collect_usage_pieces(context)[1:]])
         text = inspect.cleandoc(command.help).replace("\b\n", "")
-        parts += [f"## {name}", f"`{usage}`", text, table(own.values(), context)]
+        parts += [f"## {name}", f"`{usage}`", text, f"```sh\n{example(name)}\n```"]
+        parts += [table(own.values(), context)]
         parts += [f"Also: {', '.join(links)}."] if links else []
     for title, options in groups.items():
         parts += [f"## {title}", table(options, root)]

@@ -12,15 +12,44 @@ import dndx
 from dndx.cli.output import printable
 from dndx.errors import DndxError, UsageError
 
-# The module of each command, imported only when it is asked for.
-_COMMANDS = {
-    **dict.fromkeys(("demo", "run", "calibrate", "ground-truth", "info"), "truth"),
-    **dict.fromkeys(("plan", "ingest"), "ingest"),
-    **dict.fromkeys(("benchmark", "compare", "export", "bundle", "score"), "scoring"),
-    **dict.fromkeys(("report", "mask"), "views"),
-    **dict.fromkeys(("simulate", "validate", "train"), "experiments"),
+# By task: each command's module, which is imported only when it is asked for, and an example.
+_TASKS = {
+    "Start here": {
+        "demo": ("truth", ""),
+        "run": ("truth", "shoot shoot.zarr"),
+        "report": ("views", "shoot.zarr -o report.html"),
+    },
+    "Make ground truth step by step": {
+        "plan": ("ingest", "--exposure 1/4 --iso 800,6400"),
+        "ingest": ("ingest", "shoot shoot.zarr"),
+        "calibrate": ("truth", "shoot.zarr --export cameras"),
+        "mask": ("views", "shoot.zarr --scene passer-by"),
+        "ground-truth": ("truth", "shoot.zarr --method paper"),
+    },
+    "Look after a store": {
+        "info": ("truth", "shoot.zarr"),
+    },
+    "Score and run denoisers": {
+        "benchmark": ("scoring", "shoot.zarr --denoiser bm3d --denoiser tnrd"),
+        "compare": ("scoring", "shoot.zarr bm3d tnrd"),
+        "train": ("experiments", "tnrd clean-images -o mine.npz"),
+    },
+    "Exchange data in DND's formats": {
+        "export": ("scoring", "shoot.zarr exported --format dnd"),
+        "bundle": ("scoring", "exported submission --denoiser bm3d"),
+        "score": ("scoring", "shoot.zarr submission"),
+    },
+    "Experiment with known answers": {
+        "simulate": ("experiments", "simulated --camera nexus-6p --iso 1600"),
+        "validate": ("experiments", "--only table2"),
+    },
 }
+_COMMANDS = {name: entry for commands in _TASKS.values() for name, entry in commands.items()}
 _INTERRUPTED = 130
+
+
+def example(name: str) -> str:
+    return f"dndx {name} {_COMMANDS[name][1]}".strip()
 
 
 class _Commands(click.Group):
@@ -30,9 +59,24 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        module = importlib.import_module(f"dndx.cli.{_COMMANDS[cmd_name]}")
+        module = importlib.import_module(f"dndx.cli.{_COMMANDS[cmd_name][0]}")
         command: click.Command = getattr(module, f"{cmd_name.replace('-', '_')}_command")
+        command.epilog = f"\b\nExample:\n  {example(cmd_name)}"
         return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """By task, with whole summaries: click would cut each to one line."""
+        width = max(map(len, _COMMANDS)) + 2
+        for task, names in _TASKS.items():
+            with formatter.section(task):
+                indent = " " * (formatter.current_indent + width)
+                for name in names:
+                    text = getattr(self.get_command(ctx, name), "help", "").split("\n\n")[0]
+                    first = f"{'':{formatter.current_indent}}{name:{width}}"
+                    summary = click.wrap_text(
+                        " ".join(text.split()), formatter.width, first, indent
+                    )
+                    formatter.write(f"{summary}\n{indent}$ {example(name)}\n")
 
     def invoke(self, ctx: click.Context) -> object:
         try:
@@ -62,6 +106,7 @@ def main(context: click.Context) -> None:
     """Ground truth from real raw photographs, for judging image denoisers.
 
     Start with `dndx demo`, or with `dndx run FOLDER STORE` on your own raw files.
+    `dndx COMMAND --help` explains a command.
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name or a Greek letter that the locale lacks must not lose the result.

@@ -16,16 +16,14 @@ def _memory(context: click.Context, parameter: click.Parameter, value: str | Non
         from dask.utils import parse_bytes
 
         try:
-            is_usable = parse_bytes(value) >= 100e6
+            parse_bytes(value)
         except ValueError:
-            is_usable = False
-        if not is_usable:
-            raise click.BadParameter(f"{value!r}: give a size of 100MB or more, such as 4GB.")
+            raise click.BadParameter(f"{value!r}: give a size, such as 4GB.") from None
     return value
 
 
 def cluster_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the cluster's options and passes them as `cluster`, for `pipeline.cluster.connect`."""
+    """Adds the cluster's options and passes them as `cluster`, for `cluster.connect.connect`."""
 
     @click.option(
         "--workers",

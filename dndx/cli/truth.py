@@ -1,7 +1,7 @@
 """The commands that make ground truth and describe a store."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 from statistics import fmean
@@ -13,10 +13,7 @@ from dndx.cli.ingest import source_options
 from dndx.cli.options import cluster_options, json_option
 from dndx.cli.output import (
     exit_on,
-    finish,
-    method_option,
     print_json,
-    print_pairs,
     print_table,
     printable,
 )
@@ -25,9 +22,20 @@ from dndx.cluster.connect import ClusterOptions, connect
 from dndx.pipeline.precompile import compiling_ahead
 
 if TYPE_CHECKING:
+    from dndx.pipeline.ground_truth import TruthResult
+    from dndx.pipeline.run import RunResult
     from dndx.store.noise import CameraNoise
 
 logger = logging.getLogger(__name__)
+
+
+method_option = click.option(
+    "--method",
+    type=click.Choice(["matched", "paper"]),
+    default="matched",
+    show_default=True,
+    help="Matched resampling with automatic masks, or the method as the paper gives it.",
+)
 
 
 def calibration_options(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -130,7 +138,7 @@ def run_command(
         from dndx.pipeline.run import run
 
         result = run(**arguments, **overrides)
-    finish(result, as_json=as_json, captures_added=len(result.added))
+    _finish(result, as_json=as_json, captures_added=len(result.added))
 
 
 @click.command("ground-truth")
@@ -149,7 +157,7 @@ def ground_truth_command(store: str, method: str, cluster: ClusterOptions, as_js
     opened = Store.open(store)
     with connect(cluster):
         result = make_ground_truth(opened, method=method)
-    finish(result, as_json=as_json)
+    _finish(result, as_json=as_json)
 
 
 @click.command("info")
@@ -171,7 +179,7 @@ def info_command(store: str, as_json: bool) -> None:
         print_table(
             "Noise: mean over the channels", header_of_noise, map(_noise_row, held["noise"])
         )
-    print_pairs(held["pairs"])
+    _print_pairs(held["pairs"])
 
 
 def _capture_row(capture: dict[str, Any]) -> tuple[object, ...]:
@@ -218,7 +226,45 @@ def demo_command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
         summary = records(summarise(made.scores))
         print_json({**paths, "pairs": pairs, "summary": summary})
     else:
-        print_pairs(pairs)
+        _print_pairs(pairs)
         print_scores(made.scores)
         for name, path in paths.items():
             click.echo(printable(f"{name.capitalize() + ':':<8}{path}"))
+
+
+def _print_pairs(pairs: Sequence[dict[str, Any]]) -> None:
+    """`pairs` as `dndx.info` lists them."""
+    rows = [
+        (
+            *(pair[name] for name in ("scene", "name", "iso", "method")),
+            f"{fmean(pair['alpha1']):.4g}",
+            f"{pair['shift_y']:.2f}, {pair['shift_x']:.2f}",
+            f"{pair['fractions']['valid']:.0%}",
+            "" if pair["truth_psnr"] is None else f"{pair['truth_psnr']:.1f}",
+            pair["verdict"],
+        )
+        for pair in pairs
+    ]
+    header = "scene", "name", "ISO", "method", "gain", "shift y, x", "valid", "truth dB", "verdict"
+    if rows:
+        print_table("Pairs", header, rows)
+    for pair in pairs:
+        for advice in pair["advice"]:
+            click.echo(printable(f"{pair['scene']}/{pair['name']}: {advice}"))
+
+
+def _finish(result: "RunResult | TruthResult", *, as_json: bool, **counts: int) -> None:
+    """Show the pairs and how many were made, and end with the exit status."""
+    from dndx.pipeline.info import describe_pair
+
+    pairs = [describe_pair(pair) for pair in (*result.made, *result.kept)]
+    pairs.sort(key=lambda pair: (pair["camera"], pair["scene"], pair["iso"], pair["name"]))
+    counts |= {"pairs_made": len(result.made), "pairs_kept": len(result.kept)}
+    if as_json:
+        failures = [vars(failure) for failure in result.failures]
+        print_json({**counts, "pairs": pairs, "failures": failures})
+    else:
+        _print_pairs(pairs)
+        told = ", ".join(f"{name.replace('_', ' ')}: {count}" for name, count in counts.items())
+        click.echo(f"{told.capitalize()}.")
+    exit_on(result.failures)

@@ -15,8 +15,10 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
 
 from dndx.cluster.connect import check_workers
+from dndx.cluster.progress import COMPILING, relay_compiling
 from dndx.errors import DndxError
 from dndx.graphs.tasks import Delayed
+from dndx.kernels.compile import announce_compiling
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +52,7 @@ def executor(stage: str) -> Iterator["Threads | Cluster"]:
             from distributed import span
 
             stack.enter_context(span(stage))
+            client.subscribe_topic(COMPILING, lambda event: announce_compiling())
             cluster = Cluster(client)
             stack.callback(cluster.announce, 0)
             yield cluster
@@ -97,6 +100,7 @@ class Cluster:
             threads = self._client.nthreads() if self._client.status == "running" else None
             if threads and (new := threads.keys() - self._checked):
                 check_workers(self._client, new)
+                self._client.run(relay_compiling, workers=list(new), on_error="ignore")
                 self._checked |= new
         except (OSError, CancelledError) as error:
             raise ClusterLostError from error

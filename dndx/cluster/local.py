@@ -23,12 +23,12 @@ from distributed.system import MEMORY_LIMIT
 
 from dndx.errors import DndxError, UsageError
 
-_AMPLE_MEMORY = 1_000_000_000
+_AMPLE_MEMORY = 1_000_000_000  # for one worker
 _LEAST_MEMORY = "300MB"  # an idle worker takes nearly that, and would be killed again and again
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # to start a worker
 _DASHBOARD = "127.0.0.1:8787"
 _QUIET_LOOPBACK = {"host": "127.0.0.1", "silence_logs": logging.CRITICAL}
-_WARM_UP = "dndx.cluster.preload"
+_PRELOAD = "dndx.cluster.preload"
 _SETTINGS = {
     # Tasks hold their pixels themselves, so a paused worker would free nothing and never resume.
     "distributed.worker.memory.pause": False,
@@ -72,7 +72,7 @@ def local_client(workers: int | None, memory_limit: str | None, *, profile: bool
         ]
         stack.callback(cluster.sync, _stop_workers, starting)
         client = stack.enter_context(distributed.Client(cluster))
-        importlib.import_module(_WARM_UP)
+        importlib.import_module(_PRELOAD)
         for worker in starting:
             worker.result()
         yield client
@@ -80,7 +80,7 @@ def local_client(workers: int | None, memory_limit: str | None, *, profile: bool
 
 async def _start_worker(scheduler: str, threads: int, memory: int) -> Any:
     """A nanny replaces a worker that dies later, but not one that dies as it starts."""
-    preload = [_WARM_UP, *dask.config.get("distributed.worker.preload")]
+    preload = [_PRELOAD, *dask.config.get("distributed.worker.preload")]
     for _ in range(_ATTEMPTS):
         with suppress(RuntimeError):
             return await distributed.Nanny(
@@ -112,7 +112,7 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
 
 
 class _DashboardOnDemand:
-    """Importing bokeh is a third of the start-up, so it waits for the dashboard's first visitor."""
+    """Importing bokeh is a third of the start-up, so it waits for the dashboard's first request."""
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler = scheduler

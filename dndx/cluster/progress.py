@@ -6,9 +6,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any
 
 logger = logging.getLogger(__name__)
 
+COMPILING = "dndx compiling"  # the topic of a worker's event
 _SECONDS_BETWEEN_LINES = 5
 
 
@@ -20,6 +22,23 @@ def progress(stage: str, total: int) -> Iterator[Callable[[], None]]:
             yield advance
     else:
         yield _lines(stage, total)
+
+
+def relay_compiling(dask_worker: Any) -> None:
+    """Run on a worker: its notice that it compiles kernels then goes to the clients."""
+    kernels = logging.getLogger("dndx.kernels.compile")
+    if not kernels.handlers:
+        kernels.addHandler(_Relay(dask_worker))
+        kernels.setLevel(logging.INFO)
+
+
+class _Relay(logging.Handler):
+    def __init__(self, worker: Any) -> None:
+        super().__init__()
+        self._worker = worker
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._worker.log_event(COMPILING, record.getMessage())
 
 
 @contextmanager

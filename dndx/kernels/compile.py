@@ -1,9 +1,14 @@
 """Array aliases, and the one way in which kernels are compiled."""
 
+import functools
+import logging
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numpy.typing import NDArray
+
+logger = logging.getLogger(__name__)
 
 Array = NDArray[Any]
 
@@ -17,6 +22,7 @@ def compiled(function: _Function) -> _Function:
     """Compile with Numba: cached, without the GIL, and on one thread, as dask owns the others."""
     import numba
 
+    _listen_for_compiling()
     options: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy"}
     return cast(_Function, numba.njit(nogil=True, cache=True, **options)(function))
 
@@ -26,3 +32,30 @@ def inlined(function: _Function) -> _Function:
     from numba.extending import register_jitable
 
     return register_jitable(inline="always")(function)
+
+
+@functools.cache
+def announce_compiling() -> None:
+    """Once a process. Without a word, the wait would look like a hang."""
+    notice = "Compiling kernels for this machine. This can take a minute, and is done only once."
+    if logger.hasHandlers():
+        logger.info(notice)
+    else:
+        print(f"dndx: {notice}", file=sys.stderr)
+
+
+@functools.cache
+def _listen_for_compiling() -> None:
+    from numba.core import event
+
+    class Listener(event.Listener):
+        """Numba tells it only of what is not in the cache."""
+
+        def on_start(self, started: Any) -> None:
+            if started.data["dispatcher"].py_func.__module__.startswith("dndx."):
+                announce_compiling()
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Listener())

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dndx.errors import DndxError, Failure
+from dndx.errors import DndxError, Failure, refuse_cluster_options
 from dndx.sources import urls
 from dndx.sources.catalog.read import CATALOG_SUFFIXES, read_catalog
 from dndx.sources.datasets import recognise, sidd_blocks_beside
@@ -28,6 +28,7 @@ class Listing:
 
 def list_source(source: Source, *, encoding: str | None = None, **overrides: Any) -> Listing:
     """The frames of a source. `overrides` hold for all of them, over any catalog and tag."""
+    refuse_cluster_options(overrides)
     overrides = check_overrides(overrides)
     url = urls.locate(source)
     if urls.is_folder(url):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure
+from dndx.errors import DndxError, Failure, refuse_cluster_options
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.crops import Crop, CropOptions, choose_boxes, in_planes, on_sensor
 from dndx.evaluation.scoring import CropPixels
@@ -102,6 +102,7 @@ def select_pairs(store: Store, filters: Mapping[str, Any]) -> list[StoredPair]:
     pairs = read_pairs(store)
     if not pairs:
         raise DndxError(f"{store} has no ground truth yet. Make it with `dndx ground-truth`.")
+    refuse_cluster_options(filters)
     return select(pairs, pair_labels, filters, f"the pairs in {store}")
 
 
