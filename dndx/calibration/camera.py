@@ -8,6 +8,7 @@ import yaml
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, model_validator
 
 from dndx.errors import DndxError
+from dndx.formats.yaml import load_yaml
 from dndx.kernels.calibration.iso import noise_at_iso
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
@@ -124,7 +125,7 @@ def write_camera(camera: Camera, path: str | Path) -> None:
 
 def _read(path: Path) -> Camera:
     try:
-        return Camera.model_validate(yaml.safe_load(path.read_text(encoding="utf-8")))
+        return Camera.model_validate(load_yaml(path))
     except ValidationError as error:
         first = error.errors()[0]
         where = ".".join(str(part) for part in first["loc"][:3]) or "the file"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option
+from dndx.cli.options import cluster_options, json_option, limited
 from dndx.cli.output import exit_on, print_json, print_table, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.cluster.progress import progress
@@ -48,31 +48,73 @@ def _level_or_name(scene: str) -> float | str:
     help="photograph, grass, tiles, chart, flat, dark, a flat field's level, a picture or a raw "
     "file. Repeat it for more scenes.  [default: two photographs]",
 )
-@click.option("--count", type=click.IntRange(1), help="Shoot each scene this many times.")
+@click.option("--count", type=limited("scenes"), help="Shoot each scene this many times.")
 @click.option("--recipe", type=click.Path(path_type=Path), help="A YAML file that lists scenes.")
 @click.option("--camera", help="A shipped camera or a camera file.  [default: sony-a7r]")
 @click.option(
-    "--iso", "isos", type=int, multiple=True, help="Of a noisy frame.  [default: 800 and 6400]"
+    "--iso",
+    "isos",
+    type=limited("iso"),
+    multiple=True,
+    help="Of a noisy frame.  [default: 800 and 6400]",
 )
-@click.option("--references", type=int, help="Frames at base ISO in each scene.  [default: 1]")
-@click.option("--burst", type=int, help="Shoot this many equal frames at each ISO, and no others.")
 @click.option(
-    "--shape", callback=_shape, metavar="HxW", help="Sensor pixels, or full.  [default: 768x1152]"
+    "--references",
+    type=limited("references"),
+    help="Frames at base ISO in each scene.  [default: 1]",
+)
+@click.option(
+    "--burst",
+    type=limited("burst"),
+    help="Shoot this many equal frames at each ISO, and no others.",
+)
+@click.option(
+    "--shape",
+    callback=_shape,
+    metavar="HxW",
+    help="Sensor pixels, up to 160 million, or full.  [default: 768x1152]",
 )
 @click.option("--cfa", help="Another colour filter than the camera's: GRBG, mono, xtrans, ...")
-@click.option("--blur", type=float, help="The lens's σ in pixels.  [default: 0.9]")
-@click.option("--binning", type=int, help="Scene pixels along a pixel: 4 or 6 for a sharp lens.")
+@click.option("--blur", type=limited("blur"), help="The lens's σ in pixels.  [default: 0.9]")
+@click.option(
+    "--binning",
+    type=limited("binning"),
+    help="Scene pixels along a pixel: 4 or 6 for a sharp lens.",
+)
 @click.option("--clip-at-black", is_flag=True, default=None, help="Keep no values below black.")
-@click.option("--gain", type=float, help="Error of the exposure, as a factor.  [default: drawn]")
-@click.option("--offset", type=float, help="Error of the black level.  [default: drawn]")
-@click.option("--shift", type=(float, float), metavar="Y X", help="In pixels.  [default: drawn]")
-@click.option("--drift", type=float, help="Size of a smooth added pattern.  [default: 0.001]")
-@click.option("--rotation", type=float, help="Degrees, anticlockwise.")
-@click.option("--exposure-ratio", type=float, help="How many times darker the noisy frames are.")
-@click.option("--lighting", type=float, help="Uneven change of the light; 0.02 is 2%.")
-@click.option("--hot-pixels", type=float, help="Their share of the reference; 0.0005 is 0.05%.")
+@click.option(
+    "--gain", type=limited("gain"), help="Error of the exposure, as a factor.  [default: drawn]"
+)
+@click.option(
+    "--offset", type=limited("offset"), help="Error of the black level.  [default: drawn]"
+)
+@click.option(
+    "--shift",
+    type=(limited("shift"),) * 2,
+    metavar="Y X",
+    help="In pixels, up to 1000.  [default: drawn]",
+)
+@click.option(
+    "--drift", type=limited("drift"), help="Size of a smooth added pattern.  [default: 0.001]"
+)
+@click.option("--rotation", type=limited("rotation"), help="Degrees, anticlockwise.")
+@click.option(
+    "--exposure-ratio",
+    type=limited("exposure_ratio"),
+    help="How many times darker the noisy frames are.",
+)
+@click.option(
+    "--lighting", type=limited("lighting"), help="Uneven change of the light; 0.02 is 2%."
+)
+@click.option(
+    "--hot-pixels",
+    type=limited("hot_pixels"),
+    help="Their share of the reference; 0.0005 is 0.05%.",
+)
 @click.option("--moved-object", is_flag=True, default=None, help="Something moves between frames.")
-@click.option("--seed", type=int, help="The same seed gives the same files.  [default: 0]")
+@click.option(
+    "--seed", type=limited("seed"), help="The same seed gives the same files.  [default: 0]"
+)
 @json_option
 @cluster_options
 def simulate_command(
@@ -119,7 +161,13 @@ def _row(frame: dict[str, Any]) -> list[str]:
     help="Run this experiment. Repeat it for more.  [default: all, or table2 with --store]",
 )
 @click.option("--store", metavar="STORE", help="Make Table 2 from the pairs of this store.")
-@click.option("--trials", default=100, show_default=True, help="For each level of noise.")
+@click.option(
+    "--trials",
+    type=limited("trials"),
+    default=100,
+    show_default=True,
+    help="For each level of noise.",
+)
 @click.option(
     "--picture",
     "pictures",
@@ -133,10 +181,18 @@ def _row(frame: dict[str, Any]) -> list[str]:
     show_default=True,
     callback=lambda context, parameter, value: parse_shape(value),
     metavar="HxW",
-    help="Sensor pixels in a trial.",
+    help="Sensor pixels in a trial, up to 160 million.",
 )
-@click.option("--blur", default=0.9, show_default=True, help="The lens's σ in pixels.")
-@click.option("--seed", default=0, show_default=True, help="The same seed gives the same figures.")
+@click.option(
+    "--blur", type=limited("blur"), default=0.9, show_default=True, help="The lens's σ in pixels."
+)
+@click.option(
+    "--seed",
+    type=limited("seed"),
+    default=0,
+    show_default=True,
+    help="The same seed gives the same figures.",
+)
 @json_option
 @cluster_options
 def validate_command(out: str, as_json: bool, cluster: ClusterOptions, **options: Any) -> None:
@@ -200,15 +256,26 @@ def _print_figure7(figure: "xr.Dataset") -> None:
 @click.argument("name")
 @click.argument("images")
 @click.option("-o", "--output", metavar="FILE", help="The file to write.  [default: NAME.npz]")
-@click.option("--seed", default=0, show_default=True, help="Fixes the start, crops and noise.")
+@click.option(
+    "--seed",
+    type=limited("seed"),
+    default=0,
+    show_default=True,
+    help="Fixes the start, crops and noise.",
+)
 @click.option(
     "--effort",
+    type=limited("effort"),
     default=1.0,
     show_default=True,
     help="The number of updates, as a multiple of what the shipped weights had.",
 )
 @click.option(
-    "--hold-out", default=0, metavar="N", help="Leave out the last N pictures, for validation."
+    "--hold-out",
+    type=limited("hold_out"),
+    default=0,
+    metavar="N",
+    help="Leave out the last N pictures, for validation.",
 )
 @json_option
 def train_command(name: str, images: str, as_json: bool, **options: Any) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option
+from dndx.cli.options import cluster_options, json_option, limited
 from dndx.cli.output import exit_on, print_json, print_table
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.errors import DndxError
@@ -165,7 +165,13 @@ def _cells(c: "Capture") -> tuple[object, ...]:
     help="Of the noisy frames.  [default: every stop up to 6400]",
 )
 @click.option("--scene", "scenes", multiple=True, metavar="NAME", help="Repeat it for more.")
-@click.option("--references", default=1, show_default=True, help="Frames at base ISO in a scene.")
+@click.option(
+    "--references",
+    type=limited("references"),
+    default=1,
+    show_default=True,
+    help="Frames at base ISO in a scene.",
+)
 @click.option(
     "--steps",
     type=click.Choice(["third", "half", "full"]),

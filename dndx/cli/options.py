@@ -1,14 +1,29 @@
 """Options that several commands share."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import click
 
 from dndx.cluster.connect import ClusterOptions
+from dndx.limits import LIMITS
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+class _RealRange(click.FloatRange):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if math.isnan(number := super().convert(value, param, ctx)):  # which passes any bounds
+            self.fail(f"{value!r} is not a number.", param, ctx)
+        return number
+
+
+def limited(name: str) -> click.IntRange | click.FloatRange:
+    """The type of a numeric option, with its range from `LIMITS`."""
+    low, high = LIMITS[name]
+    return click.IntRange(low, int(high)) if isinstance(low, int) else _RealRange(low, high)
 
 
 def _memory(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
@@ -27,7 +42,7 @@ def cluster_options(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @click.option(
         "--workers",
-        type=click.IntRange(0),
+        type=limited("workers"),
         metavar="N",
         help="Worker processes, which share the cores. 0 uses threads and no cluster.",
     )

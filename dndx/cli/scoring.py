@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option
+from dndx.cli.options import cluster_options, json_option, limited
 from dndx.cli.output import exit_on, print_json, print_table, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.denoisers.registry import BUILT_IN
@@ -28,7 +28,6 @@ DENOISER_HELP = (
     "A built-in name (bm3d, wnnm, ksvd, epll, foe, ncsr, mlp, tnrd), an .onnx file, a saved "
     "PyTorch program or module:function"
 )
-_LARGEST = 2**31 - 1  # of a number that a user types
 
 
 def _together(*options: Decorator) -> Decorator:
@@ -52,22 +51,20 @@ def filter_option(name: str, kind: Any = str, of: str = "pairs") -> Decorator:
 
 pair_filters = _together(
     *map(filter_option, ("camera", "scene", "name")),
-    filter_option("iso", int),
+    filter_option("iso", limited("iso")),
     filter_option("verdict", click.Choice(["good", "fair", "poor"])),
-    filter_option("exposure-time", float),
+    filter_option("exposure-time", limited("exposure_time")),
     *map(filter_option, ("method", "role", "shape")),
 )
 crop_options = _together(
-    click.option(
-        "--crops", type=click.IntRange(1, _LARGEST), metavar="N", help="Crops a pair [last, or 20]."
-    ),
+    click.option("--crops", type=limited("crops"), metavar="N", help="Crops a pair [last, or 20]."),
     click.option(
         "--crop-size",
-        type=click.IntRange(16, _LARGEST),
+        type=limited("crop_size"),
         metavar="N",
         help="In sensor pixels [last, or 512].",
     ),
-    click.option("--seed", type=click.IntRange(0), metavar="N", help="Of the crops [last, or 0]."),
+    click.option("--seed", type=limited("seed"), metavar="N", help="Of the crops [last, or 0]."),
 )
 convention_option = click.option(
     "--convention",
@@ -254,7 +251,7 @@ def _labelled(words: tuple[str, ...]) -> dict[str, str]:
 )
 @click.option(
     "--top",
-    type=click.IntRange(0, _LARGEST),
+    type=limited("top"),
     default=5,
     show_default=True,
     metavar="N",

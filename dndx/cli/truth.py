@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dndx.cli.ingest import source_options
-from dndx.cli.options import cluster_options, json_option
+from dndx.cli.options import cluster_options, json_option, limited
 from dndx.cli.output import (
     exit_on,
     print_json,
@@ -57,7 +57,7 @@ def calibration_options(function: Callable[..., Any]) -> Callable[..., Any]:
     "--iso",
     "isos",
     multiple=True,
-    type=click.IntRange(1),
+    type=limited("iso"),
     metavar="ISO",
     help="Add a setting that was not shot, from the model over ISO.",
 )

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option
+from dndx.cli.options import cluster_options, json_option, limited
 from dndx.cli.output import exit_on, print_json, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.errors import Failure, UsageError
@@ -26,7 +26,7 @@ from dndx.errors import Failure, UsageError
     "--pictures",
     default=50,
     show_default=True,
-    type=click.IntRange(0),
+    type=limited("pictures"),
     metavar="N",
     help="The most pairs to show in pictures, the worst first.",
 )
@@ -56,7 +56,9 @@ def report_command(
 @click.argument("store")
 @click.option("--camera", multiple=True, metavar="NAME", help="Only this camera's pairs.")
 @click.option("--scene", multiple=True, metavar="NAME", help="Only this scene's pairs.")
-@click.option("--iso", multiple=True, type=int, metavar="ISO", help="Only the pairs of this ISO.")
+@click.option(
+    "--iso", multiple=True, type=limited("iso"), metavar="ISO", help="Only the pairs of this ISO."
+)
 @click.option("--name", multiple=True, metavar="NAME", help="Only the noisy frame of this name.")
 @click.option("--port", default=0, type=click.IntRange(0, 65535), help="By default any free one.")
 @click.option("--no-browser", is_flag=True, help="Print the editor's address, and open nothing.")

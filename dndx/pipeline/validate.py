@@ -13,6 +13,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.graphs.tasks import Delayed, task, total
 from dndx.kernels.residual.statistics import ResidualSums
+from dndx.limits import check_limits, check_simulated_shape
 from dndx.pipeline.frames import frame_pair
 from dndx.pipeline.simulate import make_folder
 from dndx.simulation.options import Sensor
@@ -137,10 +138,12 @@ def _chosen(only: Sequence[str], *, has_store: bool) -> list[str]:
 def _trials(
     count: int, pictures: Sequence[str | Path], shape: tuple[int, int], sensor: Sensor, seed: int
 ) -> list[Trial]:
-    if count < 1 or seed < 0 or min(shape) < _SMALLEST_SIDE:
+    check_simulated_shape(shape)
+    check_limits(trials=count, seed=seed)
+    if min(shape) < _SMALLEST_SIDE:
         raise UsageError(
-            f"Cannot run {count} trials of {shape[0]}x{shape[1]} pixels with seed {seed}. Give one "
-            f"trial or more, sides of {_SMALLEST_SIDE} or more, and a seed of 0 or more."
+            f"A trial of {shape[0]}x{shape[1]} pixels is too small. Give sides of {_SMALLEST_SIDE} "
+            "or more."
         )
     # Absolute, since workers may have another working folder.
     listed = [pictures] if isinstance(pictures, str | Path) else pictures

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dndx.errors import UsageError
+from dndx.limits import check_limits
 from dndx.planning.gphoto2 import gphoto2_script
 from dndx.sources.overrides import check_overrides
 from dndx.sources.pairing import CLEARLY_LESS
@@ -81,8 +82,7 @@ def plan(
     """
     if steps not in MARKS:
         raise UsageError(f"Shutter steps are {', '.join(MARKS)}, not {steps!r}.")
-    if references < 1:
-        raise UsageError(f"A scene needs at least one reference, not {references}.")
+    check_limits(references=references)
     names = [scenes] if isinstance(scenes, str) else list(scenes)
     if "" in names or len({*names, *[CHART] * chart}) < len(names) + chart:
         raise UsageError(f"Give each scene a name of its own; {CHART!r} is the chart's.")

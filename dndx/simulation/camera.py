@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from dndx.errors import UsageError
 from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import draw_noisy
+from dndx.limits import check_simulated_shape
 from dndx.simulation.optics import MARGIN, OpticalImage
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.scenes import Scene, draw_scene, is_picture, with_object
@@ -38,6 +39,7 @@ class SimulatedCamera:
         moved_object: bool = False,
         reference_blur: float | None = None,
     ) -> None:
+        check_simulated_shape(shape)
         if min(shape) < _SMALLEST_FRAME:
             raise UsageError(f"A frame of {shape} is too small: give {_SMALLEST_FRAME} or more.")
         self.sensor = sensor

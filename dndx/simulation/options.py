@@ -10,10 +10,9 @@ from dndx.errors import UsageError
 from dndx.formats.dng import XYZ_TO_CAMERA
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
+from dndx.limits import LIMITS, check_limits
 
 OVERSAMPLING = 2  # by default; behind a soft lens a finer canvas changes nothing
-_FINEST = 8  # memory grows with the square of this
-_SHARPEST = 0.3  # a pixel's own aperture blurs about this much
 _SRGB_TO_XYZ = ((0.4124, 0.3576, 0.1805), (0.2126, 0.7152, 0.0722), (0.0193, 0.1192, 0.9505))
 # What each filter lets through of the camera's red, green and blue.
 _TRANSMISSION = {
@@ -77,15 +76,14 @@ class Sensor:
 
     def __post_init__(self) -> None:
         ColourFilter.parse(self.cfa)
-        if not _SHARPEST <= self.blur < np.inf:
-            raise UsageError(f"The lens blur is {self.blur}. Give at least {_SHARPEST} pixels.")
+        check_limits(blur=self.blur, binning=self.binning)
         if not 0 <= self.black_level < self.white_level <= 65535:
             raise UsageError(
                 f"Black {self.black_level} and white {self.white_level} do not fit a 16-bit "
                 "sensor. Give 0 <= black < white <= 65535."
             )
-        if self.binning not in (None, *range(2, _FINEST + 1)):
-            raise UsageError(f"binning is {self.binning}. Give a whole number, 2 to {_FINEST}.")
+        if self.binning is not None and self.binning % 1:
+            raise UsageError(f"binning is {self.binning}. Give a whole number.")
         _check_range(self, 0, 0.2, "gain_spread", "saturation_spread")
         _check_range(self, 0, 1, "dead_pixels")
         _check_range(self, 0, 100, "row_noise")
@@ -193,14 +191,20 @@ class Changes:
     dual_iso: float = 1.0
 
     def __post_init__(self) -> None:
-        if not (self.gain > 0 and self.exposure_ratio > 0):
-            raise UsageError(
-                f"Gain {self.gain} and exposure ratio {self.exposure_ratio} must be positive."
-            )
-        _check_range(self, 0, 1, "hot_pixels", "cloud", "vignetting", "flicker")
+        limited = (
+            "gain",
+            "exposure_ratio",
+            "offset",
+            "rotation",
+            "drift",
+            "lighting",
+            "hot_pixels",
+        )
+        check_limits(shift=tuple(self.shift), **{name: getattr(self, name) for name in limited})
+        _check_range(self, 0, 1, "cloud", "vignetting", "flicker")
         _check_range(self, -0.5, 0.5, "bend")
         _check_range(self, 0, 50, "shake")
-        _check_range(self, _SHARPEST, 50, "reference_blur")
+        _check_range(self, *LIMITS["blur"], "reference_blur")
         _check_range(self, 1, np.inf, "flicker_period", "dual_iso")
 
     @classmethod

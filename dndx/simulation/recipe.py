@@ -9,6 +9,8 @@ import yaml
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError
 
 from dndx.errors import DndxError, UsageError
+from dndx.formats.yaml import load_yaml
+from dndx.limits import check_limits
 from dndx.simulation.scenes import LABORATORY_SCENES, SCENES
 
 _Side = Annotated[int, Field(ge=24)]
@@ -92,6 +94,7 @@ class Recipe(BaseModel):
 
 def make_recipes(scenes: Sequence[Mapping[str, Any]]) -> list[Recipe]:
     """Check the options, and number the scenes that have no name: photograph-1, photograph-2."""
+    check_limits(scenes=len(scenes) or None)
     seen: Counter[str] = Counter()
     recipes = []
     for options in scenes:
@@ -107,6 +110,8 @@ def make_recipes(scenes: Sequence[Mapping[str, Any]]) -> list[Recipe]:
             raise UsageError(
                 f"Scene {stated['name']}: {first['loc'][0]} is {first['input']!r}. {first['msg']}."
             ) from error
+    for recipe in recipes:
+        check_limits(iso=recipe.isos, references=recipe.references, burst=recipe.burst)
     names = Counter(recipe.name for recipe in recipes)
     if twice := [name for name, count in names.items() if count > 1]:
         raise UsageError(f"Several scenes are named {twice[0]}. Give each its own name.")
@@ -116,7 +121,7 @@ def make_recipes(scenes: Sequence[Mapping[str, Any]]) -> list[Recipe]:
 def read_scenes(path: Path) -> list[dict[str, Any]]:
     """The `scenes` of a YAML file, each completed by the options that stand beside that list."""
     try:
-        document = yaml.safe_load(path.read_text(encoding="utf-8"))
+        document = load_yaml(path)
     except (OSError, UnicodeError, yaml.YAMLError) as error:
         raise DndxError(f"Cannot read the recipe {path}: {error}. Give a YAML file.") from error
     scenes = document.pop("scenes", None) if isinstance(document, dict) else None

@@ -16,6 +16,7 @@ from dndx.calibration.camera import Camera
 from dndx.errors import DndxError, UsageError
 from dndx.formats.dng import DngTags, write_dng
 from dndx.kernels.compile import Array
+from dndx.limits import check_simulated_shape
 from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import reference_poses
@@ -51,6 +52,7 @@ class SceneShoot:
             self.shape = (camera.height, camera.width)
         else:
             raise UsageError(f"{camera.name} states no width and height. Give a shape in pixels.")
+        check_simulated_shape(self.shape)
         if not recipe.burst and min(recipe.isos) * recipe.exposure_ratio <= self.base_iso:
             raise UsageError(
                 f"ISO {min(recipe.isos)} is not above the base ISO {self.base_iso} of "

@@ -10,9 +10,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dndx.capture import Role
 from dndx.errors import UsageError
 from dndx.kernels.cfa import ColourFilter
+from dndx.limits import LIMITS
 from dndx.sources.entry import MAX_FRAMES, MAX_PIXELS
 from dndx.sources.values import (
-    LONGEST_EXPOSURE,
     number,
     numbers,
     parse_dtype,
@@ -25,11 +25,14 @@ from dndx.sources.values import (
 _MAX_LEVEL = 10**12  # counts; a sum of 32-bit frames stays below it
 _MAX_BYTES = 10**13
 _MAX_SITES = 256  # in the period of a colour filter
-_SHORTEST_EXPOSURE = 1e-9  # seconds
 
 
 def _typed(parse: Callable[[str], Any]) -> BeforeValidator:
     return BeforeValidator(lambda value: parse(value) if isinstance(value, str) else value)
+
+
+def _within(name: str) -> Any:
+    return Field(ge=LIMITS[name][0], le=LIMITS[name][1])
 
 
 def _numbers(value: Any, info: ValidationInfo) -> Any:
@@ -69,7 +72,7 @@ _Bytes = Annotated[int, _typed(whole_number), Field(ge=0, le=_MAX_BYTES)]
 _Level = Annotated[float, BeforeValidator(_number), Field(gt=0, le=_MAX_LEVEL)]
 _Signed = Annotated[float, Field(ge=-_MAX_LEVEL, le=_MAX_LEVEL)]
 _Numbers = Annotated[list[_Signed], BeforeValidator(_numbers), Field(max_length=_MAX_SITES)]
-_Seconds = Annotated[float, _typed(seconds), Field(ge=_SHORTEST_EXPOSURE, le=LONGEST_EXPOSURE)]
+_Seconds = Annotated[float, _typed(seconds), _within("exposure_time")]
 
 
 class Overrides(BaseModel):
@@ -81,7 +84,7 @@ class Overrides(BaseModel):
     name: _Text | None = None
     camera: _Text | None = None
     body: _Text | None = None
-    iso: Annotated[int, _typed(parse_iso), Field(gt=0, lt=10**9)] | None = None
+    iso: Annotated[int, _typed(parse_iso), _within("iso")] | None = None
     exposure_time: _Seconds | None = None
     f_number: Annotated[float, _typed(parse_f_number), Field(ge=0.1, lt=1000)] | None = None
     role: Annotated[Role, _typed(str.lower)] | None = None

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import IO, Any, TypeVar
@@ -11,7 +11,7 @@ from typing import IO, Any, TypeVar
 import google_crc32c
 import numpy as np
 
-from dndx.capture import Capture
+from dndx.capture import Capture, counts_digest
 from dndx.errors import DndxError
 from dndx.kernels.compile import Array
 from dndx.sources.decoders import colour, exif, tiff
@@ -52,10 +52,8 @@ def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
             else:
                 decoded = decode_raw(file, entry.overrides)
         capture = build_capture(decoded, entry)
-    rows = decoded.planes.reshape(-1, capture.shape[2])
-    digest = _digest(rows[i : i + 64].tobytes() for i in range(0, len(rows), 64))
     details = capture.details | {"checksum": checksum, "decoder_revision": _REVISION}
-    return replace(capture, digest=digest, details=details), decoded.planes
+    return replace(capture, digest=counts_digest(decoded.planes), details=details), decoded.planes
 
 
 def is_current(capture: Capture) -> bool:
@@ -90,8 +88,10 @@ def read_header(entry: SourceFrame) -> Header | None:
 
 
 def _checksum(file: IO[bytes]) -> str:
+    """A hardware checksum of each piece, ten times as fast as a hash, and a hash of those."""
     file.seek(0)
-    return _digest(iter(lambda: file.read(_PIECE), b""))
+    sums = [google_crc32c.value(piece) for piece in iter(lambda: file.read(_PIECE), b"")]
+    return hashlib.blake2b(str(sums).encode(), digest_size=12).hexdigest()
 
 
 def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
@@ -237,9 +237,3 @@ def _is_array_file(file: IO[bytes], entry: SourceFrame) -> bool:
     if suffix in (".jpg", ".jpeg", ".heic", ".heif"):
         raise FrameError("is a developed picture, not sensor data. Use the raw file of that shot.")
     return is_bare or (suffix in OPENERS and not raw_pages(file)[1])
-
-
-def _digest(pieces: Iterable[bytes]) -> str:
-    """A hardware checksum of each piece, ten times as fast as a hash, and a hash of those."""
-    sums = [google_crc32c.value(piece) for piece in pieces]
-    return hashlib.blake2b(str(sums).encode(), digest_size=12).hexdigest()

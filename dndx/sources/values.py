@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 
+from dndx.limits import LIMITS
+
 _NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 _GROUPED = r"[1-9]\d{0,2}(?:[.,' ]\d{3})+"
 _DATE = re.compile(
@@ -15,7 +17,6 @@ _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6}
 _TIME = re.compile(
     rf'({_NUMBER})(?: ?/ ?([\d.,\' ]*\d))? ?(ms|[uµμ]s|s|secs?\.?|seconds?|sek\.?|"|″|\'\')?'
 )
-LONGEST_EXPOSURE = 20_000  # seconds; spreadsheets count today as about day 46,000
 _IS_DATE = (
     "looks like a date, which is what a spreadsheet makes of 1/30 or 5.6. Format the column as "
     "text and type the value again, or write a shutter time in seconds, such as 0.004"
@@ -87,7 +88,7 @@ def seconds(text: str) -> float:
     if not divisor:
         raise ValueError("divides by zero")
     time = _real(found[1]) / divisor * _SECONDS.get(found[3], 1)
-    if time > LONGEST_EXPOSURE:
+    if time > LIMITS["exposure_time"][1]:
         raise ValueError(_IS_DATE)
     return time
 

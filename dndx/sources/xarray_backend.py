@@ -53,10 +53,11 @@ def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Data
         "white_level": lazy("white_level", 0, "f8"),
     }
     coordinates = {
-        "channel": np.array(header.channels, object),
+        "channel": np.array(header.cfa.channels, object),
+        **schema.sensor_positions(header.shape, header.cfa.period),
         "name": entry.name,
         **labels,
-        "cfa": lazy("cfa", 0, f"U{2 * len(header.channels) + 2}"),
+        "cfa": lazy("cfa", 0, f"U{2 * len(header.cfa.channels) + 2}"),
         "clip_low": lazy("clip_low", 1, "f4"),
         "clip_high": lazy("clip_high", 1, "f4"),
     }
@@ -92,7 +93,7 @@ def _forget() -> None:
 
 def _header_of(capture: Capture) -> Header:
     tags = {name: getattr(capture, name) for name in _LABELS}
-    return Header(capture.colour_filter.channels, capture.shape, tags)
+    return Header(capture.colour_filter, capture.shape, tags)
 
 
 @dataclass

@@ -15,6 +15,7 @@ import numpy as np
 from dndx.denoisers.common.trained import UNREADABLE, nearest
 from dndx.errors import DndxError, UsageError
 from dndx.graphs.blas import one_blas_thread
+from dndx.limits import check_limits
 from dndx.training.images import TrainingImages, image_files, read_grey
 from dndx.training.recipe import Arrays, Recipe, Step
 from dndx.training.soap import parameters
@@ -107,11 +108,7 @@ def train(
         The weights, which `benchmark` takes as a denoiser.
     """
     recipe = _recipe(name)
-    if not 0 < effort < np.inf or seed < 0 or hold_out < 0:
-        raise UsageError(
-            f"effort must be above 0, and seed and hold_out at least 0; "
-            f"they are {effort}, {seed} and {hold_out}."
-        )
+    check_limits(effort=effort, seed=seed, hold_out=hold_out)
     target = Path(f"{name}.npz" if output is None else output)
     if target.suffix != ".npz":
         raise UsageError(f"{target} would not be known as weights. End its name in .npz.")

@@ -70,9 +70,9 @@ def test_table_2_of_a_store_agrees_with_its_pairs(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"trials": 0}, "one trial or more"),
+        ({"trials": 0}, "trials is 0"),
         ({"shape": (32, 512)}, "sides of 64"),
-        ({"blur": 0}, "lens blur"),
+        ({"blur": 0}, "blur is"),
         ({"only": ["figure6"]}, "no experiment"),
         ({"pictures": ["missing.png"]}, r"missing\.png"),
         ({"store": "missing.zarr"}, "no store at"),

@@ -51,7 +51,7 @@ def test_a_planned_shoot_pairs_as_planned(tmp_path, steps):
         (["--exposure=1", "--iso=12,800"], "ISO 12 is not clearly above"),
         (["--exposure=1", "--iso=100"], "ISO 100 is not clearly above"),
         (["--exposure=1", "--scene=chart"], "name of its own"),
-        (["--exposure=1", "--references=0"], "at least one reference"),
+        (["--exposure=1", "--references=0"], "1<=x<=1000"),
     ],
 )
 def test_what_cannot_be_shot_is_a_wrong_call(arguments, reason):

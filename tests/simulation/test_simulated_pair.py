@@ -114,7 +114,7 @@ def test_wrong_options_are_named():
         simulate_pair("chrat")
     with pytest.raises(UsageError, match="4 channels"):
         simulate_pair(shape=SMALL, noise=np.ones((3, 2)))
-    with pytest.raises(UsageError, match="lens blur"):
+    with pytest.raises(UsageError, match="blur is"):
         Sensor(blur=0)
 
 

@@ -18,6 +18,7 @@ from dndx.graphs.tasks import task
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour, plane_reach
+from dndx.limits import check_limits
 from dndx.store.arrays import StoredArray
 from dndx.store.captures import CaptureFrame
 from dndx.store.crops import CropSet, last_options, read_crops, write_crops
@@ -113,6 +114,7 @@ def crop_options(
     last, first = last_options(store), CropOptions()
     given = {"count": count, "size": size, "seed": seed}
     options = replace(last or first, **{n: v for n, v in given.items() if v is not None})
+    check_limits(crops=count, crop_size=size, seed=seed)
     if last and options != last:
         logger.info("These are other crops than before. To return to those, give %s.", _flags(last))
     elif options != first and None in given.values() and last and not quietly:

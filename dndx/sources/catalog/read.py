@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dndx.errors import DndxError, Failure
+from dndx.formats.yaml import MAX_BYTES
 from dndx.sources import urls
 from dndx.sources.catalog.csv import csv_rows
 from dndx.sources.catalog.encoding import decode
@@ -20,7 +21,6 @@ from dndx.sources.urls import File, open_file, parent_of
 logger = logging.getLogger(__name__)
 
 CATALOG_SUFFIXES = (".csv", ".tsv", ".txt", ".yaml", ".yml")
-_MAX_BYTES = 8 << 20
 _FAULTS_SHOWN = 10
 
 
@@ -53,12 +53,12 @@ def read_catalog(
 
 def _read_rows(file: File, encoding: str | None, finder: "_Finder") -> list[Row]:
     content = b""
-    if file.size <= _MAX_BYTES:
+    if file.size <= MAX_BYTES:
         with open_file(file.url) as opened:
-            content = opened.read(_MAX_BYTES + 1)
-    if max(file.size, len(content)) > _MAX_BYTES:
+            content = opened.read(MAX_BYTES + 1)
+    if max(file.size, len(content)) > MAX_BYTES:
         raise DndxError(
-            f"{file.url} is too large for a catalog: the limit is {_MAX_BYTES >> 20} MB. Split it "
+            f"{file.url} is too large for a catalog: the limit is {MAX_BYTES >> 20} MB. Split it "
             "into several, and ingest them into one store."
         )
     if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):

@@ -5,9 +5,9 @@ from typing import Any
 
 import yaml
 
+from dndx.formats.yaml import LOADER, TooLargeError, check_expansion
 from dndx.sources.catalog.rows import (
     COLUMNS,
-    MAX_ROWS,
     Cell,
     LineError,
     Row,
@@ -15,9 +15,6 @@ from dndx.sources.catalog.rows import (
     column_of,
 )
 
-_LOADER: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_MAX_VALUES = 6 * MAX_ROWS
-_MAX_DEPTH = 20
 _LISTS = ("frames", "captures", "files")
 _FREE = ("description", "notes", "note", "comment", "title", "version")
 
@@ -26,8 +23,10 @@ Cells = dict[str, Cell]
 
 def yaml_rows(text: str) -> list[Row]:
     try:
-        _check_expansion(text)
-        root = yaml.compose(text, _LOADER)
+        check_expansion(text)
+        root = yaml.compose(text, LOADER)
+    except TooLargeError as error:
+        raise LineError(error.line, f"{error}. Split the catalog into several.") from None
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
@@ -37,32 +36,6 @@ def yaml_rows(text: str) -> list[Row]:
             "name that holds a colon, a backslash or a #.",
         ) from None
     return list(_rows(root, {})) if root else []
-
-
-def _check_expansion(text: str) -> None:
-    """Count the values with every alias written out, before anything is built from them."""
-    sizes: dict[str, int] = {}
-    opened: list[tuple[str, int]] = []
-    total = 0
-    for event in yaml.parse(text, _LOADER):
-        line = _line(event)
-        if isinstance(event, yaml.AliasEvent):
-            if any(anchor == event.anchor for anchor, _ in opened):
-                raise LineError(line, f"the alias *{event.anchor} stands inside its own anchor.")
-            total += sizes.get(str(event.anchor), 1)
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = opened.pop()
-            sizes[anchor] = total - before
-        elif isinstance(event, yaml.NodeEvent):
-            if isinstance(event, yaml.CollectionStartEvent):
-                opened.append((event.anchor or "", total))
-            total += 1
-        if total > _MAX_VALUES or len(opened) > _MAX_DEPTH:
-            raise LineError(
-                line,
-                f"with its aliases expanded the catalog is too large: the limit is {_MAX_VALUES} "
-                f"values, nested {_MAX_DEPTH} deep. Split it into several.",
-            )
 
 
 def _line(node: Any) -> int:

@@ -5,7 +5,7 @@ import logging
 import re
 import struct
 from datetime import datetime
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import exifread
 
@@ -21,15 +21,16 @@ _ISO_TAGS = (
     *("ISOSpeed", "Tag 0x8832", "Tag 0x8833"),
 )
 _MECHANICAL, _ELECTRONIC, _FRONT_CURTAIN = "mechanical", "electronic", "electronic front curtain"
-# By maker: the tag in its notes, and what the values mean.
-_SHUTTER_TYPES: dict[str, tuple[int | None, dict[int, str]]] = {
-    "FUJIFILM": (0x1050, {0: _MECHANICAL, 1: _ELECTRONIC, 2: _ELECTRONIC, 3: _FRONT_CURTAIN}),
-    "NIKON": (
-        0x0034,
-        {0: _MECHANICAL, 80: _MECHANICAL, 48: _FRONT_CURTAIN, 81: _FRONT_CURTAIN}
-        | dict.fromkeys((16, 64, 96), _ELECTRONIC),
-    ),
-}
+_FUJIFILM_SHUTTERS = {0: _MECHANICAL, 1: _ELECTRONIC, 2: _ELECTRONIC, 3: _FRONT_CURTAIN}
+_NIKON_SHUTTERS = {0: _MECHANICAL, 80: _MECHANICAL, 48: _FRONT_CURTAIN, 81: _FRONT_CURTAIN}
+_NIKON_SHUTTERS |= dict.fromkeys((16, 64, 96), _ELECTRONIC)
+# What stands before the directory of a maker's notes, the tag in it, and what its values mean.
+_SHUTTER_TYPES = (
+    (rb"FUJIFILM\x0c\0\0\0", 0x1050, _FUJIFILM_SHUTTERS),
+    (rb"Nikon\0\x02...(II\*\0\x08\0\0\0|MM\0\*\0\0\0\x08)", 0x0034, _NIKON_SHUTTERS),
+)
+_ENTRY = 12  # bytes of a tag in a directory
+_MOST_READS = 300_000  # a camera's directories take a few thousand
 _COMPANY_WORDS = re.compile(r"(?i)\b(corporation|corp|company|co|ltd|inc|imaging|optical)\b|[.,]")
 
 
@@ -41,7 +42,9 @@ def read_exif(file: IO[bytes]) -> dict[str, Any]:
     tags: dict[str, Any] = {}
     try:
         for block in _blocks(file):
-            found = exifread.process_file(block, details=False, extract_thumbnail=False)
+            found = exifread.process_file(
+                cast(Any, _FewReads(block)), details=False, extract_thumbnail=False
+            )
             for key, tag in found.items():
                 tags.setdefault(key.partition(" ")[2], getattr(tag, "values", None))
     except Exception:  # ExifRead trips in many ways; LibRaw then judges the file
@@ -54,7 +57,7 @@ def read_exif(file: IO[bytes]) -> dict[str, Any]:
         "lens": _text(tags, "LensModel"),
         "lens_serial": _text(tags, "LensSerialNumber"),
         "focal_length": _number(tags.get("FocalLength")),
-        "shutter_type": _shutter_type(file, _text(tags, "Make")),
+        "shutter_type": _shutter_type(file),
         "taken_at": _time(_text(tags, "DateTimeOriginal"), _text(tags, "SubSecTimeOriginal")),
     }
     settings = {"exposure_time": "ExposureTime", "f_number": "FNumber"}
@@ -87,17 +90,35 @@ def _blocks(file: IO[bytes]) -> list[Any]:
     return [file] if head[:2] in (b"II", b"MM") and b"HEAPCCDR" not in head[:16] else []
 
 
-def _shutter_type(file: IO[bytes], make: str) -> str | None:
+def _shutter_type(file: IO[bytes]) -> str | None:
     """Exif has no tag for it, and only some makers' notes do."""
-    number, kinds = _SHUTTER_TYPES.get(make.upper().partition(" ")[0], (None, {}))
-    try:
-        for block in _blocks(file) if number else ():
-            for key, tag in exifread.process_file(block, extract_thumbnail=False).items():
-                if key.startswith("MakerNote ") and getattr(tag, "tag", None) == number:
-                    return kinds.get(tag.values[0])
-    except Exception:
-        logger.debug("unreadable maker notes", exc_info=True)
+    file.seek(0)
+    head = file.read(4 * _HEAD)
+    for start, number, kinds in _SHUTTER_TYPES:
+        if (found := re.search(start, head, re.DOTALL)) is None:
+            continue
+        order = ">" if b"MM" in found[0] else "<"
+        directory = head[found.end() :][:_HEAD].ljust(_HEAD, b"\0")
+        (count,) = struct.unpack_from(f"{order}H", directory)
+        for place in range(2, min(2 + _ENTRY * count, _HEAD - _ENTRY), _ENTRY):
+            tag, _, _, value = struct.unpack_from(f"{order}HHIH", directory, place)
+            if tag == number:
+                return kinds.get(value)
     return None
+
+
+class _FewReads:
+    """ExifRead follows any count that a damaged directory gives, one value at a time."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._left = file, _MOST_READS
+        self.seek, self.tell = file.seek, file.tell
+
+    def read(self, size: int = -1) -> bytes:
+        self._left -= 1 + size // _HEAD
+        if self._left < 0 or size > 64 * _HEAD:
+            raise ValueError("the directories claim too many values")
+        return self._file.read(size)
 
 
 def _ciff_camera(file: IO[bytes]) -> str:

@@ -146,7 +146,7 @@ def _colour(raw: Any, dng: DngLayout | None, cfa: ColourFilter) -> dict[str, Any
 
 @dataclass(frozen=True)
 class Header:
-    channels: tuple[str, ...]
+    cfa: ColourFilter  # perhaps in another phase, which has the same channels
     shape: tuple[int, int, int]
     tags: dict[str, Any]
 
@@ -172,4 +172,4 @@ def raw_header(file: IO[bytes], overrides: dict[str, Any]) -> Header | None:
     else:
         return None
     shape = len(cfa.channels), sizes.height // cfa.period[0], sizes.width // cfa.period[1]
-    return Header(cfa.channels, shape, {"camera": dng and dng.unique_model} | tags)
+    return Header(cfa, shape, {"camera": dng and dng.unique_model} | tags)

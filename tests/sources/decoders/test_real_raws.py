@@ -57,4 +57,4 @@ def test_the_header_of_a_makers_own_format_gives_the_decoded_shape(shared_data, 
     monkeypatch.setattr("dndx.sources.decoders.raw.read_exif", lambda file: tags)
     with path.open("rb") as file:
         header = raw_header(file, {})
-    assert (header.shape, header.channels) == (read(path)[0].shape, ("R", "G1", "G2", "B"))
+    assert (header.shape, header.cfa.channels) == (read(path)[0].shape, ("R", "G1", "G2", "B"))

@@ -1,0 +1,75 @@
+"""YAML files from users. Nesting and aliases let a few lines stand for any amount of memory."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+MAX_BYTES = 8 << 20
+MAX_VALUES = 300_000  # with every alias written out
+MAX_DEPTH = 20
+_TOO_LARGE = (
+    f"with its aliases expanded it is too large: the limit is {MAX_VALUES} values, nested "
+    f"{MAX_DEPTH} deep"
+)
+LOADER: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+class TooLargeError(yaml.YAMLError):
+    """YAML that is beyond a limit, from `line` on."""
+
+    def __init__(self, fault: str, line: int = 1) -> None:
+        super().__init__(fault)
+        self.line = line
+
+
+def load_yaml(path: Path) -> Any:
+    """The document in a UTF-8 file. Any fault of its content is a `yaml.YAMLError`."""
+    with path.open("rb") as file:
+        content = file.read(MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise TooLargeError(f"it is too large: the limit is {MAX_BYTES >> 20} MB")
+    try:
+        check_expansion(text := content.decode())
+        return yaml.load(text, LOADER)
+    except yaml.MarkedYAMLError as error:
+        line = min(_line(error.problem_mark), len(text.splitlines()))
+        raise yaml.YAMLError(f"line {line}: {error.problem}") from error
+    except (ValueError, TypeError, LookupError, AttributeError) as error:  # as from 2024-13-45
+        raise yaml.YAMLError(str(error)) from error
+
+
+def check_expansion(text: str) -> None:
+    """Count the values with every alias written out, before anything is built from them."""
+    sizes: dict[str, int] = {}
+    opened: list[tuple[str, int]] = []
+    total = 0
+    for event in _events(text):
+        if isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, _ in opened):
+                fault = f"the alias *{event.anchor} stands inside its own anchor"
+                raise TooLargeError(fault, _line(event.start_mark))
+            total += sizes.get(str(event.anchor), 1)
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = total - before
+        elif isinstance(event, yaml.NodeEvent):
+            if isinstance(event, yaml.CollectionStartEvent):
+                opened.append((event.anchor or "", total))
+            total += 1
+        if total > MAX_VALUES or len(opened) > MAX_DEPTH:
+            raise TooLargeError(_TOO_LARGE, _line(event.start_mark))
+
+
+def _events(text: str) -> Iterator[Any]:
+    try:
+        yield from yaml.parse(text, LOADER)
+    except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # libyaml looks ahead, and meets its own limit
+            raise TooLargeError(_TOO_LARGE, _line(error.problem_mark)) from None
+        raise
+
+
+def _line(mark: Any) -> int:
+    return int(mark.line) + 1 if mark else 1
