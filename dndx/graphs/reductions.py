@@ -1,6 +1,6 @@
 """Two frames of one scene, and reductions over them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,15 +67,7 @@ class FramePair:
     def reduce(self, function: Callable[..., Any], *args: Any, stage: str | None = None) -> Delayed:
         """The sum by `+` of `function(window, *args)` over the windows; `args` may be lazy."""
         stage = stage or function.__name__.strip("_")
-        boxes = self.boxes()
-        batches = [boxes[i : i + _WINDOWS_A_TASK] for i in range(0, len(boxes), _WINDOWS_A_TASK)]
-        windows = _WindowReduction(self.cfa, (self.reference_clip, self.noisy_clip))
-        parts = []
-        for batch in batches:
-            sources = [(box, *self._window_readers(box.grown(MARGIN))) for box in batch]
-            state = self.motion, self.moved
-            parts.append(task(stage, windows.reduce, sources, *state, function, *args))
-        return tree_sum(stage, parts)
+        return reduce_jointly([self], _of_only_window, function, *args, stage=stage)
 
     def readers(self, box: Box) -> tuple[Reader, Reader, Reader | None]:
         """Reference, noisy frame and mask, for a task that works on `box` of the noisy frame."""
@@ -92,43 +84,66 @@ class FramePair:
         return reader(self.reference, self.reach(box)), reader(self.noisy, box), mask
 
 
+def reduce_jointly(
+    pairs: Sequence[FramePair], function: Callable[..., Any], *args: Any, stage: str
+) -> Delayed:
+    """As `FramePair.reduce`, for pairs that share their noisy frame: `function` gets a list with
+    each pair's window onto one box."""
+    boxes, parts = pairs[0].boxes(), []
+    cutters = [_Windows(p.cfa, (p.reference_clip, p.noisy_clip), p.motion, p.moved) for p in pairs]
+    for start in range(0, len(boxes), _WINDOWS_A_TASK):
+        sources = [
+            (box, [pair._window_readers(box.grown(MARGIN)) for pair in pairs])
+            for box in boxes[start : start + _WINDOWS_A_TASK]
+        ]
+        parts.append(task(stage, _sum_windows, cutters, sources, function, *args))
+    return tree_sum(stage, parts)
+
+
+def _of_only_window(windows: list[Window], function: Callable[..., Any], *args: Any) -> Any:
+    return function(windows[0], *args)
+
+
 def _spread(items: list[Any], share: float) -> list[Any]:
     count = min(max(round(len(items) * share), 2), len(items))
     return [items[i] for i in ((np.arange(count) + 0.5) * len(items) / count).astype(int)]
 
 
 @dataclass(frozen=True)
-class _WindowReduction:
+class _Windows:
     """What a task needs to know of a pair to read its windows."""
 
     cfa: ColourFilter
     clips: tuple[Array, Array]
+    motion: Motion | None
+    moved: Any
 
-    def reduce(
-        self,
-        sources: list[tuple[Box, Reader, Reader, Reader | None]],
-        motion: Motion | None,
-        moved: Any,
-        function: Callable[..., Any],
-        *args: Any,
-    ) -> Any:
-        results: list[Any] = []
-        for box, reference, noisy, mask in sources:
-            outer = box.grown(MARGIN)
-            down, right = self._offset(box, motion)
-            planes = reference.read(outer.moved(-down, -right)), noisy.read(outer)
-            if mask is not None:
-                planes[1][:, mask.read(outer)[0] > 0] = np.nan
-            if moved is not None:
-                planes[1][:, moved.read(outer)] = np.nan
-            window = Window(*planes, box, (down, right), self.cfa, *self.clips)
-            results = [total([*results, function(window, *args)])]
-        return results[0]
+    def read(self, box: Box, reference: Reader, noisy: Reader, mask: Reader | None) -> Window:
+        outer, (down, right) = box.grown(MARGIN), self._offset(box)
+        planes = reference.read(outer.moved(-down, -right)), noisy.read(outer)
+        if mask is not None:
+            planes[1][:, mask.read(outer)[0] > 0] = np.nan
+        if self.moved is not None:
+            planes[1][:, self.moved.read(outer)] = np.nan
+        return Window(*planes, box, (down, right), self.cfa, *self.clips)
 
-    def _offset(self, box: Box, motion: Motion | None) -> tuple[int, int]:
-        if motion is None:
+    def _offset(self, box: Box) -> tuple[int, int]:
+        if self.motion is None:
             return 0, 0
         py, px = self.cfa.period
-        shift = motion.at((box.top + box.bottom) / 2 * py, (box.left + box.right) / 2 * px)
+        shift = self.motion.at((box.top + box.bottom) / 2 * py, (box.left + box.right) / 2 * px)
         down, right = np.clip(shift, -MAX_SHIFT, MAX_SHIFT) / (py, px)
         return round(down), round(right)
+
+
+def _sum_windows(
+    cutters: list[_Windows],
+    sources: list[tuple[Box, list[tuple[Reader, Reader, Reader | None]]]],
+    function: Callable[..., Any],
+    *args: Any,
+) -> Any:
+    results: list[Any] = []
+    for box, readers in sources:
+        windows = [cutter.read(box, *mine) for cutter, mine in zip(cutters, readers, strict=True)]
+        results = [total([*results, function(windows, *args)])]
+    return results[0]
