@@ -9,7 +9,8 @@ import xarray as xr
 
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
-from dndx.evaluation.protocol import BASELINE, ROWS, SPACES
+from dndx.evaluation.comparison import compare_scores, comparison_tables
+from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, ROWS, SPACES
 from dndx.evaluation.tables import Table, score_tables
 from dndx.graphs.tasks import task
 from dndx.pipeline.scoring.samples import read_samples
@@ -19,6 +20,7 @@ from dndx.store.store import Store
 from dndx.views.rendering import brightened, crop_uris
 
 _MOST_COMPARISONS, _BYTES_EACH = 4, 750_000
+_MOST_DIFFERENT_CROPS = 3
 _LABELS = ("camera", "scene", "name")
 
 
@@ -31,7 +33,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class SideBySide:
     """One crop as each denoiser left it."""
 
     label: str
@@ -44,8 +46,10 @@ class Comparison:
 class ShownScores:
     scores: xr.Dataset
     rows: list[tuple[str, str]]  # applied on and evaluated on, where there is any score
+    gains: list[str]  # evaluated on, where a denoiser and the noisy input share a crop
     tables: list[Table]
-    comparisons: list[Comparison]
+    leaders: list[Table]  # the two best denoisers against each other
+    comparisons: list[SideBySide]
     failures: list[Failure]
 
 
@@ -66,14 +70,37 @@ def shown_scores(store: Store, pairs: Sequence[StoredPair], pictures: int) -> Sh
     firsts = [i for i in np.argsort(-scores["sigma"].values) if scores["number"].values[i] == 1]
     count = min(len(firsts), pictures, _MOST_COMPARISONS)
     chosen = [firsts[round(at)] for at in np.linspace(0, len(firsts) - 1, count)]
-    graph = partial(task, "side_by_side", _compare, store)
+    graph = partial(task, "side_by_side", _side_by_side, store)
     jobs = [Job(scored[i].label, partial(graph, scored[i], scores["psnr"][..., i])) for i in chosen]
     outcome = run_jobs("side_by_side", jobs)
     comparisons = [found for found in outcome.results.values() if found]
-    return ShownScores(scores, rows, score_tables(scores), comparisons, outcome.failures)
+    tables = score_tables(scores), _leaders(scores, rows)
+    return ShownScores(scores, rows, _with_gains(scores), *tables, comparisons, outcome.failures)
 
 
-def _compare(store: Store, pair: StoredPair, psnr: xr.DataArray) -> Comparison | None:
+def _with_gains(scores: xr.Dataset) -> list[str]:
+    known = scores["psnr"].notnull()
+    is_input = known["denoiser"] == BASELINE
+    both = (known & is_input).any("denoiser") & (known & ~is_input).any("denoiser")
+    return [space for space in EVALUATED_ON if both.sel(evaluated_on=space).any()]
+
+
+def _leaders(scores: xr.Dataset, rows: Sequence[tuple[str, str]]) -> list[Table]:
+    """In the first row of the tables that has two denoisers on all of its crops."""
+    for applied_on, evaluated_on in rows:
+        psnr = scores["psnr"].sel(applied_on=applied_on, evaluated_on=evaluated_on)
+        psnr = psnr.drop_sel(denoiser=BASELINE, errors="ignore").dropna("crop", how="all")
+        if not psnr.size:
+            continue
+        means = psnr.mean("crop", skipna=False).to_series().dropna()
+        if len(means) > 1:
+            first, second = means.nlargest(2).index
+            found = compare_scores(scores, (first, second), (applied_on,) * 2, evaluated_on)
+            return comparison_tables(found, _MOST_DIFFERENT_CROPS)
+    return []
+
+
+def _side_by_side(store: Store, pair: StoredPair, psnr: xr.DataArray) -> SideBySide | None:
     samples = read_samples(store, pair)
     if samples is None or not samples.denoised:
         return None
@@ -93,4 +120,4 @@ def _compare(store: Store, pair: StoredPair, psnr: xr.DataArray) -> Comparison |
     tiles += [
         Tile(*key, uri, figures.loc[key].item()) for key, uri in zip(names, denoised, strict=True)
     ]
-    return Comparison(pair.label, evaluated_on, factor, tiles)
+    return SideBySide(pair.label, evaluated_on, factor, tiles)

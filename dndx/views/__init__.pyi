@@ -5,6 +5,7 @@ from .pair_plots import plot_crops as plot_crops
 from .pair_plots import plot_mask as plot_mask
 from .pair_plots import plot_picture as plot_picture
 from .pair_plots import plot_residual as plot_residual
+from .score_plots import plot_gains as plot_gains
 from .score_plots import plot_psnr_histogram as plot_psnr_histogram
 from .score_plots import plot_scores as plot_scores
 from .score_plots import plot_scores_by_noise as plot_scores_by_noise

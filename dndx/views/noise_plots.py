@@ -17,6 +17,8 @@ from dndx.views.axes import chart, legend, logarithmic
 
 _INKS = {"R": "#d1342f", "G": "#2a9150", "B": "#2d62c9", "C": "#1ba7b5", "M": "#b93fb0"}
 _MOST_ISO_LABELS = 8
+# Of a point's variance. Beyond it texture hid the noise, and the fit gave the point little weight.
+LARGEST_ERROR = 0.5
 
 
 def noise_points(store: Location) -> xr.Dataset:
@@ -30,17 +32,17 @@ def noise_points(store: Location) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        `variance` at each `level` of intensity along `point`, labelled by `camera` and `iso`. These
-        are the best measured points of each ISO.
+        `variance` at each `level` of intensity along `point`, labelled by `camera` and `iso`,
+        and its relative `error`. These are the best measured points of each ISO.
     """
     rows = [
-        (noise.camera, iso, level, variance)
+        (noise.camera, iso, *point)
         for noise in read_noise(Store.open(store)).values()
         for iso, found in zip(noise.isos, noise.details.get("findings", ()), strict=False)
         if (points := found.get("points"))
-        for level, variance in zip(points["level"], points["variance"], strict=True)
+        for point in zip(points["level"], points["variance"], points["error"], strict=True)
     ]
-    kinds = {"camera": object, "iso": int, "level": float, "variance": float}
+    kinds = {"camera": object, "iso": int, "level": float, "variance": float, "error": float}
     columns: dict[str, Any] = {
         name: ("point", np.array([row[i] for row in rows], kind))
         for i, (name, kind) in enumerate(kinds.items())
@@ -60,7 +62,8 @@ def plot_noise_curves(
     noise : xarray.Dataset
         One camera of `open_noise`.
     points : xarray.Dataset, optional
-        `noise_points`, to draw as dots. An ISO that has none is then dashed.
+        `noise_points`, to draw as dots; but not those that texture left uncertain by more than
+        half. An ISO that has no dot is dashed.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
 
@@ -72,6 +75,8 @@ def plot_noise_curves(
     ax = chart(ax, "intensity", "noise σ", camera)
     if points is not None and camera:
         points = points.isel(point=points["camera"].values == camera)
+    if points is not None and "error" in points:
+        points = points.isel(point=points["error"].values <= LARGEST_ERROR)
     seen = points["level"].values if points is not None else np.empty(0)
     levels = np.geomspace(np.clip(seen[seen > 0].min(initial=1), 1e-4, 1e-3), 1, 48)
     inks = colormaps["viridis"](np.linspace(0.05, 0.7, noise.sizes["iso"]))
@@ -97,6 +102,8 @@ def plot_noise_by_iso(
     noise: xr.Dataset, parameter: Literal["beta1", "beta2"] = "beta1", *, ax: Axes | None = None
 ) -> Axes:
     """Draw β1 or β2 of one camera against ISO, for each colour, with two standard errors.
+
+    A value that the data cannot tell from 0 is drawn as a triangle at its upper bound.
 
     Parameters
     ----------
@@ -125,8 +132,9 @@ def plot_noise_by_iso(
             noise[name].values[:, letters == letter].mean(axis=1)
             for name in (parameter, f"{parameter}_stderr")
         )
-        value = np.where(value > 0, value, np.nan)
-        bars = np.nan_to_num([np.minimum(2 * error, 0.99 * value), 2 * error])
+        bound = np.where(is_determined(value, error), np.nan, value + 2 * error)
+        value = np.where(np.isnan(bound) & (value > 0), value, np.nan)
+        bars = np.nan_to_num(2 * error)
         x = isos * np.exp(spread * (place - (len(colours) - 1) / 2))
         style: dict[str, Any] = {
             "color": _INKS.get(letter, "0.25"),
@@ -134,8 +142,9 @@ def plot_noise_by_iso(
             "linewidth": 0.7,
         }
         drawn = ax.errorbar(x, value, bars, fmt="o-", elinewidth=1.4, capsize=2, **style)
+        ax.plot(x, bound, "v", color=style["color"], markersize=5, markerfacecolor="none")
         entries.append((drawn.lines[0], letter))
-    if (noise[parameter] > 0).any():
+    if (noise[parameter] + noise[f"{parameter}_stderr"].fillna(0) > 0).any():
         logarithmic(ax, "y")
     ticks = isos[:: -(-len(isos) // _MOST_ISO_LABELS)]
     ax.set(xscale="log", xlim=(isos.min() / 1.4, isos.max() * 1.4))
@@ -143,6 +152,11 @@ def plot_noise_by_iso(
     ax.xaxis.set_minor_locator(NullLocator())
     legend(ax, entries, bbox_to_anchor=(0, 1), fontsize="small", handlelength=1.2)
     return ax
+
+
+def is_determined(value: Any, stderr: Any) -> Any:
+    """Whether two standard errors keep a parameter away from 0. One without an error was given."""
+    return ~np.greater(2 * stderr, value)
 
 
 def _one_camera(noise: xr.Dataset) -> tuple[xr.Dataset, str]:

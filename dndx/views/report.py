@@ -14,9 +14,8 @@ import dndx
 from dndx.sources.shutter import marking
 from dndx.views import rendering
 from dndx.views.axes import power_of_ten
-from dndx.views.rendering import (
-    data_uri,
-)
+from dndx.views.noise_plots import LARGEST_ERROR, is_determined
+from dndx.views.rendering import data_uri
 from dndx.views.residuals import STAGES
 from dndx.views.score_plots import SPACE_NAMES
 
@@ -41,6 +40,8 @@ def render_page(**content: Any) -> bytes:
         "chart": _chart,
         "plots": dndx.views,
         "spaces": SPACE_NAMES,
+        "is_determined": is_determined,
+        "largest_error": LARGEST_ERROR,
     }
     return environment.get_template("report.html").render(content).encode(errors="replace")
 

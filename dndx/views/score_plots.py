@@ -39,20 +39,46 @@ def plot_scores(
     matplotlib.axes.Axes
     """
     scores = _narrowed(scores, metric, evaluated_on=evaluated_on)
-    summary = summarise(scores).sel(metric=metric, evaluated_on=evaluated_on)
-    for dim in ("denoiser", "applied_on"):
-        summary = summary.dropna(dim, how="all", subset=["mean"])
-    ax = chart(ax, f"{_METRICS[metric]}, evaluated on {SPACE_NAMES[evaluated_on]}", "")
-    spaces, names, entries = summary["applied_on"].values, summary["denoiser"].values, []
-    for place, space in enumerate(spaces):
-        row, style = summary.sel(applied_on=space), list(SPACE_NAMES).index(space)
-        y = np.arange(len(names)) + 0.22 * (place - (len(spaces) - 1) / 2)
-        ax.hlines(y, row["low"].values, row["high"].values, color=f"C{style}", linewidth=1.2)
-        (dots,) = ax.plot(row["mean"].values, y, _MARKERS[style], color=f"C{style}", markersize=5)
-        entries.append((dots, SPACE_NAMES[space]))
-    ax.set_yticks(range(len(names)), [literal(name) for name in names])
-    ax.set_ylim(len(names) - 0.5, -0.5)
-    legend(ax, entries, title="applied on")
+    return _means(scores, metric, _METRICS[metric], ax)
+
+
+def plot_gains(
+    scores: xr.Dataset,
+    metric: str = "psnr",
+    *,
+    over: str = BASELINE,
+    evaluated_on: str = "raw",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each denoiser's mean gain over the noisy frame, with its 95% interval.
+
+    The gain is taken crop by crop, so the interval is free of how hard each scene is. Intervals
+    come from resampling scenes, so one scene gives none.
+
+    Parameters
+    ----------
+    scores : xarray.Dataset
+        From `open_scores`.
+    metric : {"psnr", "ssim", "psnr_corrected"}
+        The score to draw.
+    over : str
+        The denoiser to compare with, in the same space. By default the noisy input.
+    evaluated_on : {"raw", "srgb"}
+        Where the result was compared with the truth.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    scores = _narrowed(scores, metric, evaluated_on=evaluated_on)
+    base = _narrowed(scores, metric, denoiser=over)[metric].squeeze("denoiser", drop=True)
+    scores = scores.assign({metric: scores[metric] - base}).drop_sel(denoiser=over)
+    if scores[metric].isnull().all():
+        raise DndxError(f"No denoiser was scored on the crops of {over}. Try `dndx benchmark`.")
+    ax = _means(scores, metric, f"{_METRICS[metric]}: gain over {literal(over)}", ax)
+    ax.axvline(0, color="0.3", linewidth=0.8)
     return ax
 
 
@@ -144,6 +170,26 @@ def plot_scores_by_noise(
     ax.set_xlim(levels["sigma_low"].values[0], levels["sigma_high"].values[-1])
     logarithmic(ax, "x")
     legend(ax, entries)
+    return ax
+
+
+def _means(scores: xr.Dataset, metric: str, label: str, ax: Axes | None) -> Axes:
+    """A row for each denoiser, with a dot and a bar for each space that it was applied on."""
+    evaluated_on = scores["evaluated_on"].item()
+    summary = summarise(scores).sel(metric=metric, evaluated_on=evaluated_on)
+    for dim in ("denoiser", "applied_on"):
+        summary = summary.dropna(dim, how="all", subset=["mean"])
+    ax = chart(ax, f"{label}, evaluated on {SPACE_NAMES[evaluated_on]}", "")
+    spaces, names, entries = summary["applied_on"].values, summary["denoiser"].values, []
+    for place, space in enumerate(spaces):
+        row, style = summary.sel(applied_on=space), list(SPACE_NAMES).index(space)
+        y = np.arange(len(names)) + 0.22 * (place - (len(spaces) - 1) / 2)
+        ax.hlines(y, row["low"].values, row["high"].values, color=f"C{style}", linewidth=1.2)
+        (dots,) = ax.plot(row["mean"].values, y, _MARKERS[style], color=f"C{style}", markersize=5)
+        entries.append((dots, SPACE_NAMES[space]))
+    ax.set_yticks(range(len(names)), [literal(name) for name in names])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    legend(ax, entries, title="applied on")
     return ax
 
 

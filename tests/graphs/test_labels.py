@@ -44,6 +44,7 @@ CALLS = {
     "plot_noise_curves": lambda noise: drawn(views.plot_noise_curves, noise.sel(camera=CAMERA)),
     "plot_noise_by_iso": lambda noise: drawn(views.plot_noise_by_iso, noise.sel(camera=CAMERA)),
     "plot_scores": lambda scores: drawn(views.plot_scores, by_name(scores)),
+    "plot_gains": lambda scores: drawn(views.plot_gains, by_name(scores)),
     "plot_scores_by_noise": lambda scores: drawn(views.plot_scores_by_noise, by_name(scores)),
     "plot_psnr_histogram": lambda scores: drawn(views.plot_psnr_histogram, scores, "bm3d"),
 }
@@ -63,7 +64,6 @@ def store(tmp_path_factory):
 @pytest.fixture(scope="module")
 def inputs(store):
     pairs = dndx.open_pairs(store, scene="desk").compute()
-    pairs = pairs.assign_coords(row=("y", 2 * np.arange(40)), column=("x", 2 * np.arange(56)))
     # No two pairs or channels alike, so that an exchange shows.
     unlike = 1 + xr.ones_like(pairs.beta1).cumsum(["pair", "channel"]) / 20
     pairs = pairs.assign({name: pairs[name] * unlike for name in ("reference", "beta1", "beta2")})
@@ -105,7 +105,7 @@ def shuffled(array, dims):
 
 def comparable(result):
     result = result.compute(scheduler="synchronous")
-    labels = [name for name in ("iso", "channel", "row", "column") if name in result.coords]
+    labels = [name for name in ("iso", "channel", "sensor_y", "sensor_x") if name in result.coords]
     result = result.sortby([name for name in labels if result[name].ndim] or [])
     return result.reset_coords(drop=True) if result.coords else result
 

@@ -13,6 +13,7 @@ from PIL import Image
 import dndx
 from dndx.cli.app import main
 from dndx.store.masks import write_mask
+from dndx.store.noise import CameraNoise, write_noise
 from dndx.store.pairs import read_pairs
 from dndx.views.pair_pictures import pair_pictures
 from dndx.views.residuals import STAGES
@@ -81,6 +82,20 @@ def test_a_store_without_pairs_says_what_it_lacks(store, tmp_path):
     assert len(pictures(page, "Noise against intensity")) == 1
 
 
+def test_a_parameter_that_the_data_leave_open_says_so_and_what_to_shoot(store, tmp_path):
+    camera = add_capture(store, "alone")[0].camera
+    ones = np.ones((2, 4))
+    figures = {"beta1": 1e-4 * ones, "beta1_stderr": 1e-6 * ones, "beta2_stderr": 1e-8 * ones}
+    labels = {"isos": [100, 800], "channels": ("R", "G1", "G2", "B"), "origin": ["pairs"] * 2}
+    beta2 = [[1.5e-9], [1e-6]] * ones
+    write_noise(store, CameraNoise(camera=camera, beta2=beta2, **figures, **labels))
+    page = words(written(store, tmp_path))
+    assert "100 1.00×10⁻⁴ ± 2.0% not determined (below 2.15×10⁻⁸)" in page
+    assert "1.00×10⁻⁶ ± 2.0%" in page
+    assert "To determine it at ISO 100, shoot two frames" in page
+    assert "To determine β₁" not in page
+
+
 def test_a_mask_that_is_not_applied_yet_is_named(store, tmp_path):
     noisy = known.add_pair(store)
     assert "has changed" not in written(store, tmp_path, pictures=0)
@@ -117,7 +132,11 @@ def test_scores_are_shown_from_a_cluster(shoot, tmp_path, client):
     assert f"{float(psnr.sel(evaluated_on='raw').mean()):.2f}" in words(page)
     assert "<i>$" not in page
     assert len(pictures(page, "blur")) == 4 * 3
-    for chart in pictures(page, '(?:Mean PSNR|PSNR by)[^"]*'):
+    assert len(pictures(page, 'Gain in PSNR[^"]*')) == 2
+    compared = dndx.compare(shoot / "shoot.zarr", "blur", "_<i>$\\x{$").sel(group="all")
+    shown = re.search(r"The two best.* all .*? 2 8 [+−-](\S+) ", words(page))
+    assert float(shown[1]) == pytest.approx(abs(float(compared.difference)), abs=0.006)
+    for chart in pictures(page, '(?:Gain in|PSNR by)[^"]*'):
         assert "_<i>$\\x{$" in "".join(ElementTree.fromstring(chart).itertext())
 
 

@@ -90,6 +90,32 @@ def test_scores_are_drawn_at_their_means_and_any_name_is_plain_text(shoot, ax):
     ax.figure.savefig(io.BytesIO(), format="svg")  # which fails on bad mathematics
 
 
+def test_gains_are_paired_so_that_the_scenes_difficulty_cancels(shoot, ax):
+    scores = dndx.open_scores(shoot / "shoot.zarr").compute().sel(denoiser=["noisy", "blur"])
+    noisy = scores.psnr.sel(denoiser="noisy", drop=True) + 15 * (scores.scene == scores.scene[0])
+    scores["psnr"] = noisy + 3 * (scores.denoiser == "blur")
+    views.plot_gains(scores, ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["blur"]
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), [3])
+    np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 0], [3, 3])
+    with pytest.raises(UsageError, match="no denoiser 'best'"):
+        views.plot_gains(scores, over="best")
+
+
+def test_points_that_texture_swamped_are_not_drawn_and_an_unknown_value_is_a_bound(ax):
+    beta = xr.DataArray([[1e-9], [1e-6]], {"iso": [100, 800], "channel": ["Y"]})
+    noise = xr.Dataset({"beta1": 100 * beta, "beta2": beta, "beta2_stderr": 0 * beta + 1e-8})
+    columns = {"level": [0.1, 0.2], "variance": [1, 2], "error": [3, 0.1], "iso": [100, 800]}
+    points = xr.Dataset({name: ("point", values) for name, values in columns.items()})
+    lines = views.plot_noise_curves(noise, points=points, ax=ax).lines
+    assert [len(dots.get_xdata()) for dots in lines[::2]] == [0, 1]
+    assert [curve.get_linestyle() for curve in lines[1::2]] == ["--", "-"]
+    ax.clear()
+    values, *_, bounds = views.plot_noise_by_iso(noise, "beta2", ax=ax).lines
+    np.testing.assert_allclose(values.get_ydata().astype(float), [np.nan, 1e-6])
+    np.testing.assert_allclose(bounds.get_ydata(), [2.1e-8, np.nan])
+
+
 def test_the_histogram_counts_each_noisy_crop_once(shoot, ax):
     scores = dndx.open_scores(shoot / "shoot.zarr")
     views.plot_psnr_histogram(scores, ax=ax)
