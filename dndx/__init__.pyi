@@ -16,6 +16,7 @@ from .pipeline.ingest import preview as preview
 from .pipeline.masks import edit_mask as edit_mask
 from .pipeline.masks import export_masks as export_masks
 from .pipeline.masks import import_masks as import_masks
+from .pipeline.remove import remove as remove
 from .pipeline.report import report as report
 from .pipeline.run import run as run
 from .pipeline.scoring.benchmark import benchmark as benchmark
@@ -25,11 +26,14 @@ from .pipeline.scoring.export import export as export
 from .pipeline.scoring.score import score as score
 from .pipeline.simulate import simulate as simulate
 from .pipeline.validate import validate as validate
+from .pipeline.verify import verify as verify
 from .planning.shot_list import plan as plan
 from .simulation.noise import add_noise as add_noise
+from .store.openers import iter_pairs as iter_pairs
 from .store.openers import open_captures as open_captures
 from .store.openers import open_noise as open_noise
 from .store.openers import open_pairs as open_pairs
+from .store.openers import open_tree as open_tree
 from .store.score_dataset import open_scores as open_scores
 from .training.train import train as train
 from .truth.ground_truth import estimate_shift as estimate_shift

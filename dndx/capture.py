@@ -47,6 +47,7 @@ class Capture:
     # Where a store keeps it, and which capture it replaces there. The store fills them in.
     group: str = field(default="", compare=False)
     slot: str = field(default="", compare=False)
+    is_damaged: bool = field(default=False, compare=False)  # so ingest decodes its file again
 
     @property
     def label(self) -> str:
@@ -104,7 +105,7 @@ class Capture:
         return mask
 
     def to_json(self) -> dict[str, Any]:
-        return {k: v for k, v in asdict(self).items() if k not in ("group", "slot")}
+        return {k: v for k, v in asdict(self).items() if k not in ("group", "slot", "is_damaged")}
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Capture":

@@ -1,12 +1,13 @@
 """Names of everything in a store, with dimensions and meaning."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 FORMAT_VERSION = 1
 
 Kind = Literal["captures", "surveys", "noise", "masks", "pairs", "crops", "scores", "exports"]
+KINDS: tuple[Kind, ...] = get_args(Kind)  # each is made from those before it
 
 PLANES = ("channel", "y", "x")
 _SCORED = ("evaluated_on", "crop")

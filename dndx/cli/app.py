@@ -28,6 +28,8 @@ _TASKS = {
     },
     "Look after a store": {
         "info": ("truth", "shoot.zarr"),
+        "verify": ("store", "shoot.zarr"),
+        "remove": ("store", "shoot.zarr --scene passer-by --dry-run"),
     },
     "Score and run denoisers": {
         "benchmark": ("scoring", "shoot.zarr --denoiser bm3d --denoiser tnrd"),

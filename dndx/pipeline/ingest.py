@@ -8,15 +8,18 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
 from dndx.graphs.tasks import task
+from dndx.pipeline.prune import drop_unlisted
 from dndx.pipeline.reingest import (
     IngestDiff,
     SlotAssignment,
-    asks_for,
     assign_slots,
+    is_as_asked,
     origin,
     repeated_shots,
 )
@@ -58,7 +61,7 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
         The store.
     prune : bool
         Remove the captures that an earlier ingest took from this source and that it no longer
-        lists.
+        lists, also if the source has moved since. Any others that stay are named in a warning.
     **options
         `encoding`, that of a catalog's text, and any column of a catalog, such as `iso=800` or
         `cfa="RGGB"`, which then holds for every frame.
@@ -78,8 +81,10 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
         previous = _follow_moves(store, listing, changes, result)
         entries = _with_scenes(changes.stale, previous, stored, result)
         slots = assign_slots(entries, previous, stored)
-        outdated = {i: capture for i, capture in previous.items() if not is_current(capture)}
-        calls = {i: (e, slots[i], store, listing.url, outdated.get(i)) for i, e in entries.items()}
+        outdated = {i: c for i, c in previous.items() if not is_current(c) and not c.is_damaged}
+        # With these, `dndx verify` can name the command that makes a capture again.
+        call = {"listed_in": listing.url, "options": _as_words(options)}
+        calls = {i: (e, slots[i], store, call, outdated.get(i)) for i, e in entries.items()}
         read, failures = _run_each("ingest", calls, _store_capture)
         for index, capture in read.items():
             is_kept = index in outdated and outdated[index].group == capture.group
@@ -89,7 +94,8 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
         _drop_misread(store, {i: (changes.stale[i], outdated[i]) for i in failed}, result)
         store.tidy("captures")
         _drop_repeats(store, result)
-        _drop_unlisted(store, listing, list(changes.unmatched.values()), result, prune=prune)
+        unmatched = list(changes.unmatched.values())
+        result.removed += drop_unlisted(store, listing, stored, unmatched, prune=prune)
     _log_warnings(result.added)
     return result
 
@@ -104,7 +110,7 @@ def _follow_moves(
     for index, capture in previous.items():
         entry = changes.stale[index]
         is_same = checksums.get(index) == capture.details.get("checksum", "")
-        if is_same and asks_for(entry, capture) and is_current(capture):
+        if is_same and is_as_asked(entry, capture):
             details = capture.details | origin(entry) | {"listed_in": listing.url}
             result.kept.append(replace(capture, source=entry.file.url, details=details))
             update_origin(store, result.kept[-1])
@@ -166,25 +172,6 @@ def _drop_repeats(store: Store, result: Ingested) -> None:
     dropped = {copy.slot for _, *copies in groups for copy in copies}
     result.added = [c for c in result.added if c.slot not in dropped]
     result.kept = [c for c in result.kept if c.slot not in dropped]
-
-
-def _drop_unlisted(
-    store: Store, listing: Listing, unmatched: list[Capture], result: Ingested, *, prune: bool
-) -> None:
-    unlisted = [c for c in unmatched if c.details.get("listed_in") == listing.url]
-    if not unlisted or listing.failures:  # a file that is out of reach is still listed
-        return
-    if prune:
-        entries = store.entries("captures")
-        for capture in (c for c in unlisted if c.slot in entries):
-            store.remove(entries[capture.slot])
-            result.removed.append(capture)
-    elif listing.is_catalog:
-        logger.warning(
-            "The store keeps %d captures that the catalog no longer lists, such as %s. "
-            "`dndx ingest --prune` removes them.",
-            *(len(unlisted), unlisted[0].label),
-        )
 
 
 @dataclass(frozen=True)
@@ -271,6 +258,12 @@ def _run_each(
     return {keys[n]: value for n, value in outcome.results.items()}, outcome.failures
 
 
+def _as_words(options: Mapping[str, Any]) -> dict[str, str]:
+    """Each value as the command line takes it."""
+    given = {name: np.ravel(value) for name, value in options.items() if value is not None}
+    return {name: ",".join(map(str, values)) for name, values in given.items()}
+
+
 def _read_metadata(entry: SourceFrame) -> Capture:
     return read_capture(entry)[0]
 
@@ -279,13 +272,11 @@ def _store_capture(
     entry: SourceFrame,
     assigned: SlotAssignment,
     store: Store,
-    listed_in: str,
+    call: Mapping[str, Any],
     outdated: Capture | None,
 ) -> Capture:
     capture, counts = read_capture(entry)
-    details = (
-        capture.details | origin(entry) | {"listed_in": listed_in, "grouped": entry.is_grouped}
-    )
+    details = capture.details | origin(entry) | {**call, "grouped": entry.is_grouped}
     capture = replace(capture, name=assigned.name_for(capture.camera), details=details)
     if outdated and replace(outdated, source=capture.source) == capture:  # it was read rightly
         capture = replace(capture, group=outdated.group, slot=outdated.slot)

@@ -68,7 +68,12 @@ def origin(entry: SourceFrame) -> dict[str, Any]:
     }
 
 
-def asks_for(entry: SourceFrame, capture: Capture) -> bool:
+def is_as_asked(entry: SourceFrame, capture: Capture) -> bool:
+    """Whether the capture can stay, if its file has not changed."""
+    return _asks_for(entry, capture) and is_current(capture) and not capture.is_damaged
+
+
+def _asks_for(entry: SourceFrame, capture: Capture) -> bool:
     """Whether the capture was made as the entry asks, whatever has become of the file."""
     is_in_scene = entry.scene in (None, capture.scene)
     return is_in_scene and capture.details.get("recipe") == origin(entry)["recipe"]
@@ -118,7 +123,9 @@ class IngestDiff:
             for index, checksum in checksums.items():
                 entry = self.stale[index]
                 equal = (c for c in by_checksum[checksum] if self._may_follow(entry, c))
-                self._claim(found, index, (c for c in equal if asks_for(entry, c) or not is_strict))
+                self._claim(
+                    found, index, (c for c in equal if _asks_for(entry, c) or not is_strict)
+                )
         for is_strict in (True, False):
             for index, entry in self.stale.items():
                 here = (c for c in self._at(entry) if c.scene == entry.scene or not is_strict)
@@ -156,7 +163,7 @@ class IngestDiff:
 
 def _is_unchanged(entry: SourceFrame, capture: Capture) -> bool:
     has_stamp = bool(entry.file.version) and capture.details.get("stamp") == origin(entry)["stamp"]
-    return has_stamp and asks_for(entry, capture) and is_current(capture)
+    return has_stamp and is_as_asked(entry, capture)
 
 
 def _is_in_place(capture: Capture) -> bool:

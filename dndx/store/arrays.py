@@ -30,15 +30,31 @@ from dndx.store.zarr_io import ChunkReader, MissingChunkError, encode
 _ZARR2_ARRAY = ".zarray"
 
 
-class StoredArray:
-    """One array of a store. `owner` is what messages call its result."""
+class DamageError(DndxError):
+    """A file of an array cannot be read. `fault` is the short form, for a list."""
 
-    def __init__(self, files: Files, path: str, owner: str) -> None:
-        self.files, self.path, self.owner = files, path, owner
+    def __init__(self, message: str, fault: str = "") -> None:
+        super().__init__(message)
+        self.fault = fault
+
+
+class StoredArray:
+    """One array of a store.
+
+    `owner` is what messages call its result. An array of another shape than `expected` is damaged.
+    """
+
+    def __init__(
+        self, files: Files, path: str, owner: str, expected: tuple[int, ...] | None = None
+    ) -> None:
+        self.files, self.path, self.owner, self._expected = files, path, owner, expected
         self._group, _, self._name = path.rpartition("/")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StoredArray, (self.files, self.path, self.owner)
+        return StoredArray, (self.files, self.path, self.owner, self._expected)
+
+    def of_shape(self, expected: tuple[int, ...]) -> "StoredArray":
+        return StoredArray(self.files, self.path, self.owner, expected)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -120,11 +136,18 @@ class StoredArray:
         except Exception as error:  # zarr-python and its codecs raise many kinds
             raise self._damage(METADATA, f"is damaged or not understood ({error})") from None
         dims = metadata.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
-        expected = [*schema.VARIABLES.get(self._name, [()])[0]]
-        if "y" in expected and (reader.array.ndim != len(expected) or dims not in (None, expected)):
-            raise self._damage(METADATA, f"gives other dimensions than {', '.join(expected)}")
-        if attributes.keys() & {"scale_factor", "add_offset"}:
-            raise self._damage(METADATA, "says that the values were rescaled and rounded")
+        named = [*schema.VARIABLES.get(self._name, [()])[0]]
+        if named[-2:] == ["y", "x"]:
+            if reader.array.ndim != len(named) or dims not in (None, named):
+                raise self._damage(METADATA, f"gives other dimensions than {', '.join(named)}")
+            if reader.array.dtype.kind not in "buif":
+                raise self._damage(METADATA, f"gives the type {reader.array.dtype}")
+            if attributes.keys() & {"scale_factor", "add_offset"}:
+                raise self._damage(METADATA, "says that the values were rescaled and rounded")
+        if self._expected not in (None, reader.array.shape):
+            raise self._damage(METADATA, f"gives another shape than the record's {self._expected}")
+        if 0 in reader.array.chunks and 0 not in reader.array.shape:
+            raise self._damage(METADATA, "gives chunks without a pixel")
         return reader
 
     def _selection(self, box: Box) -> tuple[slice, ...]:
@@ -147,15 +170,19 @@ class StoredArray:
         self._read(reader, (slice(None),) * out.ndim, out)
         return out
 
+    @property
+    def is_as_written(self) -> bool:
+        """Whether dndx wrote it. Other writers spell even the same encoding differently."""
+        array, dims = self._reader.array, self.metadata.get("dimension_names") or ()
+        ours = array_metadata(self.dtype, self.shape, array.chunks, dims, array.attrs)
+        return self.metadata == ours
+
     def _is_omitted(self, chunk: str) -> bool:
-        # Every other writer spells the metadata differently, even for the same encoding.
-        array = self._reader.array
-        dims = self.metadata.get("dimension_names") or ()
-        if self.metadata == array_metadata(self.dtype, self.shape, array.chunks, dims, array.attrs):
+        if self.is_as_written:
             return False
         try:
             return chunk in _omitted_chunks(self.files, self.path, json.dumps(self.metadata))
-        except (MissingChunkError, DndxError):
+        except (MissingChunkError, DamageError):
             return False
 
     def _damage(self, name: str, fault: str) -> DndxError:
@@ -166,9 +193,11 @@ class StoredArray:
                 f"{self.owner}: {self._group} was replaced or removed after {self.files.url} was "
                 "opened. Open the store again, or run the command again."
             )
-        return DndxError(
+        return DamageError(
             f"{self.owner}: the file {self.path}/{name} in {self.files.url} {fault}. Delete the "
-            f"folder {self._group} there and run the command that made it again."
+            f"folder {self._group} there and run the command that made it again, or let "
+            "`dndx verify` say how to rebuild it.",
+            f"{self._name}/{name} {fault}",
         )
 
 

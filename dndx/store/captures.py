@@ -56,7 +56,14 @@ def update_origin(store: Store, capture: Capture) -> None:
 def read_captures(store: Store) -> list[Capture]:
     """Every capture, by camera, scene, ISO and name. Reads no pixels."""
     captures = [
-        Capture.from_json({**entry.record, "group": entry.path, "slot": entry.slot})
+        Capture.from_json(
+            {
+                **entry.record,
+                "group": entry.path,
+                "slot": entry.slot,
+                "is_damaged": entry.is_damaged,
+            }
+        )
         for entry in store.entries("captures").values()
     ]
     return sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
@@ -67,7 +74,9 @@ class CaptureFrame(DirectFrame):
 
     def __init__(self, store: Store, capture: Capture) -> None:
         self.shape = capture.shape
-        self._counts = StoredArray(store.files, f"{capture.group}/counts", capture.label)
+        self._counts = StoredArray(
+            store.files, f"{capture.group}/counts", capture.label, self.shape
+        )
         self._black = np.array(capture.black_level, np.float32)[:, None, None]
         self._scale = capture.scale[:, None, None]
 

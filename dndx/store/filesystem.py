@@ -7,8 +7,10 @@ import os
 import re
 import shutil
 import socket
+import sys
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,8 @@ Content = bytes | memoryview
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_CANNOT_FLUSH = (errno.EINVAL, errno.ENOTSUP)  # of some network file systems, for a folder
+_FLUSHES_AT_ONCE = 16  # those that wait together share one write of the file system's journal
 
 
 def is_partial(name: str) -> bool:
@@ -46,18 +50,28 @@ class Disk:
         except _ABSENT:
             return None
 
-    def write(self, contents: Mapping[str, Content]) -> None:
+    def write(self, contents: Mapping[str, Content], *, durable: bool) -> None:
         paths = {self.root / name: content for name, content in contents.items()}
         for folder in dict.fromkeys(path.parent for path in paths):
             folder.mkdir(parents=True, exist_ok=True)
         for path, content in paths.items():
             partial = path.with_name(f"{uuid.uuid4().hex}.partial")
             try:
-                partial.write_bytes(content)
+                with partial.open("wb") as file:
+                    file.write(content)
+                    file.flush()
+                    (_flush if durable else _begin_flush)(file.fileno())
                 partial.replace(path)
             except BaseException:
                 partial.unlink(missing_ok=True)
                 raise
+        if durable:
+            self.flush([name.rpartition("/")[0] for name in contents])
+
+    def flush(self, names: Sequence[str]) -> None:
+        paths = {self.root / part for name in names for part in (Path(name), *Path(name).parents)}
+        with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
+            list(threads.map(_flush_path, paths))
 
     def names(self, folder: str) -> list[str]:
         path = self.root / folder
@@ -65,11 +79,15 @@ class Disk:
             return [child.name for child in path.iterdir()]
         return [path.name] if path.exists() else []
 
-    def walk(self, folder: str) -> list[str]:
-        found = []
-        for parent, _, names in os.walk(self.root / folder):
-            relative = Path(parent).relative_to(self.root).as_posix()
-            found += [f"{relative}/{name}" for name in names]
+    def sizes(self, folder: str) -> dict[str, int]:
+        found: dict[str, int] = {}
+        with contextlib.suppress(*_ABSENT), os.scandir(self.root / folder) as children:
+            for child in children:
+                if child.is_dir(follow_symlinks=False):
+                    found |= self.sizes(f"{folder}/{child.name}")
+                else:
+                    with contextlib.suppress(FileNotFoundError):
+                        found[f"{folder}/{child.name}"] = child.stat().st_size
         return found
 
     def remove(self, name: str) -> None:
@@ -79,6 +97,33 @@ class Disk:
                 shutil.rmtree(path)
             else:
                 path.unlink()
+
+
+def _begin_flush(descriptor: int) -> None:
+    # On Linux this starts writing to the disk without waiting, which halves the wait at the commit.
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _flush(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_FLUSH:
+            raise
+
+
+def _flush_path(path: Path) -> None:
+    is_windows = sys.platform == "win32"  # which flushes no folder, and no file opened to read
+    if is_windows and path.is_dir():
+        return
+    with contextlib.suppress(FileNotFoundError):
+        descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
+        try:
+            _flush(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 class Remote:
@@ -105,7 +150,7 @@ class Remote:
         except _ABSENT:
             return None
 
-    def write(self, contents: Mapping[str, Content]) -> None:
+    def write(self, contents: Mapping[str, Content], *, durable: bool) -> None:
         if contents:
             self.system.pipe({f"{self.root}/{n}": bytes(data) for n, data in contents.items()})
 
@@ -117,9 +162,9 @@ class Remote:
             return []
         return [p.rstrip("/").rpartition("/")[2] for p in listed if p != f"{path}/"]
 
-    def walk(self, folder: str) -> list[str]:
-        found = self.system.find(f"{self.root}/{folder}")
-        return [path.removeprefix(f"{self.root}/") for path in found]
+    def sizes(self, folder: str) -> dict[str, int]:
+        found = self.system.find(f"{self.root}/{folder}", detail=True)
+        return {path.removeprefix(f"{self.root}/"): info["size"] for path, info in found.items()}
 
     def remove(self, name: str) -> None:
         path = f"{self.root}/{name}"
@@ -144,6 +189,7 @@ class Files:
             raise UsageError("The store's name is empty. Give a path or a URL.")
         self.url = text.rstrip("/") if "://" in text else str(Path(text).expanduser().absolute())
         self._version = dndx.__version__
+        self.lease: tuple[str, ...] = ()  # files that must be there for anything to be changed
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Files) and other.url == self.url
@@ -174,14 +220,21 @@ class Files:
         with self._reading() as system:
             return sorted(system.names(folder))
 
-    def walk(self, folder: str) -> list[str]:
-        """The paths, from the root, of all files below a folder."""
+    def sizes(self, folder: str) -> dict[str, int]:
+        """The bytes of all files below a folder, by their paths from the root."""
         with self._reading() as system:
-            return system.walk(folder)
+            return system.sizes(folder)
 
-    def write(self, contents: Mapping[str, Content]) -> None:
+    def write(self, contents: Mapping[str, Content], *, durable: bool = False) -> None:
+        """A file outlasts a power cut only if it is `durable`, or after `flush`."""
         with self._changing() as system:
-            system.write(contents)
+            system.write(contents, durable=durable)
+
+    def flush(self, names: Sequence[str]) -> None:
+        """Wait until these files, and the folders that lead to them, are on the disk."""
+        if self.is_local:  # an upload is safe once it has ended
+            with self._changing():
+                Disk(self.url).flush(names)
 
     def remove(self, name: str) -> None:
         """Remove a file, or a folder with all that it holds."""
@@ -218,6 +271,11 @@ class Files:
             raise UnusableStoreError(
                 f"The worker on {socket.gethostname()} has dndx version {dndx.__version__}, but "
                 f"this command is version {self._version}. Install the same on every worker."
+            )
+        if self.lease and None in self.read(self.lease):
+            raise UnusableStoreError(
+                f"Another dndx command has taken over {self.url}, as this one stood still or was "
+                "cut off for too long. This one has stopped; run it again when the other has ended."
             )
         try:
             yield self._system()

@@ -42,3 +42,21 @@ def group_attributes(files: Files, path: str, metadata: bytes | None) -> dict[st
         if "dndx" not in attributes:
             attributes |= parse_object(files.read_one(f"{path}/{name}".lstrip("/"))) or {}
     return attributes
+
+
+def renew_metadata(files: Files, kind: str) -> None:
+    """Prepare the root and the group of a kind for a change to its results.
+
+    The group is made if need be. What `zarr.consolidate_metadata` left in either is dropped, as it
+    would go on showing the old results to other readers.
+    """
+    names = [METADATA, f"{kind}/{METADATA}"]
+    root, group = files.read(names)
+    if root is None:
+        raise files.unseen()
+    renewed = {}
+    for name, document in zip(names, (parse_object(root) or {}, parse_object(group)), strict=True):
+        if document is None or document.get("consolidated_metadata"):
+            renewed[name] = group_metadata((document or {}).get("attributes", {}))
+    if renewed:
+        files.write(renewed, durable=True)

@@ -54,7 +54,7 @@ def _check_stackable(captures: Sequence[Capture]) -> None:
         choices = (f"camera={c.camera!r}, shape={filter_labels(c)['shape']!r}" for c in examples)
         raise DndxError(
             "These frames differ in shape or channels. Choose among: "
-            f"{'; '.join(dict.fromkeys(choices))}."
+            f"{'; '.join(dict.fromkeys(choices))}. `iter_pairs` and `open_tree` take them all."
         )
 
 

@@ -47,16 +47,21 @@ def _lock_folder(files: Files, stack: contextlib.ExitStack) -> bool:
 
 
 @contextlib.contextmanager
-def _lease(files: Files) -> Iterator[None]:
-    """A file that its holder keeps changing. No two machines' clocks need to agree."""
-    name, ended = f"{uuid.uuid4().hex}.lease", threading.Event()
+def _lease(guarded: Files) -> Iterator[None]:
+    """A file that its holder keeps changing. No two machines' clocks need to agree.
+
+    Whoever takes an expired lease over removes it, and `guarded` then refuses every change. A late
+    renewal could bring that file back, so there is a second that is written only once.
+    """
+    files, ended = Files(guarded.url), threading.Event()
+    name = f"{uuid.uuid4().hex}.lease"
 
     def renew() -> None:
         for count in itertools.count(1):
             if ended.wait(_SECONDS_BETWEEN_RENEWALS):
                 return
             with contextlib.suppress(DndxError):  # the command's own writes will report it
-                files.write({name: str(count).encode()})
+                guarded.write({name: str(count).encode()})
 
     with contextlib.ExitStack() as stack:
         _outwait(files)
@@ -67,6 +72,9 @@ def _lease(files: Files) -> Iterator[None]:
             time.sleep(random.random())
             _outwait(files)
             files.write({name: b"0"})
+        files.write({_held(name): b"held"})
+        guarded.lease = name, _held(name)
+        stack.callback(setattr, guarded, "lease", ())
         renewer = threading.Thread(target=renew, daemon=True)
         renewer.start()
         stack.callback(renewer.join)
@@ -74,9 +82,18 @@ def _lease(files: Files) -> Iterator[None]:
         yield
 
 
+def _held(name: str) -> str:
+    return name.replace(".lease", ".held.lease")
+
+
 def _give_up(files: Files, name: str) -> None:
     with contextlib.suppress(DndxError):  # it expires anyway
-        files.remove(name)
+        _remove(files, name)
+
+
+def _remove(files: Files, name: str) -> None:
+    files.remove(_held(name))
+    files.remove(name)
 
 
 def _leases(files: Files) -> list[str]:
@@ -101,7 +118,7 @@ def _outwait(files: Files) -> None:
         if all(content is None for content in now):
             return
     for name in names:
-        files.remove(name)
+        _remove(files, name)
 
 
 def _busy(files: Files) -> DndxError:

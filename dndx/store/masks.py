@@ -1,6 +1,7 @@
 """Users' masks. Each belongs to a noisy frame's pixels, so it outlives a move or a new label."""
 
 import hashlib
+import logging
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from dndx.store.captures import labels
 from dndx.store.results import Result
 from dndx.store.store import Store
 
+logger = logging.getLogger(__name__)
+
 
 def write_mask(store: Store, noisy: Capture, mask: Array) -> None:
     """Replace the mask of a frame: (y, x) in plane pixels, true where it is left out."""
@@ -24,7 +27,7 @@ def write_mask(store: Store, noisy: Capture, mask: Array) -> None:
     mask = np.asarray(mask, bool)
     key = hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()[:16]
     current = store.entries("masks").get(noisy.digest)
-    if current is not None and current.key == key:
+    if current is not None and current.key == key and not current.is_damaged:
         return
     writer = store.draft("masks", slot=noisy.digest, key=key, label=noisy.label)
     chunk = chunk_shape(noisy.colour_filter.period)
@@ -43,9 +46,16 @@ def mask_entries(store: Store) -> dict[str, Result]:
 def read_mask(store: Store, noisy: Capture) -> Array:
     """The frame's mask; all false if it has none."""
     entry = mask_entries(store).get(noisy.digest)
-    if entry is None:
+    if entry is not None and entry.is_damaged:
+        logger.warning("The mask of %s is damaged. Draw or import it again.", noisy.label)
+    if entry is None or entry.is_damaged:
         return np.zeros(noisy.shape[1:], bool)
-    return entry.array("mask").read(Box.whole(noisy.shape)).astype(bool, copy=False)
+    return (
+        entry.array("mask")
+        .of_shape(noisy.shape[1:])
+        .read(Box.whole(noisy.shape))
+        .astype(bool, copy=False)
+    )
 
 
 class MaskFrame(DirectFrame):
@@ -53,7 +63,7 @@ class MaskFrame(DirectFrame):
 
     def __init__(self, entry: Result, shape: tuple[int, int, int]) -> None:
         self.shape = (1, *shape[1:])
-        self._mask = entry.array("mask")
+        self._mask = entry.array("mask").of_shape(shape[1:])
 
     def read(self, box: Box) -> Array:
         out = np.zeros((1, *box.shape), np.float32)

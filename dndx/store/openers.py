@@ -1,6 +1,6 @@
 """A store's captures, pairs and noise as lazy, labelled datasets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from dndx.store.lazy_planes import LazyPlanes
 from dndx.store.noise import NOISE_VARIABLES, read_noise
 from dndx.store.pairs import StoredPair, read_pairs, summary_variables
 from dndx.store.store import Location, Store
+from dndx.writing import escaped_name
 
 
 def open_captures(store: Location, *, chunks: int | None = None, **filters: Any) -> xr.Dataset:
@@ -79,6 +80,60 @@ def open_pairs(store: Location, *, chunks: int | None = None, **filters: Any) ->
     return _pair_dataset(opened, select_pairs(opened, filters), chunks)
 
 
+def iter_pairs(
+    store: Location, *, chunks: int | None = None, **filters: Any
+) -> Iterator[xr.Dataset]:
+    """Go through the pairs of a store one by one, whatever their sizes and colour filters.
+
+    Parameters
+    ----------
+    store : path or URL
+        The store.
+    chunks : int, optional
+        The side of a dask block in plane pixels, or -1 for whole frames.
+    **filters
+        Those of `open_pairs`: `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `shape`,
+        `method` and `verdict`.
+
+    Returns
+    -------
+    iterator of xarray.Dataset
+        Each has the lazy variables of `open_pairs`, without the dimension `pair`. They come in the
+        order of camera, scene, ISO and name.
+    """
+    opened = Store.open(store)
+    pairs = select_pairs(opened, filters)
+    return (_pair_dataset(opened, [pair], chunks).isel(pair=0) for pair in pairs)
+
+
+def open_tree(store: Location, *, chunks: int | None = None, **filters: Any) -> xr.DataTree:
+    """Open the pairs of a store as a tree, whatever their sizes and colour filters.
+
+    Parameters
+    ----------
+    store : path or URL
+        The store.
+    chunks : int, optional
+        The side of a dask block in plane pixels, or -1 for whole frames.
+    **filters
+        Those of `open_pairs`: `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `shape`,
+        `method` and `verdict`.
+
+    Returns
+    -------
+    xarray.DataTree
+        Each leaf, at /camera/scene/name, is a pair as `iter_pairs` gives it. A slash in a label is
+        written %2F there, as in the names of exported files.
+    """
+    leaves: dict[str, xr.Dataset] = {}
+    for pair in iter_pairs(store, chunks=chunks, **filters):
+        path = "/".join(escaped_name(pair[n].item()) or "%" for n in ("camera", "scene", "name"))
+        while path in leaves:
+            path += "~"
+        leaves[path] = pair
+    return xr.DataTree.from_dict(leaves)
+
+
 def select_pairs(store: Store, filters: Mapping[str, Any]) -> list[StoredPair]:
     """The pairs that match the filters of `open_pairs`; an error if there are none."""
     pairs = read_pairs(store)
@@ -94,12 +149,13 @@ def pair_labels(pair: StoredPair) -> dict[str, Any]:
 
 def _pair_dataset(store: Store, pairs: Sequence[StoredPair], chunks: int | None) -> xr.Dataset:
     dataset = labelled_frames([pair.noisy for pair in pairs], "pair")
+    shape = pairs[0].noisy.shape
     references = [[CaptureFrame(store, r) for r in pair.references] for pair in pairs]
     readers: dict[str, tuple[list[Any], DTypeLike]] = {
         "noisy": ([CaptureFrame(store, pair.noisy).read for pair in pairs], np.float32),
         "reference": ([partial(_mean, frames) for frames in references], np.float32),
-        "ground_truth": ([pair.ground_truth.read for pair in pairs], np.float32),
-        "flags": ([pair.flags.read for pair in pairs], np.uint8),
+        "ground_truth": ([pair.ground_truth.of_shape(shape).read for pair in pairs], np.float32),
+        "flags": ([pair.flags.of_shape(shape).read for pair in pairs], np.uint8),
     }
     token = tokenize(str(store), [(pair.entry.path, pair.entry.written) for pair in pairs])
     planes = LazyPlanes("pair", pairs[0].noisy, chunks, token)

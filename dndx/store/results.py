@@ -17,7 +17,13 @@ from dndx import schema
 from dndx.errors import DndxError
 from dndx.store.arrays import StoredArray, array_metadata, small_array_files
 from dndx.store.filesystem import Content, Files, is_partial
-from dndx.store.groups import METADATA, SECOND_COPY, group_attributes, group_metadata
+from dndx.store.groups import (
+    METADATA,
+    SECOND_COPY,
+    group_attributes,
+    group_metadata,
+    renew_metadata,
+)
 
 # name: (dimensions, values)
 Variables = Mapping[str, tuple[tuple[str, ...], ArrayLike]]
@@ -52,26 +58,49 @@ class Result:
     written: float
     record: dict[str, Any]
     replaced: tuple[str, ...] = ()  # the paths of older results of its slot that are still there
+    is_damaged: bool = False  # as far as is known without reading it
+
+    @classmethod
+    def from_attributes(cls, files: Files, path: str, attributes: Mapping[str, Any]) -> "Result":
+        header = attributes["dndx"]
+        named = {name: header[name] for name in ("slot", "key", "label", "written")}
+        is_damaged = bool(header.get("damaged"))
+        return cls(files, path, record=attributes["record"], is_damaged=is_damaged, **named)
 
     def array(self, name: str) -> StoredArray:
         return StoredArray(self.files, f"{self.path}/{name}", self.label)
 
 
-def amend(files: Files, path: str, changes: Mapping[str, Any]) -> None:
-    """Change parts of a finished result's record that its key does not depend on."""
+def record_checksum(record: Mapping[str, Any]) -> str:
+    """It leaves out what a capture's record says of its file, which changes when that moves."""
+    moving = ("source", "details") if "source" in record else ()
+    return fingerprint({name: value for name, value in record.items() if name not in moving})
+
+
+def amend(files: Files, path: str, changes: Mapping[str, Any], *, part: str = "record") -> None:
+    """Change parts of a finished result's attributes that its key does not depend on."""
     metadata = files.read_one(f"{path}/{METADATA}")
-    attributes = metadata and group_attributes(files, path, metadata)
-    if not attributes:
+    if metadata is None:
         raise DndxError(f"{path} was removed from {files.url} meanwhile. Run the command again.")
-    attributes["record"] |= changes
+    attributes = group_attributes(files, path, metadata) or {}
+    if not isinstance(attributes.get(part), dict):
+        return  # a damaged record, which counts as such without a mark
+    attributes[part] |= changes
+    renew_metadata(files, path.partition("/")[0])
     _write_attributes(files, path, attributes)
+
+
+def mark_damaged(result: Result, *, is_damaged: bool) -> None:
+    """Note whether the result is damaged. The command that made it will then make it again."""
+    if result.is_damaged != is_damaged:
+        amend(result.files, result.path, {"damaged": is_damaged}, part="dndx")
 
 
 def _write_attributes(files: Files, path: str, attributes: Mapping[str, Any]) -> None:
     attributes = to_jsonable(attributes)
     if "camera" in attributes.get("coordinates", "").split():
-        files.write({f"{path}/{SECOND_COPY}": json.dumps(attributes).encode()})
-    files.write({f"{path}/{METADATA}": group_metadata(attributes)})
+        files.write({f"{path}/{SECOND_COPY}": json.dumps(attributes).encode()}, durable=True)
+    files.write({f"{path}/{METADATA}": group_metadata(attributes)}, durable=True)
 
 
 class ResultWriter:
@@ -113,33 +142,28 @@ class ResultWriter:
         coordinates: Variables | None = None,
         variables: Variables | None = None,
     ) -> None:
-        """Write the small arrays, then the record that makes the result visible."""
+        """Write the small arrays, and once all is on the disk, the record that shows the result."""
         files: dict[str, Content] = {}
         for name, (dims, values) in {**(coordinates or {}), **(variables or {})}.items():
             path = f"{self.path}/{name}"
             files |= small_array_files(path, np.asarray(values), dims, schema.attributes(name))
         self._write(files)
-        self._check_whole()
+        self.files.flush(self._check_whole())
         written = max(time.time(), self._after + 1e-3)
         header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
-        attributes: dict[str, Any] = {"dndx": {**header, "version": dndx.__version__}}
-        attributes["record"] = record
+        header |= {"version": dndx.__version__, "checksum": record_checksum(record)}
+        attributes: dict[str, Any] = {"dndx": header, "record": record}
         if coordinates:
             attributes["coordinates"] = " ".join(coordinates)
         _write_attributes(self.files, self.path, attributes)
 
     def _write(self, files: dict[str, Content]) -> None:
-        parent = f"{self.kind}/{METADATA}"
-        root, has_parent = self.files.read([METADATA, parent])
-        if root is None:
-            raise self.files.unseen()
-        if (document := json.loads(root)).get("consolidated_metadata"):
-            # Left by `zarr.consolidate_metadata`, it would hide this result from other readers.
-            files = {METADATA: group_metadata(document.get("attributes", {})), **files}
-        self.files.write(files if has_parent else {parent: group_metadata({}), **files})
+        renew_metadata(self.files, self.kind)
+        self.files.write(files)
 
-    def _check_whole(self) -> None:
-        found = self.files.walk(self.path)
+    def _check_whole(self) -> list[str]:
+        """Returns the result's files."""
+        found = list(self.files.sizes(self.path))
         for path in filter(is_partial, found):  # of a writer that was killed
             self.files.remove(path)
         for name, expected in self._chunks.items():
@@ -150,3 +174,4 @@ class ResultWriter:
                     f"{expected} chunks. See that all workers share that store and that nothing "
                     "else deletes there, then run the same command again."
                 )
+        return found

@@ -5,23 +5,57 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 from dndx.errors import DndxError
-from dndx.schema import FORMAT_VERSION, Kind
+from dndx.schema import FORMAT_VERSION, KINDS, Kind
 from dndx.store.filesystem import Files, is_partial
-from dndx.store.groups import METADATA, ZARR2_GROUP, group_attributes, group_metadata
+from dndx.store.groups import (
+    METADATA,
+    ZARR2_GROUP,
+    group_attributes,
+    group_metadata,
+    parse_object,
+    renew_metadata,
+)
 from dndx.store.locks import exclusive
-from dndx.store.results import Result, ResultWriter
+from dndx.store.records import record_fault
+from dndx.store.results import Result, ResultWriter, mark_damaged
 
 logger = logging.getLogger(__name__)
 
 _ROOT_ATTRIBUTES = {"dndx": {"format_version": FORMAT_VERSION}}
 _RESULT_NAME = re.compile(r"\w+-[0-9a-f]{16}")
+_ARRAY_FILE = re.compile(r"[^/]+/(zarr\.json|c[./\d]*)")
 
 # What an operating system leaves in a folder that its user takes for empty.
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", "lost+found")
+
+# A damaged result is passed over by the command that makes its kind, which thus makes it anew.
+# Captures and masks cannot be made from the store, and stay in view so that none drops out unseen.
+_MADE_UNDER_LOCK: tuple[Kind, ...] = ("surveys", "noise", "pairs")
+_MADE_WITHOUT_LOCK: tuple[Kind, ...] = ("crops", "scores", "exports")
+
+
+@dataclass
+class Contents:
+    """The folders of one kind."""
+
+    results: list[Result] = field(default_factory=list)
+    unfinished: list[str] = field(default_factory=list)
+    erased: list[str] = field(default_factory=list)  # whose attributes another program dropped
+    # Why each record cannot be read. Where its second copy can, that is among `results`.
+    unreadable: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def current(self) -> dict[str, Result]:
+        """The newest result of each slot."""
+        current: dict[str, Result] = {}
+        for result in sorted(self.results, key=lambda r: (r.written, r.path)):
+            older = current.get(result.slot)
+            replaced = (*older.replaced, older.path) if older else ()
+            current[result.slot] = replace(result, replaced=replaced)
+        return current
 
 
 class Store:
@@ -31,9 +65,10 @@ class Store:
     """
 
     def __init__(self, files: Files, *, is_zarr2: bool = False) -> None:
-        self.files, self._is_zarr2 = files, is_zarr2
+        self.files, self.is_zarr2 = files, is_zarr2
         self._is_locked = False
         self._latest = 0.0  # when the newest result seen was written, by its writer's clock
+        self._warned: set[str] = set()
 
     def __str__(self) -> str:
         return self.files.url
@@ -52,9 +87,9 @@ class Store:
                     raise DndxError(
                         f"There is no store at {files.url}. Make one with `dndx run SOURCE STORE`."
                     )
-                files.write({METADATA: group_metadata(_ROOT_ATTRIBUTES)})
+                files.write({METADATA: group_metadata(_ROOT_ATTRIBUTES)}, durable=True)
                 return cls(files)
-        store = cls(files, is_zarr2=root is None)
+        store = cls(files, is_zarr2=root is None and ZARR2_GROUP in files.names())
         store._check_root(root)
         return store
 
@@ -63,29 +98,79 @@ class Store:
 
         It will count as newer than all that `entries` has listed, whatever a worker's clock says.
         """
+        self._check_writable()
         return ResultWriter(self.files, kind, slot, key, label, after=self._latest)
 
     def entries(self, kind: Kind) -> dict[str, Result]:
         """The current result of each slot."""
-        return _current(self._scan(kind)[0])
+        contents = self.scan(kind)
+        for path in contents.erased:
+            self._warn(path, 'lost its attributes, as it does by xarray\'s `to_zarr(mode="a")`')
+        known = {result.path for result in contents.results}
+        may_pass_over = self._is_locked or kind in _MADE_WITHOUT_LOCK
+        for path, fault in contents.unreadable.items():
+            if not (path in known if kind == "masks" else may_pass_over):
+                raise DndxError(
+                    f"The file {path}/{METADATA} in {self} is damaged ({fault}). `dndx verify` "
+                    "says how to rebuild it."
+                )
+            if path not in known:
+                self._warn(path, "has a damaged record")
+        current = contents.current
+        if kind in _MADE_WITHOUT_LOCK or (kind in _MADE_UNDER_LOCK and self._is_locked):
+            for result in [r for r in current.values() if r.is_damaged]:
+                self._warn(current.pop(result.slot).path, "is damaged")
+        return current
 
-    def remove(self, entry: Result) -> None:
+    def scan(self, kind: Kind) -> Contents:
+        """All folders of a kind, in whatever state. Anything else that lies there is not ours."""
+        paths = [f"{kind}/{n}" for n in self.files.names(kind) if _RESULT_NAME.fullmatch(n)]
+        name = ZARR2_GROUP if self.is_zarr2 else METADATA
+        contents = Contents()
+        for path, metadata in zip(
+            paths, self.files.read([f"{p}/{name}" for p in paths]), strict=True
+        ):
+            if metadata is None:
+                contents.unfinished.append(path)
+                continue
+            attributes = group_attributes(self.files, path, metadata)
+            if attributes is not None and not attributes.keys() & {"dndx", "record"}:
+                contents.erased.append(path)
+                continue
+            fault = "it is no JSON object" if attributes is None else record_fault(kind, attributes)
+            if fault:
+                contents.unreadable[path] = fault if metadata else "it is empty"
+                attributes = group_attributes(self.files, path, None)
+            if attributes and not (fault and record_fault(kind, attributes)):
+                result = Result.from_attributes(self.files, path, attributes)
+                contents.results.append(replace(result, is_damaged=True) if fault else result)
+        self._latest = max([self._latest, *(result.written for result in contents.results)])
+        return contents
+
+    def remove(self, result: Result) -> None:
         """Empty the result's slot. Those that it replaced go first, or they would show again."""
-        for path in (*entry.replaced, entry.path):
+        for path in (*result.replaced, result.path):
             self._remove(path)
 
     def tidy(self, kind: Kind) -> None:
-        """Remove replaced results and, when no one else can be writing, unfinished ones."""
-        finished, unfinished = self._scan(kind)
-        for entry in _current(finished).values():
-            for path in entry.replaced:
-                self._remove(path)
+        """Remove replaced results, and damaged ones that are of no more use.
+
+        When no one else can be writing, unfinished ones go too.
+        """
+        contents = self.scan(kind)
+        current = contents.current.values()
+        paths = [path for result in current for path in result.replaced]
+        labels = {result.path.rpartition("-")[0] for result in current}
+        for path in contents.unreadable.keys() - {result.path for result in contents.results}:
+            if kind not in ("captures", "masks") or path.rpartition("-")[0] in labels:
+                paths.append(path)
         if self._is_locked:
-            for path in unfinished:
-                self._remove(path)
+            paths += contents.unfinished
             for folder in ("", f"{kind}/"):
                 for name in filter(is_partial, self.files.names(folder)):
                     self.files.remove(folder + name)
+        for path in paths:
+            self._remove(path)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -93,18 +178,22 @@ class Store:
         if self._is_locked:
             yield
             return
+        self._check_writable()
         with exclusive(self.files):
-            self._restore_root()
             self._is_locked = True
             try:
+                self._recover()
                 yield
             finally:
                 self._is_locked = False
 
     def _check_root(self, root: bytes | None) -> None:
         attributes = group_attributes(self.files, "", root) or {}
-        if "dndx" not in attributes and root is not None and self._has_a_capture():
-            return  # xarray's `to_zarr(mode="a")` erases a group's attributes
+        if "dndx" not in attributes and root is not None:
+            # xarray's `to_zarr(mode="a")` erases attributes, and a power cut may empty the file.
+            is_new = root == b"" and set(self.files.names()) <= {METADATA, *_LITTER}
+            if is_new or self.scan("captures").results:
+                return
         try:
             version = attributes["dndx"]["format_version"]
             is_newer = version > FORMAT_VERSION
@@ -119,73 +208,46 @@ class Store:
                 f"{FORMAT_VERSION}. Upgrade dndx to open this newer store."
             )
 
-    def _has_a_capture(self) -> bool:
-        return any(
-            "dndx" in (group_attributes(self.files, path, None) or {})
-            or b'"dndx"' in (self.files.read_one(f"{path}/{METADATA}") or b"")
-            for path in self._paths("captures")
-        )
-
-    def _restore_root(self) -> None:
-        if self._is_zarr2:
+    def _check_writable(self) -> None:
+        if self.is_zarr2:
             raise DndxError(
-                f"{self} is a copy in Zarr 2, which dndx reads but cannot add to. Copy it with "
+                f"{self} is a copy in Zarr 2, which dndx reads but cannot change. Copy it with "
                 "`zarr_format=3`, or name the store that it was copied from."
             )
+
+    def _recover(self) -> None:
+        """Restore the metadata of the root and the kinds, and mark the results with empty files.
+
+        A power cut leaves such files where they were not flushed, as by the first release.
+        """
         attributes = group_attributes(self.files, "", self.files.read_one(METADATA)) or {}
         if "dndx" not in attributes:
-            self.files.write({METADATA: group_metadata(attributes | _ROOT_ATTRIBUTES)})
+            root = group_metadata(attributes | _ROOT_ATTRIBUTES)
+            self.files.write({METADATA: root}, durable=True)
+        for kind in KINDS:
+            sizes = self.files.sizes(kind)
+            if sizes and parse_object(self.files.read_one(f"{kind}/{METADATA}")) is None:
+                renew_metadata(self.files, kind)
+            empty = (path.split("/", 2) for path, size in sizes.items() if not size)
+            names = {p[1] for p in empty if len(p) == 3 and _ARRAY_FILE.fullmatch(p[2])}
+            for result in self.scan(kind).results if names else ():
+                if result.path.partition("/")[2] in names:
+                    mark_damaged(result, is_damaged=True)
 
     def _remove(self, path: str) -> None:
+        renew_metadata(self.files, path.partition("/")[0])
         # Hidden first, so that an interruption leaves no visible result with holes.
         self.files.remove(f"{path}/{METADATA}")
+        self.files.flush([path])
         self.files.remove(path)
 
-    def _paths(self, kind: Kind) -> list[str]:
-        # Whatever else a user has put there is neither read nor removed.
-        return [f"{kind}/{n}" for n in self.files.names(kind) if _RESULT_NAME.fullmatch(n)]
-
-    def _scan(self, kind: Kind) -> tuple[list[Result], list[str]]:
-        paths = self._paths(kind)
-        marker = ZARR2_GROUP if self._is_zarr2 else METADATA
-        documents = self.files.read([f"{path}/{marker}" for path in paths])
-        finished, unfinished = [], []
-        for path, document in zip(paths, documents, strict=True):
-            if document is None:
-                unfinished.append(path)
-            elif result := self._result(path, document):
-                finished.append(result)
-        self._latest = max([self._latest, *(entry.written for entry in finished)])
-        return finished, unfinished
-
-    def _result(self, path: str, document: bytes) -> Result | None:
-        attributes: Any = group_attributes(self.files, path, document)
-        if attributes is not None and "dndx" not in attributes:
+    def _warn(self, path: str, fault: str) -> None:
+        if path not in self._warned:
+            self._warned.add(path)
             logger.warning(
-                "%s in %s is left out, as another program erased its attributes, as xarray's "
-                '`to_zarr(mode="a")` does. Run the command that made it again.',
-                *(path, self),
+                "%s in %s %s, and is passed over until it is made again. See `dndx verify`.",
+                *(path, self, fault),
             )
-            return None
-        try:
-            found: Any = attributes
-            header = {n: found["dndx"][n] for n in ("slot", "key", "label", "written")}
-            return Result(self.files, path, record=found["record"], **header)
-        except (KeyError, TypeError):
-            raise DndxError(
-                f"The file {path}/{METADATA} in {self} is damaged. Delete the folder {path} "
-                "there and run the command that made it again."
-            ) from None
 
 
 Location = str | os.PathLike[str] | Store
-
-
-def _current(finished: list[Result]) -> dict[str, Result]:
-    current: dict[str, Result] = {}
-    for entry in sorted(finished, key=lambda e: (e.written, e.path)):
-        older = current.get(entry.slot)
-        current[entry.slot] = (
-            replace(entry, replaced=(*older.replaced, older.path)) if older else entry
-        )
-    return current

@@ -141,7 +141,7 @@ def test_a_record_of_the_first_release_that_xarray_erased_spares_the_rest(copy, 
     (group / "camera/dndx.json").unlink()  # which that release did not write
     xr.Dataset({"mine": 1}).to_zarr(group, mode="a")
     assert dndx.open_captures(copy)["name"].values.tolist() == ["base"]
-    assert f"{group.name} in {copy} is left out" in caplog.text
+    assert f"{group.name} in {copy} lost its attributes" in caplog.text
 
 
 def total(path):
