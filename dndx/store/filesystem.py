@@ -57,10 +57,8 @@ class Disk:
         for path, content in paths.items():
             partial = path.with_name(f"{uuid.uuid4().hex}.partial")
             try:
-                with partial.open("wb") as file:
-                    file.write(content)
-                    file.flush()
-                    (_flush if durable else _begin_flush)(file.fileno())
+                partial.write_bytes(content)
+                (_flush if durable else _begin_flush)(partial)
                 partial.replace(path)
             except BaseException:
                 partial.unlink(missing_ok=True)
@@ -71,7 +69,7 @@ class Disk:
     def flush(self, names: Sequence[str]) -> None:
         paths = {self.root / part for name in names for part in (Path(name), *Path(name).parents)}
         with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
-            list(threads.map(_flush_path, paths))
+            list(threads.map(_flush, paths))
 
     def names(self, folder: str) -> list[str]:
         path = self.root / folder
@@ -99,31 +97,28 @@ class Disk:
                 path.unlink()
 
 
-def _begin_flush(descriptor: int) -> None:
+def _begin_flush(path: Path) -> None:
     # On Linux this starts writing to the disk without waiting, which halves the wait at the commit.
     if sys.platform == "linux":
-        with contextlib.suppress(OSError):
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        with contextlib.suppress(OSError), path.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def _flush(descriptor: int) -> None:
+def _flush(path: Path) -> None:
+    is_windows = sys.platform == "win32"  # which flushes no folder, and no file opened to read
+    if is_windows and path.is_dir():
+        return
+    try:
+        descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
+    except (FileNotFoundError, PermissionError):  # removed meanwhile, or a folder not to be listed
+        return
     try:
         os.fsync(descriptor)
     except OSError as error:
         if error.errno not in _CANNOT_FLUSH:
             raise
-
-
-def _flush_path(path: Path) -> None:
-    is_windows = sys.platform == "win32"  # which flushes no folder, and no file opened to read
-    if is_windows and path.is_dir():
-        return
-    with contextlib.suppress(FileNotFoundError):
-        descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
-        try:
-            _flush(descriptor)
-        finally:
-            os.close(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 class Remote:

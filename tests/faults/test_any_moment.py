@@ -30,7 +30,7 @@ def states_of(source, store):
         return record
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dndx.cluster.jobs.CPU_COUNT", 1)
+        patch.setattr("dndx.cluster.executors.CPU_COUNT", 1)
         for name in ("replace", "unlink"):
             patch.setattr(os, name, recorded(getattr(os, name)))
         assert dndx.run(source, store).failures == []
