@@ -2,6 +2,7 @@ from . import denoisers as denoisers
 from . import views as views
 from .calibration.noise import estimate_noise as estimate_noise
 from .errors import DndxError as DndxError
+from .evaluation.denoise import denoise as denoise
 from .evaluation.metrics import psnr as psnr
 from .evaluation.metrics import ssim as ssim
 from .evaluation.spaces import inverse_vst as inverse_vst
@@ -9,6 +10,7 @@ from .evaluation.spaces import to_srgb as to_srgb
 from .evaluation.spaces import vst as vst
 from .pipeline.calibrate import calibrate as calibrate
 from .pipeline.demo import demo as demo
+from .pipeline.denoise_files import denoise_files as denoise_files
 from .pipeline.ground_truth import make_ground_truth as make_ground_truth
 from .pipeline.info import info as info
 from .pipeline.ingest import ingest as ingest
@@ -16,6 +18,7 @@ from .pipeline.ingest import preview as preview
 from .pipeline.masks import edit_mask as edit_mask
 from .pipeline.masks import export_masks as export_masks
 from .pipeline.masks import import_masks as import_masks
+from .pipeline.patches import Patches as Patches
 from .pipeline.remove import remove as remove
 from .pipeline.report import report as report
 from .pipeline.run import run as run

@@ -34,6 +34,7 @@ _TASKS = {
     "Score and run denoisers": {
         "benchmark": ("scoring", "shoot.zarr --denoiser bm3d --denoiser tnrd"),
         "compare": ("scoring", "shoot.zarr bm3d tnrd"),
+        "denoise": ("denoise", "shoot.zarr denoised --denoiser bm3d --scene phone"),
         "train": ("experiments", "tnrd clean-images -o mine.npz"),
     },
     "Exchange data in DND's formats": {

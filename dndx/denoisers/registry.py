@@ -1,5 +1,7 @@
 """From a name, a file or `module:function` to something that can be called."""
 
+from __future__ import annotations
+
 import difflib
 import functools
 import os

@@ -18,7 +18,9 @@ _OVERLAP = 0.1
 _BLOCKING = MOVED | USER | OUTSIDE
 # Boxes with less than the first share of invalid pixels are taken first; above the last, none.
 _INVALID_SHARES = (0.1, 0.5)
-_POSITIONS_A_SIDE = 32
+_POSITIONS_A_SIDE = 32  # corners that are tried along one side of a crop
+# The map of where patches fit has cells of at most 16 pixels, and finer ones on a small frame.
+_LARGEST_CELL, _CELLS_A_SIDE = 16, 64
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,7 @@ def choose_boxes(
 
     Where no box of the size fits, the size is halved until one does.
     """
-    moved = flags & _BLOCKING > 0
-    # A region is anything that holds two by two pixels; specks and lines block nothing.
-    quarters = list(product((slice(1, None), slice(-1)), repeat=2))
-    region, squares = np.zeros_like(moved), reduce(and_, (moved[q] for q in quarters))
-    for quarter in quarters:
-        region[quarter] |= squares
-    blocked, invalid = _running_totals(region), _running_totals(flags > 0)
+    blocked, invalid = _running_totals(_blocking_regions(flags)), _running_totals(flags > 0)
     shape = np.array(options.plane_shape(period))
     while True:
         corners = _corners(blocked, invalid, shape, options.count, rng)
@@ -72,12 +68,59 @@ def choose_boxes(
     return [on_sensor(Box(*corner, *(corner + shape)), period) for corner in corners]
 
 
+class ValidPlaces:
+    """Where boxes of a `shape` may lie by the rules for crops, to draw any number of them.
+
+    `flags` and boxes are in plane pixels. `area` is about that which the boxes cover.
+    """
+
+    def __init__(self, flags: Array, shape: tuple[int, int]) -> None:
+        self._shape, self._room = np.array(shape), np.subtract(flags.shape, shape)
+        self._cell = int(np.clip(min(flags.shape) // _CELLS_A_SIDE, 1, _LARGEST_CELL))
+        # A corner may lie anywhere in its cell, so all that those boxes cover is counted.
+        top, left = np.ix_(*(np.arange(0, n + 1, self._cell) for n in self._room))
+        bottom, right = (
+            np.minimum(start + side + self._cell - 1, end)
+            for start, side, end in zip((top, left), shape, flags.shape, strict=True)
+        )
+        blocked, invalid = (
+            _within(_running_totals(plane), top, left, bottom, right)
+            for plane in (_blocking_regions(flags), flags > 0)
+        )
+        tiers = [(blocked == 0) & (invalid <= s * np.prod(shape)) for s in _INVALID_SHARES]
+        self._is_free = next((free for free in tiers if free.any()), tiers[0])
+        self.area = int(self._is_free.mean() * flags.size) + 1 if self._is_free.any() else 0
+
+    def draw(self, rng: np.random.Generator) -> Box:
+        cell = np.unravel_index(rng.choice(np.flatnonzero(self._is_free)), self._is_free.shape)
+        first = np.multiply(cell, self._cell)
+        corner = rng.integers(first, np.minimum(first + self._cell, self._room + 1))
+        return Box(*corner.tolist(), *(corner + self._shape).tolist())
+
+
 def in_planes(box: Box, period: tuple[int, int]) -> Box:
     return Box(*(edge // step for edge, step in zip(box, period * 2, strict=True)))
 
 
 def on_sensor(box: Box, period: tuple[int, int]) -> Box:
     return Box(*(int(edge) * step for edge, step in zip(box, period * 2, strict=True)))
+
+
+def _blocking_regions(flags: Array) -> Array:
+    """A region is anything that holds two by two pixels; specks and lines block nothing."""
+    moved = flags & _BLOCKING > 0
+    quarters = list(product((slice(1, None), slice(-1)), repeat=2))
+    region, squares = np.zeros_like(moved), reduce(and_, (moved[q] for q in quarters))
+    for quarter in quarters:
+        region[quarter] |= squares
+    return np.asarray(region)
+
+
+def _within(totals: Array, top: Array, left: Array, bottom: Array, right: Array) -> Array:
+    """The sums in boxes, from `_running_totals`."""
+    return np.asarray(
+        totals[bottom, right] - totals[top, right] - totals[bottom, left] + totals[top, left]
+    )
 
 
 def _running_totals(plane: Array) -> Array:
@@ -98,11 +141,8 @@ def _corners(
     corners = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
     # Drawn for every position, so that a change of the mask moves few of the other boxes.
     chance = rng.random(len(corners))
-    (top, left), (bottom, right) = corners.T, (corners + shape).T
-    blocked, invalid = (
-        t[bottom, right] - t[top, right] - t[bottom, left] + t[top, left]
-        for t in (blocked, invalid)
-    )
+    edges = *corners.T, *(corners + shape).T
+    blocked, invalid = _within(blocked, *edges), _within(invalid, *edges)
     tier = np.searchsorted(_INVALID_SHARES, invalid / shape.prod())
     free = (blocked == 0) & (tier < len(_INVALID_SHARES))
     corners, tier, chance = corners[free], tier[free], chance[free]

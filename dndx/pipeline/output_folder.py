@@ -2,14 +2,15 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from dndx.errors import DndxError, UsageError
-from dndx.writing import PARTIAL, write_whole
+from dndx.writing import PARTIAL, plain_name, write_whole
 
 _LEDGER = ".dndx.json"
+_LONGEST_PART = 50  # characters, so that paths stay within what Windows takes
 
 
 def local_folder(location: str | os.PathLike[str]) -> Path:
@@ -21,6 +22,21 @@ def local_folder(location: str | os.PathLike[str]) -> Path:
     if folder.exists() and not folder.is_dir():
         raise DndxError(f"{folder} is a file. Name a folder.")
     return folder
+
+
+def file_stems(labels: Iterable[tuple[str, str]]) -> list[str]:
+    """scene/name, harmless as a path on any system, and unique even where case is ignored."""
+    stems: dict[str, str] = {}
+    for scene, name in labels:
+        texts = (scene, name) if scene else (name,)
+        parts = (plain_name(text, gap="_", length=_LONGEST_PART, keep=".+-") for text in texts)
+        first = stem = "/".join(part.strip(".").lstrip("+-") or "_" for part in parts)
+        number = 1
+        while stem.casefold() in stems:
+            number += 1
+            stem = f"{first}-{number}"
+        stems[stem.casefold()] = stem
+    return list(stems.values())
 
 
 def claim(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[str]:

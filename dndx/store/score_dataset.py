@@ -1,5 +1,7 @@
 """A store's scores as one labelled dataset."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any

@@ -123,3 +123,13 @@ def test_weights_without_a_network_and_an_absent_device_say_what_to_do(store, tm
         dndx.benchmark(store, tmp_path / "weights.pt")
     with pytest.raises(DndxError, match="cannot be loaded on the device cuda:99"):
         dndx.benchmark(store, UNet(), device="cuda:99")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_data_loader_forks_after_the_parent_has_read_the_store(store):
+    dndx.open_pairs(store).noisy.mean().compute()
+    patches = dndx.Patches(store, 32, count=8, flips=True)
+    expected = np.stack([item["noisy"] for item in patches])
+    options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 300}
+    batches = torch.utils.data.DataLoader(patches, batch_size=4, **options)
+    np.testing.assert_array_equal(torch.cat([batch["noisy"] for batch in batches]), expected)

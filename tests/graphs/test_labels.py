@@ -1,6 +1,7 @@
 """Every public function that takes labelled arrays gives the same for any order of their labels."""
 
 import inspect
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,6 +34,8 @@ CALLS = {
     "vst": lambda noisy, beta1, beta2: dndx.vst(noisy, (beta1, beta2)),
     "inverse_vst": lambda noisy, noise: dndx.inverse_vst(noisy, noise),
     "to_srgb": lambda noisy, balance: dndx.to_srgb(noisy, white_balance=balance),
+    "denoise": lambda noisy, noise: dndx.denoise(noisy, by_position, noise=noise),
+    "denoise_files": lambda noise: denoised_file(noise),
     "psnr": lambda noisy, reference, valid: dndx.psnr(noisy, reference, valid=valid),
     "ssim": lambda noisy, reference, valid: dndx.ssim(noisy, reference, valid=valid),
     # The draws belong to positions, so only a frame's own order may change them.
@@ -87,6 +90,19 @@ def drawn(plot, *data, **options):
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return xr.DataArray(np.array(canvas.buffer_rgba()))
+
+
+@dndx.denoisers.all_channels
+def by_position(noisy, nlf):
+    return noisy * np.linspace(0.9, 1, 4)[:, None, None] + nlf["sigma"][:, None, None]
+
+
+def denoised_file(noise):
+    with tempfile.TemporaryDirectory() as folder:
+        store = record.unpack(Path(record.__file__).parent / "format1", folder)
+        chosen = {"scene": "desk", "iso": 800, "noise": noise}
+        (path,) = dndx.denoise_files(store, f"{folder}/out.npy", by_position, **chosen).files
+        return xr.DataArray(np.load(path))
 
 
 def by_name(scores):

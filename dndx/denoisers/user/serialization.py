@@ -42,11 +42,13 @@ class SerializedDenoiser:
     def __init__(self, spec: Spec, device: str | None = None) -> None:
         self._denoiser: Denoiser | None = registry.get(spec, device=device)
         self.name = registry.name_of(spec, self.denoiser)
-        self._device, self._token = device, uuid.uuid4().hex
+        self._device, version = device, registry.known_version(self.denoiser)
+        # Nothing short of running them tells whether two functions are equal.
+        self._token = f"{self.denoiser!r} {version}" if version else uuid.uuid4().hex
         self._packed: str | bytes | None = None
         self._sources: dict[str, _Source] = {}
         self._named_file: Path | None = None
-        if isinstance(spec, str) and not registry.known_version(self.denoiser):
+        if isinstance(spec, str) and not version:
             self._packed, self._named_file = spec, loading.named_file(spec)
             self._read_sources([loading.named_module(spec)])
 
@@ -73,6 +75,10 @@ class SerializedDenoiser:
                 return
         yield denoiser
 
+    def itself(self) -> "SerializedDenoiser":
+        """As a task of its own, so that a graph holds it once and not in every task."""
+        return self
+
     def pack(self) -> None:
         """Pickling does this too, but dask would bury the error."""
         if self._packed is not None:
@@ -98,7 +104,7 @@ class SerializedDenoiser:
         return {**vars(self), "_denoiser": None}
 
     def __dask_tokenize__(self) -> str:
-        return self._token  # Nothing short of running them tells whether two functions are equal.
+        return self._token
 
     def _read_sources(self, modules: Iterable[str]) -> None:
         self._sources = {

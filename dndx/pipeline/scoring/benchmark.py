@@ -1,5 +1,7 @@
 """Score denoisers on a store's pairs. A second run does only what is new or changed."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field

@@ -1,5 +1,7 @@
 """Run a denoiser over a DND folder, and write a submission."""
 
+from __future__ import annotations
+
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -90,7 +92,7 @@ def _bundle(source: Path, target: Path, spec: DenoiserSpec, space: str, force: b
         raise DndxError(
             f"{source} has no images for the space {space}. Copy them there, or choose another."
         )
-    spec.channels_taken(set())  # A model that cannot load must not cost the earlier files.
+    spec.check_loads()  # A model that cannot load must not cost the earlier files.
     keys = {name: fingerprint(spec.version, frame.key()) for name, frame in frames.items()}
     due = claim(target, keys, space=space, boxes=fingerprint([image.boxes for image in images]))
     kept = {name: frame for name, frame in frames.items() if name not in due}

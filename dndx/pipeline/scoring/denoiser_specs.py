@@ -41,7 +41,10 @@ class DenoiserSpec:
         self._serialized.pack()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a model, and only this once
-            return client.persist(task("denoiser", _itself, self._serialized))
+            return client.persist(task("denoiser", SerializedDenoiser.itself, self._serialized))
+
+    def check_loads(self) -> None:
+        self.channels_taken(set())
 
     def channels_taken(self, counts: set[int]) -> set[int]:
         """Those of these numbers of channels that it runs on; raises if a network cannot load.
@@ -104,7 +107,3 @@ def _channels_taken(serialized: SerializedDenoiser, counts: list[int]) -> list[i
     with serialized.opened() as network:
         assert isinstance(network, Network)
         return [count for count in counts if network.takes(count)]
-
-
-def _itself(serialized: SerializedDenoiser) -> SerializedDenoiser:
-    return serialized

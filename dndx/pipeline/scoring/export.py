@@ -1,5 +1,7 @@
 """Write a store's pairs as a DND folder, as DNG files or as NumPy arrays."""
 
+from __future__ import annotations
+
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +16,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.formats.dnd import DndImage, file_name, write_info
 from dndx.graphs.tasks import task
-from dndx.pipeline.output_folder import claim, local_folder
+from dndx.pipeline.output_folder import claim, file_stems, local_folder
 from dndx.pipeline.scoring import export_writers
 from dndx.pipeline.scoring.crops import (
     PairReader,
@@ -28,7 +30,7 @@ from dndx.store.crops import CropSet, ExportedImage, write_export
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.store import Location, Store
-from dndx.writing import plain_name, write_whole
+from dndx.writing import write_whole
 
 logger = logging.getLogger(__name__)
 
@@ -49,23 +51,6 @@ FORMATS = ("dnd", "dng", "npy")
 _INFO, _INDEX = "info.mat", "pairs.csv"
 
 _Writer = Callable[[PairReader, str, Path], None]
-
-
-def file_stems(pairs: Sequence[StoredPair]) -> list[str]:
-    """scene/name, harmless as a path on any system, and unique even where case is ignored."""
-    stems: dict[str, str] = {}
-    for pair in pairs:
-        parts = (
-            plain_name(part, gap="_", length=50, keep=".+-")
-            for part in (pair.noisy.scene, pair.noisy.name)
-        )
-        first = stem = "/".join(part.strip(".").lstrip("+-") or "_" for part in parts)
-        number = 1
-        while stem.casefold() in stems:
-            number += 1
-            stem = f"{first}-{number}"
-        stems[stem.casefold()] = stem
-    return list(stems.values())
 
 
 def index_text(stems: Sequence[str], pairs: Sequence[StoredPair]) -> str:
@@ -151,7 +136,8 @@ def export(
     elif (crops, crop_size, seed) != (None, None, None):
         raise UsageError(f"The format {format} has whole frames and no crops. Drop their options.")
     readers = [PairReader(opened, pair) for pair in pairs]
-    stems = [file_name(n + 1) for n in range(len(pairs))] if sets else file_stems(pairs)
+    labels = [(pair.noisy.scene, pair.noisy.name) for pair in pairs]
+    stems = [file_name(n + 1) for n in range(len(pairs))] if sets else file_stems(labels)
     planned = {
         name: (pair, partial(writer, reader, what))
         for pair, reader, stem in zip(pairs, readers, stems, strict=True)

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from dndx.capture import Capture
 from dndx.evaluation.crops import on_sensor
 from dndx.formats.dng import DngTags, write_dng
 from dndx.formats.mat import new_mat
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
-from dndx.kernels.srgb import xyz_matrix
+from dndx.kernels.srgb import Colour, xyz_matrix
 from dndx.pipeline.scoring.crops import PairReader
 
 _CHUNKS_A_STRIP = 2
@@ -64,20 +65,17 @@ def write_srgb_mat(reader: PairReader, what: str, path: Path) -> None:
 
 def write_pair_dng(reader: PairReader, what: str, path: Path) -> None:
     """The noisy frame keeps its counts and levels where a DNG can hold them."""
-    capture, tags = reader.capture, _tags(reader, what)
-    is_counts = reader.counts.metadata["data_type"] in ("uint8", "uint16")
+    noise = reader.noise if what == "noisy" else reader.error
+    capture, tags = reader.capture, dng_tags(reader.capture, noise)
+    is_counts = reader.counts.dtype in (np.uint8, np.uint16)
     if what == "noisy" and is_counts and capture.white_level in range(_FINE_WHITE + 1):
         black = reader.cfa.merge(np.reshape(capture.black_level, (-1, 1, 1)))
         tags = replace(
             tags, black=black if np.ptp(black) else black[0, 0], white=int(capture.white_level)
         )
         return write_dng(path, _mosaic(reader, reader.counts.read, np.uint16), tags)
-
-    def fine_counts(box: Box) -> Array:
-        scaled = np.nan_to_num(_planes(reader, what)(box)) * (_FINE_WHITE - _FINE_BLACK)
-        return np.asarray(np.rint(scaled + _FINE_BLACK).clip(0, _FINE_WHITE))
-
-    return write_dng(path, _mosaic(reader, fine_counts, np.uint16), tags)
+    read = _planes(reader, what)
+    return write_dng(path, _mosaic(reader, lambda box: fine_counts(read(box)), np.uint16), tags)
 
 
 def write_png(reader: PairReader, what: str, path: Path) -> None:
@@ -86,26 +84,32 @@ def write_png(reader: PairReader, what: str, path: Path) -> None:
     Image.fromarray(_mosaic(reader, _planes(reader, what), bool)).save(path, "PNG")
 
 
-def _tags(reader: PairReader, what: str) -> DngTags:
-    capture, colours = reader.capture, np.array(reader.cfa.colours)
-    noise = reader.noise if what == "noisy" else reader.error
-    listed = list(dict.fromkeys(reader.cfa.colours))
+def fine_counts(intensity: Array) -> Array:
+    """Counts between the levels of `dng_tags`."""
+    scaled = np.nan_to_num(intensity) * (_FINE_WHITE - _FINE_BLACK)
+    return np.asarray(np.rint(scaled + _FINE_BLACK).clip(0, _FINE_WHITE), np.uint16)
+
+
+def dng_tags(capture: Capture, noise: Array | None = None) -> DngTags:
+    """Of a DNG that shows this frame in `fine_counts`. `noise` is β as (channel, 2)."""
+    cfa = capture.colour_filter
+    colour = Colour.of(cfa, capture.white_balance, capture.colour_matrix)
+    colours, listed = np.array(cfa.colours), list(dict.fromkeys(cfa.colours))
+    noise = np.full((len(colours), 2), np.nan) if noise is None else noise
     # LibRaw names these four in this order, whatever order the file states.
     is_complementary = set(listed) == set(_GMCY)
     order = [listed.index(c) for c in (_GMCY if is_complementary else listed)]
     profile = np.array([noise[colours == listed[i]].mean(axis=0) for i in order])
-    matrix, neutral = (
-        [part[order] for part in xyz_matrix(reader.colour)] if reader.colour else (None, None)
-    )
+    matrix, neutral = [part[order] for part in xyz_matrix(colour)] if colour else (None, None)
     make, _, model = capture.camera.partition(" ")
     return DngTags(
-        cfa=reader.cfa,
+        cfa=cfa,
         black=_FINE_BLACK,
         white=_FINE_WHITE,
         orientation=capture.orientation,
         make=make,
         model=model or make,
-        iso=capture.iso,
+        iso=capture.iso or None,
         exposure_time=capture.exposure_time,
         f_number=capture.f_number,
         xyz_to_camera=matrix,

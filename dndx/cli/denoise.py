@@ -1,0 +1,82 @@
+"""The command that denoises whole frames."""
+
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from dndx.cli.options import cluster_options, json_option
+from dndx.cli.output import exit_on, print_json, printable
+from dndx.cli.scoring import DENOISER_HELP, device_option, filter_option, running
+from dndx.cluster.connect import ClusterOptions
+
+_HIGHEST_GAIN, _WIDEST_MARGIN = 1e6, 100_000
+
+
+def _noise(context: click.Context, parameter: click.Parameter, value: str | None) -> Any:
+    try:
+        return value and tuple(map(float, value.split(",")))
+    except ValueError:
+        return value
+
+
+@click.command("denoise")
+@click.argument("source")
+@click.argument("out")
+@click.option("--denoiser", required=True, metavar="NAME", help=f"{DENOISER_HELP}.")
+@click.option(
+    "--format",
+    type=click.Choice(["dng", "npy"], case_sensitive=False),
+    help="Of the files, where OUT is a folder [dng].",
+)
+@click.option(
+    "--noise",
+    callback=_noise,
+    metavar="B1,B2|CAMERA|STORE",
+    help="Two numbers, a camera's file or name, or a store [SOURCE's calibration, or estimated].",
+)
+@click.option(
+    "--space",
+    type=click.Choice(["raw", "vst"], case_sensitive=False),
+    help="Where to apply it [vst for a built-in method, else raw].",
+)
+@click.option(
+    "--amplify",
+    type=click.FloatRange(0, _HIGHEST_GAIN, min_open=True),
+    default=1.0,
+    metavar="RATIO",
+    help="Multiply the frames by this first.",
+)
+@device_option
+@click.option(
+    "--margin",
+    type=click.IntRange(0, _WIDEST_MARGIN),
+    metavar="N",
+    help="Plane pixels of context around a tile [16 for a built-in method, else 64].",
+)
+@filter_option("camera", of="a store's frames")
+@filter_option("scene", of="a store's frames")
+@filter_option("name", of="a store's frames")
+@filter_option("iso", int, of="a store's frames")
+@filter_option("role", of="a store's frames")
+@click.option("--force", is_flag=True, help="Replace files that exist.")
+@json_option
+@cluster_options
+def denoise_command(
+    source: str, out: str, denoiser: str, as_json: bool, cluster: ClusterOptions, **options: Any
+) -> None:
+    """Denoise whole frames, and write them as DNG files or NumPy arrays.
+
+    SOURCE is a raw file, a folder, a catalog, or a store, whose noisy frames are taken. OUT is a
+    folder, or for one frame a .dng or .npy file.
+    """
+    from dndx.pipeline.denoise_files import denoise_files
+
+    with running([denoiser], cluster):
+        result = denoise_files(source, out, denoiser, **options)
+    if as_json:
+        print_json(asdict(result) | {"files": [*map(str, result.files)]})
+    else:
+        for path in result.files:
+            click.echo(printable(path))
+    exit_on(result.failures)

@@ -1,0 +1,202 @@
+"""Any denoiser on whole frames, lazily, in overlapping tiles."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, NamedTuple, TypeVar, cast
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from dndx.calibration.noise import estimate_noise
+from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
+from dndx.denoisers.common.wrapper import BuiltIn
+from dndx.denoisers.registry import Denoiser, Spec
+from dndx.denoisers.user.loading import temporary_imports
+from dndx.denoisers.user.serialization import SerializedDenoiser
+from dndx.errors import DndxError, UsageError
+from dndx.evaluation.protocol import TILE, DenoiserFault, DenoiserRunner, tile_margin
+from dndx.graphs.frames import ArrayFrame, Reader
+from dndx.graphs.labels import check_pixel_order
+from dndx.graphs.tasks import Delayed, pure_tasks, task
+from dndx.graphs.xarray_io import as_planes, for_each_frame, shaped_like
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.tiling import Tile, add_up, overlapping_tiles
+from dndx.schema import PLANES
+
+Planes = TypeVar("Planes")
+
+
+class Share(NamedTuple):
+    """What one tile adds to the frame."""
+
+    box: Box
+    values: Array
+    likely_fault: str | None
+
+
+def denoise(
+    planes: Planes,
+    denoiser: Spec,
+    *,
+    noise: Noise | None = None,
+    space: str | None = None,
+    device: str | None = None,
+    margin: int | None = None,
+) -> Planes:
+    """Denoise raw frames of any size, lazily, in overlapping tiles that leave no seams.
+
+    Parameters
+    ----------
+    planes : xarray.DataArray, or NumPy or dask array
+        Intensities (..., channel, y, x), or one plane. They reach the denoiser unclipped. NaN is
+        filled in for it, and is NaN again in the result.
+    denoiser : denoiser
+        What `dndx.denoisers.get` takes, such as "bm3d", "model.onnx" or a `torch.nn.Module`.
+    noise : optional
+        (β1, β2), a dataset such as `open_noise` or `open_pairs` gives, or a camera. By default it
+        is estimated from each frame.
+    space : {"raw", "vst"}, optional
+        Where to apply the denoiser. By default the built-in methods, which assume uniform noise,
+        work after the variance-stabilising transform, and all others on raw.
+    device : str, optional
+        Where a network runs, such as "cuda:0". The default is the CPU, and no other was tried.
+    margin : int, optional
+        Plane pixels of context on each side of a tile: 16 for a built-in method and 64 for
+        others. A denoiser that reaches no further gives what it gives on the whole frame.
+
+    Returns
+    -------
+    array
+        Float32, with the shape, labels and kind of `planes`. It is lazy, but for a NumPy array.
+
+    Examples
+    --------
+    >>> import dndx
+    >>> noisy = dndx.add_noise(np.full((4, 40, 600), 0.2), (1e-3, 0), seed=0)
+    >>> def smooth(plane, nlf):
+    ...     return ndimage.uniform_filter(plane, 5)
+    >>> print(f"{noisy.std():.3f} {denoise(noisy, smooth, noise=(1e-3, 0)).std():.3f}")
+    0.014 0.003
+    """
+    labelled = planes if isinstance(planes, xr.DataArray) else _labelled(planes)
+    frames = as_planes(labelled)
+    if frames.dtype.kind != "f" or not frames.size:
+        raise UsageError(
+            f"The planes are {frames.dtype} of shape {labelled.shape}. Give intensities: floats "
+            "with black at 0 and white at 1."
+        )
+    check_pixel_order(frames)
+    with temporary_imports():
+        serialized = SerializedDenoiser(denoiser, device)
+    space, margin = tiling_options(serialized.denoiser, space, margin)
+    with pure_tasks():
+        shared = task("denoiser", SerializedDenoiser.itself, serialized)
+
+    def one(frame: xr.DataArray, table: xr.Dataset | None) -> xr.DataArray:
+        beta = estimated_noise(frame) if table is None else lazy_noise(table, frame)
+        return frame.copy(data=_in_tiles(ArrayFrame(frame.data), shared, space, margin, beta))
+
+    result = for_each_frame(one, frames, None if noise is None else noise_for(frames, noise))
+    result = shaped_like(labelled, result).drop_attrs(deep=False)
+    if labelled is planes:
+        return cast(Planes, result)
+    return cast(Planes, result.data if isinstance(planes, da.Array) else result.values)
+
+
+def tiling_options(denoiser: Denoiser, space: str | None, margin: int | None) -> tuple[str, int]:
+    """Checked, and with the defaults filled in."""
+    if space not in (None, "raw", "vst"):
+        raise UsageError(f"The space is {space!r}. Raw frames are denoised in raw or vst.")
+    if margin is not None and not (isinstance(margin, Integral) and margin >= 0):
+        raise UsageError(f"The margin is {margin!r}. Give a whole number of pixels, 0 or more.")
+    usual = "vst" if isinstance(denoiser, BuiltIn) else "raw"
+    return space or usual, tile_margin(denoiser) if margin is None else margin
+
+
+def estimated_noise(frame: xr.DataArray) -> Delayed:
+    """β as (channel, 2), from the frame alone."""
+    # Without a colour filter, its channels can only be taken as separate pictures.
+    is_known = "cfa" in frame.coords or frame.sizes["channel"] in (1, 4)
+    found = estimate_noise(frame if is_known else frame.rename(channel="plane"))
+    return task("noise", _usable, found["beta1"].data, found["beta2"].data)
+
+
+def denoise_tile(
+    serialized: SerializedDenoiser, space: str, noisy: Array, noise: Array, tile: Tile
+) -> Share:
+    """`noisy` covers `tile.read`."""
+    missing = ~np.isfinite(noisy)
+    if missing.any():
+        noisy = np.stack([_filled(*plane) for plane in zip(noisy, missing, strict=True)])
+    variance = noise_variance(noisy, *noise.T[..., None, None]).mean(axis=(1, 2))
+    with serialized.opened() as denoiser:
+        runner = DenoiserRunner(denoiser)
+        try:
+            result = runner.run(space, noisy, noise, np.sqrt(variance))
+        except DenoiserFault as fault:
+            raise DenoiserFault(f"The denoiser {serialized.name} {fault}") from fault
+    result[missing] = np.nan
+    return Share(tile.kept, tile.weighted(result), runner.likely_fault)
+
+
+def _labelled(planes: Any) -> xr.DataArray:
+    if not hasattr(planes, "ndim") or planes.ndim < 2:
+        raise UsageError(f"Give planes (channel, y, x) as an array, not {type(planes).__name__}.")
+    array = xr.DataArray(planes)
+    return array.rename(dict(zip(array.dims[::-1], PLANES[::-1], strict=False)))
+
+
+def _in_tiles(frame: ArrayFrame, denoiser: Delayed, space: str, margin: int, noise: Delayed) -> Any:
+    """A dask array with a block for each tile, to which the tiles above and left of it add."""
+    cores, channels = Box.whole(frame.shape).tiles(TILE, TILE), frame.shape[:1]
+    shares = [
+        task("denoise", _read_and_denoise, denoiser, space, frame.around(tile.read), noise, tile)
+        for tile in overlapping_tiles(frame.shape, (TILE, TILE), margin)
+    ]
+
+    def block(row: int, column: int) -> Any:
+        places = sorted({(max(row - i, 0), max(column - j, 0)) for i, j in np.ndindex(2, 2)})
+        near, core = [shares[i * len(cores[0]) + j] for i, j in places], cores[row][column]
+        total = task("blend", _blend, core, channels, near)
+        return da.from_delayed(total, (*channels, *core.shape), meta=np.empty((0, 0, 0), "f4"))
+
+    return da.block([[block(i, j) for j in range(len(row))] for i, row in enumerate(cores)])
+
+
+def _read_and_denoise(
+    serialized: SerializedDenoiser, space: str, reader: Reader, noise: Array, tile: Tile
+) -> Share:
+    share = denoise_tile(serialized, space, reader.read(tile.read), noise, tile)
+    if share.likely_fault:  # Python shows it once, where a log would repeat it for each tile.
+        message = f"Likely fault: the output of {serialized.name} {share.likely_fault}."
+        warnings.warn(message, stacklevel=1)
+    return share
+
+
+def _blend(core: Box, channels: tuple[int, ...], shares: Sequence[Share]) -> Array:
+    return add_up(core, channels, (share[:2] for share in shares))
+
+
+def _usable(beta1: Array, beta2: Array) -> Array:
+    noise = np.column_stack([beta1.ravel(), beta2.ravel()])
+    if not np.isfinite(noise).all():
+        raise DndxError(
+            "The noise cannot be estimated from this frame, which is too small or shows none. "
+            "Give it as noise=, or with --noise."
+        )
+    return noise
+
+
+def _filled(plane: Array, missing: Array) -> Array:
+    """With the nearest known value in place of each missing one."""
+    if missing.all():
+        return np.zeros_like(plane)
+    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    return np.asarray(plane[tuple(nearest)])

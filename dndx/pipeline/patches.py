@@ -1,0 +1,223 @@
+"""A store's pairs as patches to train on."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import operator
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.system import CPU_COUNT
+
+from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
+from dndx.errors import DndxError, UsageError
+from dndx.evaluation.conventions import Convention
+from dndx.evaluation.crops import ValidPlaces
+from dndx.kernels import flips as mirror
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
+from dndx.kernels.noise_model import draw_noisy
+from dndx.pipeline.scoring.crops import PairReader, select_pairs
+from dndx.schema import PLANES
+from dndx.simulation.noise import add_noise
+from dndx.store.store import Location, Store
+
+logger = logging.getLogger(__name__)
+
+
+class Patches:
+    """Random patches of noisy frames with their ground truth, for PyTorch's DataLoader.
+
+    Item `i` depends on the seed and on `i` alone, in any process. It is a dict of NumPy arrays:
+    `noisy` and `ground_truth` (float32, not clipped) and `valid` (bool) as (channel, y, x), and
+    `beta1` and `beta2` by channel. Patches lie where the benchmark's crops may: clear of what moved
+    or was masked, and on nine tenths of valid pixels if the pair has such a place.
+
+    Parameters
+    ----------
+    store : str or path
+        A store with ground truth. Its frames may differ in size.
+    size : int
+        The side in sensor pixels, so a Bayer plane has half of it.
+    count : int, optional
+        The length. By default as many patches as would cover the frames once.
+    seed : int
+        Another seed gives other patches.
+    flips : bool
+        Mirror patches at random, so that each is still a mosaic of its frame's colour filter.
+    noise : optional
+        Make `noisy` from the truth. "synthetic" adds Poisson-Gaussian noise with the pair's β1 and
+        β2. Anything else goes to `add_noise`, such as `open_noise(store)` or a camera.
+    amplify : bool
+        Multiply by the exposure ratio, as `benchmark` does. The two β describe the result.
+    **filters
+        Those of `open_pairs`, such as `camera`, `scene`, `iso`, `name` and `verdict`.
+
+    Attributes
+    ----------
+    scenes : list of str
+        The scenes that the patches come from.
+    """
+
+    def __init__(
+        self,
+        store: Location,
+        size: int = 256,
+        *,
+        count: int | None = None,
+        seed: int = 0,
+        flips: bool = False,
+        noise: Noise | None = None,
+        amplify: bool = False,
+        **filters: Any,
+    ) -> None:
+        given = {"size": (size, 1), "count": (1 if count is None else count, 1), "seed": (seed, 0)}
+        for name, (value, least) in given.items():
+            if not isinstance(value, Integral) or value < least:
+                raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+        opened, convention = Store.open(store), Convention.of(amplify=amplify)
+        pairs = select_pairs(opened, filters)
+        if poor := [pair.label for pair in pairs if pair.summary.verdict == "poor"]:
+            logger.warning(
+                'The ground truth is poor for %s. verdict=["good", "fair"] leaves them out.',
+                ", ".join(poor),
+            )
+        with ThreadPoolExecutor(CPU_COUNT) as threads:  # ended here, as a DataLoader will fork
+            readers = [PairReader(opened, pair, convention) for pair in pairs]
+            sources = list(threads.map(lambda r: _Source(r, size, flips, noise), readers))
+        self._seed = seed
+        self._choose(_with_room(sources, size, opened), count)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> dict[str, Array]:
+        number = range(self._count)[operator.index(index)]
+        rng = np.random.default_rng([self._seed, number])
+        drawn = rng.integers(self._ends[-1])
+        return self._sources[int(np.searchsorted(self._ends, drawn, "right"))].draw(rng)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} patches of {len(self._sources)} pairs in {len(self.scenes)} scenes>"
+
+    @property
+    def scenes(self) -> list[str]:
+        return sorted({source.scene for source in self._sources})
+
+    def split(self, held_out: float | str | Iterable[str] = 0.2) -> tuple[Patches, Patches]:
+        """Divide the patches by scene, so that no scene is in both parts.
+
+        Parameters
+        ----------
+        held_out : float, str or list of str
+            The share of the scenes that the seed picks for the second part, or their names.
+
+        Returns
+        -------
+        training, held_out : Patches
+            Their lengths add up to this one's, but neither is empty.
+        """
+        scenes = self.scenes
+        if isinstance(held_out, float | int):
+            number = min(max(round(held_out * len(scenes)), 1), len(scenes) - 1)
+            shuffled = np.random.default_rng(self._seed).permutation(len(scenes))
+            names = {scenes[i] for i in shuffled[:number]} if 0 < held_out < 1 else set()
+        else:
+            names = {held_out} if isinstance(held_out, str) else set(held_out)
+        if not names or not names < set(scenes):
+            raise UsageError(
+                f"{held_out!r} does not divide the scenes {scenes} in two. Name some of them, or "
+                "give a share between 0 and 1."
+            )
+        held = [source for source in self._sources if source.scene in names]
+        share = round(self._count * sum(source.area for source in held) / int(self._ends[-1]))
+        first, second = copy.copy(self), copy.copy(self)
+        second._choose(held, max(min(share, self._count - 1), 1))
+        first._choose([s for s in self._sources if s not in held], max(len(self) - len(second), 1))
+        return first, second
+
+    def _choose(self, sources: list[_Source], count: int | None) -> None:
+        """A pair is drawn as often as its usable area asks."""
+        self._sources, self._ends = sources, np.cumsum([source.area for source in sources])
+        covering = sum(source.area / np.prod(source.shape) for source in sources)
+        self._count = count or max(round(covering), 1)
+
+
+class _Source:
+    """The patches of one pair."""
+
+    def __init__(self, reader: PairReader, size: int, flips: bool, noise: Noise | None) -> None:
+        self.reader, self.scene, self._noise = reader, reader.capture.scene, noise
+        self.shape = max(size // reader.cfa.period[0], 1), max(size // reader.cfa.period[1], 1)
+        flags, larger = reader.any_flags(), (self.shape[0] + 1, self.shape[1] + 1)
+        # A flip takes one row and one column more.
+        self._flips = mirror.flips(reader.cfa) if flips else ()
+        self._places = ValidPlaces(flags, larger if flips else self.shape)
+        if flips and not self._places.area:
+            self._flips, self._places = (), ValidPlaces(flags, self.shape)
+        self.area, self._beta = self._places.area, reader.noise
+        self._is_real = noise is None
+        if isinstance(noise, str) and noise == "synthetic":
+            self._noise = None
+        elif noise is not None:
+            frame = self._labelled(np.empty((len(reader.noise), 0, 0)))
+            # A lazy calibration would start dask's threads in the DataLoader's workers.
+            self._noise = noise.compute() if isinstance(noise, xr.Dataset) else noise
+            table = noise_for(frame, self._noise).compute()
+            self._beta = lazy_noise(table, frame) * [reader.gain, reader.gain**2]
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Array]:
+        box, beta = self._places.draw(rng), self._beta
+        flip = self._flips[rng.integers(len(self._flips))] if self._flips else None
+        truth = self.reader.truth.read(box)
+        valid = (self.reader.flags.read(box) == 0) & ~np.isnan(truth)
+        truth = np.nan_to_num(truth, copy=False)
+        noisy = self._noisy(box, truth, rng)
+        gain = np.float32(self.reader.gain)
+        planes = {"noisy": noisy * gain, "ground_truth": truth * gain, "valid": valid}
+        if flip:
+            planes = {name: flip.apply(values) for name, values in planes.items()}
+            beta = beta[list(flip.sources)]
+        return {**planes, "beta1": beta[:, 0].astype("f4"), "beta2": beta[:, 1].astype("f4")}
+
+    def _noisy(self, box: Box, truth: Array, rng: np.random.Generator) -> Array:
+        if self._is_real:
+            return np.nan_to_num(self.reader.noisy.read(box), copy=False)
+        if self._noise is None:
+            beta = self.reader.noise / [self.reader.gain, self.reader.gain**2]
+            noisy = draw_noisy(truth, beta[:, :1, None], beta[:, 1:, None], rng)
+        else:
+            seed = int(rng.integers(np.iinfo(np.int64).max))
+            noisy = add_noise(self._labelled(truth), self._noise, seed=seed).values
+        return np.asarray(noisy.clip(*self.reader.capture.clip.T[..., None, None]))  # as the sensor
+
+    def _labelled(self, planes: Array) -> xr.DataArray:
+        capture = self.reader.capture
+        labels = {
+            name: getattr(capture, name) for name in ("camera", "scene", "iso", "name", "cfa")
+        }
+        return xr.DataArray(planes, {**labels, "channel": list(self.reader.cfa.channels)}, PLANES)
+
+
+def _with_room(sources: list[_Source], size: int, store: Store) -> list[_Source]:
+    usable = [source for source in sources if source.area]
+    if not usable:
+        raise DndxError(
+            f"No pair in {store} has room for {size} by {size} pixels of valid ground truth. Give "
+            "a smaller size, or see their verdicts with `dndx info`."
+        )
+    if left_out := [source.reader.capture.label for source in sources if not source.area]:
+        logger.warning(
+            "No patch of %d pixels fits on valid truth in %s.", size, ", ".join(left_out)
+        )
+    if len({(source.reader.cfa.channels, source.shape) for source in usable}) > 1:
+        logger.warning(
+            "These pairs have different colour filters, so their patches cannot share a batch. "
+            "Choose one kind with camera=."
+        )
+    return usable
