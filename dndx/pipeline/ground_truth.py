@@ -29,7 +29,7 @@ from dndx.truth.methods import PairInputs
 
 logger = logging.getLogger(__name__)
 
-_REVISION = 1  # raised when the same inputs would give another truth
+_REVISION = 2  # raised when the same inputs would give another truth
 
 
 @dataclass(frozen=True)
@@ -145,10 +145,7 @@ def _as_aligned(frames: FramePair, measurement: Result | None) -> FramePair:
     """Calibration has aligned most pairs already."""
     if measurement is None or not measurement.record.get("motion"):
         return frames
-    motion = Motion(
-        measurement.record["motion"], frames.sensor_size, measurement.record.get("misfit") or 0
-    )
-    return replace(frames, motion=motion)
+    return replace(frames, motion=Motion.from_json(measurement.record, frames.sensor_size))
 
 
 def _forget_others(store: Store, slots: set[str]) -> None:

@@ -25,7 +25,7 @@ from dndx.store.captures import CaptureFrame, pixel_key
 from dndx.store.results import ResultWriter, Variables, fingerprint
 from dndx.store.store import Store
 
-_METHOD = 1  # raised when a measurement of the same frames would come out differently
+_METHOD = 2  # raised when a measurement of the same frames would come out differently
 
 _DARK_SIGMAS = ("offset", "temporal_sigma", "fixed_sigma", "row_sigma")
 _TRUTH_FRAMES = 100  # a data set's truth has about the noise of a mean of this many frames
@@ -155,7 +155,7 @@ def _write(
     motion: Motion | None,
 ) -> None:
     record = {"frames": [frame.to_json() for frame in frames]}
-    aligned = {"motion": motion.coefficients, "misfit": motion.misfit} if motion else {}
+    aligned = motion.to_json() if motion else {}
     writer.commit(about | record | aligned)
 
 

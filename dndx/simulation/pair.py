@@ -1,5 +1,7 @@
 """One simulated pair in memory, with everything that a method should find out about it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -42,7 +44,7 @@ class SimulatedPair:
         """The first reference, which `changes` describes."""
         return self.references[0]
 
-    def stacked_references(self) -> "xr.DataArray":
+    def stacked_references(self) -> xr.DataArray:
         """All references along a dimension `frame`, as `dndx.ground_truth` takes them."""
         first: xr.DataArray = self.to_dataset()["reference"]
         return first.expand_dims(frame=len(self.references)).copy(data=np.stack(self.references))
@@ -51,7 +53,7 @@ class SimulatedPair:
         """Of an estimate of the latent image, over the pixels that are `valid`."""
         return latent_psnr(np.asarray(estimate), self.latent, valid)
 
-    def to_dataset(self) -> "xr.Dataset":
+    def to_dataset(self) -> xr.Dataset:
         """The same, labelled and named as `open_pairs` names it; `.chunk()` makes it lazy."""
         import xarray as xr
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from dndx.kernels.compile import Array, compiled
 from dndx.kernels.geometry import MARGIN, Window
-from dndx.kernels.registration.luminance import STEP, luminance
+from dndx.kernels.registration.luminance import ROW_SHARE, STEP, luminance
 from dndx.kernels.registration.motion import Measurement, Motion
 
 _TILE = 32  # grey pixels; the tiles that share a window are at most half as large again
@@ -14,6 +14,8 @@ _NOISE_AREA = 7.0
 # Steps are damped as if the start were good to a grey pixel, so bare tiles do not wander.
 _DAMPING = 1.0
 _SIGNIFICANT = 4.0  # standard errors of a tile's gain
+_FEWEST_PIXELS = 64  # of a tile, that are neither clipped nor masked
+_CONVERGED = 0.02  # grey pixels in a step
 
 
 def track(window: Window, motion: Motion) -> list[Measurement]:
@@ -56,12 +58,12 @@ def _solve(reference: Array, noisy: Array, boxes: Array, shifts: Array) -> tuple
         curvature = m[:, 2:4, 2:4] * (gain * gain * precision)[:, None, None]
         pull = m[:, 2:4, 4:5] * (gain * precision)[:, None, None]
         steps = np.linalg.solve(curvature + _DAMPING * np.eye(2), pull)[..., 0]
-        length, usable = np.hypot(*steps.T), (count >= 64) & (gain > 0)
+        length, usable = np.hypot(*steps.T), (count >= _FEWEST_PIXELS) & (gain > 0)
         shifts[active] -= steps * (usable / np.maximum(length, 1))[:, None]
         # On a bare tile the slopes are the reference's noise, which follows nothing.
         is_sure = usable & (gain * m[:, 1, 4] * precision > _SIGNIFICANT**2)
         information[active] = curvature * is_sure[:, None, None]
-        active = active[usable & (length >= 0.02)]
+        active = active[usable & (length >= _CONVERGED)]
     return information, places
 
 
@@ -84,6 +86,7 @@ def _moments(
     Slopes are central differences of the moved reference. The interpolator's own derivative
     would correlate with the reference's noise, and pull bare tiles to half a pixel.
     """
+    share = np.float32(ROW_SHARE)
     zero, one, half = np.float32(0), np.float32(1), np.float32(0.5)
     moved = np.empty((2 * _TILE + 3, 2 * _TILE + 5), np.float32)
     terms, level = np.empty((7, 4 * _TILE * _TILE), np.float32), moved[-1]
@@ -112,9 +115,20 @@ def _moments(
                 known, value, seen = one, moved[y + 1, x + 1] - one, target[x] - one
                 if np.isnan(down + across + value + seen):
                     known = value = seen = down = across = zero
-                at, detail = np.uint64(y * width + x), down * down + across * across
+                at = np.uint64(y * width + x)
                 terms[0, at], terms[1, at], terms[2, at], terms[3, at] = known, value, down, across
-                terms[4, at], terms[5, at] = seen, detail * np.float32(top + y)
+                terms[4, at] = seen
+            counted = terms[0, y * width : (y + 1) * width]
+            scale = share / max(counted.sum(), one)
+            for i in range(1, 5):
+                row = terms[i, y * width : (y + 1) * width]
+                mean = scale * row.sum()
+                for x in range(width):
+                    row[x] -= mean * counted[x]
+            for x in range(width):
+                at = np.uint64(y * width + x)
+                detail = terms[2, at] * terms[2, at] + terms[3, at] * terms[3, at]
+                terms[5, at] = detail * np.float32(top + y)
                 terms[6, at] = detail * np.float32(left + x)
         for i in range(7):
             for j in range(i + 1 if i < 5 else 1):

@@ -6,7 +6,10 @@ from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array, compiled
 
 STEP = 2  # sensor pixels to a pixel of the grey picture
-_BLUR = np.exp(-0.5 * (np.arange(-3, 4) / 1.3) ** 2)
+# Flicker and row noise are alike along a row, so alignment takes this share of each row's mean
+# away. The rest keeps a picture of horizontal stripes in line.
+ROW_SHARE = 0.9
+_BLUR = np.exp(-0.5 * (np.arange(-3, 4) / 1.3) ** 2)  # leaves little that STEP could alias
 
 
 def luminance(planes: Array, cfa: ColourFilter, clip_high: Array) -> Array:

@@ -1,6 +1,7 @@
 """How the reference moves onto the noisy frame: a polynomial, fitted to the shifts of tiles."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,10 @@ _FLOOR = 0.015
 _PRIOR = np.array([100.0] + [20.0] * 2 + [1.0] * 3 + [0.5] * 4)
 # What one more coefficient must take off the cost, in units of chi squared.
 _PRICE = 6.0
-_UNCERTAIN = 0.5  # sensor pixels
+_UNCERTAIN = 0.5  # sensor pixels; tiles that together tell less than this are not heeded
+_DETAILED = 0.1  # sensor pixels; a tile that is this sure of its shift shows the misfit
+_OUTLIER = 8.0  # chi squared at which a tile's cost is half its bound
+_REWEIGHTINGS = 15
 
 
 class Motion:
@@ -27,6 +31,19 @@ class Motion:
         self.coefficients = np.array(coefficients, float).reshape(-1, 2)  # term, (y, x)
         self.size = size  # of the sensor
         self.misfit = misfit  # median distance from it of the shifts of detailed tiles
+        self.is_ambiguous = False  # the picture repeats, and other shifts fit as well
+        self.is_still = False  # the frames are mostly noise, which explains all of their shift
+
+    def to_json(self) -> dict[str, Any]:
+        figures = {"misfit": self.misfit, "ambiguous": self.is_ambiguous, "still": self.is_still}
+        return {"motion": self.coefficients.tolist(), **figures}
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any], size: tuple[int, int]) -> "Motion":
+        motion = cls(record["motion"], size, record.get("misfit") or 0)
+        motion.is_ambiguous = record.get("ambiguous", False)
+        motion.is_still = record.get("still", False)
+        return motion
 
     @property
     def shift(self) -> Array:
@@ -56,6 +73,8 @@ class Motion:
 
 
 class Measurement(NamedTuple):
+    """The shift of one tile or window."""
+
     position: Array  # y, x on the sensor
     shift: Array
     information: Array  # 2 by 2: the inverse of the shift's covariance
@@ -73,8 +92,11 @@ def fit_motion(tiles: list[Measurement], start: Motion, most_terms: int) -> Moti
         for motion, distances in fits
     ]
     motion = fits[int(np.argmin(costs))][0]
+    if len(motion.coefficients) == 1 and start.is_still:
+        return start
+    motion.is_ambiguous = start.is_ambiguous
     positions, shifts, information = map(np.array, zip(*tiles, strict=True))
-    sharp = np.linalg.eigvalsh(information)[:, 0] > 0.1**-2
+    sharp = np.linalg.eigvalsh(information)[:, 0] > _DETAILED**-2
     if sharp.any():
         errors = np.linalg.norm(shifts - motion.at(*positions.T), axis=1)
         motion.misfit = float(np.median(errors[sharp]))
@@ -90,9 +112,9 @@ def fit_terms(tiles: list[Measurement], start: Motion, terms: int) -> tuple[Moti
     prior = np.diag(np.repeat(_PRIOR[:terms], 2) ** -2)
     weighted = information @ design
     errors = shifts - start.at(*positions.T)
-    for _ in range(15):
+    for _ in range(_REWEIGHTINGS):
         distances = np.einsum("na,nab,nb->n", errors, information, errors)
-        weights = 1 / (1 + distances / _scale(distances) / 8) ** 2
+        weights = 1 / (1 + distances / _scale(distances) / _OUTLIER) ** 2
         rows = (weighted * weights[:, None, None]).reshape(-1, 2 * terms)
         normal = rows.T @ design.reshape(-1, 2 * terms) + prior
         solution = np.linalg.solve(normal, rows.T @ shifts.ravel())
@@ -102,9 +124,9 @@ def fit_terms(tiles: list[Measurement], start: Motion, terms: int) -> tuple[Moti
 
 def _scale(distances: Array) -> float:
     """How much wider than claimed the tiles scatter. Bare tiles fit anything, hence the 70%."""
-    return max(float(np.quantile(distances, 0.7)) / 2.4, 1.0)
+    return max(float(np.quantile(distances, 0.7)) / 2.4, 1.0)  # 2.4 is chi squared's 70% point
 
 
 def _cost(distances: Array) -> Array:
     """Geman and McClure's: chi squared when small, bounded for an outlier."""
-    return np.asarray(distances / (1 + distances / 8))
+    return np.asarray(distances / (1 + distances / _OUTLIER))
