@@ -23,6 +23,7 @@ from dndx.pipeline.reingest import (
     origin,
     repeated_shots,
 )
+from dndx.pipeline.saturation import lower_clip_levels
 from dndx.sources.catalog.csv import write_catalog
 from dndx.sources.entry import SourceFrame
 from dndx.sources.folder import is_on_card
@@ -96,6 +97,7 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
         _drop_repeats(store, result)
         unmatched = list(changes.unmatched.values())
         result.removed += drop_unlisted(store, listing, stored, unmatched, prune=prune)
+        _lower_clip_levels(store, result)
     _log_warnings(result.added)
     return result
 
@@ -172,6 +174,15 @@ def _drop_repeats(store: Store, result: Ingested) -> None:
     dropped = {copy.slot for _, *copies in groups for copy in copies}
     result.added = [c for c in result.added if c.slot not in dropped]
     result.kept = [c for c in result.kept if c.slot not in dropped]
+
+
+def _lower_clip_levels(store: Store, result: Ingested) -> None:
+    changed, failures = lower_clip_levels(store)
+    result.failures += failures
+    by_slot = {capture.slot: capture for capture in changed}
+    result.added = [by_slot.pop(c.slot, c) for c in result.added]
+    result.kept = [by_slot.get(c.slot, c) for c in result.kept]
+    _log_warnings(by_slot.values())
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def similar_lags(correlation: Array, phase: Array, peak: Array | None) -> Array:
         return np.asarray(tops[order] - centre)
     first = (peak + centre) % phase.shape
     is_apart = np.abs(tops - first).max(axis=1) > _TAPS // 2
-    return np.vstack([first, tops[order[is_apart[order]]]]) - centre
+    return np.asarray(np.vstack([first, tops[order[is_apart[order]]]]) - centre)
 
 
 def best_lag(reference: Array, noisy: Array, lags: Array) -> tuple[Array, bool]:

@@ -7,6 +7,7 @@ from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
 from dndx.sources.entry import Decoded, FrameError, SourceFrame
 from dndx.sources.inspection.border import covered_border
+from dndx.sources.inspection.response import brightness_quantiles
 from dndx.sources.inspection.saturation import sample_rows
 from dndx.sources.inspection.thumbnails import thumbnail
 
@@ -30,6 +31,7 @@ def inspect_pixels(
     if role == "auto" and looks_dark and (entry.scene or "").lower() in _DARK_SCENES:
         role = "dark"
     decoded.details |= {"level": float(means.mean()), "thumbnail": small}
+    decoded.details["quantiles"] = brightness_quantiles(sample, decoded.cfa, black, white)
     if not np.ptp(sample, axis=(1, 2)).any():
         decoded.details["constant"] = True
     # A dim flat field looks the same, unless no black level was given that could explain it.

@@ -1,0 +1,106 @@
+"""Soft saturation that one frame cannot tell from a bright wall, but another of its scene can.
+
+The nth brightest places of two frames are the same places, so their quantiles trace one frame's
+response against the other's without any alignment (Grossberg and Nayar, "Determining the camera
+response from images: what is knowable?", 2003). Where it levels off, that frame saturates.
+"""
+
+import base64
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dndx.capture import Capture
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.compile import Array
+
+# Closer towards the top, where a small window may be all that saturates.
+_SHARES = np.concatenate([np.arange(0.01, 0.9, 0.0175), 1 - np.geomspace(0.1, 0.002, 24)])
+_RUN = 9  # pixels along a row, whose median has little noise and no hot pixel
+_RUNS = 12_000  # for each colour
+_FEWEST_RUNS = 300
+_LOWEST_LEVEL = 0.3  # of white
+_KNEE = 0.03  # the response has left the line when it falls this far short
+_LEAST_SHARE = 0.008  # of the frame
+_BRIGHTER = 0.15  # how much the light must still grow where the response has levelled off
+_FLAT = 0.4  # of the line's slope
+_COMPARED = 3  # frames of a scene that are held against each, the dimmest first
+
+_WARNING = (
+    "saturates softly below its white level, as another frame of its scene shows, so its "
+    "brightest pixels are left out. If they are sound, state the true clip_level."
+)
+
+
+def brightness_quantiles(rows: Array, cfa: ColourFilter, black: Array, white: float) -> str | None:
+    """For each colour of counts (channel, y, x), quantiles of the intensity, kept as text."""
+    runs = rows[..., : rows.shape[2] // _RUN * _RUN]
+    if runs[0].size < _RUN * _FEWEST_RUNS:
+        return None
+    step = max(runs[0].size // (_RUN * _RUNS), 1)
+    found = []
+    for c in map(cfa.colours.index, dict.fromkeys(cfa.colours)):
+        medians = np.sort(runs[c, ::step].reshape(-1, _RUN))[:, _RUN // 2]
+        found.append((np.quantile(medians, _SHARES) - black[c]) / (white - black[c]))
+    return base64.b64encode(np.array(found, "<f2").tobytes()).decode()
+
+
+def saturated_captures(captures: Sequence[Capture]) -> Iterator[Capture]:
+    """Those that saturate below their clip levels, with lower ones and a warning."""
+    scenes = defaultdict(list)
+    for c in captures:
+        if c.details.get("quantiles") and c.role not in ("dark", "truth"):
+            scenes[c.scene, c.camera, c.cfa, c.shape].append(c)
+    for frames in scenes.values():
+        frames.sort(key=lambda c: (c.details["level"], c.name))
+        for frame in (c for c in frames if "clip_level" not in c.details.get("stated", {})):
+            others = [c for c in frames[: _COMPARED + 1] if c is not frame]
+            clip_high = _clip_high(frame, others)
+            if clip_high != frame.clip_high:
+                warnings = frame.details["warnings"]
+                warnings = warnings + [_WARNING] * all("clip_level" not in w for w in warnings)
+                details = frame.details | {"warnings": warnings}
+                yield replace(frame, clip_high=clip_high, details=details)
+
+
+def _clip_high(frame: Capture, others: Sequence[Capture]) -> tuple[float, ...]:
+    colours, levels = frame.colour_filter.colours, np.array(frame.clip_high, float)
+    black, clip = np.array(frame.black_level), frame.clip[:, 1]
+    for n, colour in enumerate(dict.fromkeys(colours)):
+        sites = np.equal(colours, colour)
+        own, limit = _quantiles(frame)[n], float(clip[sites].min())
+        knees = [knee for c in others if (knee := _knee(own, _quantiles(c)[n], limit))]
+        if knees and min(knees) < (1 - _KNEE) * limit:
+            levels[sites] = np.round(black + min(knees) * (frame.white_level - black), 2)[sites]
+    return tuple(levels.tolist())
+
+
+def _knee(own: Array, other: Array, clip: float) -> float | None:
+    """The intensity from which `own` falls short of a line in `other`, if it then levels off."""
+    top = own[-1]
+    straight = (own > 0.1 * top) & (own < 0.65 * top)
+    if top < _LOWEST_LEVEL or straight.sum() < 4 or not np.ptp(other[straight]):
+        return None
+    slope, offset = np.polyfit(other[straight], own[straight], 1)
+    line = slope * other + offset
+    if abs(offset) > 0.08 * top or np.abs(line - own)[straight].max() > 0.04 * top:
+        return None  # another picture, other light, or a response that is nowhere linear
+    first = int(np.flatnonzero((own >= (1 - _KNEE) * line) | (own < 0.65 * top))[-1]) + 1
+    share = 1 - _SHARES[first] if first < len(own) else 0
+    if share < _LEAST_SHARE:
+        return None
+    # The middle of what lies beyond: its ends are stretched by noise and by things that moved.
+    middle = 1 - share * np.array([0.85, 0.5, 0.2])
+    seen, expected = np.interp(middle, _SHARES, own), np.interp(middle, _SHARES, line)
+    is_hard = abs(seen[2] - clip) < 2e-3  # and known already
+    is_flat = np.ptp(seen) < _FLAT * np.ptp(expected) and np.ptp(expected) > _BRIGHTER * seen[1]
+    if is_hard or not is_flat or expected[1] < (1 + _BRIGHTER) * seen[1]:
+        return None
+    return float(max(own[first - 1], 0.85 * own[first]))
+
+
+def _quantiles(capture: Capture) -> Array:
+    packed = np.frombuffer(base64.b64decode(capture.details["quantiles"]), "<f2")
+    return packed.reshape(-1, len(_SHARES)).astype(float)
