@@ -15,7 +15,7 @@ _Tap = tuple[int, int, int, float]
 
 GAMMA = 2.2  # a plain power, as DND has it
 
-_SRGB_TO_XYZ = np.array(
+SRGB_TO_XYZ = np.array(
     [
         [0.4124564, 0.3575761, 0.1804375],
         [0.2126729, 0.7151522, 0.0721750],
@@ -123,7 +123,7 @@ class Colour:
 
 def matrix_from_xyz(xyz_to_camera: ArrayLike) -> Array:
     """`Colour.matrix` from a DNG ColorMatrix (colour, 3). White stays white."""
-    from_srgb = np.asarray(xyz_to_camera, float) @ _SRGB_TO_XYZ
+    from_srgb = np.asarray(xyz_to_camera, float) @ SRGB_TO_XYZ
     return np.linalg.pinv(from_srgb / from_srgb.sum(axis=1, keepdims=True))
 
 
@@ -132,5 +132,5 @@ def xyz_matrix(colour: Colour) -> tuple[Array, Array]:
     colours = np.array(colour.cfa.colours)
     gains = [colour.white_balance[colours == c].mean() for c in dict.fromkeys(colour.cfa.colours)]
     neutral = 1 / np.array(gains)
-    from_xyz = np.linalg.pinv(colour.matrix) @ np.linalg.inv(_SRGB_TO_XYZ)
+    from_xyz = np.linalg.pinv(colour.matrix) @ np.linalg.inv(SRGB_TO_XYZ)
     return neutral[:, None] * from_xyz, neutral

@@ -10,10 +10,10 @@ from dndx.errors import UsageError
 from dndx.formats.dng import XYZ_TO_CAMERA
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
+from dndx.kernels.srgb import SRGB_TO_XYZ
 from dndx.limits import LIMITS, check_limits
 
 OVERSAMPLING = 2  # by default; behind a soft lens a finer canvas changes nothing
-_SRGB_TO_XYZ = ((0.4124, 0.3576, 0.1805), (0.2126, 0.7152, 0.0722), (0.0193, 0.1192, 0.9505))
 # What each filter lets through of the camera's red, green and blue.
 _TRANSMISSION = {
     "R": (1.0, 0.0, 0.0),
@@ -126,8 +126,8 @@ class Sensor:
     def response(self, colour: str) -> Array:
         """Weights of linear sRGB in one colour of the filter."""
         if self.colour_filter.period == (1, 1):
-            return np.array(_SRGB_TO_XYZ[1], np.float32)
-        to_camera = np.array(self.xyz_to_camera) @ _SRGB_TO_XYZ
+            return np.array(SRGB_TO_XYZ[1], np.float32)
+        to_camera = np.array(self.xyz_to_camera) @ SRGB_TO_XYZ
         to_camera *= (self.neutral / to_camera.sum(axis=1))[:, None]
         return np.asarray(_TRANSMISSION[colour] @ to_camera, np.float32)
 
