@@ -74,7 +74,9 @@ class _Failed:
         logger.debug("%s failed", job.name, exc_info=error)
         self.killed_workers = isinstance(error, WorkerKilledError)
         self.reason = str(error)
-        if not isinstance(error, DndxError):
+        if isinstance(error, MemoryError):
+            self.reason = f"memory ran out ({error}). Allow more, or use fewer workers."
+        elif not isinstance(error, DndxError):
             self.reason = f"{type(error).__name__}: {error} (set DNDX_DEBUG=1 for the traceback)"
 
 

@@ -31,7 +31,7 @@ from dndx.sources.listing import Listing, Source, list_source
 from dndx.sources.pairing import Pairing, pair_up
 from dndx.sources.read import RefusedError, is_current, read_capture, read_checksum
 from dndx.sources.scenes import assign_scenes
-from dndx.sources.stacks import expand_stacks
+from dndx.sources.stacks import count_frames, expand_stacks, may_be_stack, stored_sizes
 from dndx.sources.urls import name_of, parent_of, readable
 from dndx.store.captures import read_captures, update_origin, write_capture
 from dndx.store.store import Location, Store
@@ -74,25 +74,17 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
     """
     listing = list_source(source, **options)
     store = Store.open(store, create=True)
-    result = Ingested(failures=list(listing.failures))
+    # With these, `dndx verify` can name the command that makes a capture again.
+    call = {"listed_in": listing.url, "options": _as_words(options)}
+    result = Ingested()
     with store.writing():
         stored = read_captures(store)
-        changes = IngestDiff(expand_stacks(listing.entries, stored), stored)
-        result.kept += changes.unchanged
-        previous = _follow_moves(store, listing, changes, result)
-        entries = _with_scenes(changes.stale, previous, stored, result)
-        slots = assign_slots(entries, previous, stored)
-        outdated = {i: c for i, c in previous.items() if not is_current(c) and not c.is_damaged}
-        # With these, `dndx verify` can name the command that makes a capture again.
-        call = {"listed_in": listing.url, "options": _as_words(options)}
-        calls = {i: (e, slots[i], store, call, outdated.get(i)) for i, e in entries.items()}
-        read, failures = _run_each("ingest", calls, _store_capture)
-        for index, capture in read.items():
-            is_kept = index in outdated and outdated[index].group == capture.group
-            (result.kept if is_kept else result.added).append(capture)
-        result.failures += failures
-        failed = outdated.keys() - read.keys()
-        _drop_misread(store, {i: (changes.stale[i], outdated[i]) for i in failed}, result)
+        entries = expand_stacks(listing.entries, stored_sizes(listing.entries, stored))
+        changes, unread = _store_entries(store, listing, entries, stored, call, result)
+        if sizes := _stack_sizes(entries, result.failures):
+            entries, now = expand_stacks(entries, sizes), read_captures(store)
+            changes, unread = _store_entries(store, listing, entries, now, call, result)
+        _drop_misread(store, unread, result)
         store.tidy("captures")
         _drop_repeats(store, result)
         unmatched = list(changes.unmatched.values())
@@ -100,6 +92,40 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
         _lower_clip_levels(store, result)
     _log_warnings(result.added)
     return result
+
+
+def _store_entries(
+    store: Store,
+    listing: Listing,
+    entries: Sequence[SourceFrame],
+    stored: Sequence[Capture],
+    call: Mapping[str, Any],
+    result: Ingested,
+) -> tuple[IngestDiff, dict[int, tuple[SourceFrame, Capture]]]:
+    """Also returns the entries that failed although an older decoder made a capture of them."""
+    changes = IngestDiff(entries, stored)
+    added = {capture.slot for capture in result.added}
+    result.kept = [capture for capture in changes.unchanged if capture.slot not in added]
+    result.failures = list(listing.failures)
+    previous = _follow_moves(store, listing, changes, result)
+    placed = _with_scenes(changes.stale, previous, stored, result)
+    slots = assign_slots(placed, previous, stored)
+    outdated = {i: c for i, c in previous.items() if not is_current(c) and not c.is_damaged}
+    calls = {i: (e, slots[i], store, call, outdated.get(i)) for i, e in placed.items()}
+    read, failures = _run_each("ingest", calls, _store_capture)
+    for index, capture in read.items():
+        is_kept = index in outdated and outdated[index].group == capture.group
+        (result.kept if is_kept else result.added).append(capture)
+    result.failures += failures
+    return changes, {i: (changes.stale[i], outdated[i]) for i in outdated.keys() - read.keys()}
+
+
+def _stack_sizes(entries: Sequence[SourceFrame], failures: Sequence[Failure]) -> dict[int, int]:
+    """Of the entries that failed because their file holds several frames."""
+    failed = {failure.item for failure in failures}
+    calls = {i: (e,) for i, e in enumerate(entries) if e.file.url in failed and may_be_stack(e)}
+    sizes, _ = _run_each("count", calls, count_frames)  # the others' failures are known
+    return {index: size for index, size in sizes.items() if size > 1}
 
 
 def _follow_moves(
@@ -220,8 +246,12 @@ def preview(source: Source, **options: Any) -> Preview:
         catalog, to correct and then ingest.
     """
     listing = list_source(source, **options)
-    entries = dict(enumerate(expand_stacks(listing.entries)))
+    entries = dict(enumerate(listing.entries))
     seen, failures = _run_each("preview", {i: (e,) for i, e in entries.items()}, _read_metadata)
+    if sizes := _stack_sizes(listing.entries, failures):
+        entries = dict(enumerate(expand_stacks(listing.entries, sizes)))
+        calls = {i: (entry,) for i, entry in entries.items()}
+        seen, failures = _run_each("preview", calls, _read_metadata)
     loose = [index for index in seen if entries[index].scene is None]
     scenes = assign_scenes([seen[i] for i in loose], [], {c.scene for c in seen.values()})
     for index, scene in zip(loose, scenes, strict=True):

@@ -29,7 +29,6 @@ from dndx.formats.mat import new_mat, read_mat
 from dndx.sources.decoders.exif import read_exif
 from dndx.sources.listing import list_source
 from dndx.sources.read import read_capture
-from dndx.sources.stacks import expand_stacks
 from tests.sources.frames import counts_of, dng, opcode_list, picture, tiff_dng
 
 COUNTS = counts_of(picture(shape=(24, 32)))
@@ -46,9 +45,9 @@ scenes:
 """
 
 
-def frames_of(path):
-    for entry in expand_stacks(list_source(path, iso=100, cfa="RGGB").entries)[:2]:
-        read_capture(entry)
+def read_frame(path):
+    index = int(path.name.endswith(("b.dng", "tif", "npy")))  # these are stacks
+    read_capture(list_source(path, iso=100, cfa="RGGB", stack_index=index).entries[0])
 
 
 def write_samples(folder):
@@ -83,7 +82,7 @@ def write_samples(folder):
     (folder / "a.csv").write_text(CSV)
     (folder / "a.yaml").write_text(YAML)
     return {
-        **dict.fromkeys(("a.dng", "b.dng", "a.tif", "a.npy", "a.png", "a.fits"), frames_of),
+        **dict.fromkeys(("a.dng", "b.dng", "a.tif", "a.npy", "a.png", "a.fits"), read_frame),
         **dict.fromkeys(("5.mat", "7.mat"), read_mat),
         **dict.fromkeys(("a.csv", "a.yaml"), list_source),
         "a.raf": lambda path: read_exif(io.BytesIO(path.read_bytes())),

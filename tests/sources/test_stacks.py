@@ -70,6 +70,17 @@ def test_a_second_run_opens_no_stack(tmp_path, monkeypatch):
     assert len(dndx.ingest(tmp_path / "a.npy", tmp_path / "store", **LEVELS).kept) == 4
 
 
+def test_a_moved_stack_is_kept_whole_even_when_pruning(tmp_path):
+    (tmp_path / "shoot").mkdir()
+    tiff_dng(tmp_path / "shoot/a.dng", *STACK)
+    dng(tmp_path / "shoot/b.dng")
+    first = dndx.ingest(tmp_path / "shoot", tmp_path / "store", scene="s")
+    moved = (tmp_path / "shoot").rename(tmp_path / "moved")
+    second = dndx.ingest(moved, tmp_path / "store", scene="s", prune=True)
+    counts = [[len(part) for part in vars(result).values()] for result in (first, second)]
+    assert counts == [[5, 0, 0, 0], [0, 5, 0, 0]]
+
+
 def test_a_catalog_and_the_engine_choose_frames(tmp_path):
     np.save(tmp_path / "a.npy", STACK)
     rows = "path,scene,stack_index,role\na.npy,s,2,noisy\na.npy,s,0,reference\n"

@@ -57,7 +57,7 @@ def csv_rows(text: str) -> list[Row]:
 
 
 def _is_comment(texts: list[str]) -> bool:
-    return texts[0].startswith("# ") or (texts[0].startswith("#") and not any(texts[1:]))
+    return texts[0].startswith("# ") or (texts[0].startswith(("#", "```")) and not any(texts[1:]))
 
 
 def _unguarded(cell: str) -> str:

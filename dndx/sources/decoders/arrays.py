@@ -83,10 +83,8 @@ def _read(
 
 def _is_buffer(frame: Array, overrides: dict[str, Any]) -> bool:
     """Whether an array holds the bytes of a dump, as a camera's driver hands them over."""
-    dtype = overrides.get("dtype", "<u1")
-    if frame.dtype != np.uint8 or frame.ndim > 2 or dtype[1:] == "u1":
-        return False
-    return dtype in MIPI_BITS or frame.ndim == 1 or packed_type(frame) is not None
+    is_wider = not overrides.get("dtype", "u1").endswith("u1")
+    return frame.dtype == np.uint8 and frame.ndim <= 2 and is_wider
 
 
 def _unpacked(buffer: Array, overrides: dict[str, Any]) -> Array:

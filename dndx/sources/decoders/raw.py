@@ -14,6 +14,7 @@ from dndx.sources.decoders.dng import apply_tags, colour_filter, decode_dng
 from dndx.sources.decoders.dng_tags import DngLayout, read_dng_layout
 from dndx.sources.decoders.exif import read_exif
 from dndx.sources.decoders.patterns import set_black, shortest_period
+from dndx.sources.decoders.tiff import UNCOMPRESSED
 from dndx.sources.entry import DEMOSAICED, Decoded, FrameError, check_size, chosen_frame, split
 from dndx.sources.inspection.border import covered_level
 
@@ -35,7 +36,7 @@ def decode_raw(file: IO[bytes], overrides: dict[str, Any]) -> Decoded:
             raw.unpack()
             return _decode(raw, dng, exif, overrides)
     except rawpy.LibRawError as error:
-        if dng:  # one that is tiny, or has a byte count that is wrong
+        if dng and dng.page.compression == UNCOMPRESSED:  # whole, but tiny or oddly tagged
             return decode_dng(dng, exif, overrides)
         raise FrameError(_reason(error, exif)) from None
     except (NotImplementedError, IndexError, ValueError) as error:

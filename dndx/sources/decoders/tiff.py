@@ -64,7 +64,7 @@ def check_page(page: Any) -> None:
     # A sound header at the start of a file that was cut off claims at most this much too many.
     check_size(height, width, max(BEST_PACKING * file.size, 1 << 22))
     start, length = max(zip(page.dataoffsets, segment_sizes(page), strict=False))
-    if start + length > file.size and not _is_whole_jpeg(page, start):
+    if start + length > file.size and not _may_be_whole(page, start):
         raise FrameError(
             f"is truncated: it ends at byte {file.size}, and its image data at byte "
             f"{start + length}. Copy it from the camera again."
@@ -87,9 +87,13 @@ def segment_sizes(page: Any) -> list[int]:
     return [row * min(rows, page.imagelength - top) for top in tops]
 
 
-def _is_whole_jpeg(page: Any, start: int) -> bool:
-    page.parent.filehandle.seek(min(start, page.parent.filehandle.size))
-    return page.compression == JPEG and _END_OF_JPEG in page.parent.filehandle.read()
+def _may_be_whole(page: Any, start: int) -> bool:
+    """Whether the last strip's byte count may be what is wrong. Its decoder will then tell."""
+    file = page.parent.filehandle
+    if page.compression == UNCOMPRESSED or start >= file.size:
+        return False
+    file.seek(start)
+    return page.compression != JPEG or _END_OF_JPEG in file.read()  # its decoders go on regardless
 
 
 def check_lossless(page: Any) -> None:

@@ -8,7 +8,7 @@ from dndx.kernels.compile import Array
 
 _ROWS = 128  # that are looked at
 _FEWEST = 256  # differences of each byte, for a verdict
-_RANDOM = 64  # the roughness of bytes that are all noise
+_LEAST_NOISE = 2  # of a byte of low bits; one that is all noise has 64
 # By pixel type: the bytes of a group, and which of them holds low bits.
 _LOW_BYTE = {"raw12": (3, 2), "raw10": (5, 4), "uint16": (2, 0), "uint16be": (2, 1)}
 
@@ -31,11 +31,18 @@ def packed_type(array: Array) -> str | None:
             continue
         roughness = [steps[:, n::size].mean() for n in range(size)]
         of_low = roughness.pop(low)
-        # Colours also alternate with a period of two, and one may be much the noisier.
-        least = _RANDOM / 2 if size == 2 else _RANDOM / 16
-        if of_low > max(2 * max(roughness), least):
+        # Colours also alternate with a period of two, but they do not run over from 255 to 0.
+        is_plausible = size > 2 or _runs_over(array[:, low::size])
+        if of_low > max(2 * max(roughness), _LEAST_NOISE) and is_plausible:
             return name
     return None
+
+
+def _runs_over(column: Array) -> bool:
+    """Whether bytes often jump from one end of their range to the other, and rest at neither."""
+    rows = column[:: max(len(column) // _ROWS, 1)].astype(int)
+    is_resting = np.isin(rows, (0, 255)).mean() > 0.1
+    return bool(np.mean(np.abs(rows[:, 2:] - rows[:, :-2]) > 200) > 0.005 and not is_resting)
 
 
 def _steps(array: Array, as_bytes: Callable[[Array], Array]) -> Array:

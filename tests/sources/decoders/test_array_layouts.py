@@ -10,6 +10,7 @@ import tifffile
 from astropy.io import fits
 
 import dndx
+from dndx.sources.inspection.packing import has_swapped_bytes, packed_type
 from tests.sources.frames import colour_coded, counts_of, mosaic_in, picture, read
 
 SHAPE = (96, 144)
@@ -131,6 +132,13 @@ def test_every_layout_gives_the_same_mosaic(tmp_path, name):
     write, overrides = WRITERS[name]
     write(tmp_path / name)
     np.testing.assert_array_equal(mosaic_in(tmp_path / name, **LEVELS, **overrides), COUNTS)
+
+
+def test_real_counts_tell_a_buffer_from_pixels(shared_data):
+    counts = mosaic_in(shared_data / "raws/colorchart.dng", iso=1)[:, :1600] >> 2
+    buffers = [mipi(counts, 12), mipi(counts >> 2, 10), counts.view("u1"), np.uint8(counts >> 4)]
+    assert list(map(packed_type, buffers)) == ["raw12", "raw10", "uint16", None]
+    assert (has_swapped_bytes(counts), has_swapped_bytes(counts.byteswap())) == (False, True)
 
 
 def test_planes_in_another_order_are_not_taken_for_ours(tmp_path):

@@ -115,6 +115,16 @@ def test_lossless_jpeg_is_read_unless_it_is_cut_short(tmp_path):
         read(path)
 
 
+def test_deflate_is_read_unless_it_is_cut_short(tmp_path):
+    path = overwrite(
+        tiff_dng(tmp_path / "a.dng", COUNTS, compression="zlib"), StripByteCounts=60_000
+    )
+    np.testing.assert_array_equal(mosaic_in(path), COUNTS)
+    path.write_bytes(path.read_bytes()[:-1000])
+    with pytest.raises(dndx.DndxError, match="is truncated"):
+        read(path)
+
+
 def test_lossy_jpeg_is_refused_under_the_number_of_lossless(tmp_path):
     with pytest.raises(dndx.DndxError, match="has lossy JPEG"):
         read(jpeg_dng(tmp_path / "a.dng", level=95))
