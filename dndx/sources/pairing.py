@@ -6,6 +6,7 @@ the frame that a given truth belongs to), `truth_withheld`, and `sequence` (a fr
 nearest reference).
 """
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -232,6 +233,18 @@ def _scene_warnings(
             f"{scene}: no pair for {', '.join(idle)}, with about as much light as the reference "
             f"{reference.name}, or more."
         )
+    if stopped := [p.noisy.name for p in pairs if _changes_aperture(p)]:
+        yield (
+            f"{scene}: {', '.join(stopped)} and the reference differ in aperture, which changes "
+            "blur and vignetting. Change only ISO and time."
+        )
+
+
+def _changes_aperture(pair: Pair) -> bool:
+    ours, theirs = pair.noisy.f_number, pair.references[0].f_number
+    if not (ours and theirs) or pair.truth_is_given:
+        return False
+    return not math.isclose(ours, theirs, rel_tol=SAME_LIGHT)
 
 
 def _what_is_missing(shots: Sequence[Capture]) -> str:

@@ -105,3 +105,8 @@ def test_a_dim_burst_without_times_holds_together():
     frames = [frame(name, time=None, role="burst", level=level) for name, level in levels.items()]
     assert names(*frames) == {"a": "b+c"}
     assert pair_up(frames).pairs[0].nominal_gain == 1
+
+
+def test_another_f_number_is_named():
+    (warning,) = pair_up([frame("a"), frame("b", 400, f=16)]).warnings
+    assert "b and the reference differ in aperture" in warning
