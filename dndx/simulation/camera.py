@@ -229,10 +229,4 @@ class SimulatedCamera:
 
 def per_channel(noise: ArrayLike, channels: int) -> Array:
     """β as (channel, 2), from that or from one (β1, β2)."""
-    beta = np.asarray(noise, float)
-    if beta.shape not in ((2,), (1, 2), (channels, 2)) or not (beta >= 0).all():
-        raise UsageError(
-            f"Noise must be (beta1, beta2), once or for each of {channels} channels, and not "
-            f"negative. It is {beta.tolist()}."
-        )
-    return np.array(np.broadcast_to(beta, (channels, 2)))
+    return np.array(np.broadcast_to(np.asarray(noise, float), (channels, 2)))

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
+from dndx.calibration.noise_argument import Noise, noise_array
 from dndx.errors import UsageError
 from dndx.kernels.compile import Array
-from dndx.simulation.camera import SimulatedCamera, per_channel
+from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.scenes import Scene
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 REFERENCE_NOISE = (2e-5, 1e-8)  # the paper's: a Sony A7R at base ISO
 _JITTER = 0.5  # sensor pixels between the references of one scene
@@ -55,8 +53,6 @@ class SimulatedPair:
 
     def to_dataset(self) -> xr.Dataset:
         """The same, labelled and named as `open_pairs` names it; `.chunk()` makes it lazy."""
-        import xarray as xr
-
         frames = ("noisy", "reference", "latent", "moved", "hot")
         dataset = xr.Dataset(
             {name: (("channel", "y", "x"), getattr(self, name)) for name in frames},
@@ -77,8 +73,8 @@ def simulate_pair(
     scene: Scene = "photograph",
     *,
     shape: tuple[int, int] = (256, 384),
-    noise: ArrayLike = (1.3e-3, 1e-5),
-    reference_noise: ArrayLike = REFERENCE_NOISE,
+    noise: Noise = (1.3e-3, 1e-5),
+    reference_noise: Noise = REFERENCE_NOISE,
     changes: Changes | None = None,
     sensor: Sensor | None = None,
     references: int = 1,
@@ -96,7 +92,7 @@ def simulate_pair(
     shape
         Height and width in sensor pixels.
     noise, reference_noise
-        (β1, β2), once or for each channel, as `Camera.noise_at` gives it.
+        (β1, β2), once or for each channel, or a calibration of one camera and ISO.
     changes
         What differs between the frames. By default it is drawn as the paper draws it.
     sensor
@@ -140,7 +136,8 @@ def simulate_pair(
     poses = reference_poses(references, chance) if poses is None else poses
     if not len(poses):
         raise UsageError("A scene needs at least one reference, but `poses` is empty.")
-    reference_noise = noise if burst else reference_noise
+    noise = noise_array(noise, camera.shape[0])
+    reference_noise = noise_array(noise if burst else reference_noise, camera.shape[0])
     noisy, latent = camera.noisy(camera.latent(changes), noise, changes)
     return SimulatedPair(
         noisy=noisy,
@@ -151,8 +148,8 @@ def simulate_pair(
         latent=latent,
         moved=camera.moved(changes),
         hot=camera.hot(changes),
-        noise=per_channel(noise, len(latent)),
-        reference_noise=per_channel(reference_noise, len(latent)),
+        noise=noise,
+        reference_noise=reference_noise,
         shifts=tuple((changes.shift[0] - y, changes.shift[1] - x) for y, x in poses),
         changes=changes,
         sensor=camera.sensor,

@@ -113,7 +113,7 @@ def test_wrong_options_are_named():
     with pytest.raises(DndxError, match="Cannot use chrat as a scene"):
         simulate_pair("chrat")
     with pytest.raises(UsageError, match="4 channels"):
-        simulate_pair(shape=SMALL, noise=np.ones((3, 2)))
+        simulate_pair(shape=SMALL, noise=np.arange(6).reshape(3, 2))
     with pytest.raises(UsageError, match="blur is"):
         Sensor(blur=0)
 
