@@ -84,7 +84,7 @@ def comparison_tables(comparison: xr.Dataset, crops: int) -> list[Table]:
         place = map(str, (row.iso, row.top, row.left))
         figures = f"{row.first:.2f}", f"{row.second:.2f}", f"{row.crop_difference:+.2f}"
         largest.rows.append([f"{row.scene}/{row.name}", row.verdict, *place, *figures])
-    return [summary, largest]
+    return [summary, largest] if crops else [summary]
 
 
 def _common_spaces(scores: xr.Dataset, names: tuple[str, str]) -> tuple[str, str]:

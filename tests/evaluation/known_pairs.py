@@ -58,9 +58,9 @@ def add_pair(store, scene="yard", *, cfa="GRBG", shape=(96, 144), seed=0, flags=
     noisy = store_frame(store, sensor, pair.noisy, **labels)
     reference = store_frame(store, sensor, pair.reference, **labels | longer)
     channels = len(pair.noisy)
-    reasons = np.zeros(noisy.shape, np.uint8) if flags is None else flags
-    writer = PairWriter(store, noisy, [reference], {"method": method, "flags": int(reasons.sum())})
-    writer.write(Box.whole(noisy.shape), pair.latent, reasons)
+    invalid = np.zeros(noisy.shape, np.uint8) if flags is None else flags
+    writer = PairWriter(store, noisy, [reference], {"method": method, "flags": int(invalid.sum())})
+    writer.write(Box.whole(noisy.shape), pair.latent, invalid)
     error = np.tile([np.nan] * 2 if method == "given" else [2e-5, 1e-8], (channels, 1))
     error = error / [ratio, ratio**2]
     summary = TruthSummary(

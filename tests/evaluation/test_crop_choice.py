@@ -9,8 +9,8 @@ from dndx.kernels import flags
 from dndx.kernels.geometry import Box
 
 
-def choose(reasons, period=(2, 2), seed=0, **options):
-    return choose_boxes(reasons, period, CropOptions(**options), np.random.default_rng(seed))
+def choose(invalid, period=(2, 2), seed=0, **options):
+    return choose_boxes(invalid, period, CropOptions(**options), np.random.default_rng(seed))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -18,12 +18,12 @@ def test_boxes_keep_the_phase_overlap_little_and_avoid_what_changed(seed):
     rng = np.random.default_rng(seed)
     period = [(2, 2), (6, 6), (4, 2), (1, 1)][seed % 4]
     shape = 1400 // period[0], 2100 // period[1]
-    whole, reasons = Box.whole(shape), np.zeros(shape, np.uint8)
+    whole, invalid = Box.whole(shape), np.zeros(shape, np.uint8)
     for flag in (flags.MOVED, flags.USER, flags.OUTSIDE) * 2:
-        reasons[Box(0, 0, *rng.integers(2, 40, 2)).moved(*rng.integers(shape)).within(whole)] = flag
-    regions = reasons > 0
-    reasons[rng.random(shape) < 0.01] |= flags.DEFECT
-    boxes = choose(reasons, period, seed, size=200)
+        invalid[Box(0, 0, *rng.integers(2, 40, 2)).moved(*rng.integers(shape)).within(whole)] = flag
+    regions = invalid > 0
+    invalid[rng.random(shape) < 0.01] |= flags.DEFECT
+    boxes = choose(invalid, period, seed, size=200)
     assert len(boxes) == 20
     for box in boxes:
         assert box.shape == tuple(200 // step * step for step in period)
@@ -35,21 +35,21 @@ def test_boxes_keep_the_phase_overlap_little_and_avoid_what_changed(seed):
 
 
 def test_the_seed_decides_and_more_crops_extend_fewer():
-    reasons = np.zeros((1400, 2100), np.uint8)
-    assert choose(reasons)[:5] == choose(reasons, count=5)
-    assert not set(choose(reasons)) & set(choose(reasons, seed=1))
+    invalid = np.zeros((1400, 2100), np.uint8)
+    assert choose(invalid)[:5] == choose(invalid, count=5)
+    assert not set(choose(invalid)) & set(choose(invalid, seed=1))
 
 
 def test_specks_block_nothing():
-    reasons = np.zeros((256, 256), np.uint8)
-    reasons[::9, ::7], reasons[0] = flags.MOVED, flags.OUTSIDE
-    assert choose(reasons) == [Box(0, 0, 512, 512)]
+    invalid = np.zeros((256, 256), np.uint8)
+    invalid[::9, ::7], invalid[0] = flags.MOVED, flags.OUTSIDE
+    assert choose(invalid) == [Box(0, 0, 512, 512)]
 
 
 def test_a_clipped_sky_is_avoided():
-    reasons = np.zeros((600, 600), np.uint8)
-    reasons[:300] = flags.CLIPPED
-    assert min(box.top for box in choose(reasons, size=128)) >= 600 - 13
+    invalid = np.zeros((600, 600), np.uint8)
+    invalid[:300] = flags.CLIPPED
+    assert min(box.top for box in choose(invalid, size=128)) >= 600 - 13
 
 
 def test_a_tight_frame_is_packed_and_a_small_one_gets_smaller_crops():

@@ -79,7 +79,9 @@ def denoiser_specs(
             found[label] = new
     for label, each in found.items():
         each.rename(label)
-    if device is not None and not any(isinstance(s.denoiser, Network) for s in found.values()):
+    if device not in (None, "cpu") and not any(
+        isinstance(s.denoiser, Network) for s in found.values()
+    ):
         raise UsageError(
             f"The device {device} is for a model file or a torch.nn.Module, and there is none "
             "here. A function chooses its own device."

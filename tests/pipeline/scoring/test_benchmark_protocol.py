@@ -91,12 +91,12 @@ def test_all_channels_at_once_and_planes_only_score_alike(store, caplog):
 
 
 def test_invalid_pixels_do_not_count(empty):
-    reasons = np.zeros((4, 32, 32), np.uint8)
-    reasons[:, 5::9, 4::7] = flags.DEFECT
-    add_pair(empty, shape=(64, 64), flags=reasons)
+    invalid = np.zeros((4, 32, 32), np.uint8)
+    invalid[:, 5::9, 4::7] = flags.DEFECT
+    add_pair(empty, shape=(64, 64), flags=invalid)
 
     def spoilt(noisy, nlf):
-        return np.where(reasons[0], 1, noisy)
+        return np.where(invalid[0], 1, noisy)
 
     scores = dndx.benchmark(empty, spoilt, spaces="raw", crop_size=64).scores
     for metric in ("psnr", "ssim"):

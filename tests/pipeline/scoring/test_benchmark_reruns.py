@@ -55,9 +55,9 @@ def test_scores_return_with_their_crops(store):
 
 def test_scores_on_a_replaced_truth_are_gone(store):
     dndx.benchmark(store, blur, **SMALL)
-    reasons = np.zeros((4, 48, 72), np.uint8)
-    reasons[0, 3, 3] = 8
-    add_pair(Store.open(store), "attic", flags=reasons)
+    invalid = np.zeros((4, 48, 72), np.uint8)
+    invalid[0, 3, 3] = 8
+    add_pair(Store.open(store), "attic", flags=invalid)
     assert set(dndx.open_scores(store).scene.values) == {"yard"}
     assert counts(store, blur, **SMALL) == (2, 2)
 

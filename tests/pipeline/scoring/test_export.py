@@ -55,8 +55,8 @@ def test_rawpy_develops_a_dng_to_the_colours_of_the_benchmark(empty, tmp_path):
 
 
 def test_npy_files_hold_what_open_pairs_gives(empty, tmp_path):
-    reasons = np.random.default_rng(0).choice(np.uint8([0, 8]), (4, 530, 16))  # two strips
-    add_pair(empty, shape=(1060, 32), flags=reasons)
+    invalid = np.random.default_rng(0).choice(np.uint8([0, 8]), (4, 530, 16))  # two strips
+    add_pair(empty, shape=(1060, 32), flags=invalid)
     dndx.export(empty, tmp_path / "out", format="npy")
     for name in ("noisy", "ground_truth", "valid"):
         loaded, stored = (
