@@ -112,7 +112,7 @@ def test_a_picture_is_taken_as_srgb(tmp_path):
 def test_wrong_options_are_named():
     with pytest.raises(DndxError, match="Cannot use chrat as a scene"):
         simulate_pair("chrat")
-    with pytest.raises(UsageError, match="4 channels"):
+    with pytest.raises(UsageError, match="noise has 3 channels"):
         simulate_pair(shape=SMALL, noise=np.arange(6).reshape(3, 2))
     with pytest.raises(UsageError, match="blur is"):
         Sensor(blur=0)
