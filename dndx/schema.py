@@ -6,7 +6,9 @@ import numpy as np
 
 FORMAT_VERSION = 1
 
-Kind = Literal["captures", "surveys", "noise", "masks", "pairs", "crops", "scores", "exports"]
+Kind = Literal[
+    "captures", "surveys", "noise", "darks", "masks", "pairs", "crops", "scores", "exports"
+]
 KINDS: tuple[Kind, ...] = get_args(Kind)  # each is made from those before it
 
 PLANES = ("channel", "y", "x")
@@ -35,6 +37,18 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "beta2": (("channel",), "noise variance at intensity 0"),
     "beta1_stderr": (("channel",), "standard error of beta1"),
     "beta2_stderr": (("channel",), "standard error of beta2"),
+    "row_sigma": (("channel",), "standard deviation of an offset that a row shares; in beta2"),
+    "column_sigma": (
+        ("channel",),
+        "standard deviation of an offset that a column shares; in beta2",
+    ),
+    "tail_lambda": (
+        ("channel",),
+        "Tukey's lambda of read noise: 0.14 is Gaussian, less is heavier",
+    ),
+    "quantisation_step": (("channel",), "distance between the codes in the shadows"),
+    "black_offset": (("channel",), "true black level less the stated one"),
+    "dark_pattern": (PLANES, "fixed pattern of dark frames, with their own noise filtered out"),
     "psnr": (_SCORED, "mean over the channels of the PSNR on valid pixels, in dB"),
     "ssim": (_SCORED, "mean over the channels of the SSIM on valid pixels"),
     "psnr_corrected": (_SCORED, "psnr with the truth's own error taken out, in dB"),

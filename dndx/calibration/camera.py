@@ -1,5 +1,6 @@
 """A camera as YAML: the shipped descriptions, and calibrations exported for a later shoot."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -10,9 +11,12 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError,
 from dndx.errors import DndxError
 from dndx.formats.yaml import load_yaml
 from dndx.kernels.calibration.iso import noise_at_iso
+from dndx.kernels.calibration.tails import HEAVIEST
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
 from dndx.shipped import CATALOGS
+
+READ_NOISE_VARIABLES = ("row_sigma", "column_sigma", "tail_lambda", "quantisation_step")
 
 _Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 # One number for all channels, or one for each.
@@ -28,6 +32,11 @@ class IsoNoise(BaseModel):
     beta2: _PerChannel
     beta1_stderr: _PerChannel | None = None
     beta2_stderr: _PerChannel | None = None
+    # Parts of the read noise, which beta2 includes. All but the shape are intensities.
+    row_sigma: _Amount | None = None
+    column_sigma: _Amount | None = None
+    tail_lambda: Annotated[float, Field(ge=HEAVIEST, le=1)] | None = None
+    quantisation_step: _Amount | None = None
     origin: str | None = None  # how the figures were found
 
 
@@ -85,10 +94,38 @@ class Camera(BaseModel):
         """β as (channel, 2); from the model over ISO where `iso` is not in `noise`."""
         return noise_at_iso({known: self._listed(known) for known in self.noise}, iso)
 
+    def read_noise_at(self, iso: float) -> dict[str, float]:
+        """Each of `READ_NOISE_VARIABLES`, or NaN where the file does not state it."""
+        known = {
+            k: dict(entry) | {"beta2": np.mean(entry.beta2)} for k, entry in self.noise.items()
+        }
+        return read_noise_at(known, iso, float(self.noise_at(iso)[:, 1].mean()))
+
     def _listed(self, iso: int) -> Array:
         beta = np.empty((len(self.colour_filter.channels), 2))
         beta[:, 0], beta[:, 1] = self.noise[iso].beta1, self.noise[iso].beta2
         return beta
+
+
+def read_noise_at(
+    known: Mapping[int, Mapping[str, Any]], iso: float, beta2: float
+) -> dict[str, float]:
+    """`READ_NOISE_VARIABLES` at an ISO with this β2, from the `known` ISOs' and their `beta2`.
+
+    Rows and columns keep their share of the read noise, which changes slowly with the ISO.
+    """
+    found = {}
+    for name in READ_NOISE_VARIABLES:
+        isos = sorted(known)
+        values = np.array([known[k].get(name) for k in isos], float)
+        if name.endswith("sigma"):
+            values *= np.sqrt(beta2 / np.maximum([known[k]["beta2"] for k in isos], 1e-30))
+        stated = np.isfinite(values)
+        places = np.log(isos)[stated]
+        found[name] = (
+            float(np.interp(np.log(iso), places, values[stated])) if stated.any() else np.nan
+        )
+    return found
 
 
 def shipped_cameras() -> dict[str, Camera]:

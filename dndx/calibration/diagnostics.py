@@ -1,82 +1,138 @@
 """A calibration's findings in words: what is wrong, and what to shoot to put it right."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from dndx.calibration.black_level import BlackOffset
 from dndx.calibration.measurement import CORRELATED
-from dndx.calibration.pooling import IsoResult
+from dndx.calibration.pooling import IsoResult, OwnNoise
 from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
 
 _UNCERTAIN = 0.08  # standard error of σ
 _LARGEST_MISFIT = 0.2  # scatter of the variances about their line
+_OTHER_GAIN = 0.2  # by which β1 strays from what the other ISOs predict
+_NOTABLE = 0.05  # a share of the variance
+_NOTABLE_PATTERN = 0.4  # of the read noise
+_SHADED = 1.15  # σ in the corners over that in the centre
+_BETA2_ERROR = 0.2  # that a wrong black level may cause without a word
+_VISIBLE_COUNTS = 2  # of an offset, even where β2 hardly depends on it
+_SMALL_COUNT = 2.0**-14  # stands in for one count in frames of floats
 
 
 def calibration_warnings(result: IsoResult, count: float | None) -> list[str]:
     """`count` is the intensity of one sensor count; None for frames of floats."""
     found, (beta1, beta2) = result.findings, result.beta.mean(axis=0)
-    if result.origin == "assumed":
+    if result.origin.endswith("assumed"):
         return [
             "no frame shows measurable noise; they are dark frames, saturated, constant or tiny. "
-            "Typical values are assumed. Add a well-exposed pair, or give --camera-file."
+            "What they cannot tell is assumed. Add a well-exposed pair, or give --camera-file."
         ]
-    if not found:
+    if "steps" not in found:  # no frame of this ISO was measured
         return []
-
-    def amount(intensity: float) -> str:
-        return f"{intensity / count:.3g} counts" if count else f"{intensity:.2g}"
-
-    warnings = list(_coverage(result))
-    if found["departs_from_iso"] and abs(np.log(max(found["iso_ratio"], 1e-9))) > 0.2:
+    warnings = list(_coverage(result)) if "range" in found else []
+    if found.get("departs_from_iso") and abs(np.log(max(found["iso_ratio"], 1e-9))) > _OTHER_GAIN:
         warnings.append(
             f"shot noise is {found['iso_ratio']:.2f} times what the other ISOs predict. Either "
             "the marked ISO is not the sensor's gain, or a frame is mislabelled."
         )
-    if abs(found["correlation"]) > CORRELATED:
+    if abs(found.get("correlation", 0)) > CORRELATED:
         warnings.append(
             f"the noise of neighbouring pixels is correlated ({found['correlation']:.2f}), so the "
             "camera filters its raw data. Switch its noise reduction off, or avoid this ISO."
         )
-    if found["row_sigma"] ** 2 > 0.05 * beta2:
-        pixel = np.sqrt(max(beta2 - found["row_sigma"] ** 2, 0))
+    for lines, sigma in (("rows", found["row_sigma"]), ("columns", found["column_sigma"])):
+        if sigma**2 > _NOTABLE * beta2:
+            warnings.append(
+                f"{lines} share an offset with a sigma of {_amount(sigma, count)}, which makes "
+                f"{min(sigma**2 / beta2, 1):.0%} of beta2. Denoisers will see stripes."
+            )
+    if found.get("corner_sigma", 1) > _SHADED:
         warnings.append(
-            f"rows share an offset with a sigma of {amount(found['row_sigma'])}, over read noise "
-            f"of {amount(pixel)} a pixel. beta2 holds both; denoisers will see stripes."
-        )
-    offset = found["black_offset"]
-    if not abs(offset) > found["least_black_offset"]:
-        offset = found["least_black_offset"]
-    if abs(offset) * beta1 > beta2 and abs(offset) > max(0.002, 2 * (count or 0)):
-        warnings.append(
-            f"black seems to lie about {amount(abs(offset))} {'above' if offset > 0 else 'below'} "
-            "the stated level, which falsifies beta2. Check it with a dark frame, and state "
-            "black_level in a catalog."
+            f"at equal intensity, sigma is {found['corner_sigma']:.1f} times as large in the "
+            "corners as in the centre, and the calibration lies between. The camera has baked a "
+            "lens shading correction into its raw data; switch that off if you can."
         )
     if count and len(found["steps"]):
         warnings += _quantisation(found["steps"], count, beta1, beta2)
     return warnings
 
 
+def black_warnings(
+    result: IsoResult, offsets: Mapping[str, BlackOffset], count: float | None
+) -> list[str]:
+    """`offsets` are those of one ISO's frames, by their labels."""
+    beta1, beta2 = result.beta.mean(axis=0)
+
+    def matters(offset: float) -> bool:
+        return bool(
+            abs(offset) * beta1 > _BETA2_ERROR * beta2 and abs(offset) > (count or _SMALL_COUNT)
+        )
+
+    def side(offset: float) -> str:
+        return f"{_amount(abs(offset), count)} {'above' if offset > 0 else 'below'}"
+
+    warnings = []
+    sizes = {
+        label: float(max(offset.value, key=abs))
+        for label, offset in offsets.items()
+        if offset.source
+    }
+    label = max(sizes, key=lambda each: abs(sizes[each]), default="")
+    if label and (
+        matters(sizes[label])
+        or abs(sizes[label]) > max(_VISIBLE_COUNTS * (count or _SMALL_COUNT), beta2**0.5 / 2)
+    ):
+        warnings.append(
+            f"the black level of {label} lies {side(sizes[label])} the stated one, as "
+            f"{offsets[label].source} show. beta2 allows for that, but the pixels keep the offset. "
+            "State black_level in a catalog, or use --subtract-darks."
+        )
+    label = max(offsets, key=lambda each: abs(offsets[each].unexplained), default="")
+    if label and matters(offsets[label].unexplained):
+        warnings.append(
+            f"{label} lies {side(offsets[label].unexplained)} its reference throughout. Unless "
+            "that is stray light, the black level of one of them is wrong, and beta2 with it. Add "
+            "dark frames at both ISOs."
+        )
+    if matters(least := result.findings.get("least_black_offset", 0)):
+        warnings.append(
+            f"the black level seems to lie at least {side(least)} the stated one, which falsifies "
+            "beta2. Add dark frames, or state black_level in a catalog."
+        )
+    return warnings
+
+
+def own_noise_warnings(own: Sequence[OwnNoise]) -> list[str]:
+    """One for each mean of frames, and for each scene that disagrees."""
+    warnings = [
+        f"scene {each.capture.scene} has up to {max(each.ratio, 1 / each.ratio):.3g} times "
+        f"{'more' if each.ratio > 1 else 'less'} noise variance than scene {each.other_scene}, so "
+        "it gets figures of its own. Check its shutter, read-out mode and ISO; if they differ, "
+        "give it a camera name of its own in a catalog."
+        if each.other_scene
+        else f"{each.capture.label} has {each.ratio:.1%} of a single frame's noise variance. It is "
+        "taken for a mean of several frames, and left out of the camera's figures."
+        for each in own
+    ]
+    return list(dict.fromkeys(warnings))
+
+
 def dark_warnings(dark: dict[str, Any], count: float | None) -> list[str]:
     """For a summary of dark frames."""
-    unit, name = (count, " counts") if count else (1, "")
-    offset = max(dark["offset"], key=abs)
-    temporal, fixed = np.mean(dark["temporal_sigma"]), np.mean(dark["fixed_sigma"])
+    temporal, fixed = (
+        np.array(dark[f"{kind}_sigma"], float).mean() for kind in ("temporal", "fixed")
+    )
     warnings = []
-    if abs(offset) > max(0.5 * np.nan_to_num(temporal), 2 * (count or 5e-4)):
+    if fixed > _NOTABLE_PATTERN * temporal:
         warnings.append(
-            f"dark frames lie {offset / unit:+.3g}{name} from the stated black level. State "
-            "black_level in a catalog; until then beta2 is off."
-        )
-    if fixed > 0.5 * temporal:
-        warnings.append(
-            f"dark frames have a fixed pattern with a sigma of {fixed / unit:.3g}{name}, beside "
-            f"temporal noise of {temporal / unit:.3g}{name}. It does not average out."
+            f"dark frames have a fixed pattern with a sigma of {_amount(fixed, count)}, beside "
+            f"temporal noise of {_amount(temporal, count)}. --subtract-darks takes it off."
         )
     if dark["hot_pixels"]:
-        warnings.append(f"dark frames have {dark['hot_pixels']} hot pixels.")
+        warnings.append(f"dark frames have {dark['hot_pixels']} hot pixels, which no truth counts.")
     return warnings
 
 
@@ -84,6 +140,10 @@ def digital_gain(steps: Any, count: float) -> float:
     """The distance between codes in counts, if it is the same at all levels; else NaN."""
     sizes = np.array(steps, float).reshape(-1, 2)[:, 1] / count
     return float(np.median(sizes)) if len(sizes) and sizes.max() < 1.15 * sizes.min() else np.nan
+
+
+def _amount(intensity: float, count: float | None) -> str:
+    return f"{intensity / count:.3g} counts" if count else f"{intensity:.2g}"
 
 
 def _coverage(result: IsoResult) -> Iterator[str]:
@@ -124,7 +184,7 @@ def _quantisation(steps: Array, count: float, beta1: float, beta2: float) -> Ite
             f"codes are {gain:.3g} counts apart: the data were multiplied after conversion "
             f"(digital gain). Rounding makes up to {min(share.max(), 1):.0%} of the variance."
         )
-    elif share[worst] > 0.05:
+    elif share[worst] > _NOTABLE:
         yield (
             f"codes are {step[worst] / count:.3g} counts apart near intensity {level[worst]:.2g}, "
             f"which makes {min(share[worst], 1):.0%} of the variance there. Shoot raw files "

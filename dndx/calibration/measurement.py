@@ -1,17 +1,20 @@
 """One pass over a pair or a lone frame, which leaves a few kilobytes that describe its noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.calibration.black_level import pair_offset
 from dndx.kernels.calibration.diagnostics import (
+    corner_gain,
     neighbour_correlation,
     quantisation_steps,
-    row_variance,
+    shadow_kurtosis,
 )
+from dndx.kernels.calibration.estimate import UNKNOWN, Estimate
 from dndx.kernels.calibration.foi import foi_curve, wavelet_samples
 from dndx.kernels.calibration.level_sets import Curve, channel_groups
 from dndx.kernels.calibration.patches import (
@@ -21,6 +24,7 @@ from dndx.kernels.calibration.patches import (
     patch_spectra,
     patch_weights,
 )
+from dndx.kernels.calibration.stripes import COLUMNS, ROWS, stripe_variance
 from dndx.kernels.calibration.variance_curve import noise_curve
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Window
@@ -36,25 +40,30 @@ _CURVE_KEYS = ("group", "level", "variance", "error", "doubt", "low", "high")
 class NoiseMeasurement:
     """What one frame showed. Values that it could not show are NaN."""
 
-    curve: Curve
+    curve: Curve  # of the pixels' own noise, without that of rows and columns
     foi: Curve
     steps: Array  # rows of intensity and quantisation step
     correlation: float = np.nan
-    row_variance: float = np.nan
-    black_offset: float = np.nan
+    gain: float = np.nan  # of a noisy frame, over its reference
+    offset: Estimate = UNKNOWN
+    # Variances. A noisy frame's are those of noisy - gain·reference.
+    rows: Estimate = UNKNOWN
+    columns: Estimate = UNKNOWN
+    kurtosis: Estimate = UNKNOWN
+    kurtosis_level: float = np.nan  # the intensity at which that was measured
+    corner_gain: Estimate = UNKNOWN
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"curve": _record(self.curve), "foi": _record(self.foi)}
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "NoiseMeasurement":
-        numbers = ("correlation", "row_variance", "black_offset")
-        return cls(
-            _curve(record["curve"]),
-            _curve(record["foi"]),
-            np.array(record["steps"], float).reshape(-1, 2),
-            *np.array([record[name] for name in numbers], float),
-        )
+        curves = _curve(record["curve"]), _curve(record["foi"])
+        rest: dict[str, Any] = {}
+        for field in fields(cls)[3:]:
+            value = np.array(record[field.name], float).tolist()
+            rest[field.name] = Estimate(*value) if isinstance(value, list) else value
+        return cls(*curves, np.array(record["steps"], float).reshape(-1, 2), **rest)
 
 
 @dataclass(frozen=True)
@@ -80,7 +89,8 @@ def measurement_graph(
     pixels = pair.noisy.shape[0] * sum(np.prod(box.shape) for box in pair.boxes())
     share, side = min(_SIDE_SAMPLE / max(pixels, 1), 1), patch_side(pair.noisy.shape)
     samples = pair.reduce(_sample, side, share, lone, clip_is_guess, stage="noise_patches")
-    return task("noise_measure", _measure, samples, channel_groups(pair.cfa.colours), iso_ratio)
+    groups = channel_groups(pair.cfa.colours)
+    return task("noise_measure", _measure, samples, groups, iso_ratio, pair.noisy.shape)
 
 
 def _sample(window: Window, side: int, share: float, lone: bool, is_guess: bool) -> list[_Sample]:
@@ -90,13 +100,13 @@ def _sample(window: Window, side: int, share: float, lone: bool, is_guess: bool)
         clip[(frame < clip[:, :1, None]).any(axis=(1, 2)), 0] = -np.inf
         clip[(frame > clip[:, 1:, None]).any(axis=(1, 2)), 1] = np.inf
     strips = [frame[:, : max(int(share * frame.shape[1]), 24)] for frame in frames]
-    patches = patch_spectra(frames, list(clips[..., 1]), side, window.box.top)
+    patches = patch_spectra(frames, list(clips[..., 1]), side, window.box[:2])
     values = [strip[len(strip) // 2].flatten() for strip in strips]
     return [_Sample(patches, [wavelet_samples(strip) for strip in strips], values, clips)]
 
 
 def _measure(
-    samples: list[_Sample], groups: Array, iso_ratio: float | None
+    samples: list[_Sample], groups: Array, iso_ratio: float | None, shape: tuple[int, ...]
 ) -> list[NoiseMeasurement]:
     seen = np.array([sample.clips for sample in samples])
     clips = np.stack([seen[..., 0].min(axis=0), seen[..., 1].max(axis=0)], axis=-1)
@@ -112,45 +122,73 @@ def _measure(
         )
     if flat is None:
         return frames
-    share = flat.gain / iso_ratio if iso_ratio else None
-    departures = _departures(patches, flat, share, same_iso=iso_ratio == 1)
+    share = _reference_share(flat, iso_ratio)
+    found = _departures(patches, flat, clips, share, shape)
+    correlation = found[-1].get("correlation", np.nan)
+    if iso_ratio == 1:
+        found[0]["correlation"] = correlation
+    elif len(clips) == 2:
+        # Between ISOs the difference cannot tell whose stripes it has.
+        found[0] |= _stripes(patches, flat, of_reference=True)
+    stripes = [found[-1][name].value for name in ("rows", "columns") if found[-1][name].exceeds(3)]
+    if stripes:
+        patches = patches.without_stripes(
+            sum(stripes) / (1 + (iso_ratio == 1) * flat.gain**2), both=iso_ratio == 1
+        )
+        flat = patch_weights(patches, groups) or flat
     for f, clip in enumerate(clips):
         if not flat.weight[f].any():
             continue
-        # Between ISOs, the departures of the difference are those of the much noisier frame.
-        own = departures if iso_ratio == 1 or f == len(clips) - 1 else {}
-        is_correlated = abs(own.get("correlation", 0)) > CORRELATED
+        is_correlated = abs(found[f].get("correlation", 0)) > CORRELATED
         curve = noise_curve(
             patches, flat, f, clip, reference_share=share, is_correlated=is_correlated
         )
-        if not is_correlated:  # the bands that measure are blind to rows
-            curve = replace(curve, variance=curve.variance + own.get("row_variance", 0))
-        frames[f] = replace(frames[f], curve=curve if len(curve) else frames[f].curve, **own)
+        frames[f] = replace(frames[f], curve=curve if len(curve) else frames[f].curve, **found[f])
     return frames
 
 
+def _reference_share(flat: PatchWeights, iso_ratio: float | None) -> float | None:
+    """The reference's variance over the noisy frame's, on the latter's scale."""
+    if not iso_ratio:
+        return None
+    # Texture draws the measured share towards 1, so one far below the ISOs' is that of a mean.
+    measured = flat.gain**2 * float(np.median((flat.rough[0] / flat.rough[-1])[flat.usable]))
+    nominal = flat.gain / iso_ratio
+    return measured if measured < 0.6 * nominal and flat.gain > 0.5 else nominal
+
+
 def _departures(
-    patches: PatchSpectra, flat: PatchWeights, share: float | None, *, same_iso: bool
-) -> dict[str, Any]:
-    departures = {"row_variance": row_variance(patches, flat)}
-    if len(patches.mean) == 2:
-        departures["correlation"] = neighbour_correlation(patches, flat, share or 1)
-    if same_iso:
-        departures["row_variance"] /= 1 + flat.gain**2
-        if abs(1 - flat.gain) > 0.3:
-            departures["black_offset"] = flat.offset / (1 - flat.gain)
-    return departures
+    patches: PatchSpectra,
+    flat: PatchWeights,
+    clips: Array,
+    share: float | None,
+    shape: tuple[int, ...],
+) -> list[dict[str, Any]]:
+    """For each frame, the fields of its measurement that go beyond the noise model."""
+    last: dict[str, Any] = _stripes(patches, flat)
+    last["corner_gain"] = corner_gain(patches, flat, shape)
+    if len(clips) == 1:
+        return [last]
+    last["correlation"] = neighbour_correlation(patches, flat, share or 1)
+    last["gain"], last["offset"] = flat.gain, pair_offset(patches, flat, clips)
+    last["kurtosis"], last["kurtosis_level"] = shadow_kurtosis(patches, flat, clips[1])
+    return [{}, last]
+
+
+def _stripes(patches: PatchSpectra, flat: PatchWeights, **options: bool) -> dict[str, Estimate]:
+    directions = {"rows": ROWS, "columns": COLUMNS}
+    return {name: stripe_variance(patches, flat, d, **options) for name, d in directions.items()}
 
 
 def _record(curve: Curve) -> dict[str, list[float]]:
     """Six digits, since a store has thousands of these."""
-    fields = zip(_CURVE_KEYS, vars(curve).values(), strict=True)
-    return {key: [float(f"{v:.6g}") for v in values] for key, values in fields}
+    columns = zip(_CURVE_KEYS, vars(curve).values(), strict=True)
+    return {key: [float(f"{v:.6g}") for v in values] for key, values in columns}
 
 
 def _curve(record: dict[str, Any]) -> Curve:
-    fields = {name: np.array(record[name], float) for name in _CURVE_KEYS}
+    columns = {name: np.array(record[name], float) for name in _CURVE_KEYS}
     # JSON has no infinity.
-    fields["low"][np.isnan(fields["low"])] = -np.inf
-    fields["high"][np.isnan(fields["high"])] = np.inf
-    return Curve(*(fields | {"group": fields["group"].astype(int)}).values())
+    columns["low"][np.isnan(columns["low"])] = -np.inf
+    columns["high"][np.isnan(columns["high"])] = np.inf
+    return Curve(*(columns | {"group": columns["group"].astype(int)}).values())

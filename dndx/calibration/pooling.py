@@ -1,34 +1,27 @@
 """From the measurements of a camera's frames to its noise at each ISO."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from dndx.calibration.measurement import NoiseMeasurement
+from dndx.calibration.frames import FrameMeasurement, best_of_each, fit_frames, nearest_darks
+from dndx.calibration.measurement import CORRELATED
+from dndx.calibration.outliers import disagreeing_scenes, stacked_references
+from dndx.calibration.read_noise import stripe_variances, tail_lambda
+from dndx.capture import Capture
+from dndx.kernels.calibration.estimate import UNKNOWN, Estimate, weighted_mean
 from dndx.kernels.calibration.fit import fit_curves, relative_sigma_error, unclipped
-from dndx.kernels.calibration.iso import Shrunk, iso_prior, model_error, noise_at_iso
-from dndx.kernels.calibration.level_sets import Curve
+from dndx.kernels.calibration.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
+from dndx.kernels.calibration.level_sets import Curve, channel_groups
 from dndx.kernels.compile import Array
 
-Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
-
-
-@dataclass(frozen=True)
-class FrameMeasurement:
-    """One frame, as measured in one pair or by itself."""
-
-    frame: str  # the same in every measurement of this frame
-    iso: int
-    setting: Setting
-    measurement: NoiseMeasurement
-
-    @property
-    def weight(self) -> float:
-        curve = self.measurement.curve
-        errors = curve.statistical_error**2 + len(curve) * curve.systematic_error**2
-        return float(np.sum(1 / errors))
+_TYPICAL = np.array([2e-5, 1e-8])  # β of a large sensor at ISO 100
+_PLOTTED_POINTS = 200
+_LEAST_READ_ELECTRONS = 0.5  # only sensors that count photons have less read noise
+_STRIPES = {"row_sigma": "rows", "column_sigma": "columns"}
 
 
 @dataclass(frozen=True)
@@ -39,42 +32,99 @@ class IsoResult:
     findings: dict[str, Any] = field(default_factory=dict)
 
 
-def pool(measured: Sequence[FrameMeasurement], groups: Array) -> dict[int, IsoResult]:
-    """The noise at each ISO that has a usable frame."""
-    # A reference is in many pairs, but its noise is there only once.
-    frames = {e.frame: e for e in sorted(measured, key=lambda e: e.weight)}.values()
-    # Dark frames alone say nothing of shot noise.
-    isos = sorted(
-        {e.iso for e in frames if e.setting != "dark frames" and len(e.measurement.curve)}
-    )
-    by_iso = {iso: [e for e in frames if e.iso == iso] for iso in isos}
-    fits = {
-        iso: fit_curves([e.measurement.curve for e in seen], groups) for iso, seen in by_iso.items()
+@dataclass(frozen=True)
+class OwnNoise:
+    """The noise of a frame that differs from its camera's."""
+
+    capture: Capture
+    beta: Array
+    ratio: float  # of its variance to the others'
+    other_scene: str | None = None  # one that it contradicts; None for a mean of several frames
+
+
+def pool(
+    frames: Sequence[FrameMeasurement], isos: Collection[int], channels: int
+) -> tuple[dict[int, IsoResult], list[OwnNoise]]:
+    """The noise at each of `isos`, and the frames that were left out of it."""
+    stacked = stacked_references(frames)
+    by_iso: dict[int, list[FrameMeasurement]] = defaultdict(list)
+    for frame in _without_fixed_pattern(frames):
+        if frame.capture.digest not in stacked:
+            by_iso[frame.capture.iso].append(frame)
+    apart = {iso: disagreeing_scenes(seen) for iso, seen in by_iso.items()}
+    by_iso = {
+        iso: [f for f in seen if f.dark or f.capture.scene not in apart[iso]]
+        for iso, seen in by_iso.items()
     }
-    shrunk = iso_prior({iso: fit for iso, fit in fits.items() if fit})
-    return {iso: _result(each, by_iso[iso], groups) for iso, each in shrunk.items()}
+    kept = [frame for seen in by_iso.values() for frame in seen]
+    stripes = {name: stripe_variances(kept, key, stacked) for name, key in _STRIPES.items()}
+
+    def stripes_at(iso: int) -> dict[str, Estimate]:
+        return {name: found.get(iso, UNKNOWN) for name, found in stripes.items()}
+
+    # Dark frames alone say nothing of shot noise.
+    lit = {
+        iso
+        for iso, seen in by_iso.items()
+        if any(len(f.measurement.curve) and not f.dark for f in seen)
+    }
+    shrunk = iso_prior({iso: fit for iso in sorted(lit) if (fit := fit_frames(by_iso[iso]))})
+    known = {iso: _result(each, by_iso[iso], stripes_at(iso)) for iso, each in shrunk.items()}
+    for iso in sorted(by_iso.keys() - lit):
+        if darks := [f for f in by_iso[iso] if f.dark and len(f.measurement.curve)]:
+            others = {k: known[k] for k in shrunk}
+            known[iso] = _with_darks(_predict(others, iso, channels), darks, stripes_at(iso))
+    measured = {iso: result for iso, result in known.items() if shrunk}
+    results = {iso: known.get(iso) or _predict(measured, iso, channels) for iso in isos}
+    own = []
+    for capture in dict.fromkeys(frame.capture for frame in frames if not frame.dark):
+        camera = results[capture.iso].beta
+        if capture.digest in stacked:
+            own.append(OwnNoise(capture, camera * stacked[capture.digest], stacked[capture.digest]))
+        elif found := apart[capture.iso].get(capture.scene):
+            own.append(OwnNoise(capture, near(found[0].fit, camera).usable(), found[2], found[1]))
+    return results, own
 
 
-def interpolate(known: dict[int, IsoResult], iso: int) -> IsoResult:
-    beta = noise_at_iso({k: result.beta for k, result in known.items()}, iso)
-    nearest = known[min(known, key=lambda k: abs(np.log(k / iso)))]
-    relative = nearest.stderr / np.maximum(nearest.beta, 1e-30)
-    return IsoResult(beta, beta * np.hypot(model_error(known, iso), relative), "interpolated")
+def unshared_pattern(capture: Capture, reference: Capture | None, gain: float) -> float:
+    """The share of a noisy frame's fixed pattern that its reference does not explain."""
+    return 1 - min(gain, 1) if reference and reference.iso == capture.iso else 1.0
 
 
-def _result(shrunk: Shrunk, seen: list[FrameMeasurement], groups: Array) -> IsoResult:
-    measurements = [e.measurement for e in seen]
-    steps = np.concatenate([s.steps for s in measurements])
+def _without_fixed_pattern(frames: Sequence[FrameMeasurement]) -> list[FrameMeasurement]:
+    """Where dark frames show a pattern of single pixels, it is no longer taken for noise."""
+    darks = {frame.capture: frame.dark for frame in frames if frame.dark}
+
+    def corrected(frame: FrameMeasurement) -> FrameMeasurement:
+        own = {capture: dark for capture, dark in darks.items() if capture.iso == frame.capture.iso}
+        if not own or frame.dark or frame.is_reference or frame.setting == "equal pairs":
+            return frame
+        ((dark, _),), found = nearest_darks(frame.capture, own), frame.measurement
+        fixed = np.mean(dark["fixed_variance"][0])
+        fixed *= unshared_pattern(frame.capture, frame.reference, found.gain)
+        variance = np.maximum(found.curve.variance - fixed, found.curve.variance / 4)
+        return replace(
+            frame, measurement=replace(found, curve=replace(found.curve, variance=variance))
+        )
+
+    return [corrected(frame) for frame in frames]
+
+
+def _result(
+    shrunk: Shrunk, every: list[FrameMeasurement], stripes: Mapping[str, Estimate]
+) -> IsoResult:
+    seen = best_of_each(every)
+    groups = channel_groups(seen[0].capture.colour_filter.colours)
+    measurements = [frame.measurement for frame in seen]
+    steps = np.concatenate([m.steps for m in measurements])
     least = steps[:, 1].min() ** 2 / 12 if len(steps) else 0.0
     beta, stderr = shrunk.fit.usable(least), shrunk.fit.stderr
-    foi = fit_curves([s.foi for s in measurements], groups)
-    points = Curve.join([s.curve for s in measurements])
+    foi = fit_curves([m.foi for m in measurements], groups)
+    points = Curve.join([m.curve for m in measurements])
     # Foi's level sets also show the intensities at which texture hides the noise.
-    every = Curve.join([points, *(s.foi for s in measurements)])
-    sound = every.level[every.statistical_error < 0.2]
-    beta1, beta2 = shrunk.fit.beta.mean(axis=0)
-    is_negative = beta2 < -3 * stderr[:, 1].mean()
-    plotted = _for_plots(points, beta, groups)
+    both = Curve.join([points, *(m.foi for m in measurements)])
+    sound = both.level[both.statistical_error < 0.2]
+    corner = weighted_mean((f.measurement.corner_gain for f in every), independent=False)
     findings = {
         "frames": len(seen),
         "range": [sound.min(), sound.max()] if len(sound) else None,
@@ -82,19 +132,69 @@ def _result(shrunk: Shrunk, seen: list[FrameMeasurement], groups: Array) -> IsoR
         "phi": relative_sigma_error(beta, foi.usable(least)).mean() if foi else np.nan,
         "iso_ratio": shrunk.ratio,
         "departs_from_iso": shrunk.departs,
-        "steps": _typical_steps(steps),
-        "correlation": _median([s.correlation for s in measurements]),
-        "row_sigma": np.sqrt(_median([s.row_variance for s in measurements])),
-        "black_offset": _median([s.black_offset for s in measurements]),
-        # Where the variance would reach 0: the true black is at least this far above the stated.
-        "least_black_offset": -beta2 / beta1 if is_negative else 0.0,
-        "points": plotted,
+        "correlation": _median([f.measurement.correlation for f in every]),
+        "corner_sigma": np.exp(corner.value / 2) if corner.exceeds(4) else 1.0,
+        "least_black_offset": _least_black_offset(shrunk, points),
+        "points": _for_plots(points, beta, groups),
         "misfit": shrunk.fit.misfit,
     }
-    origin: str = max(seen, key=lambda e: (e.setting != "dark frames", e.weight)).setting
+    origin: str = max(seen, key=lambda f: (not f.dark, f.weight)).setting
     if shrunk.borrowed > 0.5:
         origin += ", beta1 from the other ISOs"
-    return IsoResult(beta, stderr, origin, findings)
+    return _with_read_noise(IsoResult(beta, stderr, origin, findings), every, stripes)
+
+
+def _with_darks(
+    predicted: IsoResult, darks: list[FrameMeasurement], stripes: Mapping[str, Estimate]
+) -> IsoResult:
+    """β2 from dark frames, at an ISO that has no other."""
+    beta, stderr = predicted.beta.copy(), predicted.stderr.copy()
+    if fit := fit_frames(darks):
+        beta[:, 1], stderr[:, 1] = fit.beta[:, 1], fit.stderr[:, 1]
+    source = "assumed" if predicted.origin == "assumed" else "from the other ISOs"
+    return _with_read_noise(IsoResult(beta, stderr, f"dark frames, beta1 {source}"), darks, stripes)
+
+
+def _with_read_noise(
+    pixels: IsoResult, frames: list[FrameMeasurement], stripes: Mapping[str, Estimate]
+) -> IsoResult:
+    """From the noise of single pixels to the whole, with what else is known of the read noise."""
+    steps = _typical_steps(np.concatenate([frame.measurement.steps for frame in frames]))
+    # Coarse rounding has tails of its own.
+    is_coarse = len(steps) and steps[0, 1] ** 2 > 2 * pixels.beta[:, 1].mean()
+    findings = pixels.findings | {name: np.sqrt(found.value) for name, found in stripes.items()}
+    findings |= {
+        "steps": steps,
+        "tail_lambda": np.nan if is_coarse else tail_lambda(frames, pixels.beta),
+    }
+    added = np.array([found for found in stripes.values() if found.value > 0]).reshape(-1, 2)
+    # Correlated noise was measured in all bands, which hold the stripes already.
+    variance = added[:, 0].sum() * (not abs(findings.get("correlation", 0)) > CORRELATED)
+    if "points" in findings:
+        findings["points"]["variance"] += variance
+    stderr = np.hypot(pixels.stderr, np.array([0, np.linalg.norm(added[:, 1])]))
+    return IsoResult(pixels.beta + np.array([0, variance]), stderr, pixels.origin, findings)
+
+
+def _predict(known: Mapping[int, IsoResult], iso: int, channels: int) -> IsoResult:
+    if not known:  # later steps need something to weight pixels by
+        beta = np.tile(_TYPICAL * [iso / 100, (iso / 100) ** 2], (channels, 1))
+        return IsoResult(beta, beta * np.nan, "assumed")
+    beta = noise_at_iso({k: result.beta for k, result in known.items()}, iso)
+    nearest = known[min(known, key=lambda k: abs(np.log(k / iso)))]
+    relative = nearest.stderr / np.maximum(nearest.beta, 1e-30)
+    return IsoResult(beta, beta * np.hypot(model_error(known, iso), relative), "interpolated")
+
+
+def _least_black_offset(shrunk: Shrunk, points: Curve) -> float:
+    """How far the true black must be from the one assumed, for the curve to make sense."""
+    (beta1, beta2), error = shrunk.fit.beta.mean(axis=0), shrunk.fit.stderr[:, 1].mean()
+    if beta2 + 3 * error < (_LEAST_READ_ELECTRONS * beta1) ** 2:
+        return float(_LEAST_READ_ELECTRONS**2 * beta1 - beta2 / beta1)
+    # No light is less than none. A set's mean is far more certain than one of its pixels.
+    below = points.level + 0.5 * np.sqrt(points.variance)
+    lowest = points.level[(below < 0) & (points.statistical_error < 0.1)]
+    return float(lowest.min(initial=0))
 
 
 def _median(values: list[float]) -> float:
@@ -107,9 +207,9 @@ def _typical_steps(steps: Array) -> Array:
     return np.array([np.median(steps[octave == k], axis=0) for k in np.unique(octave)])
 
 
-def _for_plots(points: Curve, beta: Array, groups: Array, most: int = 200) -> dict[str, Array]:
+def _for_plots(points: Curve, beta: Array, groups: Array) -> dict[str, Array]:
     """The best measured points, as they would be without clipping."""
-    best = np.sort(np.argsort(points.total_error, kind="stable")[:most])
+    best = np.sort(np.argsort(points.total_error, kind="stable")[:_PLOTTED_POINTS])
     points, channel = points.where(best), np.unique(groups, return_index=True)[1]
     points = Curve.join(
         [unclipped(points.where(points.group == g), beta[c]) for g, c in enumerate(channel)]

@@ -37,6 +37,12 @@ method_option = click.option(
     help="Matched resampling with automatic masks, or the method as the paper gives it.",
 )
 
+_darks_option = click.option(
+    "--subtract-darks",
+    is_flag=True,
+    help="Take the fixed pattern of the dark frames off the frames of each pair.",
+)
+
 
 def calibration_options(function: Callable[..., Any]) -> Callable[..., Any]:
     """Adds `camera_files`."""
@@ -97,6 +103,7 @@ def _print_camera(noise: "CameraNoise") -> None:
                 iso,
                 f"{noise.beta1[i].mean():.3e} ± {2 * noise.beta1_stderr[i].mean():.0e}",
                 f"{noise.beta2[i].mean():.3e} ± {2 * noise.beta2_stderr[i].mean():.0e}",
+                *(_counts(found, name) for name in ("row_sigma", "column_sigma", "black_offset")),
                 f"{max(covered[0], 0):.3f} to {covered[1]:.3f}" if covered else "",
                 f"{phi:.1%}" if phi is not None else "",
                 noise.origin[i],
@@ -111,23 +118,32 @@ def _print_camera(noise: "CameraNoise") -> None:
             counts = (f"{value / (found['count'] or 1):.3g}" for value in values)
             setting = iso, dark["exposure_time"] or "", len(dark["inputs"])
             darks.append([*setting, *counts, dark["hot_pixels"]])
-    title = f"{noise.camera}: mean over the channels ± 2 standard errors"
-    print_table(title, ["ISO", "beta1", "beta2", "intensities", "Φ to Foi", "from"], rows)
+    title = f"{noise.camera}: mean over the channels ± 2 standard errors; offsets in counts"
+    header = ["ISO", "beta1", "beta2", "rows", "columns", "black", "intensities", "Φ to Foi"]
+    print_table(title, [*header, "from"], rows)
     if darks:
         header = ["ISO", "seconds", "frames", "offset", "temporal", "fixed", "rows", "shading"]
         print_table(f"{noise.camera}: dark frames, in counts", [*header, "hot pixels"], darks)
+    for defects in noise.details["defects"]:
+        click.echo(printable(f"{noise.camera}: {defects['count']} defective pixels are mapped."))
+
+
+def _counts(findings: dict[str, Any], name: str) -> str:
+    value = findings.get(name)
+    return "" if value is None else f"{value / (findings['count'] or 1):.3g}"
 
 
 @click.command("run")
 @click.argument("source")
 @click.argument("store")
 @method_option
+@_darks_option
 @calibration_options
 @source_options
 @cluster_options
 @json_option
 def run_command(
-    overrides: dict[str, str], cluster: ClusterOptions, as_json: bool, **arguments: Any
+    overrides: dict[str, Any], cluster: ClusterOptions, as_json: bool, **arguments: Any
 ) -> None:
     """Ingest, calibrate, and make the ground truth.
 
@@ -144,19 +160,23 @@ def run_command(
 @click.command("ground-truth")
 @click.argument("store")
 @method_option
+@_darks_option
 @cluster_options
 @json_option
-def ground_truth_command(store: str, method: str, cluster: ClusterOptions, as_json: bool) -> None:
+def ground_truth_command(
+    store: str, cluster: ClusterOptions, as_json: bool, **options: Any
+) -> None:
     """Make the ground truth of each pair in STORE.
 
-    A pair is redone only if its frames, its mask, its calibration or the method changed.
+    A pair is redone only if its frames, its mask, its calibration or the method changed,
+    and the run says which.
     """
     from dndx.pipeline.ground_truth import make_ground_truth
     from dndx.store.store import Store
 
     opened = Store.open(store)
     with connect(cluster):
-        result = make_ground_truth(opened, method=method)
+        result = make_ground_truth(opened, **options)
     _finish(result, as_json=as_json)
 
 

@@ -12,11 +12,19 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box
 from dndx.kernels.registration.motion import Motion
-from dndx.pipeline.calibrate import calibrate
+from dndx.pipeline.calibrate import calibrate, is_outdated
+from dndx.pipeline.dark_patterns import dark_patterns, forget_unused_patterns
 from dndx.pipeline.frames import frame_pair
 from dndx.pipeline.measure_noise import measurement_slot
-from dndx.pipeline.pair_parameters import calibration_parameters, changes, is_calibrated
+from dndx.pipeline.pair_parameters import (
+    calibration_parameters,
+    changes,
+    is_calibrated,
+    shot_frames,
+)
 from dndx.sources.pairing import Pair, pair_up
 from dndx.store.captures import read_captures
 from dndx.store.masks import mask_entries
@@ -26,6 +34,7 @@ from dndx.store.results import Result
 from dndx.store.store import Location, Store
 from dndx.truth.graph import TruthGraph, check_method
 from dndx.truth.methods import PairInputs
+from dndx.truth.quality import TruthSummary
 
 logger = logging.getLogger(__name__)
 
@@ -42,11 +51,13 @@ class TruthResult:
     redone: dict[str, str] = field(default_factory=dict)  # why, by label, of those made again
 
 
-def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResult:
+def make_ground_truth(
+    store: Location, *, method: str = "matched", subtract_darks: bool = False
+) -> TruthResult:
     """Store the ground truth of every pair, for `open_pairs`.
 
-    A store that lacks a calibration is calibrated first. A pair that fails is named in the result,
-    and the rest go on.
+    Frames that the calibration has not seen are calibrated first. A pair that fails is named in the
+    result, and the rest go on.
 
     Parameters
     ----------
@@ -54,6 +65,9 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
         The store's folder or URL.
     method : {"matched", "paper"}
         The more accurate default, or the paper's own method.
+    subtract_darks : bool
+        Take the fixed pattern of the frames with the role "dark" off the noisy frames and the
+        references. `open_pairs` and the scores then see them so; `open_captures` stays as shot.
 
     Returns
     -------
@@ -64,13 +78,15 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
     check_method(method)
     opened = Store.open(store)
     with opened.writing():
-        pairing = pair_up(read_captures(opened))
+        captures, noise, failures = read_captures(opened), read_noise(opened), []
+        if is_outdated(captures, noise):
+            failures += calibrate(opened).failures
+            captures, noise = read_captures(opened), read_noise(opened)
+        pairing = pair_up(captures)
         for warning in pairing.warnings:
             logger.warning("%s", warning)
-        noise, failures = read_noise(opened), []
-        if not all(is_calibrated(pair, noise) for pair in pairing.pairs):
-            failures += calibrate(opened).failures
-            noise = read_noise(opened)
+        frames = [frame for pair in pairing.pairs for frame in shot_frames(pair)]
+        darks, unread = dark_patterns(opened, captures, frames) if subtract_darks else ({}, [])
         masks, measurements = mask_entries(opened), opened.entries("surveys")
         stored = {pair.noisy.slot: pair for pair in read_pairs(opened)}
         jobs, current, redone = [], set(), {}
@@ -86,7 +102,7 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
                 "method": "given" if pair.truth_is_given else method,
                 "revision": _REVISION,
                 "mask": mask and mask.key,
-                **calibration_parameters(pair, noise[pair.noisy.camera]),
+                **calibration_parameters(pair, noise[pair.noisy.camera], darks),
             }
             if old := stored.get(pair.noisy.slot):
                 if not (reasons := " and ".join(changes(old, pair, parameters))):
@@ -98,6 +114,7 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
         _log_reasons(redone)
         outcome = run_jobs("ground_truth", jobs)
         _forget_others(opened, {pair.noisy.slot for pair in pairing.pairs})
+        forget_unused_patterns(opened)
         pairs = read_pairs(opened)
     for done in pairs:
         if done.summary.verdict == "poor":
@@ -105,7 +122,7 @@ def make_ground_truth(store: Location, *, method: str = "matched") -> TruthResul
     before = {pair.entry.path for pair in stored.values()}
     made = [pair for pair in pairs if pair.entry.path not in before]
     kept = [pair for pair in pairs if pair.noisy.slot in current]
-    return TruthResult(made, kept, failures + outcome.failures, redone)
+    return TruthResult(made, kept, failures + unread + outcome.failures, redone)
 
 
 def _log_reasons(redone: Mapping[str, str]) -> None:
@@ -132,13 +149,25 @@ def _graph(
                 f"{reference.label} and {pair.noisy.label} hold the same pixels, so one cannot be "
                 "the other's reference. Check the catalog's paths."
             )
-        frames = frame_pair(store, reference, pair.noisy, mask)
+        frames = frame_pair(store, reference, pair.noisy, mask, parameters)
         measurement = None if mask else measurements.get(measurement_slot(reference, pair.noisy))
         inputs.append(PairInputs(_as_aligned(frames, measurement), *noises, pair.nominal_gain))
     graph = TruthGraph(inputs, parameters["method"])
     writer = PairWriter(store, pair.noisy, pair.references, parameters)
-    sums = [block for row in graph.blocks(writer.write) for block in row]
-    return task("ground_truth_write", writer.commit, graph.summary(sums))
+    black = parameters["black_offset"]
+    sums = [block for row in graph.blocks(partial(_write, writer, black)) for block in row]
+    return task("ground_truth_write", partial(_commit, writer, black), graph.summary(sums))
+
+
+def _write(writer: PairWriter, black: Array, box: Box, truth: Array, flags: Array) -> None:
+    """The truth is made above the true black, and stored on the noisy frame's own scale."""
+    if black.any():
+        truth += black[:, None, None]
+    writer.write(box, truth, flags)
+
+
+def _commit(writer: PairWriter, black: Array, summary: TruthSummary) -> TruthSummary:
+    return writer.commit(replace(summary, alpha2=summary.alpha2 + black))
 
 
 def _as_aligned(frames: FramePair, measurement: Result | None) -> FramePair:

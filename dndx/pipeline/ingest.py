@@ -78,11 +78,11 @@ def ingest(source: Source, store: Location, *, prune: bool = False, **options: A
     call = {"listed_in": listing.url, "options": _as_words(options)}
     result = Ingested()
     with store.writing():
-        stored = read_captures(store)
+        stored = read_captures(store, as_stated=True)
         entries = expand_stacks(listing.entries, stored_sizes(listing.entries, stored))
         changes, unread = _store_entries(store, listing, entries, stored, call, result)
         if sizes := _stack_sizes(entries, result.failures):
-            entries, now = expand_stacks(entries, sizes), read_captures(store)
+            entries, now = expand_stacks(entries, sizes), read_captures(store, as_stated=True)
             changes, unread = _store_entries(store, listing, entries, now, call, result)
         _drop_misread(store, unread, result)
         store.tidy("captures")
@@ -187,7 +187,9 @@ def _drop_misread(
 
 def _drop_repeats(store: Store, result: Ingested) -> None:
     new = {capture.slot for capture in result.added}
-    captures = sorted(read_captures(store), key=lambda c: (c.slot in new, len(c.name), c.source))
+    captures = sorted(
+        read_captures(store, as_stated=True), key=lambda c: (c.slot in new, len(c.name), c.source)
+    )
     groups = repeated_shots(captures)
     entries = store.entries("captures") if groups else {}
     for first, *copies in groups:

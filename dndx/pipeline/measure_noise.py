@@ -2,19 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dndx.calibration.dark import SHADING_BLOCK, DarkSummary, dark_graph, dark_measurement
+from dndx.calibration.dark import DarkSummary, dark_graph, dark_measurement
+from dndx.calibration.frames import FrameMeasurement, Setting
 from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
-from dndx.calibration.pooling import FrameMeasurement, Setting
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
 from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.calibration.dark_pattern import SHADING_BLOCK
+from dndx.kernels.calibration.defects import sensor_positions
 from dndx.kernels.calibration.level_sets import channel_groups
 from dndx.kernels.geometry import chunk_shape
 from dndx.kernels.registration.motion import Motion
@@ -25,9 +27,8 @@ from dndx.store.captures import CaptureFrame, pixel_key
 from dndx.store.results import ResultWriter, Variables, fingerprint
 from dndx.store.store import Store
 
-_METHOD = 2  # raised when a measurement of the same frames would come out differently
+METHOD = 3  # raised when a measurement of the same frames would come out differently
 
-_DARK_SIGMAS = ("offset", "temporal_sigma", "fixed_sigma", "row_sigma")
 _TRUTH_FRAMES = 100  # a data set's truth has about the noise of a mean of this many frames
 _HOT_PIXELS_LISTED = 10_000
 
@@ -38,6 +39,7 @@ class CalibrationInput:
 
     frames: tuple[Capture, ...]
     setting: Setting
+    references: frozenset[Capture] = field(default=frozenset(), compare=False)  # of any pair
 
     @property
     def slot(self) -> str:
@@ -45,8 +47,7 @@ class CalibrationInput:
 
     @property
     def key(self) -> str:
-        labels = [(c.camera, c.iso) for c in self.frames]
-        return fingerprint(_METHOD, self.slot, labels, self.setting)
+        return fingerprint(METHOD, self.slot, [c.iso for c in self.frames], self.setting)
 
     @property
     def label(self) -> str:
@@ -59,26 +60,21 @@ class Measured:
     read: int
     failures: list[Failure]
 
-    def frames(self, camera: str) -> list[FrameMeasurement]:
-        # Dark frames have one measurement for all; its place is the last.
-        return [
-            FrameMeasurement(
-                capture.digest, capture.iso, source.setting, NoiseMeasurement.from_json(found)
-            )
-            for source, record in self._of(camera)
-            for capture, found in zip(source.frames[::-1], record["frames"][::-1], strict=False)
-            if capture.role != "truth"
-        ]
+    def inputs(self, captures: Sequence[Capture]) -> list[CalibrationInput]:
+        slots = {capture.slot for capture in captures}
+        return [source for source in self.records if source.frames[-1].slot in slots]
 
-    def darks(self, camera: str) -> list[dict[str, Any]]:
-        return [
-            record["dark"] | {name: np.array(record["dark"][name], float) for name in _DARK_SIGMAS}
-            for source, record in self._of(camera)
-            if source.setting == "dark frames"
-        ]
-
-    def _of(self, camera: str) -> Iterator[tuple[CalibrationInput, dict[str, Any]]]:
-        return (item for item in self.records.items() if item[0].frames[0].camera == camera)
+    def frames(self, captures: Sequence[Capture]) -> Iterator[FrameMeasurement]:
+        for source in self.inputs(captures):
+            record, first = self.records[source], source.frames[0]
+            *before, last = map(NoiseMeasurement.from_json, record["frames"])
+            frames = [(source.frames[-1], last, first if before else None)]
+            frames += [(first, found, None) for found in before if first.role != "truth"]
+            for capture, found, reference in frames:
+                is_reference = capture in source.references
+                yield FrameMeasurement(
+                    capture, source.setting, found, reference, is_reference, record.get("dark")
+                )
 
 
 def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
@@ -101,29 +97,43 @@ def measurement_slot(*frames: Capture) -> str:
 def calibration_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
     """Pairs, repeats and darks; single frames if their ISO has no pair or their role says so."""
     pairing = pair_up(captures)
-    inputs = [
-        CalibrationInput(
-            (pair.references[0], pair.noisy), "given truths" if pair.truth_is_given else "pairs"
-        )
+    references = frozenset(c for pair in pairing.pairs for c in pair.references)
+    couples: list[tuple[tuple[Capture, ...], Setting]] = [
+        ((pair.references[0], pair.noisy), "given truths" if pair.truth_is_given else "pairs")
         for pair in pairing.pairs
     ]
     for group in pairing.repeats:
-        couples = zip(group[::2], group[1::2], strict=False)
-        inputs += [CalibrationInput(couple, "equal pairs") for couple in couples]
-    # A copy of a frame has the same noise, and their difference none.
-    inputs = [source for source in inputs if source.frames[0].digest != source.frames[1].digest]
-    paired = [c for source in inputs for c in source.frames if c.role != "truth"]
-    seen, settings = {c.digest for c in paired}, {(c.camera, c.iso) for c in paired}
+        # Any reference may turn out to be a mean of many frames, so each is measured.
+        odd = [group[-2:]] if len(group) % 2 and group[-1] in references else []
+        equal = [*zip(group[::2], group[1::2], strict=False), *odd]
+        couples += [(couple, "equal pairs") for couple in equal]
+    inputs: dict[frozenset[str], CalibrationInput] = {}
+    for frames, setting in couples:
+        # A copy of a frame has the same noise, and their difference none.
+        if frames[0].digest != frames[1].digest:
+            source = CalibrationInput(frames, setting, references.intersection(frames))
+            inputs.setdefault(frozenset(map(pixel_key, frames)), source)
+    paired = [c for source in inputs.values() for c in source.frames if c.role != "truth"]
+    seen, settings = {c.digest for c in paired}, {(c.camera, c.iso, c.shape) for c in paired}
+    seen |= {c.digest for c in pairing.strays}
     for c in captures:
-        is_needed = c.role == "calibration" or (c.camera, c.iso) not in settings
+        is_needed = c.role == "calibration" or (c.camera, c.iso, c.shape) not in settings
         if is_needed and c.role not in ("dark", "truth") and c.digest not in seen:
-            inputs.append(CalibrationInput((c,), "single frames"))
-    darks: dict[tuple[object, ...], dict[str, Capture]] = defaultdict(dict)
-    for c in pairing.darks:
-        darks[c.camera, c.details.get("body"), c.iso, c.exposure_time, c.shape][c.digest] = c
-    inputs += [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
+            inputs[frozenset([pixel_key(c)])] = CalibrationInput((c,), "single frames")
     # Files that are in the store twice share a slot, which only one may write.
-    return list({source.slot: source for source in inputs}.values())
+    return list(
+        {source.slot: source for source in [*inputs.values(), *dark_inputs(captures)]}.values()
+    )
+
+
+def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
+    """The dark frames, in sets of equal settings."""
+    darks: dict[tuple[object, ...], dict[str, Capture]] = defaultdict(dict)
+    for c in sorted(captures, key=lambda c: (c.scene, c.name, c.digest)):
+        if c.role == "dark":
+            mode = c.shape, c.cfa, c.details.get("shutter_type"), c.details.get("bit_depth")
+            darks[c.camera, c.iso, c.exposure_time, mode][c.digest] = c
+    return [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
 
 
 def _graph(store: Store, source: CalibrationInput) -> Delayed:
@@ -163,6 +173,7 @@ def _write_dark(
     capture: Capture, writer: ResultWriter, about: dict[str, Any], dark: DarkSummary
 ) -> None:
     cfa = capture.colour_filter
+    hot = sensor_positions(dark.hot, cfa)
     coordinates: Variables = {
         "camera": ((), capture.camera),
         "iso": ((), capture.iso),
@@ -172,9 +183,18 @@ def _write_dark(
         "dark_shading": (("channel", "block_y", "block_x"), dark.shading.astype(np.float32)),
         "dark_rows": (("channel", "y"), dark.rows),
         "dark_columns": (("channel", "x"), dark.columns),
+        "defects": (("defect", "axis"), hot.astype(np.int32)),
     }
-    figures = about | {name: getattr(dark, name) for name in _DARK_SIGMAS}
-    figures |= {
+    # A single frame cannot tell what is new in each.
+    noise = dark.noise if dark.frames > 1 else dark.noise * np.nan
+    figures = about | {
+        "offset": dark.offset(capture.clip),
+        "temporal_sigma": np.sqrt(noise.sum(axis=0)),
+        "row_sigma": np.sqrt(noise[1]),
+        "column_sigma": np.sqrt(noise[2]),
+        "fixed_sigma": dark.fixed_sigma,
+        "noise_variance": dark.noise,
+        "fixed_variance": dark.fixed,
         "body": capture.details.get("body"),
         "exposure_time": capture.exposure_time,
         "shading_range": np.ptp(dark.shading.mean(axis=0)),
@@ -182,10 +202,10 @@ def _write_dark(
         "hot_pixels": len(dark.hot),
         "group": writer.path,
     }
-    hot = dark.hot[:_HOT_PIXELS_LISTED]
     record = about | {
         "dark": figures,
-        "hot_places": hot[:, 1:] * cfa.period + np.array(cfa.sites)[hot[:, 0]],
+        "hot_places": hot[:_HOT_PIXELS_LISTED],
+        "count": len(hot),
         "frames": [dark_measurement(dark, channel_groups(cfa.colours), capture.clip).to_json()],
     }
     writer.commit(record, coordinates=coordinates, variables=variables)

@@ -11,6 +11,7 @@ from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError
 from dndx.schema import KINDS, Kind
 from dndx.store.captures import read_captures
+from dndx.store.darks import patterns_in_use
 from dndx.store.labels import filter_labels, select
 from dndx.store.openers import select_pairs
 from dndx.store.results import Result
@@ -26,6 +27,7 @@ class Removed:
     captures: list[str]
     surveys: list[str]
     noise: list[str]
+    darks: list[str]
     masks: list[str]
     pairs: list[str]
     crops: list[str]
@@ -60,7 +62,8 @@ def remove(
     Returns
     -------
     Removed
-        The labels of the `captures`, `surveys`, `noise`, `masks`, `pairs`, `crops` and `scores`.
+        The labels of the `captures`, `surveys`, `noise`, `darks`, `masks`, `pairs`, `crops` and
+        `scores`.
     """
     filters = {name: value for name, value in filters.items() if value is not None}
     if not filters and denoiser is None:
@@ -104,6 +107,7 @@ def _with_dependents(
     cameras = {c.camera for c in going} - {c.camera for c in staying}
     pairs = [r for r in results["pairs"] if r.slot in slots or groups & {*r.record["references"]}]
     pair_slots = slots | {pair.slot for pair in pairs}
+    subtracted = patterns_in_use(r for r in results["pairs"] if r.slot not in pair_slots)
     return {
         "captures": [r for r in results["captures"] if r.slot in slots],
         "surveys": [
@@ -112,6 +116,7 @@ def _with_dependents(
             if any((r.record.get("camera"), name) in frames for name in r.record.get("inputs", ()))
         ],
         "noise": [r for r in results["noise"] if r.slot in cameras],
+        "darks": [r for r in results["darks"] if r.path not in subtracted],
         "masks": [r for r in results["masks"] if r.slot in digests],
         "pairs": pairs,
         "crops": [r for r in results["crops"] if r.slot in pair_slots],

@@ -1,12 +1,15 @@
 """From a source to stored ground truth."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from dndx.capture import Capture
 from dndx.errors import Failure
-from dndx.pipeline.calibrate import CameraSource, calibrate
+from dndx.pipeline.calibrate import calibrate
+from dndx.pipeline.camera_files import CameraSource
 from dndx.pipeline.ground_truth import make_ground_truth
 from dndx.pipeline.ingest import ingest
 from dndx.sources.listing import Source
@@ -33,6 +36,7 @@ def run(
     *,
     method: str = "matched",
     camera_files: CameraSource | Iterable[CameraSource] = (),
+    subtract_darks: bool = False,
     **options: Any,
 ) -> RunResult:
     """Make ground truth from raw files: `ingest`, `calibrate` and `make_ground_truth` in turn.
@@ -51,6 +55,8 @@ def run(
         How the truth is made: by the more accurate default, or as in the paper.
     camera_files : str, path or a list of them
         Camera files, or names of shipped cameras, to take the noise from instead of measuring it.
+    subtract_darks : bool
+        Take the fixed pattern of the frames with the role "dark" off the frames of the pairs.
     **options
         Those of `ingest`. `prune=True` removes the captures that the source no longer lists, and
         `encoding` is a catalog's. The rest are a catalog's columns, which then hold for every
@@ -76,6 +82,6 @@ def run(
         if not read_captures(opened):
             return RunResult([], [], [], ingested.failures)
         calibrated = calibrate(opened, camera_files=camera_files)
-        truth = make_ground_truth(opened, method=method)
+        truth = make_ground_truth(opened, method=method, subtract_darks=subtract_darks)
     failures = dict.fromkeys([*ingested.failures, *calibrated.failures, *truth.failures])
     return RunResult(ingested.added, truth.made, truth.kept, list(failures), truth.redone)

@@ -53,8 +53,17 @@ def update_origin(store: Store, capture: Capture) -> None:
     amend(store.files, capture.group, {"source": capture.source, "details": capture.details})
 
 
-def read_captures(store: Store) -> list[Capture]:
-    """Every capture, by camera, scene, ISO and name. Reads no pixels."""
+def label_camera(store: Store, capture: Capture, label: str) -> None:
+    """Record which sensor or mode of its camera took a capture that was read `as_stated`."""
+    if label != capture.details.get("sensor", capture.camera):
+        amend(store.files, capture.group, {"details": capture.details | {"sensor": label}})
+
+
+def read_captures(store: Store, *, as_stated: bool = False) -> list[Capture]:
+    """Every capture, by camera, scene, ISO and name. Reads no pixels.
+
+    Its `camera` is the label of its calibration or, `as_stated`, what its file or catalog said.
+    """
     captures = [
         Capture.from_json(
             {
@@ -66,6 +75,10 @@ def read_captures(store: Store) -> list[Capture]:
         )
         for entry in store.entries("captures").values()
     ]
+    if not as_stated:
+        captures = [
+            replace(c, camera=c.details["sensor"]) if "sensor" in c.details else c for c in captures
+        ]
     return sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
 
 

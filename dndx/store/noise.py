@@ -12,6 +12,7 @@ from dndx.store.results import Variables, fingerprint
 from dndx.store.store import Store
 
 NOISE_VARIABLES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
+READ_NOISE = ("row_sigma", "column_sigma", "tail_lambda", "quantisation_step", "black_offset")
 _LABELS = ("camera", "isos", "channels", "origin", "details")
 
 
@@ -28,11 +29,18 @@ class CameraNoise:
     beta2_stderr: Array
     origin: Sequence[str]  # for each ISO, in a few words: how its values were found
     details: dict[str, Any] = field(default_factory=dict)  # JSON: inputs, parameters, diagnostics
+    # What else is known of the read noise and the black level, by the names of `READ_NOISE`.
+    read_noise: dict[str, Array] = field(default_factory=dict)
 
     def at(self, iso: int) -> Array:
         """(channel, 2): beta1 and beta2 at one of the ISOs."""
         row = list(self.isos).index(iso)
         return np.stack([self.beta1[row], self.beta2[row]], axis=1)
+
+    def variables(self) -> dict[str, Array]:
+        """All arrays by name, with NaN for those that an earlier version did not measure."""
+        unknown = dict.fromkeys(READ_NOISE, np.full(np.shape(self.beta1), np.nan))
+        return {name: getattr(self, name) for name in NOISE_VARIABLES} | unknown | self.read_noise
 
     def of(self, capture: Capture) -> Array:
         """(channel, 2): the noise of one frame. That is its ISO's, unless it proved to differ."""
@@ -43,6 +51,7 @@ class CameraNoise:
 def write_noise(store: Store, noise: CameraNoise) -> None:
     """Replace the camera's calibration, unless the store already holds exactly this one."""
     arrays = {name: np.asarray(getattr(noise, name), float) for name in NOISE_VARIABLES}
+    arrays |= noise.read_noise
     record = {**{name: getattr(noise, name) for name in _LABELS}, **arrays}
     key = fingerprint(record)
     current = store.entries("noise").get(noise.camera)
@@ -68,4 +77,5 @@ def read_noise(store: Store) -> dict[str, CameraNoise]:
 def _noise(record: dict[str, Any]) -> CameraNoise:
     values: dict[str, Any] = {name: record[name] for name in _LABELS}
     values.update({name: np.array(record[name], float) for name in NOISE_VARIABLES})
-    return CameraNoise(**values)
+    read_noise = {name: np.array(record[name], float) for name in READ_NOISE if name in record}
+    return CameraNoise(**values, read_noise=read_noise)

@@ -12,12 +12,14 @@ from numpy.typing import DTypeLike
 
 from dndx import schema
 from dndx.errors import DndxError
+from dndx.graphs.frames import Reader
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.store.captures import CaptureFrame, read_captures
+from dndx.store.darks import pair_frame
 from dndx.store.labels import filter_labels, labelled_frames, select, text
 from dndx.store.lazy_planes import LazyPlanes
-from dndx.store.noise import NOISE_VARIABLES, read_noise
+from dndx.store.noise import NOISE_VARIABLES, READ_NOISE, read_noise
 from dndx.store.pairs import StoredPair, read_pairs, summary_variables
 from dndx.store.store import Location, Store
 from dndx.writing import escaped_name
@@ -150,9 +152,9 @@ def pair_labels(pair: StoredPair) -> dict[str, Any]:
 def _pair_dataset(store: Store, pairs: Sequence[StoredPair], chunks: int | None) -> xr.Dataset:
     dataset = labelled_frames([pair.noisy for pair in pairs], "pair")
     shape = pairs[0].noisy.shape
-    references = [[CaptureFrame(store, r) for r in pair.references] for pair in pairs]
+    references = [[pair_frame(store, pair, r) for r in pair.references] for pair in pairs]
     readers: dict[str, tuple[list[Any], DTypeLike]] = {
-        "noisy": ([CaptureFrame(store, pair.noisy).read for pair in pairs], np.float32),
+        "noisy": ([pair_frame(store, pair, pair.noisy).read for pair in pairs], np.float32),
         "reference": ([partial(_mean, frames) for frames in references], np.float32),
         "ground_truth": ([pair.ground_truth.of_shape(shape).read for pair in pairs], np.float32),
         "flags": ([pair.flags.of_shape(shape).read for pair in pairs], np.uint8),
@@ -172,7 +174,7 @@ def _pair_dataset(store: Store, pairs: Sequence[StoredPair], chunks: int | None)
     )
 
 
-def _mean(frames: Sequence[CaptureFrame], box: Box) -> Array:
+def _mean(frames: Sequence[Reader], box: Box) -> Array:
     return np.asarray(np.mean([frame.read(box) for frame in frames], axis=0, dtype=np.float32))
 
 
@@ -190,7 +192,10 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
     -------
     xarray.Dataset
         `beta1`, `beta2` and their standard errors over (camera, iso, channel), with NaN where a
-        camera lacks an ISO or a channel. `origin` says how each was found.
+        camera lacks an ISO or a channel. `origin` says how each was found. `row_sigma`,
+        `column_sigma`, `tail_lambda` and `quantisation_step` describe the read noise that `beta2`
+        sums up, and `black_offset` is the true black less the stated. They are NaN where the
+        frames could not show them.
     """
     opened = Store.open(store)
     rows = [(noise, i) for noise in read_noise(opened).values() for i in range(len(noise.isos))]
@@ -201,19 +206,20 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
     cameras = list(dict.fromkeys(noise.camera for noise, _ in rows))
     isos = sorted({noise.isos[i] for noise, i in rows})
     channels = list(dict.fromkeys(name for noise, _ in rows for name in noise.channels))
-    values = np.full((len(NOISE_VARIABLES), len(cameras), len(isos), len(channels)), np.nan)
+    names = (*NOISE_VARIABLES, *READ_NOISE)
+    values = np.full((len(names), len(cameras), len(isos), len(channels)), np.nan)
     origin = np.full(values.shape[1:3], "", object)
     for noise, i in rows:
         at = cameras.index(noise.camera), isos.index(noise.isos[i])
         origin[at] = noise.origin[i]
-        for array, name in zip(values, NOISE_VARIABLES, strict=True):
-            array[at][[channels.index(c) for c in noise.channels]] = getattr(noise, name)[i]
+        for array, name in zip(values, names, strict=True):
+            array[at][[channels.index(c) for c in noise.channels]] = noise.variables()[name][i]
     dims = ("camera", "iso", "channel")
     coordinates = {"camera": text(cameras), "iso": isos, "channel": text(channels)}
     return xr.Dataset(
         {
             name: (dims, da.from_array(array), schema.attributes(name))
-            for name, array in zip(NOISE_VARIABLES, values, strict=True)
+            for name, array in zip(names, values, strict=True)
         },
         {**coordinates, "origin": (dims[:2], origin)},
     )

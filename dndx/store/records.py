@@ -57,6 +57,7 @@ class _Attributes(_Model):
 class _Details(_Model):
     listed_in: str = ""
     checksum: str = ""
+    sensor: str = ""
     stamp: Annotated[list[Any], Field(min_length=1)] = Field(default=[None])
     stated: dict[str, Any] = {}
     copies: dict[str, Any] = {}

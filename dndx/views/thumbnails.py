@@ -14,7 +14,7 @@ from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.srgb import Colour
 from dndx.sources.pairing import Pair
-from dndx.store.captures import CaptureFrame
+from dndx.store.darks import pair_frame
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Store
 from dndx.truth.methods import NoiseModel
@@ -124,8 +124,10 @@ class PairPixels:
     def stored(cls, store: Store, pair: StoredPair) -> "PairPixels":
         noisy, summary = pair.noisy, pair.summary
         return cls(
-            noisy=CaptureFrame(store, noisy).read,
-            reference=CaptureFrame(store, pair.references[0]).read,  # the one that α and shift fit
+            noisy=pair_frame(store, pair, noisy).read,
+            reference=pair_frame(
+                store, pair, pair.references[0]
+            ).read,  # the one that α and shift fit
             truth=pair.ground_truth.read,
             flags=pair.flags.read,
             shape=noisy.shape,

@@ -123,7 +123,7 @@ def test_dark_frames_give_fixed_and_temporal_parts(store, rng):
     blocks = fixed.reshape(4, 20, 16, 6, 16).mean(axis=(2, 4))
     np.testing.assert_allclose(maps["dark_shading"] * SPAN, blocks, atol=1.2)
     assert maps.attrs["record"]["hot_places"] == [[601, 81]]
-    assert noise.origin[1] == "interpolated"
+    assert noise.origin[1] == "dark frames, beta1 from the other ISOs"
 
 
 def test_dark_frames_give_read_noise_to_bright_flats(tmp_path, rng):

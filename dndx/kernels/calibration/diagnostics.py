@@ -1,9 +1,11 @@
-"""Ways in which real noise departs from the model: correlation, row offsets, coarse steps."""
+"""Ways in which real noise departs from the model: correlation, shading, tails, coarse steps."""
 
 import numpy as np
 
+from dndx.kernels.calibration.estimate import UNKNOWN, Estimate
 from dndx.kernels.calibration.patches import (
     ACROSS,
+    COARSE,
     DOWN,
     FINE,
     MIDDLE,
@@ -11,8 +13,10 @@ from dndx.kernels.calibration.patches import (
     PatchWeights,
     band_size,
 )
+from dndx.kernels.calibration.tails import kurtosis
 from dndx.kernels.compile import Array
 
+_MIDDLE_OVER_FINE = 4  # the energy of a photograph's texture in the two bands
 _WELL_FILLED = 8  # pixels with one code; its neighbour is then not empty by chance
 
 
@@ -40,30 +44,44 @@ def neighbour_correlation(
     return float(np.clip(max(bands[[DOWN, ACROSS]], key=abs) / variance, -1, 1))
 
 
-def row_variance(patches: PatchSpectra, flat: PatchWeights) -> float:
-    """Variance of an offset that a whole row shares; 0 unless it is significant.
+def corner_gain(patches: PatchSpectra, flat: PatchWeights, shape: tuple[int, ...]) -> Estimate:
+    """The logarithm of the last frame's variance in the corners over that in the centre.
 
-    It is the covariance of different patches in one row, to which their own noise adds nothing.
+    Patches are compared at equal intensity. It is above 0 where the camera has multiplied the raw
+    data to undo the lens's shading.
     """
-    stripes = patches.stripes[-1]
-    if len(patches.stripes) == 2:
-        stripes = stripes - flat.gain * patches.stripes[0]
-    weight = (flat.weight[-1] ** 2 / flat.rough[-1]).astype(float)
-    rows = np.unique(patches.top, return_inverse=True)[1]
-    index = (rows * len(weight) + np.arange(len(weight))[:, None]).ravel()
+    half = np.array(shape[-2:])[:, None] / 2
+    squared_radius = np.sum((patches.corner + patches.side / 2 - half) ** 2, axis=0) / np.sum(
+        half**2
+    )
+    sets, weight = flat.sets, flat.weight[-1].astype(float)
+    radius = squared_radius - sets.mean(squared_radius, weight)[sets.index]
+    if (leverage := np.sum(weight * radius**2)) < 1:
+        return UNKNOWN
+    fine, middle = patches.energy[-1, [FINE, MIDDLE]]
+    slope = 0.0
+    for _ in range(4):  # a gamma regression, with a mean for each level set
+        trend = np.exp(slope * radius)
+        expected = trend * np.maximum(sets.mean(fine / trend, weight), 1e-30)[sets.index]
+        slope += np.sum(weight * radius * (fine / expected - 1)) / leverage
+    error = np.linalg.norm(weight * radius * (fine / expected - 1)) / leverage
+    texture = np.sum(weight * radius * (middle - fine) / expected) / leverage / _MIDDLE_OVER_FINE
+    return Estimate(float(slope), float(np.hypot(error, texture)))
 
-    def products(values: Array) -> Array:
-        """Over all pairs of different patches, for each row of patches."""
-        sums = np.bincount(index, values.ravel()) ** 2 - np.bincount(index, values.ravel() ** 2)
-        return np.asarray(sums.reshape(-1, len(weight)).sum(axis=1))
 
-    found = np.array([products(weight * coefficient) for coefficient in stripes])
-    pairs = np.broadcast_to(products(weight), found.shape)
-    if pairs.sum() <= 0:
-        return 0.0
-    estimate = found.sum() / pairs.sum()
-    stderr = np.linalg.norm(found - estimate * pairs) / pairs.sum()
-    return float(estimate / patches.side) if estimate > 4 * stderr else 0.0
+def shadow_kurtosis(
+    patches: PatchSpectra, flat: PatchWeights, clip: Array
+) -> tuple[Estimate, float]:
+    """The excess kurtosis of the noisy frame's noise in its flat shadows, and their intensity."""
+    rough, level = flat.rough[1], flat.sets.mean(patches.mean[1], flat.usable)[flat.sets.index]
+    # Chosen by the reference alone, or the very pixels that make the tails would be left out.
+    scene = flat.gain**2 * (patches.energy[0, COARSE] - 2.5 * flat.rough[0])
+    used = flat.still & (scene < 0.2 * rough) & (level - clip[:, :1] > 4 * np.sqrt(rough))
+    if not used.any():
+        return UNKNOWN, np.nan
+    used &= rough < 1.5 * np.quantile(rough[used], 0.1)
+    reference, noisy = patches.detail[:, :, used] / np.sqrt(rough[used])
+    return kurtosis(noisy.ravel(), flat.gain * reference.ravel()), float(level[used].mean())
 
 
 def quantisation_steps(values: Array) -> Array:

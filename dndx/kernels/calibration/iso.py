@@ -68,6 +68,11 @@ def iso_prior(fits: dict[int, NoiseFit]) -> dict[int, Shrunk]:
     return {iso: replace(t, fit=_shrink_read_noise(t.fit, iso, read)) for iso, t in shrunk.items()}
 
 
+def near(fit: NoiseFit, beta: Array) -> NoiseFit:
+    """The fit with β1 drawn towards `beta`'s, which decides only where its frames lack light."""
+    return _update(fit, 0, beta[:, 0], float(beta[:, 0].mean()) ** 2)
+
+
 def _predict(fits: dict[int, NoiseFit], iso: int) -> tuple[Array, float]:
     """β1 per channel and its error, from the median ISO, so that one wrong ISO harms no other."""
     others = sorted(fits.keys() - {iso}, key=lambda k: fits[k].beta[:, 0].mean() / k)

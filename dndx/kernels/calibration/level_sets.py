@@ -1,6 +1,6 @@
 """Sets of like intensity, and the variance measured on each: the points of a noise curve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,11 @@ class Curve:
 
     def where(self, keep: Array) -> "Curve":
         return Curve(*(field[keep] for field in vars(self).values()))
+
+    def above(self, black: Array) -> "Curve":
+        """With intensities counted from the true `black`, which is given for each group."""
+        shift = black[self.group]
+        return replace(self, level=self.level - shift, low=self.low - shift, high=self.high - shift)
 
     @property
     def total_error(self) -> Array:

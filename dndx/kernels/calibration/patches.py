@@ -4,12 +4,13 @@ The transform is orthonormal, so white noise has the same variance in every band
 chosen by one band is measured without bias in another.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from dndx.kernels.calibration.level_sets import LevelSets
+from dndx.kernels.calibration.tails import diagonal_detail
 from dndx.kernels.compile import Array
 from dndx.kernels.tobit.initial_fit import robust_line
 
@@ -31,8 +32,10 @@ class PatchSpectra:
     saturated: Array  # (frame, channel, patch): the share of pixels at the upper clip level
     energy: Array  # (frame, band, channel, patch), per coefficient
     shared: Array  # (band, channel, patch): the same for the product of the two frames
-    stripes: Array  # (frame, coefficient, channel, patch): fine detail that is constant along rows
-    top: Array  # (patch,): its first row in the plane
+    # (frame, direction, frequency, channel, patch): what is constant along rows, and along columns
+    stripes: Array
+    detail: Array  # (frame, place, channel, patch): `diagonal_detail`
+    corner: Array  # (2, patch): its first row and column in the plane
 
     @classmethod
     def join(cls, parts: "list[PatchSpectra]") -> "PatchSpectra":
@@ -41,7 +44,23 @@ class PatchSpectra:
 
     @property
     def side(self) -> int:
-        return 2 * (int(self.stripes.shape[1]) + 1)
+        return int(self.stripes.shape[2]) + 1
+
+    def mixed_energy(self, mixture: Array, band: int) -> Array:
+        """The energy of a weighted sum of the frames, (channel, patch)."""
+        energy = np.tensordot(mixture**2, self.energy[:, band], 1)
+        return energy + 2 * mixture.prod() * self.shared[band] if len(mixture) == 2 else energy
+
+    def without_stripes(self, variance: float, *, both: bool) -> "PatchSpectra":
+        """Less the energy that row and column noise give the last frame, or `both`.
+
+        It would pass for texture. The bands that measure have none of it.
+        """
+        frequencies = np.arange(1, self.side)
+        share = self.side * band_weights(self.side)[:, frequencies].sum(axis=1)
+        energy = self.energy.copy()
+        energy[0 if both else -1 :] -= (variance * share)[:, None, None].astype(np.float32)
+        return replace(self, energy=energy)
 
 
 def patch_side(shape: tuple[int, ...]) -> int:
@@ -71,8 +90,10 @@ def band_size(side: int, band: int) -> int:
     return int(np.count_nonzero(band_weights(side)[band]))
 
 
-def patch_spectra(frames: list[Array], clip_high: list[Array], side: int, top: int) -> PatchSpectra:
-    """`frames` are (channel, y, x) from row `top` on. Patches with a NaN in them are left out."""
+def patch_spectra(
+    frames: list[Array], clip_high: list[Array], side: int, corner: tuple[int, int] = (0, 0)
+) -> PatchSpectra:
+    """`frames` are (channel, y, x) from `corner` on. Patches with a NaN in them are left out."""
     channels, rows, columns = frames[0].shape[0], *(n // side for n in frames[0].shape[1:])
     blocks = np.empty((len(frames), channels, side, side, rows, columns), np.float32)
     for out, frame in zip(blocks, frames, strict=True):
@@ -85,14 +106,18 @@ def patch_spectra(frames: list[Array], clip_high: list[Array], side: int, top: i
         spectrum = _transform(side) @ pixels
         energy = band_weights(side) @ (spectrum * spectrum)
         shared = band_weights(side) @ (spectrum[0] * spectrum[-1])
+        detail = diagonal_detail(blocks.transpose(0, 1, 4, 5, 2, 3))
     whole = np.isfinite(energy[:, :, ALL]).all(axis=(0, 1))
     fields = (
         spectrum[:, :, 0] / side,
         saturated,
         energy.swapaxes(1, 2),
         shared.swapaxes(0, 1),
-        spectrum[:, :, side * side // 2 : -side : side].swapaxes(1, 2),
-        np.repeat(top + side * np.arange(rows), columns),
+        np.moveaxis(spectrum[:, :, np.outer([side, 1], np.arange(1, side))], 1, 3),
+        detail.reshape(len(frames), channels, rows * columns, side * side // 4)
+        .swapaxes(1, 3)
+        .swapaxes(2, 3),
+        np.array(corner)[:, None] + side * np.indices((rows, columns)).reshape(2, -1),
     )
     return PatchSpectra(*(np.compress(whole, field, axis=-1) for field in fields))
 
@@ -122,6 +147,8 @@ class PatchWeights:
     """The frames' patches in level sets. Arrays are (frame, channel, patch)."""
 
     sets: LevelSets
+    usable: Array  # (channel, patch): shows noise, and is hardly saturated
+    still: Array  # (channel, patch): usable, and with means that agree between the frames
     gain: float  # the last frame is about gain·first + offset
     offset: float  # NaN where the scene has too little contrast to tell
     rough: Array  # variance of the noise, to within some tens of per cent
@@ -142,7 +169,7 @@ def patch_weights(patches: PatchSpectra, groups: Array) -> PatchWeights | None:
     usable &= (sets.sum(usable) >= _FEWEST_PATCHES)[sets.index]
     if not usable.any():
         return None
-    rough = np.stack([_rough_variance(sets, energy, usable, patches.side) for energy in fine])
+    rough = np.stack([rough_variance(sets, energy, usable, patches.side) for energy in fine])
     rough = np.maximum(rough, np.float32(1e-6) * rough[-1])
     gain, offset, still = _relate(patches, rough, usable)
     texture = np.stack(
@@ -158,10 +185,13 @@ def patch_weights(patches: PatchSpectra, groups: Array) -> PatchWeights | None:
     plausible = fine < rough * (1 + 8 * (2 / band_size(patches.side, FINE)) ** 0.5)
     weight = (usable & is_noisy & plausible) / (1 + np.minimum(relative, 1e6) ** 2)
     textured = usable & still & (relative > 2) & (relative < 40)
-    return PatchWeights(sets, gain, offset, rough, texture, weight, textured)
+    return PatchWeights(
+        sets, usable, usable & still, gain, offset, rough, texture, weight, textured
+    )
 
 
-def _rough_variance(sets: LevelSets, energy: Array, usable: Array, side: int) -> Array:
+def rough_variance(sets: LevelSets, energy: Array, usable: Array, side: int) -> Array:
+    """The noise in each patch's level set, from the `energy` of the fine band."""
     # Wilson and Hilferty's quantile of χ² over its degrees of freedom.
     spread = 2 / (9 * band_size(side, FINE))
     expected = (1 - spread + _NORMAL_QUANTILE * spread**0.5) ** 3

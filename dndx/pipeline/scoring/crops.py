@@ -20,8 +20,8 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour, plane_reach
 from dndx.limits import check_limits
 from dndx.store.arrays import StoredArray
-from dndx.store.captures import CaptureFrame
 from dndx.store.crops import CropSet, last_options, read_crops, write_crops
+from dndx.store.darks import pair_frame
 from dndx.store.labels import select
 from dndx.store.openers import pair_labels
 from dndx.store.pairs import StoredPair, read_pairs
@@ -50,7 +50,7 @@ class PairReader:
         self.cfa, self.noise = noisy.colour_filter, pair.summary.noise * beta_gain
         self.colour = Colour.of(self.cfa, noisy.white_balance, noisy.colour_matrix)
         self.noisy, self.truth, self.flags = (
-            CaptureFrame(store, noisy),
+            pair_frame(store, pair, noisy),
             pair.ground_truth,
             pair.flags,
         )

@@ -14,6 +14,7 @@ from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.srgb import Colour, xyz_matrix
 from dndx.pipeline.scoring.crops import PairReader
+from dndx.store.captures import CaptureFrame
 
 _CHUNKS_A_STRIP = 2
 _PLANE_COLOURS, _GMCY = 50710, {"G": 1, "M": 4, "C": 3, "Y": 5}  # the tag, and its codes
@@ -67,7 +68,8 @@ def write_pair_dng(reader: PairReader, what: str, path: Path) -> None:
     """The noisy frame keeps its counts and levels where a DNG can hold them."""
     noise = reader.noise if what == "noisy" else reader.error
     capture, tags = reader.capture, dng_tags(reader.capture, noise)
-    is_counts = reader.counts.dtype in (np.uint8, np.uint16)
+    is_as_shot = isinstance(reader.noisy, CaptureFrame)  # and not less a dark pattern
+    is_counts = is_as_shot and reader.counts.dtype in (np.uint8, np.uint16)
     if what == "noisy" and is_counts and capture.white_level in range(_FINE_WHITE + 1):
         black = reader.cfa.merge(np.reshape(capture.black_level, (-1, 1, 1)))
         tags = replace(

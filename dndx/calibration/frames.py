@@ -1,0 +1,69 @@
+"""A camera's frames with what each showed, and what its dark frames showed."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from dndx.calibration.measurement import NoiseMeasurement
+from dndx.capture import Capture
+from dndx.kernels.calibration.fit import NoiseFit, fit_curves
+from dndx.kernels.calibration.level_sets import channel_groups
+
+Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
+_Darks = TypeVar("_Darks")
+
+
+@dataclass(frozen=True)
+class FrameMeasurement:
+    """One frame, as measured in one pair or by itself. A set of dark frames is one."""
+
+    capture: Capture
+    setting: Setting
+    measurement: NoiseMeasurement
+    reference: Capture | None = None  # the frame that it was measured against, if it came second
+    is_reference: bool = False  # of any pair
+    dark: dict[str, Any] | None = None  # the figures of dark frames
+
+    @property
+    def weight(self) -> float:
+        curve = self.measurement.curve
+        errors = curve.statistical_error**2 + len(curve) * curve.systematic_error**2
+        return float(np.sum(1 / errors))
+
+
+def best_of_each(frames: Iterable[FrameMeasurement]) -> list[FrameMeasurement]:
+    """A reference is in many pairs, but its noise is there only once."""
+    return list({f.capture.digest: f for f in sorted(frames, key=lambda f: f.weight)}.values())
+
+
+def fit_frames(frames: Sequence[FrameMeasurement]) -> NoiseFit | None:
+    """The noise of the pixels of frames of one ISO; None if they show none."""
+    if not frames:
+        return None
+    groups = channel_groups(frames[0].capture.colour_filter.colours)
+    return fit_curves([frame.measurement.curve for frame in best_of_each(frames)], groups)
+
+
+def nearest_darks(capture: Capture, darks: Mapping[Capture, _Darks]) -> list[tuple[_Darks, float]]:
+    """The dark frames of the capture's ISO, or of the ISOs on either side with linear weights.
+
+    At each ISO they are those nearest to its size and its exposure time. Beyond the range of the
+    dark frames' ISOs, the nearest has all the weight.
+    """
+
+    def distance(dark: Capture) -> tuple[bool, float]:
+        ratio = (dark.exposure_time or 1) / (capture.exposure_time or 1)
+        return dark.shape != capture.shape, abs(np.log(ratio))
+
+    by_iso = {dark.iso: darks[dark] for dark in sorted(darks, key=distance, reverse=True)}
+    isos = sorted(by_iso)
+    weights = [float(np.interp(capture.iso, isos, unit)) for unit in np.eye(len(isos))]
+    return [(by_iso[iso], weight) for iso, weight in zip(isos, weights, strict=True) if weight]
+
+
+def one_count(capture: Capture) -> float | None:
+    """The intensity of one count. Frames of floats, whose white is about 1, have none."""
+    count = float(capture.scale.mean())
+    return count if count < 0.1 else None

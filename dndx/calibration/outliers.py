@@ -1,0 +1,131 @@
+"""Frames whose noise is not their camera's: means of many frames, and scenes that disagree."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dndx.calibration.frames import FrameMeasurement, fit_frames
+from dndx.kernels.calibration.estimate import Estimate
+from dndx.kernels.calibration.fit import NoiseFit
+from dndx.kernels.calibration.iso import noise_at_iso
+from dndx.kernels.compile import Array
+from dndx.kernels.noise_model import noise_variance
+
+_LEVELS = np.append(0, np.geomspace(2.0**-14, 1, 29))  # at which noise is compared: half stops
+_SIGNIFICANT = 4  # standard errors
+_TOLERATED = 1.25  # a ratio of variances; temperature and a bent curve stay below it
+# The share of a single frame's variance below which a reference is a mean. A mean of two has 0.5,
+# but between two ISOs the marked gain may be wrong by as much.
+_MEAN_AT_SAME_ISO, _MEAN_AT_OTHER_ISO = 0.65, 0.3
+
+
+@dataclass(frozen=True)
+class NoiseLevels:
+    """The variance at a fixed set of intensities. It is NaN at those that the frames lack."""
+
+    fit: NoiseFit
+    variance: Array
+    error: Array
+
+    @classmethod
+    def of(cls, frames: Sequence[FrameMeasurement]) -> "NoiseLevels | None":
+        if (fit := fit_frames(frames)) is None:
+            return None
+        seen = np.concatenate([frame.measurement.curve.level for frame in frames]).clip(0, 1)
+        variance, error = _at_levels(fit)
+        # The nearest levels outside the range count too, or a flat field would have none.
+        first = _LEVELS[np.searchsorted(_LEVELS, seen.min(), "right") - 1]
+        last = _LEVELS[np.searchsorted(_LEVELS, seen.max())]
+        covered = (first <= _LEVELS) & (last >= _LEVELS)
+        return cls(fit, np.where(covered, variance, np.nan), error)
+
+    def ratio_to(self, other: "NoiseLevels") -> float:
+        """Of the variances, where they clearly differ the most; 1 if they agree."""
+        larger = np.maximum(self.variance, other.variance)
+        smaller = np.minimum(self.variance, other.variance)
+        differs = larger - smaller > _SIGNIFICANT * np.hypot(self.error, other.error)
+        differs &= (larger > _TOLERATED * smaller) & (smaller > 0)
+        logs = np.log(self.variance[differs] / other.variance[differs])
+        return float(np.exp(max(logs, key=abs, default=0)))
+
+
+def stacked_references(frames: Sequence[FrameMeasurement]) -> dict[str, float]:
+    """The references that are means of several frames, by digest, each with its share of the
+    variance that a single frame has."""
+    own, noisy = defaultdict(list), defaultdict(list)
+    for frame in frames:
+        own[frame.capture.digest].append(frame)
+        if frame.reference and frame.setting == "pairs":
+            noisy[frame.reference.camera, frame.reference.scene].append(frame)
+    shares = {}
+    for scene in noisy.values():
+        # The lowest ISO is nearest to the references' own.
+        iso = min(frame.capture.iso for frame in scene)
+        single = fit_frames([frame for frame in scene if frame.capture.iso == iso])
+        references = {frame.reference for frame in scene if frame.reference}
+        references |= {
+            f.capture
+            for f in frames
+            if f.is_reference and f.capture.scene == scene[0].capture.scene
+        }
+        for reference in references:
+            found = NoiseLevels.of(own[reference.digest])
+            if single and found:
+                share = _share(found, single, reference.iso, iso)
+                limit = _MEAN_AT_SAME_ISO if reference.iso == iso else _MEAN_AT_OTHER_ISO
+                if share.value + 2 * share.error < limit:
+                    shares[reference.digest] = max(share.value, 0)
+    return shares
+
+
+def disagreeing_scenes(
+    frames: Sequence[FrameMeasurement],
+) -> dict[str, tuple[NoiseLevels, str, float]]:
+    """Of frames of one ISO, the scenes that must go for the rest to agree.
+
+    Each comes with its own noise, a scene that it contradicts, and the ratio of their variances.
+    """
+    by_scene = defaultdict(list)
+    for frame in frames:
+        if not frame.dark:
+            by_scene[frame.capture.scene].append(frame)
+    if len(by_scene) < 2:
+        return {}
+    levels = {s: found for s, own in sorted(by_scene.items()) if (found := NoiseLevels.of(own))}
+    scenes = list(levels)
+    logs = np.log([[a.ratio_to(b) for b in levels.values()] for a in levels.values()])
+    removed = {}
+    while logs.any():
+        # Of two alike the noisier goes, as it is some setting that adds noise.
+        worst = max(range(len(scenes)), key=lambda i: (np.count_nonzero(logs[i]), logs[i].sum()))
+        other = np.abs(logs[worst]).argmax()
+        removed[scenes[worst]] = (
+            levels[scenes[worst]],
+            scenes[other],
+            float(np.exp(logs[worst, other])),
+        )
+        logs[worst] = logs[:, worst] = 0
+    return removed
+
+
+def _at_levels(fit: NoiseFit) -> tuple[Array, Array]:
+    """The variance and its standard error, as a mean over the channels."""
+    design = np.stack([_LEVELS, np.ones_like(_LEVELS)])
+    squared_error = np.sum(design * (fit.covariance.mean(axis=0) @ design), axis=0)
+    return noise_variance(_LEVELS, *fit.beta.mean(axis=0)), np.sqrt(np.abs(squared_error))
+
+
+def _share(reference: NoiseLevels, single: NoiseFit, iso: int, single_iso: int) -> Estimate:
+    """At the intensity where it is measured best. Between ISOs only shot noise can be compared."""
+    beta = noise_at_iso({single_iso: single.usable()}, iso).mean(axis=0)
+    if iso != single_iso:
+        beta[1] = 0
+    expected = np.maximum(noise_variance(_LEVELS, *beta), 1e-30)
+    variance, error = _at_levels(single)
+    share = reference.variance / expected
+    # As the share is tested against about a half, so the single frame's error counts half.
+    errors = np.hypot(reference.error / expected, error / np.abs(variance) / 2)
+    best = np.argmin(np.where(np.isnan(share), np.inf, errors))
+    return Estimate(share[best], errors[best])

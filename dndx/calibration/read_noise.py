@@ -1,0 +1,91 @@
+"""What read noise has beyond its variance: rows, columns and tails, from all frames of a camera."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from dndx.calibration.frames import FrameMeasurement
+from dndx.kernels.calibration.estimate import UNKNOWN, Estimate, weighted_mean
+from dndx.kernels.calibration.tails import GAUSSIAN, tukey_lambda
+from dndx.kernels.compile import Array
+from dndx.kernels.noise_model import noise_variance
+
+_SIGNIFICANT = 4  # standard errors
+# A lower ISO has no more row noise than a higher one. This is its share, and that share's error.
+_LOWER_ISO_SHARE = 0.4
+_LARGEST_KURTOSIS_ERROR = 0.5
+_KURTOSIS_ERROR = 0.2  # of a lit frame's noise, from texture and from shot noise that varies
+
+
+def stripe_variances(
+    frames: Sequence[FrameMeasurement], name: str, stacked: Collection[str]
+) -> dict[int, Estimate]:
+    """The variance of the `rows` or `columns` at each ISO: 0 where no frame clearly shows any.
+
+    A pair shows the sum of its two frames' stripes, so the ISOs are solved for together. The
+    frames whose digests are in `stacked` have no noise to speak of.
+    """
+    has_darks = {f.capture.iso for f in frames if f.dark and getattr(f.measurement, name).is_known}
+    sums: dict[tuple[int, int], list[tuple[float, Estimate]]] = defaultdict(list)
+    for frame in frames:
+        found, iso = getattr(frame.measurement, name), frame.capture.iso
+        if (
+            not found.is_known
+            or frame.capture.digest in stacked
+            or (iso in has_darks and not frame.dark)
+        ):
+            continue
+        other = frame.reference
+        if other is None or other.digest in stacked or frame.setting == "given truths":
+            sums[iso, iso].append((0, found))
+        elif other.iso == iso:
+            sums[iso, iso].append((0, Estimate(*np.divide(found, 1 + frame.measurement.gain**2))))
+        else:
+            sums[iso, other.iso].append((frame.measurement.gain**2, found))
+    isos = sorted({iso for both in sums for iso in both})
+    unit, shown = dict(zip(isos, np.eye(len(isos)), strict=True)), set()
+    equations = []
+    for (iso, lower), seen in sums.items():
+        # The scenes' own stripes may be in every pair, so more pairs do not make it more certain.
+        total = weighted_mean((found for _, found in seen), independent=False)
+        shown |= {iso} if total.exceeds(_SIGNIFICANT) else set()
+        share = np.average([s for s, _ in seen], weights=[found.error**-2 for _, found in seen])
+        equations.append(np.append(unit[iso] + share * unit[lower], total.value) / total.error)
+        if lower != iso:
+            width = _LOWER_ISO_SHARE * (abs(total.value) + total.error)
+            equations.append(np.append(unit[lower] - _LOWER_ISO_SHARE * unit[iso], 0) / width)
+    if not equations:
+        return {}
+    design, target = np.hsplit(np.array(equations), [-1])
+    inverse = np.linalg.pinv(design)
+    values, errors = np.maximum(inverse @ target[:, 0], 0), np.linalg.norm(inverse, axis=1)
+    return {
+        iso: Estimate(value * (iso in shown), error)
+        for iso, value, error in zip(isos, values, errors, strict=True)
+    }
+
+
+def tail_lambda(frames: Sequence[FrameMeasurement], beta: Array) -> float:
+    """Tukey's λ of the pixels' read noise, from frames of one ISO whose pixels have this β.
+
+    It is NaN where shot noise hides the tails.
+    """
+    beta1, beta2 = beta.mean(axis=0)
+
+    def of_read_noise(frame: FrameMeasurement) -> Estimate:
+        """Fourth cumulants add, and Poisson's is β1³ times the intensity."""
+        found, level = frame.measurement.kurtosis, max(frame.measurement.kurtosis_level, 0)
+        dilution = (noise_variance(level, beta1, beta2) / beta2) ** 2
+        error = np.hypot(found.error, 0 if frame.dark else _KURTOSIS_ERROR) * dilution
+        return Estimate(found.value * dilution - beta1**3 * level / beta2**2, error)
+
+    found = UNKNOWN
+    # In a pair of two exposures, the short one's hot pixels would pass for tails.
+    for setting in ("dark frames", "equal pairs", "pairs"):
+        if not found.error < _LARGEST_KURTOSIS_ERROR:
+            each = (of_read_noise(frame) for frame in frames if frame.setting == setting)
+            found = weighted_mean(each, independent=setting == "dark frames")
+    if found.exceeds(_SIGNIFICANT):
+        return tukey_lambda(found.value)
+    return GAUSSIAN if found.error < _LARGEST_KURTOSIS_ERROR else np.nan
