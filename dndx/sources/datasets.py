@@ -224,18 +224,17 @@ class SiddBlocksReader:
                 f"{found.file.url} has no array {variable} of (image, block, y, x) with at most "
                 f"{MAX_FRAMES} blocks. Download it again."
             )
-        common = {"role": "truth" if is_truth else "noisy", "variable": variable}
+        role = "truth" if is_truth else "noisy"
+        common = {"role": role, "name": role, "variable": variable, "third_axis": "frames"}
+        details = {
+            "dataset": self.layout.name,
+            "truth_withheld": found.scene.lower() == "benchmark",
+        }
         entries = []
         for index, (image, block) in enumerate(np.ndindex(shape[:2])):
-            name = f"block-{block + 1:02d}"
-            details: dict[str, Any] = {"dataset": self.layout.name}
-            if is_truth:
-                details["truth_of"], name = name, f"gt-{block + 1:02d}"
-            elif found.scene.lower() == "benchmark":
-                details["truth_withheld"] = True
-            place = {"name": name, "stack_index": index, "third_axis": "frames"}
-            overrides = common | place | self._camera(image, shape[0])
-            scene = f"{found.scene.lower()}-{image + 1:02d}"
+            # Frames of one scene are taken to show one picture, so each block needs its own.
+            scene = f"{found.scene.lower()}-{image + 1:02d}/block-{block + 1:02d}"
+            overrides = common | {"stack_index": index} | self._camera(image, shape[0])
             entries.append(SourceFrame(found.file, scene, overrides, details))
         return entries
 

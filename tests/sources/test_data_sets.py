@@ -116,13 +116,15 @@ def write_blocks(folder, truth, noisy):
 
 def test_sidd_blocks_are_scored_whole_against_their_own_truth(tmp_path):
     truth = np.reshape([picture(n, (128, 128)) for n in range(4)], (1, 4, 128, 128))
+    truth[0, 1] = truth[0, 0] / 2  # two blocks alike must not make strays of the others
     noisy = np.random.default_rng(0).normal(truth, np.sqrt(1e-3 * truth + 1e-5)).clip(0, 1)
     write_blocks(tmp_path, truth, noisy)
 
     assert not dndx.run(tmp_path, tmp_path / "s.zarr").failures
     dndx.benchmark(tmp_path / "s.zarr", {"same": lambda image, noise: image}, spaces="raw")
 
-    pairs = dndx.open_pairs(tmp_path / "s.zarr").sel(scene="validation-01", name="block-03")
+    assert dndx.open_pairs(tmp_path / "s.zarr").sizes["pair"] == 4
+    pairs = dndx.open_pairs(tmp_path / "s.zarr").sel(scene="validation-01/block-03")
     np.testing.assert_allclose(pairs.ground_truth.squeeze()[0], truth[0, 2, ::2, ::2], atol=1e-6)
     scores = dndx.open_scores(tmp_path / "s.zarr").psnr.sel(
         denoiser="same", applied_on="raw", evaluated_on="raw"
@@ -135,5 +137,5 @@ def test_the_forty_images_of_sidd_have_their_phones(tmp_path):
     write_blocks(tmp_path, *np.ones((2, 40, 2, 8, 8)))
     entries = list_source(tmp_path / "ValidationNoisyBlocksRaw.mat").entries
     phones = {e.scene: tuple(e.overrides[n] for n in ("camera", "iso", "cfa")) for e in entries}
-    assert (len(entries), len(phones)) == (160, 40)
-    assert [phones[f"validation-{n}"] for n in (20, 21)] == list(SIDD.values())[1:]
+    assert (len(entries), len(phones)) == (160, 80)
+    assert [phones[f"validation-{n}/block-02"] for n in (20, 21)] == list(SIDD.values())[1:]

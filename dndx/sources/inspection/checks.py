@@ -34,8 +34,8 @@ def inspect_pixels(
     decoded.details["quantiles"] = brightness_quantiles(sample, decoded.cfa, black, white)
     if not np.ptp(sample, axis=(1, 2)).any():
         decoded.details["constant"] = True
-    # A dim flat field looks the same, unless no black level was given that could explain it.
-    is_dark = role == "dark" or bool(looks_dark and not black.any())
+    # A dim flat field looks the same, unless its counts have no black level that could explain it.
+    is_dark = role == "dark" or bool(looks_dark and not black.any() and white > 1)
     if is_dark:
         decoded.details["measured_black"] = np.median(sample[:, ::4], axis=(1, 2)).tolist()
     decoded.warnings += black_warnings(sample, black, white, is_dark=is_dark)
