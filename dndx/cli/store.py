@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option
+from dndx.cli.options import cluster_options, json_option, limited
 from dndx.cli.output import exit_on, print_json, printable
 from dndx.cluster.connect import ClusterOptions, connect
 
@@ -18,7 +18,7 @@ _FAULTS_SHOWN = 5
 _FILTERS = {
     "camera": (str, "NAME", "The frames of this camera."),
     "scene": (str, "NAME", "The frames of this scene."),
-    "iso": (int, "ISO", "The frames of this ISO."),
+    "iso": (limited("iso"), "ISO", "The frames of this ISO."),
     "name": (str, "NAME", "The frames of this name."),
     "exposure_time": (str, "TIME", "The frames of this exposure time: 1/250 or 0.004."),
     "role": (str, "ROLE", "The frames of this role, such as dark."),

@@ -63,7 +63,7 @@ def write_samples(folder):
     floats = COUNTS.astype("f4") / 16383
     tiff_dng(folder / "b.dng", floats, floats, compression="zlib", tile=(16, 16), predictor=3)
     tifffile.imwrite(folder / "a.tif", np.stack([COUNTS] * 2), imagej=True)
-    np.save(folder / "a.npy", np.stack([COUNTS] * 4))
+    np.save(folder / "a.npy", np.stack([COUNTS] * 2))
     Image.fromarray(COUNTS).save(folder / "a.png")
     fits.writeto(folder / "a.fits", COUNTS, fits.Header([("GAIN", 1.5), ("EXPTIME", 2)]))
     variables = {"s": {"text": "größe", "flag": True}, "x": COUNTS[:6, :6] + 1j}
