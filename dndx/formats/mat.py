@@ -1,9 +1,10 @@
-"""MATLAB files: versions 5 and 7.3 are read, and 7.3 is written.
+"""MATLAB files: versions 4 to 7.3 are read, and 7.3 is written.
 
 Numbers come as arrays with MATLAB's axes, text as `str`, a struct as a dict, and a cell or an
 array of several structs as a flat list.
 """
 
+import io
 import math
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -93,6 +94,8 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, int]]:
                             f"{name}: {foreign} refers to another file. Store its values."
                         )
                     yield group, size
+            elif 0 in head[:4]:  # later versions start with text
+                yield _as_version5(file, size), size
             else:
                 yield file, size
     except FileNotFoundError:
@@ -105,7 +108,7 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, int]]:
         raise
     except Exception as error:
         raise DndxError(
-            f"{name} cannot be read as a MAT file of version 5 or 7.3 ({error}). It may be cut "
+            f"{name} cannot be read as a MAT file ({error}). It may be cut "
             "short; copy or write it again."
         ) from error
 
@@ -117,6 +120,16 @@ def _binary(source: MatFile) -> Iterator[IO[bytes]]:
             yield file
     else:
         yield source
+
+
+def _as_version5(file: IO[bytes], size: int) -> IO[bytes]:
+    """A file of version 4, which holds only plain matrices and is never compressed."""
+    from scipy.io import loadmat, savemat, whosmat
+
+    if sum(math.prod(shape) for _, shape, _ in whosmat(file)) > size:
+        raise ValueError("it claims more values than it has bytes")
+    savemat(converted := io.BytesIO(), loadmat(file))
+    return converted
 
 
 def _if_foreign(group: Any, name: str, link: Any) -> str | None:

@@ -35,6 +35,7 @@ WRITERS = {
     "fortran.npy": (lambda p, c: np.save(p, np.asfortranarray(c.astype(">i8"))), {}),
     "column.npy": (lambda p, c: np.save(p, c[..., None].astype(float)), {}),
     "version5.mat": (lambda p, c: scipy.io.savemat(p, {"frame": c, "gain": 2}), {}),
+    "version4.mat": (lambda p, c: scipy.io.savemat(p, {"frame": c}, format="4"), {}),
     "two.mat": (lambda p, c: scipy.io.savemat(p, {"a": c.T, "b": c}), {"variable": "b"}),
     "version73.mat": (lambda p, c: write_mosaic(p, "frame", c), {}),
     "little.raw": (lambda p, c: c.tofile(p), BARE | {"dtype": "uint16"}),
