@@ -5,7 +5,7 @@ import json
 import math
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,10 +96,14 @@ def mark_damaged(result: Result, *, is_damaged: bool) -> None:
         amend(result.files, result.path, {"damaged": is_damaged}, part="dndx")
 
 
-def _write_attributes(files: Files, path: str, attributes: Mapping[str, Any]) -> None:
-    attributes = to_jsonable(attributes)
+def _write_attributes(
+    files: Files, path: str, attributes: Mapping[str, Any], *, after: Sequence[str] = ()
+) -> None:
+    """They are written once the files `after` are on the disk."""
+    attributes, second_copy = to_jsonable(attributes), f"{path}/{SECOND_COPY}"
     if "camera" in attributes.get("coordinates", "").split():
-        files.write({f"{path}/{SECOND_COPY}": json.dumps(attributes).encode()}, durable=True)
+        files.write({second_copy: json.dumps(attributes).encode()})
+    files.flush([*after, second_copy])
     files.write({f"{path}/{METADATA}": group_metadata(attributes)}, durable=True)
 
 
@@ -148,14 +152,14 @@ class ResultWriter:
             path = f"{self.path}/{name}"
             files |= small_array_files(path, np.asarray(values), dims, schema.attributes(name))
         self._write(files)
-        self.files.flush(self._check_whole())
+        written_files = self._check_whole()
         written = max(time.time(), self._after + 1e-3)
         header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
         header |= {"version": dndx.__version__, "checksum": record_checksum(record)}
         attributes: dict[str, Any] = {"dndx": header, "record": record}
         if coordinates:
             attributes["coordinates"] = " ".join(coordinates)
-        _write_attributes(self.files, self.path, attributes)
+        _write_attributes(self.files, self.path, attributes, after=written_files)
 
     def _write(self, files: dict[str, Content]) -> None:
         renew_metadata(self.files, self.kind)
