@@ -7,6 +7,7 @@ the store takes 250 MB and not 110 GB; their labels and records are all their ow
 """
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -27,6 +28,7 @@ CROP = {"y": slice(1000, 1256), "x": slice(2000, 2256)}  # 512 sensor pixels squ
 
 
 def make_store(path: Path, count: int, counts: np.ndarray) -> None:
+    os.fsync = lambda descriptor: None  # this store need not outlast a power cut
     store = Store.open(path, create=True)
     levels = {"black_level": (0.0,) * 4, "white_level": 4096.0}
     clips = {"clip_low": (0.0,) * 4, "clip_high": (4096.0,) * 4}

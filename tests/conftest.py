@@ -1,3 +1,4 @@
+import os
 import signal
 from pathlib import Path
 
@@ -12,6 +13,8 @@ SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 def pytest_configure():
     # A shell's background jobs ignore Ctrl-C, and so would the commands that tests interrupt.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # No test's store has to outlast a power cut. tests/faults checks when the flushes come.
+    os.fsync = lambda descriptor: None
 
 
 @pytest.fixture(scope="session")

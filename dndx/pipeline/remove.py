@@ -79,7 +79,7 @@ def remove(
         for kind in () if dry_run else reversed(KINDS):
             for result in going.get(kind, ()):
                 opened.remove(result)
-    kinds = (kind for kind in KINDS if kind in Removed.__annotations__)
+    kinds = (kind for kind in KINDS if kind != "exports")
     return Removed(**{kind: sorted(r.label for r in going.get(kind, ())) for kind in kinds})
 
 

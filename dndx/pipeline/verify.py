@@ -26,7 +26,12 @@ from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
 
-_PLANES = {"captures": ["counts"], "pairs": ["flags", "ground_truth"], "masks": ["mask"]}
+_PLANES = {
+    "captures": ["counts"],
+    "pairs": ["flags", "ground_truth"],
+    "masks": ["mask"],
+    "darks": ["dark_pattern"],
+}
 _FAULTS_AN_ARRAY = 100  # past these, a list tells no more
 
 
@@ -142,7 +147,7 @@ def _chunk_faults(array: StoredArray, name: str) -> list[str]:
 
 def _plane_faults(array: StoredArray, name: str, result: Result) -> list[str]:
     """Counts are also held against their digest, and so is any array that may have no checksums."""
-    if name == "ground_truth" or (name != "counts" and array.is_as_written):
+    if name in ("ground_truth", "dark_pattern") or (name != "counts" and array.is_as_written):
         return _chunk_faults(array, name)
     try:
         values = array.read_small()
@@ -194,16 +199,22 @@ class _Remedies:
                 return ["calibrate", self._store], note
             case "masks":
                 return ["mask", self._store], "Draw the mask again, or import it with --import."
-            case "pairs":
-                methods = Counter(pair["parameters"]["method"] for pair in self._pairs.values())
-                own = record.get("parameters", {}).get("method", "given")
-                is_paper = own == "paper" or (
-                    own == "given" and methods["paper"] > methods["matched"]
-                )
-                return ["ground-truth", self._store, *["--method=paper"] * is_paper], ""
+            case "pairs" | "darks":
+                return self._ground_truth(), ""
             case "crops" | "scores":
                 return self._benchmark(record)
         return ["export", self._store, "FOLDER"], "Give the options of the last DND export."
+
+    def _ground_truth(self) -> list[Any]:
+        """Its options hold for the whole store, so they go by how all pairs were made."""
+        used = [pair["parameters"] for pair in self._pairs.values()]
+        methods = Counter(parameters["method"] for parameters in used)
+        words = ["ground-truth", self._store]
+        if methods["paper"] > methods["matched"]:
+            words.append("--method=paper")
+        if any(parameters.get("darks") for parameters in used):
+            words.append("--subtract-darks")
+        return words
 
     def _ingest(self, capture: dict[str, Any]) -> tuple[list[Any], str]:
         details = capture.get("details", {})
@@ -218,10 +229,12 @@ class _Remedies:
         if noisy := self._captures.get(
             self._pairs.get(record.get("pair", ""), {}).get("noisy", "")
         ):
-            words += [f"--{name}={noisy[name]}" for name in ("camera", "scene", "iso")]
+            words += [f"--{name}={noisy[name]}" for name in ("scene", "name")]
         if options := record.get("options"):
             flags = {"crops": "count", "crop-size": "size", "seed": "seed"}
             words += [f"--{flag}={options[name]}" for flag, name in flags.items()]
+        if (convention := record.get("convention", {}).get("convention", "dnd")) != "dnd":
+            words.append(f"--convention={convention}")
         words.append(f"--space={record.get('applied_on', 'raw')}")
         denoiser = record.get("denoiser", BASELINE)
         if denoiser != BASELINE:

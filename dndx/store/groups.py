@@ -10,7 +10,7 @@ METADATA = "zarr.json"
 
 ZARR2_GROUP, ZARR2_ATTRIBUTES = ".zgroup", ".zattrs"
 
-# A second copy of a result's attributes, since xarray's `to_zarr(mode="a")` erases the first. It
+# A result's attributes as first written, since xarray's `to_zarr(mode="a")` erases them. This copy
 # lies in the folder of an array, as Zarr readers warn of a file that they do not know in a group's.
 SECOND_COPY = "camera/dndx.json"
 

@@ -30,4 +30,6 @@ def agrees_with_record(
         return bool(abs(np.count_nonzero(values == 0) - valid * values.size) < 0.5)
     if name == "ground_truth":
         return fill_value == "NaN" and bool(read("flags")[np.isnan(values)].all())
+    if name.startswith("dark_"):
+        return fill_value == "NaN" and not np.isnan(values).any()
     return True  # Labels and figures, which dndx takes from the record.

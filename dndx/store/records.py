@@ -11,9 +11,10 @@ from dndx.errors import DndxError
 from dndx.kernels.cfa import ColourFilter
 from dndx.schema import Kind
 
-_LARGEST = 2**24  # of a side or a position in pixels, or an ISO; far above any camera's
+_LARGEST = 2**24  # of a side or a position in pixels; far above any camera's
 
 _Whole = Annotated[int, Field(ge=0, le=_LARGEST)]
+_Iso = Annotated[int, Field(ge=0, lt=2**63)]
 _Box = Annotated[list[_Whole], Field(min_length=4, max_length=4)]
 _Numbers = list[float | None]
 _Two = Annotated[_Numbers, Field(min_length=2, max_length=2)]
@@ -62,13 +63,18 @@ class _Details(_Model):
     stated: dict[str, Any] = {}
     copies: dict[str, Any] = {}
     warnings: list[str] = []
+    level: float = 0.0
+    thumbnail: str | None = None
+    taken_at: str = ""
+    truth_of: str = ""
+    covered: _Box = Field(default=[0] * 4)
 
 
 class _Capture(_Model):
     name: str
     scene: str
     camera: str
-    iso: _Whole
+    iso: _Iso
     exposure_time: float | None
     f_number: float | None
     role: str
@@ -98,7 +104,7 @@ class _Capture(_Model):
 
 class _Noise(_Model):
     camera: str
-    isos: list[_Whole]
+    isos: list[_Iso]
     channels: list[str]
     origin: list[str]
     details: dict[str, Any]
@@ -173,6 +179,7 @@ class _Crops(_Model):
 
 
 class _Convention(_Model):
+    convention: str = "dnd"
     revision: int
 
 

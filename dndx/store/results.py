@@ -5,7 +5,7 @@ import json
 import math
 import re
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,15 +96,8 @@ def mark_damaged(result: Result, *, is_damaged: bool) -> None:
         amend(result.files, result.path, {"damaged": is_damaged}, part="dndx")
 
 
-def _write_attributes(
-    files: Files, path: str, attributes: Mapping[str, Any], *, after: Sequence[str] = ()
-) -> None:
-    """They are written once the files `after` are on the disk."""
-    attributes, second_copy = to_jsonable(attributes), f"{path}/{SECOND_COPY}"
-    if "camera" in attributes.get("coordinates", "").split():
-        files.write({second_copy: json.dumps(attributes).encode()})
-    files.flush([*after, second_copy])
-    files.write({f"{path}/{METADATA}": group_metadata(attributes)}, durable=True)
+def _write_attributes(files: Files, path: str, attributes: Mapping[str, Any]) -> None:
+    files.write({f"{path}/{METADATA}": group_metadata(to_jsonable(attributes))}, durable=True)
 
 
 class ResultWriter:
@@ -147,19 +140,21 @@ class ResultWriter:
         variables: Variables | None = None,
     ) -> None:
         """Write the small arrays, and once all is on the disk, the record that shows the result."""
+        written = max(time.time(), self._after + 1e-3)
+        header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
+        header |= {"version": dndx.__version__, "checksum": record_checksum(record)}
+        attributes: dict[str, Any] = {"dndx": header, "record": to_jsonable(record)}
         files: dict[str, Content] = {}
         for name, (dims, values) in {**(coordinates or {}), **(variables or {})}.items():
             path = f"{self.path}/{name}"
             files |= small_array_files(path, np.asarray(values), dims, schema.attributes(name))
-        self._write(files)
-        written_files = self._check_whole()
-        written = max(time.time(), self._after + 1e-3)
-        header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
-        header |= {"version": dndx.__version__, "checksum": record_checksum(record)}
-        attributes: dict[str, Any] = {"dndx": header, "record": record}
         if coordinates:
             attributes["coordinates"] = " ".join(coordinates)
-        _write_attributes(self.files, self.path, attributes, after=written_files)
+            if "camera" in coordinates:
+                files[f"{self.path}/{SECOND_COPY}"] = json.dumps(attributes).encode()
+        self._write(files)
+        self.files.flush(self._check_whole())
+        _write_attributes(self.files, self.path, attributes)
 
     def _write(self, files: dict[str, Content]) -> None:
         renew_metadata(self.files, self.kind)

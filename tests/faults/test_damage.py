@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,13 @@ import xarray as xr
 from click.testing import CliRunner
 
 import dndx
+from dndx.capture import counts_digest
 from dndx.cli.app import main
-from dndx.store.captures import read_captures
+from dndx.store.captures import read_captures, write_capture
 from dndx.store.masks import read_mask, write_mask
 from dndx.store.store import Store
 from tests.faults.commands import assert_same, file_names
+from tests.faults.commands import contents as contents_of
 from tests.released import record
 from tests.released.test_records import FIRST, contents
 from tests.store.made_up import add_capture
@@ -119,13 +122,29 @@ def test_the_command_repeats_the_options_of_the_ingest(undisturbed, tmp_path):
 
 
 def test_crops_and_scores_are_made_again(copy):
-    dndx.benchmark(copy, ["bm3d"], spaces=["raw"], crops=1, crop_size=32, iso=800)
-    before = dndx.open_scores(copy).psnr.compute()
+    dndx.benchmark(copy, ["bm3d"], spaces=["raw"], crops=1, crop_size=32, iso=800, amplify=True)
+    before = dndx.open_scores(copy, convention="dnd+amplify").psnr.compute()
     flip_a_bit(*copy.glob("crops/*/top/c.0"))
     flip_a_bit(*copy.glob("scores/bm3d*/psnr/c.0.0"))
     empty(*copy.glob("scores/noisy*/zarr.json"))
     rebuild(copy)
-    xr.testing.assert_identical(dndx.open_scores(copy).psnr, before)
+    xr.testing.assert_identical(dndx.open_scores(copy, convention="dnd+amplify").psnr, before)
+
+
+def test_a_dark_pattern_is_made_again(copy):
+    store = Store.open(copy)
+    noisy = next(capture for capture in read_captures(store) if capture.iso == 800)
+    for seed in range(3):
+        counts = np.random.default_rng(seed).normal(noisy.black_level[0], 3, noisy.shape)
+        counts = counts.round().astype(np.uint16)
+        labels = {"name": f"dark{seed}", "role": "dark", "details": {}, "source": ""}
+        write_capture(store, replace(noisy, digest=counts_digest(counts), **labels), counts)
+    assert dndx.calibrate(copy).failures == []
+    assert dndx.make_ground_truth(copy, subtract_darks=True).failures == []
+    before = contents_of(copy)
+    flip_a_bit(*copy.glob("darks/*/dark_pattern/c.0.0.0"))
+    rebuild(copy)
+    assert_same(copy, before)
 
 
 def test_a_damaged_mask_stops_its_pair_until_it_is_given_again(copy):
@@ -180,7 +199,7 @@ def test_a_store_whose_first_file_was_left_empty_is_taken_up(tmp_path):
 def test_all_of_a_result_is_on_the_disk_before_it_shows(tmp_path, monkeypatch):
     """What a power cut would keep is what was flushed since its last change."""
     store, flushed, shown = Store.open(tmp_path, create=True), set(), []
-    replace = os.replace
+    rename = os.replace
 
     def state(status):
         return status.st_ino, status.st_size, status.st_mtime_ns
@@ -191,7 +210,7 @@ def test_all_of_a_result_is_on_the_disk_before_it_shows(tmp_path, monkeypatch):
             needed = [*group.rglob("*"), group.parent, tmp_path]
             shown.append([path for path in needed if state(path.stat()) not in flushed])
             flushed.clear()
-        replace(source, target)
+        rename(source, target)
 
     monkeypatch.setattr(os, "fsync", lambda descriptor: flushed.add(state(os.fstat(descriptor))))
     monkeypatch.setattr(os, "replace", watched)

@@ -4,6 +4,7 @@ import asyncio
 import multiprocessing
 import shutil
 
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -142,6 +143,13 @@ def test_a_record_of_the_first_release_that_xarray_erased_spares_the_rest(copy, 
     xr.Dataset({"mine": 1}).to_zarr(group, mode="a")
     assert dndx.open_captures(copy)["name"].values.tolist() == ["base"]
     assert f"{group.name} in {copy} lost its attributes" in caplog.text
+
+
+def test_shards_are_read_in_parts_from_an_object_store(original, copy):
+    encode_anew(copy, **ENCODINGS["shards"])
+    url = f"memory://{copy.parent.name}"
+    fsspec.filesystem("memory").put(str(copy), url, recursive=True)
+    assert_reads_as(url, original)
 
 
 def total(path):
