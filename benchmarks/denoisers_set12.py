@@ -2,6 +2,7 @@
 
     python benchmarks/denoisers_set12.py SET12_FOLDER
     python benchmarks/denoisers_set12.py SET12_FOLDER --denoiser bm3d --sigma 15 25 50 --peer 2 8
+    python benchmarks/denoisers_set12.py SET12_FOLDER --protocol --pictures 1
 
 Noise is added without clipping or rounding. Times are CPU seconds on one thread, after a first call
 that compiles. `--peer` also runs PyPI's `bm3d` (non-commercial; install it yourself) on the
@@ -33,6 +34,9 @@ GAP_ON_BSD68 = {
     "foe": {15: -0.89, 25: -0.80, 50: -2.33},
     "ncsr": {15: 0.12, 25: 0.04, 50: -0.03},
 }
+# The paper denoises 1,000 crops of 512 × 512 as raw, after the VST and as sRGB. By DND's typical σ
+# in those spaces, this many planes of 256 × 256:
+PROTOCOL = {3: 1000 * (4 + 4), 8: 1000 * 3 * 4}
 
 
 def measure(denoise, pictures, sigma):
@@ -86,6 +90,14 @@ def print_peer(pictures, sigma):
     )
 
 
+def print_protocol(names, pictures):
+    planes = sum(clean.size for clean in pictures.values()) / 256**2
+    for name in names:
+        each = {s: measure(denoisers.get(name), pictures, s)[1].sum() / planes for s in PROTOCOL}
+        hours = sum(each[sigma] * count for sigma, count in PROTOCOL.items()) / 2 / 3600
+        print(f"{name:8} {hours:5.2f} hours on two cores", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -95,12 +107,16 @@ def main():
     parser.add_argument("--sigma", nargs="+", type=float, default=[25], help="of 255")
     parser.add_argument("--pictures", nargs="+", type=int, default=range(1, 13), metavar="N")
     parser.add_argument("--peer", nargs="+", type=int, default=[], metavar="N")
+    parser.add_argument("--protocol", action="store_true", help="time the paper's whole protocol")
     options = parser.parse_args()
 
     def load(numbers):
         paths = {number: options.folder / f"{number:02}.png" for number in numbers}
         return {n: np.asarray(Image.open(path).convert("L")) / 255 for n, path in paths.items()}
 
+    if options.protocol:
+        with threadpool_limits(1):
+            return print_protocol(options.denoiser, load(options.pictures))
     print(
         "denoiser    σ   PSNR published vs BM3D published vs noisy s/256×256  PSNR of each picture"
     )

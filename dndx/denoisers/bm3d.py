@@ -1,25 +1,29 @@
 """BM3D: Dabov, Foi, Katkovnik and Egiazarian, "Image denoising by sparse 3-D transform-domain
 collaborative filtering", IEEE TIP 2007.
 
-The 2-D transforms are linear, so they are taken out of the loop over groups: each patch is
-transformed once, its filtered spectra are summed over all groups that hold it, and the sum is
-transformed back once. Both are then single matrix products.
+The 2-D transforms are separable. That of the columns is done once for the whole plane and undone
+once for the sum of all estimates, so a group only has its patches' rows to transform. A patch is
+then 64 consecutive values, and each of its columns one `Lanes`.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from dndx.denoisers.common.patches import bior15, dct, extract, match, overlap_add, spread
+from dndx.denoisers.common.lanes import LANES, load, store
+from dndx.denoisers.common.matching import match
+from dndx.denoisers.common.patches import bior15, dct
 from dndx.denoisers.common.scaling import standardise
 from dndx.kernels.compile import Array, compiled
 
-_SIZE = 8
+# The paper's settings.
+_SIZE = LANES
+_PATCH = _SIZE * _SIZE
 _STEP = 3
 _RADIUS = 19
 _THRESHOLD = 2.7
-_WINDOW = np.outer(np.kaiser(_SIZE, 2.0), np.kaiser(_SIZE, 2.0)).astype(np.float32).ravel()
-_GROUPS_AT_ONCE = 6000
+_WINDOW = np.kaiser(_SIZE, 2.0).astype(np.float32)
 # Patches in the first stage's groups, and each stage's greatest distance on the 8-bit scale.
 _USUAL = (16, 3000.0, 400.0)
 _STRONG_NOISE = (32, 25000.0, 3500.0)
@@ -39,84 +43,99 @@ def _stage(noisy: Array, pilot: Array | None, basis: Array, count: int, limit: f
     guide = noisy if pilot is None else pilot
     matches = match(guide, size=_SIZE, step=_STEP, radius=_RADIUS, count=count)
     lengths = 2 ** np.log2((matches.distance <= limit).sum(axis=1)).astype(np.int64)
-    forward = np.kron(basis, basis).T
-    backward = np.linalg.inv(forward).astype(np.float32) * _WINDOW
-    forward = forward.astype(np.float32)
+    forward = basis.astype(np.float32)
+    backward = np.linalg.inv(basis).astype(np.float32) * _WINDOW[:, None]
+    columns = _column_spectra(noisy, forward)
+    pilots = columns if pilot is None else _column_spectra(pilot, forward)
+    sums, weights = np.zeros_like(columns), np.zeros(columns.shape[:2], np.float32)
+    # From a patch's number to that of its first column.
+    members = matches.patch + matches.patch // (noisy.shape[1] - _SIZE + 1) * (_SIZE - 1)
+    transforms = forward, backward, _WINDOW
+    _filter(columns, pilots, pilot is not None, members, lengths, *transforms, sums, weights)
+    pixels = (backward @ sums.reshape(-1, _SIZE).T).reshape(_SIZE, *weights.shape)
     total, weight = np.zeros_like(noisy), np.zeros_like(noisy)
-    across = noisy.shape[1] - _SIZE + 1
-    scratch = np.empty((2, count, _SIZE**2), np.float32)
-    for start in range(0, len(lengths), _GROUPS_AT_ONCE):  # Spectra are 64 times the band's size.
-        batch = slice(start, start + _GROUPS_AT_ONCE)
-        groups = matches.patch[batch]
-        top = int(groups.min()) // across
-        band = slice(top, int(groups.max()) // across + _SIZE)
-        spectra = extract(noisy[band], _SIZE) @ forward
-        pilots = spectra if pilot is None else extract(pilot[band], _SIZE) @ forward
-        sums, weights = np.zeros_like(spectra), np.zeros(len(spectra), np.float32)
-        members = groups - top * across
-        _filter(spectra, pilots, pilot is not None, members, lengths[batch], sums, weights, scratch)
-        total[band] += overlap_add(sums @ backward, noisy[band].shape, _SIZE)
-        weight[band] += spread(weights, noisy[band].shape, _WINDOW)
+    for y in range(_SIZE):
+        total[y : y + len(weights)] += pixels[y]
+        weight[y : y + len(weights)] += _WINDOW[y] * weights
     total /= weight
     return total
 
 
+def _column_spectra(plane: Array, basis: Array) -> Array:
+    """(y, x, frequency): the transform of the pixels from each one downwards."""
+    pixels = np.moveaxis(sliding_window_view(plane, _SIZE, axis=0), 2, 0)
+    spectra: Array = np.ascontiguousarray(pixels).reshape(_SIZE, -1).T @ basis.T
+    return spectra.reshape(*pixels.shape[1:], _SIZE)
+
+
 @compiled
 def _filter(
-    spectra: Array,
+    columns: Array,
     pilots: Array,
     wiener: bool,
     members: Array,
     lengths: Array,
+    forward: Array,
+    backward: Array,
+    window: Array,
     sums: Array,
     weights: Array,
-    scratch: Array,
 ) -> None:
     """Shrink each group's 3-D spectrum, and add its patches, weighted, to `sums`."""
-    group, guide = scratch[0], scratch[1]
-    one = np.float32(1)
-    forward = np.bool_(True)  # A literal would have `_haar` compiled once for each value.
+    group = np.empty(members.shape[1] * _PATCH, np.float32)
+    guide, patch = np.empty_like(group), np.empty(_PATCH, np.float32)
+    there = np.bool_(True)  # A literal would have `_haar` compiled once for each value.
     for g in range(len(members)):
         length = lengths[g]
         for i in range(length):
-            member = members[g, i]
-            for k in range(spectra.shape[1]):
-                group[i, k] = spectra[member, k]
-                guide[i, k] = pilots[member, k]
-        _haar(group, length, forward)
+            _transform_rows(forward, columns, members[g, i] * _SIZE, group, i * _PATCH)
+            if wiener:
+                _transform_rows(forward, pilots, members[g, i] * _SIZE, guide, i * _PATCH)
+        _haar(group, length, there)
         if wiener:
-            _haar(guide, length, forward)
+            _haar(guide, length, there)
         # The group's mean is never shrunk, or the result would depend on where zero lies.
-        mean, group[0, 0], guide[0, 0] = group[0, 0], 0, 0
-        noise_left = one
+        mean, group[0], guide[0] = group[0], 0, 0
+        squared_gains = 0 * load(window, 0)
+        for at in range(0, length * _PATCH, LANES):
+            values, power = load(group, at), load(guide, at) * load(guide, at)
+            gain = power / (power + 1) if wiener else abs(values) > _THRESHOLD
+            store(group, at, gain * values)
+            squared_gains += gain * gain
+        group[0] = mean
+        _haar(group, length, not there)
+        store(patch, 0, squared_gains)
+        weight = 1 / (1 + patch[:LANES].sum())
         for i in range(length):
-            for k in range(spectra.shape[1]):
-                if wiener:
-                    power = guide[i, k] * guide[i, k]
-                    gain = power / (power + one)
-                else:
-                    gain = np.float32(abs(group[i, k]) > np.float32(_THRESHOLD))
-                group[i, k] *= gain
-                noise_left += gain * gain
-        group[0, 0] = mean
-        _haar(group, length, not forward)
-        weight = one / noise_left
-        for i in range(length):
-            member = members[g, i]
-            weights[member] += weight
-            for k in range(spectra.shape[1]):
-                sums[member, k] += weight * group[i, k]
+            first = members[g, i]
+            _transform_rows(backward, group, i * _PATCH, patch, np.intp(0))
+            for x in range(_SIZE):
+                at = (first + x) * _SIZE
+                store(sums, at, load(sums, at) + weight * load(patch, x * _SIZE))
+            store(weights, first, load(weights, first) + weight * load(window, 0))
+
+
+@compiled
+def _transform_rows(
+    basis: Array, source: Array, start: int, target: Array, at: int | np.intp
+) -> None:
+    """From the patch at `start` of `source` to that `at` in `target`."""
+    for v in range(_SIZE):
+        total = basis[v, 0] * load(source, start)
+        for x in range(1, _SIZE):
+            total += basis[v, x] * load(source, start + x * _SIZE)
+        store(target, at + v * _SIZE, total)
 
 
 @compiled
 def _haar(group: Array, length: int, forward: bool | np.bool_) -> None:
-    """The orthonormal Haar transform of the first rows, or its inverse, in place."""
-    root_half = np.float32(0.5**0.5)
+    """The orthonormal Haar transform across the first patches, or its inverse, in place."""
     gap = 1 if forward else length // 2
     while 0 < gap < length:
         for i in range(0, length, 2 * gap):
-            for k in range(group.shape[1]):
-                first, second = group[i, k], group[i + gap, k]
-                group[i, k] = (first + second) * root_half
-                group[i + gap, k] = (first - second) * root_half
+            for x in range(_SIZE):
+                one, other = i * _PATCH + x * _SIZE, (i + gap) * _PATCH + x * _SIZE
+                first, second = load(group, one), load(group, other)
+                store(group, one, (first + second) * 0.5**0.5)
+                store(group, other, (first - second) * 0.5**0.5)
         gap = gap * 2 if forward else gap // 2

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.ndimage import gaussian_filter
 
-from dndx.denoisers.common.patches import aggregate, dct, extract, match
+from dndx.denoisers.common.matching import match
+from dndx.denoisers.common.patches import aggregate, dct, extract
 from dndx.denoisers.common.scaling import standardise
 from dndx.kernels.compile import Array
 

@@ -5,13 +5,16 @@ Similar patches, stacked as a matrix, have low rank. Each singular value of the 
 an amount that falls as the value grows.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from dndx.denoisers.common.patches import add_at, extract, match, spread
+from dndx.denoisers.common.eigen import leading_eigenvectors
+from dndx.denoisers.common.matching import match
+from dndx.denoisers.common.patches import add_at, extract, spread, take_at
 from dndx.denoisers.common.scaling import standardise
 from dndx.kernels.compile import Array
 
@@ -34,7 +37,7 @@ _PRESETS = (
 _RADIUS = 30
 _FEEDBACK = 0.1
 _REWEIGHTINGS = 3
-_GROUPS_AT_ONCE = 64
+_GROUPS_AT_ONCE = 32  # which stay in the cache
 
 
 def denoise(noisy: Array, nlf: Mapping[str, float]) -> Array:
@@ -57,28 +60,44 @@ def denoise(noisy: Array, nlf: Mapping[str, float]) -> Array:
 def shrink(groups: Array, variance: Array) -> Array:
     """The low-rank estimate of each (patch, pixel) matrix, given the variance of its noise."""
     count, pixels = groups.shape[1:]
-    mean = groups.mean(axis=1, keepdims=True)
-    tall = groups - mean if count >= pixels else (groups - mean).mT
+    mean = np.full((1, count), 1 / count, groups.dtype) @ groups
+    centred = groups - mean
     # The Gram matrix is quicker to decompose than the stack, but needs twice the digits.
-    precise = tall.astype(np.float64)
-    squares, vectors = np.linalg.eigh(precise.mT @ precise)
-    singular = np.sqrt(squares.clip(min=1e-12))
-    strength = 2 * math.sqrt(2 * count) * variance[:, None]
-    clean = np.sqrt((squares - count * variance[:, None]).clip(min=0))
-    for _ in range(_REWEIGHTINGS):
-        clean = (singular - strength / (clean + 1e-12)).clip(min=0)
-    vectors, gain = vectors.astype(groups.dtype), (clean / singular).astype(groups.dtype)
-    shrunk = tall @ ((vectors * gain[:, None]) @ vectors.mT)
-    estimate: Array = mean + (shrunk if count >= pixels else shrunk.mT)
+    precise = centred.astype(np.float64)
+    gram = precise.mT @ precise if count >= pixels else precise @ precise.mT
+    squares, vectors = leading_eigenvectors(gram, _largest_lost(count) * variance, groups.dtype)
+    kept = vectors * _gains(squares, count, variance[:, None]).astype(groups.dtype)[..., None]
+    estimate: Array = (
+        centred @ vectors.mT @ kept if count >= pixels else kept.mT @ (vectors @ centred)
+    )
+    estimate += mean
     return estimate
 
 
+def _gains(squares: Array, count: int, variance: Array | float) -> Array:
+    """The factor on each singular value, from its square."""
+    singular = np.sqrt(squares.clip(min=1e-12))
+    strength = 2 * math.sqrt(2 * count) * variance
+    clean = np.sqrt((squares - count * variance).clip(min=0))
+    for _ in range(_REWEIGHTINGS):
+        clean = (singular - strength / (clean + 1e-12)).clip(min=0)
+    return np.asarray(clean / singular)
+
+
+@functools.cache
+def _largest_lost(count: int) -> float:
+    """In units of the variance, a square up to which the gain is 0. Most lie below it."""
+    squares = count * np.geomspace(1, 100, 1000)
+    return float(squares[_gains(squares, count, 1.0) == 0].max())
+
+
 def _low_rank_estimate(plane: Array, groups: Array, variance: Array, size: int) -> Array:
-    patches = extract(plane, size)
     total = np.zeros_like(plane)
     for start in range(0, len(groups), _GROUPS_AT_ONCE):
         batch = slice(start, start + _GROUPS_AT_ONCE)
-        add_at(total, shrink(patches[groups[batch]], variance[batch]), groups[batch], size)
-    uses = np.bincount(groups.ravel(), minlength=len(patches))
+        add_at(
+            total, shrink(take_at(plane, groups[batch], size), variance[batch]), groups[batch], size
+        )
+    uses = np.bincount(groups.ravel(), minlength=math.prod(n - size + 1 for n in plane.shape))
     total /= spread(uses, plane.shape, np.ones(size * size, np.float32))
     return total

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dndx.denoisers import ksvd, ncsr, wnnm
+from dndx.denoisers.common.eigen import leading_eigenvectors
 from dndx.denoisers.common.patches import unit_rows
 from dndx.denoisers.common.pursuit import sparse_codes
 
@@ -57,3 +58,33 @@ def test_ncsr_moves_a_code_to_its_neighbours_unless_they_differ_beyond_the_noise
     codes = np.array([[[10.5, 13.0], [9.5, 7.0]]])
     shrunk = ncsr.centralise(codes, np.array([[0.5, 0.5]]), variance=1.0, strength=1.0)
     np.testing.assert_allclose(shrunk, [[10.0, 13 - np.sqrt(2 / (3**2 - 1))]])
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 49])
+def test_leading_eigenvectors_are_lapacks_for_any_rank_and_scale(rng, n):
+    stacks = rng.normal(size=(11, 60, n)) * np.geomspace(1e-3, 1e4, 11)[:, None, None]
+    stacks[0] = 0
+    stacks[1, :, n // 2 :] = 0
+    stacks[2] = stacks[2, :1]
+    stacks[3, :, 0] *= 1e3
+    matrices = stacks.mT @ stacks
+    matrices[4] = np.diag(np.arange(n) % 3)  # equal eigenvalues, and nothing to rotate
+    floors = 0.9 * np.trace(matrices, axis1=1, axis2=2) / n
+    found = leading_eigenvectors(matrices, floors, float)
+    for matrix, floor, values, vectors in zip(matrices, floors, *found, strict=True):
+        expected, theirs = np.linalg.eigh(matrix)
+        leading = theirs[:, expected > floor]
+        np.testing.assert_allclose(np.sort(values[values > 0]), expected[expected > floor])
+        np.testing.assert_allclose(vectors.T @ vectors, leading @ leading.T, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [30, 70])
+def test_wnnm_loses_nothing_by_finding_only_the_leading_vectors(rng, count):
+    groups = rng.normal(size=(9, count, 49)) * np.geomspace(0.3, 30, 49)
+    variance = rng.uniform(0.1, 3, 9)
+    mean = groups.mean(axis=1, keepdims=True)
+    left, singular, right = np.linalg.svd(groups - mean, full_matrices=False)
+    clean = singular * wnnm._gains(singular**2, count, variance[:, None])
+    assert 0.1 < np.mean(clean > 0) < 0.9
+    expected = mean + (left * clean[:, None]) @ right
+    np.testing.assert_allclose(wnnm.shrink(groups, variance), expected, atol=1e-3)

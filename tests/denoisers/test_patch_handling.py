@@ -3,8 +3,7 @@ import pytest
 import scipy.fft
 
 from dndx.denoisers.common import patches
-from dndx.denoisers.common import patches as transforms
-from dndx.denoisers.common.patches import match
+from dndx.denoisers.common.matching import match
 
 PLANE = np.random.default_rng(0).normal(size=(19, 26)).astype(np.float32)
 
@@ -44,12 +43,33 @@ def test_among_equal_patches_a_reference_is_its_own_first_match():
 
 def test_the_dct_is_scipys():
     expected = scipy.fft.dct(np.eye(8), norm="ortho", axis=0)
-    np.testing.assert_allclose(transforms.dct(8), expected, atol=1e-12)
+    np.testing.assert_allclose(patches.dct(8), expected, atol=1e-12)
 
 
 def test_the_wavelet_has_the_one_and_five_vanishing_moments_of_its_name():
-    matrix, x = transforms.bior15(32), np.arange(32.0)
+    matrix, x = patches.bior15(32), np.arange(32.0)
     np.testing.assert_allclose(matrix[1:] @ np.ones(32), 0, atol=1e-12)
     after_one_low_pass = matrix[10:14]  # The rows of the second level that do not wrap around.
     np.testing.assert_allclose(after_one_low_pass @ ((-1) ** x * x**4), 0, atol=1e-8)
     assert np.abs(after_one_low_pass @ ((-1) ** x * x**6)).min() > 1
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(("size", "step", "radius"), [(8, 3, 19), (3, 5, 4)])
+def test_matching_finds_the_least_distances_among_many_equal_ones(scale, size, step, radius):
+    plane = scale * np.random.default_rng(1).integers(0, 2, (40, 45))
+    plane[:25, :30] = 0
+    found = match(plane, size=size, step=step, radius=radius, count=16)
+    every, across = patches.extract(plane, size), 45 - size + 1
+    rows, columns = np.divmod(np.arange(len(every)), across)
+    for own, chosen, distances in zip(
+        patches.positions(plane.shape, size, step), *found, strict=True
+    ):
+        near = (abs(rows - rows[own]) <= radius) & (abs(columns - columns[own]) <= radius)
+        exact = np.mean((every - every[own]) ** 2, axis=1)
+        assert chosen[0] == own
+        assert near[chosen].all()
+        assert len(set(chosen)) == 16
+        np.testing.assert_allclose(
+            [distances, exact[chosen]], [np.sort(exact[near])[:16]] * 2, 1e-5
+        )
