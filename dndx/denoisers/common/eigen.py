@@ -30,8 +30,8 @@ def leading_eigenvectors(matrices: Array, floors: Array, dtype: DTypeLike) -> tu
     (array([[3.]]), array([[[0.707, 0.707]]]))
     """
     values, vectors = np.zeros(matrices.shape[:2]), np.zeros(matrices.shape, dtype)
-    given = (np.ascontiguousarray(each, float) for each in (matrices, floors))
-    most = _solve(*given, values, vectors)
+    matrices, floors = np.ascontiguousarray(matrices, float), np.ascontiguousarray(floors, float)
+    most = _solve(matrices, floors, values, vectors)
     return values[:, :most], vectors[:, :most]
 
 
