@@ -1,6 +1,6 @@
 """The command that denoises whole frames."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import click
@@ -68,10 +68,14 @@ def denoise_command(
     """Denoise whole frames, and write them as DNG files or NumPy arrays.
 
     SOURCE is a raw file, a folder, a catalog, or a store, whose noisy frames are taken. OUT is a
-    folder, or for one frame a .dng or .npy file.
+    folder, or for one frame a .dng or .npy file. Built-in methods and model files run on threads,
+    unless an option asks for a cluster.
     """
     from dndx.pipeline.denoise_files import denoise_files
 
+    # A worker process takes four times a thread's memory, and only Python code would gain by it.
+    if cluster == ClusterOptions() and ":" not in denoiser:
+        cluster = replace(cluster, workers=0)
     with running([denoiser], cluster):
         result = denoise_files(source, out, denoiser, **options)
     if as_json:

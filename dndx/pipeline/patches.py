@@ -22,9 +22,10 @@ from dndx.kernels import flips as mirror
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import draw_noisy
-from dndx.pipeline.scoring.crops import PairReader, select_pairs
+from dndx.pipeline.scoring.crops import PairReader
 from dndx.schema import PLANES
 from dndx.simulation.noise import add_noise
+from dndx.store.openers import select_pairs
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)

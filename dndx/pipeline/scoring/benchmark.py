@@ -23,13 +23,13 @@ from dndx.pipeline.scoring.crops import (
     crop_options,
     find_crops,
     keep_crops,
-    select_pairs,
     warn_of_missing_colour,
 )
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Specs, denoiser_specs
 from dndx.pipeline.scoring.jobs import BenchmarkJob
 from dndx.pipeline.scoring.versions import find_version
 from dndx.store.crops import CropSet
+from dndx.store.openers import select_pairs
 from dndx.store.score_dataset import score_dataset
 from dndx.store.scores import (
     ScoreTables,

@@ -1,7 +1,7 @@
 """Choose, measure and read the crops of stored pairs."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure, refuse_cluster_options
+from dndx.errors import DndxError, Failure
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.crops import Crop, CropOptions, choose_boxes, in_planes, on_sensor
 from dndx.evaluation.scoring import CropPixels
@@ -22,9 +22,7 @@ from dndx.limits import check_limits
 from dndx.store.arrays import StoredArray
 from dndx.store.crops import CropSet, last_options, read_crops, write_crops
 from dndx.store.darks import pair_frame
-from dndx.store.labels import select
-from dndx.store.openers import pair_labels
-from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.score_dataset import exposure_ratio
 from dndx.store.store import Store
@@ -97,14 +95,6 @@ class PairReader:
             frame = self.whole_frame().measure(self.noise, self.noise_error)
             return (frame,) if frame else ()
         return tuple(self.pixels(b).measure(b, self.noise, self.noise_error) for b in boxes)
-
-
-def select_pairs(store: Store, filters: Mapping[str, Any]) -> list[StoredPair]:
-    pairs = read_pairs(store)
-    if not pairs:
-        raise DndxError(f"{store} has no ground truth yet. Make it with `dndx ground-truth`.")
-    refuse_cluster_options(filters)
-    return select(pairs, pair_labels, filters, f"the pairs in {store}")
 
 
 def crop_options(

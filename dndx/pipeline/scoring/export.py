@@ -22,11 +22,11 @@ from dndx.pipeline.scoring.crops import (
     PairReader,
     crop_options,
     find_crops,
-    select_pairs,
     warn_of_missing_colour,
 )
 from dndx.sources.catalog.csv import csv_text
 from dndx.store.crops import CropSet, ExportedImage, write_export
+from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.store import Location, Store

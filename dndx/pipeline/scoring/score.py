@@ -24,10 +24,11 @@ from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.pipeline.output_folder import local_folder, read_ledger
 from dndx.pipeline.scoring.benchmark import Benchmarked
-from dndx.pipeline.scoring.crops import PairReader, keep_crops, select_pairs
+from dndx.pipeline.scoring.crops import PairReader, keep_crops
 from dndx.pipeline.scoring.denoiser_specs import checked_name
 from dndx.pipeline.scoring.samples import sample
 from dndx.store.crops import CropSet, ExportedImage, read_export
+from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.score_dataset import score_dataset
