@@ -19,6 +19,8 @@ LIMITS: dict[str, tuple[float, float]] = {
     "burst": (0, 1000),
     "crops": (1, 10_000),
     "crop_size": (16, 100_000),
+    "amplify": (1e-6, 1e6),
+    "margin": (0, 10_000),
     "pictures": (0, 100_000),
     "top": (0, 10**6),
     "trials": (1, 10_000),

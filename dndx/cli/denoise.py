@@ -5,12 +5,10 @@ from typing import Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option
+from dndx.cli.options import cluster_options, json_option, limited
 from dndx.cli.output import exit_on, print_json, printable
 from dndx.cli.scoring import DENOISER_HELP, device_option, filter_option, running
 from dndx.cluster.connect import ClusterOptions
-
-_HIGHEST_GAIN, _WIDEST_MARGIN = 1e6, 100_000
 
 
 def _noise(context: click.Context, parameter: click.Parameter, value: str | None) -> Any:
@@ -42,7 +40,7 @@ def _noise(context: click.Context, parameter: click.Parameter, value: str | None
 )
 @click.option(
     "--amplify",
-    type=click.FloatRange(0, _HIGHEST_GAIN, min_open=True),
+    type=limited("amplify"),
     default=1.0,
     metavar="RATIO",
     help="Multiply the frames by this first.",
@@ -50,14 +48,14 @@ def _noise(context: click.Context, parameter: click.Parameter, value: str | None
 @device_option
 @click.option(
     "--margin",
-    type=click.IntRange(0, _WIDEST_MARGIN),
+    type=limited("margin"),
     metavar="N",
     help="Plane pixels of context around a tile [16 for a built-in method, else 64].",
 )
 @filter_option("camera", of="a store's frames")
 @filter_option("scene", of="a store's frames")
 @filter_option("name", of="a store's frames")
-@filter_option("iso", int, of="a store's frames")
+@filter_option("iso", limited("iso"), of="a store's frames")
 @filter_option("role", of="a store's frames")
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 @json_option

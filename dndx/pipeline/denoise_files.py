@@ -28,6 +28,7 @@ from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.tiling import Tile, add_up, overlapping_tiles
+from dndx.limits import check_limits
 from dndx.pipeline.output_folder import file_stems, local_folder
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, denoiser_specs
 from dndx.pipeline.scoring.export_writers import dng_tags, fine_counts
@@ -37,6 +38,7 @@ from dndx.sources.entry import SourceFrame
 from dndx.sources.listing import list_source
 from dndx.sources.read import read_capture
 from dndx.store.captures import CaptureFrame, read_captures
+from dndx.store.darks import pair_frame
 from dndx.store.groups import METADATA, ZARR2_GROUP
 from dndx.store.labels import filter_labels, labelled_frames, select
 from dndx.store.noise import CameraNoise, read_noise
@@ -109,8 +111,7 @@ def denoise_files(
     Denoised
         The `files` and the `failures`.
     """
-    if not 0 < amplify < np.inf:
-        raise UsageError(f"amplify is {amplify}. Give a factor above 0, such as 100.")
+    check_limits(amplify=amplify)
     store = _as_store(source)
     frames, failures = (_stored(store, filters), []) if store else _listed(source, filters)
     paths = _paths(out, format, frames)
@@ -147,11 +148,15 @@ def _as_store(source: object) -> Store | None:
 
 
 def _stored(store: Store, filters: Mapping[str, Any]) -> list[_Frame]:
+    pairs = {pair.noisy.group: pair for pair in read_pairs(store)}
+
     def read(capture: Capture) -> tuple[Capture, Array]:
-        return capture, CaptureFrame(store, capture).read(Box.whole(capture.shape))
+        pair = pairs.get(capture.group)  # whose truth may have been made without the dark pattern
+        frame = pair_frame(store, pair, capture) if pair else CaptureFrame(store, capture)
+        return capture, frame.read(Box.whole(capture.shape))
 
     is_named = filters.get("name") or filters.get("role")
-    noisy = [] if is_named else [pair.noisy for pair in read_pairs(store)]
+    noisy = [] if is_named else [pair.noisy for pair in pairs.values()]
     if not (captures := noisy or read_captures(store)):
         raise DndxError(f"{store} has no captures yet. Add some with `dndx ingest`.")
     where = f"the {'noisy frames' if noisy else 'captures'} in {store}"

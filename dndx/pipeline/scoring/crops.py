@@ -29,6 +29,7 @@ from dndx.store.store import Store
 
 logger = logging.getLogger(__name__)
 
+_MOST_WARNINGS = 20  # of one kind; a data set may have thousands of pairs
 _STRIP = 256  # plane rows of flags that are read at a time
 # An amplified truth should be about as bright as its references. SID's cap leaves it darker.
 _USUAL_BRIGHTNESS = (0.1, 2.0)
@@ -127,9 +128,12 @@ def find_crops(
     new = [CropSet(missing[i], options, crops, convention) for i, crops in outcome.results.items()]
     sets |= {chosen.pair.entry.slot: chosen for chosen in new}
     found = [sets[pair.entry.slot] for pair in pairs if pair.entry.slot in sets]
-    for chosen in found:
-        for warning in filter(None, [_shortfall(chosen), _wrong_ratio(chosen)]):
-            logger.warning("%s: %s", chosen.pair.label, warning)
+    for check in (_shortfall, _wrong_ratio):
+        warned = [(chosen.pair.label, text) for chosen in found if (text := check(chosen))]
+        for label, text in warned[:_MOST_WARNINGS]:
+            logger.warning("%s: %s", label, text)
+        if len(warned) > _MOST_WARNINGS:
+            logger.warning("The like holds for %d more pairs.", len(warned) - _MOST_WARNINGS)
     if poor := [s.pair.label for s in found if s.crops and s.pair.summary.verdict == "poor"]:
         logger.warning(
             "The ground truth is poor for %s, so scores there say little. `dndx info` tells why, "
@@ -171,7 +175,8 @@ def warn_of_missing_colour(readers: Sequence[PairReader]) -> None:
 def _shortfall(chosen: CropSet) -> str:
     if not chosen.crops:
         return "no crop fits: the frame is too small, or too little of it is valid. It is left out."
-    if chosen.convention.whole_frame:
+    noisy = chosen.pair.noisy
+    if in_planes(chosen.crops[0].box, noisy.colour_filter.period) == Box.whole(noisy.shape):
         return ""
     options = chosen.options
     count = f"{len(chosen.crops)} crop{'s' * (len(chosen.crops) > 1)}"
