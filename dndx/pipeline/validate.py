@@ -90,12 +90,34 @@ def validate(
     blur: float = 0.9,
     seed: int = 0,
 ) -> Validation:
-    """Rerun "figure5", "table2" and "figure7" of the paper, or `only` some of them.
+    """Rerun the experiments of the paper: its Figure 5, Table 2 and Figure 7.
 
-    Each trial draws a scene of `shape` sensor pixels, or takes the next of `pictures`, and shoots
-    it through a lens whose σ is `blur` pixels. With a `store`, Table 2 is made from its pairs, and
-    by default nothing else is run. Tables and plots go into the folder `out`, if one is given.
+    Parameters
+    ----------
+    out : str or path, optional
+        A folder for the tables and plots.
+    only : sequence of {"figure5", "table2", "figure7"}
+        Run only these.
+    store : str or path, optional
+        Make Table 2 from the pairs of this store. By default nothing else is then run.
+    trials : int
+        Simulated scenes for each level of noise.
+    pictures : sequence of paths
+        Images to take as scenes, in turn. By default the scenes are procedural.
+    shape : (int, int)
+        Sensor pixels in a trial.
+    blur : float
+        The σ of the lens, in pixels.
+    seed : int
+        The same seed gives the same figures.
 
+    Returns
+    -------
+    Validation
+        The `results`, a dataset for each experiment by its name, and the `failures`.
+
+    Examples
+    --------
     >>> bias = validate(only=["figure7"]).results["figure7"]
     >>> round(float(bias.clipped_mean.sel(latent=1)), 3)
     0.955
