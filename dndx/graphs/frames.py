@@ -83,7 +83,13 @@ class ArrayFrame:
         chunks = self._reader(self._computations[0], box)
         if self._is_kept:
             return chunks
-        return _Chunks(self.shape[0], [box], [[task("window", _Chunks.read, chunks, box)]])
+        # From each chunk by itself, so that none stays in memory to wait for its neighbours.
+        parts = [held.overlap(box) for held in chunks.boxes]
+        pieces = [
+            [task("window", _cut, chunk, part, held) for chunk in along_channels]
+            for part, held, along_channels in zip(parts, chunks.boxes, chunks.values, strict=True)
+        ]
+        return _Chunks(self.shape[0], parts, pieces)
 
     def _chunks(self) -> Array:
         """Passes that do not wait for each other, as those of two references, share chunks."""
@@ -107,6 +113,10 @@ class ArrayFrame:
         places = list(itertools.product(rows, columns))
         boxes = [Box(ys[i], xs[j], ys[i + 1], xs[j + 1]) for i, j in places]
         return _Chunks(self.shape[0], boxes, [list(chunks[:, i, j]) for i, j in places])
+
+
+def _cut(chunk: Array, part: Box, held: Box) -> Array:
+    return np.array(chunk[part.within(held)], np.float32)
 
 
 @dataclass

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping, Set
 from typing import Any
 
 from dask._task_spec import convert_legacy_graph
-from dask.base import clone_key
+from dask.base import clone_key, tokenize
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
@@ -31,7 +31,15 @@ def recomputed(array: Any, step: Delayed, shared: Set[Hashable]) -> Any:
     for key, new_key in new.items():
         renamed = {old: new[old] for old in nodes[key].dependencies if old in new}
         node = nodes[key].substitute(renamed, key=new_key)
-        layer[new_key] = node if renamed else Task(new_key, _first, node, TaskRef(done.key))
+        if not renamed:
+            # With the step as their only input, dask would take these in no order, and keep half
+            # of the frame for the halos. From a root of its own, it goes on to the neighbours.
+            root = f"start-{tokenize(new_key)}"
+            layer[root] = Task(root, _nothing)
+            # A cluster holds a producer back until a thread is free.
+            awaited = TaskRef(done.key), TaskRef(root)
+            node = Task(new_key, _first, node, *awaited, _data_producer=True)
+        layer[new_key] = node
     name = clone_key(array.name, step.key)
     later = HighLevelGraph.from_collections(name, layer, [done])
     return type(array)(later, name, array.chunks, meta=array)
@@ -56,9 +64,9 @@ def shared_tasks(arrays: Iterable[Any], groups: Iterable[Iterable[Hashable]]) ->
     return shared
 
 
-def _nothing(step: Any) -> None:
+def _nothing(*awaited: Any) -> None:
     return None
 
 
-def _first(value: Any, done: None) -> Any:
+def _first(value: Any, *awaited: None) -> Any:
     return value

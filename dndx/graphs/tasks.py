@@ -15,6 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from dndx.graphs.blas import one_blas_thread
+from dndx.kernels.geometry import Box
 
 # A dask Delayed. Wherever one is taken, the value itself will do too.
 Delayed: TypeAlias = Any
@@ -31,7 +32,8 @@ def task(stage: str, function: Callable[..., Any], *args: Any) -> Delayed:
     so that a task that reads or writes files always runs, except within `pure_tasks`.
     """
     # `dask.delayed` would copy and rename the whole graph behind each list of lazy values.
-    key = f"{stage}-{tokenize(function, args) if _is_pure.get() else uuid.uuid4().hex}"
+    token = tokenize(function, args) if _is_pure.get() else uuid.uuid4().hex
+    key = f"{stage}-{_place(args)}{token}"
     inputs: dict[Any, Delayed] = {}
     node = Task(key, _run, function, *(_linked(arg, inputs) for arg in args))
     return DaskDelayed(key, HighLevelGraph.from_collections(key, {key: node}, [*inputs.values()]))
@@ -57,6 +59,15 @@ def tree_sum(stage: str, parts: Sequence[Delayed]) -> Delayed:
 
 def total(parts: Sequence[Any]) -> Any:
     return reduce(operator.add, parts)
+
+
+def _place(args: Sequence[Any]) -> str:
+    """For a key, since dask takes like tasks in the order of their keys.
+
+    Row by row, neighbours follow each other, and a chunk that they share is not kept for long.
+    """
+    box = next((arg for arg in args if isinstance(arg, Box)), None)
+    return f"{abs(box.top):08}{abs(box.left):08}" if box else ""
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:

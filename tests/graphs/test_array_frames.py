@@ -74,6 +74,21 @@ def test_passes_do_not_keep_a_large_frame_in_memory():
     assert max(held) < array.nbytes / 6
 
 
+def test_a_pass_with_halos_keeps_only_a_few_rows_of_chunks():
+    rows, chunk = 24, np.broadcast_to(np.float32(1), (4, 512, 512))
+    array = da.map_blocks(lambda: chunk, chunks=((4,), *[(512,) * rows] * 2), meta=chunk[:0])
+    frame, held = ArrayFrame(array).after(task("step", int)), []
+    boxes = [box for row in Box.whole(array.shape).tiles(1024, 1024) for box in row]
+    blocks = [task("block", lambda *_: 1, box, frame.around(box.grown(72))) for box in boxes]
+
+    def count(key, result, graph, state, worker):
+        held.append(sum(value is chunk for value in state["cache"].values()))
+
+    with Callback(posttask=count):
+        assert task("sum", sum, blocks).compute(scheduler="synchronous") == len(boxes)
+    assert 0 < max(held) <= 8 * rows
+
+
 @pytest.mark.parametrize(
     "arrange",
     [
