@@ -32,6 +32,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "shift_y": ((), "sensor pixels that move the reference down onto the noisy frame"),
     "shift_x": ((), "sensor pixels that move the reference right onto the noisy frame"),
     "truth_psnr": ((), "estimated PSNR of the ground truth on valid pixels, in dB"),
+    "truth_psnr_low": ((), "lower end of the 90% interval of truth_psnr, in dB"),
+    "truth_psnr_high": ((), "upper end of the 90% interval of truth_psnr, in dB"),
     "mask": (("y", "x"), "true where the user left a period of the colour filter out"),
     "beta1": (("channel",), "noise variance per unit of intensity"),
     "beta2": (("channel",), "noise variance at intensity 0"),

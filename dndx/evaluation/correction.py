@@ -1,13 +1,22 @@
-"""The truth's own error in a crop, and the PSNR that is left when it is taken out."""
+"""The truth's own error in a crop, and what it does to a denoiser's squared error.
+
+The references' noise adds to every result's error alike. Lost detail does not: a denoiser that
+keeps it is punished for it, and one that smooths it away as the truth did is rewarded. But the
+noisy frame shows that detail, under its noise. So the correction takes the residual's share that
+is likely to be lost detail, and looks how much of it the denoiser has kept.
+"""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
-from dndx.kernels.psnr import decibels, known_mean, squared_error
-from dndx.kernels.residual.statistics import ResidualSums
+from dndx.kernels.psnr import decibels, known_mean
+from dndx.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
+from dndx.kernels.residual.truth_error import error_cells, estimate_error
 
 DEFINITION = (
     "psnr with the truth's error variance taken from the MSE; NaN where less than a fifth of the "
@@ -16,48 +25,102 @@ DEFINITION = (
 
 # Where less of the measured error is left, the correction's own uncertainty would decide.
 _LEAST_SHARE = 0.2
+# In sRGB, about 1% of white. Below it gamma and clipping bend so sharply within the noise that a
+# correction does more harm than good.
+_STEEP_GAMMA = 0.12
+_MOST_KINDS = 4  # larger colour filters pool their channels
 
 
-def corrected_psnr(error: Array, truth_error: Array) -> float:
-    """From the mean squared error and the truth's error variance, each by channel."""
-    left = error - truth_error
+def corrected_psnr(error: Array, correction: Array) -> float:
+    """From the mean squared error and the mean of its correction, each by channel."""
+    left = error + correction
     return float(np.mean(decibels(left))) if np.all(left >= _LEAST_SHARE * error) else np.nan
 
 
-def truth_error(
-    truth: Array, noisy: Array, valid: Array, noise: Array, noise_error: Array
-) -> Array:
-    """The variance of the truth's error in each channel of a crop; NaN where it is not known.
+class Correction:
+    """For planes that are clipped to [0, 1]. All results are NaN if the truth's noise is unknown.
 
-    The planes are clipped to [0, 1]. `noise` and `noise_error` are (channel, 2): β of the noisy
-    frame, and of the noise that is left in the truth.
+    `noise` and `noise_error` are (channel, 2): β of the noisy frame, and of the noise that is left
+    in the truth. `render` turns planes into an sRGB image (3, y, x).
     """
-    # What alignment lost sits at edges, so it is measured in this crop's own residual: the
-    # frame's figure would be far too much for a smooth crop and too little for a busy one.
-    flags, clip = (~valid).astype(np.uint8), np.tile(np.array([0, 1], "f4"), (len(noise), 1))
-    lost_detail = ResidualSums.of(truth, noisy, flags, noise, clip, 1).lost_detail()
-    return np.asarray(known_mean(_noise_left(truth, valid, noise_error)) + lost_detail)
+
+    def __init__(
+        self,
+        truth: Array,
+        noisy: Array,
+        valid: Array,
+        noise: Array,
+        noise_error: Array,
+        render: Callable[[Array], Array],
+    ) -> None:
+        self._truth, self._noisy, self._render = truth, noisy, render
+        self._valid = np.where(valid, np.float32(1), np.float32(np.nan))
+        self._is_known = bool(np.isfinite(noise_error).all() and valid.any())
+        if not self._is_known:
+            return
+        channels = len(truth)
+        clip = np.tile(np.array([0, 1], np.float32), (channels, 1))
+        cells = error_cells(truth, noisy, (~valid).astype(np.uint8), noise, clip)
+        kinds = np.arange(channels) * (channels <= _MOST_KINDS)
+        # The frame's figure would be far too much for a smooth crop and too little for a busy one.
+        measured = estimate_error(cells, noise, noise_error, kinds)
+        # The variance of the error that has nothing to do with the scene's detail.
+        self._unrelated = noise_variance(truth, *_by_channel(noise_error)).clip(0)
+        self._unrelated += _by_channel(measured.other)
+        detail = ndimage.uniform_filter(_detail(truth) ** 2, (0, 3, 3)).clip(0)
+        lost = detail * self._scaling(detail, measured.lost_detail)
+        share = lost / (lost + noise_variance(truth, *_by_channel(noise)) + self._unrelated + 1e-30)
+        residual = noisy - truth
+        # The lost detail that the residual makes likely, scaled to explain the measured variance.
+        self._lost = share * residual * self._scaling(share * residual**2, measured.lost_detail)
+
+    def variance(self, space: str) -> Array:
+        """Of the truth's error, for each channel of "raw" or colour of "srgb"."""
+        if not self._is_known:
+            return np.full(3 if space == "srgb" else len(self._truth), np.nan)
+        if space != "srgb":
+            lost = self._lost * (self._noisy - self._truth)
+            return np.maximum(known_mean((self._unrelated + lost) * self._valid), 0)
+        truth, noisy, lost, disturbed = self._images
+        squares = np.mean(np.square(disturbed - truth), axis=0) + lost * (noisy - truth)
+        return np.maximum(known_mean(squares), 0)
+
+    def of(self, space: str, estimate: Array) -> Array:
+        """What to add to each pixel's squared error, in "raw" or "srgb"."""
+        if not self._is_known:
+            return np.full(estimate.shape, np.nan, np.float32)
+        if space != "srgb":
+            return np.asarray(
+                self._lost * (self._noisy + self._truth - 2 * estimate) - self._unrelated
+            )
+        truth, noisy, lost, disturbed = self._images
+        # The truth's noise did to the error what as much noise again does to it.
+        added = np.mean(np.square(estimate - disturbed), axis=0) - np.square(estimate - truth)
+        is_gentle = ndimage.minimum_filter(truth, (0, 3, 3)) > _STEEP_GAMMA
+        return np.asarray((lost * (noisy + truth - 2 * estimate) - added) * is_gentle)
+
+    @cached_property
+    def _images(self) -> tuple[Array, Array, Array, Array]:
+        """In sRGB: truth, noisy frame, lost detail, and the truth with ± a draw of noise."""
+        draw = np.random.default_rng(0).standard_normal(self._truth.shape, np.float32)
+        draw *= np.sqrt(self._unrelated)
+        lost = np.where(np.isnan(self._valid), 0, self._lost)
+        truth, restored, more, less = (
+            self._render((self._truth + change).clip(0, 1)) for change in (0, lost, draw, -draw)
+        )
+        return truth, self._render(self._noisy), restored - truth, np.stack([more, less])
+
+    def _scaling(self, values: Array, wanted: Array) -> Array:
+        """The factors that give the valid `values` of each channel the `wanted` mean."""
+        return _by_channel(wanted / (np.nan_to_num(known_mean(values * self._valid)) + 1e-30))
 
 
-def truth_error_srgb(
-    truth: Array,
-    valid: Array,
-    noise_error: Array,
-    render: Callable[[Array], Array],
-    rendered_truth: Array,
-) -> Array:
-    """The same for each colour of `rendered_truth` (3, y, x), which is NaN where it is not valid.
-
-    Gamma and clipping are far from linear in the dark, so the noise is sent through `render`.
-    Lost detail is left out: after demosaicing, denoisers mostly lose the same.
-    """
-    if not np.isfinite(noise_error).all():
-        return np.full(3, np.nan)
-    deviation = np.sqrt(np.fmax(_noise_left(truth, valid, noise_error), 0), dtype="f4")
-    draw = np.random.default_rng(0).standard_normal(truth.shape, np.float32)
-    return known_mean(squared_error(render(truth + draw * deviation), rendered_truth))
+def _detail(planes: Array) -> Array:
+    kernel = np.zeros((1, 3, 3), np.float32)
+    kernel[0, *(DETAIL_SITES.T + 1)] = DETAIL_WEIGHTS
+    return np.asarray(ndimage.correlate(planes, kernel))
 
 
-def _noise_left(truth: Array, valid: Array, noise_error: Array) -> Array:
-    masked = np.where(valid, truth, np.float32(np.nan))
-    return np.asarray(noise_variance(masked, *noise_error.T[..., None, None]))
+def _by_channel(values: Array) -> Array:
+    """(channel,) or (channel, 2), ready to meet planes."""
+    return np.asarray(values.T[..., None, None], np.float32)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dndx.evaluation import correction
 from dndx.evaluation.conventions import DND, Convention
+from dndx.evaluation.correction import Correction, corrected_psnr
 from dndx.evaluation.crops import Crop, on_sensor
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
@@ -41,9 +41,14 @@ class CropPixels:
         valid: Array,
         colour: Colour | None,
         render_noisy: Callable[[], Array],
+        noises: tuple[Array, Array],
         convention: Convention = DND,
     ) -> None:
-        """`render_noisy` gives the crop as it is in the rendering of the whole noisy frame."""
+        """`render_noisy` gives the crop as it is in the rendering of the whole noisy frame.
+
+        `noises` are β (channel, 2) of the noisy frame, and of the noise left in the truth.
+        """
+        self._noises = noises
         self.noisy, self.truth = (np.nan_to_num(p).clip(0, 1) for p in (noisy, truth))
         self.valid = valid & ~np.isnan(noisy + truth)
         self.colour, self._render_noisy, self._convention = colour, render_noisy, convention
@@ -59,28 +64,23 @@ class CropPixels:
             return np.array([_deviation(plane) for plane in self._raw_input - self._masked_truth])
         return np.array(_deviation(self._srgb(self.noisy) - self._truth_srgb))
 
-    def measure(self, box: Box, noise: Array, noise_error: Array) -> Crop:
-        """Both are (channel, 2): β of the noisy frame, and of the noise left in the truth."""
+    def measure(self, box: Box) -> Crop:
         sigma_srgb, error_srgb = np.nan, np.full(3, np.nan)
         if self.colour:
-            sigma_srgb = float(self.sigma("srgb"))
-            error_srgb = correction.truth_error_srgb(
-                self.truth, self.valid, noise_error, self._srgb, self._truth_srgb
-            )
-        error = correction.truth_error(self.truth, self.noisy, self.valid, noise, noise_error)
+            sigma_srgb, error_srgb = float(self.sigma("srgb")), self._correction.variance("srgb")
         return Crop(
             box=box,
             sigma=self.sigma("raw"),
             sigma_srgb=sigma_srgb,
-            truth_error=error,
+            truth_error=self._correction.variance("raw"),
             truth_error_srgb=error_srgb,
         )
 
-    def score(self, space: str, estimate: Array, crop: Crop) -> tuple[Score, Score]:
+    def score(self, space: str, estimate: Array) -> tuple[Score, Score]:
         """Evaluated on raw, and on sRGB."""
         fits = self._convention.fits_brightness
         gain = brightness_gain(self.brightness_sums(space, estimate)) if fits else 1.0
-        return scores_of(self.error_sums(space, estimate, gain), crop, self._convention)
+        return scores_of(self.error_sums(space, estimate, gain), self._convention)
 
     def brightness_sums(self, space: str, estimate: Array) -> Array:
         """Σ p·g and Σ p², of the clipped estimate p, where the truth g is valid and below 1."""
@@ -92,19 +92,29 @@ class CropPixels:
     def error_sums(
         self, space: str, estimate: Array, gain: float, core: Box | None = None
     ) -> dict[str, Array]:
-        """`known_sums` of the squared error and of SSIM, by the space that they are taken in.
+        """`known_sums` of the squared error, of SSIM and of the former's correction, by space.
 
         Only `core` counts, which is in plane pixels from this crop's corner.
         """
         estimate = (estimate.clip(0, 1) * np.float32(gain)).clip(0, 1)
         sums = {}
         if space != "srgb":
-            sums["raw"] = _sums(estimate, self._masked_truth, core)
+            sums["raw"] = self._sums("raw", estimate, self._masked_truth, core)
         if self.colour:
             picture = np.moveaxis(estimate, 2, 0) if space == "srgb" else self._srgb(estimate)
             core = core and on_sensor(core, self.colour.cfa.period)
-            sums["srgb"] = _sums(picture, self._truth_srgb, core)
+            sums["srgb"] = self._sums("srgb", picture, self._truth_srgb, core)
         return sums
+
+    def _sums(self, space: str, estimate: Array, truth: Array, core: Box | None) -> Array:
+        whole, squares = Box.whole(truth.shape), squared_error(estimate, truth)
+        corrections = np.where(np.isnan(squares), np.nan, self._correction.of(space, estimate))
+        maps = squares, ssim_map(estimate, truth), corrections
+        return np.stack([known_sums(values[(core or whole).within(whole)]) for values in maps])
+
+    @cached_property
+    def _correction(self) -> Correction:
+        return Correction(self.truth, self.noisy, self.valid, *self._noises, self._srgb)
 
     def _srgb(self, planes: Array) -> Array:
         assert self.colour
@@ -128,30 +138,24 @@ def brightness_gain(sums: Array) -> float:
     return float(sums[0] / sums[1]) if sums[1] > 0 else 1.0
 
 
-def scores_of(sums: dict[str, Array], crop: Crop, convention: Convention) -> tuple[Score, Score]:
+def scores_of(sums: dict[str, Array], convention: Convention) -> tuple[Score, Score]:
     """Evaluated on raw and on sRGB, from `CropPixels.error_sums`."""
 
-    def score(evaluated_on: str, truth_error: Array) -> Score:
+    def score(evaluated_on: str) -> Score:
         if evaluated_on not in sums:
             return Score()
-        squares, similarities = sums[evaluated_on]
+        squares, similarities, corrections = sums[evaluated_on]
         if convention.pools_channels:
             squares = squares.sum(axis=1, keepdims=True)
-            truth_error = truth_error.mean(keepdims=True)
+            corrections = corrections.sum(axis=1, keepdims=True)
         error = np.maximum(mean_of_sums(squares), _LEAST_ERROR)
         return Score(
             float(np.mean(decibels(error))),
             float(np.mean(mean_of_sums(similarities))),
-            correction.corrected_psnr(error, truth_error),
+            corrected_psnr(error, mean_of_sums(corrections)),
         )
 
-    return score("raw", crop.truth_error), score("srgb", crop.truth_error_srgb)
-
-
-def _sums(estimate: Array, truth: Array, core: Box | None) -> Array:
-    whole = Box.whole(truth.shape)
-    maps = squared_error(estimate, truth), ssim_map(estimate, truth)
-    return np.stack([known_sums(values[(core or whole).within(whole)]) for values in maps])
+    return score("raw"), score("srgb")
 
 
 def _deviation(values: Array) -> float:

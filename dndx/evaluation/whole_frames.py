@@ -32,12 +32,12 @@ class FramePixels:
         self._read, self._shape, self._cfa, self._convention = read, shape, cfa, convention
         self._whole = Box.whole(shape)
 
-    def measure(self, noise: Array, noise_error: Array) -> Crop | None:
+    def measure(self) -> Crop | None:
         """The means of the tiles' variances, by their valid pixels; None if there are none."""
         crops, weights = [], []
         for _, box, pixels in self._tiles(halo=0):
             if count := np.count_nonzero(pixels.valid):
-                crops.append(pixels.measure(self._on_sensor(box), noise, noise_error))
+                crops.append(pixels.measure(self._on_sensor(box)))
                 weights.append(count)
         if not crops:
             return None
@@ -68,10 +68,10 @@ class FramePixels:
             return np.moveaxis(add_up(frame.box, (3,), shares()), 0, 2)
         return add_up(self._whole, self._shape[:1], shares())
 
-    def score(self, space: str, estimate: Array, frame: Crop) -> tuple[Score, Score]:
+    def score(self, space: str, estimate: Array) -> tuple[Score, Score]:
         def part(box: Box) -> Array:
             if space == "srgb":
-                return estimate[self._on_sensor(box).within(frame.box)[1:]]
+                return estimate[self._on_sensor(box).within(self._on_sensor(self._whole))[1:]]
             return estimate[box.within(self._whole)]
 
         gain, sums = 1.0, dict[str, Array]()
@@ -82,7 +82,7 @@ class FramePixels:
             inner = core.moved(-box.top, -box.left)
             for evaluated_on, found in pixels.error_sums(space, part(box), gain, inner).items():
                 sums[evaluated_on] = sums.get(evaluated_on, 0) + found
-        return scores_of(sums, frame, self._convention)
+        return scores_of(sums, self._convention)
 
     def _tiles(self, halo: int) -> Iterator[tuple[Box, Box, CropPixels]]:
         """Each tile, the same with its halo, and the pixels of the latter."""

@@ -71,6 +71,19 @@ def blank(channels: tuple[int, ...], box: Box, inside: Box) -> Array:
     return out
 
 
+def grid_weights(box: Box, spacing: int, nodes: tuple[int, ...]) -> tuple[Array, Array]:
+    """(row, node row) and (column, node column): linear interpolation onto `box` from a grid with
+    a node in the middle of each `spacing` pixels. It is constant beyond the outermost nodes."""
+    down, across = (
+        np.abs(
+            ((np.arange(box[i], box[i + 2]) + 0.5) / spacing - 0.5).clip(0, count - 1)[:, None]
+            - np.arange(count)
+        )
+        for i, count in enumerate(nodes)
+    )
+    return np.maximum(1 - down, 0, dtype=np.float32), np.maximum(1 - across, 0, dtype=np.float32)
+
+
 def chunk_shape(period: tuple[int, int]) -> tuple[int, int]:
     """Plane pixels in a chunk of 512 by 512 sensor pixels, the unit of storage and of sampling."""
     return max(512 // period[0] // 16, 1) * 16, max(512 // period[1] // 16, 1) * 16

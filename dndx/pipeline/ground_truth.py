@@ -34,11 +34,11 @@ from dndx.store.results import Result
 from dndx.store.store import Location, Store
 from dndx.truth.graph import TruthGraph, check_method
 from dndx.truth.methods import PairInputs
-from dndx.truth.quality import TruthSummary
+from dndx.truth.summary import TruthSummary
 
 logger = logging.getLogger(__name__)
 
-_REVISION = 2  # raised when the same inputs would give another truth
+_REVISION = 3  # raised when the same inputs would give another truth
 
 
 @dataclass(frozen=True)

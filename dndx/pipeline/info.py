@@ -52,7 +52,8 @@ def info(store: Location) -> dict[str, list[Any]]:
 
 def describe_pair(pair: StoredPair) -> dict[str, Any]:
     summary = pair.summary
-    figures = "alpha1", "alpha2", "rotation", "truth_psnr", "residual", "fractions"
+    figures: tuple[str, ...] = "alpha1", "alpha2", "rotation", "residual", "fractions"
+    figures += "truth_psnr", "truth_psnr_low", "truth_psnr_high"
     described = {
         **_fields(pair.noisy, *_LABELS),
         "references": [reference.name for reference in pair.references],

@@ -14,7 +14,7 @@ from dndx.store.arrays import StoredArray
 from dndx.store.captures import labels, read_captures
 from dndx.store.results import Result, Variables, fingerprint
 from dndx.store.store import Store
-from dndx.truth.quality import TruthSummary
+from dndx.truth.summary import TruthSummary
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,8 @@ def summary_variables(summary: TruthSummary) -> Variables:
         "shift_y": ((), summary.shift[0]),
         "shift_x": ((), summary.shift[1]),
         "truth_psnr": ((), summary.truth_psnr),
+        "truth_psnr_low": ((), summary.truth_psnr_low),
+        "truth_psnr_high": ((), summary.truth_psnr_high),
     }
 
 

@@ -138,6 +138,8 @@ class _Summary(_Model):
     error: list[_Two]
     noise_error: list[_Two]
     truth_psnr: float | None
+    truth_psnr_low: float | None = None
+    truth_psnr_high: float | None = None
     residual: dict[str, float | None]
     fractions: dict[str, float | None]
     verdict: str

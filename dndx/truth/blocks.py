@@ -1,6 +1,7 @@
 """The last pass: each block's predictions are averaged, and A is undone (Eq. 12)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,21 +9,36 @@ import numpy as np
 from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import FramePair
 from dndx.kernels.compile import Array
-from dndx.kernels.flags import USER
+from dndx.kernels.flags import MOVED, USER
 from dndx.kernels.geometry import Box, chunk_shape
-from dndx.kernels.residual.bad_pixels import fill_invalid
+from dndx.kernels.residual.invalid import fill_invalid
 from dndx.kernels.residual.statistics import ResidualSums
-from dndx.truth.methods import NoiseModel, Prediction
+from dndx.kernels.residual.truth_error import error_cells
+from dndx.truth.methods import NoiseModel, Predicted, Prediction
 
 # A block is 2048 sensor pixels a side: 16 MB a float32 array, and whole chunks of the store.
 _CHUNKS_A_BLOCK = 4
-_STATISTICS_PIXELS = 1_500_000
+_STATISTICS_PIXELS = 1_500_000  # of a frame, at least
+_INVALID_WEIGHT = np.float32(1e-6)  # where no prediction is valid, all count alike
+
+
+@dataclass(frozen=True)
+class BlockSums:
+    """What a block tells of its truth's quality. Those of blocks add."""
+
+    residual: ResidualSums
+    cells: list[Array]  # from `error_cells`
+    inverse_weights: float  # the sum over valid pixels of 1 / the references behind each
+
+    def __add__(self, other: "BlockSums") -> "BlockSums":
+        weights = self.inverse_weights + other.inverse_weights
+        return BlockSums(self.residual + other.residual, self.cells + other.cells, weights)
 
 
 class Block(NamedTuple):
     truth: Array
-    reasons: Array
-    sums: ResidualSums
+    flags: Array
+    sums: BlockSums
 
 
 def block_boxes(pair: FramePair) -> list[list[Box]]:
@@ -31,13 +47,12 @@ def block_boxes(pair: FramePair) -> list[list[Box]]:
 
 
 def read_noisy(noisy: Reader, mask: Reader | None, box: Box) -> tuple[Array, Array | None]:
-    """The noisy frame with NaN where the user masked it, and that mask."""
-    planes = noisy.read(box)
-    if mask is None:
-        return planes, None
-    masked = mask.read(box)[0] > 0
-    planes[:, masked] = np.nan
-    return planes, masked
+    """The noisy frame with NaN where the user masked it, and that mask: positive where pixels are
+    left out, and negative where the user lifted the automatic mask."""
+    planes, marks = noisy.read(box), mask.read(box)[0] if mask else None
+    if marks is not None:
+        planes[:, marks > 0] = np.nan
+    return planes, marks
 
 
 def make_block(
@@ -48,32 +63,53 @@ def make_block(
     references: Sequence[Reader],
     noisy: Reader,
     mask: Reader | None,
-    is_given: bool,
+    is_provided: bool,
 ) -> Block:
-    seen, masked = read_noisy(noisy, mask, outer)
-    made = (p.predict(r, seen, outer, box) for p, r in zip(predictions, references, strict=True))
-    means, reasons = next(made)
-    if len(predictions) > 1:
-        votes = np.where(reasons == 0, np.float32(1), np.float32(1e-6))
-        for mean, reason in made:
-            # A reference counts where it is valid; where none is, all count alike.
-            vote = np.where(reason == 0, np.float32(1), np.float32(1e-6)) * np.isfinite(mean)
-            votes += vote
-            means = np.where(np.isnan(means), mean, means)
-            means += np.where(vote > 0, (mean - means) * (vote / votes), 0)
-            reasons = (reasons | reason) * ((reasons > 0) & (reason > 0))
+    """`outer` is the box with the method's halo. A provided truth has not been through A."""
+    seen, marks = read_noisy(noisy, mask, outer)
+    means, flags, weight = _average(
+        p.predict([references[j] for j in p.fit.references], seen, box) for p in predictions
+    )
     seen = np.ascontiguousarray(seen[box.within(outer)])
-    if masked is not None:
-        reasons |= masked[box.within(outer)] * np.uint8(USER)
+    if marks is not None:
+        flags |= (marks[box.within(outer)] > 0) * np.uint8(USER)
+        flags &= ~((marks[box.within(outer)] < 0) * np.uint8(MOVED))
     for c, debias in enumerate(model.debias):
-        ceiling = np.inf if is_given else debias.ceiling
-        fill_invalid(means[c], seen[c], reasons[c], model.noise[c], ceiling)
-    # Either is made from the other in place, around the statistics, which are those of the means.
-    truth = means.copy() if is_given else means
-    for c, debias in enumerate(model.debias if is_given else ()):
-        debias.forward(means[c])
+        ceiling = np.inf if is_provided else debias.ceiling
+        fill_invalid(means[c], seen[c], flags[c], model.noise[c], ceiling)
+    if is_provided:
+        truth = means.copy()
+        for plane, debias in zip(means, model.debias, strict=True):
+            debias.forward(plane)
+        return Block(truth, flags, _sums(model, means, seen, flags, weight))
+    sums = _sums(model, means, seen, flags, weight)
+    for plane, debias in zip(means, model.debias, strict=True):
+        debias.inverse(plane)  # Eq. 12
+    return Block(means, flags, sums)
+
+
+def _average(predictions: Iterator[Predicted]) -> Predicted:
+    """Each counts where it is valid, by the references behind it. One is in memory at a time."""
+    means, flags, weight = next(predictions)
+    total = None
+    for mean, flag, own in predictions:
+        if total is None:
+            total = np.where(flags == 0, np.float32(weight), _INVALID_WEIGHT) * np.isfinite(means)
+        vote = np.where(flag == 0, np.float32(own), _INVALID_WEIGHT) * np.isfinite(mean)
+        total += vote
+        means = np.where(np.isnan(means), mean, means)
+        means += np.where(vote > 0, (mean - means) * (vote / np.maximum(total, _INVALID_WEIGHT)), 0)
+        flags = (flags | flag) * ((flags > 0) & (flag > 0))
+    return Predicted(means, flags, weight if total is None else total)
+
+
+def _sums(
+    model: NoiseModel, means: Array, noisy: Array, flags: Array, weight: Array | int
+) -> BlockSums:
     step = max(int(np.prod(model.shape)) // _STATISTICS_PIXELS, 1)
-    sums = ResidualSums.of(means, seen, reasons, model.noise, model.clip, step)
-    for c, debias in enumerate(() if is_given else model.debias):
-        debias.inverse(truth[c])
-    return Block(truth, reasons, sums)
+    residual = ResidualSums.of(means, noisy, flags, model.noise, step)
+    cells = error_cells(means, noisy, flags, model.noise, model.clip, step)
+    if isinstance(weight, int):
+        return BlockSums(residual, [cells], float(residual.flags[0] / weight))
+    inverse = (flags == 0) / np.maximum(weight, 1, dtype=np.float32)
+    return BlockSums(residual, [cells], float(inverse.sum(dtype=float)))

@@ -85,7 +85,8 @@ def ground_truth(
         Lazy, with the labels of `noisy` and the names that `open_pairs` uses. `ground_truth` can be
         trusted where `valid` is true, and `flags` says why not elsewhere. `alpha1`, `alpha2`,
         `shift_y` and `shift_x` take the reference to the noisy frame. `truth_psnr` estimates the
-        truth's own accuracy in dB, and `verdict` judges the pair.
+        truth's own accuracy in dB, between `truth_psnr_low` and `truth_psnr_high` at 90%, and
+        `verdict` judges the pair.
 
     References
     ----------
@@ -243,9 +244,10 @@ def _as_dataset(graph: TruthGraph, noisy: xr.DataArray) -> xr.Dataset:
         )
 
     summary = graph.summary([task("pick", attrgetter("sums"), b) for row in blocks for b in row])
-    flags = planes("reasons", np.uint8)
+    flags = planes("flags", np.uint8)
     arrays = {"ground_truth": planes("truth", np.float32), "flags": flags, "valid": flags == 0}
-    for name, shape in (("alpha1", (channels,)), ("alpha2", (channels,)), ("truth_psnr", ())):
+    for name in ("alpha1", "alpha2", "truth_psnr", "truth_psnr_low", "truth_psnr_high"):
+        shape = (channels,) if schema.VARIABLES[name][0] else ()
         arrays[name] = lazy_array(summary, attrgetter(name), shape)
     variables = {n: (schema.PLANES[: a.ndim], a, schema.attributes(n)) for n, a in arrays.items()}
     variables["verdict"] = (), lazy_array(summary, attrgetter("verdict"), (), "U4"), {}

@@ -1,186 +1,178 @@
-"""The default method: kernels matched to the pair, automatic masks, and an adaptive filter.
+"""The default method: the references are resampled together, by kernels matched to the pair.
 
-A first pass with generic kernels finds what moved and how the light changed. With that left out,
-motion and kernels are fitted for the second pass, which makes the truth.
+A first pass compares each reference with the noisy frame (`changes`). With what moved left out and
+the light corrected, kernels are fitted on a sample. A second pass applies them (`warp`).
 """
 
-from dataclasses import replace
-from operator import attrgetter
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dndx.graphs.frames import Reader
-from dndx.graphs.reductions import MAX_SHIFT, FramePair
+from dndx.graphs.reductions import MAX_SHIFT, reduce_jointly
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import Array
-from dndx.kernels.flags import MOVED
 from dndx.kernels.geometry import MARGIN, Box, Window
 from dndx.kernels.noise_model import noise_variance
-from dndx.kernels.registration.motion import Motion
-from dndx.kernels.resampling.kernel_fit import NormalEquations, solve
-from dndx.kernels.resampling.kriging import SiteClasses, generic_kernels
-from dndx.kernels.resampling.resampler import Resampler
-from dndx.kernels.residual.cell_sums import CellMask, CellSums, cell_size, cell_sums
-from dndx.kernels.residual.change_mask import change_mask
-from dndx.kernels.residual.illumination import Illumination, fit_illumination
+from dndx.kernels.resampling.kernel_fit import NormalEquations, fit_kernels
+from dndx.kernels.resampling.kriging import Kriging, SiteClasses
+from dndx.kernels.resampling.resampler import Resampler, Stack
 from dndx.kernels.residual.statistics import flag_outliers
-from dndx.registration import align, refine
-from dndx.truth.blocks import block_boxes, read_noisy
-from dndx.truth.methods import FitResult, NoiseModel, PairInputs, mean_levels, scaled_noise
-from dndx.truth.tobit import TobitFit
-from dndx.truth.warp import Warp
+from dndx.truth.changes import compare
+from dndx.truth.methods import FitResult, NoiseModel, PairInputs, Predicted
+from dndx.truth.warp import Reference, Warp
 
-_FLOOR = 0.2  # of the mean level: below it, a residual no longer counts relative to the level
-
-_PIXELS = 1_200_000  # the kernels then take up less than a thousandth of the noise
-_TILE = np.array([32, 32])
+# Four references have as many sites as a Bayer sensor has channels, which is what undoing its
+# aliasing takes. More are split into groups, whose predictions are averaged.
+_LARGEST_GROUP = 4
+_STRAY = 0.4  # a reference is left out if this much more of it changed than of the best one
+# The share of the finest detail's contrast that may go into smoothing a burst's noise.
+_CONTRAST_LOSS = 0.01
+# Where less of it may be smoothed, noise outweighs aliasing. Each frame is then resampled alone by
+# generic kernels: joint ones would amplify the noise, and a fit would need to know it exactly.
+_LEAST_SMOOTHED = 0.15
+_FIT_PIXELS = 1_200_000  # the kernels then take up about a thousandth of the noise
+_FIT_TILE = np.array([32, 32])
 # Weights of 1/σ² would fit the shadows at the cost of bright edges, where the errors are.
 _EVENNESS = np.float32(3)
-
-
-class ChangeMaps(NamedTuple):
-    moved: CellMask
-    illumination: Illumination
-
-
-def find_changes(pair: FramePair, warp: Delayed) -> Delayed:
-    """Lazy `ChangeMaps`, from the residual that `warp` leaves on every pixel."""
-    size = cell_size(pair.noisy.shape)
-    sums = [
-        [task("find_movers", _block_sums, warp, box, size, *pair.readers(box)) for box in row]
-        for row in block_boxes(pair)
-    ]
-    return task("find_movers", _changes, sums, size, pair.cfa.period)
-
-
-def _block_sums(
-    warp: Warp, box: Box, size: int, reference: Reader, noisy: Reader, mask: Reader | None
-) -> CellSums:
-    seen, _ = read_noisy(noisy, mask, box)
-    means, flags = warp.predict(reference, seen, box)
-    floor = _FLOOR * np.mean(np.abs(warp.levels * warp.fit.alpha1)) + 1e-6
-    return cell_sums(means, seen, flags, warp.model.noise, size, floor)
-
-
-def _changes(blocks: list[list[CellSums]], size: int, period: tuple[int, int]) -> ChangeMaps:
-    cells = CellSums(*(np.block([[b[part] for b in row] for row in blocks]) for part in (0, 1)))
-    moved = change_mask(cells, size, period)
-    return ChangeMaps(CellMask(moved, size), fit_illumination(cells.channels, ~moved, size, period))
-
-
-def matching_equations(
-    pair: FramePair, warp: Delayed, changes: Delayed, references: int
-) -> Delayed:
-    """Lazy `NormalEquations` for one of `references` that will be averaged."""
-    sampled = pair.noisy.shape[0] * sum(np.prod(box.shape) for box in pair.boxes())
-    step = max(int(sampled // _PIXELS), 1)
-    return pair.reduce(_equations, warp, changes, references, step, stage="match_kernels")
-
-
-def _equations(
-    window: Window, warp: Warp, changes: ChangeMaps, references: int, step: int
-) -> NormalEquations:
-    resampler, box, outer = warp.resampler, window.box, window.box.grown(MARGIN)
-    equations = NormalEquations(resampler.layout)
-    source = outer.moved(-window.offset[0], -window.offset[1])
-    tiles = resampler.tiles(box, np.minimum(_TILE, 2 * resampler.tile))
-    reach = resampler.reach(tiles)
-    is_held = ((reach[:, :2] >= source[:2]) & (reach[:, 2:] <= source[2:])).all(axis=1)
-    tiles = tiles.only(np.flatnonzero(is_held)[::step])
-    if not len(tiles.boxes):
-        return equations
-    planes = warp.continued(window.reference.copy(), source)
-    means, flags = warp.predict_from(planes, source, window.noisy, outer, box, tiles)
-    planes[np.isnan(planes)] = 0
-    in_tiles = np.zeros(box.shape, bool)
-    for corners in tiles.boxes.tolist():
-        in_tiles[Box(*corners).within(box)] = True
-    flags |= ~in_tiles
-    for c, mean in enumerate(means):
-        (beta1, beta2), gain = warp.model.noise[c], warp.fit.alpha1[c]
-        noisy = np.ascontiguousarray(window.noisy[c][window.core])
-        changes.illumination.subtract(mean, box, c)
-        flag_outliers(mean, noisy, flags[c], warp.model.noise[c])
-        variance = noise_variance(mean, np.float32(beta1), np.float32(beta2))
-        # Within a deviation of a clip level, the noisy frame hardly follows the reference.
-        room = np.minimum(mean - warp.model.clip[c, 0], warp.model.clip[c, 1] - mean)
-        usable = (flags[c] == 0) & np.isfinite(noisy + mean) & (room * np.abs(room) > variance)
-        typical = np.float32(noise_variance(abs(gain) * warp.levels[c], beta1, beta2))
-        root = np.where(usable, np.sqrt(typical / (variance + _EVENNESS * typical)), 0)
-        error = np.where(usable, (noisy - mean) / np.float32(gain), 0)
-        shared = noise_variance(warp.levels[c], *warp.reference_noise[c]) * (1 - 1 / references)
-        equations.include(resampler, planes, source, tiles, c, (error, root, box), shared)
-    return equations
+_NOISE_TILES = 8  # a side, on which the noise behind the kernels is averaged
 
 
 def halo(cfa: ColourFilter) -> tuple[int, int]:
     return 0, 0
 
 
-def plan(inputs: PairInputs, model: Delayed, references: int) -> Delayed:
-    """A lazy `Prediction` from one of `references` that will be averaged."""
-    pair = align(inputs.pair)
-    few = pair.thinned(0.3)  # the illumination will correct the gain, from every pixel
-    known = inputs.tobit(few), mean_levels(pair), inputs.reference_noise, pair.reference_clip
-    warp = task("plan", _generic_warp, model, pair.motion, *known, references)
-    changes = find_changes(pair.after(warp), warp)
-    moved = task("find_movers", attrgetter("moved"), changes)
-    pair = refine(replace(pair, moved=moved).after(moved))
-    warp = task("plan", _following, warp, pair.motion)
-    equations = matching_equations(pair, warp, changes, references)
-    return task("match_kernels", MatchedPrediction, warp, changes, equations)
+def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
+    """A lazy list of `Prediction`s, one for each group of references."""
+    references, pairs = zip(*(compare(one, model) for one in inputs), strict=True)
+    groups = task("plan", _groups, model, references)
+    sampled = pairs[0].noisy.shape[0] * sum(np.prod(box.shape) for box in pairs[0].boxes())
+    step = max(int(sampled // _FIT_PIXELS), 1)
+    equations = reduce_jointly(pairs, _equations, groups, step, stage="match_kernels")
+    return task("match_kernels", _predictions, groups, equations)
+
+
+@dataclass(frozen=True)
+class _Group:
+    members: tuple[int, ...]
+    warp: Warp
+    smoothed: float  # the share of the references' noise that the kernels may trade for contrast
+    is_fitted: bool
 
 
 class MatchedPrediction:
-    def __init__(self, warp: Warp, changes: ChangeMaps, equations: NormalEquations) -> None:
-        self._moved, self._illumination = changes
-        generic = warp.resampler
-        table, freedom = solve(equations, generic.layout, generic.table)
-        self._warp = warp.using(Resampler(generic.layout, generic.motion, table, MAX_SHIFT))
+    def __init__(self, group: _Group, equations: NormalEquations) -> None:
+        resampler, leak = fit_kernels(equations, group.warp.resampler)
+        self._warp, first = replace(group.warp, resampler=resampler), group.warp.references[0]
+        assert first.illumination
         # The illumination's overall line is the gain once more, now from all that did not move.
-        slope, offset = self._illumination.overall
-        alpha1, alpha2 = warp.fit.alpha1 * (1 - slope), warp.fit.alpha2 * (1 - slope) - offset
-        noise_error = scaled_noise(self._resampled_noise(), alpha1)
-        leak = self._illumination.leak + freedom / max(equations.pixels, 1)
-        self.fit = FitResult(alpha1, alpha2, generic.motion, warp.levels, noise_error, leak)
+        slope, offset = first.illumination.overall
+        gain = (1 - slope) * first.mean_light
+        leak += first.illumination.leak + (first.shadows.leak if first.shadows else 0)
+        self.fit = FitResult(
+            references=group.members,
+            alpha1=first.gain.alpha1 * gain,
+            alpha2=first.gain.alpha2 * gain - offset,
+            motion=first.motion,
+            is_black=first.gain.is_black,
+            noise_error=self._resampled_noise() * np.stack([gain, gain**2], axis=1),
+            leak=leak,
+        )
 
-    def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
-        means, flags = self._warp.predict(reference, noisy, box)
-        flags |= self._moved.read(box) * np.uint8(MOVED)
-        for c, mean in enumerate(means):
-            self._illumination.subtract(mean, box, c)
-            flag_outliers(mean, noisy[c], flags[c], self._warp.model.noise[c])
-        return means, flags
+    def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
+        predicted = self._warp.predict(references, noisy, box)
+        noise = self._warp.model.noise + self.fit.noise_error.clip(0)
+        for channel in zip(predicted.means, noisy, predicted.flags, noise, strict=True):
+            flag_outliers(*channel)
+        return predicted
 
     def _resampled_noise(self) -> Array:
-        """β of the reference's noise behind the kernels, averaged over the frame."""
-        warp, frame = self._warp, Box.whole(self._warp.model.shape)
-        tiles = warp.resampler.tiles(frame, np.array(frame.shape) // 12 + 1)
-        noise = np.empty_like(warp.reference_noise)
+        """β of the references' noise behind the kernels, averaged over the frame."""
+        resampler, frame = self._warp.resampler, Box.whole(self._warp.model.shape)
+        tiles = resampler.tiles(frame, np.array(frame.shape) // _NOISE_TILES + 1)
+        gains = [reference.gain for reference in self._warp.references]
+        betas, levels = np.array([gain.scaled_noise for gain in gains]), gains[0].levels
+        noise = np.empty(betas.shape[1:])
         for c in range(len(noise)):
-            centres, weights, _ = warp.resampler.taps(tiles, c, frame)
-            under = warp.resampler.layout.tap_channels[centres]
-            beta = warp.reference_noise[under]
-            beta[..., 0] *= warp.levels[under] / warp.levels[c]
-            noise[c] = (weights[..., None] ** 2 * beta).sum(axis=1).mean(axis=0)
+            centres, weights = resampler.kernels(tiles, c)
+            under = resampler.layout.tap_channels[centres]
+            beta = betas[np.arange(len(gains))[:, None], under]
+            beta[..., 0] *= levels[under] / levels[c]
+            noise[c] = np.mean(weights[:, None] ** 2 @ beta.reshape(*weights.shape, 2), axis=0)
         return noise
 
 
-def _generic_warp(
-    model: NoiseModel,
-    motion: Motion,
-    fit: TobitFit,
-    levels: Array,
-    reference_noise: Array,
-    clip: Array,
-    references: int,
-) -> Warp:
-    layout = SiteClasses(model.cfa)
-    resampler = Resampler(layout, motion, generic_kernels(layout, levels, references), MAX_SHIFT)
-    return Warp(model, resampler, fit, reference_noise, clip, levels)
+def _groups(model: NoiseModel, references: Sequence[Reference]) -> list[_Group]:
+    changed = np.array([r.moved.cells.mean() if r.moved else 0.0 for r in references])
+    changed += [r.gain.is_black for r in references]
+    kept = np.flatnonzero(changed <= changed.min() + _STRAY)
+    gain = references[kept[0]].gain
+    noise_to_detail = noise_variance(gain.levels, *gain.noise.T).sum() / (gain.detail.sum() + 1e-30)
+    # Smoothing a burst's noise would cost the contrast that denoisers are judged on.
+    allowed = min(_CONTRAST_LOSS * len(kept) / (noise_to_detail + 1e-30), 1) if gain.is_noisy else 1
+    is_fitted = bool(allowed > _LEAST_SMOOTHED)
+    groups = []
+    for members in np.array_split(kept, -(-len(kept) // (_LARGEST_GROUP if is_fitted else 1))):
+        # All groups are averaged in the end, so only a part of this one's noise counts.
+        mine, smoothed = [references[j] for j in members], allowed * len(members) / len(kept)
+        kriging = Kriging(SiteClasses(model.cfa), gain.levels)
+        if len(members) > 1 or gain.is_noisy:
+            kriging = kriging.sharp(noise_to_detail * smoothed)
+        warp = Warp(model, mine, Resampler(kriging, [r.motion for r in mine], MAX_SHIFT))
+        groups.append(_Group(tuple(members.tolist()), warp, smoothed, is_fitted))
+    return groups
 
 
-def _following(warp: Warp, motion: Motion) -> Warp:
-    return warp.using(Resampler(warp.resampler.layout, motion, warp.resampler.table, MAX_SHIFT))
+@dataclass(frozen=True)
+class _Equations:
+    """Those of each group."""
+
+    groups: list[NormalEquations]
+
+    def __add__(self, other: "_Equations") -> "_Equations":
+        return _Equations([a + b for a, b in zip(self.groups, other.groups, strict=True)])
+
+
+def _predictions(groups: list[_Group], equations: _Equations) -> list[MatchedPrediction]:
+    return list(map(MatchedPrediction, groups, equations.groups))
+
+
+def _equations(windows: list[Window], groups: list[_Group], step: int) -> _Equations:
+    return _Equations([_group_equations(g, [windows[j] for j in g.members], step) for g in groups])
+
+
+def _group_equations(group: _Group, windows: list[Window], step: int) -> NormalEquations:
+    """From every `step`th tile of one window."""
+    warp, resampler, equations = group.warp, group.warp.resampler, NormalEquations()
+    box, outer, model = windows[0].box, windows[0].box.grown(MARGIN), warp.model
+    sources = [outer.moved(-window.offset[0], -window.offset[1]) for window in windows]
+    tiles = resampler.tiles(box, np.minimum(_FIT_TILE, 2 * resampler.tile))
+    reach, held = resampler.reach(tiles), np.array(sources)
+    is_held = ((reach[..., :2] >= held[:, :2]) & (reach[..., 2:] <= held[:, 2:])).all(axis=(1, 2))
+    tiles = tiles.only(np.flatnonzero(is_held & tiles.is_usual)[::step])
+    if not (group.is_fitted and len(tiles.boxes)):
+        return equations
+    stack = Stack(np.stack([window.reference for window in windows]), sources)
+    means, flags, tiles = warp.resample(stack, windows[0].noisy, outer, box, tiles)
+    stack.planes[np.isnan(stack.planes)] = 0
+    tiles, in_tiles = tiles.only(np.flatnonzero(tiles.used.all(axis=1))), np.zeros(box.shape, bool)
+    for corners in tiles.boxes.tolist():
+        in_tiles[Box(*corners).within(box)] = True
+    flags |= ~in_tiles
+    gain = warp.references[0].gain
+    levels = np.abs(gain.alpha1) * gain.levels
+    for c, mean in enumerate(means if len(tiles.boxes) else ()):
+        noisy = np.ascontiguousarray(windows[0].noisy[c][windows[0].core])
+        flag_outliers(mean, noisy, flags[c], model.noise[c] + gain.scaled_noise[c].clip(0))
+        variance = noise_variance(mean, *model.noise[c].astype(np.float32))
+        # Within a deviation of a clip level, the noisy frame hardly follows the reference.
+        room = np.minimum(mean - model.clip[c, 0], model.clip[c, 1] - mean)
+        usable = (flags[c] == 0) & np.isfinite(noisy + mean) & (room * np.abs(room) > variance)
+        typical = np.float32(noise_variance(levels[c], *model.noise[c]))
+        root = np.where(usable, np.sqrt(typical / (variance + _EVENNESS * typical)), 0)
+        error = np.where(usable, noisy - mean, 0)
+        ignored = noise_variance(levels[c], *gain.scaled_noise[c]) * (1 - group.smoothed)
+        equations.include(resampler, stack, tiles, c, (error, root, box), ignored)
+    return equations

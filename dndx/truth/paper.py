@@ -3,6 +3,8 @@
 `plan` estimates what `correct` then applies. Equation numbers are the paper's.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dndx.graphs.frames import Reader
@@ -13,20 +15,24 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.registration.motion import Motion
 from dndx.kernels.resampling import bilinear
 from dndx.kernels.residual.guided_filter import guided_interior
-from dndx.registration import align
-from dndx.truth.methods import FitResult, NoiseModel, PairInputs, mean_levels, scaled_noise
-from dndx.truth.tobit import TobitFit
+from dndx.truth.gain import Gain, gain_graph
+from dndx.truth.methods import FitResult, NoiseModel, PairInputs, Predicted
 
 _RADIUS = 80  # of the guided filter, in sensor pixels: the paper's 40 on a Bayer plane
 _EPS = 0.01  # its regularisation, which the paper does not state
+_TOBIT_SAMPLE = 0.5  # of the usual sample, which already gives the gain to 0.02%
 
 
-def plan(inputs: PairInputs, model: Delayed, references: int) -> Delayed:
-    """A lazy `Prediction`. The paper fits before it aligns, which fails beyond a pixel or two."""
-    pair = align(inputs.pair)  # Lucas-Kanade
-    fit = inputs.tobit(pair.thinned(0.5))  # Eq. 5-9
-    known = mean_levels(pair), inputs.reference_noise, pair.reference_clip
-    return task("plan", PaperPrediction, model, pair.motion, fit, *known)
+def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
+    """A lazy `Prediction` from each reference, which Lucas-Kanade has already aligned.
+
+    The paper fits the gain before it aligns, which fails beyond a pixel or two.
+    """
+    predictions = []
+    for index, one in enumerate(inputs):
+        gain = gain_graph(one, _TOBIT_SAMPLE)  # Tobit regression, Eq. 5-9
+        predictions.append(task("plan", PaperPrediction, index, model, gain, one.pair.motion))
+    return task("plan", list, predictions)
 
 
 def correct(
@@ -34,10 +40,9 @@ def correct(
     noisy: Array,
     box: Box,
     model: NoiseModel,
-    *,
-    alpha: tuple[Array, Array],
+    gain: Gain,
     shift: Array,
-    reference_clip: Array,
+    *,
     filtering: bool = True,
 ) -> tuple[Array, Array]:
     """A(y_p) and flags for `box`. `noisy` covers the box and its `halo`; NaN there is left out.
@@ -49,9 +54,9 @@ def correct(
     means = np.empty((len(noisy), *box.shape), np.float32)
     flags, inner = np.empty((len(noisy), *outer.shape), np.uint8), box.within(outer)
     for c, plane in enumerate(reference.read(bilinear.source_box(outer, shift))):
-        mean = bilinear.interpolate(plane, shift, alpha[0][c], alpha[1][c])  # Eq. 10, and the shift
-        bilinear.flag_sources(plane, mean, reference_clip[c, 0], reference_clip[c, 1], flags[c])
-        model.debias[c].forward(mean)  # A, Eq. 3
+        mean = bilinear.interpolate(plane, shift, gain.alpha1[c], gain.alpha2[c])  # Eq. 10
+        bilinear.flag_sources(plane, mean, gain.censored[c], flags[c])
+        gain.debias(mean, c, model)  # A, Eq. 3
         means[c] = mean[inner]
         if filtering:
             residual = _residual(mean, noisy[c], flags[c])  # Eq. 4
@@ -65,28 +70,24 @@ def halo(cfa: ColourFilter) -> tuple[int, int]:
 
 
 class PaperPrediction:
-    def __init__(
-        self,
-        model: NoiseModel,
-        motion: Motion,
-        fit: TobitFit,
-        levels: Array,
-        reference_noise: Array,
-        clip: Array,
-    ) -> None:
-        self._model, self._clip = model, clip
+    def __init__(self, index: int, model: NoiseModel, gain: Gain, motion: Motion) -> None:
+        self._model, self._gain = model, gain
         fraction = motion.shift / model.cfa.period % 1
         averaging = np.prod(fraction**2 + (1 - fraction) ** 2)  # of noise, by the bilinear weights
-        noise_error = averaging * scaled_noise(reference_noise, fit.alpha1)
-        # A box filter run twice averages as a box 1.5 times as wide does.
-        leak = 1 / np.prod(1.5 * np.array(halo(model.cfa)))
-        self.fit = FitResult(fit.alpha1, fit.alpha2, motion, levels, noise_error, float(leak))
-
-    def predict(self, reference: Reader, noisy: Array, outer: Box, box: Box) -> tuple[Array, Array]:
-        alpha, shift = (self.fit.alpha1, self.fit.alpha2), self.fit.motion.shift
-        return correct(
-            reference, noisy, box, self._model, alpha=alpha, shift=shift, reference_clip=self._clip
+        self.fit = FitResult(
+            references=(index,),
+            alpha1=gain.alpha1,
+            alpha2=gain.alpha2,
+            motion=motion,
+            is_black=gain.is_black,
+            noise_error=averaging * gain.scaled_noise,
+            # A box filter run twice averages as a box 1.5 times as wide does.
+            leak=float(1 / np.prod(1.5 * np.array(halo(model.cfa)))),
         )
+
+    def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
+        shift = self.fit.motion.shift
+        return Predicted(*correct(references[0], noisy, box, self._model, self._gain, shift), 1)
 
 
 @compiled

@@ -1,84 +1,59 @@
 """How good a ground truth is, in figures and in words."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, Literal
 
 import numpy as np
 
 from dndx.graphs.reductions import MAX_SHIFT
 from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.resampling.kriging import SiteClasses
 from dndx.kernels.residual.statistics import ResidualSums
-from dndx.truth.methods import BLACK, FitResult, NoiseModel, Prediction
+from dndx.kernels.residual.truth_error import TruthError, estimate_error
+from dndx.truth.blocks import BlockSums
+from dndx.truth.methods import FitResult, NoiseModel, Prediction
+from dndx.truth.summary import TruthSummary, Verdict
 
-Verdict = Literal["good", "fair", "poor"]
+# A sentence, and the best verdict that goes with it.
+Finding = tuple[Verdict, str]
 
-# Decibels by which the truth should beat the noisy frame. Denoisers gain about 8.
-_FAIR_LEAD, _POOR_LEAD = 8.0, 3.0
-# Share of the variance of the noisy frame's picture that a reference of the same scene explains.
-_SAME_SCENE = 0.5
-
-
-@dataclass(frozen=True, kw_only=True)
-class TruthSummary:
-    """Gain and motion are those of the first reference. Arrays have one row a channel."""
-
-    alpha1: Array
-    alpha2: Array
-    shift: Array  # y, x in sensor pixels, at the frame's centre
-    rotation: float  # degrees, anticlockwise on the screen
-    noise: Array  # beta1, beta2 of the noisy frame, as used
-    # The truth's own error: its variance is error[0] * intensity + error[1] on valid pixels. The
-    # part that is the reference's noise, and so unrelated to the scene, is `noise_error`.
-    error: Array
-    noise_error: Array
-    truth_psnr: float
-    # Table 2 of the paper, on valid pixels: `correlation`, `autocorrelation`, `variance`; and
-    # `excess`, the residual's variance over what the noise explains.
-    residual: dict[str, float]
-    fractions: dict[str, float]  # of all pixels: `valid`, and each name of kernels.flags
-    verdict: Verdict
-    advice: tuple[str, ...]  # sentences: what is wrong, and what to reshoot
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, record: dict[str, Any]) -> "TruthSummary":
-        """JSON has no NaN, so None stands for it."""
-        arrays = ("alpha1", "alpha2", "shift", "noise", "error", "noise_error")
-        return cls(
-            **{name: np.array(record[name], float) for name in arrays},
-            rotation=_number(record["rotation"]),
-            truth_psnr=_number(record["truth_psnr"]),
-            residual={name: _number(value) for name, value in record["residual"].items()},
-            fractions=record["fractions"],
-            verdict=record["verdict"],
-            advice=tuple(record["advice"]),
-        )
-
-
-def _number(value: float | None) -> float:
-    return np.nan if value is None else value
+_WORST_FIRST: tuple[Verdict, ...] = ("poor", "fair", "good")
+# Limits for "fair" and for "poor". A denoiser gains about 8 dB, which the truth should beat.
+_LEAD = (8.0, 3.0)  # dB over the noisy frame
+_CLIPPED, _MOVED = (0.15, 0.6), (0.25, 0.5)  # shares of the frame
+_MISFIT = (0.3, 1.0)  # sensor pixels left after alignment
+# Another scene differs over this share of the frame, or explains less than this of its variance.
+_ALL_MOVED, _SAME_SCENE = 0.8, 0.5
+_ODD_GAIN = 1.4  # half a stop from the settings' gain
+_WIDE_INTERVAL = 4.0  # dB; beyond it the estimate is not good to 2 dB
 
 
 def summarise(
-    model: NoiseModel, predictions: Sequence[Prediction], sums: ResidualSums, nominal: float | None
+    model: NoiseModel,
+    predictions: Sequence[Prediction],
+    sums: BlockSums,
+    causes: Sequence[Finding],
+    references: int,
+    nominal_gain: float | None,
 ) -> TruthSummary:
-    found = [prediction.fit for prediction in predictions]
-    first, level = found[0], np.maximum(sums.level, 0)
-    noise_error = sum(f.noise_error for f in found) / np.array(len(found) ** 2)
-    error = noise_error + np.mean([f.leak for f in found]) * model.noise
-    error[:, 1] += sums.lost_detail()
-    fractions = sums.fractions()
-    truth_psnr = _psnr(error, level) if fractions["valid"] else np.nan
-    lead = truth_psnr - _psnr(model.noise, level)
-    is_lost_detail = sums.lost_detail().sum() > noise_variance(level, *noise_error.T).sum()
-    faults = list(_faults(first, sums, nominal))
-    if not any(verdict == "poor" for verdict, _ in faults):
-        faults += _accuracy_faults(lead, bool(is_lost_detail))
-    verdicts = {verdict for verdict, _ in faults}
+    """Of a truth for which `references` were given. `causes` were diagnosed on the first one."""
+    fits, residual = [prediction.fit for prediction in predictions], sums.residual
+    first, level, fractions = fits[0], np.maximum(residual.level, 0), residual.fractions()
+    noise_error = _noise_error(fits, sums)
+    error = noise_error + np.mean([fit.leak for fit in fits]) * model.noise
+    causes = causes if 0 in first.references else []
+    truth_psnr, interval, findings = np.nan, (np.nan, np.nan), _faults(first, residual, causes)
+    if fractions["valid"] and np.isfinite(error).all():
+        cells, kinds = np.concatenate(sums.cells, axis=2), SiteClasses(model.cfa).kinds
+        measured = estimate_error(cells, model.noise, error, kinds)
+        error[:, 1] += measured.lost_detail + measured.other
+        truth_psnr = _psnr(measured.total)
+        interval = _psnr(measured.interval[1]), _psnr(measured.interval[0])
+        if not any(verdict == "poor" for verdict, _ in findings):
+            noise, known = (noise_variance(level, *b.T).mean() for b in (model.noise, noise_error))
+            findings += _accuracy(measured, noise, known)
+    is_ruined = any(verdict == "poor" for verdict, _ in causes)
+    findings += _remarks(fits, references, None if is_ruined else nominal_gain)
     return TruthSummary(
         alpha1=first.alpha1,
         alpha2=first.alpha2,
@@ -88,67 +63,115 @@ def summarise(
         error=error,
         noise_error=noise_error,
         truth_psnr=truth_psnr,
-        residual=sums.statistics(),
+        truth_psnr_low=interval[0],
+        truth_psnr_high=interval[1],
+        residual=residual.statistics(),
         fractions=fractions,
-        verdict="poor" if "poor" in verdicts else "fair" if verdicts else "good",
-        advice=tuple(advice for _, advice in faults),
+        verdict=min((v for v, _ in findings), key=_WORST_FIRST.index, default="good"),
+        advice=tuple(advice for _, advice in findings if advice),
     )
 
 
-def _psnr(beta: Array, level: Array) -> float:
-    return float(-10 * np.log10(np.mean(noise_variance(level, *beta.T)) + 1e-15))
+def _noise_error(fits: Sequence[FitResult], sums: BlockSums) -> Array:
+    """β of the references' noise in the truth. It is higher where some of them were left out."""
+    counts = np.array([len(fit.references) for fit in fits])
+    everywhere = np.tensordot((counts / counts.sum()) ** 2, [fit.noise_error for fit in fits], 1)
+    fewer = counts.sum() * sums.inverse_weights / max(sums.residual.flags[0], 1)
+    return np.asarray(everywhere * max(fewer, 1))
 
 
-def _faults(
-    found: FitResult, sums: ResidualSums, nominal: float | None
-) -> Iterator[tuple[Verdict, str]]:
-    shares, gain = sums.fractions(), float(np.median(found.alpha1))
-    ratio = gain / nominal if nominal else 1.0
-    if shares["clipped"] > 0.15:
+def _psnr(variance: float) -> float:
+    return float(-10 * np.log10(variance + 1e-15))
+
+
+def _faults(fit: FitResult, residual: ResidualSums, causes: Sequence[Finding]) -> list[Finding]:
+    """A known cause is masked as motion or clipping, whose verdict stands but not its advice."""
+    clipping, changes = list(_clipping(residual)), list(_changes(fit, residual))
+    if causes and not fit.is_black:
+        changes = [(verdict, "") for verdict, _ in changes]
+    if any(verdict == "poor" for verdict, _ in causes):
+        clipping = []
+    return [*causes, *clipping, *changes]
+
+
+def _clipping(residual: ResidualSums) -> Iterator[Finding]:
+    share = residual.fractions()["clipped"]
+    if share > _CLIPPED[0]:
         yield (
-            "poor" if shares["clipped"] > 0.6 else "fair",
-            f"The reference is clipped on {shares['clipped']:.0%} of the frame. Reshoot with an "
-            "exposure that keeps highlights and shadows in range.",
+            "poor" if share > _CLIPPED[1] else "fair",
+            f"The reference is clipped on {share:.0%} of the frame. Reshoot with an exposure that "
+            "keeps highlights and shadows in range.",
         )
-    if ratio > 8 or found.levels.max() < 3 * BLACK:
+
+
+def _changes(fit: FitResult, residual: ResidualSums) -> Iterator[Finding]:
+    shares = residual.fractions()
+    if fit.is_black:
         yield "poor", "The reference is too dark to tell the scene. Reshoot it with more light."
         return
-    if shares["moved"] > 0.8 or sums.explained() < _SAME_SCENE or ratio < 1 / 8:
+    if shares["moved"] > _ALL_MOVED or residual.explained() < _SAME_SCENE:
         yield (
             "poor",
             f"The frames are not the same scene, or the camera moved by more than {MAX_SHIFT} "
             "pixels. Check the pairing, or reshoot on a tripod.",
         )
         return
-    if shares["moved"] > 0.25:
+    if shares["moved"] > _MOVED[0]:
         yield (
-            "poor" if shares["moved"] > 0.5 else "fair",
+            "poor" if shares["moved"] > _MOVED[1] else "fair",
             f"There is too much motion: {shares['moved']:.0%} of the picture changed, or lies "
             "in the reference's flare. Reshoot a still scene, with the frames in quick succession.",
         )
-    if found.motion.misfit > 0.3:
+    if fit.motion.misfit > _MISFIT[0]:
         yield (
-            "poor" if found.motion.misfit > 1 else "fair",
-            f"There is too much motion of the camera: {found.motion.misfit:.1f} pixels remain "
+            "poor" if fit.motion.misfit > _MISFIT[1] else "fair",
+            f"There is too much motion of the camera: {fit.motion.misfit:.1f} pixels remain "
             "after alignment. Reshoot on a tripod, with a remote release.",
         )
-    if not 1 / 1.4 < ratio < 1.4:
+
+
+def _accuracy(error: TruthError, noise: float, known: float) -> Iterator[Finding]:
+    """`noise` is the noisy frame's variance, and `known` that of the references in the truth."""
+    lead, least, most = (_psnr(v) - _psnr(noise) for v in (error.total, *error.interval[::-1]))
+    if lead < _LEAD[0]:
+        remedies = {
+            "The references are too dark or too few for this frame: give them more light, shoot "
+            "more, or give the noisy frame less.": known,
+            "Fine detail was lost in alignment: shoot several references, or the noisy frame at "
+            "a higher ISO.": error.lost_detail.mean(),
+            "The frames differ by more than the calibrated noise, for no reason that the "
+            "residual shows: check the calibration, and that both frames are linear.": (
+                error.other.mean()
+            ),
+        }
+        margin = f"only {lead:.1f} dB" if lead >= 0.05 else "no"
+        remedy = max(remedies, key=remedies.__getitem__)
+        advice = f"The truth is {margin} better than the noisy frame. {remedy}"
+        yield "poor" if lead < _LEAD[1] else "fair", advice
+    elif most - least > _WIDE_INTERVAL:
         yield (
-            "fair",
-            f"The gain is {gain:.3g} where ISO, time and aperture give {nominal:.3g}. The fitted "
-            "gain was used. Check for a digital gain, wrong settings or a change of light.",
+            "fair" if least < _LEAD[1] else "good",
+            "The residual only bounds the truth's error: its PSNR is at least "
+            f"{_psnr(error.interval[1]):.1f} dB.",
         )
 
 
-def _accuracy_faults(lead: float, is_lost_detail: bool) -> list[tuple[Verdict, str]]:
-    if not lead < _FAIR_LEAD:
-        return []
-    remedy = (
-        "Fine detail was lost in alignment: reshoot on a tripod, or at a higher ISO."
-        if is_lost_detail
-        else "The reference is too dark for this frame: give it more light, shoot several, or "
-        "give the noisy frame less."
-    )
-    margin = f"only {lead:.1f} dB" if lead >= 0.05 else "no"
-    advice = f"The truth is {margin} better than the noisy frame. {remedy}"
-    return [("poor" if lead < _POOR_LEAD else "fair", advice)]
+def _remarks(
+    fits: Sequence[FitResult], references: int, nominal_gain: float | None
+) -> Iterator[Finding]:
+    """What the user should know, though the truth is none the worse for it."""
+    used = {j for fit in fits for j in fit.references}
+    if strays := [str(j + 1) for j in range(references) if j not in used]:
+        yield (
+            "good",
+            f"Of the {references} references, number {' and '.join(strays)} differed from the "
+            "noisy frame over much of the scene, and had no part in the truth.",
+        )
+    gain = float(np.median(fits[0].alpha1))
+    if nominal_gain and not 1 / _ODD_GAIN < gain / nominal_gain < _ODD_GAIN:
+        yield (
+            "good",
+            f"The gain is {gain:.3g} where ISO, time and aperture give {nominal_gain:.3g}. The "
+            "fitted gain was used. A neutral-density filter, a digital gain, a gamma curve, wrong "
+            "settings or a change of light would explain it.",
+        )

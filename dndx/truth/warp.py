@@ -1,109 +1,253 @@
-"""A reference carried onto the noisy frame's grid and scale, its defects repaired."""
+"""References carried together onto the noisy frame's grid and scale, their defects repaired."""
 
-import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from dndx.graphs.frames import Reader
 from dndx.kernels.compile import Array
-from dndx.kernels.flags import DEFECT, OUTSIDE
+from dndx.kernels.flags import DEFECT, MOVED, OUTSIDE
 from dndx.kernels.geometry import Box
-from dndx.kernels.resampling.resampler import Resampler, Tiles, propagate_clipping
+from dndx.kernels.registration.motion import Motion
+from dndx.kernels.resampling.clipping import propagate_clipping
+from dndx.kernels.resampling.resampler import Resampler, Stack, Tiles
 from dndx.kernels.residual.bad_pixels import find_defects, repair
-from dndx.truth.methods import NoiseModel
-from dndx.truth.tobit import TobitFit
+from dndx.kernels.residual.cell_sums import CellMask
+from dndx.kernels.residual.flicker import Flicker
+from dndx.kernels.residual.illumination import Illumination
+from dndx.kernels.residual.shadows import Shadows
+from dndx.truth.gain import Gain
+from dndx.truth.methods import NoiseModel, Predicted
 
-# Plane pixels around its source that defect detection looks at.
-_CONTEXT = 2
-# Sensor pixels: a site this near to the reference's border lacks taps, and hides defects.
-_BORDER = 1.5
+_CONTEXT = 2  # plane pixels around its source that defect detection looks at
+# Sensor pixels: a site this near to the reference's border lacks taps, and hides defects. Kernels
+# over several references reach further, as they balance large weights against each other.
+_BORDER, _JOINT_BORDER = 1.5, 3.0
 _AROUND = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
+# The share of a tile that may be lost so that a further reference can take part in the rest.
+_LOST_SHARE = 0.15
 
 
+@dataclass(frozen=True)
+class Reference:
+    """What is known of one reference against the noisy frame. Maps lie on the latter's grid."""
+
+    gain: Gain
+    motion: Motion
+    flicker: Flicker | None = None
+    shadows: Shadows | None = None
+    illumination: Illumination | None = None
+    moved: CellMask | None = None
+
+    @property
+    def has_strong_light(self) -> bool:
+        """Whether the light changed by more than `illumination` could follow."""
+        return bool(self.flicker or self.shadows)
+
+    @property
+    def mean_light(self) -> float:
+        """The gain of flicker and shadows over the whole frame."""
+        bands = 1 + self.flicker.profile.mean() if self.flicker else 1
+        return float(bands * (self.shadows.field.mean() if self.shadows else 1))
+
+    def light(self, box: Box, channel: int, source: Box, shift_y: Array | float = 0.0) -> Array:
+        """The gain of flicker and shadows for a plane over `source`. It lands near `box`, and
+        exactly `shift_y` sensor rows further down, as bands are too fine for less."""
+        bands = self.flicker.gain(source, channel, shift_y) if self.flicker else np.float32(1)
+        return np.asarray(bands * self.shadows.gain(box) if self.shadows else bands)
+
+
+@dataclass(frozen=True)
 class Warp:
-    def __init__(
-        self,
-        model: NoiseModel,
-        resampler: Resampler,
-        fit: TobitFit,
-        reference_noise: Array,
-        reference_clip: Array,
-        levels: Array,
-    ) -> None:
-        self.levels = levels  # the reference's mean in each channel
-        self.model, self.resampler, self.fit = model, resampler, fit
-        self.reference_noise, self.reference_clip = reference_noise, reference_clip
+    """All references are first made to match the first one's light, which is then corrected."""
 
-    def using(self, resampler: Resampler) -> "Warp":
-        changed = copy.copy(self)
-        changed.resampler = resampler
-        return changed
+    model: NoiseModel
+    references: Sequence[Reference]
+    resampler: Resampler
 
-    def predict(self, reference: Reader, noisy: Array, box: Box) -> tuple[Array, Array]:
-        """A(scaled and resampled reference) and flags for `box`, which `noisy` covers."""
+    def predict(self, readers: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
+        """For `box`, which `noisy` covers."""
         tiles = self.resampler.tiles(box)
-        reach = self.resampler.reach(tiles)
-        corners = *reach[:, :2].min(axis=0).tolist(), *reach[:, 2:].max(axis=0).tolist()
-        source = Box(*corners).grown(_CONTEXT)
-        planes = self.continued(reference.read(source), source)
-        return self.predict_from(planes, source, noisy, box, box, tiles)
+        sources = self.resampler.sources(tiles, _CONTEXT)
+        frames = [reader.read(source) for reader, source in zip(readers, sources, strict=True)]
+        planes = np.stack(frames) if len(frames) > 1 else frames[0][None]
+        del frames
+        means, flags, tiles = self.resample(Stack(planes, sources), noisy, box, box, tiles)
+        if tiles.used.all():
+            return Predicted(means, flags, len(readers))
+        weight = np.empty(box.shape, np.uint8)
+        for corners, count in zip(tiles.boxes.tolist(), tiles.used.sum(axis=1), strict=True):
+            weight[Box(*corners).within(box)] = count
+        return Predicted(means, flags, weight)
 
-    def continued(self, planes: Array, source: Box) -> Array:
-        """Continue the reference beyond its border by its outermost pixels, in place."""
-        inside = source.overlap(Box.whole(self.model.shape))
-        if not inside.is_empty:
-            _, rows, columns = inside.within(source)
-            planes[:, : rows.start] = planes[:, rows.start, None]
-            planes[:, rows.stop :] = planes[:, rows.stop - 1, None]
-            planes[..., : columns.start] = planes[..., columns.start, None]
-            planes[..., columns.stop :] = planes[..., columns.stop - 1, None]
-        return planes
+    def resample(
+        self, stack: Stack, noisy: Array, outer: Box, box: Box, tiles: Tiles
+    ) -> tuple[Array, Array, Tiles]:
+        """A(truth) and flags on the tiles of `box`, and the tiles with the references they used.
 
-    def predict_from(
-        self, planes: Array, source: Box, noisy: Array, outer: Box, box: Box, tiles: Tiles
-    ) -> tuple[Array, Array]:
-        """As `predict`, from `planes` over `source`, repaired in place; `noisy` is `outer`."""
-        defects = find_defects(
-            *(planes, source, noisy, outer),
-            layout=self.resampler.layout,
-            motion=self.resampler.motion,
-            gain=self.fit.alpha1,
-            reference_noise=self.reference_noise,
-            noise=self.model.noise,
-        )
-        repair(planes, defects)
-        means = self.resampler.apply(planes, source, box, tiles)
+        `noisy` covers `outer`. The stack is repaired and scaled in place.
+        """
+        for planes, source in zip(*stack, strict=True):
+            _continue_border(planes, source, Box.whole(self.model.shape))
+        defects = self._defects(stack, noisy, outer)
+        own_flags = [self._repair(j, stack, defects, box) for j in range(len(stack.planes))]
+        for j, flags in enumerate(own_flags):
+            self._flag_unseen(j, flags, box, tiles)
+        used = _unchanged_references(own_flags, box, tiles)
+        fewer = np.flatnonzero(~used.all(axis=1))
+        without = tiles._replace(used=used).only(fewer)
+        clips = np.array([reference.gain.censored for reference in self.references])
+        flags = propagate_clipping(self.resampler, stack, box, tiles, clips)
+        if len(fewer):
+            flags |= propagate_clipping(self.resampler, stack, box, without, clips)
+        for j, own in enumerate(own_flags):
+            flags |= own
+            self._match_first(j, stack)
+        means = self._means(stack, box, tiles)
+        if len(fewer):
+            # Moiré can pass for a change in one reference, and is just where all are needed.
+            others, seen = self._means(stack, box, without), noisy[box.within(outer)]
+            for t, corners in zip(fewer, without.boxes.tolist(), strict=True):
+                tile = Box(*corners).within(box)
+                gain = np.square(means[tile] - seen[tile]) - np.square(others[tile] - seen[tile])
+                if np.isnan(means[tile]).any() or np.nansum(gain[flags[tile] == 0]) >= 0:
+                    means[tile] = others[tile]
+                else:
+                    used[t] = True
+        return means, flags, tiles._replace(used=used)
+
+    def _means(self, stack: Stack, box: Box, tiles: Tiles) -> Array:
+        """Resample, apply A, and correct the first reference's light (Eq. 11)."""
+        means, first = self.resampler.apply(stack, box, tiles), self.references[0]
         for c, mean in enumerate(means):
-            mean *= np.float32(self.fit.alpha1[c])
-            mean += np.float32(self.fit.alpha2[c])
-            self.model.debias[c].forward(mean)
-        flags = propagate_clipping(self.resampler, planes, source, box, tiles, self.reference_clip)
-        self._flag_defects(flags, box, np.add(defects, (0, *source[:2])))
-        self._flag_outside(flags, box, tiles)
-        return means, flags
+            if first.has_strong_light:
+                mean *= first.light(box, c, box)
+            first.gain.debias(mean, c, self.model)
+            if first.illumination:
+                first.illumination.subtract(mean, box, c)
+        return means
 
-    def _flag_defects(self, flags: Array, box: Box, defects: Array) -> None:
-        """The sites nearest to where each defect lands, of its own plane and of any colour."""
+    def _defects(self, stack: Stack, noisy: Array, outer: Box) -> Array:
+        """(defect, 3): channel, y and x on the sensor's planes."""
+        found = []
+        for reference, planes, source in zip(self.references, *stack, strict=True):
+            defects = find_defects(
+                *(planes, source, noisy, outer),
+                layout=self.resampler.layout,
+                motion=reference.motion,
+                gain=reference.gain.alpha1,
+                reference_noise=reference.gain.noise,
+                noise=self.model.noise,
+            )
+            found.append(defects + np.array([0, *source[:2]]))
+        # A defect keeps its site from frame to frame, where a glint in fine detail moves on.
+        defects, counts = np.unique(np.vstack(found), axis=0, return_counts=True)
+        return np.asarray(defects[counts >= min(len(found), 2)])
+
+    def _repair(self, j: int, stack: Stack, defects: Array, box: Box) -> Array:
+        """Repair reference `j`, and flag where its defects land in `box`."""
+        reference, planes, source = self.references[j], stack.planes[j], stack.sources[j]
+        inner = source.grown(-1)
+        is_held = ((defects[:, 1:] >= inner[:2]) & (defects[:, 1:] < inner[2:])).all(axis=1)
+        repair(planes, defects[is_held] - np.array([0, *source[:2]]), self.resampler.kriging)
         layout, period = self.resampler.layout, np.array(self.model.cfa.period)
-        sites = defects[:, 1:] * period + layout.sites[defects[:, 0]]
-        landed = sites + self.resampler.motion.at(*sites.T)
-        own = np.rint((landed - layout.sites[defects[:, 0]]) / period).astype(int)
-        near = (np.floor(landed).astype(int)[:, None] + _AROUND).reshape(-1, 2)
-        channels = np.concatenate([defects[:, 0], layout.channel_at[tuple((near % period).T)]])
-        at = np.concatenate([own, near // period]) - box[:2]
+        channels, places = defects[:, 0], defects[:, 1:]
+        sites = places * period + layout.sites[channels]
+        landed = sites + reference.motion.at(*sites.T)
+        own = np.rint((landed - layout.sites[channels]) / period).astype(int)
+        # Among several references each has less weight, and reaches fewer sites with much of it.
+        near = np.rint(landed) if len(self.references) > 1 else np.floor(landed)[:, None] + _AROUND
+        near = near.astype(int).reshape(-1, 2)
+        # The noisy frame has the same sensor, and so the defect too.
+        channels = np.concatenate([channels, channels, layout.channels_at(near)])
+        at = np.concatenate([places, own, near // period]) - box[:2]
         inside = ((at >= 0) & (at < box.shape)).all(axis=1)
-        flags[channels[inside], at[inside, 0], at[inside, 1]] |= np.uint8(DEFECT)
+        flags = np.zeros((len(planes), *box.shape), np.uint8)
+        flags[channels[inside], at[inside, 0], at[inside, 1]] = DEFECT
+        return flags
 
-    def _flag_outside(self, flags: Array, box: Box, tiles: Tiles) -> None:
-        period, size = np.array(self.model.cfa.period), np.array(self.resampler.motion.size)
-        back, sites = tiles.whole + tiles.fraction, self.resampler.layout.sites
-        at_rim = (tiles.boxes[:, :2] * period + back < _BORDER).any(axis=1)
-        at_rim |= (tiles.boxes[:, 2:] * period + back > size - _BORDER).any(axis=1)
+    def _flag_unseen(self, j: int, flags: Array, box: Box, tiles: Tiles) -> None:
+        """Where reference `j` shows something else, or nothing."""
+        reference, sites = self.references[j], self.resampler.layout.sites
+        if reference.moved:
+            flags |= reference.moved.read(box) * np.uint8(MOVED)
+        period, size = np.array(self.model.cfa.period), np.array(reference.motion.size)
+        back = tiles.whole[:, j] + tiles.fraction[:, j]
+        border = _BORDER if len(self.references) == 1 else _JOINT_BORDER
+        at_rim = (tiles.boxes[:, :2] * period + back < border).any(axis=1)
+        at_rim |= (tiles.boxes[:, 2:] * period + back > size - border).any(axis=1)
         for corners, shift in zip(tiles.boxes[at_rim].tolist(), back[at_rim], strict=True):
             rows, columns = (
                 np.arange(corners[i], corners[i + 2]) * period[i] + sites[:, i, None] + shift[i]
                 for i in (0, 1)
             )
-            lost = ((rows < _BORDER) | (rows > size[0] - 1 - _BORDER))[:, :, None]
-            lost = lost | ((columns < _BORDER) | (columns > size[1] - 1 - _BORDER))[:, None, :]
+            lost = ((rows < border) | (rows > size[0] - 1 - border))[:, :, None]
+            lost = lost | ((columns < border) | (columns > size[1] - 1 - border))[:, None, :]
             flags[Box(*corners).within(box)] |= lost * np.uint8(OUTSIDE)
+
+    def _match_first(self, j: int, stack: Stack) -> None:
+        """Scale reference `j` (Eq. 10), and give it the first reference's light.
+
+        A kernel's weights on one reference can sum to anything, so all must agree beforehand.
+        """
+        reference, first, source = self.references[j], self.references[0], stack.sources[j]
+        period = np.array(self.model.cfa.period)
+        middle = reference.motion.at(*np.add(source[:2], source[2:]) / 2 * period)
+        landed = source.moved(*np.rint(middle / period).astype(int))
+        relative, shift_y = None, np.zeros(())
+        if j and reference.illumination and first.illumination:
+            relative = reference.illumination.relative_to(first.illumination)
+        if j and (reference.flicker or first.flicker):
+            shift_y = _vertical_shift(reference.motion, source, period)
+        for c, plane in enumerate(stack.planes[j]):
+            plane *= np.float32(reference.gain.alpha1[c])
+            plane += np.float32(reference.gain.alpha2[c])
+            if j and reference.has_strong_light:
+                plane *= reference.light(landed, c, source, shift_y)
+            if relative:
+                relative.subtract(plane, landed, c)
+            if j and first.has_strong_light:
+                plane /= first.light(landed, c, source, shift_y)
+
+
+def _continue_border(planes: Array, source: Box, frame: Box) -> None:
+    """Continue a reference beyond its border by its outermost pixels, in place."""
+    inside = source.overlap(frame)
+    if not inside.is_empty:
+        _, rows, columns = inside.within(source)
+        planes[:, : rows.start] = planes[:, rows.start, None]
+        planes[:, rows.stop :] = planes[:, rows.stop - 1, None]
+        planes[..., : columns.start] = planes[..., columns.start, None]
+        planes[..., columns.stop :] = planes[..., columns.stop - 1, None]
+
+
+def _unchanged_references(own_flags: list[Array], box: Box, tiles: Tiles) -> Array:
+    """(tile, reference): false for those that missed much more of a tile than the best one did.
+
+    What they missed there is no longer flagged.
+    """
+    if len(own_flags) == 1:
+        return tiles.used
+    unseen = np.stack([(flags & (MOVED | OUTSIDE)).any(axis=0) for flags in own_flags])
+    differs, used = np.asarray(unseen.any(axis=0) & ~unseen.all(axis=0)), tiles.used.copy()
+    for t, corners in enumerate(tiles.boxes.tolist()):
+        tile = Box(*corners).within(box)
+        if not differs[tile].any():
+            continue
+        shares = unseen[tile].mean(axis=(1, 2))
+        lost = unseen[tile][shares.argmin()]
+        for j in np.argsort(shares, kind="stable"):
+            used[t, j] = (lost | unseen[tile][j]).mean() <= shares.min() + _LOST_SHARE
+            if used[t, j]:
+                lost = lost | unseen[tile][j]
+            else:
+                own_flags[j][tile] &= ~np.uint8(MOVED | OUTSIDE)
+    return used
+
+
+def _vertical_shift(motion: Motion, source: Box, period: Array) -> Array:
+    """(y, x) over `source`, as a change down plus a change across, which is exact for a turn."""
+    rows, columns = (np.arange(source[i], source[i + 2]) * period[i] for i in (0, 1))
+    down, across = motion.at(rows, columns.mean())[:, 0], motion.at(rows.mean(), columns)[:, 0]
+    return np.asarray(down[:, None] + across - across[len(across) // 2])

@@ -11,8 +11,9 @@ from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.residual.statistics import ResidualSums
 from dndx.truth import paper
+from dndx.truth.gain import Gain
 from dndx.truth.methods import NoiseModel
-from dndx.truth.quality import TruthSummary
+from dndx.truth.summary import TruthSummary
 
 _STEPS = ("scaling", "alignment", "filtering")
 _NEVER = np.array([-np.inf, np.inf])
@@ -57,7 +58,7 @@ class Ablation:
         """The sums behind Table 2's statistics, for A(y_p) = `mean`."""
         left_out = (self.flags.read(self.box) != 0) | np.isnan(mean)
         noisy, sensor = self.noisy.read(self.box), self.sensor
-        return ResidualSums.of(mean, noisy, left_out.view(np.uint8), sensor.noise, sensor.clip, 1)
+        return ResidualSums.of(mean, noisy, left_out.view(np.uint8), sensor.noise)
 
     def _corrected(
         self, *, scaling: bool = True, alignment: bool = True, filtering: bool = True
@@ -65,17 +66,17 @@ class Ablation:
         """A(y_p), with NaN where the reference has nothing to give."""
         outer, channels = self.box.grown(*paper.halo(self.sensor.cfa)), self.sensor.shape[0]
         noisy = np.where(self.flags.read(outer) == 0, self.noisy.read(outer), np.float32(np.nan))
-        nominal = np.full(channels, self.nominal_gain), np.zeros(channels)
-        return paper.correct(
-            self.reference,
-            noisy,
-            self.box,
-            self.sensor,
-            alpha=(self.found.alpha1, self.found.alpha2) if scaling else nominal,
-            shift=alignment * self.found.shift,
-            reference_clip=np.tile(_NEVER.astype(np.float32), (channels, 1)),
-            filtering=filtering,
-        )[0]
+        zero = np.zeros(channels)
+        gain = Gain(
+            alpha1=self.found.alpha1 if scaling else zero + self.nominal_gain,
+            alpha2=self.found.alpha2 if scaling else zero,
+            noise=np.zeros((channels, 2)),
+            clip=np.tile(_NEVER.astype(np.float32), (channels, 1)),  # `flags` has what clipped
+            levels=zero,
+            detail=zero,
+        )
+        known = self.box, self.sensor, gain, alignment * self.found.shift
+        return paper.correct(self.reference, noisy, *known, filtering=filtering)[0]
 
 
 def residual_rows(ablation: Ablation, truth: Reader) -> dict[str, ResidualSums]:

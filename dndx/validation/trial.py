@@ -21,7 +21,7 @@ from dndx.truth import methods
 from dndx.truth.blocks import Block
 from dndx.truth.graph import TruthGraph
 from dndx.truth.methods import PairInputs
-from dndx.truth.quality import TruthSummary
+from dndx.truth.summary import TruthSummary
 from dndx.validation.ablation import Ablation
 from dndx.validation.baselines import dft_shift, even_pixels, regressions
 
@@ -69,8 +69,8 @@ def _gathered(graph: TruthGraph) -> Delayed:
 
 def _joined(blocks: list[list[Block]], summary: TruthSummary) -> InMemoryTruth:
     truth = np.block([[block.truth for block in row] for row in blocks])
-    reasons = np.block([[block.reasons for block in row] for row in blocks])
-    return InMemoryTruth(truth, reasons == 0, summary)
+    flags = np.block([[block.flags for block in row] for row in blocks])
+    return InMemoryTruth(truth, flags == 0, summary)
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def measure_stages(
             left_out |= flags > 0
         found[stage] = in_sigmas(cells, residual * weights, left_out)
         found[f"sums {stage}"] = ResidualSums.of(
-            estimate, noisy, left_out.view(np.uint8), sensor.noise, sensor.clip, row_step
+            estimate, noisy, left_out.view(np.uint8), sensor.noise, row_step
         )
     return found
 

@@ -11,7 +11,7 @@ from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import simulate_pair
 from dndx.store.captures import write_capture
 from dndx.store.pairs import PairWriter
-from dndx.truth.quality import TruthSummary
+from dndx.truth.summary import TruthSummary
 
 MATRIX = ((1.7, -0.5, -0.2), (-0.2, 1.5, -0.3), (0.0, -0.5, 1.5))
 GAINS = {"R": 2.0, "G": 1.0, "B": 1.5, "C": 1.1, "M": 1.2, "Y": 1.0}

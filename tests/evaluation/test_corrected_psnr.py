@@ -4,7 +4,6 @@ import pytest
 from benchmarks.corrected_psnr import CASES, biases
 from dndx.evaluation.scoring import CropPixels
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour
 from dndx.simulation.pair import simulate_pair
 from tests.evaluation.known_pairs import MATRIX
@@ -28,9 +27,9 @@ def test_a_noisy_truth_is_corrected_in_both_spaces_until_too_little_is_left():
         return (latent + rng.normal(0, deviation)).astype(np.float32)
 
     def scores(estimate, truth, share):
-        pixels = CropPixels(noisy, truth, np.ones(latent.shape, bool), colour, None)
-        crop = pixels.measure(Box(0, 0, 192, 192), beta, share * beta)
-        return pixels.score("raw", estimate, crop)
+        noises = beta, share * beta
+        pixels = CropPixels(noisy, truth, np.ones(latent.shape, bool), colour, None, noises)
+        return pixels.score("raw", estimate)
 
     noisy, truth, denoised = with_noise(1), with_noise(0.1), with_noise(0.2)
     for measured, true in zip(

@@ -8,8 +8,8 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import Debias, clipped_mean
 from dndx.kernels.registration.motion import Motion
 from dndx.kernels.resampling import bilinear
-from dndx.kernels.resampling.kriging import SiteClasses, generic_kernels
-from dndx.kernels.resampling.resampler import Resampler
+from dndx.kernels.resampling.kriging import Kriging, SiteClasses
+from dndx.kernels.resampling.resampler import Resampler, Stack
 from dndx.kernels.residual import cell_sums as cells
 from dndx.kernels.residual.guided_filter import guided_filter
 
@@ -79,10 +79,10 @@ def test_generic_kernels_follow_a_turning_scene_without_seams(cfa):
     y, x = np.indices(size)
     back = motion.at(y, x)
     reference, expected = frame(y, x), frame(y - back[..., 0], x - back[..., 1])
-    table = generic_kernels(layout, reference.mean(axis=(1, 2)), 1)
-    resampler, whole = Resampler(layout, motion, table, 128), Box.whole(reference.shape)
+    kriging = Kriging(layout, reference.mean(axis=(1, 2)))
+    resampler, whole = Resampler(kriging, [motion], 128), Box.whole(reference.shape)
     box = whole.grown(-8)
-    moved = resampler.apply(reference, whole, box, resampler.tiles(box))
+    moved = resampler.apply(Stack(reference[None], [whole]), box, resampler.tiles(box))
     error = moved - expected[box.within(whole)]
     assert np.abs(error).max() < 0.1 * np.abs(reference - expected).max()
 
@@ -91,12 +91,14 @@ def test_cell_sums_are_weighted_sums_without_flagged_or_hot_pixels():
     rng = np.random.default_rng(0)
     means = np.stack([picture(3, (37, 42)), picture(4, (37, 42))])
     noisy = (means + rng.normal(0, 0.01, means.shape)).astype(np.float32)
-    reasons = (rng.random(means.shape) < 0.1).astype(np.uint8)
+    flags = (rng.random(means.shape) < 0.1).astype(np.uint8)
     noisy[0, 9, 9] += 0.5
-    sums = cells.cell_sums(means, noisy, reasons, np.array([(1e-3, 1e-4)] * 2), 4, 0.1).channels
+    sums = cells.cell_sums(
+        means, noisy, flags, np.array([(1e-3, 1e-4)] * 2), 4, 0.1, False
+    ).channels
     slopes = (ndimage.correlate1d(means, [1, 0, -1], axis, mode="nearest") for axis in (1, 2))
-    weight = (reasons == 0) / (1e-3 * means + 1e-4 + sum((0.025 * s) ** 2 for s in slopes))
+    weight = (flags == 0) / (1e-3 * means + 1e-4 + sum((0.025 * s) ** 2 for s in slopes))
     weight[0, 9, 9] = weight[..., 0] = weight[..., -1] = 0
-    products = np.pad(weight * means * (means - noisy), [(0, 0), (0, 3), (0, 2)])
+    products = np.pad(weight * (means - noisy), [(0, 0), (0, 3), (0, 2)])
     expected = products.reshape(2, 10, 4, 11, 4).sum(axis=(2, 4))
-    np.testing.assert_allclose(sums[cells.WMR], expected, atol=1e-3)
+    np.testing.assert_allclose(sums[cells.WR], expected, atol=2e-3)

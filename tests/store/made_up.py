@@ -8,7 +8,7 @@ from dndx.kernels.geometry import Box
 from dndx.store.captures import write_capture
 from dndx.store.noise import CameraNoise, write_noise
 from dndx.store.pairs import PairWriter
-from dndx.truth.quality import TruthSummary
+from dndx.truth.summary import TruthSummary
 
 WHITE = 16383.0
 

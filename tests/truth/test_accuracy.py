@@ -6,26 +6,13 @@ import skimage.data
 import xarray as xr
 from scipy import ndimage
 
-import dndx
 from benchmarks import plain
 from dndx.kernels import flags
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import simulate_pair
+from tests.truth.simulated import ISO_800, ISO_6400, ISO_25600, psnr_of, truth_of
 
 SHAPE = (384, 512)
-ISO_800, ISO_6400, ISO_25600 = (1.6e-4, 2e-7), (1.3e-3, 1e-5), (5e-3, 2e-4)
-
-
-def truth_of(pair, **options):
-    frames = pair.to_dataset()
-    known = {"noise": pair.noise, "reference_noise": pair.reference_noise, "clip": pair.sensor.clip}
-    references = xr.DataArray(np.stack(pair.references), dims=("shot", *frames.noisy.dims))
-    arguments = known | {"cfa": pair.sensor.cfa} | options
-    return dndx.ground_truth(references, frames.noisy, **arguments).compute()
-
-
-def psnr_of(pair, truth):
-    return pair.psnr(truth.ground_truth, truth.valid)
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
 from dndx.store.captures import write_capture
 from dndx.store.pairs import PairWriter
-from dndx.truth.quality import TruthSummary
+from dndx.truth.summary import TruthSummary
 
 BETA = (1e-3, 1e-5)
 GAIN, SHIFT = 1.1, (3.0, -5.0)  # the settings promise a gain of 1

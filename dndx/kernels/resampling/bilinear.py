@@ -35,13 +35,13 @@ def _blend(source: Array, weights: Array, offset: np.float32) -> Array:
 
 
 @compiled
-def flag_sources(source: Array, shifted: Array, low: float, high: float, flags: Array) -> None:
+def flag_sources(source: Array, shifted: Array, clip: Array, flags: Array) -> None:
     """Flag the pixels of `shifted` that draw on a clipped pixel, on black ones only, or on none."""
-    top, bottom = np.float32(high), np.float32(low)
+    top, bottom = np.float32(clip[1]), np.float32(clip[0])
     for y in range(len(shifted)):
         p, q, r, s = source[y], source[y, 1:], source[y + 1], source[y + 1, 1:]
         for x in range(shifted.shape[1]):
             saturated = (p[x] >= top) | (q[x] >= top) | (r[x] >= top) | (s[x] >= top)
             black = (p[x] <= bottom) & (q[x] <= bottom) & (r[x] <= bottom) & (s[x] <= bottom)
-            reason = np.uint8(saturated | black) * np.uint8(CLIPPED)
-            flags[y, x] = np.uint8(OUTSIDE) if np.isnan(shifted[y, x]) else reason
+            flag = np.uint8(saturated | black) * np.uint8(CLIPPED)
+            flags[y, x] = np.uint8(OUTSIDE) if np.isnan(shifted[y, x]) else flag

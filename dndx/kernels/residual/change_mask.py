@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from dndx.kernels.compile import Array
-from dndx.kernels.residual.cell_sums import COUNT, DETAIL, TOLERANCE, WM, WR, CellSums, W
+from dndx.kernels.residual.cell_sums import COUNT, DETAIL, TOLERANCE, WM, WR, W
 from dndx.kernels.residual.illumination import POOL, WindowRadius, fit_lines, pooled
 
 # Lighting and movers are told apart in rounds. Each follows the light more closely and forgives a
@@ -21,9 +21,8 @@ _BOLD, _SURE, _LIKELY, _SUSPECT = 40.0, 8.0, 3.5, 1.5
 _LARGEST_HOLE = 0.05  # of the frame
 
 
-def change_mask(cells: CellSums, size: int, period: tuple[int, int]) -> Array:
-    """True for each cell that changed."""
-    sums, grey = cells
+def change_mask(sums: Array, grey: Array, size: int, period: tuple[int, int]) -> Array:
+    """True for each cell that changed, from the `channels` and `grey` of `CellSums`."""
     weight = np.maximum(sums[W], np.float32(1e-9))
     level, residual, seen = sums[WM] / weight, sums[WR] / weight, sums[W] > 0
     # Stray light reaches the shadows too, and changes with the light of the whole scene.
@@ -48,6 +47,11 @@ def change_mask(cells: CellSums, size: int, period: tuple[int, int]) -> Array:
         slope, offset = lines.repeat(POOL, 2).repeat(POOL, 3)[..., : len(moved), : moved.shape[1]]
         moved = changed(residual - slope * level - offset, tolerance)
     return moved
+
+
+def texture_changes(grey: Array, period: tuple[int, int]) -> Array:
+    """True for each cell that changed in a way that no smooth change of light explains."""
+    return _regions(_texture_score(grey, period))
 
 
 def _texture_score(grey: Array, period: tuple[int, int]) -> Array:

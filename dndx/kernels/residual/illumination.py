@@ -11,7 +11,7 @@ from scipy.ndimage import uniform_filter
 
 from dndx.kernels.compile import Array, compiled
 from dndx.kernels.geometry import Box
-from dndx.kernels.residual.cell_sums import WM, WMM, WMR, WR, W
+from dndx.kernels.residual.cell_sums import WM, WR, WZ, WZM, WZR, W
 
 POOL = 2  # cells a side in one node of the grid
 
@@ -30,7 +30,8 @@ _SUPPORTS = [
     WindowRadius(16, 400),
     WindowRadius(48, 400),
 ]
-_OFFSET_SPREAD = 0.02
+_OFFSET_SPREAD = 0.02  # so wide that it only settles windows without pixels
+_LEAST_GAIN = np.float32(0.1)  # a line below it is no change of light, and is not divided by
 _LITTLE = np.float32(1e-3)  # of the usual weight: where a window has less, the frame's line holds
 _LINE_ERROR = np.float32(0.002)  # of the frame's mean level: how well a line can fit one node
 
@@ -42,6 +43,11 @@ class Illumination:
         self.lines, self.spacing = lines, spacing  # (2, channel, y, x); in plane pixels
         self.overall = overall  # (2, channel): the one line that fits the whole frame
         self.leak = leak  # the share of the noisy frame's variance that it took up
+
+    def relative_to(self, other: "Illumination") -> "Illumination":
+        """The lines that, followed by those of `other`, do what these do."""
+        gain = np.maximum(1 - other.lines[0], _LEAST_GAIN)
+        return Illumination((self.lines - other.lines) / gain, self.spacing, self.overall, 0.0)
 
     def subtract(self, mean: Array, box: Box, channel: int) -> None:
         """From a plane that covers `box`, in place."""
@@ -72,7 +78,7 @@ def fit_lines(nodes: Array, support: WindowRadius, pitch: Array) -> Array:
     size = _window(support, pitch)
     local = nodes.copy()
     local[WR] -= overall[0] * nodes[WM] + overall[1] * nodes[W]
-    local[WMR] -= overall[0] * nodes[WMM] + overall[1] * nodes[WM]
+    local[WZR] -= overall[0] * nodes[WZM] + overall[1] * nodes[WZ]
     local = uniform_filter(local, (1, 1, *size), mode="constant") * np.float32(size.prod())
     # Each window speaks with the weight of its pixels, so that masked ones have no say.
     little = _LITTLE * local[W].mean(axis=(1, 2), keepdims=True) + np.float32(1e-6)
@@ -92,7 +98,7 @@ def fit_illumination(sums: Array, keep: Array, size: int, period: tuple[int, int
 
     def cost(support: WindowRadius) -> float:
         (a, b), s = fit_lines(seen, support, pitch), held_out
-        squares = a * (a * s[WMM] + 2 * (b * s[WM] - s[WMR])) + b * (b * s[W] - 2 * s[WR])
+        squares = a * (a * s[WZM] + b * (s[WZ] + s[WM]) - 2 * s[WZR]) + b * (b * s[W] - 2 * s[WR])
         return float(squares.sum(dtype=float))
 
     costs = {support: cost(support) for support in _SUPPORTS}
@@ -114,10 +120,10 @@ def _overall(nodes: Array) -> Array:
 
 def _line(sums: Array, gain_spread: float) -> Array:
     """Ridge regression: where the level does not vary, a residual counts as gain and as offset."""
-    mm, w = np.maximum(sums[WMM], 0) + gain_spread**-2, np.maximum(sums[W], 0) + _OFFSET_SPREAD**-2
-    level = sums[WM] / w
-    slope = (sums[WMR] - level * sums[WR]) / np.maximum(mm - level * sums[WM], gain_spread**-2)
-    return np.stack([slope, sums[WR] / w - slope * level])
+    w, prior = np.maximum(sums[W], 0) + _OFFSET_SPREAD**-2, gain_spread**-2
+    around = sums[WZ] / w
+    slope = (sums[WZR] - around * sums[WR]) / (np.maximum(sums[WZM] - around * sums[WM], 0) + prior)
+    return np.stack([slope, (sums[WR] - slope * sums[WM]) / w])
 
 
 @compiled

@@ -61,7 +61,8 @@ class PairReader:
         planes = in_planes(box, self.cfa.period)
         noisy, truth = (self.gain * frame.read(planes) for frame in (self.noisy, self.truth))
         valid, render = self.flags.read(planes) == 0, partial(self.render, self.noisy, box)
-        return CropPixels(noisy, truth, valid, self.colour, render, self.convention)
+        noises = self.noise, self.noise_error
+        return CropPixels(noisy, truth, valid, self.colour, render, noises, self.convention)
 
     def whole_frame(self) -> FramePixels:
         return FramePixels(self.pixels, self.capture.shape, self.cfa, self.convention)
@@ -93,9 +94,9 @@ class PairReader:
     def measure(self, *boxes: Box) -> tuple[Crop, ...]:
         """These crops; or the whole frame, if the convention scores that and any of it is valid."""
         if self.convention.whole_frame:
-            frame = self.whole_frame().measure(self.noise, self.noise_error)
+            frame = self.whole_frame().measure()
             return (frame,) if frame else ()
-        return tuple(self.pixels(b).measure(b, self.noise, self.noise_error) for b in boxes)
+        return tuple(self.pixels(b).measure(b) for b in boxes)
 
 
 def crop_options(

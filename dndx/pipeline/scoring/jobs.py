@@ -123,11 +123,11 @@ def _denoise_and_score(
     if reader.convention.whole_frame:
         frame = reader.whole_frame()
         estimate = frame.denoise(space, crop, run, tile_margin(runner.denoiser) if runner else 0)
-        return CropScore(frame.score(space, estimate, crop)), None
+        return CropScore(frame.score(space, estimate)), None
     pixels = reader.pixels(crop.box)
     estimate = run(pixels.input(space), crop.sigma_srgb if space == "srgb" else crop.sigma)
     shown = sample(reader, crop.box, pixels, space, estimate) if is_shown else None
-    return CropScore(pixels.score(space, estimate, crop)), shown
+    return CropScore(pixels.score(space, estimate)), shown
 
 
 class _Writer:

@@ -191,9 +191,9 @@ def _score_image(
         estimates = ["not in the bundle"] * len(boxes)
     for box, estimate in zip(boxes, estimates, strict=True):
         pixels = reader.pixels(box)
-        crop = pixels.measure(box, reader.noise, reader.noise_error)
+        crop = pixels.measure(box)
         scored.crops += (crop,)
-        scored.baseline[box] = CropScore(pixels.score("raw", pixels.noisy, crop), 0.0)
+        scored.baseline[box] = CropScore(pixels.score("raw", pixels.noisy), 0.0)
         if isinstance(estimate, str):
             scored.rows[box] = CropScore(fault=estimate)
             continue
@@ -201,7 +201,7 @@ def _score_image(
         planes = (
             p if space == "raw" else np.moveaxis(p, 2, 0) for p in (pixels.input(space), values)
         )
-        scores = pixels.score(space, values, crop)
+        scores = pixels.score(space, values)
         scored.rows[box] = CropScore(scores, likely_fault=likely_fault(*planes))
         if box == boxes[0]:
             scored.sample = sample(reader, box, pixels, space, values)

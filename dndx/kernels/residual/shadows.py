@@ -1,0 +1,85 @@
+"""Soft shadows, as of a passing cloud: a strong but smooth change of gain, alike in all colours.
+
+The guided filter of `illumination` follows changes of a few percent. A stronger one would be
+masked before that filter saw it, so it is fitted first, on every cell whose texture did not change.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dndx.kernels.compile import Array
+from dndx.kernels.geometry import Box, grid_weights
+from dndx.kernels.residual.cell_sums import WZM, WZR, W
+from dndx.kernels.residual.change_mask import texture_changes
+
+_SCALES = (12, 24, 48, 96)  # sensor pixels: the Gaussians that cross-validation chooses among
+_TWICINGS = 5  # each smooths what the last one left, which keeps slopes and bends
+_DEEP = 0.06  # the range of the gain, beyond its noise, from which the change counts as a shadow
+_DARK = 0.2  # of the mean level: in darker cells an offset would pass for a gain
+_BEST_CELL = 0.003  # no cell's gain is trusted beyond this, so that bright ones do not decide
+_OUTLIER = 0.05  # of the gain: a cell this far from the field has half its weight
+_LEAST_GAIN = 0.05
+
+
+@dataclass(frozen=True)
+class Shadows:
+    field: Array  # the gain of each cell
+    spacing: int  # in plane pixels
+    leak: float  # the share of the noisy frame's variance that it took up
+
+    def gain(self, box: Box) -> Array:
+        down, across = grid_weights(box, self.spacing, self.field.shape)
+        return np.asarray((across @ (down @ self.field).T).T)
+
+
+def fit_shadows(
+    sums: Array, grey: Array, known: Array | float, size: int, period: tuple[int, int]
+) -> Shadows | None:
+    """From the `channels` and `grey` of `CellSums`; None if the light changed little.
+
+    `known` is the gain of each cell that is already accounted for.
+    """
+    information, weight = np.maximum(sums[WZM].sum(axis=0), 1e-9), sums[W].sum(axis=0)
+    gain = ((1 - sums[WZR].sum(axis=0) / information) / known).clip(_LEAST_GAIN, 1 / _LEAST_GAIN)
+    squared_level = information / np.maximum(weight, 1e-9)
+    weight = information * (squared_level / (squared_level + _DARK**2 * squared_level.mean())) ** 2
+    weight /= 1 + weight * _BEST_CELL**2
+    pitch = size * np.array(period)
+    if not _is_deep(gain, weight, pitch):
+        return None
+    weight *= ~texture_changes(grey, period)
+    if not _is_deep(gain, weight, pitch):
+        return None
+    black = np.indices(gain.shape).sum(axis=0) % 2 == 0
+
+    def cost(scale: int) -> float:
+        miss = gain - _robust_smooth(gain, weight * black, scale / pitch)
+        return float(np.sum(weight * ~black * np.log1p((miss / _OUTLIER) ** 2)))
+
+    best = min(_SCALES, key=cost)
+    field = _robust_smooth(gain, weight, best / pitch).clip(_LEAST_GAIN)
+    return Shadows(field.astype(np.float32), size, _TWICINGS / (4 * np.pi * best**2))
+
+
+def _is_deep(gain: Array, weight: Array, pitch: Array) -> bool:
+    window = np.maximum(np.rint(_SCALES[2] / pitch).astype(int), 1)
+    total, local = (ndimage.uniform_filter(p, window)[::2, ::2] for p in (weight, weight * gain))
+    is_known = total > 0.1 * total.mean()
+    if not is_known.any():
+        return False
+    low, high = np.quantile(local[is_known] / total[is_known], [0.05, 0.95])
+    noise = (np.median(total[is_known]) * window.prod()) ** -0.5
+    return bool(high - low > _DEEP + 4 * noise)
+
+
+def _robust_smooth(values: Array, weight: Array, sigma: Array) -> Array:
+    field = np.full(values.shape, np.sum(weight * values) / (weight.sum() + 1e-30))
+    robust = weight
+    for _ in range(_TWICINGS):
+        total = ndimage.gaussian_filter(robust, sigma, mode="constant")
+        step = ndimage.gaussian_filter(robust * (values - field), sigma, mode="constant")
+        field += step / (total + 0.01 * total.mean() + 1e-30)
+        robust = weight / (1 + ((values - field) / _OUTLIER) ** 2)
+    return field

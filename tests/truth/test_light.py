@@ -1,0 +1,52 @@
+"""Flicker and shadows are followed, and what only looks like them is not."""
+
+import numpy as np
+import pytest
+
+from dndx.kernels import flags
+from tests.truth.simulated import ISO_1600, psnr_of, shoot, truth_of
+
+
+@pytest.mark.parametrize(("depth", "period"), [(0.12, 24), (0.02, 37.3), (0.06, 110), (0.12, 300)])
+def test_the_truth_follows_flicker(depth, period):
+    pair = shoot(shape=(384, 256), changes={"flicker": depth, "flicker_period": period})
+    truth = truth_of(pair)
+    assert truth.valid.mean() > 0.9
+    assert psnr_of(pair, truth) > 52
+
+
+def relit(pair, gain, offset=0.0):
+    """The noisy frame anew, with this gain and offset on the mosaic."""
+    cfa, rng = pair.sensor.colour_filter, np.random.default_rng(0)
+    shape = cfa.merge(pair.latent).shape
+    pair.latent[:] *= cfa.split(np.broadcast_to(gain, shape))
+    deviation = np.sqrt(ISO_1600[0] * pair.latent + ISO_1600[1])
+    pair.noisy[:] = rng.normal(pair.latent, deviation) + cfa.split(np.broadcast_to(offset, shape))
+    return pair
+
+
+def test_a_rectified_sine_that_fades_across_the_frame_is_followed():
+    rows, across = np.arange(256)[:, None], np.linspace(0.6, 1, 384)
+    pair = relit(shoot(), 1 + 0.15 * across * (np.abs(np.sin(np.pi * rows / 70)) - 0.64))
+    truth = truth_of(pair)
+    assert truth.valid.mean() > 0.9
+    assert psnr_of(pair, truth) > 51
+
+
+@pytest.mark.parametrize("depth", [0, 0.08])
+def test_row_noise_stays_out(depth):
+    rows = np.arange(256)[:, None]
+    offsets = np.random.default_rng(1).normal(0, 1e-3, rows.shape)
+    pair = relit(shoot(), 1 + depth * np.sin(rows / 6), offsets)
+    truth = truth_of(pair)
+    error = (truth.ground_truth - pair.latent).where(truth.valid, 0).values
+    taken_up = pair.sensor.colour_filter.merge(error).mean(axis=1) @ offsets / (offsets**2).sum()
+    assert abs(taken_up) < 0.15
+
+
+@pytest.mark.parametrize("depth", [0.1, 0.3])
+def test_a_cloud_is_corrected_and_a_mover_under_it_is_masked(depth):
+    pair = shoot(shape=(384, 512), changes={"cloud": depth, "moved_object": True})
+    moved = truth_of(pair)["flags"].values & flags.MOVED > 0
+    assert moved[pair.moved].mean() > 0.95
+    assert moved[~pair.moved].mean() < 0.1
