@@ -57,8 +57,25 @@ def tree_sum(stage: str, parts: Sequence[Delayed]) -> Delayed:
     return parts[0]
 
 
+def gathered(stage: str, grid: Sequence[Sequence[Delayed]]) -> Delayed:
+    """Rows of blocks' results as one argument of a task.
+
+    dask orders the many inputs of one task at random, and would then keep a lazy frame's chunks
+    for their neighbours' halos. Gathered a few at a time, neighbours are computed together.
+    """
+    parts = [part for row in grid for part in row]
+    if len(parts) <= 2 * _FAN_IN:
+        return grid
+    groups = [task(stage, list, parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+    return task(stage, _in_rows, tree_sum(stage, groups), len(grid[0]))
+
+
 def total(parts: Sequence[Any]) -> Any:
     return reduce(operator.add, parts)
+
+
+def _in_rows(parts: list[Any], length: int) -> list[list[Any]]:
+    return [parts[i : i + length] for i in range(0, len(parts), length)]
 
 
 def _place(args: Sequence[Any]) -> str:

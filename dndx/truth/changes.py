@@ -7,7 +7,7 @@ import numpy as np
 
 from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import MAX_SHIFT, FramePair
-from dndx.graphs.tasks import Delayed, task
+from dndx.graphs.tasks import Delayed, gathered, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.registration.motion import Motion
@@ -37,7 +37,7 @@ def compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
     warp = task("plan", _generic_warp, model, gain_graph(inputs, _TOBIT_SAMPLE), pair.motion)
     boxes, first = block_boxes(pair), pair.after(warp)
     sums = [[task("changes", _sums, warp, b, *first.readers(b)) for b in row] for row in boxes]
-    warp = task("light", _with_strong_light, warp, sums)
+    warp = task("light", _with_strong_light, warp, gathered("light", sums))
     second = pair.after(warp)
     sums = [
         [
@@ -46,7 +46,7 @@ def compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
         ]
         for row in zip(sums, boxes, strict=True)
     ]
-    reference = task("changes", _with_changes, warp, sums)
+    reference = task("changes", _with_changes, warp, gathered("changes", sums))
     moved = task("changes", attrgetter("moved"), reference)
     refined = refine(replace(pair, moved=moved).after(moved))
     return task("plan", _with_motion, reference, refined.motion), replace(refined, moved=None)

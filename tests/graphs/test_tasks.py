@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dndx
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.graphs import frames
-from dndx.graphs.tasks import task
+from dndx.graphs.tasks import gathered, task
 from dndx.simulation.pair import simulate_pair
 
 NOISE = (1e-3, 1e-5)
@@ -75,6 +75,13 @@ def test_lazy_values_are_found_inside_containers():
     expected = [Record((1, Row({"a": [1, 2]}))), "one", (len, "ab")]
     assert task("same", lambda value: value, nested).compute() == expected
     assert task("sum", np.sum, ones).compute() == 3
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (7, 11)])
+def test_gathered_blocks_keep_their_places(shape):
+    grid = np.arange(np.prod(shape)).reshape(shape).tolist()
+    lazy = [[task("block", int, value) for value in row] for row in grid]
+    assert task("all", list, gathered("gather", lazy)).compute() == grid
 
 
 def test_blas_has_one_thread_in_a_task_and_its_own_number_after_it():
