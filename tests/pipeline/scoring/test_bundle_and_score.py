@@ -195,3 +195,16 @@ def test_bundle_on_the_real_info_file(shared_data, tmp_path):
     assert len(result.failures) == 49
     crop = loadmat(tmp_path / "out" / "0033.mat")["Idenoised"][0, 7]
     np.testing.assert_allclose(crop - patch, np.tile(sigmas[7], (256, 256)), atol=1e-6)
+
+
+def test_a_bundle_is_kept_only_while_the_function_gives_the_same(lab):
+    gain = [1.0]
+
+    def first_crop():
+        path, _ = dndx.bundle(lab / "dnd", lab / "new", lambda x, nlf: x * gain[0]).files
+        return path.stat().st_mtime_ns, loadmat(path)["Idenoised"][0, 0]
+
+    written, crop = first_crop()
+    assert first_crop()[0] == written
+    gain[0] = 0.999
+    np.testing.assert_allclose(first_crop()[1], 0.999 * crop, rtol=1e-6)
