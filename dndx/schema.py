@@ -35,6 +35,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "truth_psnr_low": ((), "lower end of the 90% interval of truth_psnr, in dB"),
     "truth_psnr_high": ((), "upper end of the 90% interval of truth_psnr, in dB"),
     "mask": (("y", "x"), "true where the user left a period of the colour filter out"),
+    "lifted": (("y", "x"), "true where the user keeps what the automatic mask took to have moved"),
     "beta1": (("channel",), "noise variance per unit of intensity"),
     "beta2": (("channel",), "noise variance at intensity 0"),
     "beta1_stderr": (("channel",), "standard error of beta1"),

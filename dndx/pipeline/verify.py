@@ -118,7 +118,7 @@ def _faults(store: Store, kind: Kind, result: Result, shape: tuple[int, ...] | N
     faults = []
     if checksum not in (None, record_checksum(result.record)):
         faults.append(f"{METADATA} was changed")
-    planes = _PLANES.get(kind, [])
+    planes = _PLANES.get(kind, []) + ["lifted"] * (kind == "masks" and "lifted" in result.record)
     inner = (path.split("/")[2:] for path in files.sizes(result.path))
     present = {name for name, *rest in inner if rest}
     for name in sorted(

@@ -12,6 +12,9 @@ import numpy as np
 from dndx.capture import counts_digest
 from dndx.kernels.compile import Array
 
+# The planes of a mask, and the key under which its record counts the true values of each.
+MASK_COUNTS = {"mask": "masked", "lifted": "lifted"}
+
 
 def agrees_with_record(
     name: str,
@@ -23,8 +26,8 @@ def agrees_with_record(
     """`values` hold the fill value where chunks are absent. `read` gives the result's others."""
     if name == "counts":
         return counts_digest(values) == record.get("digest")
-    if name == "mask":
-        return bool(np.count_nonzero(values) == record.get("masked"))
+    if name in MASK_COUNTS:
+        return bool(np.count_nonzero(values) == record.get(MASK_COUNTS[name]))
     if name == "flags":
         valid = record.get("summary", {}).get("fractions", {}).get("valid", np.nan)
         return bool(abs(np.count_nonzero(values == 0) - valid * values.size) < 0.5)

@@ -8,7 +8,10 @@ from PIL import Image
 
 import dndx
 from dndx.cli.app import main
+from dndx.kernels.flags import MOVED
 from dndx.store.masks import read_mask, write_mask
+from dndx.store.pairs import read_pairs
+from dndx.store.store import Store
 from tests.views import known
 
 
@@ -95,3 +98,35 @@ def test_the_next_run_redoes_only_the_masked_pair(shoot, tmp_path):
     assert [pair.label for pair in dndx.run(shoot / "shoot", store).made] == changed
     assert len(changed) == 1
     assert not dndx.open_pairs(store, **chosen).valid[..., 20:40, 50:100].any()
+
+
+def test_a_lift_clears_moved_alone_outlives_an_import_and_can_be_taken_back(demo_folder, tmp_path):
+    path = shutil.copytree(demo_folder / "shoot.zarr", tmp_path / "store.zarr")
+    store = Store.open(path)
+    (noisy,) = (pair.noisy for pair in read_pairs(store) if pair.noisy.scene == "passer-by")
+
+    def flags():
+        return dndx.open_pairs(path, scene="passer-by").flags.values[0]
+
+    before = flags()
+    moved = (before & MOVED).any(axis=0)
+    lifted = np.zeros_like(moved)
+    lifted[: int(np.median(np.nonzero(moved)[0]))] = True
+    assert 0 < (moved & lifted).sum() < moved.sum()
+    write_mask(store, noisy, np.zeros_like(lifted), lifted)
+    assert [pair.noisy for pair in dndx.make_ground_truth(path).made] == [noisy]
+    after = flags()
+    assert not (after & MOVED)[:, lifted].any()
+    assert (after & MOVED)[:, moved & ~lifted].all()
+    assert np.mean((after & ~np.uint8(MOVED)) != (before & ~np.uint8(MOVED))) < 0.005
+    assert not dndx.verify(path).damaged
+
+    (file,) = dndx.export_masks(path, tmp_path / "masks", scene="passer-by")
+    with Image.open(file) as image:
+        image.paste(1, (0, 0, 2, 2))
+        image.save(file)
+    assert dndx.import_masks(path, tmp_path / "masks").changed == [noisy.label]
+    assert np.argwhere(read_mask(store, noisy, "lifted") != lifted).tolist() == [[0, 0]]
+    write_mask(store, noisy, *np.zeros((2, *lifted.shape), bool))
+    dndx.make_ground_truth(path)
+    np.testing.assert_array_equal(flags(), before)

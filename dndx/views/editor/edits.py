@@ -9,28 +9,32 @@ from dndx.kernels.geometry import Box
 from dndx.store.masks import read_mask, write_mask
 from dndx.store.store import Store
 
+# What each way of painting makes of the two planes.
+MODES = {"Draw": (True, False), "Erase": (False, False), "Lift": (False, True)}
+
 # A box, and the packed bits of the pixels that a step inverted there: its own inverse.
 _Step = tuple[Box, Array]
 
 
 class EditedMask:
-    """`mask` is (y, x) in plane pixels, and true where they are left out."""
+    """`planes` is (2, y, x) in plane pixels: true where they are left out, and where lifted."""
 
-    def __init__(self, mask: Array) -> None:
-        self.mask = mask
+    def __init__(self, mask: Array, lifted: Array) -> None:
+        self.planes = np.stack([mask, lifted])
+        self.mask, self.lifted = self.planes
         self.done: list[_Step] = []
         self.undone: list[_Step] = []
-        self._saved = np.packbits(mask)
+        self.mark_saved()
 
     @property
     def is_saved(self) -> bool:
-        return np.array_equal(np.packbits(self.mask), self._saved)
+        return np.array_equal(np.packbits(self.planes), self._saved)
 
     def mark_saved(self) -> None:
-        self._saved = np.packbits(self.mask)
+        self._saved = np.packbits(self.planes)
 
-    def paint(self, outline: Array, value: bool) -> None:
-        """Set the pixels in and on a polygon: (corner, 2) as y and x, which may leave the frame."""
+    def paint(self, outline: Array, mode: str) -> None:
+        """Mark the pixels in and on a polygon: (corner, 2) as y and x, within the frame or not."""
         if len(outline) < 3 or not np.isfinite(outline).all():
             return
         corners = np.floor(outline.clip(-1e7, 1e7)).astype(int)
@@ -40,10 +44,11 @@ class EditedMask:
             stencil = Image.new("1", box.shape[::-1])
             points = (corners - box[:2])[:, ::-1].ravel().tolist()
             ImageDraw.Draw(stencil).polygon(points, fill=1, outline=1)
-            self._step(box, (np.asarray(stencil) != 0) & (self._part(box) != value))
+            wanted = np.reshape(MODES[mode], (2, 1, 1))
+            self._step(box, (np.asarray(stencil) != 0) & (self._part(box) != wanted))
 
     def clear(self) -> None:
-        self._step(Box.whole(self.mask.shape), self.mask)
+        self._step(Box.whole(self.mask.shape), self.planes)
 
     def undo(self) -> None:
         self._replay(self.done, self.undone)
@@ -64,7 +69,7 @@ class EditedMask:
             target.append(step)
 
     def _part(self, box: Box) -> Array:
-        return self.mask[box.top : box.bottom, box.left : box.right]
+        return self.planes[:, box.top : box.bottom, box.left : box.right]
 
 
 class Edits:
@@ -79,7 +84,8 @@ class Edits:
         if noisy.digest not in self._open:
             # Those that were only looked at would fill the memory.
             self._open = {k: (c, d) for k, (c, d) in self._open.items() if d.done or d.undone}
-            self._open[noisy.digest] = noisy, EditedMask(read_mask(self.store, noisy))
+            stored = read_mask(self.store, noisy), read_mask(self.store, noisy, "lifted")
+            self._open[noisy.digest] = noisy, EditedMask(*stored)
         return self._open[noisy.digest][1]
 
     def unsaved(self) -> list[Capture]:
@@ -87,7 +93,7 @@ class Edits:
 
     def save(self) -> None:
         for noisy in self.unsaved():
-            write_mask(self.store, noisy, self.of(noisy).mask)
+            write_mask(self.store, noisy, *self.of(noisy).planes)
             self.of(noisy).mark_saved()
             if noisy.label not in self.saved:
                 self.saved.append(noisy.label)

@@ -15,15 +15,16 @@ from dndx.views.residuals import debias, in_sigmas, inverse_sigma, read_block, s
 from dndx.views.thumbnails import DownsampleGrid, PairPixels
 
 _OVERVIEW_CELLS = 1200
-_USER = list(flags.NAMES).index(flags.USER)
+_USER, _MOVED = map(list(flags.NAMES).index, (flags.USER, flags.MOVED))
 
 
 @dataclass(frozen=True)
 class View:
-    """Upright RGBA pictures of `grid`: noisy, truth, residual, automatic and covered."""
+    """Upright RGBA pictures of `grid`: noisy, truth and residual; and its `flag_shares`."""
 
     grid: DownsampleGrid
     layers: dict[str, Array]
+    flagged: Array
 
 
 class Viewer:
@@ -57,18 +58,28 @@ class Viewer:
         """Top left and bottom right on the upright picture."""
         return np.sort(self.pixels.orientation.to_screen(view.grid.corners, self.pixels.size), 0)
 
-    def mask_layer(self, view: View, mask: Array) -> Array:
-        shares = view.grid.mean(mask[view.grid.box.within(Box.whole(mask.shape))])
-        layer = _tinted(rendering.FLAG_COLOURS["user"], 0.55 * np.sqrt(shares))
-        return self.pixels.orientation.upright(layer)
+    def mask_layers(self, view: View, planes: Array) -> dict[str, Array]:
+        """Upright RGBA: the automatic mask in two styles, and what the user masked or lifted."""
+        masked, lifted = view.grid.mean(planes[view.grid.box.within(Box.whole(planes.shape))])
+        automatic = view.flagged.copy()
+        automatic[_USER] = 0  # the edited mask has taken its place
+        automatic[_MOVED] *= 1 - lifted
+        user = _tinted(rendering.FLAG_COLOURS["user"], 0.55 * np.sqrt(masked))
+        # Faint, so that the residual below it can be judged.
+        user[lifted > masked] = _tinted(rendering.LIFTED, 0.25 * np.sqrt(lifted))[lifted > masked]
+        layers = {
+            "automatic": rendering.flag_layer(automatic, 0.5),
+            "covered": _tinted(rendering.LEFT_OUT, 0.75 * automatic.max(axis=0)),
+            "user": user,
+        }
+        return {name: self.pixels.orientation.upright(a) for name, a in layers.items()}
 
     def _measure(self, grid: DownsampleGrid) -> dict[str, Any]:
         lazy = grid.gather(_measure_block, self.pixels, self._sensor)
         return dict(lazy.compute(scheduler="threads"))
 
     def _view(self, grid: DownsampleGrid, found: dict[str, Any], most: int) -> View:
-        pixels, tone, automatic = self.pixels, self._tone, found["flags"]
-        automatic[_USER] = 0  # the edited mask has taken its place
+        pixels, tone = self.pixels, self._tone
         layers = {
             name: tone.detail(read(grid.box))
             if _is_close(grid, most)
@@ -76,10 +87,8 @@ class Viewer:
             for name, read in (("noisy", pixels.noisy), ("truth", pixels.truth))
         }
         layers["residual"] = rendering.residual_picture(smoothed(grid, found["residual"]))
-        layers = {name: _opaque(picture) for name, picture in layers.items()}
-        layers["automatic"] = rendering.flag_layer(automatic, 0.5)
-        layers["covered"] = _tinted(rendering.LEFT_OUT, 0.75 * automatic.max(axis=0))
-        return View(grid, {name: pixels.orientation.upright(a) for name, a in layers.items()})
+        upright = {name: pixels.orientation.upright(_opaque(a)) for name, a in layers.items()}
+        return View(grid, upright, found["flags"])
 
 
 def _is_close(grid: DownsampleGrid, most: int) -> bool:

@@ -9,7 +9,8 @@ from bokeh.models import widgets
 from bokeh.plotting import figure
 
 from dndx.kernels.compile import Array
-from dndx.views.rendering import FLAG_COLOURS, LEFT_OUT, RESIDUAL_COLOURS, RESIDUAL_LIMIT
+from dndx.views.editor.edits import MODES
+from dndx.views.rendering import FLAG_COLOURS, LEFT_OUT, LIFTED, RESIDUAL_COLOURS, RESIDUAL_LIMIT
 
 # Bottom to top. The backdrops show the whole frame coarsely, for when the view moves on.
 _LAYERS = (
@@ -32,7 +33,7 @@ document.addEventListener("keydown", (event) => {
       button.tags = [performance.now()]
     }
   } else if (event.composedPath()[0].tagName != "SELECT") {
-    if ("de".includes(key)) mode.active = "de".indexOf(key)
+    if ("dei".includes(key)) mode.active = "dei".indexOf(key)
     if ("lbp".includes(key)) tool.active = "lbp".indexOf(key)
     if (key == "f") picture.active = 1 - picture.active
     if (key == "m") masks.active = !masks.active
@@ -143,7 +144,7 @@ class Controls:
     def __init__(self, pairs: Sequence[str]) -> None:
         options: list[Any] = [(str(number), label) for number, label in enumerate(pairs)]
         self.pair = widgets.Select(options=options, value="0", max_width=340)
-        self.mode = widgets.RadioButtonGroup(labels=["Draw", "Erase"], active=0)
+        self.mode = widgets.RadioButtonGroup(labels=list(MODES), active=0)
         self.tool = widgets.RadioButtonGroup(labels=["Lasso", "Box", "Pan"], active=0)
         self.picture = widgets.RadioButtonGroup(labels=["Noisy", "Truth"], active=0)
         for group in (self.mode, self.tool, self.picture):
@@ -183,10 +184,10 @@ def _captions() -> tuple[str, str]:
         size = f"display: inline-block; width: {width}px; height: 10px"
         return f'<i style="{size}; margin: 0 4px 0 10px; background: {fill}"></i>'
 
-    reasons = "".join(key(colour) + name for name, colour in FLAG_COLOURS.items())
+    flags = "".join(key(colour) + name for name, colour in FLAG_COLOURS.items())
     ramp = key(f"linear-gradient(90deg, {', '.join(RESIDUAL_COLOURS)})", 90)
     return (
-        f"<b>Picture</b>{reasons}. The wheel zooms.",
+        f"<b>Picture</b>{flags}{key(LIFTED)}lifted. The wheel zooms.",
         f"<b>Smoothed residual</b>{ramp}±{RESIDUAL_LIMIT} σ{key(LEFT_OUT)}left out already. "
-        "Mask what stands out.",
+        "Mask what stands out, and lift what was wrongly taken to have moved.",
     )

@@ -7,7 +7,7 @@ from typing import Any
 from dndx.errors import DndxError
 from dndx.kernels.compile import Array
 from dndx.store.pairs import StoredPair
-from dndx.views.editor.edits import EditedMask, Edits
+from dndx.views.editor.edits import MODES, EditedMask, Edits
 from dndx.views.editor.layers import View, Viewer
 from dndx.views.editor.layout import Canvas, Controls
 from dndx.views.thumbnails import PairPixels
@@ -84,8 +84,7 @@ class Session:
     def _show(self, pair: StoredPair, viewer: Viewer, view: View) -> None:
         self._shown = pair, viewer, view
         self._show_picture()
-        for layer in ("residual", "automatic", "covered"):
-            self._canvas.show(layer, view.layers[layer], viewer.corners(view))
+        self._canvas.show("residual", view.layers["residual"], viewer.corners(view))
 
     def _show_picture(self) -> None:
         if self._shown:
@@ -96,13 +95,14 @@ class Session:
     def _show_mask(self) -> None:
         if self._shown:
             pair, viewer, view = self._shown
-            layer = viewer.mask_layer(view, self._edits.of(pair.noisy).mask)
-            self._canvas.show("user", layer, viewer.corners(view))
+            for name, layer in viewer.mask_layers(view, self._edits.of(pair.noisy).planes).items():
+                self._canvas.show(name, layer, viewer.corners(view))
 
     def _paint(self, outline: Array) -> None:
         if self._shown:
             corners = self._shown[1].to_planes(outline)
-            self._edit(lambda edited: edited.paint(corners, self._controls.mode.active == 0))
+            mode = list(MODES)[self._controls.mode.active or 0]
+            self._edit(lambda edited: edited.paint(corners, mode))
 
     def _edit(self, change: Callable[[EditedMask], None]) -> None:
         if self._shown:
@@ -113,6 +113,8 @@ class Session:
             self._controls.buttons["Redo"].disabled = not edited.undone
             unsaved = ", ".join(noisy.label for noisy in self._edits.unsaved())
             told = f"Your mask covers {edited.mask.mean():.2%} of the frame."
+            if edited.lifted.any():
+                told += f" It lifts the automatic mask on {edited.lifted.mean():.2%}."
             self._controls.status.text = f"{told} Not saved yet: {unsaved}." if unsaved else told
 
     def _save(self) -> None:

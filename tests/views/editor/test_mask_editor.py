@@ -22,24 +22,26 @@ from tests.views import known
 
 
 def test_a_stroke_fills_its_polygon_and_history_runs_both_ways():
-    rng, edited = np.random.default_rng(0), EditedMask(np.zeros((60, 80), bool))
+    rng, edited = np.random.default_rng(0), EditedMask(*np.zeros((2, 60, 80), bool))
     centres = np.indices(edited.mask.shape).reshape(2, -1).T + 0.5
     triangle = np.array([[-20.0, 10], [50, 30], [20, 110]])
-    edited.paint(triangle, True)
+    edited.paint(triangle, "Draw")
     assert 0 < np.mean(edited.mask.ravel() != Path(triangle).contains_points(centres)) < 0.03
-    states = [np.zeros_like(edited.mask), edited.mask.copy()]
-    for value in (False, True, False):
-        edited.paint(rng.uniform(-10, 90, (6, 2)), value)
-        states.append(edited.mask.copy())
-    edited.paint(triangle + 500, True)  # beside the frame, and so no step
+    states = [np.zeros_like(edited.planes), edited.planes.copy()]
+    for mode in ("Erase", "Lift", "Draw", "Erase"):
+        edited.paint(rng.uniform(-10, 90, (6, 2)), mode)
+        states.append(edited.planes.copy())
+    assert edited.lifted.any()
+    assert not (edited.lifted & edited.mask).any()
+    edited.paint(triangle + 500, "Draw")  # beside the frame, and so no step
     edited.clear()
-    assert not edited.mask.any()
+    assert not edited.planes.any()
     for state in states[::-1]:
         edited.undo()
-        np.testing.assert_array_equal(edited.mask, state)
+        np.testing.assert_array_equal(edited.planes, state)
     assert edited.is_saved
     edited.redo()
-    np.testing.assert_array_equal(edited.mask, states[1])
+    np.testing.assert_array_equal(edited.planes, states[1])
     edited.clear()
     assert not edited.undone
 
@@ -47,7 +49,7 @@ def test_a_stroke_fills_its_polygon_and_history_runs_both_ways():
 def test_edits_survive_a_change_of_pair_and_only_they_are_saved(store):
     first, second = (known.add_pair(store, size=(8, 8), scene=scene) for scene in "ab")
     edits = Edits(store)
-    edits.of(first).paint(np.array([[0, 0], [0, 9], [9, 9], [9, 0]]), True)
+    edits.of(first).paint(np.array([[0, 0], [0, 9], [9, 9], [9, 0]]), "Draw")
     edits.of(second)
     edits.save()
     assert edits.saved == ["a/noisy"]
@@ -100,6 +102,10 @@ def test_a_mask_drawn_in_the_browser_is_found_in_the_store(store, page):
         page.get_by_role("button", name="Box").click()
         wait_for("plot.toolbar.active_drag.type == 'BoxSelectTool'")
         drag((250, 50), (350, 250))
+        page.keyboard.press("i")
+        expect(page.get_by_role("button", name="Lift")).to_have_class(re.compile("bk-active"))
+        drag((400, 40), (560, 120))
+        expect(status).to_contain_text("It lifts the automatic mask on 5.")
         expect(status).to_contain_text(f"Not saved yet: {name}/noisy")
         assert not read_mask(store, noisy).any()
         page.get_by_role("button", name="Save and quit").click()
@@ -108,6 +114,9 @@ def test_a_mask_drawn_in_the_browser_is_found_in_the_store(store, page):
     found = 2 * np.array([rows.min(), rows.max() + 1, columns.min(), columns.max() + 1])
     assert found == pytest.approx([350, 500, 100, 200], abs=6)
     assert len(rows) > 0.97 * (np.ptp(rows) + 1) * (np.ptp(columns) + 1)
+    rows, columns = np.nonzero(read_mask(store, noisy, "lifted"))
+    found = 2 * np.array([rows.min(), rows.max() + 1, columns.min(), columns.max() + 1])
+    assert found == pytest.approx([40, 200, 40, 120], abs=6)
     origin = f"http://{urlsplit(editor.address).netloc}/"
     assert all(url.startswith((origin, "data:", "blob:")) for url in requests)
 
