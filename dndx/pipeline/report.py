@@ -1,7 +1,7 @@
 """Write a store's report. Pixels are reduced and encoded on the cluster, a few pairs at a time."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from dndx.store.noise import CameraNoise, read_noise
 from dndx.store.openers import open_noise
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
+from dndx.views.dark_plots import DarkFrames, DarkMaps, dark_frames
 from dndx.views.noise_plots import noise_points
 from dndx.views.pair_pictures import PairPictures, pair_pictures
 from dndx.views.report import render_page
@@ -26,6 +27,7 @@ from dndx.views.thumbnails import PairPixels
 
 # Bytes of the pairs' pictures, which grow by a third in the page. Up to 50 pairs share the first.
 _ALL_PICTURES, _SHARING_PAIRS, _MOST_A_PAIR = 18_000_000, 50, 1_500_000
+_MOST_DARK_MAPS = 2  # of a camera: those of the highest ISO and the longest exposure
 _WORST_FIRST = ("poor", "fair", "good")
 
 Names = str | Sequence[str] | None
@@ -76,6 +78,9 @@ def report(
     pairs = [pair for pair in read_pairs(opened) if pair.noisy.group in groups]
     cameras = [noise for name, noise in read_noise(opened).items() if name in names]
     drawn, failures = _draw(opened, pairs, pictures)
+    darks = {noise.camera: found for noise in cameras if (found := dark_frames(noise))}
+    dark_maps, unread = _dark_maps(opened, darks)
+    failures += unread
     shown = shown_scores(opened, pairs, pictures)
     failures += shown.failures if shown else []
     page = render_page(
@@ -88,6 +93,8 @@ def report(
         pairs=pairs,
         pictures=drawn,
         scored=shown,
+        darks=darks,
+        dark_maps=dark_maps,
     )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -111,6 +118,18 @@ def _draw(
 
     outcome = run_jobs("report", [Job(pairs[i].label, partial(graph, pairs[i])) for i in chosen])
     return {chosen[job]: made for job, made in outcome.results.items()}, outcome.failures
+
+
+def _dark_maps(
+    store: Store, darks: Mapping[str, list[DarkFrames]]
+) -> tuple[dict[str, list[DarkMaps]], list[Failure]]:
+    maps, failures = {}, []
+    for camera, settings in darks.items():
+        try:
+            maps[camera] = [dark.read(store) for dark in settings[-_MOST_DARK_MAPS:]]
+        except DndxError as error:
+            failures.append(Failure(camera, str(error)))
+    return maps, failures
 
 
 def _warnings(

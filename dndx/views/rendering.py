@@ -23,7 +23,7 @@ FLAG_COLOURS = {
     "defect": "#009e73",
     "user": "#cc4fc0",
 }
-LIFTED = "#0072b2"  # where the user keeps what seemed to have moved
+LIFTED = "#7fb800"  # where the user keeps what seemed to have moved
 # From -RESIDUAL_LIMIT sigmas to as many above.
 RESIDUAL_COLOURS = ("#12407e", "#5b9fd0", "#f7f7f7", "#e4835f", "#8a1220")
 RESIDUAL_LIMIT = 1.5

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import dndx
 from dndx.sources.shutter import marking
-from dndx.views import rendering
+from dndx.views import dark_plots, rendering
 from dndx.views.axes import power_of_ten
 from dndx.views.noise_plots import LARGEST_ERROR, is_determined
 from dndx.views.rendering import data_uri
@@ -36,6 +36,7 @@ def render_page(**content: Any) -> bytes:
     environment.globals |= {
         "version": dndx.__version__,
         "colours": rendering,
+        "dark_plots": dark_plots,
         "stages": STAGES,
         "chart": _chart,
         "plots": dndx.views,

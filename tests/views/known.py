@@ -59,6 +59,8 @@ def add_pair(store, *, size=(192, 288), cfa="RGGB", verdict="good", method="matc
         error=noise / 100,
         noise_error=noise / 100,
         truth_psnr=54.3,
+        truth_psnr_low=53.1,
+        truth_psnr_high=55.2,
         residual={
             "correlation": 0.0123,
             "autocorrelation": 0.0456,

@@ -13,11 +13,14 @@ from PIL import Image
 import dndx
 from dndx.cli.app import main
 from dndx.store.masks import write_mask
-from dndx.store.noise import CameraNoise, write_noise
+from dndx.store.noise import CameraNoise, read_noise, write_noise
 from dndx.store.pairs import read_pairs
+from dndx.store.store import Store
+from dndx.views.dark_plots import dark_frames, plot_dark_shading
 from dndx.views.pair_pictures import pair_pictures
 from dndx.views.residuals import STAGES
 from dndx.views.thumbnails import PairPixels
+from tests.calibration import shots
 from tests.store.made_up import add_capture, add_noise
 from tests.views import known
 
@@ -94,6 +97,33 @@ def test_a_parameter_that_the_data_leave_open_says_so_and_what_to_shoot(store, t
     assert "1.00×10⁻⁶ ± 2.0%" in page
     assert "To determine it at ISO 100, shoot two frames" in page
     assert "To determine β₁" not in page
+
+
+def test_a_truth_has_its_interval_and_a_burst_says_so(store, tmp_path):
+    known.add_pair(store, size=(8, 8), role="burst")
+    page = words(written(store, tmp_path, pictures=0))
+    assert page.count("54.3 dB (53.1 to 55.2)") == 2
+    assert "1 of a burst" in page
+    assert "A burst: the truth is made from the other 1, reference." in page
+
+
+def test_dark_frames_show_their_shading_and_bands(tmp_path, ax):
+    rng, store = np.random.default_rng(0), tmp_path / "darks.zarr"
+    shading = np.linspace(-10, 10, 96)  # counts, from left to right
+    for number in range(3):
+        rows = rng.normal(0, 3, (1, 64, 1))
+        frame = (rng.normal(0, 5, (4, 64, 96)) + rows + shading) / shots.SPAN
+        shots.put(store, f"dark{number}", frame, iso=800, role="dark", exposure_time=0.5)
+    dndx.calibrate(store)
+    page = written(store, tmp_path)
+    figures = re.search(r"Hot pixels 800 \S+ 3 ((?:\S+ ){6})", words(page))[1]
+    _, new, _, bands, _, spread = map(float, figures.replace("−", "-").split())
+    assert (new, bands, spread) == pytest.approx((34**0.5, 3, 19), rel=0.15)
+    assert len(pictures(page, "Dark shading")) == 1
+    (noise,) = read_noise(Store.open(store)).values()
+    maps = dark_frames(noise)[0].read(Store.open(store))
+    drawn = plot_dark_shading(maps, ax=ax).images[0].get_array().mean(axis=0)
+    np.testing.assert_allclose(drawn, shading.reshape(-1, 16).mean(axis=1), atol=0.3)
 
 
 def test_a_mask_that_is_not_applied_yet_is_named(store, tmp_path):
