@@ -16,7 +16,7 @@ INTRODUCTION = """\
 <!-- Written by commands.py. -->
 
 Results go to stdout; progress and warnings go to stderr. `STORE` is a path or an fsspec URL. Each
-command has a [Python equivalent](api.md#commands). `DNDX_DEBUG=1` shows the traceback of an error.
+command has a [Python equivalent](api.md). `DNDX_DEBUG=1` shows the traceback of an error.
 
 | Exit status | Meaning |
 |---|---|
@@ -32,10 +32,15 @@ SHARED = {
 }
 
 
+def in_words(meaning):
+    """Click writes a range as 1<=x<=9, and Markdown would read its two brackets as a link."""
+    return meaning.replace("<=x<=", " to ").replace("] [", "; ")
+
+
 def table(options, context):
     records = [o.get_help_record(context) for o in options if isinstance(o, click.Option)]
     cells = [[" ".join(cell.split()).replace("|", "\\|") for cell in r] for r in records if r]
-    rows = [f"| `{usage}` | {meaning} |" for usage, meaning in cells]
+    rows = [f"| `{usage}` | {in_words(meaning)} |" for usage, meaning in cells]
     return "\n".join(["| Option | Meaning |", "|---|---|", *rows]) if rows else ""
 
 
