@@ -25,6 +25,8 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
+    # In a table, GitHub needs a bar inside code to be escaped, and MkDocs would show the backslash.
+    markdown = re.sub(r"`[^`\n]+`", lambda code: code[0].replace("\\|", "|"), markdown)
     return OUTWARD_LINK.sub(lambda link: f"]({address(link[1])}", markdown)
 
 
