@@ -25,7 +25,7 @@ def _noise(context: click.Context, parameter: click.Parameter, value: str | None
 @click.option(
     "--format",
     type=click.Choice(["dng", "npy"], case_sensitive=False),
-    help="Of the files, where OUT is a folder [dng].",
+    help="The files' format, if OUT is a folder.  [default: dng]",
 )
 @click.option(
     "--noise",
@@ -36,7 +36,7 @@ def _noise(context: click.Context, parameter: click.Parameter, value: str | None
 @click.option(
     "--space",
     type=click.Choice(["raw", "vst"], case_sensitive=False),
-    help="Where to apply it [vst for a built-in method, else raw].",
+    help="Where to apply it.  [default: vst for a built-in method, else raw]",
 )
 @click.option(
     "--amplify",

@@ -23,22 +23,22 @@ _SOURCE_OPTIONS = {
     "scene": ("NAME", "Put every frame in this scene."),
     "camera": ("NAME", "The camera's name."),
     "iso": ("N", "The ISO of every frame."),
-    "exposure_time": ("TIME", "In seconds: 1/250 or 0.004."),
+    "exposure_time": ("TIME", "The exposure time in seconds: 1/250 or 0.004."),
     "f_number": ("N", "The aperture: 5.6."),
     "role": ("ROLE", "auto, reference, noisy, burst, calibration, dark or truth."),
     "cfa": ("LAYOUT", "The colour filter: RGGB, BGGR, GRBG, GBRG, xtrans, quad, mono."),
     "black_level": ("COUNTS", "One level, or one a channel: 512,510,510,514."),
     "white_level": ("COUNTS", "The count that is intensity 1."),
     "clip_level": ("COUNTS", "Where the sensor saturates; measured unless given."),
-    "width": ("N", "Of headerless frames."),
-    "height": ("N", "Of headerless frames."),
-    "dtype": ("TYPE", "Of headerless frames: uint8, uint16, uint16be, float32, raw10, raw12."),
-    "offset": ("BYTES", "To skip at the start of headerless frames."),
-    "stride": ("BYTES", "From one row of a headerless frame to the next, if rows are padded."),
+    "width": ("N", "The width of headerless frames."),
+    "height": ("N", "The height of headerless frames."),
+    "dtype": ("TYPE", "Headerless pixels: uint8, uint16, uint16be, float32, raw10, raw12."),
+    "offset": ("BYTES", "The bytes to skip at the start of a headerless file."),
+    "stride": ("BYTES", "The length of a headerless frame's rows, with their padding."),
     "variable": ("NAME", "The array in a MAT or FITS file that holds several."),
     "stack_index": ("N", "Take only this frame of each stack, counted from 0."),
-    "third_axis": ("KIND", "Of 3-D arrays: frames, or the colours of their planes, such as RGBG."),
-    "encoding": ("NAME", "Of a catalog that is not Unicode: cp1251."),
+    "third_axis": ("KIND", "What a 3-D array holds: frames, or colour planes such as RGBG."),
+    "encoding": ("NAME", "The catalog's encoding, if it is not Unicode: cp1251."),
 }
 
 
@@ -155,16 +155,22 @@ def _cells(c: "Capture") -> tuple[object, ...]:
 
 
 @click.command("plan")
-@click.option("--exposure", required=True, metavar="TIME", help="At base ISO: 1/4 or 0.25.")
-@click.option("--base-iso", default="100", show_default=True, metavar="N", help="The camera's.")
+@click.option(
+    "--exposure", required=True, metavar="TIME", help="The exposure time at base ISO: 1/4 or 0.25."
+)
+@click.option(
+    "--base-iso", default="100", show_default=True, metavar="N", help="The camera's base ISO."
+)
 @click.option(
     "--iso",
     "isos",
     multiple=True,
     metavar="N,N,...",
-    help="Of the noisy frames.  [default: every stop up to 6400]",
+    help="The noisy frames' ISOs.  [default: every stop up to 6400]",
 )
-@click.option("--scene", "scenes", multiple=True, metavar="NAME", help="Repeat it for more.")
+@click.option(
+    "--scene", "scenes", multiple=True, metavar="NAME", help="A scene's name. May be repeated."
+)
 @click.option(
     "--references",
     type=limited("references"),
@@ -177,9 +183,15 @@ def _cells(c: "Capture") -> tuple[object, ...]:
     type=click.Choice(["third", "half", "full"]),
     default="third",
     show_default=True,
-    help="Of the shutter dial, in stops.",
+    help="The steps of the shutter dial, in stops.",
 )
-@click.option("--fastest", default="1/8000", show_default=True, metavar="TIME", help="Shutter.")
+@click.option(
+    "--fastest",
+    default="1/8000",
+    show_default=True,
+    metavar="TIME",
+    help="The shortest exposure time.",
+)
 @click.option("--chart/--no-chart", default=True, help="Add the frames that calibrate the noise.")
 @click.option(
     "--script",

@@ -46,7 +46,9 @@ def cluster_options(function: Callable[..., Any]) -> Callable[..., Any]:
         metavar="N",
         help="Worker processes, which share the cores. 0 uses threads and no cluster.",
     )
-    @click.option("--memory-limit", callback=_memory, metavar="SIZE", help="Per worker: 4GB.")
+    @click.option(
+        "--memory-limit", callback=_memory, metavar="SIZE", help="The memory of each worker: 4GB."
+    )
     @click.option("--scheduler", metavar="ADDRESS", help="Use this running dask scheduler.")
     @click.option(
         "--performance-report",

@@ -57,14 +57,24 @@ pair_filters = _together(
     *map(filter_option, ("method", "role", "shape")),
 )
 crop_options = _together(
-    click.option("--crops", type=limited("crops"), metavar="N", help="Crops a pair [last, or 20]."),
+    click.option(
+        "--crops",
+        type=limited("crops"),
+        metavar="N",
+        help="The number of crops in a pair.  [default: the last choice, or 20]",
+    ),
     click.option(
         "--crop-size",
         type=limited("crop_size"),
         metavar="N",
-        help="In sensor pixels [last, or 512].",
+        help="A crop's side in sensor pixels.  [default: the last choice, or 512]",
     ),
-    click.option("--seed", type=limited("seed"), metavar="N", help="Of the crops [last, or 0]."),
+    click.option(
+        "--seed",
+        type=limited("seed"),
+        metavar="N",
+        help="The seed that places the crops.  [default: the last choice, or 0]",
+    ),
 )
 convention_option = click.option(
     "--convention",
@@ -79,7 +89,7 @@ device_option = click.option(
 version_option = click.option(
     "--version",
     metavar="TEXT",
-    help="Of your functions. While it stays the same, their results are reused unchecked.",
+    help="Your functions' version. While it is the same, their results are reused unchecked.",
 )
 table_options = _together(
     click.option("--by-noise", is_flag=True, help="Also print PSNR by noise level."),
@@ -159,7 +169,11 @@ def _print_result(
     help=f"{DENOISER_HELP}; may be repeated.",
 )
 @click.option(
-    "--space", "spaces", type=SPACE, multiple=True, help="Where to apply them [all three]."
+    "--space",
+    "spaces",
+    type=SPACE,
+    multiple=True,
+    help="Where to apply them.  [default: all three]",
 )
 @device_option
 @version_option
@@ -247,7 +261,9 @@ def _labelled(words: tuple[str, ...]) -> dict[str, str]:
     help="Where they were applied: once for both, or once for each [the first that both have].",
 )
 @click.option(
-    "--evaluated-on", type=click.Choice(["raw", "srgb"]), help="[raw, unless applied on srgb]"
+    "--evaluated-on",
+    type=click.Choice(["raw", "srgb"]),
+    help="Where they were scored.  [default: raw, unless applied on srgb]",
 )
 @click.option(
     "--top",

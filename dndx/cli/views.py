@@ -60,7 +60,12 @@ def report_command(
     "--iso", multiple=True, type=limited("iso"), metavar="ISO", help="Only the pairs of this ISO."
 )
 @click.option("--name", multiple=True, metavar="NAME", help="Only the noisy frame of this name.")
-@click.option("--port", default=0, type=click.IntRange(0, 65535), help="By default any free one.")
+@click.option(
+    "--port",
+    default=0,
+    type=click.IntRange(0, 65535),
+    help="The editor's port.  [default: any free one]",
+)
 @click.option("--no-browser", is_flag=True, help="Print the editor's address, and open nothing.")
 @click.option("--import", "source", metavar="PATH", help="Read masks from a PNG file or a folder.")
 @click.option("--export", "out", metavar="PATH", help="Write masks to a PNG file or a folder.")
