@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from functools import partial
 from operator import itemgetter
 from typing import Literal
@@ -11,12 +12,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
+from dndx.calibration.noise_argument import Noise, noise_for
 from dndx.errors import UsageError
 from dndx.graphs.tasks import task
 from dndx.graphs.xarray_io import (
     along_channels,
     array_pair,
     as_lazy_pair,
+    as_planes,
     for_each_frame,
     per_channel,
 )
@@ -24,6 +27,8 @@ from dndx.kernels.calibration.fit import fit_curves
 from dndx.kernels.calibration.level_sets import channel_groups
 from dndx.kernels.compile import Array
 from dndx.registration import align_coarsely
+
+logger = logging.getLogger(__name__)
 
 _NAMES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
 
@@ -78,6 +83,19 @@ def estimate_noise(
     others = None if reference is None else other, along_channels(clip, noisy, 2)
     result: xr.Dataset = for_each_frame(partial(_estimate, method=method, cfa=cfa), noisy, *others)
     return result.assign_attrs(method=method)
+
+
+def reference_noise_for(reference: xr.DataArray, noisy: xr.DataArray, noise: Noise) -> xr.Dataset:
+    """`noise_for` the first of the references of each noisy frame."""
+    reference, noisy = as_planes(reference), as_planes(noisy)
+    first = reference.isel(dict.fromkeys(set(reference.dims) - set(noisy.dims), 0))
+    names = [set(np.ravel(frames.coords.get("name", ()))) for frames in (first, noisy)]
+    if names[0] & names[1] and getattr(noise, "sizes", {}).get("iso", 1) > 1:
+        logger.warning(
+            "The reference bears the noisy frame's labels, as in `open_pairs`, so it gets the "
+            "noise of that ISO. If its own is another, give reference_noise=noise.sel(iso=...)."
+        )
+    return noise_for(first, noise)
 
 
 def _estimate(

@@ -10,12 +10,13 @@ import xarray as xr
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
 from dndx.evaluation.comparison import compare_scores, comparison_tables
+from dndx.evaluation.conventions import DND
 from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, ROWS, SPACES
 from dndx.evaluation.tables import Table, score_tables
 from dndx.graphs.tasks import task
 from dndx.pipeline.scoring.samples import read_samples
 from dndx.store.pairs import StoredPair
-from dndx.store.score_dataset import has_scores, open_scores
+from dndx.store.score_dataset import open_scores, stored_conventions
 from dndx.store.store import Store
 from dndx.views.rendering import brightened, crop_uris
 
@@ -45,6 +46,7 @@ class SideBySide:
 @dataclass(frozen=True)
 class ShownScores:
     scores: xr.Dataset
+    other_conventions: list[str]  # which the store has scores under, and the page does not show
     rows: list[tuple[str, str]]  # applied on and evaluated on, where there is any score
     gains: list[str]  # evaluated on, where a denoiser and the noisy input share a crop
     tables: list[Table]
@@ -54,10 +56,11 @@ class ShownScores:
 
 
 def shown_scores(store: Store, pairs: Sequence[StoredPair], pictures: int) -> ShownScores | None:
-    """Of these pairs alone; None if they have no scores."""
-    if not has_scores(store):
+    """Of these pairs alone, under DND's convention or else another; None if they have no scores."""
+    conventions = sorted(stored_conventions(store), key=lambda name: name != DND.name)
+    if not conventions:
         return None
-    scores = open_scores(store).compute(scheduler="synchronous")
+    scores = open_scores(store, convention=conventions[0]).compute(scheduler="synchronous")
     by_labels = {tuple(getattr(pair.noisy, name) for name in _LABELS): pair for pair in pairs}
     owners = [by_labels.get(key) for key in zip(*(scores[n].values for n in _LABELS), strict=True)]
     scores = scores.isel(crop=[owner is not None for owner in owners])
@@ -65,17 +68,18 @@ def shown_scores(store: Store, pairs: Sequence[StoredPair], pictures: int) -> Sh
     rows = [(a, e) for a, e in ROWS if known.sel(applied_on=a, evaluated_on=e)]
     if not rows:
         return None
-    # Pictures are kept of each pair's first crop. Show a spread of them, the noisiest first.
+    # DND's convention keeps pictures of each pair's first crop. Show a spread, the noisiest first.
     scored = [owner for owner in owners if owner]
     firsts = [i for i in np.argsort(-scores["sigma"].values) if scores["number"].values[i] == 1]
-    count = min(len(firsts), pictures, _MOST_COMPARISONS)
+    count = min(len(firsts), pictures, _MOST_COMPARISONS) if conventions[0] == DND.name else 0
     chosen = [firsts[round(at)] for at in np.linspace(0, len(firsts) - 1, count)]
     graph = partial(task, "side_by_side", _side_by_side, store)
     jobs = [Job(scored[i].label, partial(graph, scored[i], scores["psnr"][..., i])) for i in chosen]
     outcome = run_jobs("side_by_side", jobs)
     comparisons = [found for found in outcome.results.values() if found]
     tables = score_tables(scores), _leaders(scores, rows)
-    return ShownScores(scores, rows, _with_gains(scores), *tables, comparisons, outcome.failures)
+    gains, others = _with_gains(scores), conventions[1:]
+    return ShownScores(scores, others, rows, gains, *tables, comparisons, outcome.failures)
 
 
 def _with_gains(scores: xr.Dataset) -> list[str]:

@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx import schema
-from dndx.calibration.noise import estimate_noise
+from dndx.calibration.noise import estimate_noise, reference_noise_for
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
 from dndx.graphs.frames import ArrayFrame
@@ -103,9 +103,7 @@ def ground_truth(
     """
     check_method(method)
     if reference_noise is not None:
-        further = set(as_planes(reference).dims) - set(as_planes(noisy).dims)
-        first = as_planes(reference).isel(dict.fromkeys(further, 0))
-        reference_noise = noise_for(first, reference_noise)
+        reference_noise = reference_noise_for(reference, noisy, reference_noise)
     reference, noisy = as_lazy_pair(reference, noisy)
     noisy = noisy.drop_vars(["method", "verdict"], errors="ignore")  # those of a stored truth
     if noise is not None:

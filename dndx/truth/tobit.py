@@ -100,6 +100,7 @@ def fit_tobit(
     array([0.5])
     """
     # Workers import this module, and have no use for xarray.
+    from dndx.calibration.noise import reference_noise_for
     from dndx.calibration.noise_argument import lazy_noise, noise_for
     from dndx.graphs import xarray_io
 
@@ -112,10 +113,10 @@ def fit_tobit(
         picks = {field.name: attrgetter(field.name) for field in fields(TobitFit)}
         return xarray_io.per_channel(fit, picks, frame)
 
-    noises = [
-        None if beta is None else noise_for(xarray_io.as_planes(frames), beta)
-        for frames, beta in ((noisy, noise), (reference, reference_noise))
-    ]
+    noises = (
+        None if noise is None else noise_for(xarray_io.as_planes(noisy), noise),
+        None if reference_noise is None else reference_noise_for(reference, noisy, reference_noise),
+    )
     reference, noisy = xarray_io.as_lazy_pair(reference, noisy)
     clip = xarray_io.along_channels(clip, noisy, 2)
     result: xr.Dataset = xarray_io.for_each_frame(one, noisy, reference, clip, *noises)

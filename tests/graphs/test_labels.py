@@ -188,6 +188,13 @@ def test_labels_that_do_not_match_are_refused(call, message, inputs):
         call(inputs)
 
 
+def test_a_reference_that_would_get_the_noisy_frames_iso_is_pointed_out(inputs, caplog):
+    dndx.fit_tobit(inputs.reference, inputs.noisy, reference_noise=inputs.noise.sel(iso=100))
+    assert not caplog.messages
+    dndx.fit_tobit(inputs.reference, inputs.noisy, reference_noise=inputs.noise)
+    assert "noise.sel(iso=...)" in caplog.text
+
+
 def test_crops_of_other_places_and_flipped_frames_still_go_by_position(inputs):
     frame = inputs.pair.ground_truth
     found = dndx.estimate_shift(frame[:, ::-1, 2:], frame[:, ::-1, :-2], rigid=True)

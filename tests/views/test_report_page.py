@@ -104,7 +104,7 @@ def test_a_truth_has_its_interval_and_a_burst_says_so(store, tmp_path):
     page = words(written(store, tmp_path, pictures=0))
     assert page.count("54.3 dB (53.1 to 55.2)") == 2
     assert "1 of a burst" in page
-    assert "A burst: the truth is made from the other 1, reference." in page
+    assert "A burst: the truth is made from 1 other frame (reference)." in page
 
 
 def test_dark_frames_show_their_shading_and_bands(tmp_path, ax):
@@ -124,6 +124,14 @@ def test_dark_frames_show_their_shading_and_bands(tmp_path, ax):
     maps = dark_frames(noise)[0].read(Store.open(store))
     drawn = plot_dark_shading(maps, ax=ax).images[0].get_array().mean(axis=0)
     np.testing.assert_allclose(drawn, shading.reshape(-1, 16).mean(axis=1), atol=0.3)
+
+
+def test_scores_under_another_convention_alone_are_shown(store, tmp_path):
+    known.add_pair(store, size=(64, 64))
+    denoisers = {"grey": lambda noisy, nlf: 0 * noisy + 0.3}
+    assert not dndx.benchmark(store, denoisers, convention="sid").failures
+    page = words(written(store, tmp_path, pictures=0))
+    assert re.search("sid convention.* grey", page)
 
 
 def test_a_mask_that_is_not_applied_yet_is_named(store, tmp_path):
