@@ -1,12 +1,13 @@
 """How close the ground truth comes to the latent image, beside the plain script's.
 
 Simulated DNG files go through `dndx.run`, so noise and motion are measured and not given.
-Usage: accuracy.py [--shape 768x1024]
+Usage: accuracy.py [--shape 768x1024] [--lenses]
 """
 
 import argparse
 import logging
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -66,15 +67,43 @@ def report(title, rows):
         print(f"{name:32}" + "".join(f"{value:9.3f}" for value in summary))
 
 
+def compare_lenses(scratch, pictures, shape):
+    """Soft and sharp lenses with 1, 2 and 4 references."""
+    print("Blur | References | Method | PSNR | Worst | Error of truth_psnr | Worst | In interval")
+    for (blur, binning), references in product(((0.9, 2), (0.55, 4)), (1, 2, 4)):
+        folder = Path(scratch, f"{blur}-{references}")
+        options = {"blur": blur, "binning": binning, "references": references}
+        shoot = dndx.simulate(folder / "shoot", pictures, isos=ISOS[1:3], shape=shape, **options)
+        frames = [frame for frame in shoot.frames if frame["role"] == "noisy"]
+        for method in ("paper", "matched"):
+            assert not dndx.run(folder / "shoot", folder / "store", method=method).failures
+            rows = []
+            for frame in frames:
+                pair = dndx.open_pairs(folder / "store", name=frame["name"]).isel(pair=0)
+                latent = read_arrays(folder / "shoot", frame["scene"], frame["name"])["latent"]
+                psnr = latent_psnr(pair.ground_truth.values, latent, pair.valid.values)
+                is_inside = pair.truth_psnr_low <= psnr <= pair.truth_psnr_high
+                rows.append((psnr, abs(float(pair.truth_psnr) - psnr), bool(is_inside)))
+            psnr, error, inside = np.transpose(rows)
+            cells = (f"{v:.1f}" for v in (psnr.mean(), psnr.min(), error.mean(), error.max()))
+            inside = f"{inside.sum():.0f} of {len(rows)}"
+            print(blur, references, method, *cells, inside, sep=" | ", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shape", default="768x1024")
-    shape = tuple(map(int, parser.parse_args().shape.split("x")))
+    parser.add_argument("--lenses", action="store_true", help=compare_lenses.__doc__)
+    arguments = parser.parse_args()
+    shape = tuple(map(int, arguments.shape.split("x")))
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch:
         pictures = [Path(scratch, f"{name}.png") for name in PICTURES]
         for path in pictures:
             Image.fromarray(getattr(skimage.data, path.stem)()).save(path)
+        if arguments.lenses:
+            compare_lenses(scratch, pictures, shape)
+            return
         scenes = ["photograph", "photograph", *pictures]
         for number, (title, flaws) in enumerate(SHOOTS.items()):
             folder, store = Path(scratch, f"shoot{number}"), Path(scratch, f"{number}.zarr")

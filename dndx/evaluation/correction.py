@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from dndx.kernels.compile import Array
-from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.noise_model import Debias, noise_variance
 from dndx.kernels.psnr import decibels, known_mean
 from dndx.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
 from dndx.kernels.residual.truth_error import error_cells, estimate_error
@@ -53,14 +53,20 @@ class Correction:
         noise_error: Array,
         render: Callable[[Array], Array],
     ) -> None:
-        self._truth, self._noisy, self._render = truth, noisy, render
+        self._truth, self._render = truth, render
         self._valid = np.where(valid, np.float32(1), np.float32(np.nan))
         self._is_known = bool(np.isfinite(noise_error).all() and valid.any())
         if not self._is_known:
             return
         channels = len(truth)
         clip = np.tile(np.array([0, 1], np.float32), (channels, 1))
-        cells = error_cells(truth, noisy, (~valid).astype(np.uint8), noise, clip)
+        # Clipping has lifted the noisy frame's shadows, which is no error of the truth.
+        means = truth.copy()
+        for mean, beta, levels in zip(means, noise, clip, strict=True):
+            Debias(beta, levels).forward(mean)
+        residual = noisy - means
+        self._noisy = truth + residual
+        cells = error_cells(means, noisy, (~valid).astype(np.uint8), noise, clip)
         kinds = np.arange(channels) * (channels <= _MOST_KINDS)
         # The frame's figure would be far too much for a smooth crop and too little for a busy one.
         measured = estimate_error(cells, noise, noise_error, kinds)
@@ -70,7 +76,6 @@ class Correction:
         detail = ndimage.uniform_filter(_detail(truth) ** 2, (0, 3, 3)).clip(0)
         lost = detail * self._scaling(detail, measured.lost_detail)
         share = lost / (lost + noise_variance(truth, *_by_channel(noise)) + self._unrelated + 1e-30)
-        residual = noisy - truth
         # The lost detail that the residual makes likely, scaled to explain the measured variance.
         self._lost = share * residual * self._scaling(share * residual**2, measured.lost_detail)
 
@@ -108,7 +113,7 @@ class Correction:
         truth, restored, more, less = (
             self._render((self._truth + change).clip(0, 1)) for change in (0, lost, draw, -draw)
         )
-        return truth, self._render(self._noisy), restored - truth, np.stack([more, less])
+        return truth, self._render(self._noisy.clip(0, 1)), restored - truth, np.stack([more, less])
 
     def _scaling(self, values: Array, wanted: Array) -> Array:
         """The factors that give the valid `values` of each channel the `wanted` mean."""

@@ -9,7 +9,7 @@ import numpy as np
 from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import FramePair
 from dndx.kernels.compile import Array
-from dndx.kernels.flags import MOVED, USER
+from dndx.kernels.flags import CLIPPED, MOVED, USER
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.residual.invalid import fill_invalid
 from dndx.kernels.residual.statistics import ResidualSums
@@ -77,6 +77,8 @@ def make_block(
     for c, debias in enumerate(model.debias):
         ceiling = np.inf if is_provided else debias.ceiling
         fill_invalid(means[c], seen[c], flags[c], model.noise[c], ceiling)
+    # Nothing can be seen to move in a clipped area, so the mask's margin does not reach into it.
+    flags &= ~((flags & CLIPPED > 0) * np.uint8(MOVED))
     if is_provided:
         truth = means.copy()
         for plane, debias in zip(means, model.debias, strict=True):

@@ -49,7 +49,7 @@ class Reference:
     def mean_light(self) -> float:
         """The gain of flicker and shadows over the whole frame."""
         bands = 1 + self.flicker.profile.mean() if self.flicker else 1
-        return float(bands * (self.shadows.field.mean() if self.shadows else 1))
+        return float(bands * (self.shadows.mean if self.shadows else 1))
 
     def light(self, box: Box, channel: int, source: Box, shift_y: Array | float = 0.0) -> Array:
         """The gain of flicker and shadows for a plane over `source`. It lands near `box`, and

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.corrected_psnr import CASES, biases
+from benchmarks.corrected_psnr import CASES, RIVALS, Case, biases
 from dndx.evaluation.scoring import CropPixels
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.srgb import Colour
@@ -11,10 +11,17 @@ from tests.evaluation.known_pairs import MATRIX
 
 @pytest.mark.parametrize("index", [0, 3, 4])
 def test_the_correction_more_than_halves_the_bias_in_raw(index, tmp_path):
-    found = biases(CASES[index], tmp_path, shape=(256, 384), crops=2, crop_size=128)
+    found = biases(CASES[index], tmp_path, (256, 384))
     bias = abs(found.sel(evaluated_on="raw")).mean(skipna=False)
     assert bias.psnr > 0.3
     assert bias.psnr_corrected < bias.psnr / 2
+
+
+def test_four_references_behind_a_sharp_lens_favour_no_denoiser(tmp_path):
+    case = Case((6.4e-4, 2e-6), blur=0.55, references=4, scene="coffee")
+    found = biases(case, tmp_path, (256, 384), RIVALS[:5]).sel(evaluated_on="raw")
+    assert np.ptp(found.psnr.values) < 0.2
+    assert abs(found.psnr_corrected).max() < 0.15
 
 
 def test_a_noisy_truth_is_corrected_in_both_spaces_until_too_little_is_left():

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.ndimage import uniform_filter
 
 import dndx
+from dndx.kernels import flags
 from dndx.kernels.cfa import ColourFilter
 from tests.sources.frames import BAYER, QUAD, XTRANS, dng, tiled, write_mosaic
 
@@ -139,4 +140,5 @@ def test_a_real_monochrome_room_doubles_with_each_step(shared_data, tmp_path):
     gains = np.append(pairs.alpha1, 1)
     np.testing.assert_allclose(gains[1:] / gains[:-1], 2, rtol=0.08)
     assert float(abs(xr.concat([pairs.shift_y, pairs.shift_x], "pair")).max()) < 0.15
+    assert (pairs["flags"] & flags.MOVED > 0).mean(("channel", "y", "x")).max() < 0.15
     assert (pairs.valid & (pairs.reference > 205 / 255)).mean() < 0.002

@@ -44,6 +44,17 @@ def test_row_noise_stays_out(depth):
     assert abs(taken_up) < 0.15
 
 
+def test_dark_shading_is_not_taken_for_a_shadow():
+    pair = shoot(changes={"exposure_ratio": 10}, noise=(2e-5, 1e-8))
+    sound = psnr_of(pair, truth_of(pair))
+    shading = np.linspace(-0.001, 0.001, pair.noisy.shape[2], dtype=np.float32) + 0.001
+    for frame in (pair.latent, pair.noisy):
+        frame += shading
+    truth = truth_of(pair)
+    assert truth.valid.mean() > 0.8  # so steep an offset is masked where the filter lags
+    assert psnr_of(pair, truth) > sound - 3
+
+
 @pytest.mark.parametrize("depth", [0.1, 0.3])
 def test_a_cloud_is_corrected_and_a_mover_under_it_is_masked(depth):
     pair = shoot(shape=(384, 512), changes={"cloud": depth, "moved_object": True})

@@ -27,6 +27,7 @@ _LEAST_GAIN = 0.05
 class Shadows:
     field: Array  # the gain of each cell
     spacing: int  # in plane pixels
+    mean: float  # of the gain, where the frames show it
     leak: float  # the share of the noisy frame's variance that it took up
 
     def gain(self, box: Box) -> Array:
@@ -54,13 +55,19 @@ def fit_shadows(
         return None
     black = np.indices(gain.shape).sum(axis=0) % 2 == 0
 
-    def cost(scale: int) -> float:
-        miss = gain - _robust_smooth(gain, weight * black, scale / pitch)
-        return float(np.sum(weight * ~black * np.log1p((miss / _OUTLIER) ** 2)))
+    def cost(predicted: Array) -> float:
+        return float(np.sum(weight * ~black * np.log1p(((gain - predicted) / _OUTLIER) ** 2)))
 
-    best = min(_SCALES, key=cost)
+    costs = {s: cost(_robust_smooth(gain, weight * black, s / pitch)) for s in _SCALES}
+    best = min(costs, key=costs.__getitem__)
+    # Flare and dark shading add to the level. Taken for a gain, they would change the contrast.
+    level = np.sqrt(squared_level / np.average(squared_level, weights=weight + 1e-30)) + 1e-3
+    offsets = _robust_smooth((gain - 1) * level, weight * black / level**2, best / pitch)
+    if cost(1 + offsets / level) < costs[best]:
+        return None
     field = _robust_smooth(gain, weight, best / pitch).clip(_LEAST_GAIN)
-    return Shadows(field.astype(np.float32), size, _TWICINGS / (4 * np.pi * best**2))
+    mean = float(np.average(field, weights=weight + 1e-30))
+    return Shadows(field.astype(np.float32), size, mean, _TWICINGS / (4 * np.pi * best**2))
 
 
 def _is_deep(gain: Array, weight: Array, pitch: Array) -> bool:
