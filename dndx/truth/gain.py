@@ -20,12 +20,13 @@ from dndx.truth.tobit import TobitFit, tobit_graph
 
 _BLOCK = 8  # plane pixels a side
 _SAMPLE = 0.3  # of the usual sample: enough for means over the frame
-_NOISY = 0.2  # of the noisy frame's variance: a reference with more is treated as a burst's
+_NOISY = 0.3  # of the noisy frame's variance: a reference with more is treated as a burst's
 _BLACK = 0.1  # of the read noise: a reference whose mean is below it shows nothing
 _LEAST_LEVEL = 1e-6
 _TUKEY = 4.7  # standard deviations beyond which a block has no weight
 _OFFSET_SPREAD = 0.1  # of the mean level; it settles the line where the scene is flat
 _TABLE_ENTRIES = 512
+_NEGLIGIBLE = 2e-8  # below the resolution of float32 at ordinary intensities
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,9 @@ class Gain:
         wanted = clipped_mean(
             alpha1 * levels + alpha2, model.noise[channel], model.clip[channel].clip(-1, 2)
         )
-        mean += np.interp(mean, own, wanted - own)
+        same = own[np.abs(wanted - own) < _NEGLIGIBLE]
+        near_clip = (mean < same[0]) | (mean > same[-1]) if len(same) > 1 else np.s_[...]
+        mean[near_clip] += np.interp(mean[near_clip], own, wanted - own)
 
 
 class _Blocks(NamedTuple):

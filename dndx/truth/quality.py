@@ -25,6 +25,7 @@ _MISFIT = (0.3, 1.0)  # sensor pixels left after alignment
 # Another scene differs over this share of the frame, or explains less than this of its variance.
 _ALL_MOVED, _SAME_SCENE = 0.8, 0.5
 _ODD_GAIN = 1.4  # half a stop from the settings' gain
+_TOO_LITTLE_NOISE = -0.25  # of the calibrated variance
 _WIDE_INTERVAL = 4.0  # dB; beyond it the estimate is not good to 2 dB
 
 
@@ -151,8 +152,15 @@ def _accuracy(error: TruthError, noise: float, known: float) -> Iterator[Finding
     elif most - least > _WIDE_INTERVAL:
         yield (
             "fair" if least < _LEAD[1] else "good",
-            "The residual only bounds the truth's error: its PSNR is at least "
-            f"{_psnr(error.interval[1]):.1f} dB.",
+            "The noisy frame is too noisy to measure the truth's accuracy closely. The truth's "
+            f"PSNR is known only to be at least {_psnr(error.interval[1]):.1f} dB.",
+        )
+    if error.excess < _TOO_LITTLE_NOISE:
+        yield (
+            "fair",
+            "The noisy frame has much less noise than its calibration says, so denoisers would be "
+            "told too much. Calibrate on a chart, and check that the camera applies no noise "
+            "reduction.",
         )
 
 

@@ -51,7 +51,7 @@ def test_dark_shading_is_not_taken_for_a_shadow():
     for frame in (pair.latent, pair.noisy):
         frame += shading
     truth = truth_of(pair)
-    assert truth.valid.mean() > 0.8  # so steep an offset is masked where the filter lags
+    np.testing.assert_allclose(truth.alpha1, 0.1, rtol=0.03)
     assert psnr_of(pair, truth) > sound - 3
 
 

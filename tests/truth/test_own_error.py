@@ -51,6 +51,12 @@ def test_a_calibration_that_is_off_gives_no_better_claim(factor):
     assert float(truth.truth_psnr) == pytest.approx(psnr_of(pair, truth), abs=2)
 
 
+@pytest.mark.parametrize(("factor", "verdict"), [(1.1, "good"), (1.6, "fair"), (2.5, "fair")])
+def test_a_calibration_that_is_far_too_high_is_not_called_good(factor, verdict):
+    pair = shoot(noise=(1.3e-3, 1e-5))
+    assert truth_of(pair, noise=pair.noise * factor).verdict == verdict
+
+
 def test_an_error_that_looks_like_noise_is_counted():
     pair = shoot()
     pair.reference[:] += np.random.default_rng(0).normal(0, 0.3 * np.sqrt(1e-3 * pair.latent))

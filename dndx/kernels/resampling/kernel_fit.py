@@ -109,11 +109,9 @@ def fit_kernels(equations: NormalEquations, resampler: Resampler) -> tuple[Resam
 
 def _term_count(resampler: Resampler) -> int:
     """Whether the correction follows the sub-pixel position (3) or is constant (1)."""
-    motion = resampler.motions[0]
     if len(resampler.motions) > 1 and len(resampler.layout.sites) > 4:
         return 1  # the many arrangements of a large period would take hundreds of megabytes
-    corners = motion.at(*np.meshgrid(*(np.linspace(0, n, 3) for n in motion.size)))
-    return 3 if np.ptp(corners, axis=(0, 1)).max() > _STEADY_SHIFT else 1
+    return 3 if resampler.shift_range > _STEADY_SHIFT else 1
 
 
 def _ridge(gram: Array, right: Array, variance: float) -> tuple[Array, float]:

@@ -51,6 +51,8 @@ class Resampler:
         # (kind, centre channel, term, tap): what the fit adds to the generic kernels.
         self._correction: Array | None = None
         self.tile = _tile_shape(motions, np.array(self.layout.cfa.period))
+        corners = np.meshgrid(*(np.linspace(0, n, 3) for n in motions[0].size))
+        self.shift_range = float(np.ptp(motions[0].at(*corners), axis=(0, 1)).max())
         # Kernels are fitted for each kind of near site. A shift of about half a pixel must not
         # leave a sliver of the frame to a second kind, with too few pixels to fit.
         shifts = np.array([motion.shift for motion in motions])

@@ -4,6 +4,7 @@ A few sinusoids are fitted to the gain of each row. Row noise stays out of them,
 periodic, and since it adds to the signal where flicker multiplies it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ _TREND_DEGREE = 2  # fitted beside the sinusoids, or a change of light would ben
 _WINDOW_ROWS = 128  # at least, over which the local strength of the bands is fitted
 _STRENGTH_SPREAD = 0.3  # how much that strength is expected to vary, as lamps mix with daylight
 _LEAST_GAIN = np.float32(0.05)  # references are divided by it
+_DEEPEST = 0.5
 _OUTLIER = 0.05  # of the gain, beyond the bands' own depth: something else changed there
 
 
@@ -64,17 +66,13 @@ def fit_flicker(sums: Array, cfa: ColourFilter, segment: int) -> Flicker | None:
     gain = np.where(is_known, -evidence / np.where(is_known, information, 1), np.nan)
     if not is_known.any():
         return None
-    gain -= _weighted_median(gain, information, axis=1)[:, None]
+    information = information.clip(0)
+    gain -= _weighted_mean(gain, information)[:, None]
+    # The median across the frame ignores whatever moved. The mean is quicker to rule bands out.
+    if not _sinusoids(*_by_row(gain, information, cfa, _weighted_mean), most=1)[1]:
+        return None
+    profile, period = _sinusoids(*_by_row(gain, information, cfa, _weighted_median))
     rows = np.arange(gain.shape[1]) * cfa.period[0] + np.array(cfa.sites)[:, :1]
-    row_gain, row_weight = np.zeros((2, gain.shape[1] * cfa.period[0]))
-    for first in range(cfa.period[0]):
-        mine = rows[:, 0] == first
-        values, weights = (np.hstack(part[mine]) for part in (gain, information))
-        # The median across the frame ignores whatever moved.
-        row_gain[first :: cfa.period[0]] = _weighted_median(values, weights, axis=1)
-        row_weight[first :: cfa.period[0]] = weights.clip(0).sum(axis=1)
-    row_weight = np.minimum(row_weight, np.median(row_weight[row_weight > 0]))
-    profile, period = _sinusoids(row_gain, row_weight)
     if not period:
         return None
     wave = profile[rows][:, :, None]
@@ -87,7 +85,20 @@ def fit_flicker(sums: Array, cfa: ColourFilter, segment: int) -> Flicker | None:
     return Flicker(cfa, profile, strength, segment)
 
 
-def _sinusoids(gain: Array, weight: Array) -> tuple[Array, float]:
+def _by_row(
+    gain: Array, weight: Array, cfa: ColourFilter, average: Callable[[Array, Array], Array]
+) -> tuple[Array, Array]:
+    """The `average` gain of each sensor row, over its channels and segments, and its weight."""
+    row_gain, row_weight = np.zeros((2, gain.shape[1] * cfa.period[0]))
+    for first in range(cfa.period[0]):
+        mine = np.array(cfa.sites)[:, 0] == first
+        values, weights = np.hstack(list(gain[mine])), np.hstack(list(weight[mine]))
+        row_gain[first :: cfa.period[0]] = average(values, weights)
+        row_weight[first :: cfa.period[0]] = weights.sum(axis=1)
+    return row_gain, np.minimum(row_weight, np.median(row_weight[row_weight > 0]))
+
+
+def _sinusoids(gain: Array, weight: Array, most: int = _MOST_SINUSOIDS) -> tuple[Array, float]:
     """Matching pursuit: the trend plus the sinusoids found, and their longest period or 0."""
     rows, root = np.arange(len(gain)), np.sqrt(weight / weight.mean())
     trend = np.polynomial.legendre.legvander(2 * rows / len(rows) - 1, _TREND_DEGREE)
@@ -103,7 +114,7 @@ def _sinusoids(gain: Array, weight: Array) -> tuple[Array, float]:
         return (gain - design @ factors) * root, design @ factors
 
     found = np.empty(0)
-    while len(found) < _MOST_SINUSOIDS and len(allowed):
+    while len(found) < most and len(allowed):
         power = np.abs(fft.rfft(fitted(found)[0] * root, length)[allowed]) ** 2
         amplitude = 2 * np.sqrt(power.max()) / len(rows)
         is_faint = amplitude < (_FAINTEST if len(found) else _FAINTEST_FIRST)
@@ -139,8 +150,13 @@ def _strength(wave: Array, weight: Array, evidence: Array, segment: int, window:
     return np.asarray((slope + prior * usual[:, None, None]) / (information + prior), np.float32)
 
 
-def _weighted_median(values: Array, weights: Array, axis: int) -> Array:
-    """0 where nothing has weight."""
-    weights = np.maximum(weights, 0) * np.isfinite(values) + 1e-30
-    median = np.quantile(np.nan_to_num(values), 0.5, axis, weights=weights, method="inverted_cdf")
-    return np.asarray(median)
+def _weighted_mean(values: Array, weights: Array) -> Array:
+    """Along the second axis, of gains that are cut to a plausible depth; 0 without any weight."""
+    cut = np.nan_to_num(values).clip(-_DEEPEST, _DEEPEST)
+    return np.asarray((cut * weights).sum(axis=1) / (weights.sum(axis=1) + 1e-30))
+
+
+def _weighted_median(values: Array, weights: Array) -> Array:
+    """Along the second axis; 0 without any weight."""
+    values, weights = np.nan_to_num(values), weights + 1e-30
+    return np.asarray(np.quantile(values, 0.5, 1, weights=weights, method="inverted_cdf"))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg
 
 from dndx.kernels.compile import Array, compiled
 from dndx.kernels.noise_model import noise_variance
@@ -49,9 +49,9 @@ _DRAWS = 2000
 class TruthError:
     """Variances on valid pixels, beyond the known part. Arrays have one value a channel."""
 
-    loss: float  # the variance of lost detail, per unit of detail
     lost_detail: Array
     other: Array  # of gain and illumination, and what nothing explains
+    excess: float  # of the residual over the calibration, at every level and detail; -0.5 is half
     total: float  # over all channels, with the known part
     interval: tuple[float, float]  # of the total, at 90%
 
@@ -86,7 +86,7 @@ def estimate_error(cells: Array, noise: Array, known: Array, kinds: Array) -> Tr
     lost_share = np.median(lost) / max(np.median(lost) + np.median(other), 1e-30)
     typical_loss = measured * lost_share / max(share @ detail, 1e-30)
     rest = np.full(len(level), measured * (1 - lost_share))
-    return TruthError(typical_loss, typical_loss * detail, rest, middle, (low, high))
+    return TruthError(typical_loss * detail, rest, float(np.median(excess)), middle, (low, high))
 
 
 def _smooth_error(cells: Array, noise: Array) -> tuple[float, float]:
@@ -151,7 +151,7 @@ class _Groups:
             )
             gap, link = whitened[:, :-1], whitened[:, -1]
             odds = prior - (gap**2).sum(axis=0) / 2 - np.log(np.diag(root)).sum()
-            odds += stats.norm.logpdf(np.log(loss / _USUAL_LOSS) / _LOSS_LOG_SPREAD)
+            odds -= (np.log(loss / _USUAL_LOSS) / _LOSS_LOG_SPREAD) ** 2 / 2
             deviation = np.sqrt(max(loss**2 * weight @ spread @ weight - link @ link, 0))
             columns = odds, deviation, loss + link @ gap, gain_errors, excesses
             rows.append(np.column_stack(np.broadcast_arrays(*columns)))
