@@ -14,12 +14,15 @@ import dask
 import numpy as np
 import skimage.data
 
+from dndx.calibration.black_level import above_true_black, black_offsets
+from dndx.calibration.diagnostics import black_warnings
+from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.measurement import measurement_graph
-from dndx.calibration.pooling import FrameMeasurement, pool
+from dndx.calibration.pooling import pool
+from dndx.capture import Capture
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.reductions import FramePair
 from dndx.kernels.calibration.fit import relative_sigma_error
-from dndx.kernels.calibration.level_sets import channel_groups
 from dndx.registration import align_coarsely
 from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
@@ -92,9 +95,24 @@ def calibrate(case, camera, rng):
         graph = measurement_graph(pair, lone=True)
     else:
         graph = measurement_graph(align_coarsely(pair), iso_ratio=isos[1] / isos[0])
-    seen = enumerate(zip(isos, graph.compute(), strict=True))
-    measured = [FrameMeasurement(str(i), iso, "pairs", found) for i, (iso, found) in seen]
-    return pool(measured, channel_groups(cfa.colours))
+    captures = [capture(str(i), iso, cfa, frames[-1].shape) for i, iso in enumerate(isos)]
+    *first, last = graph.compute()
+    measured = [FrameMeasurement(captures[0], "pairs", found, is_reference=True) for found in first]
+    measured.append(FrameMeasurement(captures[-1], "pairs", last, captures[0] if first else None))
+    results, own = pool(list(above_true_black(measured)), isos, len(cfa.sites))
+    offsets = black_offsets(measured)
+    for result in results.values():
+        warnings = black_warnings(result, {c.name: offsets[c.digest] for c in captures}, 1 / 15871)
+        stripes = result.findings.get("row_sigma", 0) + result.findings.get("column_sigma", 0)
+        shaded = result.findings.get("corner_sigma", 1) > 1.15
+        result.findings["false_alarm"] = bool(warnings or own or stripes > 0 or shaded)
+    return results
+
+
+def capture(name, iso, cfa, shape):
+    levels = dict.fromkeys(("black_level", "clip_low", "clip_high"), ())
+    labels = {"name": name, "digest": name, "scene": "", "camera": "", "iso": iso, "cfa": str(cfa)}
+    return Capture(**labels, **levels, exposure_time=None, shape=shape, white_level=1)
 
 
 def judge(results, iso):
@@ -111,8 +129,10 @@ def main():
     parser.add_argument("--trials", type=int, default=16)
     options = parser.parse_args()
     dask.config.set(scheduler="sync")
-    print("| Case | Φ | worst | covered | Reference: Φ | worst | covered | Φ to Foi |")
-    print("|---" * 8 + "|")
+    print(
+        "| Case | Φ | worst | covered | Reference: Φ | worst | covered | Φ to Foi | False alarms |"
+    )
+    print("|---" * 9 + "|")
     for seed, case in enumerate(CASES):
         if not any(word in case.name for word in options.words):
             continue
@@ -123,7 +143,9 @@ def main():
         has_own = case.reference_iso not in (None, case.iso)
         reference = judge(results, case.reference_iso) if has_own else " | | "
         foi = np.nanmean([r[case.iso].findings["phi"] for r in results])
-        print(f"| {case.name} | {judge(results, case.iso)} | {reference} | {foi:.2%} |", flush=True)
+        alarms = sum(any(each.findings["false_alarm"] for each in r.values()) for r in results)
+        figures = f"{judge(results, case.iso)} | {reference} | {foi:.2%} | {alarms}"
+        print(f"| {case.name} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

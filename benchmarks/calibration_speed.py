@@ -15,6 +15,7 @@ import numpy as np
 import plain
 
 import dndx
+from dndx.calibration.defects import outlier_graph
 from dndx.calibration.measurement import measurement_graph
 from dndx.capture import Capture
 from dndx.kernels.geometry import Box
@@ -66,8 +67,10 @@ def main():
         store = Store.open(folder, create=True)
         pair = store_pair(store, shot, megapixels)
         noise = {"noise": shot.noise, "reference_noise": shot.reference_noise}
+        beta = np.broadcast_to(shot.reference_noise, (4, 2))
         steps = {
-            "noise survey": lambda: measurement_graph(pair, iso_ratio=64),
+            "measuring the noise": lambda: measurement_graph(pair, iso_ratio=64),
+            "looking for defects": lambda: outlier_graph(pair.reference, beta, pair.cfa),
             "coarse alignment": lambda: align_coarsely(pair).motion,
             "coarse and fine alignment": lambda: align(pair).motion,
             "Tobit, as the default method fits it": lambda: tobit_graph(pair.thinned(0.3), **noise),

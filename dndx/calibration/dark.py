@@ -20,6 +20,7 @@ from dndx.kernels.geometry import Box
 # A hot pixel lies this many times as far above the median as the brightest 1% do, and visibly so.
 _HOT, _LEAST_HOT = 4, 0.002
 _SYSTEMATIC_ERROR = 0.02  # dark current and temperature differ from those of the pictures
+_FRAMES_FOR_TAILS = 4  # more would cost time, and change little
 _LONE_ERROR = 0.1  # a single frame cannot tell its pixels' fixed pattern from their noise
 
 
@@ -110,8 +111,9 @@ def _strip(frames: list[Reader], box: Box) -> list[_Strip]:
         values = frame.read(box)
         rows.append(values.mean(axis=2, dtype=float))
         columns.append(values.sum(axis=1, dtype=float))
-        before, detail = detail, diagonal_detail(values)
-        tails.append(kurtosis(detail[n % len(detail)].ravel(), before[n % len(detail)].ravel()))
+        if n <= _FRAMES_FOR_TAILS:
+            before, detail = detail, diagonal_detail(values)
+            tails += [kurtosis(a.ravel(), b.ravel()) for a, b in zip(detail, before, strict=True)]
         values -= mean
         mean += values / n
         scatter += np.mean(values**2, axis=2) * (n - 1) / n

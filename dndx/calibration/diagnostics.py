@@ -83,7 +83,7 @@ def black_warnings(
     label = max(sizes, key=lambda each: abs(sizes[each]), default="")
     if label and (
         matters(sizes[label])
-        or abs(sizes[label]) > max(_VISIBLE_COUNTS * (count or _SMALL_COUNT), beta2**0.5 / 2)
+        or abs(sizes[label]) > max(_VISIBLE_COUNTS * (count or _SMALL_COUNT), beta2**0.5 / 4)
     ):
         warnings.append(
             f"the black level of {label} lies {side(sizes[label])} the stated one, as "

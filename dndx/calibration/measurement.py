@@ -1,5 +1,6 @@
 """One pass over a pair or a lone frame, which leaves a few kilobytes that describe its noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.calibration.black_level import pair_offset
+from dndx.kernels.calibration.dark_pattern import SHADING_BLOCK
 from dndx.kernels.calibration.diagnostics import (
     corner_gain,
     neighbour_correlation,
     quantisation_steps,
     shadow_kurtosis,
 )
+from dndx.kernels.calibration.difference import difference_curve
 from dndx.kernels.calibration.estimate import UNKNOWN, Estimate
 from dndx.kernels.calibration.foi import foi_curve, wavelet_samples
 from dndx.kernels.calibration.level_sets import Curve, channel_groups
@@ -30,8 +33,10 @@ from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Window
 
 CORRELATED = 0.15  # of neighbouring pixels; texture and crosstalk stay below it
+_HEAVY_TAILS = 1  # excess kurtosis; below it, choosing flat patches loses under 1% of the noise
 # The cross-check and the histogram need fewer pixels than the calibration.
 _SIDE_SAMPLE = 600_000
+_DIRECTIONS = {"rows": ROWS, "columns": COLUMNS}
 # What stores call the fields of a curve.
 _CURVE_KEYS = ("group", "level", "variance", "error", "doubt", "low", "high")
 
@@ -80,17 +85,21 @@ def measurement_graph(
     lone: bool = False,
     iso_ratio: float | None = None,
     clip_is_guess: bool = False,
+    shadings: Sequence[Delayed] = (),
 ) -> Delayed:
     """A lazy list of `NoiseMeasurement`: of the reference and the noisy frame, or, if `lone`, of
     the noisy frame only. `iso_ratio` is the noisy frame's ISO over the reference's.
 
-    A clip level that is a guess is dropped if values lie beyond it.
+    A clip level that is a guess is dropped if values lie beyond it. `shadings` has, for each frame,
+    None or the block means of its dark frames: they raise its intensities without adding noise.
     """
     pixels = pair.noisy.shape[0] * sum(np.prod(box.shape) for box in pair.boxes())
     share, side = min(_SIDE_SAMPLE / max(pixels, 1), 1), patch_side(pair.noisy.shape)
     samples = pair.reduce(_sample, side, share, lone, clip_is_guess, stage="noise_patches")
     groups = channel_groups(pair.cfa.colours)
-    return task("noise_measure", _measure, samples, groups, iso_ratio, pair.noisy.shape)
+    return task(
+        "noise_measure", _measure, samples, groups, iso_ratio, pair.noisy.shape, list(shadings)
+    )
 
 
 def _sample(window: Window, side: int, share: float, lone: bool, is_guess: bool) -> list[_Sample]:
@@ -100,51 +109,72 @@ def _sample(window: Window, side: int, share: float, lone: bool, is_guess: bool)
         clip[(frame < clip[:, :1, None]).any(axis=(1, 2)), 0] = -np.inf
         clip[(frame > clip[:, 1:, None]).any(axis=(1, 2)), 1] = np.inf
     strips = [frame[:, : max(int(share * frame.shape[1]), 24)] for frame in frames]
-    patches = patch_spectra(frames, list(clips[..., 1]), side, window.box[:2])
+    patches = patch_spectra(frames, list(clips), side, window.box[:2])
     values = [strip[len(strip) // 2].flatten() for strip in strips]
     return [_Sample(patches, [wavelet_samples(strip) for strip in strips], values, clips)]
 
 
 def _measure(
-    samples: list[_Sample], groups: Array, iso_ratio: float | None, shape: tuple[int, ...]
+    samples: list[_Sample],
+    groups: Array,
+    iso_ratio: float | None,
+    shape: tuple[int, ...],
+    shadings: list[Array | None],
 ) -> list[NoiseMeasurement]:
     seen = np.array([sample.clips for sample in samples])
     clips = np.stack([seen[..., 0].min(axis=0), seen[..., 1].max(axis=0)], axis=-1)
     patches = PatchSpectra.join([sample.patches for sample in samples])
-    flat = patch_weights(patches, groups)
-    frames = []
-    for f, clip in enumerate(clips):
-        foi = foi_curve(np.concatenate([s.wavelets[f] for s in samples], axis=-1), groups, clip)
-        steps = quantisation_steps(np.concatenate([s.values[f] for s in samples]))
-        # Foi's curve stands in, with an error of 100%, where the patches give none.
-        frames.append(
-            NoiseMeasurement(replace(foi, systematic_error=foi.systematic_error + 1), foi, steps)
-        )
-    if flat is None:
+    for mean, shading in zip(patches.mean, shadings, strict=False):
+        if shading is not None:  # its mean is the black level's offset, which is allowed for later
+            uneven = shading - shading.mean(axis=(1, 2), keepdims=True)
+            mean -= uneven[:, *patches.corner // SHADING_BLOCK]
+    frames = [_by_foi(samples, f, groups, clip) for f, clip in enumerate(clips)]
+    if (flat := patch_weights(patches, groups)) is None:
         return frames
-    share = _reference_share(flat, iso_ratio)
-    found = _departures(patches, flat, clips, share, shape)
-    correlation = found[-1].get("correlation", np.nan)
-    if iso_ratio == 1:
-        found[0]["correlation"] = correlation
-    elif len(clips) == 2:
-        # Between ISOs the difference cannot tell whose stripes it has.
-        found[0] |= _stripes(patches, flat, of_reference=True)
-    stripes = [found[-1][name].value for name in ("rows", "columns") if found[-1][name].exceeds(3)]
-    if stripes:
-        patches = patches.without_stripes(
-            sum(stripes) / (1 + (iso_ratio == 1) * flat.gain**2), both=iso_ratio == 1
-        )
-        flat = patch_weights(patches, groups) or flat
+    share, is_same_iso = _reference_share(flat, iso_ratio), iso_ratio == 1
+    found = _departures(patches, flat, share, shape, is_same_iso=is_same_iso)
+    patches, flat = _reweighted(patches, flat, groups, found[-1], is_same_iso=is_same_iso)
+    is_correlated = [abs(own.get("correlation", 0)) > CORRELATED for own in found]
+    if (
+        is_same_iso
+        and not any(is_correlated)
+        and (curve := difference_curve(patches, flat, clips[1]))
+    ):
+        found[1] |= _stripes(patches, flat, is_still=True)
+        return [replace(frames[f], curve=curve, **found[f]) for f in (0, 1)]
     for f, clip in enumerate(clips):
-        if not flat.weight[f].any():
-            continue
-        is_correlated = abs(found[f].get("correlation", 0)) > CORRELATED
-        curve = noise_curve(
-            patches, flat, f, clip, reference_share=share, is_correlated=is_correlated
-        )
-        frames[f] = replace(frames[f], curve=curve if len(curve) else frames[f].curve, **found[f])
+        if flat.weight[f].any():
+            curve = noise_curve(
+                patches, flat, f, clip, reference_share=share, is_correlated=is_correlated[f]
+            )
+            frames[f] = replace(frames[f], curve=curve or frames[f].curve, **found[f])
     return frames
+
+
+def _by_foi(samples: list[_Sample], frame: int, groups: Array, clip: Array) -> NoiseMeasurement:
+    """Foi's curve stands in, with an error of 100%, where the patches give none."""
+    foi = foi_curve(np.concatenate([s.wavelets[frame] for s in samples], axis=-1), groups, clip)
+    steps = quantisation_steps(np.concatenate([s.values[frame] for s in samples]))
+    return NoiseMeasurement(replace(foi, systematic_error=foi.systematic_error + 1), foi, steps)
+
+
+def _reweighted(
+    patches: PatchSpectra,
+    flat: PatchWeights,
+    groups: Array,
+    found: dict[str, Any],
+    *,
+    is_same_iso: bool,
+) -> tuple[PatchSpectra, PatchWeights]:
+    """Stripes and heavy tails pass for texture until they are known."""
+    if stripes := sum(found[name].value for name in _DIRECTIONS if found[name].exceeds(3)):
+        each = stripes / (1 + flat.gain**2) if is_same_iso else stripes
+        patches = patches.without_stripes(each, both=is_same_iso)
+    tails = found.get("kurtosis", UNKNOWN)
+    has_tails = tails.exceeds(4) and tails.value > _HEAVY_TAILS
+    if stripes or has_tails:
+        flat = patch_weights(patches, groups, has_tails=has_tails) or flat
+    return patches, flat
 
 
 def _reference_share(flat: PatchWeights, iso_ratio: float | None) -> float | None:
@@ -160,24 +190,32 @@ def _reference_share(flat: PatchWeights, iso_ratio: float | None) -> float | Non
 def _departures(
     patches: PatchSpectra,
     flat: PatchWeights,
-    clips: Array,
     share: float | None,
     shape: tuple[int, ...],
+    *,
+    is_same_iso: bool,
 ) -> list[dict[str, Any]]:
     """For each frame, the fields of its measurement that go beyond the noise model."""
     last: dict[str, Any] = _stripes(patches, flat)
-    last["corner_gain"] = corner_gain(patches, flat, shape)
-    if len(clips) == 1:
+    last["corner_gain"] = corner_gain(patches, flat, shape, share)
+    if len(patches.mean) == 1:
         return [last]
     last["correlation"] = neighbour_correlation(patches, flat, share or 1)
-    last["gain"], last["offset"] = flat.gain, pair_offset(patches, flat, clips)
-    last["kurtosis"], last["kurtosis_level"] = shadow_kurtosis(patches, flat, clips[1])
-    return [{}, last]
+    last["gain"], last["offset"] = flat.gain, pair_offset(patches, flat)
+    last["kurtosis"], last["kurtosis_level"] = shadow_kurtosis(patches, flat)
+    if is_same_iso:
+        return [{"correlation": last["correlation"]}, last]
+    # Between ISOs the difference cannot tell whose stripes it has.
+    first = {
+        name: stripe_variance(patches, flat, direction, of_reference=True)
+        for name, direction in _DIRECTIONS.items()
+        if last[name].exceeds(2)
+    }
+    return [first, last]
 
 
 def _stripes(patches: PatchSpectra, flat: PatchWeights, **options: bool) -> dict[str, Estimate]:
-    directions = {"rows": ROWS, "columns": COLUMNS}
-    return {name: stripe_variance(patches, flat, d, **options) for name, d in directions.items()}
+    return {name: stripe_variance(patches, flat, d, **options) for name, d in _DIRECTIONS.items()}
 
 
 def _record(curve: Curve) -> dict[str, list[float]]:

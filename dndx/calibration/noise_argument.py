@@ -6,6 +6,7 @@ or its name.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,10 +15,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dndx.calibration.camera import Camera, load_camera
+from dndx.calibration.camera import READ_NOISE_VARIABLES, Camera, load_camera, read_noise_at
 from dndx.errors import UsageError
 from dndx.graphs.labels import SAME_NOISE, SAME_SCENE, in_channel_order, positions
 from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.calibration.iso import noise_at_iso
 from dndx.kernels.compile import Array
 
 Noise: TypeAlias = ArrayLike | xr.Dataset | Mapping[str, Any] | Camera | str | Path
@@ -25,12 +27,25 @@ Noise: TypeAlias = ArrayLike | xr.Dataset | Mapping[str, Any] | Camera | str | P
 _NAMES = ["beta1", "beta2"]
 
 
-def noise_for(frames: xr.DataArray, noise: Noise, *, iso: float | None = None) -> xr.Dataset:
+def noise_for(
+    frames: xr.DataArray, noise: Noise, *, iso: float | None = None, with_read_noise: bool = False
+) -> xr.Dataset:
     """`beta1` and `beta2` along dimensions of `frames`, chosen and ordered by their labels.
 
     A dimension of the noise that they leave open stays, such as `iso` for a frame without one.
+    `with_read_noise` adds the `READ_NOISE_VARIABLES`, of which the noise must state some.
     """
     table = _table(noise, frames, iso)
+    stated = [name for name in READ_NOISE_VARIABLES if name in table]
+    if not with_read_noise:
+        table = table.drop_vars(stated)
+    elif stated:
+        table = table.assign({name: np.nan for name in READ_NOISE_VARIABLES if name not in stated})
+    else:
+        raise UsageError(
+            f"This noise states none of {', '.join(READ_NOISE_VARIABLES)}. Give a calibration from "
+            "`open_noise`, or the camera file that `dndx calibrate --export` writes."
+        )
     for dim in list(table.dims):
         table = _selected(table, dim, frames)
     channels = table.sizes.get("channel")
@@ -87,6 +102,9 @@ def _table(noise: Any, frames: xr.DataArray, iso: float | None) -> xr.Dataset:
     except ValueError as error:
         raise _wrong(f"{beta1.size} values of beta1 and {beta2.size} of beta2") from error
     table = table.assign_coords(beta2.coords).assign_coords(beta1.coords)
+    if isinstance(noise, Mapping):
+        stated = [name for name in READ_NOISE_VARIABLES if name in noise]
+        table = table.assign({name: _labelled(noise[name]).variable for name in stated})
     return table if iso is None or "iso" not in table.coords else _at_iso(table, iso)
 
 
@@ -139,6 +157,9 @@ def _of_camera(source: Any, frames: xr.DataArray, iso: float | None) -> xr.Datas
         {name: (("iso", "channel"), beta[..., i]) for i, name in enumerate(_NAMES)},
         {"iso": isos, "channel": list(camera.colour_filter.channels)},
     )
+    read_noise = [camera.read_noise_at(each) for each in isos.tolist()]
+    for name in (name for name, value in read_noise[0].items() if np.isfinite(value)):
+        table[name] = "iso", [each[name] for each in read_noise]
     if (beta == beta[:, :1]).all():  # then it suits any colour filter
         table = table.isel(channel=0, drop=True)
     return table if iso is None else table.isel(iso=0, drop=True)
@@ -146,12 +167,42 @@ def _of_camera(source: Any, frames: xr.DataArray, iso: float | None) -> xr.Datas
 
 def _at_iso(table: xr.Dataset, iso: float) -> xr.Dataset:
     known = np.ravel(table["iso"]).tolist()
-    if iso not in known:
+    if iso in known and "iso" not in table.dims:
+        return table
+    if "iso" not in table.dims or not min(known) <= iso <= max(known):
         raise UsageError(
-            f"ISO {iso} is not among the calibrated {known}. For any other, pass the camera "
-            "file that `dndx calibrate --export` writes."
+            f"ISO {iso} is not among the calibrated {known} or between them. For any other, pass "
+            "the camera file that `dndx calibrate --export` writes."
         )
-    return table.sel(iso=iso) if "iso" in table.dims else table
+    if iso in known:
+        return table.sel(iso=iso)
+    names = list(map(str, table))
+    table = table.drop_vars([n for n, c in table.coords.items() if "iso" in c.dims])
+    values = xr.apply_ufunc(
+        partial(_between, names, np.array(known), iso),
+        table.to_dataarray("name").chunk(name=-1, iso=-1)
+        if table.chunks
+        else table.to_dataarray("name"),
+        input_core_dims=[["name", "iso"]],
+        output_core_dims=[["name"]],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+    return xr.DataArray(values).to_dataset("name").assign_coords(iso=iso)
+
+
+def _between(names: list[str], isos: Array, iso: float, values: Array) -> Array:
+    """The variables of one camera and channel at `iso`, from their `values` (name, iso)."""
+    rows = {
+        int(k): dict(zip(names, row, strict=True)) for k, row in zip(isos, values.T, strict=True)
+    }
+    known = {k: row for k, row in rows.items() if np.isfinite(row["beta1"])}
+    if not known:  # a channel that this camera lacks
+        return np.full(len(names), np.nan)
+    beta = noise_at_iso({k: np.array([row[n] for n in _NAMES]) for k, row in known.items()}, iso)
+    found = dict(zip(_NAMES, beta, strict=True)) | read_noise_at(known, iso, beta[1])
+    return np.array([found[name] for name in names])
 
 
 def _selected(table: xr.Dataset, dim: Any, frames: xr.DataArray) -> xr.Dataset:

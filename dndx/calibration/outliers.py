@@ -15,6 +15,8 @@ from dndx.kernels.noise_model import noise_variance
 
 _LEVELS = np.append(0, np.geomspace(2.0**-14, 1, 29))  # at which noise is compared: half stops
 _SIGNIFICANT = 4  # standard errors
+# Below this intensity stray light makes references differ, and their noise hardly matters.
+_REFERENCE_SHADOWS = 0.02
 _TOLERATED = 1.25  # a ratio of variances; temperature and a bent curve stay below it
 # The share of a single frame's variance below which a reference is a mean. A mean of two has 0.5,
 # but between two ISOs the marked gain may be wrong by as much.
@@ -30,7 +32,7 @@ class NoiseLevels:
     error: Array
 
     @classmethod
-    def of(cls, frames: Sequence[FrameMeasurement]) -> "NoiseLevels | None":
+    def of(cls, frames: Sequence[FrameMeasurement], lowest: float = 0) -> "NoiseLevels | None":
         if (fit := fit_frames(frames)) is None:
             return None
         seen = np.concatenate([frame.measurement.curve.level for frame in frames]).clip(0, 1)
@@ -38,7 +40,7 @@ class NoiseLevels:
         # The nearest levels outside the range count too, or a flat field would have none.
         first = _LEVELS[np.searchsorted(_LEVELS, seen.min(), "right") - 1]
         last = _LEVELS[np.searchsorted(_LEVELS, seen.max())]
-        covered = (first <= _LEVELS) & (last >= _LEVELS)
+        covered = (max(first, lowest) <= _LEVELS) & (last >= _LEVELS)
         return cls(fit, np.where(covered, variance, np.nan), error)
 
     def ratio_to(self, other: "NoiseLevels") -> float:
@@ -93,7 +95,10 @@ def disagreeing_scenes(
             by_scene[frame.capture.scene].append(frame)
     if len(by_scene) < 2:
         return {}
-    levels = {s: found for s, own in sorted(by_scene.items()) if (found := NoiseLevels.of(own))}
+    lowest = _REFERENCE_SHADOWS * all(f.is_reference for own in by_scene.values() for f in own)
+    levels = {
+        s: found for s, own in sorted(by_scene.items()) if (found := NoiseLevels.of(own, lowest))
+    }
     scenes = list(levels)
     logs = np.log([[a.ratio_to(b) for b in levels.values()] for a in levels.values()])
     removed = {}

@@ -192,7 +192,7 @@ def _least_black_offset(shrunk: Shrunk, points: Curve) -> float:
     if beta2 + 3 * error < (_LEAST_READ_ELECTRONS * beta1) ** 2:
         return float(_LEAST_READ_ELECTRONS**2 * beta1 - beta2 / beta1)
     # No light is less than none. A set's mean is far more certain than one of its pixels.
-    below = points.level + 0.5 * np.sqrt(points.variance)
+    below = points.level + 0.25 * np.sqrt(points.variance)
     lowest = points.level[(below < 0) & (points.statistical_error < 0.1)]
     return float(lowest.min(initial=0))
 

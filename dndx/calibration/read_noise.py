@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement
-from dndx.kernels.calibration.estimate import UNKNOWN, Estimate, weighted_mean
+from dndx.kernels.calibration.estimate import Estimate, weighted_mean
 from dndx.kernels.calibration.tails import GAUSSIAN, tukey_lambda
 from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
@@ -14,7 +14,8 @@ from dndx.kernels.noise_model import noise_variance
 _SIGNIFICANT = 4  # standard errors
 # A lower ISO has no more row noise than a higher one. This is its share, and that share's error.
 _LOWER_ISO_SHARE = 0.4
-_LARGEST_KURTOSIS_ERROR = 0.5
+# Errors of the kurtosis up to which tails can be ruled out, and up to which they can be measured.
+_LARGEST_KURTOSIS_ERROR, _HIDDEN = 0.5, 3
 _KURTOSIS_ERROR = 0.2  # of a lit frame's noise, from texture and from shot noise that varies
 
 
@@ -80,12 +81,12 @@ def tail_lambda(frames: Sequence[FrameMeasurement], beta: Array) -> float:
         error = np.hypot(found.error, 0 if frame.dark else _KURTOSIS_ERROR) * dilution
         return Estimate(found.value * dilution - beta1**3 * level / beta2**2, error)
 
-    found = UNKNOWN
     # In a pair of two exposures, the short one's hot pixels would pass for tails.
     for setting in ("dark frames", "equal pairs", "pairs"):
-        if not found.error < _LARGEST_KURTOSIS_ERROR:
-            each = (of_read_noise(frame) for frame in frames if frame.setting == setting)
-            found = weighted_mean(each, independent=setting == "dark frames")
-    if found.exceeds(_SIGNIFICANT):
-        return tukey_lambda(found.value)
-    return GAUSSIAN if found.error < _LARGEST_KURTOSIS_ERROR else np.nan
+        each = (of_read_noise(frame) for frame in frames if frame.setting == setting)
+        found = weighted_mean(each, independent=setting == "dark frames")
+        if found.exceeds(_SIGNIFICANT) and found.error < _HIDDEN:
+            return tukey_lambda(found.value)
+        if found.error < _LARGEST_KURTOSIS_ERROR:
+            return GAUSSIAN
+    return np.nan

@@ -81,6 +81,12 @@ def _level_or_name(scene: str) -> float | str:
     type=limited("binning"),
     help="Scene pixels along a pixel: 4 or 6 for a sharp lens.",
 )
+@click.option(
+    "--read-noise",
+    type=click.Choice(["gaussian", "calibrated"]),
+    help="calibrated takes the rows, columns and tails of the camera file.  [default: gaussian]",
+)
+@click.option("--darks", metavar="STORE", help="Draw the read noise from this store's dark frames.")
 @click.option("--clip-at-black", is_flag=True, default=None, help="Keep no values below black.")
 @click.option(
     "--gain", type=limited("gain"), help="Error of the exposure, as a factor.  [default: drawn]"

@@ -15,8 +15,8 @@ from dndx.capture import Capture
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.pipeline.camera_files import CameraFiles, CameraSource, export_cameras
 from dndx.pipeline.camera_noise import camera_noise, captures_key
-from dndx.pipeline.defect_maps import body, describe, map_defects
-from dndx.pipeline.measure_noise import Measured, calibration_inputs, measure_noise
+from dndx.pipeline.defect_maps import describe, map_defects
+from dndx.pipeline.measure_noise import Measured, body, calibration_inputs, measure_noise
 from dndx.schema import Kind
 from dndx.store.captures import label_camera, read_captures
 from dndx.store.noise import CameraNoise, read_noise, write_noise

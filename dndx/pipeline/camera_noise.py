@@ -24,7 +24,7 @@ from dndx.pipeline.measure_noise import METHOD, Measured
 from dndx.store.noise import CameraNoise
 from dndx.store.results import fingerprint, to_jsonable
 
-_METHOD = 2  # raised when the same measurements would give another calibration
+_METHOD = 3  # raised when the same measurements would give another calibration
 _LEAST_SHARE = 1e-4  # of its camera's noise that a frame is given, since weights divide by it
 
 
@@ -65,12 +65,17 @@ def camera_noise(
     else:
         results, own = pool(list(above_true_black(frames)), isos, len(channels))
     counts = {c.iso: one_count(c) for c in captures}
+    pictures_first = sorted(captures, key=lambda capture: capture.role == "dark")
     findings = [
         _findings(
             results[iso],
             counts.get(iso),
             [f.dark for f in frames if f.dark and f.capture.iso == iso],
-            {c.label: offsets[c.digest] for c in captures if c.iso == iso and c.digest in offsets},
+            {
+                c.label: offsets[c.digest]
+                for c in pictures_first
+                if c.iso == iso and c.digest in offsets
+            },
             [each for each in own if each.capture.iso == iso],
         )
         for iso in isos

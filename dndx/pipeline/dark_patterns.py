@@ -15,8 +15,7 @@ from dndx.errors import Failure
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.calibration.dark_pattern import DarkPattern, fit_pattern
 from dndx.kernels.geometry import chunk_shape
-from dndx.pipeline.defect_maps import body
-from dndx.pipeline.measure_noise import CalibrationInput, dark_inputs
+from dndx.pipeline.measure_noise import CalibrationInput, body, dark_inputs
 from dndx.store.captures import CaptureFrame
 from dndx.store.darks import patterns_in_use
 from dndx.store.results import Result, ResultWriter, fingerprint

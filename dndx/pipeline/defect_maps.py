@@ -14,7 +14,7 @@ from dndx.errors import DndxError, Failure
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.compile import Array
 from dndx.pipeline.frames import lit_frame
-from dndx.pipeline.measure_noise import CalibrationInput, measurement_slot
+from dndx.pipeline.measure_noise import CalibrationInput, body, measurement_slot
 from dndx.store.noise import CameraNoise
 from dndx.store.results import Result, ResultWriter, fingerprint
 from dndx.store.store import Store
@@ -67,11 +67,6 @@ def map_defects(
     stored = store.entries("surveys") if wanted else stored
     maps = {o: stored[s] for o, s in wanted.items() if s in stored and stored[s].record["count"]}
     return maps, slots | set(wanted.values()), failures
-
-
-def body(capture: Capture) -> tuple[object, ...]:
-    """Frames with the same value have their defects in the same places."""
-    return capture.camera, capture.shape, capture.cfa
 
 
 def describe(defects: Result) -> dict[str, Any]:

@@ -1,15 +1,15 @@
 """Which frames calibration reads. What they show is stored, so that none is read twice."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dndx.calibration.dark import DarkSummary, dark_graph, dark_measurement
-from dndx.calibration.frames import FrameMeasurement, Setting
+from dndx.calibration.frames import FrameMeasurement, Setting, nearest_darks
 from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
@@ -24,10 +24,10 @@ from dndx.pipeline.frames import frame_pair
 from dndx.registration import align_coarsely, refine
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import CaptureFrame, pixel_key
-from dndx.store.results import ResultWriter, Variables, fingerprint
+from dndx.store.results import Result, ResultWriter, Variables, fingerprint
 from dndx.store.store import Store
 
-METHOD = 3  # raised when a measurement of the same frames would come out differently
+METHOD = 4  # raised when a measurement of the same frames would come out differently
 
 _TRUTH_FRAMES = 100  # a data set's truth has about the noise of a mean of this many frames
 _HOT_PIXELS_LISTED = 10_000
@@ -40,6 +40,8 @@ class CalibrationInput:
     frames: tuple[Capture, ...]
     setting: Setting
     references: frozenset[Capture] = field(default=frozenset(), compare=False)  # of any pair
+    # For each frame, the dark frames of its body and ISO, if there are any.
+    darks: tuple["CalibrationInput | None", ...] = field(default=(), compare=False)
 
     @property
     def slot(self) -> str:
@@ -47,7 +49,8 @@ class CalibrationInput:
 
     @property
     def key(self) -> str:
-        return fingerprint(METHOD, self.slot, [c.iso for c in self.frames], self.setting)
+        darks = [dark.slot for dark in self.darks if dark]
+        return fingerprint(METHOD, self.slot, [c.iso for c in self.frames], self.setting, darks)
 
     @property
     def label(self) -> str:
@@ -79,14 +82,21 @@ class Measured:
 
 def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
     """Measure those of `inputs` that the store has no record of."""
-    stored = store.entries("surveys")
-    missing = [v for v in inputs if v.slot not in stored or stored[v.slot].key != v.key]
-    outcome = run_jobs("calibrate", [Job(v.label, partial(_graph, store, v)) for v in missing])
-    if missing:
-        stored = store.entries("surveys")
-    done = [v for v in inputs if v.slot in stored and stored[v.slot].key == v.key]
-    records = {source: stored[source.slot].record for source in done}
-    return Measured(records, len(outcome.results), outcome.failures)
+    stored, read, failures = store.entries("surveys"), 0, []
+
+    def is_stored(source: CalibrationInput) -> bool:
+        return source.slot in stored and stored[source.slot].key == source.key
+
+    for is_dark in (True, False):  # the others need the dark frames' shading
+        missing = [
+            i for i in inputs if (i.setting == "dark frames") == is_dark and not is_stored(i)
+        ]
+        if missing:
+            jobs = [Job(i.label, partial(_graph, store, i, stored)) for i in missing]
+            outcome = run_jobs("calibrate", jobs)
+            stored, read = store.entries("surveys"), read + len(outcome.results)
+            failures += outcome.failures
+    return Measured({i: stored[i.slot].record for i in filter(is_stored, inputs)}, read, failures)
 
 
 def measurement_slot(*frames: Capture) -> str:
@@ -120,10 +130,24 @@ def calibration_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
         is_needed = c.role == "calibration" or (c.camera, c.iso, c.shape) not in settings
         if is_needed and c.role not in ("dark", "truth") and c.digest not in seen:
             inputs[frozenset([pixel_key(c)])] = CalibrationInput((c,), "single frames")
+    darks = dark_inputs(captures)
+    lit = [replace(i, darks=tuple(_darks_of(c, darks) for c in i.frames)) for i in inputs.values()]
     # Files that are in the store twice share a slot, which only one may write.
-    return list(
-        {source.slot: source for source in [*inputs.values(), *dark_inputs(captures)]}.values()
-    )
+    return list({source.slot: source for source in [*lit, *darks]}.values())
+
+
+def _darks_of(capture: Capture, darks: Sequence[CalibrationInput]) -> CalibrationInput | None:
+    own = {
+        d.frames[-1]: d
+        for d in darks
+        if (d.frames[-1].iso, body(d.frames[-1])) == (capture.iso, body(capture))
+    }
+    return nearest_darks(capture, own)[0][0] if own and capture.role != "truth" else None
+
+
+def body(capture: Capture) -> tuple[object, ...]:
+    """Frames with the same value have their defects and their dark pattern in the same places."""
+    return capture.camera, capture.shape, capture.cfa
 
 
 def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
@@ -136,7 +160,7 @@ def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
     return [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
 
 
-def _graph(store: Store, source: CalibrationInput) -> Delayed:
+def _graph(store: Store, source: CalibrationInput, stored: Mapping[str, Result]) -> Delayed:
     first, last = source.frames[0], source.frames[-1]
     writer = store.draft("surveys", slot=source.slot, key=source.key, label=source.label)
     about = {"camera": last.camera, "iso": last.iso, "inputs": [c.label for c in source.frames]}
@@ -146,13 +170,20 @@ def _graph(store: Store, source: CalibrationInput) -> Delayed:
         # dask would take a Capture apart and rebuild it.
         return task("dark_write", partial(_write_dark, last), writer, about, summary)
     pair = frame_pair(store, first, last)
+    shadings = [
+        task("dark_shading", stored[dark.slot].array("dark_shading").read_small)
+        if dark and dark.slot in stored
+        else None
+        for dark in source.darks
+    ]
+    measured = partial(measurement_graph, shadings=shadings)
     if source.setting == "single frames":
-        found = measurement_graph(pair, lone=True)
+        found = measured(pair, lone=True)
     elif source.setting == "given truths":
-        found = measurement_graph(pair, iso_ratio=_TRUTH_FRAMES)
+        found = measured(pair, iso_ratio=_TRUTH_FRAMES)
     else:
         pair = align_coarsely(pair)
-        found = measurement_graph(pair, iso_ratio=last.iso / first.iso)
+        found = measured(pair, iso_ratio=last.iso / first.iso)
     # Whole pixels do for the measurement. The ground truth takes the exact motion from here.
     motion = refine(pair).motion if source.setting == "pairs" else None
     return task("noise_write", _write, writer, about, found, motion)

@@ -54,6 +54,8 @@ class Patches:
     noise : optional
         Make `noisy` from the truth. "synthetic" adds Poisson-Gaussian noise with the pair's β1 and
         β2. Anything else goes to `add_noise`, such as `open_noise(store)` or a camera.
+    read_noise : {"gaussian", "calibrated"}
+        As in `add_noise`. "calibrated" needs a calibration or a camera file as `noise`.
     amplify : bool
         Multiply by the exposure ratio, as `benchmark` does. The two β describe the result.
     **filters
@@ -74,6 +76,7 @@ class Patches:
         seed: int = 0,
         flips: bool = False,
         noise: Noise | None = None,
+        read_noise: str = "gaussian",
         amplify: bool = False,
         **filters: Any,
     ) -> None:
@@ -81,6 +84,10 @@ class Patches:
         for name, (value, least) in given.items():
             if not isinstance(value, Integral) or value < least:
                 raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+        if read_noise != "gaussian" and (
+            noise is None or (isinstance(noise, str) and noise == "synthetic")
+        ):
+            raise UsageError(f"read_noise={read_noise!r} needs noise=dndx.open_noise(store).")
         opened, convention = Store.open(store), Convention.of(amplify=amplify)
         pairs = select_pairs(opened, filters)
         if poor := [pair.label for pair in pairs if pair.summary.verdict == "poor"]:
@@ -90,7 +97,9 @@ class Patches:
             )
         with ThreadPoolExecutor(CPU_COUNT) as threads:  # ended here, as a DataLoader will fork
             readers = [PairReader(opened, pair, convention) for pair in pairs]
-            sources = list(threads.map(lambda r: _Source(r, size, flips, noise), readers))
+            sources = list(
+                threads.map(lambda r: _Source(r, size, flips, noise, read_noise), readers)
+            )
         self._seed = seed
         self._choose(_with_room(sources, size, opened), count)
 
@@ -152,7 +161,10 @@ class Patches:
 class _Source:
     """The patches of one pair."""
 
-    def __init__(self, reader: PairReader, size: int, flips: bool, noise: Noise | None) -> None:
+    def __init__(
+        self, reader: PairReader, size: int, flips: bool, noise: Noise | None, read_noise: str
+    ) -> None:
+        self._read_noise = read_noise
         self.reader, self.scene, self._noise = reader, reader.capture.scene, noise
         self.shape = max(size // reader.cfa.period[0], 1), max(size // reader.cfa.period[1], 1)
         flags, larger = reader.any_flags(), (self.shape[0] + 1, self.shape[1] + 1)
@@ -194,7 +206,9 @@ class _Source:
             noisy = draw_noisy(truth, beta[:, :1, None], beta[:, 1:, None], rng)
         else:
             seed = int(rng.integers(np.iinfo(np.int64).max))
-            noisy = add_noise(self._labelled(truth), self._noise, seed=seed).values
+            noisy = add_noise(
+                self._labelled(truth), self._noise, seed=seed, read_noise=self._read_noise
+            ).values
         return np.asarray(noisy.clip(*self.reader.capture.clip.T[..., None, None]))  # as the sensor
 
     def _labelled(self, planes: Array) -> xr.DataArray:

@@ -19,6 +19,7 @@ from dndx.store.openers import open_noise
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
 from dndx.views.dark_plots import DarkFrames, DarkMaps, dark_frames
+from dndx.views.noise_comparison import noise_comparison
 from dndx.views.noise_plots import noise_points
 from dndx.views.pair_pictures import PairPictures, pair_pictures
 from dndx.views.report import render_page
@@ -83,6 +84,12 @@ def report(
     failures += unread
     shown = shown_scores(opened, pairs, pictures)
     failures += shown.failures if shown else []
+    comparisons = {}
+    for noise in cameras:
+        try:
+            comparisons[noise.camera] = noise_comparison(opened, captures, noise)
+        except DndxError as error:
+            failures.append(Failure(noise.camera, str(error)))
     page = render_page(
         title=str(opened).replace(os.sep, "/").rpartition("/")[2],
         captures=len(captures),
@@ -90,6 +97,7 @@ def report(
         cameras=cameras,
         noise=open_noise(opened).compute(scheduler="synchronous") if cameras else None,
         points=noise_points(opened),
+        comparisons=comparisons,
         pairs=pairs,
         pictures=drawn,
         scored=shown,

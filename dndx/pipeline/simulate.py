@@ -44,9 +44,10 @@ def simulate(
         A YAML file that lists the scenes, in place of `scenes`.
     **options
         They hold for every scene. `camera`, `isos`, `references`, `burst`, `shape`, `nd_filter`,
-        `noisy_nd_filter` and `seed` are explained by `dndx.simulation.recipe.Recipe`. The others
-        are the fields of `Changes` and `Sensor` in `dndx.simulation.pair`, such as `shift`,
-        `flicker`, `blur` and `binning`; levels and colours are the camera's.
+        `noisy_nd_filter`, `read_noise`, `darks` and `seed` are explained by
+        `dndx.simulation.recipe.Recipe`. The others are the fields of `Changes` and `Sensor` in
+        `dndx.simulation.pair`, such as `shift`, `flicker`, `blur` and `binning`; levels and colours
+        are the camera's.
 
     Returns
     -------
@@ -94,4 +95,6 @@ def _absolute(options: dict[str, Any]) -> dict[str, Any]:
         options["scene"] = str(Path(scene).absolute())
     if isinstance(options.get("camera"), Path):
         options["camera"] = str(options["camera"])
+    if options.get("darks") and "://" not in str(options["darks"]):
+        options["darks"] = str(Path(options["darks"]).expanduser().absolute())
     return options

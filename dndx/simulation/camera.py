@@ -73,10 +73,14 @@ class SimulatedCamera:
         light *= self._bands(changes, phase) * self.pixel_gain
         return light
 
-    def noisy(self, light: Array, noise: ArrayLike, changes: Changes) -> tuple[Array, Array]:
+    def noisy(
+        self, light: Array, noise: ArrayLike, changes: Changes, read: Array | None = None
+    ) -> tuple[Array, Array]:
         """The noisy frame of this light, and the same without its noise, clipped at white."""
         gain = self._row_gain(changes)
-        return self.record(light, noise, gain=gain), self._respond(light * gain).clip(0, 1)
+        return self.record(light, noise, gain=gain, read=read), self._respond(light * gain).clip(
+            0, 1
+        )
 
     def reference(
         self,
@@ -85,6 +89,7 @@ class SimulatedCamera:
         shift: tuple[float, float] = (0, 0),
         *,
         phase: float | None = None,
+        read: Array | None = None,
     ) -> Array:
         """A reference with the flaws in `changes`. `shift` is from the first reference.
 
@@ -113,24 +118,34 @@ class SimulatedCamera:
             where, excess = self._hot_pixels(changes.hot_pixels)
             light.flat[where] += excess
         bias = (changes.drift * pattern - changes.offset) / changes.gain
-        return self.record(light, noise, bias, gain)
+        return self.record(light, noise, bias, gain, read)
 
     def record(
-        self, light: Array, noise: ArrayLike, bias: Array | float = 0.0, gain: Array | float = 1.0
+        self,
+        light: Array,
+        noise: ArrayLike,
+        bias: Array | float = 0.0,
+        gain: Array | float = 1.0,
+        read: Array | None = None,
     ) -> Array:
-        """Add noise, then round to counts and clip. Rounding takes its share out of β2."""
+        """Add noise, then round to counts and clip. Rounding takes its share out of β2.
+
+        Planes of `read` noise take the place of the Gaussian's.
+        """
         sensor, frame = self.sensor, np.empty_like(light)
         beta, span = per_channel(noise, len(light)), sensor.span
         bias = np.broadcast_to(np.asarray(bias, np.float32), light.shape[1:])
         gain = np.broadcast_to(np.asarray(gain, np.float32), (*light.shape[:2], 1))
         row_offsets = self._rows.standard_normal(self._sensor_rows.max() + 1, np.float32)
         for channel, (beta1, beta2) in enumerate(beta.tolist()):
-            read = max(beta2 - 1 / (12 * span**2), 0)
+            gaussian = max(beta2 - 1 / (12 * span**2), 0) * (read is None)
             offsets = row_offsets[self._sensor_rows[channel]] * (sensor.row_noise * beta2**0.5)
             for top in range(0, light.shape[1], _NOISE_ROWS):
                 rows = slice(top, top + _NOISE_ROWS)
                 at = channel, rows
-                noisy = draw_noisy(light[at], beta1, read, self._noise) + bias[rows]
+                noisy = draw_noisy(light[at], beta1, gaussian, self._noise) + bias[rows]
+                if read is not None:
+                    noisy += read[at]
                 noisy = self._respond((noisy + offsets[rows]) * gain[at], at)
                 frame[at] = (np.rint(noisy * span) / span).clip(*sensor.clip)
         if sensor.dead_pixels:

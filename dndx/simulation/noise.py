@@ -10,8 +10,11 @@ import xarray as xr
 
 from dndx.calibration.noise_argument import Noise, noise_for
 from dndx.errors import UsageError
+from dndx.kernels.calibration.tails import GAUSSIAN, with_tails
 from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import TILE, draw_noisy_tiles
+from dndx.simulation.read_noise import dark_frames, dark_pieces, line_offsets, stated_iso
+from dndx.store.store import Location
 
 Image = TypeVar("Image")
 
@@ -23,8 +26,13 @@ def add_noise(
     iso: float | None = None,
     seed: int | None = None,
     clip: bool = False,
+    read_noise: str = "gaussian",
+    darks: xr.DataArray | Location | None = None,
 ) -> Image:
-    """Add Poisson-Gaussian noise (Eq. 13) to intensities with black at 0 and white at 1.
+    """Add a camera's noise to intensities with black at 0 and white at 1.
+
+    By default it is Poisson-Gaussian (Eq. 13). In low light real read noise is not Gaussian, and
+    `read_noise` or `darks` come nearer to it.
 
     Parameters
     ----------
@@ -35,11 +43,16 @@ def add_noise(
         or for each channel. A calibration is matched to a DataArray by its labels, so several ISOs
         give a result with an `iso` dimension.
     iso : float, optional
-        The setting of the calibration or the camera.
+        The setting of the calibration or the camera. It may lie between those calibrated.
     seed : int, optional
         One seed gives the same values for any chunks. Without it each call draws anew.
     clip : bool
         Limit the result to [0, 1], as the paper's model does.
+    read_noise : {"gaussian", "calibrated"}
+        "calibrated" splits β2 into the rows, columns, heavy tails and rounding that `noise` states.
+    darks : str, path or xarray.DataArray, optional
+        A store, or the `intensity` of its dark frames. A random piece of one is the read noise of
+        each image, with its fixed pattern. Those of the nearest ISO are scaled to the image's.
 
     Returns
     -------
@@ -60,7 +73,12 @@ def add_noise(
             f"Clean images must be floats with black at 0 and white at 1, in two or more "
             f"dimensions. These are {labelled.dtype} of shape {labelled.shape}."
         )
-    beta = noise_for(labelled, noise, iso=iso)
+    if read_noise not in ("gaussian", "calibrated"):
+        raise UsageError(f"read_noise is {read_noise!r}. Give 'gaussian' or 'calibrated'.")
+    is_calibrated = read_noise == "calibrated"
+    if is_calibrated and darks is not None:
+        raise UsageError("Dark frames are the read noise. Give darks or read_noise, not both.")
+    beta = noise_for(labelled, noise, iso=iso, with_read_noise=is_calibrated)
     added = [dim for dim in beta.dims if dim not in labelled.dims]
     if added and labelled is not clean:
         raise UsageError(f"The calibration has several values along {added}. Select one of each.")
@@ -68,9 +86,22 @@ def add_noise(
     frames = labelled.expand_dims({dim: beta.sizes[dim] for dim in added})
     frames = frames.assign_coords({dim: beta[dim] for dim in added if dim in beta.coords})
     frames = frames.transpose(*added, ..., *last)
-    betas = (_along(beta[name], frames) for name in ("beta1", "beta2"))
+    table = {str(name): _along(beta[name], frames) for name in beta}
     entropy = cast(int, np.random.SeedSequence(seed).entropy)
-    noisy = frames.copy(data=_draw(frames.data, *betas, seed=entropy))
+    if darks is not None:
+        iso = iso or stated_iso(frames, noise)
+        darks = dark_frames(darks, frames, iso)
+        pieces = dark_pieces(darks, frames, np.random.default_rng(entropy))
+        if (shot_at := stated_iso(darks)) and iso and shot_at != iso:
+            theirs = noise_for(labelled, noise, iso=shot_at)["beta2"]
+            pieces = pieces * np.sqrt(table["beta2"] / _along(theirs, frames))
+        values = _draw(frames.data, table["beta1"], 0 * table["beta2"], seed=entropy)
+        values = values + _like(frames.data, pieces)
+    elif is_calibrated:
+        values = _draw_calibrated(frames, table, entropy)
+    else:
+        values = _draw(frames.data, table["beta1"], table["beta2"], seed=entropy)
+    noisy = frames.copy(data=values)
     noisy = (noisy.clip(0, 1) if clip else noisy).transpose(*added, *labelled.dims)
     return cast(Image, noisy if labelled is clean else noisy.data)
 
@@ -84,6 +115,32 @@ def _along(beta: xr.DataArray, frames: xr.DataArray) -> Any:
     """The values of `beta`, with an axis for each of the frames' dimensions."""
     missing = [dim for dim in frames.dims if dim not in beta.dims]
     return beta.expand_dims(missing).transpose(*frames.dims).data
+
+
+def _like(clean: Any, values: Any) -> Any:
+    """Float32, and computed unless `clean` is lazy."""
+    return values.astype(np.float32) if isinstance(clean, da.Array) else np.asarray(values, "f4")
+
+
+def _draw_calibrated(frames: xr.DataArray, table: dict[str, Any], seed: int) -> Any:
+    """What the calibration could not measure is taken as absent."""
+    clean, rng = frames.data, np.random.default_rng(seed)
+    table = {name: _like(clean, values) for name, values in table.items()}
+    rows, columns, step = (
+        np.nan_to_num(table[name]) for name in ("row_sigma", "column_sigma", "quantisation_step")
+    )
+    pixels = np.sqrt(np.maximum(table["beta2"] - rows**2 - columns**2 - step**2 / 12, 0))
+    zero = np.zeros_like(pixels)
+    normal = _draw(np.zeros_like(clean), zero, zero + 1, seed=int(rng.integers(2**63)))
+    shape = np.where(np.isnan(table["tail_lambda"]), GAUSSIAN, table["tail_lambda"])
+    if isinstance(clean, da.Array):
+        normal = da.core.elemwise(with_tails, normal, shape, dtype=np.float32)
+    else:
+        normal = with_tails(normal, shape)
+    noisy = _draw(clean, table["beta1"], zero, seed=seed) + pixels * normal
+    noisy = noisy + rows * line_offsets(frames, -2, rng) + columns * line_offsets(frames, -1, rng)
+    unit = np.where(step > 0, step, 1)
+    return _like(clean, np.where(step > 0, np.rint(noisy / unit) * unit, noisy))
 
 
 def _draw(clean: Any, beta1: Any, beta2: Any, *, seed: int) -> Any:

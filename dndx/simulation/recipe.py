@@ -42,6 +42,9 @@ class Recipe(BaseModel):
     nd_filter, noisy_nd_filter
         Stops of light that the references or the noisy frames lose without a word in their tags.
         Their exposure is that much longer.
+    read_noise, darks
+        As `add_noise` takes them: "calibrated" for the rows, columns and tails of a camera file,
+        or a store whose dark frames are the read noise.
     seed
         With the name, it decides all that is random.
     """
@@ -84,6 +87,8 @@ class Recipe(BaseModel):
     dual_iso: float = 1.0
     nd_filter: _Stops = 0.0
     noisy_nd_filter: _Stops = 0.0
+    read_noise: Literal["gaussian", "calibrated"] = "gaussian"
+    darks: str | None = None
     seed: NonNegativeInt = 0
 
     @property

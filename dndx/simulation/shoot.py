@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from dndx.calibration.camera import Camera
 from dndx.errors import DndxError, UsageError
 from dndx.formats.dng import DngTags, write_dng
 from dndx.kernels.compile import Array
 from dndx.limits import check_simulated_shape
+from dndx.schema import PLANES
 from dndx.simulation.camera import SimulatedCamera
+from dndx.simulation.noise import add_noise
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import reference_poses
 from dndx.simulation.recipe import Recipe
@@ -112,7 +115,10 @@ class SceneShoot:
         for number, pose in enumerate(
             [poses[0]] * count if self.recipe.is_controlled else poses, 1
         ):
-            counts = self.sensor.counts(camera.reference(self._noise(self.base_iso), flaws, pose))
+            read = self._read_noise(camera, self.base_iso, number)
+            planes = camera.reference(self._noise(self.base_iso), flaws, pose, read=read)
+            counts = self.sensor.counts(planes)
+            del planes, read  # a full-size scene keeps one frame at a time
             yield Shot(
                 f"{self.recipe.name}-reference" + f"-{number}" * (count > 1),
                 counts,
@@ -130,7 +136,8 @@ class SceneShoot:
         number: int,
         phase: float = 0.0,
     ) -> Shot:
-        noisy, latent = camera.noisy(camera.latent(changes, phase), self._noise(iso), changes)
+        read = self._read_noise(camera, iso, number)
+        noisy, latent = camera.noisy(camera.latent(changes, phase), self._noise(iso), changes, read)
         seconds = _REFERENCE_SECONDS * self.base_iso / (iso * changes.exposure_ratio)
         answer = {"alpha1": changes.alpha1, "alpha2": changes.alpha2, "rotation": changes.rotation}
         masks = {"moved": camera.moved(changes)} if changes.moved_object else {}
@@ -146,6 +153,16 @@ class SceneShoot:
     def _noise(self, iso: int) -> Array:
         beta, channels = self.model.noise_at(iso), len(self.sensor.colour_filter.channels)
         return beta if len(beta) == channels else np.tile(beta.mean(axis=0), (channels, 1))
+
+    def _read_noise(self, camera: SimulatedCamera, iso: int, number: int) -> Array | None:
+        """A frame without light, unless its noise is Gaussian."""
+        recipe = self.recipe
+        if recipe.read_noise == "gaussian" and recipe.darks is None:
+            return None
+        seed = np.random.default_rng([recipe.seed, number, *recipe.name.encode()]).integers(2**63)
+        dark = xr.DataArray(np.zeros(camera.shape, "f4"), {"cfa": self.sensor.cfa}, PLANES)
+        options = recipe.model_dump(include={"read_noise", "darks"})
+        return add_noise(dark, self.model, iso=iso, seed=int(seed), **options).values
 
     def _answer(self, role: str, iso: int, shift: tuple[float, float]) -> dict[str, Any]:
         beta1, beta2 = self._noise(iso).T.tolist()

@@ -47,7 +47,10 @@ class LessDarks(DirectFrame):
             capture.clip,
         )
         self._patterns = [
-            (StoredArray(store.files, f"{group}/dark_pattern", capture.label), np.float32(weight))
+            (
+                StoredArray(store.files, f"{group}/dark_pattern", capture.label, capture.shape),
+                np.float32(weight),
+            )
             for group, weight in patterns
         ]
 

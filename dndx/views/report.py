@@ -14,6 +14,7 @@ import dndx
 from dndx.sources.shutter import marking
 from dndx.views import dark_plots, rendering
 from dndx.views.axes import power_of_ten
+from dndx.views.noise_comparison import plot_noise_histograms
 from dndx.views.noise_plots import LARGEST_ERROR, is_determined
 from dndx.views.rendering import data_uri
 from dndx.views.residuals import STAGES
@@ -41,6 +42,7 @@ def render_page(**content: Any) -> bytes:
         "chart": _chart,
         "plots": dndx.views,
         "spaces": SPACE_NAMES,
+        "plot_noise_histograms": plot_noise_histograms,
         "is_determined": is_determined,
         "largest_error": LARGEST_ERROR,
     }

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+import dndx
 from dndx.capture import Capture
 from dndx.kernels.cfa import ColourFilter
 from dndx.store.captures import write_capture
@@ -66,9 +67,15 @@ def unevenly(array, rng):
     return array.chunk({dim: tuple(chunks) for dim, chunks in sizes.items()})
 
 
-def put(path, name, planes, *, iso=100, cfa=BAYER, **labels):
+def stripes(rng, shape, rows=0.0, columns=0.0):
+    """Offsets of the sensor's rows and columns, as Bayer planes. The deviations are counts."""
+    height, width = 2 * shape[1], 2 * shape[2]
+    return BAYER.split(rng.normal(0, rows, (height, 1)) + rng.normal(0, columns, width)) / SPAN
+
+
+def put(path, name, planes, *, iso=100, cfa=BAYER, lowest=0, **labels):
     """Round intensities to counts and store them, at 100 / ISO seconds unless stated."""
-    counts = np.clip(np.rint(planes * SPAN + BLACK), 0, BLACK + SPAN).astype("u2")
+    counts = np.clip(np.rint(planes * SPAN + BLACK), lowest, BLACK + SPAN).astype("u2")
     stated = {"scene": "scene", "camera": "Camera", "exposure_time": 100 / iso} | labels
     capture = Capture(
         name=name,
@@ -77,7 +84,7 @@ def put(path, name, planes, *, iso=100, cfa=BAYER, **labels):
         shape=counts.shape,
         black_level=(BLACK,) * len(counts),
         white_level=BLACK + SPAN,
-        clip_low=(0,) * len(counts),
+        clip_low=(lowest,) * len(counts),
         clip_high=(BLACK + SPAN,) * len(counts),
         digest=hashlib.sha256(counts.tobytes()).hexdigest(),
         **stated,
@@ -88,6 +95,17 @@ def put(path, name, planes, *, iso=100, cfa=BAYER, **labels):
 def put_series(path, latent, isos, rng, **labels):
     for i, iso in enumerate(isos):
         put(path, f"iso{iso}-{i}", shoot(latent, noise_at(iso), rng), iso=iso, **labels)
+
+
+def calibrated(store):
+    (noise,) = dndx.calibrate(store).cameras
+    return noise
+
+
+def in_counts(noise, name, iso):
+    """A variable of the calibration, as a mean over the channels."""
+    power = 2 if name.startswith("beta2") else 1
+    return noise.variables()[name][list(noise.isos).index(iso)].mean() * SPAN**power
 
 
 def findings(noise, iso):

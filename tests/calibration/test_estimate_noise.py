@@ -18,11 +18,6 @@ from tests.calibration.shots import (
 )
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def pair_of(scene, iso, rng, shift=(0.4, -0.7)):
     noisy = shoot(through_lens(scene, shift), noise_at(iso), rng)
     return labelled(noisy), labelled(shoot(through_lens(scene), noise_at(100), rng))

@@ -31,7 +31,7 @@ def test_a_pixel_takes_no_part_in_its_own_edge_mask():
 def test_every_band_sees_white_noise_and_none_an_alternating_pattern(side):
     noise = np.random.default_rng(0).normal(0, 2, (1, 512, 512))
     pattern = np.tile([[30, -10], [5, 0]], (256, 256))
-    energy = patch_spectra([noise + pattern], [np.array([np.inf])], side).energy[0, :, 0]
+    energy = patch_spectra([noise + pattern], [np.array([[-np.inf, np.inf]])], side).energy[0, :, 0]
     np.testing.assert_allclose(energy[[COARSE, MIDDLE, FINE, ALL]].mean(axis=1), 4, rtol=0.03)
     np.testing.assert_allclose(energy[[DOWN, ACROSS]].mean(axis=1), 0, atol=0.06)
 

@@ -79,7 +79,7 @@ def test_one_pixel_of_an_array_too_large_to_compute():
         (np.zeros((8, 8)), "sony-a7r", None, "which ISO"),
         (np.zeros((8, 8, 3)), CALIBRATION, 800, "4 channels"),
         (np.zeros((4, 8, 8)), CALIBRATION, None, "Select one"),
-        (grey(), CALIBRATION, 1600, "not among the calibrated"),
+        (grey(), CALIBRATION, 6400, "not among the calibrated"),
         (grey(["Y"]), CALIBRATION, 800, "lacks some"),
     ],
 )

@@ -7,20 +7,20 @@ from dndx.kernels.calibration.estimate import UNKNOWN, Estimate
 from dndx.kernels.calibration.patches import ALL, PatchSpectra, PatchWeights
 from dndx.kernels.compile import Array
 
-_CLEAR_OF_CLIP = 2.5  # standard deviations; clipping then moves a mean by 0.002 of one
+_MOST_CLIPPED = 0.03  # of the pixels; that moves their mean by 0.01 standard deviations
 _LIGHTING = 0.01  # by which the light on a patch differs between two frames
 _MISALIGNED = 0.15  # of the contrast in a patch, by which half a pixel's shift moves its mean
 _REGIONS = 4  # down and across; the error is the scatter when each is left out in turn
 _FEWEST_PATCHES = 100
 
 
-def pair_offset(patches: PatchSpectra, flat: PatchWeights, clips: Array) -> Estimate:
+def pair_offset(patches: PatchSpectra, flat: PatchWeights) -> Estimate:
     """α2 in noisy = α1·reference + α2, from the patches' means, with an α1 for each channel.
 
     It is unknown where the scene has too little contrast, or its shadows are clipped.
     """
-    clear = patches.mean - clips[:, :, :1] > _CLEAR_OF_CLIP * np.sqrt(flat.rough)
-    used = flat.usable & (clear & (patches.saturated == 0)).all(axis=0)
+    used = flat.usable & (patches.saturated == 0).all(axis=0)
+    used &= flat.black_clipped(patches) < _MOST_CLIPPED
     if np.isnan(flat.offset) or used.sum() < _FEWEST_PATCHES:
         return UNKNOWN
     x, y = patches.mean.astype(float)

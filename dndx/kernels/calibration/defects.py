@@ -3,7 +3,7 @@
 import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.compile import Array, compiled
 from dndx.kernels.noise_model import noise_variance
 
 _DEVIATIONS = 4  # beyond the most extreme neighbour; noise gets there once in a million pixels
@@ -15,13 +15,15 @@ HALO = 2  # plane pixels
 
 def outlying_pixels(planes: Array, beta: Array, cfa: ColourFilter) -> Array:
     """Rows of channel, y and x, of the pixels that lie `HALO` or more inside `planes`."""
-    found = np.concatenate([_peaks(planes, c, beta[c]) for c in range(len(planes))])
+    is_outlying = np.zeros(planes.shape, bool)
+    for plane, (beta1, beta2), out in zip(
+        planes, beta.astype(np.float32), is_outlying, strict=True
+    ):
+        _mark_outlying(plane, beta1, beta2, out)
+    found = np.column_stack(np.unravel_index(np.flatnonzero(is_outlying), planes.shape))
     value, ring = _with_ring(planes, found)
-    middle, low, high = np.median(ring, axis=0), ring.min(axis=0), ring.max(axis=0)
-    deviation = np.sqrt(noise_variance(middle, *beta[found[:, 0]].T))
-    beyond = np.maximum(value - high, low - value)
-    outlying = beyond > np.maximum(_DEVIATIONS * deviation, high - low)
-    found, excess, deviation = (v[outlying] for v in (found, value - middle, deviation))
+    middle = np.median(ring, axis=0)
+    excess, deviation = value - middle, np.sqrt(noise_variance(middle, *beta[found[:, 0]].T))
     # A glint or a star can be in the same place in two scenes, but shines on other colours too.
     spill = np.zeros(len(found))
     for step in _ADJACENT:
@@ -43,14 +45,20 @@ def plane_positions(positions: Array, cfa: ColourFilter) -> Array:
     return np.column_stack([channel_at[*site.T], place])
 
 
-def _peaks(planes: Array, channel: int, beta: Array) -> Array:
-    """A quick first choice, by the left and right neighbours alone."""
-    rows = planes[channel, HALO:-HALO, HALO - 1 : 1 - HALO]
-    steps = np.diff(rows, axis=1)
-    darker = np.minimum(rows[:, :-2], rows[:, 2:])
-    limit = noise_variance(darker, *(-(_DEVIATIONS**2) * beta).astype(np.float32))
-    y, x = np.divmod(np.flatnonzero(steps[:, 1:] * steps[:, :-1] < limit), darker.shape[1])
-    return np.column_stack([np.full(len(y), channel), y + HALO, x + HALO])
+@compiled
+def _mark_outlying(plane: Array, beta1: float, beta2: float, out: Array) -> None:
+    """Pixels beyond all eight neighbours, by more than noise and than those differ."""
+    for y in range(HALO, plane.shape[0] - HALO):
+        above, row, below, marks = plane[y - 1], plane[y], plane[y + 1], out[y]
+        for i in range(plane.shape[1] - 2 * HALO):
+            left, x, right = np.uint64(i + HALO - 1), np.uint64(i + HALO), np.uint64(i + HALO + 1)
+            a, b, c, d = above[left], above[x], above[right], row[left]
+            e, f, g, h = row[right], below[left], below[x], below[right]
+            low, high = min(a, b, c, d, e, f, g, h), max(a, b, c, d, e, f, g, h)
+            level = (a + b + c + d + e + f + g + h) / np.float32(8)  # NaN at a border
+            beyond = max(row[x] - high, low - row[x])
+            limit = np.float32(_DEVIATIONS**2) * noise_variance(level, beta1, beta2)
+            marks[x] = (beyond > high - low) & (beyond * beyond > limit)
 
 
 def _with_ring(planes: Array, pixels: Array) -> tuple[Array, Array]:

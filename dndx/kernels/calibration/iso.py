@@ -11,6 +11,8 @@ from dndx.kernels.compile import Array
 # How far an amplifier's gain strays from the marked ISO: as a rule, and on one setting in five.
 _USUAL, _RARE, _RARITY = 0.04, 0.25, 0.2
 _DECISIVE = 7  # standard errors from the prediction at which the data alone count
+# A fit with this relative error of β1 is limited by texture, and misled by it one time in ten.
+_TEXTURED, _MISLED = 0.06, 0.1
 
 
 def noise_at_iso(measured: Mapping[int, Array], iso: float) -> Array:
@@ -91,16 +93,23 @@ def _shrink_shot_noise(fit: NoiseFit, predicted: Array, error: float) -> Shrunk:
     distances = (ratio - 1) * predicted.mean() / np.sqrt(own + variances)
     if abs(distances[0]) > _DECISIVE:
         return Shrunk(fit, 0.0, ratio, departs=True)
-    chance = (
-        np.array([1 - _RARITY, _RARITY]) * np.exp(-(distances**2) / 2) / (own + variances) ** 0.5
-    )
+    chance = np.array([1 - _RARITY, _RARITY]) * np.exp(-(distances**2) / 2)
+    chance /= np.sqrt(own + variances)
+    fits, borrowed = [_update(fit, 0, predicted, v) for v in variances], own / (own + variances)
+    excess = (ratio - 1) * predicted.mean()
+    if excess > 2 * own**0.5 and own**0.5 > _TEXTURED * predicted.mean():
+        # The excess may be texture. The interval still covers a gain of twice the predicted.
+        wide = np.diag([(excess / 2) ** 2, 0])
+        usual = _update(
+            replace(fit, covariance=fit.covariance + 4 * wide), 0, predicted, variances[0]
+        )
+        fits.append(replace(usual, covariance=usual.covariance + wide / max(ratio - 1, 1) ** 2))
+        chance, borrowed = np.append(chance, _MISLED / excess), np.append(borrowed, 1)
     chance /= chance.sum()
-    usual, rare = (_update(fit, 0, predicted, variance) for variance in variances)
-    apart = rare.beta - usual.beta
-    covariance = chance[0] * usual.covariance + chance[1] * rare.covariance
-    covariance += chance.prod() * apart[:, :, None] * apart[:, None, :]
-    mixed = replace(fit, beta=usual.beta + chance[1] * apart, covariance=covariance)
-    return Shrunk(mixed, float(chance @ (own / (own + variances))), ratio)
+    beta = np.tensordot(chance, [each.beta for each in fits], 1)
+    scatters = [f.covariance + (f.beta - beta)[:, :, None] * (f.beta - beta)[:, None] for f in fits]
+    mixed = replace(fit, beta=beta, covariance=np.tensordot(chance, scatters, 1))
+    return Shrunk(mixed, float(chance @ borrowed), ratio)
 
 
 def _shrink_read_noise(fit: NoiseFit, iso: int, read: dict[int, tuple[float, float]]) -> NoiseFit:
@@ -109,7 +118,10 @@ def _shrink_read_noise(fit: NoiseFit, iso: int, read: dict[int, tuple[float, flo
     The deviation is wide enough for the step of a dual-gain sensor.
     """
     deviation, predicted = min(
-        (np.hypot(beta2, 2 * error) * max(1, iso / other) ** 2, beta2 * iso / other)
+        (
+            np.hypot(beta2, 2 * error) * max((iso / other) ** 2, (iso / other) ** 0.5),
+            beta2 * iso / other,
+        )
         for other, (beta2, error) in read.items()
         if other != iso
     )

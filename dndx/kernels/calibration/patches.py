@@ -19,6 +19,7 @@ from dndx.kernels.tobit.initial_fit import robust_line
 COARSE, MIDDLE, FINE, ALL, DOWN, ACROSS = range(6)
 
 _FEWEST_PATCHES = 4  # in a level set; fewer have no quantile to judge them by
+_CHANCE_CORRELATION = 0.4  # of two patches' coarse bands; one in ten gets there by noise alone
 _MOST_SATURATED = 0.25  # of a patch's pixels; the fit undoes the clipping of fewer
 # Noise is first judged by this low quantile of the patches' energies, which texture hardly raises.
 _QUANTILE, _NORMAL_QUANTILE = 0.3, -0.524
@@ -30,6 +31,7 @@ class PatchSpectra:
 
     mean: Array  # (frame, channel, patch)
     saturated: Array  # (frame, channel, patch): the share of pixels at the upper clip level
+    black_clipped: Array  # the same at the lower
     energy: Array  # (frame, band, channel, patch), per coefficient
     shared: Array  # (band, channel, patch): the same for the product of the two frames
     # (frame, direction, frequency, channel, patch): what is constant along rows, and along columns
@@ -91,7 +93,7 @@ def band_size(side: int, band: int) -> int:
 
 
 def patch_spectra(
-    frames: list[Array], clip_high: list[Array], side: int, corner: tuple[int, int] = (0, 0)
+    frames: list[Array], clips: list[Array], side: int, corner: tuple[int, int] = (0, 0)
 ) -> PatchSpectra:
     """`frames` are (channel, y, x) from `corner` on. Patches with a NaN in them are left out."""
     channels, rows, columns = frames[0].shape[0], *(n // side for n in frames[0].shape[1:])
@@ -100,8 +102,11 @@ def patch_spectra(
         cut = frame[:, : rows * side, : columns * side]
         out[...] = cut.reshape(channels, rows, side, columns, side).transpose(0, 2, 4, 1, 3)
     pixels = blocks.reshape(len(frames), channels, side * side, rows * columns)
-    high = np.array(clip_high, np.float32)[:, :, None, None]
-    saturated = (pixels >= high).sum(axis=2, dtype=np.uint8) / np.float32(side * side)
+    low, high = np.moveaxis(np.array(clips, np.float32), -1, 0)[..., None, None]
+    clipped = [
+        beyond.sum(axis=2, dtype=np.uint8) / np.float32(side * side)
+        for beyond in (pixels >= high, pixels <= low)
+    ]
     with np.errstate(invalid="ignore"):
         spectrum = _transform(side) @ pixels
         energy = band_weights(side) @ (spectrum * spectrum)
@@ -110,7 +115,7 @@ def patch_spectra(
     whole = np.isfinite(energy[:, :, ALL]).all(axis=(0, 1))
     fields = (
         spectrum[:, :, 0] / side,
-        saturated,
+        *clipped,
         energy.swapaxes(1, 2),
         shared.swapaxes(0, 1),
         np.moveaxis(spectrum[:, :, np.outer([side, 1], np.arange(1, side))], 1, 3),
@@ -156,9 +161,23 @@ class PatchWeights:
     weight: Array  # near 1 on the flattest patches, and 0 on those that are of no use
     textured: Array  # true on still patches of moderate texture, which show how texture behaves
 
+    def black_clipped(self, patches: PatchSpectra) -> Array:
+        """The share of such pixels in each patch's level set, in the frame that has more.
 
-def patch_weights(patches: PatchSpectra, groups: Array) -> PatchWeights | None:
-    """None if no patch shows noise: the frames are saturated, constant or too small."""
+        A patch's own share would choose it by its noise.
+        """
+        shares = [self.sets.mean(each, self.usable) for each in patches.black_clipped]
+        return np.asarray(np.max(shares, axis=0)[self.sets.index])
+
+
+def patch_weights(
+    patches: PatchSpectra, groups: Array, *, has_tails: bool = False
+) -> PatchWeights | None:
+    """None if no patch shows noise: the frames are saturated, constant or too small.
+
+    If the noise of a pair `has_tails`, one outlying pixel raises all bands. Only what the frames
+    share then counts as texture, or the noise would be measured without its tails.
+    """
     fine = patches.energy[:, FINE]
     # A reference may be free of noise, as a simulation's latent image is.
     is_noisy = fine > (1e-6 * patches.mean) ** 2
@@ -178,11 +197,18 @@ def patch_weights(patches: PatchSpectra, groups: Array) -> PatchWeights | None:
     if len(texture) == 2:
         # The cleaner frame sees texture that the noise of the other hides.
         ratio = gain**2 * rough[0] / rough[1]
-        texture = np.maximum(texture, np.stack([texture[1], texture[0] * ratio]))
+        seen_by_other = np.stack([texture[1], texture[0] * ratio])
+        texture = np.maximum(texture, seen_by_other)
+        if has_tails:
+            energies = np.maximum(patches.energy[:, COARSE], 0).prod(axis=0, dtype=float)
+            correlation = patches.shared[COARSE] / np.sqrt(energies + 1e-60)
+            texture *= np.where(still, np.clip(correlation / _CHANCE_CORRELATION - 1, 0, 1), 1)
+            texture[1] = np.maximum(texture[1], seen_by_other[1] * (ratio < 0.5))
     tolerated = np.array([max(np.quantile(t[usable], 0.15), 0.5) for t in texture], np.float32)
     relative = texture / tolerated[:, None, None]
     # A hot pixel or a speck; noise alone gets this far once in a million patches.
-    plausible = fine < rough * (1 + 8 * (2 / band_size(patches.side, FINE)) ** 0.5)
+    deviations = 30 if has_tails else 8
+    plausible = fine < rough * (1 + deviations * (2 / band_size(patches.side, FINE)) ** 0.5)
     weight = (usable & is_noisy & plausible) / (1 + np.minimum(relative, 1e6) ** 2)
     textured = usable & still & (relative > 2) & (relative < 40)
     return PatchWeights(

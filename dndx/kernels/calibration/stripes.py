@@ -18,40 +18,56 @@ from dndx.kernels.calibration.patches import (
     band_size,
     rough_variance,
 )
+from dndx.kernels.calibration.variance_curve import regression_slope
 from dndx.kernels.compile import Array
 
 ROWS, COLUMNS = range(2)
 _COARSER_TEXTURE = 3  # the energy of texture in a stripe, for each unit in the middle band
 _OUTLYING = 4  # standard deviations beyond which a line of patches holds an edge of the scene
+_FAINT_SCENE = 0.01  # of the noise; one frame cannot tell such stripes from the scene's
 _FEWEST_LINES = 8
 
 
 def stripe_variance(
-    patches: PatchSpectra, flat: PatchWeights, direction: int, *, of_reference: bool = False
+    patches: PatchSpectra,
+    flat: PatchWeights,
+    direction: int,
+    *,
+    of_reference: bool = False,
+    is_still: bool = False,
 ) -> Estimate:
     """The variance of the offsets in noisy - gain·reference, or in a lone frame.
 
-    `of_reference` gives the reference's own: what it shares with that difference.
+    `of_reference` gives the reference's own: what it shares with that difference. Where the scene
+    `is_still`, none of it is left there.
     """
     lines = _Lines(patches.corner[direction], patches.corner[1 - direction], patches.mean[-1])
     # A monochrome sensor's amplifiers alternate, which is the highest frequency.
     stripes = patches.stripes[:, direction, : None if len(flat.usable) > 1 else -1].astype(float)
     mixture = np.array([-flat.gain, 1])[-len(stripes) :]
     first = second = _weighted(stripes, mixture, patches, flat, lines)
-    left = _misaligned(stripes, first, patches, flat, lines) if len(stripes) == 2 else 0.0
     if of_reference:
         second = _weighted(stripes, np.array([-flat.gain, 0]), patches, flat, lines)
     found, is_white = _covariance(first, second, lines)
+    scale = patches.side * (flat.gain**2 if of_reference else 1)
+    if is_white and abs(found.value) < 2 * found.error and not of_reference:
+        return Estimate(found.value / scale, found.error / scale)  # nothing to explain
     halves = lines.half(first, 0), lines.half(second, 1)
-    if not is_white:
-        found, _ = _covariance(lines.blind_to_level(first), lines.blind_to_level(second), lines)
-        halves = lines.blind_to_level(halves[0]), lines.blind_to_level(halves[1])
+    # Allowing for flicker costs precision, so it is done only where that changes the result.
+    blind, _ = _covariance(lines.blind_to_level(first), lines.blind_to_level(second), lines)
+    if blind.is_known and (not is_white or found.value > blind.value + 2 * blind.error):
+        found, halves = blind, (lines.blind_to_level(halves[0]), lines.blind_to_level(halves[1]))
     # An edge is shared by patches near each other, and an offset by those far apart as well.
     far, _ = _covariance(*halves, lines)
     if (local := found.value - far.value - 1.5 * far.error) > 0:
         found = Estimate(far.value, float(np.hypot(far.error, local)))
-    scale = patches.side * (flat.gain**2 if of_reference else 1)
-    return Estimate(found.value / scale, float(np.hypot(found.error, left) / scale))
+    if len(stripes) == 2:
+        left = 0.0 if is_still else _misaligned(stripes, first, patches, flat, lines)
+    else:
+        left = _FAINT_SCENE * patches.side * float(first.variance[flat.usable].min())
+    # A variance below 0 proves that the scene got in.
+    error = np.linalg.norm([found.error, left, min(found.value, 0)])
+    return Estimate(found.value / scale, float(error / scale))
 
 
 @dataclass(frozen=True)
@@ -80,16 +96,20 @@ class _Lines:
 
     def deviations(self, values: Array, weight: Array) -> Array:
         """What is left of `values` after each line's offset and its flicker."""
-        level = self._level - self.mean(self._level, weight)[self.index]
-        rest = values - self.mean(values, weight)[:, self.index]
-        slope = self.mean(rest * level, weight) / np.maximum(self.mean(level**2, weight), 1e-30)
-        return np.asarray(rest - slope[:, self.index] * level)
+        rest = values - self._flicker(values, weight)
+        return np.asarray(rest - self.mean(rest, weight)[:, self.index])
 
     def blind_to_level(self, stripes: _Stripes) -> _Stripes:
-        """With weights under which whatever is proportional to the intensity sums to 0."""
+        """Without what is proportional to the intensity, and with weights that are blind to it."""
         level, weight = self._level, stripes.weight
         slope = self.sum(weight * level) / np.maximum(self.sum(weight * level**2), 1e-30)
-        return replace(stripes, weight=weight * (1 - slope[self.index] * level))
+        values = stripes.values - self._flicker(stripes.values, weight)
+        return _Stripes(values, stripes.variance, weight * (1 - slope[self.index] * level))
+
+    def _flicker(self, values: Array, weight: Array) -> Array:
+        level = self._level - self.mean(self._level, weight)[self.index]
+        slope = self.mean(values * level, weight) / np.maximum(self.mean(level**2, weight), 1e-30)
+        return np.asarray(slope[:, self.index] * self._level)
 
     def half(self, stripes: _Stripes, which: int) -> _Stripes:
         return replace(stripes, weight=stripes.weight * (self._half == which))
@@ -175,8 +195,5 @@ def _misaligned(
     a, b = (replace(difference, values=values) for values in (reference, noisy))
     shared = _robust_mean(*_products(a, b, lines))
     first, second = (lines.deviations(values, difference.weight) for values in (reference, noisy))
-    scale = flat.usable / flat.rough[1]
-    texture = np.sum(scale * np.mean(first * second, axis=0))
-    fine = patches.mixed_energy(np.array([-flat.gain, 1]), FINE)
-    left = np.sum(scale * (np.mean((first - second) ** 2, axis=0) - fine))
-    return float(np.fmax(shared.value, 0) * np.clip(left / max(texture, 1e-30), 0, 1))
+    left, texture = np.mean([(first - second) ** 2, first * second], axis=1)
+    return float(np.fmax(shared.value, 0) * 2 * regression_slope(left, texture, flat, 1))

@@ -58,7 +58,7 @@ def with_tails(normal: Array, shape: Array) -> Array:
     shapes, which = np.unique(shape, return_inverse=True)
     deviation = np.array([_moments(float(each))[0] for each in shapes])[which].reshape(shape.shape)
     values = np.clip(_quantiles(normal, shape) / deviation, -_REACH, _REACH)
-    return np.asarray(np.where(shape == GAUSSIAN, normal, values), np.float32)
+    return np.asarray(np.where(np.isclose(shape, GAUSSIAN), normal, values), np.float32)
 
 
 def _quantiles(normal: Array, shape: Array | float) -> Array:

@@ -52,7 +52,7 @@ def noise_curve(
     shared = measured(patches.shared) * (flat.gain if frame else 1 / flat.gain) * is_pair
     certain, extrapolated = _texture(own, shared, fall, is_falling, flat, frame)
     variance = own - certain
-    leak = _regression_slope(variance, flat.texture[frame] * flat.rough[frame], flat, frame)
+    leak = regression_slope(variance, flat.texture[frame] * flat.rough[frame], flat, frame)
     mean, scale, error = _average(variance - extrapolated, flat, frame)
     left = np.clip(leak, 0.02, 1) * sets.mean(flat.texture[frame], weight)
     systematic = _EXTRAPOLATION_ERROR * np.hypot(sets.mean(extrapolated, weight) / scale, left)
@@ -70,7 +70,7 @@ def _texture(
     """The texture in each patch's energy: the part that is certain, and the part extrapolated."""
 
     def explained(energy: Array, proxy: Array, significance: float) -> Array:
-        slope = _regression_slope(energy, proxy, flat, frame) if significance else 0
+        slope = regression_slope(energy, proxy, flat, frame) if significance else 0
         return significance * slope * proxy
 
     def total(energy: Array) -> float:
@@ -97,7 +97,7 @@ def _by_subtraction(noisy: Array, reference: Array, flat: PatchWeights, share: f
     subtracted = flat.gain**2 * reference
     mean, scale, error = _average((noisy - subtracted) / (1 - share), flat, 1)
     texture = flat.sets.mean(subtracted, flat.weight[1]) / scale - share
-    sharpness = _regression_slope(noisy, subtracted, flat, 1) or 1.2
+    sharpness = regression_slope(noisy, subtracted, flat, 1) or 1.2
     systematic = np.hypot(
         (_SHARPNESS_ERROR + abs(sharpness - 1)) * texture, _SHARE_ERROR * share
     ) / (1 - share)
@@ -137,7 +137,7 @@ def _significance(proxy: Array, weight: Array, threshold: float) -> float:
     return max(1 - (threshold**2 * np.sum(terms**2) / total**2) ** 2, 0) if total > 0 else 0.0
 
 
-def _regression_slope(energy: Array, proxy: Array, flat: PatchWeights, frame: int) -> float:
+def regression_slope(energy: Array, proxy: Array, flat: PatchWeights, frame: int) -> float:
     """How much `energy` rises per unit of `proxy`, from flat to textured patches of one level."""
     sets, weight, textured = flat.sets, flat.weight[frame], flat.textured[frame]
     scale = (flat.rough[frame] * np.sqrt(1 + flat.texture[frame]))[textured]

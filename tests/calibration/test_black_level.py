@@ -1,0 +1,93 @@
+"""The black level is wrong: β2 is right all the same, or a warning says why it is not."""
+
+import numpy as np
+import pytest
+
+import dndx
+from tests.calibration.shots import (
+    BLACK,
+    SPAN,
+    calibrated,
+    chart,
+    in_counts,
+    noise_at,
+    photograph,
+    put,
+    said,
+    shoot,
+    through_lens,
+)
+
+SCENE = through_lens(photograph()[::2, ::2])
+BETA = np.array([5 / SPAN, (6 / SPAN) ** 2])
+
+
+def put_pair(store, rng, long=0, short=0, ratio=100, **labels):
+    for name, offset, share in (("long", long, 1), ("short", short, 1 / ratio)):
+        frame = shoot(SCENE * share, BETA, rng) + offset / SPAN
+        put(store, name, frame, iso=1600, exposure_time=10 * share, **labels)
+
+
+@pytest.mark.parametrize(
+    ("long", "short", "ratio"),
+    [(0, 3, 100), (0, -8, 300), (16, 16, 100), (-64, -64, 10), (64, 64, 4)],
+)
+def test_two_exposures_show_the_offset(store, rng, long, short, ratio):
+    put_pair(store, rng, long, short, ratio)
+    noise = calibrated(store)
+    assert in_counts(noise, "black_offset", 1600) == pytest.approx(short, rel=0.05)
+    assert in_counts(noise, "beta2", 1600) == pytest.approx(36, rel=0.25)
+    assert "black level of scene/short" in said(noise, 1600)
+
+
+def test_a_right_black_level_raises_no_alarm(store, rng):
+    put_pair(store, rng)
+    noise = calibrated(store)
+    assert in_counts(noise, "black_offset", 1600) == 0
+    assert in_counts(noise, "beta2", 1600) == pytest.approx(36, rel=0.05)
+    assert not said(noise, 1600)
+
+
+@pytest.mark.parametrize(
+    ("source", "offset"), [("dark frames", 5), ("dark frames", 64), ("covered pixels", -20)]
+)
+def test_an_offset_of_all_frames_needs_darks_or_covered_pixels(store, rng, source, offset):
+    details = {"covered_level": [BLACK + offset] * 4} if source == "covered pixels" else {}
+    latent = through_lens(chart(256))
+    for iso in (100, 1600):
+        frame = shoot(latent, noise_at(iso), rng) + offset / SPAN
+        put(store, f"iso{iso}", frame, iso=iso, details=details)
+    for i in range(0 if details else 2):
+        frame = shoot(0 * latent, noise_at(1600), rng) + offset / SPAN
+        put(store, f"dark{i}", frame, iso=1600, role="dark")
+    noise = calibrated(store)
+    assert noise.at(1600)[:, 1].mean() == pytest.approx(noise_at(1600)[1], rel=0.1)
+    assert all(source in said(noise, iso) for iso in (100, 1600))
+
+
+@pytest.mark.parametrize(("reference", "noisy"), [(0, 24), (0, -24), (64, 64), (-64, -64)])
+def test_what_a_pair_of_equal_brightness_cannot_tell_is_said(store, rng, reference, noisy):
+    for iso, offset in ((100, reference), (1600, noisy)):
+        frame = shoot(through_lens(chart(256)), noise_at(iso), rng) + offset / SPAN
+        put(store, f"iso{iso}", frame, iso=iso)
+    noise = calibrated(store)
+    assert np.isnan(in_counts(noise, "black_offset", 1600))
+    assert "black level" in said(noise, 1600)
+
+
+def test_dark_frames_that_are_clipped_at_black_show_no_offset(store, rng):
+    put_pair(store, rng, lowest=BLACK)
+    for i in range(2):
+        put(store, f"dark{i}", shoot(0 * SCENE, BETA, rng), iso=1600, role="dark", lowest=BLACK)
+    noise = calibrated(store)
+    assert abs(in_counts(noise, "black_offset", 1600)) < 0.3  # their mean is 2.4
+    assert in_counts(noise, "beta2", 1600) == pytest.approx(36, rel=0.1)
+    assert not said(noise, 1600)
+
+
+def test_the_truth_stays_on_the_noisy_frames_own_scale(store, rng):
+    put_pair(store, rng, short=30)
+    assert not dndx.make_ground_truth(store, method="paper").failures
+    pair = dndx.open_pairs(store).isel(pair=0).compute()
+    assert abs(float((pair.ground_truth - pair.noisy).mean())) * SPAN < 0.3
+    np.testing.assert_allclose(pair.alpha2 * SPAN, 30, atol=0.5)

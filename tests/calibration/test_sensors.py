@@ -1,0 +1,128 @@
+"""One calibration for each sensor and mode, and figures of its own for a frame that differs."""
+
+import numpy as np
+import pytest
+
+import dndx
+from dndx.store.captures import read_captures
+from dndx.store.store import Store
+from tests.calibration.shots import (
+    MONO,
+    calibrated,
+    chart,
+    noise_at,
+    photograph,
+    put,
+    said,
+    shoot,
+    sigma_error,
+    through_lens,
+)
+
+LATENT = through_lens(chart(192), cfa=MONO)
+
+
+def put_scene(store, rng, scene, scale=(1, 1), latent=LATENT, isos=(100, 1600), **labels):
+    for iso in isos:
+        frame = shoot(latent, noise_at(iso) * scale, rng)
+        put(store, f"iso{iso}", frame, iso=iso, cfa=MONO, scene=scene, **labels)
+
+
+@pytest.mark.parametrize(
+    ("tag", "values", "labels", "factor"),
+    [
+        ("unique_model", ("Camera wide", "Camera tele"), ("wide", "tele"), 1.4),
+        ("body", ("17", "42"), ("body 17", "body 42"), 1.05),
+        ("lens", ("back 4.2mm", "back 6mm"), ("back 4.2mm", "back 6mm"), 3),
+        (
+            "shutter_type",
+            ("mechanical", "electronic"),
+            ("mechanical shutter", "electronic shutter"),
+            2,
+        ),
+    ],
+)
+def test_tags_tell_sensors_apart(store, rng, tag, values, labels, factor):
+    for scene, value, scale in zip("ab", values, (1, factor), strict=True):
+        put_scene(store, rng, scene, scale, details={tag: value})
+    dndx.calibrate(store)
+    noise = dndx.open_noise(store, iso=1600).isel(iso=0).compute()
+    for scene, label, scale in zip("ab", labels, (1, factor), strict=True):
+        (camera,) = set(dndx.open_captures(store, scene=scene).camera.values)
+        assert camera == f"Camera ({label})"
+        assert sigma_error(noise.sel(camera=camera), noise_at(1600) * scale) < 0.03
+    assert dndx.calibrate(store).surveyed == 0
+    assert {c.camera for c in read_captures(Store.open(store), as_stated=True)} == {"Camera"}
+
+
+@pytest.mark.parametrize(
+    ("share", "isos"), [(0.25, (100, 1600)), (0.5, (100, 1600)), (0.25, (200, 800))]
+)
+def test_a_binned_mode_is_told_by_its_size(store, rng, share, isos, tmp_path):
+    put_scene(store, rng, "full", latent=through_lens(chart(384), cfa=MONO))
+    put_scene(store, rng, "binned", share, isos=isos)
+    binned, full = dndx.calibrate(store, export=tmp_path / "files").cameras
+    assert (binned.camera, full.camera) == ("Camera (192x192)", "Camera (384x384)")
+    assert sigma_error(binned.at(isos[1]), share * noise_at(isos[1])) < 0.02
+    assert sigma_error(full.at(1600), noise_at(1600)) < 0.02
+    binned, full = dndx.calibrate(
+        store, camera_files=tmp_path / "files/camera-192x192.yaml"
+    ).cameras
+    assert (binned.origin[0], full.origin[0]) == ("camera file", "pairs")
+
+
+def test_a_crop_another_lens_and_a_missing_serial_number_keep_the_label(store, rng):
+    put_scene(store, rng, "a", details={"body": "17", "lens": "50mm"})
+    put_scene(store, rng, "b", latent=LATENT[:, ::2, ::2], details={"lens": "85mm"})
+    noise = calibrated(store)
+    assert noise.camera == "Camera"
+    assert not noise.details["own_noise"]
+
+
+def test_the_label_goes_back_when_the_other_sensor_is_removed(store, rng):
+    for body in "12":
+        put_scene(store, rng, body, details={"body": body})
+    made = dndx.make_ground_truth(store, method="paper").made
+    assert [pair.noisy.camera for pair in made] == ["Camera (body 1)", "Camera (body 2)"]
+    dndx.remove(store, camera="Camera (body 2)")
+    assert calibrated(store).camera == dndx.open_captures(store).camera[0] == "Camera"
+
+
+@pytest.mark.parametrize(("read", "others"), [(2, 1), (4, 1), (4, 3)])
+def test_a_scene_with_more_read_noise_gets_its_own_figures(store, rng, read, others):
+    for scene in range(others):
+        put_scene(store, rng, f"usual{scene}", latent=LATENT / 4)
+    put_scene(store, rng, "silent", (1, read**2), latent=LATENT / 4)
+    noise = calibrated(store)
+    assert "scene silent" in said(noise, 1600)
+    for capture in read_captures(Store.open(store)):
+        true = noise_at(1600) * (1, read**2 if capture.scene == "silent" else 1)
+        if capture.iso == 1600:
+            assert sigma_error(noise.of(capture), true, [0.001, 0.01, 0.2]) < 0.04
+
+
+@pytest.mark.parametrize(("frames", "iso"), [(2, 1600), (8, 1600), (100, 1600), (16, 100)])
+def test_a_reference_that_is_a_mean_is_measured_as_such(store, rng, frames, iso):
+    latent = through_lens(photograph()[128:384, 128:384], cfa=MONO)
+    mean = shoot(latent, noise_at(iso) / frames, rng)
+    reference = put(store, "mean", mean, iso=iso, cfa=MONO, role="reference")
+    put(store, "noisy", shoot(latent, noise_at(1600), rng), iso=1600, cfa=MONO, role="noisy")
+    (pair,) = dndx.make_ground_truth(store, method="paper").made
+    noise = calibrated(store)
+    assert sigma_error(noise.at(1600), noise_at(1600), [0.02, 0.1, 0.4]) < 0.03
+    assert noise.at(iso)[0, 0] == pytest.approx(noise_at(iso)[0], rel=0.06)
+    (used,) = np.array(pair.entry.record["parameters"]["reference_noises"])
+    np.testing.assert_array_equal(used, noise.of(reference))
+    assert used[0, 0] == pytest.approx(noise_at(iso)[0] / frames, rel=0.35)
+    assert "mean of several frames" in said(noise, iso)
+
+
+@pytest.mark.parametrize("lowest", [0, 512], ids=["kept below black", "clipped at black"])
+def test_a_dim_hand_held_burst(store, rng, lowest):
+    beta = noise_at(12800)
+    for i, shift in enumerate(rng.normal(0, 3, (5, 2))):
+        frame = shoot(through_lens(photograph()[::2, ::2] / 10, shift), beta, rng)
+        put(store, str(i), frame, iso=12800, role="burst", lowest=lowest)
+    noise = calibrated(store)
+    assert sigma_error(noise.at(12800), beta, [0, 0.01, 0.05]) < 0.03
+    assert not noise.details["own_noise"]
