@@ -56,7 +56,7 @@ def _level_or_name(scene: str) -> float | str:
     "isos",
     type=limited("iso"),
     multiple=True,
-    help="Of a noisy frame.  [default: 800 and 6400]",
+    help="The ISO of a noisy frame. May be repeated.  [default: 800 and 6400]",
 )
 @click.option(
     "--references",
@@ -79,7 +79,7 @@ def _level_or_name(scene: str) -> float | str:
 @click.option(
     "--binning",
     type=limited("binning"),
-    help="Scene pixels along a pixel: 4 or 6 for a sharp lens.",
+    help="Scene pixels across a sensor pixel: 4 or 6 for a sharp lens.",
 )
 @click.option(
     "--read-noise",
@@ -98,12 +98,14 @@ def _level_or_name(scene: str) -> float | str:
     "--shift",
     type=(limited("shift"),) * 2,
     metavar="Y X",
-    help="In pixels, up to 1000.  [default: drawn]",
+    help="The camera's shift in pixels, up to 1000.  [default: drawn]",
 )
 @click.option(
     "--drift", type=limited("drift"), help="Size of a smooth added pattern.  [default: 0.001]"
 )
-@click.option("--rotation", type=limited("rotation"), help="Degrees, anticlockwise.")
+@click.option(
+    "--rotation", type=limited("rotation"), help="The camera's turn in degrees, anticlockwise."
+)
 @click.option(
     "--exposure-ratio",
     type=limited("exposure_ratio"),
@@ -115,7 +117,7 @@ def _level_or_name(scene: str) -> float | str:
 @click.option(
     "--hot-pixels",
     type=limited("hot_pixels"),
-    help="Their share of the reference; 0.0005 is 0.05%.",
+    help="The share of hot pixels in the reference; 0.0005 is 0.05%.",
 )
 @click.option("--moved-object", is_flag=True, default=None, help="Something moves between frames.")
 @click.option(
@@ -172,7 +174,7 @@ def _row(frame: dict[str, Any]) -> list[str]:
     type=limited("trials"),
     default=100,
     show_default=True,
-    help="For each level of noise.",
+    help="The number of trials for each level of noise.",
 )
 @click.option(
     "--picture",
