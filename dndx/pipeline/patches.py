@@ -8,8 +8,9 @@ import operator
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
@@ -25,7 +26,8 @@ from dndx.kernels.noise_model import draw_noisy
 from dndx.pipeline.scoring.crops import PairReader
 from dndx.schema import PLANES
 from dndx.simulation.noise import add_noise
-from dndx.store.openers import select_pairs
+from dndx.simulation.read_noise import dark_frames
+from dndx.store.openers import open_noise, select_pairs
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
@@ -53,9 +55,9 @@ class Patches:
         Mirror patches at random, so that each is still a mosaic of its frame's colour filter.
     noise : optional
         Make `noisy` from the truth. "synthetic" adds Poisson-Gaussian noise with the pair's β1 and
-        β2. Anything else goes to `add_noise`, such as `open_noise(store)` or a camera.
-    read_noise : {"gaussian", "calibrated"}
-        As in `add_noise`. "calibrated" needs a calibration or a camera file as `noise`.
+        β2. "calibrated" has the rows, columns and tails of the store's calibration too, and
+        "darks" takes the read noise from the store's dark frames. Anything else goes to
+        `add_noise`, such as (β1, β2) or a camera.
     amplify : bool
         Multiply by the exposure ratio, as `benchmark` does. The two β describe the result.
     **filters
@@ -76,7 +78,6 @@ class Patches:
         seed: int = 0,
         flips: bool = False,
         noise: Noise | None = None,
-        read_noise: str = "gaussian",
         amplify: bool = False,
         **filters: Any,
     ) -> None:
@@ -84,10 +85,6 @@ class Patches:
         for name, (value, least) in given.items():
             if not isinstance(value, Integral) or value < least:
                 raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
-        if read_noise != "gaussian" and (
-            noise is None or (isinstance(noise, str) and noise == "synthetic")
-        ):
-            raise UsageError(f"read_noise={read_noise!r} needs noise=dndx.open_noise(store).")
         opened, convention = Store.open(store), Convention.of(amplify=amplify)
         pairs = select_pairs(opened, filters)
         if poor := [pair.label for pair in pairs if pair.summary.verdict == "poor"]:
@@ -95,11 +92,10 @@ class Patches:
                 'The ground truth is poor for %s. verdict=["good", "fair"] leaves them out.',
                 ", ".join(poor),
             )
+        synthetic = None if noise is None else _synthetic(opened, noise)
         with ThreadPoolExecutor(CPU_COUNT) as threads:  # ended here, as a DataLoader will fork
             readers = [PairReader(opened, pair, convention) for pair in pairs]
-            sources = list(
-                threads.map(lambda r: _Source(r, size, flips, noise, read_noise), readers)
-            )
+            sources = list(threads.map(lambda r: _Source(r, size, flips, synthetic), readers))
         self._seed = seed
         self._choose(_with_room(sources, size, opened), count)
 
@@ -158,14 +154,32 @@ class Patches:
         self._count = count or max(round(covering), 1)
 
 
+class _Synthetic(NamedTuple):
+    """Arguments of `add_noise`. Without `noise`, each pair's own β is used."""
+
+    noise: Noise | None
+    read_noise: str = "gaussian"
+    darks: Any = None
+
+
+def _synthetic(store: Store, noise: Noise) -> _Synthetic:
+    kind = noise if isinstance(noise, str) else None
+    if kind == "synthetic":
+        return _Synthetic(None)
+    if kind == "calibrated":
+        return _Synthetic(open_noise(store).compute(), read_noise=kind)
+    if kind == "darks":
+        return _Synthetic(open_noise(store).compute(), darks=store)
+    return _Synthetic(noise.compute() if isinstance(noise, xr.Dataset) else noise)
+
+
 class _Source:
     """The patches of one pair."""
 
     def __init__(
-        self, reader: PairReader, size: int, flips: bool, noise: Noise | None, read_noise: str
+        self, reader: PairReader, size: int, flips: bool, synthetic: _Synthetic | None
     ) -> None:
-        self._read_noise = read_noise
-        self.reader, self.scene, self._noise = reader, reader.capture.scene, noise
+        self.reader, self.scene, self._synthetic = reader, reader.capture.scene, synthetic
         self.shape = max(size // reader.cfa.period[0], 1), max(size // reader.cfa.period[1], 1)
         flags, larger = reader.any_flags(), (self.shape[0] + 1, self.shape[1] + 1)
         # A flip takes one row and one column more.
@@ -174,15 +188,13 @@ class _Source:
         if flips and not self._places.area:
             self._flips, self._places = (), ValidPlaces(flags, self.shape)
         self.area, self._beta = self._places.area, reader.noise
-        self._is_real = noise is None
-        if isinstance(noise, str) and noise == "synthetic":
-            self._noise = None
-        elif noise is not None:
+        if synthetic and synthetic.noise is not None:
             frame = self._labelled(np.empty((len(reader.noise), 0, 0)))
-            # A lazy calibration would start dask's threads in the DataLoader's workers.
-            self._noise = noise.compute() if isinstance(noise, xr.Dataset) else noise
-            table = noise_for(frame, self._noise).compute()
+            table = noise_for(frame, synthetic.noise).compute()
             self._beta = lazy_noise(table, frame) * [reader.gain, reader.gain**2]
+            if synthetic.darks is not None:  # opened once, and not for each patch
+                darks = dark_frames(synthetic.darks, frame, reader.capture.iso)
+                self._synthetic = synthetic._replace(darks=darks)
 
     def draw(self, rng: np.random.Generator) -> dict[str, Array]:
         box, beta = self._places.draw(rng), self._beta
@@ -199,16 +211,18 @@ class _Source:
         return {**planes, "beta1": beta[:, 0].astype("f4"), "beta2": beta[:, 1].astype("f4")}
 
     def _noisy(self, box: Box, truth: Array, rng: np.random.Generator) -> Array:
-        if self._is_real:
+        if self._synthetic is None:
             return np.nan_to_num(self.reader.noisy.read(box), copy=False)
-        if self._noise is None:
+        if self._synthetic.noise is None:
             beta = self.reader.noise / [self.reader.gain, self.reader.gain**2]
             noisy = draw_noisy(truth, beta[:, :1, None], beta[:, 1:, None], rng)
         else:
             seed = int(rng.integers(np.iinfo(np.int64).max))
-            noisy = add_noise(
-                self._labelled(truth), self._noise, seed=seed, read_noise=self._read_noise
-            ).values
+            # dask's threads would hang in a DataLoader's forked worker.
+            with dask.config.set(scheduler="synchronous"):
+                noisy = add_noise(
+                    self._labelled(truth), **self._synthetic._asdict(), seed=seed
+                ).values
         return np.asarray(noisy.clip(*self.reader.capture.clip.T[..., None, None]))  # as the sensor
 
     def _labelled(self, planes: Array) -> xr.DataArray:

@@ -1,6 +1,7 @@
 import multiprocessing
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.flips import flips
 from dndx.store.store import Store
 from tests.evaluation.known_pairs import add_pair
+from tests.released import record
 
 
 @pytest.fixture(scope="module")
@@ -145,3 +147,17 @@ def test_pairs_without_room_are_named(store, caplog):
         dndx.Patches(store)
     with pytest.raises(UsageError, match="count is 0"):
         dndx.Patches(store, count=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("noise", ["calibrated", "darks"])
+def test_the_cameras_own_read_noise_in_a_forked_worker(tmp_path, noise):
+    store = record.unpack(Path(record.__file__).parent / "format1", tmp_path)
+    patches = dndx.Patches(store, 32, count=12, noise=noise, scene="desk", iso=800)
+    here = patches[0]
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        items = pool.map_async(patches.__getitem__, range(12)).get(300)
+    assert_same(items[0], here)
+    noisy, truth, valid, beta1, beta2 = (np.stack([item[n] for item in items]) for n in here)
+    variance = beta1[..., None, None] * truth + beta2[..., None, None]
+    assert np.mean((noisy - truth) ** 2 / variance, where=valid) == pytest.approx(1, abs=0.1)
