@@ -150,7 +150,13 @@ def _coverage(result: IsoResult) -> Iterator[str]:
     covered = result.findings["range"]
     (beta1, beta2), (error1, _) = result.beta.mean(axis=0), result.stderr.mean(axis=0)
     error = error1 / (beta1 + 2 * beta2) / 2
-    if result.findings["misfit"] > _LARGEST_MISFIT:
+    if shortfall := result.findings["shortfall"]:
+        yield (
+            f"near intensity {shortfall[0]:.2g} the variance is only {shortfall[1]:.0%} of the "
+            "calibrated line, which is too high there. The frames are not linear: look for a tone "
+            "curve or a soft saturation, and use unprocessed raw files."
+        )
+    elif result.findings["misfit"] > _LARGEST_MISFIT:
         yield (
             f"the measured variances stray from a straight line by {result.findings['misfit']:.0%}"
             ": the sensor is not linear, or the frames differ in their true gain or are full of "

@@ -17,10 +17,14 @@ from dndx.kernels.calibration.fit import fit_curves, relative_sigma_error, uncli
 from dndx.kernels.calibration.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
 from dndx.kernels.calibration.level_sets import Curve, channel_groups
 from dndx.kernels.compile import Array
+from dndx.kernels.noise_model import noise_variance
 
 _TYPICAL = np.array([2e-5, 1e-8])  # β of a large sensor at ISO 100
 _PLOTTED_POINTS = 200
 _LEAST_READ_ELECTRONS = 0.5  # only sensors that count photons have less read noise
+_CLEAR_OF_CLIP = 3  # standard deviations
+# An octave with this many points and less than this share of the line's variance contradicts it.
+_FEWEST_POINTS, _LEAST_SHARE = 4, 0.78
 _STRIPES = {"row_sigma": "rows", "column_sigma": "columns"}
 
 
@@ -125,7 +129,10 @@ def _result(
     both = Curve.join([points, *(m.foi for m in measurements)])
     sound = both.level[both.statistical_error < 0.2]
     corner = weighted_mean((f.measurement.corner_gain for f in every), independent=False)
+    if shortfall := _shortfall(points, beta, groups, least):
+        stderr = np.hypot(stderr, beta * (1 - shortfall[1]) / 2)
     findings = {
+        "shortfall": shortfall,
         "frames": len(seen),
         "range": [sound.min(), sound.max()] if len(sound) else None,
         "foi_beta": foi.usable(least) if foi else None,
@@ -184,6 +191,33 @@ def _predict(known: Mapping[int, IsoResult], iso: int, channels: int) -> IsoResu
     nearest = known[min(known, key=lambda k: abs(np.log(k / iso)))]
     relative = nearest.stderr / np.maximum(nearest.beta, 1e-30)
     return IsoResult(beta, beta * np.hypot(model_error(known, iso), relative), "interpolated")
+
+
+def _shortfall(
+    points: Curve, beta: Array, groups: Array, rounding: float
+) -> tuple[float, float] | None:
+    """The intensity at which the variance is furthest below the line, and its share of the line's.
+
+    A robust fit passes over a few points. But texture only adds, so none may lie far below.
+    """
+    own = beta[np.unique(groups, return_index=True)[1]][points.group]
+    line = noise_variance(points.level, *own.T)
+    reach = _CLEAR_OF_CLIP * np.sqrt(line)
+    is_clear = (points.level > np.maximum(points.low + reach, 0)) & (
+        points.level + reach < 0.8 * points.high
+    )
+    is_clear &= line > 2 * rounding  # noise below a count shows or not, as the level falls
+    shares, points = (points.variance / line)[is_clear], points.where(is_clear)
+    octave, found = np.floor(np.log2(points.level)), []
+    for inside in (octave == k for k in np.unique(octave)):
+        share, count = shares[inside].mean(), inside.sum()
+        chance = np.linalg.norm(points.statistical_error[inside]) / count * max(share, 0.5)
+        if (
+            count >= _FEWEST_POINTS
+            and share + 3 * chance + points.systematic_error[inside].mean() < _LEAST_SHARE
+        ):
+            found.append((float(points.level[inside].mean()), float(share)))
+    return min(found, key=lambda each: each[1], default=None)
 
 
 def _least_black_offset(shrunk: Shrunk, points: Curve) -> float:

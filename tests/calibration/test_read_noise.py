@@ -122,6 +122,16 @@ def test_baked_shading_is_named(store, rng, corner_gain, first_iso):
     assert ("shading" in said(noise, 1600)) == (corner_gain > 1)
 
 
+@pytest.mark.parametrize("slope", [1, 0.6, 0.3])
+def test_highlights_that_a_tone_curve_compressed_are_named(store, rng, slope):
+    latent = np.where(SCENE > 0.4, SCENE, SCENE / 20)  # a dim room with a few windows
+    for i in range(2):
+        frame = shoot(latent, noise_at(3200), rng)
+        put(store, str(i), np.minimum(frame, 0.1 + slope * (frame - 0.1)), iso=3200)
+    noise = calibrated(store)
+    assert ("not linear" in said(noise, 3200)) == (slope < 1)
+
+
 @pytest.mark.parametrize("darks", [1, 3])
 def test_dark_frames_count_at_an_iso_without_pairs(store, rng, darks):
     latent = through_lens(chart(256))

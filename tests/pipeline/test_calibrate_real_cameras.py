@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter
 import dndx
 from dndx.kernels.calibration.tails import diagonal_detail
 from dndx.simulation.comparison import compare_noise
-from tests.calibration.shots import MONO, SPAN, findings, labelled, put
+from tests.calibration.shots import MONO, SPAN, findings, labelled, put, said
 
 
 @pytest.fixture
@@ -35,6 +35,7 @@ def test_a_hand_held_street_agrees_with_foi_and_between_the_greens(calibrated):
 def test_a_pattern_of_amplifiers_is_neither_noise_nor_correlation(calibrated):
     noise = calibrated("mono_room")
     assert abs(findings(noise, 100)["correlation"]) < 0.1
+    assert "not linear" not in said(noise, 100)
     # In the shadows nearly all is rounding to 8 bits.
     assert noise.beta2[0, 0] * 255**2 == pytest.approx(1 / 12, rel=0.5)
 
@@ -88,7 +89,9 @@ def test_a_hand_held_phone_burst_that_is_clipped_at_black(shared_data, tmp_path)
     dndx.ingest(shared_data / "bursts/phone/catalog.csv", tmp_path)
     (noise,) = dndx.calibrate(tmp_path).cameras
     assert not noise.details["own_noise"]
-    assert not findings(noise, 1600)["remarks"]
+    # Its codes are seven times closer in the window than in the shadows, and its noise is lower.
+    assert "not linear" in said(noise, 1600)
+    assert noise.beta1_stderr.min() > 0.25 * noise.beta1.min()
     # Haar's detail in the dim, plain parts of a frame, against draws from the clipped model.
     frame = dndx.open_captures(tmp_path).intensity[0].values
     level = uniform_filter(frame, (1, 16, 16))
