@@ -1,1 +1,1 @@
-"""Noise calibration and the Tobit regression, as lazy stages."""
+"""Noise calibration, as lazy stages."""

@@ -19,7 +19,7 @@ POSES = [(0, 0), (0.6, -0.9), (-0.4, 0.7), (1.1, 0.4)]
 
 def shoot(scene="coffee", *, shape=(256, 384), noise=ISO_1600, changes=None, **options):
     """`scene` is one of the simulator's or of scikit-image's, and `changes` go beside a shift."""
-    scene = getattr(skimage.data, scene)() if scene in ("coffee", "astronaut") else scene
+    scene = getattr(skimage.data, scene)() if str(scene) in ("coffee", "astronaut") else scene
     changes = Changes(**{"shift": (0.4, -0.7)} | (changes or {}))
     return simulate_pair(scene, shape=shape, noise=noise, changes=changes, **options)
 

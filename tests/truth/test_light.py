@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skimage.data
 
 from dndx.kernels import flags
 from tests.truth.simulated import ISO_1600, psnr_of, shoot, truth_of
@@ -42,6 +43,15 @@ def test_row_noise_stays_out(depth):
     error = (truth.ground_truth - pair.latent).where(truth.valid, 0).values
     taken_up = pair.sensor.colour_filter.merge(error).mean(axis=1) @ offsets / (offsets**2).sum()
     assert abs(taken_up) < 0.15
+
+
+@pytest.mark.parametrize("scene", ["rocket", "chelsea"])
+def test_a_bright_mover_and_a_drift_are_neither_bands_nor_shadows(scene):
+    changes = {"moved_object": True, "drift": 0.001}
+    pair = shoot(getattr(skimage.data, scene)(), shape=(384, 512), changes=changes)
+    truth = truth_of(pair)
+    np.testing.assert_allclose(truth.alpha1, 1, atol=0.02)
+    assert psnr_of(pair, truth) > 55
 
 
 def test_dark_shading_is_not_taken_for_a_shadow():

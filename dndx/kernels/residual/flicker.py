@@ -16,10 +16,13 @@ from dndx.kernels.geometry import Box, grid_weights
 
 # Sensor rows. Shorter periods are the mosaic's own; longer ones pass for a change of illumination.
 _SHORTEST, _LONGEST = 7, 1200
+_FEW_CYCLES, _LONGEST_OF_FEW = 3, 320  # fewer cycles in a frame are believed only up to this period
 _MOST_SINUSOIDS = 12  # enough for the harmonics of a rectified sine or a square wave
 _SIGNIFICANT = 30.0  # times the periodogram's median, which noise exceeds once in 2³⁰ frequencies
 _FAINTEST_FIRST, _FAINTEST = 0.003, 0.0007  # amplitudes of the first sinusoid and of further ones
 _TREND_DEGREE = 2  # fitted beside the sinusoids, or a change of light would bend them
+_MAIN_SHARE = 0.5  # of what varies above the noise: the first sinusoid of real bands explains more
+_WIDTH_SHARE, _LEAST_STRENGTH = 0.7, 0.3  # real bands show at least so strongly on so much of it
 _WINDOW_ROWS = 128  # at least, over which the local strength of the bands is fitted
 _STRENGTH_SPREAD = 0.3  # how much that strength is expected to vary, as lamps mix with daylight
 _LEAST_GAIN = np.float32(0.05)  # references are divided by it
@@ -71,9 +74,12 @@ def fit_flicker(sums: Array, cfa: ColourFilter, segment: int) -> Flicker | None:
     # The median across the frame ignores whatever moved. The mean is quicker to rule bands out.
     if not _sinusoids(*_by_row(gain, information, cfa, _weighted_mean), most=1)[1]:
         return None
-    profile, period = _sinusoids(*_by_row(gain, information, cfa, _weighted_median))
+    # A bright object must not outweigh the rest of its rows.
+    even = np.minimum(information, np.median(information, axis=2, keepdims=True) + 1e-9)
+    row_gain, row_weight = _by_row(gain, even, cfa, _weighted_median)
+    profile, period = _sinusoids(row_gain, row_weight)
     rows = np.arange(gain.shape[1]) * cfa.period[0] + np.array(cfa.sites)[:, :1]
-    if not period:
+    if not period or not _is_banded(row_gain, row_weight, period, gain, even, rows):
         return None
     wave = profile[rows][:, :, None]
     is_kept = np.abs(gain - wave) < _OUTLIER + np.abs(profile).max()
@@ -99,11 +105,12 @@ def _by_row(
 
 
 def _sinusoids(gain: Array, weight: Array, most: int = _MOST_SINUSOIDS) -> tuple[Array, float]:
-    """Matching pursuit: the trend plus the sinusoids found, and their longest period or 0."""
+    """Matching pursuit: the trend plus the sinusoids found, and the first one's period or 0."""
     rows, root = np.arange(len(gain)), np.sqrt(weight / weight.mean())
     trend = np.polynomial.legendre.legvander(2 * rows / len(rows) - 1, _TREND_DEGREE)
     length = fft.next_fast_len(8 * len(rows), real=True)
-    grid, lowest = fft.rfftfreq(length), 1 / min(_LONGEST, 0.8 * len(rows))
+    longest = max(len(rows) / _FEW_CYCLES, min(0.8 * len(rows), _LONGEST_OF_FEW))
+    grid, lowest = fft.rfftfreq(length), 1 / min(longest, _LONGEST)
     allowed = np.flatnonzero((grid >= lowest) & (grid <= 1 / _SHORTEST))
 
     def fitted(frequencies: Array) -> tuple[Array, Array]:
@@ -127,7 +134,34 @@ def _sinusoids(gain: Array, weight: Array, most: int = _MOST_SINUSOIDS) -> tuple
             x_scale=1 / len(rows),
             max_nfev=10,
         ).x
-    return fitted(found)[1], 1 / found.min() if len(found) else 0.0
+    return fitted(found)[1], 1 / found[0] if len(found) else 0.0
+
+
+def _is_banded(
+    row_gain: Array, row_weight: Array, period: float, gain: Array, weight: Array, rows: Array
+) -> bool:
+    """Whether a sinusoid dominates the rows, right across the frame. Any other change can be
+    written as sinusoids too, but takes many, or lies to one side."""
+    count, root = len(row_gain), np.sqrt(row_weight)
+    phase = 2 * np.pi * np.arange(count) / period
+    # A polynomial needs about three degrees a cycle, so this one takes only slower changes.
+    degree = int(np.clip(count / period, _TREND_DEGREE, 20))
+    trend = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), degree)
+
+    def detrended(values: Array) -> Array:
+        factors = np.linalg.lstsq(trend * root[:, None], values * root[:, None])[0]
+        return np.asarray(values - trend @ factors)
+
+    columns = detrended(np.stack([row_gain, np.cos(phase), np.sin(phase)], axis=1))
+    varying, waves = columns[:, 0] * root, columns[:, 1:]
+    wave = waves @ np.linalg.lstsq(waves * root[:, None], varying)[0]
+    noise = np.sum(np.diff(varying - wave * root) ** 2) / 2
+    if np.sum((wave * root) ** 2) < _MAIN_SHARE * (np.sum(varying**2) - noise):
+        return False
+    wave, cut = wave[rows][:, :, None], np.nan_to_num(gain).clip(-_DEEPEST, _DEEPEST)
+    information = np.sum(wave**2 * weight, axis=(0, 1))
+    strength = np.sum(wave * weight * cut, axis=(0, 1)) / (information + 1e-30)
+    return bool(np.mean(strength[information > 0] > _LEAST_STRENGTH) >= _WIDTH_SHARE)
 
 
 def _explained(wave: Array, weight: Array, evidence: Array) -> float:

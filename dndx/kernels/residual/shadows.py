@@ -20,6 +20,7 @@ _DEEP = 0.06  # the range of the gain, beyond its noise, from which the change c
 _DARK = 0.2  # of the mean level: in darker cells an offset would pass for a gain
 _BEST_CELL = 0.003  # no cell's gain is trusted beyond this, so that bright ones do not decide
 _OUTLIER = 0.05  # of the gain: a cell this far from the field has half its weight
+_BETTER_THAN_OFFSET = 0.05  # the share of what the gain explains that an offset must not
 _LEAST_GAIN = 0.05
 
 
@@ -63,7 +64,8 @@ def fit_shadows(
     # Flare and dark shading add to the level. Taken for a gain, they would change the contrast.
     level = np.sqrt(squared_level / np.average(squared_level, weights=weight + 1e-30)) + 1e-3
     offsets = _robust_smooth((gain - 1) * level, weight * black / level**2, best / pitch)
-    if cost(1 + offsets / level) < costs[best]:
+    explained = cost(np.average(gain, weights=weight + 1e-30)) - costs[best]
+    if cost(1 + offsets / level) - costs[best] < _BETTER_THAN_OFFSET * explained:
         return None
     field = _robust_smooth(gain, weight, best / pitch).clip(_LEAST_GAIN)
     mean = float(np.average(field, weights=weight + 1e-30))
@@ -76,7 +78,7 @@ def _is_deep(gain: Array, weight: Array, pitch: Array) -> bool:
     is_known = total > 0.1 * total.mean()
     if not is_known.any():
         return False
-    low, high = np.quantile(local[is_known] / total[is_known], [0.05, 0.95])
+    low, high = np.quantile(local[is_known] / total[is_known], [0.1, 0.9])
     noise = (np.median(total[is_known]) * window.prod()) ** -0.5
     return bool(high - low > _DEEP + 4 * noise)
 
