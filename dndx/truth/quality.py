@@ -136,8 +136,8 @@ def _accuracy(error: TruthError, noise: float, known: float) -> Iterator[Finding
     lead, least, most = (_psnr(v) - _psnr(noise) for v in (error.total, *error.interval[::-1]))
     if lead < _LEAD[0]:
         remedies = {
-            "The references are too dark or too few for this frame: give them more light, shoot "
-            "more, or give the noisy frame less.": known,
+            "The references are too dark or too few for this frame: give them more light, or "
+            "shoot more of them.": known,
             "Fine detail was lost in alignment: shoot several references, or the noisy frame at "
             "a higher ISO.": error.lost_detail.mean(),
             "The frames differ by more than the calibrated noise, for no reason that the "
