@@ -46,7 +46,8 @@ def test_a_changed_reference_redoes_its_pair(finished, tmp_path):
         *(tmp_path / "again").glob("*/*reference-2.dng"), finished.source / "scene800/base.dng"
     )
     changed = {name for name in redone(finished) if not name.startswith("noise/")}
-    assert changed == {"captures/scene800_base", "pairs/scene800_noisy"}
+    # The survey is the search for defects in that reference.
+    assert changed == {"captures/scene800_base", "surveys/scene800_base", "pairs/scene800_noisy"}
     dndx.run(finished.source, tmp_path / "fresh.zarr")
     made, fresh = (dndx.open_pairs(s, iso=800) for s in (finished.store, tmp_path / "fresh.zarr"))
     assert made.identical(fresh)

@@ -117,7 +117,7 @@ def test_a_lift_clears_moved_alone_outlives_an_import_and_can_be_taken_back(demo
     assert [pair.noisy for pair in dndx.make_ground_truth(path).made] == [noisy]
     after = flags()
     assert not (after & MOVED)[:, lifted].any()
-    assert (after & MOVED)[:, moved & ~lifted].all()
+    assert (after & MOVED)[(before & MOVED > 0) & ~lifted].all()
     assert np.mean((after & ~np.uint8(MOVED)) != (before & ~np.uint8(MOVED))) < 0.005
     assert not dndx.verify(path).damaged
 
