@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ _LEVELS = np.append(0, np.geomspace(2.0**-14, 1, 29))  # at which noise is compa
 _SIGNIFICANT = 4  # standard errors
 # Below this intensity stray light makes references differ, and their noise hardly matters.
 _REFERENCE_SHADOWS = 0.02
+# With fewer points above that, all count that are this many times as bright as the darkest.
+_FEWEST_POINTS, _ABOVE_DARKEST = 6, 1.5
 _TOLERATED = 1.25  # a ratio of variances; temperature and a bent curve stay below it
 # The share of a single frame's variance below which a reference is a mean. A mean of two has 0.5,
 # but between two ISOs the marked gain may be wrong by as much.
@@ -73,7 +75,7 @@ def stacked_references(frames: Sequence[FrameMeasurement]) -> dict[str, float]:
             if f.is_reference and f.capture.scene == scene[0].capture.scene
         }
         for reference in references:
-            found = NoiseLevels.of(own[reference.digest])
+            found = NoiseLevels.of(_without_shadows(own[reference.digest]))
             if single and found:
                 share = _share(found, single, reference.iso, iso)
                 limit = _MEAN_AT_SAME_ISO if reference.iso == iso else _MEAN_AT_OTHER_ISO
@@ -96,6 +98,8 @@ def disagreeing_scenes(
     if len(by_scene) < 2:
         return {}
     lowest = _REFERENCE_SHADOWS * all(f.is_reference for own in by_scene.values() for f in own)
+    if lowest:
+        by_scene.update({scene: _without_shadows(own) for scene, own in by_scene.items()})
     levels = {
         s: found for s, own in sorted(by_scene.items()) if (found := NoiseLevels.of(own, lowest))
     }
@@ -113,6 +117,23 @@ def disagreeing_scenes(
         )
         logs[worst] = logs[:, worst] = 0
     return removed
+
+
+def _without_shadows(references: Sequence[FrameMeasurement]) -> list[FrameMeasurement]:
+    """An offset lifts black areas to a level whose shot noise they lack. A large one would pull
+    the line down at every intensity, and the reference would pass for nearly free of noise."""
+    kept = []
+    for frame in references:
+        curve = frame.measurement.curve
+        is_lit = curve.level > _REFERENCE_SHADOWS
+        if is_lit.sum() < _FEWEST_POINTS:
+            is_lit = curve.level > _ABOVE_DARKEST * curve.level.min(initial=np.inf)
+        if is_lit.sum() >= 2:
+            frame = replace(
+                frame, measurement=replace(frame.measurement, curve=curve.where(is_lit))
+            )
+        kept.append(frame)
+    return kept
 
 
 def _at_levels(fit: NoiseFit) -> tuple[Array, Array]:

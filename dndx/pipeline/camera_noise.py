@@ -24,7 +24,7 @@ from dndx.pipeline.measure_noise import METHOD, Measured
 from dndx.store.noise import CameraNoise
 from dndx.store.results import fingerprint, to_jsonable
 
-_METHOD = 4  # raised when the same measurements would give another calibration
+_METHOD = 5  # raised when the same measurements would give another calibration
 _LEAST_SHARE = 1e-4  # of its camera's noise that a frame is given, since weights divide by it
 
 

@@ -117,6 +117,19 @@ def test_a_reference_that_is_a_mean_is_measured_as_such(store, rng, frames, iso)
     assert "mean of several frames" in said(noise, iso)
 
 
+@pytest.mark.parametrize("offset", [0.002, 0.006])
+def test_a_reference_with_a_lifted_black_area_is_no_mean(store, rng, offset):
+    latent = through_lens(photograph()[128:384, 128:384], cfa=MONO)
+    latent[:, : latent.shape[1] // 2] = 0
+    lifted = shoot(latent, noise_at(100), rng) + offset
+    reference = put(store, "base", lifted, iso=100, cfa=MONO)
+    put(store, "noisy", shoot(latent, noise_at(1600), rng), iso=1600, cfa=MONO)
+    noise = calibrated(store)
+    assert "mean of several frames" not in said(noise, 100)
+    np.testing.assert_array_equal(noise.of(reference), noise.at(100))
+    assert "black level" in said(noise, 1600)
+
+
 @pytest.mark.parametrize("lowest", [0, 512], ids=["kept below black", "clipped at black"])
 def test_a_dim_hand_held_burst(store, rng, lowest):
     beta = noise_at(12800)
