@@ -75,7 +75,9 @@ def stacked_references(frames: Sequence[FrameMeasurement]) -> dict[str, float]:
             if f.is_reference and f.capture.scene == scene[0].capture.scene
         }
         for reference in references:
-            found = NoiseLevels.of(_without_shadows(own[reference.digest]))
+            # At one ISO both frames are measured alike, shadows and all.
+            measured = own[reference.digest]
+            found = NoiseLevels.of(measured if reference.iso == iso else _without_shadows(measured))
             if single and found:
                 share = _share(found, single, reference.iso, iso)
                 limit = _MEAN_AT_SAME_ISO if reference.iso == iso else _MEAN_AT_OTHER_ISO
