@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+_CHOICES_SHOWN = 30
 _CLUSTER_OPTIONS = ("workers", "n_workers", "memory_limit", "scheduler", "performance_report")
 
 
@@ -25,6 +26,13 @@ class Failure:
     def __str__(self) -> str:
         is_named = re.search(rf"(?<!\w){re.escape(self.item)}(?!\w)", self.reason)
         return self.reason if is_named else f"{self.item}: {self.reason}"
+
+
+def first_few(values: Iterable[object]) -> str:
+    """For a message: the distinct values, or the first of very many."""
+    distinct = list(dict.fromkeys(values))
+    more = len(distinct) - _CHOICES_SHOWN
+    return ", ".join(map(repr, distinct[:_CHOICES_SHOWN])) + f" and {more} more" * (more > 0)
 
 
 def refuse_cluster_options(options: Iterable[str]) -> None:

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dndx.capture import Capture
-from dndx.errors import DndxError
+from dndx.errors import DndxError, first_few
 from dndx.sources.listing import Listing
 from dndx.sources.urls import find, is_folder
 from dndx.store.captures import read_captures, update_origin
-from dndx.store.label_index import listing as first_few
 from dndx.store.store import Store
 
 logger = logging.getLogger(__name__)

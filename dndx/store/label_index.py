@@ -13,11 +13,10 @@ import pandas as pd
 import xarray as xr
 from xarray.core.indexing import IndexSelResult
 
+from dndx.errors import first_few
 from dndx.kernels.compile import Array
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
-
-_CHOICES_SHOWN = 30
 
 
 def indexed(data: _Labelled, names: Iterable[Hashable]) -> _Labelled:
@@ -142,15 +141,8 @@ def _matches(name: Hashable, values: Array, wanted: Any) -> Array:
     found = {label: np.flatnonzero(values == label) for label in labels.tolist()}
     for label, rows in found.items():
         if not len(rows):
-            raise KeyError(f"no {name} is {label!r}; there are {listing(values.tolist())}")
+            raise KeyError(f"no {name} is {label!r}; there are {first_few(values.tolist())}")
     return np.concatenate([np.empty(0, int), *found.values()])
-
-
-def listing(values: Iterable[Any]) -> str:
-    """The distinct values, or the first of very many."""
-    distinct = list(dict.fromkeys(values))
-    more = len(distinct) - _CHOICES_SHOWN
-    return ", ".join(map(repr, distinct[:_CHOICES_SHOWN])) + f" and {more} more" * (more > 0)
 
 
 # Some of xarray's methods assume that an index has one coordinate, or is a MultiIndex, and offer an

@@ -8,9 +8,9 @@ import xarray as xr
 
 from dndx import schema
 from dndx.capture import Capture
-from dndx.errors import DndxError, UsageError
+from dndx.errors import DndxError, UsageError, first_few
 from dndx.kernels.compile import Array
-from dndx.store.label_index import indexed, listing
+from dndx.store.label_index import indexed
 
 LABELS = ("camera", "scene", "iso", "name")
 _COLOUR = ("white_balance", "to_red", "to_green", "to_blue")
@@ -98,4 +98,6 @@ def select(
 
 
 def _no_match(where: str, name: str, wanted: Any, choices: Iterable[Any]) -> DndxError:
-    return DndxError(f"None of {where} has {name}={wanted!r}. The choices are {listing(choices)}.")
+    return DndxError(
+        f"None of {where} has {name}={wanted!r}. The choices are {first_few(choices)}."
+    )

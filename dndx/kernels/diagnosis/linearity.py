@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.stats import theilslopes
 
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import MARGIN, Window
@@ -49,6 +48,8 @@ def contrast_exponent(lines: Array) -> float:
     The tangents of that curve meet the axis at (1 - e)·noisy + offset. Unlike a curve through the
     whole frame, they are not bent by a cloud or by vignetting.
     """
+    from scipy.stats import theilslopes  # a fifth of all imports, which only workers need
+
     if len(lines) < _FEWEST_TILES:
         return 1.0
     _, _, reference, noisy, slope = lines[:: len(lines) // _MOST_TILES + 1].T
@@ -103,8 +104,9 @@ def row_gains(window: Window) -> Array:
     found = []
     for planes in (window.reference, window.noisy):
         blocks = _blocks(planes[:, *window.core], _ROW_PERIOD, _ROW_PERIOD)
-        whole = blocks[np.isfinite(blocks).all(axis=(-2, -1))]
-        pattern = whole.mean(axis=0, dtype=float) if len(whole) else np.zeros((1, 1))
+        places = np.moveaxis(blocks, (3, 4), (0, 1)).reshape(_ROW_PERIOD, _ROW_PERIOD, -1)
+        is_whole = np.isfinite(places).all(axis=(0, 1))
+        pattern = places.sum(axis=2, dtype=float, where=is_whole) / max(is_whole.sum(), 1)
         rows, columns = (pattern.mean(axis=axis).clip(_ROW_OFFSET / 16) for axis in (1, 0))
         # A colour filter that was stated wrongly makes the columns alternate too.
         ratio = rows.max() / rows.min() * columns.min() / columns.max()
