@@ -8,6 +8,7 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import Debias, clipped_mean
 from dndx.kernels.registration.motion import Motion
 from dndx.kernels.resampling import bilinear
+from dndx.kernels.resampling.clipping import propagate_clipping
 from dndx.kernels.resampling.kriging import Kriging, SiteClasses
 from dndx.kernels.resampling.resampler import Resampler, Stack
 from dndx.kernels.residual import cell_sums as cells
@@ -102,3 +103,23 @@ def test_cell_sums_are_weighted_sums_without_flagged_or_hot_pixels():
     products = np.pad(weight * (means - noisy), [(0, 0), (0, 3), (0, 2)])
     expected = products.reshape(2, 10, 4, 11, 4).sum(axis=(2, 4))
     np.testing.assert_allclose(sums[cells.WR], expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["RGGB", "mono", "xtrans"])
+@pytest.mark.parametrize("references", [1, 2])
+def test_clipping_near_marks_is_that_of_resampling_them_all(name, references):
+    cfa, rng, box = ColourFilter.parse(name), np.random.default_rng(0), Box(10, 10, 70, 150)
+    motions = [
+        Motion([[0.4 + j, -1.3], [0, 0.5], [-0.5, 0]], (999, 999)) for j in range(references)
+    ]
+    resampler = Resampler(Kriging(SiteClasses(cfa), np.full(len(cfa.sites), 0.5)), motions, 128)
+    tiles = resampler.tiles(box)
+    sources = resampler.sources(tiles, 2)
+    marks = rng.random((references, len(cfa.sites), *sources[0].shape)) < 4e-4 / len(cfa.sites)
+    marks[0, :, 20:30, 25:70] = True
+    planes = np.where(marks, np.float32(1), np.float32(0.5))
+    clips = np.broadcast_to([0.0, 1.0], (references, len(cfa.sites), 2))
+    flags = propagate_clipping(resampler, Stack(planes, sources), box, tiles, clips)
+    weight = np.abs(resampler.apply(Stack(marks.astype(np.float32), sources), box, tiles))
+    assert 0.02 < flags.astype(bool).mean() < 0.3
+    np.testing.assert_array_equal(flags > 0, weight > 0.02)

@@ -36,7 +36,7 @@ def pair_offset(patches: PatchSpectra, flat: PatchWeights) -> Estimate:
     for _ in range(6):
         miss = (y - gain[:, None] * x - offset) / spread
         reach = 4 * max(1.48 * float(np.median(np.abs(miss[used]))), 1)
-        sums = (terms * used / spread**2 / (1 + (miss / reach) ** 4)) @ regions.T
+        sums = (terms * (used / spread**2 / (1 + np.square((miss / reach) ** 2)))) @ regions.T
         gain, offset = _solve(sums.sum(axis=-1))
     others = [_solve(sums.sum(axis=-1) - sums[..., i])[1] for i in range(len(regions))]
     sampling = np.var(others) * (len(others) - 1)

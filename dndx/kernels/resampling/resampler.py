@@ -125,7 +125,8 @@ class Resampler:
 
     def apply(self, stack: Stack, box: Box, tiles: Tiles) -> Array:
         """The references resampled onto the tiles of `box`, and 0 elsewhere."""
-        out = np.zeros((stack.planes.shape[1], *box.shape), np.float32)
+        is_covered = (tiles.boxes[:, 2:] - tiles.boxes[:, :2]).prod(1).sum() == np.prod(box.shape)
+        out = (np.empty if is_covered else np.zeros)((stack.planes.shape[1], *box.shape), "f4")
         flat, width = stack.planes.reshape(-1), stack.planes.shape[3]
         boxes = tiles.boxes - np.tile(box[:2], 2)
         for c, plane in enumerate(out if len(boxes) else ()):
@@ -227,6 +228,8 @@ def _convolve(
                 a, b, c, d = index(at + o0), index(at + o1), index(at + o2), index(at + o3)
                 e, f, g = index(at + o4), index(at + o5), index(at + o6)
                 row, first = index(y), index(left)
+                for x in range(index(0 if k else right - left)):
+                    out[row, first + x] = 0
                 for x in range(index(right - left)):
                     value = w0 * flat[a + x] + w1 * flat[b + x] + w2 * flat[c + x]
                     value += w3 * flat[d + x] + w4 * flat[e + x] + w5 * flat[f + x]

@@ -46,8 +46,8 @@ def find_defects(
     )
     period, sign = np.array(layout.cfa.period), found[:, 3].astype(np.float32)
     sites = found[:, 1:3] * period + layout.sites[found[:, 0]]
-    height = sign * _rise(reference, sites, layout)
-    spread = sign * _rise(reference, sites + _ADJACENT[:, None], layout).mean(axis=0)
+    height = sign * _rise(reference, sites, layout.channel_at)
+    spread = sign * np.mean([_rise(reference, sites + s, layout.channel_at) for s in _ADJACENT], 0)
     alone = (sign == _DEAD) | ~(spread > _SPREAD * height)
     found, sign, on_sensor = found[alone, :3], sign[alone], sites[alone] + source[:2] * period
     there = np.rint(on_sensor + motion.at(*on_sensor.T)).astype(np.int64) - box[:2] * period
@@ -63,13 +63,28 @@ def repair(planes: Array, defects: Array, kriging: Kriging) -> None:
     layout, where = kriging.layout, tuple(defects.T)
     # A first value, so that defects near each other do not spoil each other's prediction.
     c, y, x = defects.T[:, :, None]
-    planes[where] = first = np.nanmedian(planes[c, y + _AROUND[:, 0], x + _AROUND[:, 1]], axis=1)
-    taps = (defects[:, 1:] * layout.cfa.period + layout.sites[defects[:, 0]])[:, None] + TAPS
-    rows, columns = np.moveaxis(taps // layout.cfa.period, 2, 0)
-    rows, columns = rows.clip(0, planes.shape[1] - 1), columns.clip(0, planes.shape[2] - 1)
-    values = planes[layout.channels_at(taps), rows, columns]
+    around = np.sort(planes[c, y + _AROUND[:, 0], x + _AROUND[:, 1]])  # NaN comes last
+    known = np.count_nonzero(~np.isnan(around), axis=1, keepdims=True)
+    middle = np.take_along_axis(around, np.hstack([(known - 1) // 2, known // 2]), axis=1)
+    planes[where] = first = middle.mean(axis=1)  # `nanmedian`, at a tenth of its cost
+    sites = defects[:, 1:] * layout.cfa.period + layout.sites[defects[:, 0]]
+    values = _taps(planes, sites, layout.channel_at)
     predicted = (values * kriging.leave_one_out[defects[:, 0]]).sum(axis=1)
     planes[where] = np.where(np.isnan(predicted), first, predicted)
+
+
+@compiled
+def _taps(planes: Array, sites: Array, channel_at: Array) -> Array:
+    """(site, tap): the values around each site."""
+    (py, px), (_, height, width) = channel_at.shape, planes.shape
+    values = np.empty((len(sites), len(TAPS)), np.float32)
+    for n in range(len(sites)):
+        for k in range(len(TAPS)):
+            y, i = divmod(sites[n, 0] + TAPS[k, 0], py)
+            x, j = divmod(sites[n, 1] + TAPS[k, 1], px)
+            y, x = min(max(y, 0), height - 1), min(max(x, 0), width - 1)
+            values[n, k] = planes[channel_at[i, j], y, x]
+    return values
 
 
 def _suspects(plane: Array, beta: Array) -> Array:
@@ -99,12 +114,17 @@ def _mark_peaks(plane: Array, beta1: np.float32, beta2: np.float32, marks: Array
 @compiled
 def _mark_dead(plane: Array, beta1: float, beta2: float, black: np.float32, marks: Array) -> None:
     """Black or NaN among neighbours that are not. No texture does that, since lenses flare."""
+    least_gap, is_candidate = np.float32(np.sqrt(beta2)), np.zeros(plane.shape[1], np.bool_)
     for y in range(1, len(plane) - 1):
-        row, dark = plane[y], 0
-        for x in range(len(row)):
-            dark += not row[x] > black
-        for x in range(1, len(row) - 1 if dark else 0):
-            if row[x] > black:
+        above, row, below, candidates = plane[y - 1], plane[y], plane[y + 1], False
+        for x in range(len(row) - 2):  # vectorised, unlike the full test
+            lit = row[x + 1] + least_gap
+            is_lone = (above[x] > lit) | (above[x + 1] > lit) | (above[x + 2] > lit)
+            is_lone |= (below[x] > lit) | (below[x + 1] > lit) | (below[x + 2] > lit)
+            is_candidate[x + 1] = (is_lone & (row[x + 1] <= black)) | np.isnan(lit)
+            candidates |= is_candidate[x + 1]
+        for x in range(1, len(row) - 1 if candidates else 0):
+            if not is_candidate[x]:
                 continue
             darkest, third, second, known = np.inf, np.inf, np.inf, 0
             for k in range(len(_AROUND)):
@@ -121,11 +141,16 @@ def _mark_dead(plane: Array, beta1: float, beta2: float, black: np.float32, mark
                 marks[y, x] = _DEAD
 
 
-def _rise(planes: Array, sites: Array, layout: SiteClasses) -> Array:
-    """How far each of the sites (..., 2) lies above its four neighbours in its own plane."""
-    c, plane = layout.channels_at(sites), sites // layout.cfa.period
-    y, x = (plane[..., i].clip(1, planes.shape[1 + i] - 2) for i in (0, 1))
-    return np.asarray(planes[c, y, x] - sum(planes[c, y + i, x + j] for i, j in _ADJACENT) / 4)
+@compiled
+def _rise(planes: Array, sites: Array, channel_at: Array) -> Array:
+    """How far each of the sites lies above its four neighbours in its own plane."""
+    (py, px), (_, height, width) = channel_at.shape, planes.shape
+    out = np.empty(len(sites), np.float32)
+    for n in range(len(sites)):
+        (y, i), (x, j) = divmod(sites[n, 0], py), divmod(sites[n, 1], px)
+        p, y, x = planes[channel_at[i, j]], min(max(y, 1), height - 2), min(max(x, 1), width - 2)
+        out[n] = p[y, x] - (p[y - 1, x] + p[y, x - 1] + p[y, x + 1] + p[y + 1, x]) / np.float32(4)
+    return out
 
 
 @compiled

@@ -20,7 +20,7 @@ def guided_interior(guide: Array, source: Array, down: int, across: int, eps: fl
     rows, columns = 2 * down + 1, 2 * across + 1
     inner = width - 2 * across
     out = np.empty((height - 4 * down, width - 4 * across), np.float32)
-    # Running sums are float64, since float32 would illumination along a block.
+    # Running sums are float64, since float32 would drift along a block.
     moments, boxed = np.zeros((5, width)), np.empty((5, inner), np.float32)
     ring, line_sums = np.zeros((2, rows, inner), np.float32), np.zeros((2, inner))
     means = np.empty((2, out.shape[1]), np.float32)

@@ -20,13 +20,17 @@ def fill_invalid(mean: Array, noisy: Array, flags: Array, beta: Array, ceiling: 
     top = np.float32(ceiling)
     # New values wait for a row, so that each pixel sees its neighbours as they were.
     waiting, counts = np.empty((2, 2, width), np.float32), np.zeros(2, np.int64)
+    is_special = np.empty(width, np.bool_)
     for y in range(height + 1):
         now, last, special = y % 2, (y + 1) % 2, False
         counts[now] = 0
         for x in range(width if y < height else 0):
             is_odd = (not mean[y, x] < top) | np.isnan(noisy[y, x])
-            special |= is_odd | (flags[y, x] & _UNSEEN != 0)
+            is_special[x] = is_odd | (flags[y, x] & np.uint8(_UNSEEN) != 0)
+            special |= is_special[x]
         for x in range(width if special else 0):
+            if not is_special[x]:
+                continue
             is_explained = flags[y, x] & (USER | DEFECT)
             if np.isnan(mean[y, x]) or (np.isnan(noisy[y, x]) and not is_explained):
                 flags[y, x] |= OUTSIDE

@@ -114,8 +114,11 @@ class _Groups:
             band[mine] = np.searchsorted(cuts, level[mine])
         typical = (shot + read).sum() / max(len(level), 1)
         step = np.searchsorted(_DETAIL_STEPS * typical, cells[_ROUGHNESS] / cells[_COUNT])
-        keys, group = np.unique(np.stack([kind, band, step]), axis=1, return_inverse=True)
-        self._kind, self._band, self._step = keys
+        shape = kinds.max() + 1, _LEVEL_GROUPS, len(_DETAIL_STEPS) + 1
+        keys, group = np.unique(
+            np.ravel_multi_index((kind, band, step), shape), return_inverse=True
+        )
+        self._kind, self._band, self._step = np.unravel_index(keys, shape)
         self._count = np.bincount(group, count)
         parts = shot, read, cells[_SQUARE] / cells[_COUNT]
         sums = *(part * count for part in parts), cells[_N_DETAIL], cells[_N_RESIDUAL]
