@@ -47,13 +47,13 @@ def executor(stage: str) -> Iterator["Threads | Cluster"]:
     client = active_client()
     with ExitStack() as stack:
         if client is None:
-            yield Threads(stack)
+            yield Threads(stage, stack)
         else:
             from distributed import span
 
             stack.enter_context(span(stage))
             client.subscribe_topic(COMPILING, lambda event: announce_compiling())
-            cluster = Cluster(client)
+            cluster = Cluster(stage, client)
             stack.callback(cluster.announce, 0)
             yield cluster
 
@@ -69,13 +69,18 @@ def active_client() -> Any:
 
 
 class Threads:
-    def __init__(self, stack: ExitStack) -> None:
+    def __init__(self, stage: str, stack: ExitStack) -> None:
+        self.stage = stage
         self._graphs, self._tasks = ThreadPoolExecutor(CPU_COUNT), ThreadPoolExecutor(CPU_COUNT)
         stack.callback(self._graphs.shutdown, cancel_futures=True)
         stack.callback(self._tasks.shutdown, cancel_futures=True)
 
     def width(self) -> int:
         return int(CPU_COUNT)
+
+    def should_spread(self, waiting: int, total: int) -> bool:
+        """Always: small tasks cost little here, and Ctrl-C waits for none for long."""
+        return True
 
     def announce(self, seconds: float) -> None:
         """There will be no more threads."""
@@ -88,8 +93,8 @@ class Threads:
 
 
 class Cluster:
-    def __init__(self, client: Any) -> None:
-        self._client, self._threads = client, 0
+    def __init__(self, stage: str, client: Any) -> None:
+        self.stage, self._client, self._threads = stage, client, 0
         self._checked: set[str] = set()
         self._placeholders: list[Any] = []
         self._last_staffed, self._has_warned = time.monotonic(), False
@@ -113,6 +118,11 @@ class Cluster:
             self._has_warned = True
         self._threads = sum(threads.values())
         return self._threads + 1  # so that no thread waits while the next graph is built
+
+    def should_spread(self, waiting: int, total: int) -> bool:
+        """Whether the next job is among the last ones, which would leave half the threads idle."""
+        last = total % self._threads if self._threads else total
+        return total == 1 or waiting <= last <= self._threads // 2
 
     def announce(self, seconds: float) -> None:
         """Show the scheduler the work that is not submitted yet: `seconds` on today's threads.

@@ -10,6 +10,7 @@ from typing import Any
 
 from dndx.cluster.executors import Cluster, Threads, WorkerKilledError, executor
 from dndx.cluster.executors import active_client as active_client
+from dndx.cluster.fusion import fused
 from dndx.cluster.progress import progress
 from dndx.errors import DndxError, Failure
 from dndx.graphs.tasks import Delayed
@@ -34,8 +35,11 @@ class Outcome:
     failures: list[Failure] = field(default_factory=list)
 
 
-def run_jobs(stage: str, jobs: Sequence[Job]) -> Outcome:
+def run_jobs(stage: str, jobs: Sequence[Job], *, fuse: bool = False) -> Outcome:
     """Compute on the active client, or else on threads. Results must be small.
+
+    With `fuse`, a worker may build and compute a job's whole graph as one task, which spares the
+    scheduler and the client. Each `build` is then pickled, so it should hold little.
 
     A fault that every job would meet, such as a full disk or a lost scheduler, is raised.
     """
@@ -44,7 +48,7 @@ def run_jobs(stage: str, jobs: Sequence[Job]) -> Outcome:
     ends: dict[int, Any] = {}
     with executor(stage) as pool, progress(stage, len(jobs)) as advance:
         interrupted = []
-        for index, end in _ends(pool, dict(enumerate(jobs))):
+        for index, end in _ends(pool, dict(enumerate(jobs)), fuse):
             if isinstance(end, _Failed) and end.killed_workers and len(jobs) > 1:
                 interrupted.append(index)
             else:
@@ -52,7 +56,7 @@ def run_jobs(stage: str, jobs: Sequence[Job]) -> Outcome:
                 advance()
         # A worker takes all its tasks down with it. Alone, the others go through.
         for index in interrupted:
-            ends.update(_ends(pool, {index: jobs[index]}))
+            ends.update(_ends(pool, {index: jobs[index]}, fuse))
             advance()
     in_order = sorted(ends.items())
     return Outcome(
@@ -80,7 +84,7 @@ class _Failed:
             self.reason = f"{type(error).__name__}: {error} (set DNDX_DEBUG=1 for the traceback)"
 
 
-def _ends(pool: Threads | Cluster, jobs: dict[int, Job]) -> Iterator[tuple[int, Any]]:
+def _ends(pool: Threads | Cluster, jobs: dict[int, Job], fuse: bool) -> Iterator[tuple[int, Any]]:
     """Each job's result or `_Failed`, as it ends."""
     ended: queue.SimpleQueue[int] = queue.SimpleQueue()
     waiting = list(jobs)[::-1]
@@ -95,8 +99,9 @@ def _ends(pool: Threads | Cluster, jobs: dict[int, Job]) -> Iterator[tuple[int, 
                 announced = now
             try:
                 if waiting and len(running) < width:
-                    index = waiting.pop()
-                    running[index] = pool.submit(jobs[index].build())
+                    is_fused = fuse and not pool.should_spread(len(waiting), len(jobs))
+                    build = jobs[index := waiting.pop()].build
+                    running[index] = pool.submit(fused(pool.stage, build) if is_fused else build())
                     running[index].add_done_callback(lambda _, i=index: ended.put(i))
                     continue
                 index = ended.get(timeout=_SECONDS_BETWEEN_LOOKS)

@@ -49,7 +49,7 @@ def map_defects(
         if slot not in stored or stored[slot].key != key:
             writer = store.draft("surveys", slot=slot, key=key, label=capture.label)
             jobs.append(Job(capture.label, partial(_scan, store, capture, beta, writer)))
-    failures = run_jobs("defects", jobs).failures if jobs else []
+    failures = run_jobs("defects", jobs, fuse=True).failures if jobs else []
     stored = store.entries("surveys") if jobs else stored
     slots, wanted = {slot for own in scans.values() for slot in own}, {}
     for owner in scans.keys() | darks.keys():

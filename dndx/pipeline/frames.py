@@ -13,6 +13,7 @@ from dndx.kernels.calibration.defects import plane_positions
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.store.arrays import StoredArray
+from dndx.store.chunk_cache import ChunkCache
 from dndx.store.darks import less_darks
 from dndx.store.masks import MaskFrame
 from dndx.store.results import Result
@@ -25,6 +26,7 @@ def frame_pair(
     noisy: Capture,
     mask: Result | None = None,
     parameters: Mapping[str, Any] | None = None,
+    cache: ChunkCache | None = None,
 ) -> FramePair:
     """Not aligned yet. `mask` is the noisy frame's, from `mask_entries`.
 
@@ -34,8 +36,8 @@ def frame_pair(
     black = np.zeros((noisy.shape[0], 1), np.float32)
     black[:, 0] = (parameters or {}).get("black_offset", 0)
     return FramePair(
-        lit_frame(store, reference, parameters),
-        lit_frame(store, noisy, parameters, black),
+        _Prepared(store, reference, parameters, None, cache),
+        _Prepared(store, noisy, parameters, black, cache),
         noisy.colour_filter,
         reference.clip,
         noisy.clip - black,
@@ -47,10 +49,9 @@ def lit_frame(
     store: Store,
     capture: Capture,
     parameters: Mapping[str, Any] | None = None,
-    black: Array | None = None,
 ) -> Frame:
     """The capture, with a covered border as if it were outside the frame."""
-    return _Prepared(store, capture, parameters, black)
+    return _Prepared(store, capture, parameters, None, None)
 
 
 class _Prepared(DirectFrame):
@@ -60,14 +61,15 @@ class _Prepared(DirectFrame):
         capture: Capture,
         parameters: Mapping[str, Any] | None,
         black: Array | None,
+        cache: ChunkCache | None,
     ) -> None:
         self.shape, self._lit, self._cfa = capture.shape, capture.lit, capture.colour_filter
-        self._frame = less_darks(store, capture, parameters or {})
+        self._frame = less_darks(store, capture, parameters or {}, cache)
         self._black = black[..., None] if black is not None and black.any() else None
         self._marked = self._defects = None
         if parameters and capture.role != "truth":
             if "bad_pixels" in capture.details:
-                self._marked = capture, less_darks(store, capture, {})
+                self._marked = capture, less_darks(store, capture, {}, cache)
             if defects := parameters.get("defects"):
                 self._defects = StoredArray(
                     store.files, f"{defects['group']}/defects", capture.label

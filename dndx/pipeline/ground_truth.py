@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import zip_longest
@@ -27,6 +27,7 @@ from dndx.pipeline.pair_parameters import (
 )
 from dndx.sources.pairing import Pair, pair_up
 from dndx.store.captures import read_captures
+from dndx.store.chunk_cache import ChunkCache
 from dndx.store.masks import mask_entries
 from dndx.store.noise import read_noise
 from dndx.store.pairs import PairWriter, StoredPair, read_pairs
@@ -109,10 +110,11 @@ def make_ground_truth(
                     current.add(pair.noisy.slot)
                     continue
                 redone[pair.noisy.label] = reasons
-            graph = partial(_graph, opened, pair, parameters, mask, measurements)
+            own = [measurements.get(measurement_slot(r, pair.noisy)) for r in pair.references]
+            graph = partial(_graph, opened, pair, parameters, mask, own)
             jobs.append(Job(pair.noisy.label, graph))
         _log_reasons(redone)
-        outcome = run_jobs("ground_truth", jobs)
+        outcome = run_jobs("ground_truth", jobs, fuse=True)
         _forget_others(opened, {pair.noisy.slot for pair in pairing.pairs})
         forget_unused_patterns(opened)
         pairs = read_pairs(opened)
@@ -139,19 +141,21 @@ def _graph(
     pair: Pair,
     parameters: Mapping[str, Any],
     mask: Result | None,
-    measurements: Mapping[str, Result],
+    measurements: Sequence[Result | None],
 ) -> Delayed:
-    inputs = []
-    for reference, reference_noise in zip_longest(pair.references, parameters["reference_noises"]):
+    inputs, cache = [], ChunkCache()
+    for reference, reference_noise, measurement in zip_longest(
+        pair.references, parameters["reference_noises"], measurements
+    ):
         noises = parameters["noise"], reference_noise
         if reference.digest == pair.noisy.digest:
             raise DndxError(
                 f"{reference.label} and {pair.noisy.label} hold the same pixels, so one cannot be "
                 "the other's reference. Check the catalog's paths."
             )
-        frames = frame_pair(store, reference, pair.noisy, mask, parameters)
-        measurement = None if mask else measurements.get(measurement_slot(reference, pair.noisy))
-        inputs.append(PairInputs(_as_aligned(frames, measurement), *noises, pair.nominal_gain))
+        frames = frame_pair(store, reference, pair.noisy, mask, parameters, cache)
+        frames = frames if mask else _as_aligned(frames, measurement)
+        inputs.append(PairInputs(frames, *noises, pair.nominal_gain))
     graph = TruthGraph(inputs, parameters["method"])
     writer = PairWriter(store, pair.noisy, pair.references, parameters)
     black = parameters["black_offset"]

@@ -1,7 +1,7 @@
 """Which frames calibration reads. What they show is stored, so that none is read twice."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -24,6 +24,7 @@ from dndx.pipeline.frames import frame_pair
 from dndx.registration import align_coarsely, refine
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import CaptureFrame, pixel_key
+from dndx.store.chunk_cache import ChunkCache
 from dndx.store.results import Result, ResultWriter, Variables, fingerprint
 from dndx.store.store import Store
 
@@ -92,8 +93,11 @@ def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
             i for i in inputs if (i.setting == "dark frames") == is_dark and not is_stored(i)
         ]
         if missing:
-            jobs = [Job(i.label, partial(_graph, store, i, stored)) for i in missing]
-            outcome = run_jobs("calibrate", jobs)
+            jobs = [
+                Job(i.label, partial(_graph, store, i, [d and stored.get(d.slot) for d in i.darks]))
+                for i in missing
+            ]
+            outcome = run_jobs("calibrate", jobs, fuse=True)
             stored, read = store.entries("surveys"), read + len(outcome.results)
             failures += outcome.failures
     return Measured({i: stored[i.slot].record for i in filter(is_stored, inputs)}, read, failures)
@@ -160,7 +164,7 @@ def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
     return [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
 
 
-def _graph(store: Store, source: CalibrationInput, stored: Mapping[str, Result]) -> Delayed:
+def _graph(store: Store, source: CalibrationInput, darks: Sequence[Result | None]) -> Delayed:
     first, last = source.frames[0], source.frames[-1]
     writer = store.draft("surveys", slot=source.slot, key=source.key, label=source.label)
     about = {"camera": last.camera, "iso": last.iso, "inputs": [c.label for c in source.frames]}
@@ -169,12 +173,9 @@ def _graph(store: Store, source: CalibrationInput, stored: Mapping[str, Result])
         summary = dark_graph(frames, chunk_shape(last.colour_filter.period)[0])
         # dask would take a Capture apart and rebuild it.
         return task("dark_write", partial(_write_dark, last), writer, about, summary)
-    pair = frame_pair(store, first, last)
+    pair = frame_pair(store, first, last, cache=ChunkCache())
     shadings = [
-        task("dark_shading", stored[dark.slot].array("dark_shading").read_small)
-        if dark and dark.slot in stored
-        else None
-        for dark in source.darks
+        dark and task("dark_shading", dark.array("dark_shading").read_small) for dark in darks
     ]
     measured = partial(measurement_graph, shadings=shadings)
     if source.setting == "single frames":

@@ -9,6 +9,7 @@ from dndx.graphs.frames import DirectFrame
 from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, blank, chunk_shape
 from dndx.store.arrays import StoredArray
+from dndx.store.chunk_cache import ChunkCache
 from dndx.store.results import Variables, amend, fingerprint
 from dndx.store.store import Store
 
@@ -85,8 +86,9 @@ def read_captures(store: Store, *, as_stated: bool = False) -> list[Capture]:
 class CaptureFrame(DirectFrame):
     """The intensities of a stored capture, as a `Frame`: tasks read just the chunks they need."""
 
-    def __init__(self, store: Store, capture: Capture) -> None:
-        self.shape = capture.shape
+    def __init__(self, store: Store, capture: Capture, cache: ChunkCache | None = None) -> None:
+        self.shape, self._cache = capture.shape, cache
+        self._chunk = chunk_shape(capture.colour_filter.period)
         self._counts = StoredArray(
             store.files, f"{capture.group}/counts", capture.label, self.shape
         )
@@ -95,7 +97,10 @@ class CaptureFrame(DirectFrame):
 
     def read(self, box: Box) -> Array:
         out = blank(self.shape[:1], box, box.overlap(Box.whole(self.shape)))
-        self._counts.read_into(out, box)
+        if self._cache is None:
+            self._counts.read_into(out, box)
+        else:
+            self._cache.read_into(out, box, self._counts, self._chunk)
         out -= self._black
         out *= self._scale
         return out

@@ -11,6 +11,7 @@ from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.store.arrays import StoredArray
 from dndx.store.captures import CaptureFrame
+from dndx.store.chunk_cache import ChunkCache
 from dndx.store.pairs import StoredPair
 from dndx.store.results import Result
 from dndx.store.store import Store
@@ -22,11 +23,12 @@ def pair_frame(store: Store, pair: StoredPair, capture: Capture) -> "CaptureFram
 
 
 def less_darks(
-    store: Store, capture: Capture, parameters: Mapping[str, Any]
+    store: Store, capture: Capture, parameters: Mapping[str, Any], cache: ChunkCache | None = None
 ) -> "CaptureFrame | LessDarks":
     """A pair's `parameters` name the groups and weights of the patterns, by the capture's group."""
     patterns = parameters.get("darks", {}).get(capture.group)
-    return LessDarks(store, capture, patterns) if patterns else CaptureFrame(store, capture)
+    frame = CaptureFrame(store, capture, cache)
+    return LessDarks(store, capture, frame, patterns) if patterns else frame
 
 
 def patterns_in_use(pairs: Iterable[Result]) -> set[str]:
@@ -39,13 +41,13 @@ class LessDarks(DirectFrame):
     """A capture less a weighted sum of dark patterns. What was clipped stays at its clip level."""
 
     def __init__(
-        self, store: Store, capture: Capture, patterns: Sequence[tuple[str, float]]
+        self,
+        store: Store,
+        capture: Capture,
+        frame: CaptureFrame,
+        patterns: Sequence[tuple[str, float]],
     ) -> None:
-        self.shape, self._frame, self._clip = (
-            capture.shape,
-            CaptureFrame(store, capture),
-            capture.clip,
-        )
+        self.shape, self._frame, self._clip = capture.shape, frame, capture.clip
         self._patterns = [
             (
                 StoredArray(store.files, f"{group}/dark_pattern", capture.label, capture.shape),

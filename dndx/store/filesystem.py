@@ -268,6 +268,8 @@ class Files:
                 f"this command is version {self._version}. Install the same on every worker."
             )
         if self.lease and None in self.read(self.lease):
+            if not self.names():
+                raise self.unseen()
             raise UnusableStoreError(
                 f"Another dndx command has taken over {self.url}, as this one stood still or was "
                 "cut off for too long. This one has stopped; run it again when the other has ended."
