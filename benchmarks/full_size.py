@@ -43,14 +43,16 @@ def cost_of(*queues):
     return Cost(time.perf_counter() - start, peak)
 
 
-def full_size_shoot(folder):
-    """A folder of simulated pairs of 4912 × 7360 DNG files, made on the first call."""
-    shoot = Path(folder, "shoot")
-    if len(list(shoot.glob("*/*.dng"))) != 2 * SIMULATED:
-        options = ["--scene", "photograph", "--count", SIMULATED, "--iso", 3200, "--shape", "full"]
-        cost_of([[*DNDX, "simulate", shoot, *options]])
-        for answer in shoot.glob("*/*.npz"):
+def full_size_shoot(folder, name="shoot", options=("--count", SIMULATED, "--iso", 3200)):
+    """A folder of simulated scenes of 4912 × 7360 DNG files, made on the first call."""
+    shoot, unfinished = Path(folder, name), Path(folder, "unfinished")
+    if not shoot.exists():
+        shutil.rmtree(unfinished, ignore_errors=True)
+        photograph = ["--scene", "photograph", "--shape", "full"]
+        cost_of([[*DNDX, "simulate", unfinished, *photograph, *options]])
+        for answer in unfinished.glob("*/*.npz"):
             answer.unlink()
+        unfinished.rename(shoot)
     return shoot
 
 

@@ -1,68 +1,163 @@
-"""What a 36-megapixel pair costs the scheduler, the client and the network.
+"""What a 36-megapixel pair costs the scheduler and the client, and how many workers they feed.
 
-    python benchmarks/scheduler_load.py FOLDER
+    python benchmarks/scheduler_load.py FOLDER [--workers 100]
 
-FOLDER is that of speed.py. The scheduler runs in this process. Linux only, on an idle machine:
-the bytes on the wire are those of the loopback interface.
+FOLDER is that of speed.py. First real pairs run on two workers. Then the same scheduler gets light
+workers, whose tasks only sleep for as long as the real ones took. Linux only, on an idle machine.
 """
 
+import argparse
+import asyncio
+import logging
+import multiprocessing
 import resource
 import shutil
 import subprocess
-import sys
 import time
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+import dask
+import distributed
 import psutil
-from distributed import default_client
 from full_size import DNDX, SIMULATED, full_size_shoot, warm_up
 
-from dndx.cluster.connect import ClusterOptions, connect
+from dndx.cluster.jobs import Job, run_jobs
+from dndx.graphs.tasks import task
+
+STAGES = {"ingest": 2, "calibrate": 1, "defects": 1, "ground_truth": 1}  # jobs a pair
+PAIRS_A_WORKER = 6
+IDLE_SECONDS = 10
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
-def counters(client):
+def serve_scheduler(addresses):
+    async def serve():
+        async with distributed.Scheduler(port=0, dashboard=False, **LOOPBACK) as scheduler:
+            addresses.put(scheduler.address)
+            await scheduler.finished()
+
+    logging.disable(logging.WARNING)
+    asyncio.run(serve())
+
+
+def serve_workers(address, count):
+    async def serve():
+        options = {"nthreads": 1, "memory_limit": 0, "dashboard": False, **LOOPBACK}
+        await asyncio.gather(*(distributed.Worker(address, **options) for _ in range(count)))
+        await asyncio.Event().wait()
+
+    logging.disable(logging.WARNING)
+    quiet = {"worker.profile.enabled": False, "admin.tick.interval": "1s"}
+    quiet["admin.system-monitor.interval"] = "60s"
+    with dask.config.set({f"distributed.{name}": value for name, value in quiet.items()}):
+        asyncio.run(serve())
+
+
+@contextmanager
+def running(function, *arguments):
+    process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
+    process.start()
+    try:
+        yield
+    finally:
+        process.kill()
+        process.join()
+
+
+def idle_upkeep(client):
+    """The share of a core that the scheduler takes for heartbeats and timers."""
+    before = client.run_on_scheduler(time.process_time)
+    time.sleep(IDLE_SECONDS)
+    return (client.run_on_scheduler(time.process_time) - before) / IDLE_SECONDS
+
+
+def counters(client, upkeep):
     def of_worker(dask_worker):
         files = psutil.Process().io_counters()
-        moved = dask_worker.transfer_outgoing_bytes_total
-        return time.process_time(), dask_worker.state.executed_count, moved, files
+        return time.process_time(), dask_worker.state.executed_count, files
 
-    seconds, tasks, moved, files = zip(*client.run(of_worker).values(), strict=True)
+    seconds, tasks, files = zip(*client.run(of_worker).values(), strict=True)
     command = resource.getrusage(resource.RUSAGE_CHILDREN)
+    scheduler = client.run_on_scheduler(time.process_time) - upkeep * time.monotonic()
     return {
         "tasks": sum(tasks),
         "CPU seconds, workers": sum(seconds),
-        "CPU seconds, scheduler": time.process_time(),
+        "CPU seconds, scheduler": scheduler,
         "CPU seconds, client": command.ru_utime + command.ru_stime,
-        "MB between workers": sum(moved) / 1e6,
-        "MB on the wire in all": psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 1e6,
+        "MB on the wire": psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 1e6,
         "MB read from files": sum(each.read_chars for each in files) / 1e6,
         "MB written to files": sum(each.write_chars for each in files) / 1e6,
     }
 
 
-def spent(client, source, store):
+def spent(client, source, store, upkeep=0):
     shutil.rmtree(store, ignore_errors=True)
-    before = counters(client)
+    before = counters(client, upkeep)
     command = [*DNDX, "run", source, store, "--scheduler", client.scheduler.address]
     subprocess.run(command, check=True, capture_output=True)
-    return {name: value - before[name] for name, value in counters(client).items()}
+    return {name: value - before[name] for name, value in counters(client, upkeep).items()}
 
 
-def main():
-    folder = Path(sys.argv[1]).absolute()
-    shoot, store = full_size_shoot(folder), folder / "store.zarr"
-    warm_up(folder)
-    with connect(ClusterOptions(workers=2)):
-        client = default_client()
-        spent(client, folder / "small", store)  # the workers' imports
-        one, every = spent(client, min(shoot.iterdir()), store), spent(client, shoot, store)
+def real_pairs(client, folder):
+    """Returns the seconds of each stage's task."""
+    shoot, store, two = full_size_shoot(folder), folder / "store.zarr", folder / "two"
+    for scene in sorted(shoot.iterdir())[:2]:
+        shutil.copytree(scene, two / scene.name, dirs_exist_ok=True)
+    spent(client, two, store)  # the workers' imports
+    upkeep = idle_upkeep(client)
+    few, every = (spent(client, source, store, upkeep) for source in (two, shoot))
     # The difference leaves the command's start-up out.
-    each = {name: (every[name] - one[name]) / (SIMULATED - 1) for name in every}
+    each = {name: (every[name] - few[name]) / (SIMULATED - 2) for name in every}
     for name, value in each.items():
-        print(f"{name:26}{value:8.2f} a pair")
+        print(f"{name:26}{value:8.3f} a pair")
     for part in ("scheduler", "client"):
         cores = each["CPU seconds, workers"] / each[f"CPU seconds, {part}"]
         print(f"One {part} keeps up with {cores:.0f} cores")
+
+    def durations(dask_scheduler):
+        return {name: kind.duration_average for name, kind in dask_scheduler.task_prefixes.items()}
+
+    return client.run_on_scheduler(durations)
+
+
+def sleeping_pairs(client, workers, seconds):
+    upkeep = idle_upkeep(client)
+
+    def clocks():
+        return time.monotonic(), client.run_on_scheduler(time.process_time), time.process_time()
+
+    before, slept = clocks(), 0
+    for stage, jobs in STAGES.items():
+        count, job = (
+            jobs * PAIRS_A_WORKER,
+            Job("", partial(task, stage, time.sleep, seconds[stage])),
+        )
+        assert not run_jobs(stage, [job] * count * workers, fuse=stage != "ingest").failures
+        slept += count * seconds[stage]
+    wall, scheduler, own = (after - start for start, after in zip(before, clocks(), strict=True))
+    print(f"{workers} sleeping workers are busy {slept / wall:.0%} of {wall:.0f} s. Of one core,")
+    print(f"the scheduler takes {scheduler / wall:.0%} ({upkeep:.0%} when idle),", end=" ")
+    print(f"and the client {own / wall:.0%}.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--workers", type=int, default=100)
+    arguments = parser.parse_args()
+    folder, addresses = arguments.folder.absolute(), multiprocessing.get_context("spawn").Queue()
+    warm_up(folder)
+    with running(serve_scheduler, addresses), distributed.Client(addresses.get()) as client:
+        address = client.scheduler.address
+        with running(serve_workers, address, 1), running(serve_workers, address, 1):
+            client.wait_for_workers(2)
+            seconds = real_pairs(client, folder)
+        with running(serve_workers, address, arguments.workers):
+            client.wait_for_workers(arguments.workers)
+            assert not run_jobs("imports", [Job("", partial(task, "imports", int))]).failures
+            sleeping_pairs(client, arguments.workers, seconds)
 
 
 if __name__ == "__main__":

@@ -93,10 +93,8 @@ def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
             i for i in inputs if (i.setting == "dark frames") == is_dark and not is_stored(i)
         ]
         if missing:
-            jobs = [
-                Job(i.label, partial(_graph, store, i, [d and stored.get(d.slot) for d in i.darks]))
-                for i in missing
-            ]
+            darks = {i: [stored.get(d.slot) if d else None for d in i.darks] for i in missing}
+            jobs = [Job(i.label, partial(_graph, store, i, darks[i])) for i in missing]
             outcome = run_jobs("calibrate", jobs, fuse=True)
             stored, read = store.entries("surveys"), read + len(outcome.results)
             failures += outcome.failures
