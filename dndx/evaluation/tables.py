@@ -50,7 +50,7 @@ def score_tables(
         tables += _by_label(scores, label, part)
     if by_noise:
         tables.append(_noise_levels(scores, part))
-    tables[0].notes.extend(likely_faults(scores))
+    tables[0].notes.extend([*_without_colour(scores, part), *likely_faults(scores)])
     return [replace(t, title=f"{t.title} ({basis(scores)})") for t in tables if t.rows]
 
 
@@ -87,6 +87,14 @@ def group_labels(scores: xr.Dataset, by: Iterable[str]) -> list[str]:
 
 def group_name(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _without_colour(scores: xr.Dataset, part: str) -> list[str]:
+    """A note if the rows that are evaluated on sRGB cover fewer crops than the title says."""
+    is_scored = scores["psnr"].notnull().any(["denoiser", "applied_on"]).sum("crop")
+    raw, srgb = (int(is_scored.sel(evaluated_on=space)) for space in ("raw", "srgb"))
+    note = f"Rows evaluated on sRGB cover only the {_counted(srgb, part)} with colour data."
+    return [note] if 0 < srgb < raw else []
 
 
 def _means(summary: xr.Dataset, metric: str, title: str, digits: int) -> Table:

@@ -58,6 +58,15 @@ def test_failing_on_the_hard_crop_does_not_win_and_one_scene_has_no_interval():
     assert gaps.rows == [["raw", "raw", "best", "-5.00"]]
 
 
+def test_a_table_says_when_its_srgb_rows_have_fewer_crops():
+    scores = made_up([[30, 50]], ["a"], ["grey", "colour"])
+    scores["psnr"][0, 0, 1, 1] = 40
+    (note,) = score_tables(scores)[0].notes
+    assert "only the 1 crop with colour data" in note
+    scores["psnr"][0, 0, 1, 0] = 20
+    assert not score_tables(scores)[0].notes
+
+
 def test_noise_levels():
     scores = made_up([[50, 52, 30]], ["a"], list("xyz"), sigma=[0.0011, 0.0017, 0.04])
     levels = by_noise_level(scores).sel(denoiser="a", applied_on="raw", evaluated_on="raw")
