@@ -6,7 +6,8 @@
 
 Noise is added without clipping or rounding. Times are CPU seconds on one thread, after a first call
 that compiles. `--peer` also runs PyPI's `bm3d` (non-commercial; install it yourself) on the
-pictures with those numbers. For K-SVD, FoE and NCSR the published distance from BM3D is on BSD68.
+pictures with those numbers, and on four of scikit-image's. For K-SVD, FoE and NCSR the published
+distance from BM3D is on BSD68.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import skimage.data
 from PIL import Image
 from threadpoolctl import threadpool_limits
 
@@ -37,6 +39,7 @@ GAP_ON_BSD68 = {
 # The paper denoises 1,000 crops of 512 × 512 as raw, after the VST and as sRGB. By DND's typical σ
 # in those spaces, this many planes of 256 × 256:
 PROTOCOL = {3: 1000 * (4 + 4), 8: 1000 * 3 * 4}
+OUTSIDE_SET12 = ("astronaut", "brick", "gravel", "immunohistochemistry")  # all 512 × 512
 
 
 def measure(denoise, pictures, sigma):
@@ -125,6 +128,9 @@ def main():
             print_scores(options.denoiser, load(options.pictures), sigma)
             if options.peer:
                 print_peer(load(options.peer), sigma)
+                others = (Image.fromarray(getattr(skimage.data, n)()) for n in OUTSIDE_SET12)
+                greys = (np.asarray(picture.convert("L")) / 255 for picture in others)
+                print_peer(dict(enumerate(greys, 13)), sigma)
 
 
 if __name__ == "__main__":
