@@ -121,6 +121,8 @@ class Cluster:
 
     def should_spread(self, waiting: int, total: int) -> bool:
         """Whether the next job is among the last ones, which would leave half the threads idle."""
+        if dask.config.get("optimization.fuse.active", None) is False:
+            return True
         last = total % self._threads if self._threads else total
         return total == 1 or waiting <= last <= self._threads // 2
 

@@ -20,11 +20,16 @@ _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
 
 def compiled(function: _Function) -> _Function:
     """Compile with Numba: cached, without the GIL, and on one thread, as dask owns the others."""
-    import numba
+    return _jit(function)
 
-    _listen_for_compiling()
-    options: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy"}
-    return cast(_Function, numba.njit(nogil=True, cache=True, **options)(function))
+
+def subroutine(function: _Function) -> _Function:
+    """Compile a function that compiled ones call, so that each takes in a copy of its own.
+
+    Else the process that compiled it would run another optimisation of it than those that load the
+    cache, and their results would differ in the last bit.
+    """
+    return _jit(function, forceinline=True)
 
 
 def inlined(function: _Function) -> _Function:
@@ -32,6 +37,14 @@ def inlined(function: _Function) -> _Function:
     from numba.extending import register_jitable
 
     return register_jitable(inline="always")(function)
+
+
+def _jit(function: _Function, **options: Any) -> _Function:
+    import numba
+
+    _listen_for_compiling()
+    options |= {"fastmath": _FAST_MATH, "error_model": "numpy"}
+    return cast(_Function, numba.njit(nogil=True, cache=True, **options)(function))
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import Array, compiled, subroutine
 
 RADIUS = 5
 _SIGMA = 1.5
@@ -57,7 +57,7 @@ def _fill(first: Array, second: Array, window: Array, c1: float, c2: float, out:
             out[y - RADIUS, x + RADIUS] = value if centre[x] else np.nan
 
 
-@compiled
+@subroutine
 def _add(total: Array, weight: float, row: Array) -> None:
     for x in range(len(total)):
         total[x] += weight * row[x]

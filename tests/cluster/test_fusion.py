@@ -1,6 +1,7 @@
 import time
 from functools import partial
 
+import dask
 import numpy as np
 import pytest
 
@@ -15,13 +16,16 @@ def executed(client):
     return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
-@pytest.mark.parametrize(("jobs", "tasks"), [(1, 9), (2, 2), (3, 2 + 9), (6, 6)])
-def test_a_job_is_one_task_unless_threads_would_stand_idle(client, jobs, tasks):
+@pytest.mark.parametrize(
+    ("jobs", "active", "tasks"), [(1, None, 9), (2, None, 2), (3, None, 2 + 9), (2, False, 2 * 9)]
+)
+def test_a_job_is_one_task_unless_threads_would_stand_idle(client, jobs, active, tasks):
     def build(n):
         return tree_sum("sum", [task("part", abs, -n * i) for i in range(8)])
 
     before = executed(client)
-    outcome = run_jobs("stage", [Job("job", partial(build, n)) for n in range(jobs)], fuse=True)
+    with dask.config.set({"optimization.fuse.active": active}):
+        outcome = run_jobs("stage", [Job("job", partial(build, n)) for n in range(jobs)], fuse=True)
     assert outcome.results == {n: 28 * n for n in range(jobs)}
     assert executed(client) - before == tasks
 

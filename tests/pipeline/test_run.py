@@ -126,9 +126,12 @@ def test_tasks_grow_by_one_a_block_and_pass(tmp_path, monkeypatch):
         store_pair(store, planes, planes / 2, shape=(4, 1024 * blocks, 1024 * blocks))
         dndx.calibrate(store, camera_files="sony-a7r")
         graphs = []
-        monkeypatch.setattr(
-            truth_stage, "run_jobs", lambda _, jobs: graphs.append(jobs[0].build()) or Outcome()
-        )
+
+        def build_only(_, jobs, fuse):
+            graphs.append(jobs[0].build())
+            return Outcome()
+
+        monkeypatch.setattr(truth_stage, "run_jobs", build_only)
         dndx.make_ground_truth(store, method=method)
         return len(set(graphs[0].__dask_graph__()))
 

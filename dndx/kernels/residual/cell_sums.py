@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import Array, compiled, subroutine
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 
@@ -121,7 +121,7 @@ def _sum_rows(
             _end_cells(grey_columns, y // size, grey_sums)
 
 
-@compiled
+@subroutine
 def _level_around(mean: Array, y: int, out: Array) -> None:
     """For a row, the mean of eight pixels two steps away, where resampling has not spread the
     centre's noise. At the border and beside NaN it is the pixel itself, or 0."""
@@ -138,7 +138,7 @@ def _level_around(mean: Array, y: int, out: Array) -> None:
 
 
 # Each loop below stores to few rows, and loads before it chooses, or it would not be vectorised.
-@compiled
+@subroutine
 def _weigh(
     mean: Array, level: Array, noisy: Array, flags: Array, y: int, beta: Array, terms: Array
 ) -> None:
@@ -161,7 +161,7 @@ def _weigh(
         terms[_M, x], terms[_R, x] = m if known else zero, r if known else zero
 
 
-@compiled
+@subroutine
 def _add_to_grey(
     mean: Array, level: Array, y: int, floor: np.float32, terms: Array, grey: Array
 ) -> None:
@@ -182,7 +182,7 @@ def _add_to_grey(
         grey[_BUSY, x + 1] += a * a + b * b + c * c + d * d if known else zero
 
 
-@compiled
+@subroutine
 def _add_channel(terms: Array, y: int, columns: Array, row_sums: Array) -> None:
     w, m, r, z = terms[_W], terms[_M], terms[_R], terms[_Z]
     for x in range(len(w)):
@@ -203,7 +203,7 @@ def _add_channel(terms: Array, y: int, columns: Array, row_sums: Array) -> None:
         row_sums[WZM, y, j], row_sums[WZR, y, j] = c, d
 
 
-@compiled
+@subroutine
 def _average(grey: Array) -> None:
     """From sums over the channels to means, with their weight in place of the variance."""
     one = np.float32(1)
@@ -217,7 +217,7 @@ def _average(grey: Array) -> None:
         grey[_KNOWN, x], grey[_WEIGHT, x] = min(count, one), min(count, one) / variance
 
 
-@compiled
+@subroutine
 def _end_cells(columns: Array, row: int, out: Array) -> None:
     size = columns.shape[1] // out.shape[2]
     for n in range(len(columns)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import Array, compiled, subroutine
 
 
 def guided_filter(guide: Array, source: Array, radius: int, eps: float) -> Array:
@@ -50,7 +50,7 @@ def guided_interior(guide: Array, source: Array, down: int, across: int, eps: fl
     return out
 
 
-@compiled
+@subroutine
 def _add_row(moments: Array, guide: Array, source: Array, sign: float) -> None:
     for x in range(len(guide)):
         known = not np.isnan(guide[x] + source[x])
@@ -64,7 +64,7 @@ def _add_row(moments: Array, guide: Array, source: Array, sign: float) -> None:
 
 
 # A running sum waits for its own last step, so several run side by side.
-@compiled
+@subroutine
 def _slide_five(lines: Array, length: int, out: Array) -> None:
     a = b = c = d = e = 0.0
     for x in range(length - 1):
@@ -79,7 +79,7 @@ def _slide_five(lines: Array, length: int, out: Array) -> None:
         d, e = d - lines[3, x], e - lines[4, x]
 
 
-@compiled
+@subroutine
 def _slide_two(lines: Array, length: int, out: Array) -> None:
     a = b = 0.0
     for x in range(length - 1):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import Array, compiled, subroutine
 from dndx.kernels.flags import CLIPPED, DEFECT, OUTSIDE, USER
 from dndx.kernels.noise_model import noise_variance
 
@@ -44,7 +44,7 @@ def fill_invalid(mean: Array, noisy: Array, flags: Array, beta: Array, ceiling: 
             mean[y - 1, int(waiting[last, 0, k])] = waiting[last, 1, k]
 
 
-@compiled
+@subroutine
 def _rough_value(mean: Array, noisy: Array, flags: Array, beta: Array, y: int, x: int) -> float:
     is_missing, total, count = np.isnan(mean[y, x]), 0.0, 0
     for i in range(max(y - 1, 0), min(y + 2, mean.shape[0])):
@@ -59,7 +59,7 @@ def _rough_value(mean: Array, noisy: Array, flags: Array, beta: Array, y: int, x
     return value + _beyond_noise(noisy[y, x] - value, variance)
 
 
-@compiled
+@subroutine
 def _beyond_noise(gap: float, variance: float) -> float:
     """Breiman's garrote: nothing of a small gap, and nearly all of a large one."""
     return gap - variance / gap if gap * gap > variance else 0.0

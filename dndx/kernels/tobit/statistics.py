@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import Array, compiled, subroutine
 from dndx.kernels.edges import RING_MARGIN, surroundings
 from dndx.kernels.tobit.initial_fit import InitialFit
 
@@ -101,7 +101,7 @@ def _levels(start: InitialFit) -> Array:
     return level
 
 
-@compiled
+@subroutine
 def _row_of(value: float, top: float) -> int:
     root = np.sqrt(abs(value) / top) * np.float32(_STEPS)
     return int(min(max(_BLACK + (root if value >= 0 else -root), 0.0), _LEVELS - 1.0))
