@@ -27,15 +27,15 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.graphs.tasks import task
 
 STAGES = {"ingest": 2, "calibrate": 1, "defects": 1, "ground_truth": 1}  # jobs a pair
-PAIRS_A_WORKER = 6
+PAIRS_A_WORKER = 12
 IDLE_SECONDS = 10
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
-def serve_scheduler(addresses):
+def serve_scheduler(pipe):
     async def serve():
         async with distributed.Scheduler(port=0, dashboard=False, **LOOPBACK) as scheduler:
-            addresses.put(scheduler.address)
+            pipe.send(scheduler.address)
             await scheduler.finished()
 
     logging.disable(logging.WARNING)
@@ -147,9 +147,9 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--workers", type=int, default=100)
     arguments = parser.parse_args()
-    folder, addresses = arguments.folder.absolute(), multiprocessing.get_context("spawn").Queue()
+    folder, (ours, theirs) = arguments.folder.absolute(), multiprocessing.Pipe()
     warm_up(folder)
-    with running(serve_scheduler, addresses), distributed.Client(addresses.get()) as client:
+    with running(serve_scheduler, theirs), distributed.Client(ours.recv()) as client:
         address = client.scheduler.address
         with running(serve_workers, address, 1), running(serve_workers, address, 1):
             client.wait_for_workers(2)

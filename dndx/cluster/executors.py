@@ -23,6 +23,8 @@ from dndx.kernels.compile import announce_compiling
 logger = logging.getLogger(__name__)
 
 _SECONDS_TO_WARNING = 10  # without a worker
+_SECONDS_BETWEEN_COUNTS = 0.5  # of the threads: after each job, a hundred workers would wait for it
+_THREADS_A_SPARE = 4  # for each graph that is submitted ahead
 _GROWTH = 3  # an adaptive cluster is asked for at most this many times its threads at once
 
 
@@ -95,12 +97,19 @@ class Threads:
 class Cluster:
     def __init__(self, stage: str, client: Any) -> None:
         self.stage, self._client, self._threads = stage, client, 0
+        self._counted = -math.inf
         self._checked: set[str] = set()
         self._placeholders: list[Any] = []
         self._last_staffed, self._has_warned = time.monotonic(), False
 
     def width(self) -> int:
-        """How many graphs to keep in flight. Workers come and go, so each call asks anew."""
+        """How many graphs to keep in flight, so that no thread waits while the next is built."""
+        if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS or not self._threads:
+            self._count_threads()
+        return self._threads + 1 + self._threads // _THREADS_A_SPARE
+
+    def _count_threads(self) -> None:
+        """Workers come and go, and so may the scheduler."""
         try:
             threads = self._client.nthreads() if self._client.status == "running" else None
             if threads and (new := threads.keys() - self._checked):
@@ -116,8 +125,7 @@ class Cluster:
         elif not self._has_warned and time.monotonic() - self._last_staffed > _SECONDS_TO_WARNING:
             logger.warning("The scheduler has no workers; waiting for one.")
             self._has_warned = True
-        self._threads = sum(threads.values())
-        return self._threads + 1  # so that no thread waits while the next graph is built
+        self._threads, self._counted = sum(threads.values()), time.monotonic()
 
     def should_spread(self, waiting: int, total: int) -> bool:
         """Whether the next job is among the last ones, which would leave half the threads idle."""
@@ -155,5 +163,8 @@ class Cluster:
 
         try:
             return future.result()
-        except KilledWorker as error:
-            raise WorkerKilledError from error
+        except Exception as error:
+            self._counted = -math.inf  # it may be the cluster that failed
+            if isinstance(error, KilledWorker):
+                raise WorkerKilledError from error
+            raise
