@@ -10,9 +10,7 @@ import argparse
 import asyncio
 import logging
 import multiprocessing
-import resource
 import shutil
-import subprocess
 import time
 from contextlib import contextmanager
 from functools import partial
@@ -21,8 +19,9 @@ from pathlib import Path
 import dask
 import distributed
 import psutil
-from full_size import DNDX, SIMULATED, full_size_shoot, warm_up
+from full_size import SIMULATED, full_size_shoot, warm_up
 
+import dndx
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.graphs.tasks import task
 
@@ -79,13 +78,12 @@ def counters(client, upkeep):
         return time.process_time(), dask_worker.state.executed_count, files
 
     seconds, tasks, files = zip(*client.run(of_worker).values(), strict=True)
-    command = resource.getrusage(resource.RUSAGE_CHILDREN)
     scheduler = client.run_on_scheduler(time.process_time) - upkeep * time.monotonic()
     return {
         "tasks": sum(tasks),
         "CPU seconds, workers": sum(seconds),
         "CPU seconds, scheduler": scheduler,
-        "CPU seconds, client": command.ru_utime + command.ru_stime,
+        "CPU seconds, client": time.process_time(),
         "MB on the wire": psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 1e6,
         "MB read from files": sum(each.read_chars for each in files) / 1e6,
         "MB written to files": sum(each.write_chars for each in files) / 1e6,
@@ -95,8 +93,7 @@ def counters(client, upkeep):
 def spent(client, source, store, upkeep=0):
     shutil.rmtree(store, ignore_errors=True)
     before = counters(client, upkeep)
-    command = [*DNDX, "run", source, store, "--scheduler", client.scheduler.address]
-    subprocess.run(command, check=True, capture_output=True)
+    assert not dndx.run(source, store).failures
     return {name: value - before[name] for name, value in counters(client, upkeep).items()}
 
 
@@ -105,10 +102,10 @@ def real_pairs(client, folder):
     shoot, store, two = full_size_shoot(folder), folder / "store.zarr", folder / "two"
     for scene in sorted(shoot.iterdir())[:2]:
         shutil.copytree(scene, two / scene.name, dirs_exist_ok=True)
-    spent(client, two, store)  # the workers' imports
+    spent(client, two, store)  # the imports
     upkeep = idle_upkeep(client)
     few, every = (spent(client, source, store, upkeep) for source in (two, shoot))
-    # The difference leaves the command's start-up out.
+    # The difference leaves out what a run costs once.
     each = {name: (every[name] - few[name]) / (SIMULATED - 2) for name in every}
     for name, value in each.items():
         print(f"{name:26}{value:8.3f} a pair")
@@ -149,6 +146,7 @@ def main():
     arguments = parser.parse_args()
     folder, (ours, theirs) = arguments.folder.absolute(), multiprocessing.Pipe()
     warm_up(folder)
+    logging.disable(logging.WARNING)
     with running(serve_scheduler, theirs), distributed.Client(ours.recv()) as client:
         address = client.scheduler.address
         with running(serve_workers, address, 1), running(serve_workers, address, 1):
