@@ -31,6 +31,13 @@ SHOOTS = {
 }
 
 
+def saved_pictures(folder):
+    paths = [Path(folder, f"{name}.png") for name in PICTURES]
+    for path in paths:
+        Image.fromarray(getattr(skimage.data, path.stem)()).save(path)
+    return paths
+
+
 def plain_truth(folder, frame):
     scene = folder / frame["scene"]
     files = scene / f"{frame['scene']}-reference.dng", scene / f"{frame['name']}.dng"
@@ -98,9 +105,7 @@ def main():
     shape = tuple(map(int, arguments.shape.split("x")))
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch:
-        pictures = [Path(scratch, f"{name}.png") for name in PICTURES]
-        for path in pictures:
-            Image.fromarray(getattr(skimage.data, path.stem)()).save(path)
+        pictures = saved_pictures(scratch)
         if arguments.lenses:
             compare_lenses(scratch, pictures, shape)
             return

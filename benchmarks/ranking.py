@@ -10,13 +10,11 @@ import logging
 from pathlib import Path
 
 import numpy as np
-import skimage.data
-from PIL import Image
+from accuracy import saved_pictures
 from scipy.stats import spearmanr
 
 import dndx
 
-PICTURES = ("astronaut", "coffee", "chelsea", "rocket")
 SHARP = {"blur": 0.55, "binning": 4, "references": 2, "shape": (768, 1024)}
 ISOS = (800, 3200, 12800)
 CROPS = {"simulated": 2, "real": 6}  # of a pair
@@ -44,10 +42,7 @@ SPACES = {"raw": "raw", "vst": "VST", "srgb": "sRGB"}
 def simulated_shoot(folder):
     shoot = folder / "shoot"
     if not shoot.exists():
-        pictures = [folder / f"{name}.png" for name in PICTURES]
-        for path in pictures:
-            Image.fromarray(getattr(skimage.data, path.stem)()).save(path)
-        dndx.simulate(shoot, ["photograph", *pictures], isos=ISOS, **SHARP)
+        dndx.simulate(shoot, ["photograph", *saved_pictures(folder)], isos=ISOS, **SHARP)
     return shoot
 
 

@@ -49,13 +49,13 @@ def executor(stage: str) -> Iterator["Threads | Cluster"]:
     client = active_client()
     with ExitStack() as stack:
         if client is None:
-            yield Threads(stage, stack)
+            yield Threads(stack)
         else:
             from distributed import span
 
             stack.enter_context(span(stage))
             client.subscribe_topic(COMPILING, lambda event: announce_compiling())
-            cluster = Cluster(stage, client)
+            cluster = Cluster(client)
             stack.callback(cluster.announce, 0)
             yield cluster
 
@@ -71,8 +71,7 @@ def active_client() -> Any:
 
 
 class Threads:
-    def __init__(self, stage: str, stack: ExitStack) -> None:
-        self.stage = stage
+    def __init__(self, stack: ExitStack) -> None:
         self._graphs, self._tasks = ThreadPoolExecutor(CPU_COUNT), ThreadPoolExecutor(CPU_COUNT)
         stack.callback(self._graphs.shutdown, cancel_futures=True)
         stack.callback(self._tasks.shutdown, cancel_futures=True)
@@ -95,8 +94,8 @@ class Threads:
 
 
 class Cluster:
-    def __init__(self, stage: str, client: Any) -> None:
-        self.stage, self._client, self._threads = stage, client, 0
+    def __init__(self, client: Any) -> None:
+        self._client, self._threads = client, 0
         self._counted = -math.inf
         self._checked: set[str] = set()
         self._placeholders: list[Any] = []
@@ -131,7 +130,7 @@ class Cluster:
         """Whether the next job is among the last ones, which would leave half the threads idle."""
         if dask.config.get("optimization.fuse.active", None) is False:
             return True
-        last = total % self._threads if self._threads else total
+        last = total % max(self._threads, 1)
         return total == 1 or waiting <= last <= self._threads // 2
 
     def announce(self, seconds: float) -> None:

@@ -48,7 +48,7 @@ def run_jobs(stage: str, jobs: Sequence[Job], *, fuse: bool = False) -> Outcome:
     ends: dict[int, Any] = {}
     with executor(stage) as pool, progress(stage, len(jobs)) as advance:
         interrupted = []
-        for index, end in _ends(pool, dict(enumerate(jobs)), fuse):
+        for index, end in _ends(pool, stage, dict(enumerate(jobs)), fuse):
             if isinstance(end, _Failed) and end.killed_workers and len(jobs) > 1:
                 interrupted.append(index)
             else:
@@ -56,7 +56,7 @@ def run_jobs(stage: str, jobs: Sequence[Job], *, fuse: bool = False) -> Outcome:
                 advance()
         # A worker takes all its tasks down with it. Alone, the others go through.
         for index in interrupted:
-            ends.update(_ends(pool, {index: jobs[index]}, fuse))
+            ends.update(_ends(pool, stage, {index: jobs[index]}, fuse))
             advance()
     in_order = sorted(ends.items())
     return Outcome(
@@ -84,7 +84,9 @@ class _Failed:
             self.reason = f"{type(error).__name__}: {error} (set DNDX_DEBUG=1 for the traceback)"
 
 
-def _ends(pool: Threads | Cluster, jobs: dict[int, Job], fuse: bool) -> Iterator[tuple[int, Any]]:
+def _ends(
+    pool: Threads | Cluster, stage: str, jobs: dict[int, Job], fuse: bool
+) -> Iterator[tuple[int, Any]]:
     """Each job's result or `_Failed`, as it ends."""
     ended: queue.SimpleQueue[int] = queue.SimpleQueue()
     waiting = list(jobs)[::-1]
@@ -101,7 +103,7 @@ def _ends(pool: Threads | Cluster, jobs: dict[int, Job], fuse: bool) -> Iterator
                 if waiting and len(running) < width:
                     is_fused = fuse and not pool.should_spread(len(waiting), len(jobs))
                     build = jobs[index := waiting.pop()].build
-                    running[index] = pool.submit(fused(pool.stage, build) if is_fused else build())
+                    running[index] = pool.submit(fused(stage, build) if is_fused else build())
                     running[index].add_done_callback(lambda _, i=index: ended.put(i))
                     continue
                 index = ended.get(timeout=_SECONDS_BETWEEN_LOOKS)

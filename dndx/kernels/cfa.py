@@ -84,6 +84,11 @@ class ColourFilter:
             for n, colour in enumerate(self.colours)
         )
 
+    @property
+    def channel_at(self) -> Array:
+        """The channel of each site of the period, which is the inverse of `sites`."""
+        return self.merge(np.arange(len(self.sites), dtype=np.int64)[:, None, None])
+
     def split(self, mosaic: Array) -> Array:
         """(y, x) to (channel, y, x). An incomplete period at the bottom or right is dropped."""
         py, px = self.period

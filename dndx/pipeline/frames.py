@@ -45,13 +45,9 @@ def frame_pair(
     )
 
 
-def lit_frame(
-    store: Store,
-    capture: Capture,
-    parameters: Mapping[str, Any] | None = None,
-) -> Frame:
+def lit_frame(store: Store, capture: Capture) -> Frame:
     """The capture, with a covered border as if it were outside the frame."""
-    return _Prepared(store, capture, parameters, None, None)
+    return _Prepared(store, capture, parameters=None, black=None, cache=None)
 
 
 class _Prepared(DirectFrame):

@@ -39,10 +39,8 @@ def sensor_positions(pixels: Array, cfa: ColourFilter) -> Array:
 
 def plane_positions(positions: Array, cfa: ColourFilter) -> Array:
     """The way back from `sensor_positions`."""
-    channel_at = np.empty(cfa.period, int)
-    channel_at[*np.transpose(cfa.sites)] = np.arange(len(cfa.sites))
     place, site = np.divmod(positions, cfa.period)
-    return np.column_stack([channel_at[*site.T], place])
+    return np.column_stack([cfa.channel_at[*site.T], place])
 
 
 @compiled

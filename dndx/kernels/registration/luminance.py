@@ -18,10 +18,9 @@ def luminance(planes: Array, cfa: ColourFilter, clip_high: Array) -> Array:
     It is scaled to its mean, and NaN wherever a clipped or missing pixel would contribute.
     """
     unclipped = np.where(planes < clip_high[:, None, None], planes, np.float32(np.nan))
-    channel_at = cfa.merge(np.arange(len(planes))[:, None, None])
     # Averaging over exactly one period removes the colour pattern.
     down, across = (np.convolve(np.ones(n), _BLUR).astype(np.float32) for n in cfa.period)
-    grey = _smoothed(np.ascontiguousarray(unclipped), channel_at, down, across)
+    grey = _smoothed(np.ascontiguousarray(unclipped), cfa.channel_at, down, across)
     known = grey[::2, ::2][np.isfinite(grey[::2, ::2])]
     level = float(np.abs(known).mean()) if known.size else 0.0
     # The offset keeps read noise in the shadows from being stretched.

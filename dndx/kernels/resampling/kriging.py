@@ -39,8 +39,7 @@ class SiteClasses:
         self.kinds = np.arange(len(cfa.channels)) if len(cfa.channels) <= 4 else self.colours
         self.kind_count = int(self.kinds.max()) + 1
         self.sites = np.array(cfa.sites)
-        self.channel_at = np.empty(cfa.period, np.int64)
-        self.channel_at[tuple(self.sites.T)] = np.arange(len(self.sites))
+        self.channel_at = cfa.channel_at
 
     @cached_property
     def tap_channels(self) -> Array:

@@ -87,10 +87,10 @@ def _regions(score: Array) -> Array:
     sure = np.bincount(labels[score > _SURE], minlength=count + 1) > 0
     large = np.bincount(labels.ravel(), minlength=count + 1) >= 12
     moved = ((sure | large) & (np.arange(count + 1) > 0))[labels]
-    # An object's rim covers part of a cell only, which shows if the object is bold; and parts of
-    # it may happen to match what was there.
     if not moved.any():
         return np.asarray(moved)
+    # An object's rim covers part of a cell only, which shows if the object is bold; and parts of
+    # it may happen to match what was there.
     is_bold = ndimage.maximum_filter(score > _BOLD, 5)
     grown = ndimage.maximum_filter(moved, 3)
     moved = grown & ((score > _SUSPECT) | ~is_bold | ndimage.minimum_filter(grown, 3))
