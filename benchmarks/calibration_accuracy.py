@@ -17,13 +17,13 @@ import skimage.data
 from dndx.calibration.black_level import above_true_black, black_offsets
 from dndx.calibration.diagnostics import black_warnings
 from dndx.calibration.frames import FrameMeasurement
+from dndx.calibration.kernels.fit import relative_sigma_error
 from dndx.calibration.measurement import measurement_graph
 from dndx.calibration.pooling import pool
 from dndx.capture import Capture
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.reductions import FramePair
-from dndx.kernels.calibration.fit import relative_sigma_error
-from dndx.registration import align_coarsely
+from dndx.registration.align import align_coarsely
 from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
 

@@ -20,7 +20,7 @@ from dndx.calibration.measurement import measurement_graph
 from dndx.capture import Capture
 from dndx.kernels.geometry import Box
 from dndx.pipeline.frames import frame_pair
-from dndx.registration import align, align_coarsely
+from dndx.registration.align import align, align_coarsely
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import simulate_pair
 from dndx.store.captures import write_capture

@@ -13,14 +13,16 @@ import time
 import numba
 import numpy as np
 
+from dndx.calibration.kernels import defects
 from dndx.kernels import noise_model
-from dndx.kernels.calibration import defects
 from dndx.kernels.geometry import Box
-from dndx.kernels.registration import luminance
-from dndx.kernels.registration.motion import Motion
-from dndx.kernels.resampling import bilinear, clipping, resampler
-from dndx.kernels.resampling.kriging import Kriging, SiteClasses
-from dndx.kernels.residual import (
+from dndx.kernels.motion import Motion
+from dndx.registration.kernels import luminance
+from dndx.simulation.options import Changes
+from dndx.simulation.pair import simulate_pair
+from dndx.truth.kernels.resampling import bilinear, clipping, resampler
+from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
+from dndx.truth.kernels.residual import (
     bad_pixels,
     cell_sums,
     guided_filter,
@@ -28,8 +30,6 @@ from dndx.kernels.residual import (
     invalid,
     statistics,
 )
-from dndx.simulation.options import Changes
-from dndx.simulation.pair import simulate_pair
 
 BOX = Box(8, 8, 1032, 1032)
 ARITHMETIC = r"\bv?(?:add|sub|mul|div|sqrt|min|max|cmp[a-z_]*|fn?m(?:add|sub)\d+)"

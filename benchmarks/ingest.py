@@ -15,7 +15,7 @@ import numpy as np
 from plain import read
 
 from dndx.formats.dng import DngTags, write_dng
-from dndx.pipeline.ingest import ingest
+from dndx.pipeline.ingest.ingest import ingest
 from dndx.simulation.pair import simulate_pair
 
 ROUNDS = 5

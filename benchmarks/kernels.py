@@ -11,9 +11,9 @@ from skimage.registration import phase_cross_correlation
 from threadpoolctl import threadpool_limits
 
 import dndx
-from dndx.kernels.residual.guided_filter import guided_filter
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import simulate_pair
+from dndx.truth.kernels.residual.guided_filter import guided_filter
 
 SHIFT = (3.37, -5.62)
 

@@ -11,8 +11,8 @@ import google_crc32c
 import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 
 # "auto" is paired by exposure. "calibration" makes no pair, "dark" was shot without light, and
 # "truth" is a data set's own ground truth. A "burst" is paired with the frames that equal it.

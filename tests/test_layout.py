@@ -57,10 +57,13 @@ def test_no_folders_import_each_other(subjects):
     assert set(graphlib.TopologicalSorter(subjects).static_order()) >= set(subjects)
 
 
-def test_kernels_import_only_kernels_and_no_graph_library(subjects):
-    used = subjects["dndx.kernels"]
-    assert {name for name in used if name.startswith("dndx")} <= {"dndx.errors"}
-    assert not used & {"dask", "xarray", "distributed"}
+def test_kernels_import_only_kernels_and_no_graph_library(imports):
+    def is_kernel(module):
+        return module.startswith("dndx.") and "kernels" in module.split(".")
+
+    used = {name for module in filter(is_kernel, imports) for name in imports[module]}
+    assert {n for n in used if n.startswith("dndx") and not is_kernel(n)} <= {"dndx.errors"}
+    assert not set(map(subject, used)) & {"dask", "xarray", "distributed"}
 
 
 @pytest.mark.parametrize("stage", STAGES)

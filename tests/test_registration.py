@@ -8,8 +8,8 @@ import dndx
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.reductions import FramePair
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.registration.motion import Motion
-from dndx.registration import align
+from dndx.kernels.motion import Motion
+from dndx.registration.align import align
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import simulate_pair
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement, nearest_darks
+from dndx.calibration.kernels.estimate import Estimate
+from dndx.calibration.kernels.level_sets import channel_groups
 from dndx.capture import Capture
-from dndx.kernels.calibration.estimate import Estimate
-from dndx.kernels.calibration.level_sets import channel_groups
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _SIGNIFICANT = 4  # standard errors of a pair's offset
 # Above this gain both frames' offsets show alike, and only their difference can be told.

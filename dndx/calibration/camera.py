@@ -8,12 +8,12 @@ import numpy as np
 import yaml
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, model_validator
 
+from dndx.calibration.kernels.iso import noise_at_iso
+from dndx.calibration.kernels.tails import HEAVIEST
 from dndx.errors import DndxError
 from dndx.formats.yaml import load_yaml
-from dndx.kernels.calibration.iso import noise_at_iso
-from dndx.kernels.calibration.tails import HEAVIEST
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.shipped import CATALOGS
 
 READ_NOISE_VARIABLES = ("row_sigma", "column_sigma", "tail_lambda", "quantisation_step")

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dndx.calibration.kernels.black_level import unclipped_gaussian
+from dndx.calibration.kernels.dark_pattern import DarkPattern, block_means
+from dndx.calibration.kernels.diagnostics import quantisation_steps
+from dndx.calibration.kernels.estimate import UNKNOWN, Estimate, weighted_mean
+from dndx.calibration.kernels.level_sets import Curve
+from dndx.calibration.kernels.tails import diagonal_detail, kurtosis
 from dndx.calibration.measurement import NoiseMeasurement
 from dndx.graphs.frames import Frame, Reader
 from dndx.graphs.tasks import Delayed, task, tree_sum
-from dndx.kernels.calibration.black_level import unclipped_gaussian
-from dndx.kernels.calibration.dark_pattern import DarkPattern, block_means
-from dndx.kernels.calibration.diagnostics import quantisation_steps
-from dndx.kernels.calibration.estimate import UNKNOWN, Estimate, weighted_mean
-from dndx.kernels.calibration.level_sets import Curve
-from dndx.kernels.calibration.tails import diagonal_detail, kurtosis
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 
 # A hot pixel lies this many times as far above the median as the brightest 1% do, and visibly so.
 _HOT, _LEAST_HOT = 4, 0.002

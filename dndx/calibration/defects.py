@@ -5,12 +5,12 @@ from math import comb
 
 import numpy as np
 
+from dndx.calibration.kernels.defects import HALO, outlying_pixels, sensor_positions
 from dndx.graphs.frames import Frame, Reader
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.calibration.defects import HALO, outlying_pixels, sensor_positions
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
+from dndx.kernels.types import Array
 
 _STRIPS_A_TASK = 8
 

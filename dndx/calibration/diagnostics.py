@@ -8,8 +8,8 @@ import numpy as np
 from dndx.calibration.black_level import BlackOffset
 from dndx.calibration.measurement import CORRELATED
 from dndx.calibration.pooling import IsoResult, OwnNoise
-from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
 
 _UNCERTAIN = 0.08  # standard error of σ
 _LARGEST_MISFIT = 0.2  # scatter of the variances about their line

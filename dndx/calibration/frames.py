@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from dndx.calibration.kernels.fit import NoiseFit, fit_curves
+from dndx.calibration.kernels.level_sets import channel_groups
 from dndx.calibration.measurement import NoiseMeasurement
 from dndx.capture import Capture
-from dndx.kernels.calibration.fit import NoiseFit, fit_curves
-from dndx.kernels.calibration.level_sets import channel_groups
 
 Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
 _Darks = TypeVar("_Darks")

@@ -6,31 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from dndx.graphs.reductions import FramePair
-from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.calibration.black_level import pair_offset
-from dndx.kernels.calibration.dark_pattern import SHADING_BLOCK
-from dndx.kernels.calibration.diagnostics import (
+from dndx.calibration.kernels.black_level import pair_offset
+from dndx.calibration.kernels.dark_pattern import SHADING_BLOCK
+from dndx.calibration.kernels.diagnostics import (
     corner_gain,
     neighbour_correlation,
     quantisation_steps,
     shadow_kurtosis,
 )
-from dndx.kernels.calibration.difference import difference_curve
-from dndx.kernels.calibration.estimate import UNKNOWN, Estimate
-from dndx.kernels.calibration.foi import foi_curve, wavelet_samples
-from dndx.kernels.calibration.level_sets import Curve, channel_groups
-from dndx.kernels.calibration.patches import (
+from dndx.calibration.kernels.difference import difference_curve
+from dndx.calibration.kernels.estimate import UNKNOWN, Estimate
+from dndx.calibration.kernels.foi import foi_curve, wavelet_samples
+from dndx.calibration.kernels.level_sets import Curve, channel_groups
+from dndx.calibration.kernels.patches import (
     PatchSpectra,
     PatchWeights,
     patch_side,
     patch_spectra,
     patch_weights,
 )
-from dndx.kernels.calibration.stripes import COLUMNS, ROWS, stripe_variance
-from dndx.kernels.calibration.variance_curve import noise_curve
-from dndx.kernels.compile import Array
+from dndx.calibration.kernels.stripes import COLUMNS, ROWS, stripe_variance
+from dndx.calibration.kernels.variance_curve import noise_curve
+from dndx.graphs.reductions import FramePair
+from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Window
+from dndx.kernels.types import Array
 
 CORRELATED = 0.15  # of neighbouring pixels; texture and crosstalk stay below it
 _HEAVY_TAILS = 1  # excess kurtosis; below it, choosing flat patches loses under 1% of the noise

@@ -11,11 +11,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dndx.calibration.kernels.fit import fit_curves
+from dndx.calibration.kernels.level_sets import channel_groups
 from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
 from dndx.calibration.noise_argument import Noise, noise_for
 from dndx.errors import UsageError
 from dndx.graphs.tasks import task
-from dndx.graphs.xarray_io import (
+from dndx.kernels.types import Array
+from dndx.labelled.planes import (
     along_channels,
     array_pair,
     as_lazy_pair,
@@ -23,10 +26,7 @@ from dndx.graphs.xarray_io import (
     for_each_frame,
     per_channel,
 )
-from dndx.kernels.calibration.fit import fit_curves
-from dndx.kernels.calibration.level_sets import channel_groups
-from dndx.kernels.compile import Array
-from dndx.registration import align_coarsely
+from dndx.registration.align import align_coarsely
 
 logger = logging.getLogger(__name__)
 

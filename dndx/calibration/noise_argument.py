@@ -16,11 +16,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx.calibration.camera import READ_NOISE_VARIABLES, Camera, load_camera, read_noise_at
+from dndx.calibration.kernels.iso import noise_at_iso
 from dndx.errors import UsageError
-from dndx.graphs.labels import SAME_NOISE, SAME_SCENE, in_channel_order, positions
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.calibration.iso import noise_at_iso
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
+from dndx.labelled.labels import SAME_NOISE, SAME_SCENE, in_channel_order, positions
 
 Noise: TypeAlias = ArrayLike | xr.Dataset | Mapping[str, Any] | Camera | str | Path
 

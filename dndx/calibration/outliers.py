@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement, fit_frames
-from dndx.kernels.calibration.estimate import Estimate
-from dndx.kernels.calibration.fit import NoiseFit
-from dndx.kernels.calibration.iso import noise_at_iso
-from dndx.kernels.compile import Array
+from dndx.calibration.kernels.estimate import Estimate
+from dndx.calibration.kernels.fit import NoiseFit
+from dndx.calibration.kernels.iso import noise_at_iso
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
 
 _LEVELS = np.append(0, np.geomspace(2.0**-14, 1, 29))  # at which noise is compared: half stops
 _SIGNIFICANT = 4  # standard errors

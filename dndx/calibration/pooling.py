@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement, best_of_each, fit_frames, nearest_darks
+from dndx.calibration.kernels.estimate import UNKNOWN, Estimate, weighted_mean
+from dndx.calibration.kernels.fit import fit_curves, relative_sigma_error, unclipped
+from dndx.calibration.kernels.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
+from dndx.calibration.kernels.level_sets import Curve, channel_groups
 from dndx.calibration.measurement import CORRELATED
 from dndx.calibration.outliers import disagreeing_scenes, stacked_references
 from dndx.calibration.read_noise import stripe_variances, tail_lambda
 from dndx.capture import Capture
-from dndx.kernels.calibration.estimate import UNKNOWN, Estimate, weighted_mean
-from dndx.kernels.calibration.fit import fit_curves, relative_sigma_error, unclipped
-from dndx.kernels.calibration.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
-from dndx.kernels.calibration.level_sets import Curve, channel_groups
-from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
 
 _TYPICAL = np.array([2e-5, 1e-8])  # β of a large sensor at ISO 100
 _PLOTTED_POINTS = 200

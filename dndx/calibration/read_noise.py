@@ -6,10 +6,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement
-from dndx.kernels.calibration.estimate import Estimate, weighted_mean
-from dndx.kernels.calibration.tails import GAUSSIAN, tukey_lambda
-from dndx.kernels.compile import Array
+from dndx.calibration.kernels.estimate import Estimate, weighted_mean
+from dndx.calibration.kernels.tails import GAUSSIAN, tukey_lambda
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
 
 _SIGNIFICANT = 4  # standard errors
 # A lower ISO has no more row noise than a higher one. This is its share, and that share's error.

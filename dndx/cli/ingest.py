@@ -15,7 +15,7 @@ from dndx.errors import DndxError
 
 if TYPE_CHECKING:
     from dndx.capture import Capture
-    from dndx.pipeline.ingest import Preview
+    from dndx.pipeline.ingest.ingest import Preview
 
 logger = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ def ingest_command(
     catalog, or DND, SIDD, SID, ELD or RawNIND as downloaded. A second run reads only what is new
     or changed.
     """
-    from dndx.pipeline.ingest import ingest, preview
+    from dndx.pipeline.ingest.ingest import ingest, preview
     from dndx.sources.pairing import pair_up
     from dndx.store.captures import read_captures
     from dndx.store.store import Store

@@ -15,9 +15,10 @@ def printable(text: object) -> str:
 
 
 def print_json(value: Any) -> None:
-    from dndx.store.results import to_jsonable
 
-    click.echo(json.dumps(to_jsonable(value), indent=2))
+    from dndx.records.fields import to_json
+
+    click.echo(json.dumps(to_json(value), indent=2))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

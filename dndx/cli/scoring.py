@@ -211,7 +211,7 @@ def benchmark_command(
     """
     from dndx.evaluation.table_files import table_paths
     from dndx.pipeline.scoring.benchmark import benchmark
-    from dndx.store.score_dataset import stored_conventions
+    from dndx.pipeline.scoring.score_dataset import stored_conventions
     from dndx.store.store import Store
 
     # As in `--denoiser bm3d wnnm --space raw vst`.

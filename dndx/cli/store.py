@@ -11,8 +11,8 @@ from dndx.cli.output import exit_on, print_json, printable
 from dndx.cluster.connect import ClusterOptions, connect
 
 if TYPE_CHECKING:
-    from dndx.pipeline.remove import Removed
-    from dndx.pipeline.verify import Verified
+    from dndx.pipeline.upkeep.remove import Removed
+    from dndx.pipeline.upkeep.verify import Verified
 
 _FAULTS_SHOWN = 5
 _FILTERS = {
@@ -39,7 +39,7 @@ def verify_command(store: str, cluster: ClusterOptions, as_json: bool) -> None:
     A damaged result is marked, so that the command printed for it makes it again. The exit status
     is 1 if there is any.
     """
-    from dndx.pipeline.verify import verify
+    from dndx.pipeline.upkeep.verify import verify
     from dndx.store.store import Store
 
     opened = Store.open(store)
@@ -87,7 +87,7 @@ def remove_command(store: str, dry_run: bool, yes: bool, as_json: bool, **given:
     A frame goes if it matches every filter, and each filter may be repeated. The raw files are not
     touched.
     """
-    from dndx.pipeline.remove import remove
+    from dndx.pipeline.upkeep.remove import remove
 
     given["exposure_time"] = [_seconds(text) for text in given["exposure_time"]]
     filters: dict[str, Any] = {name: list(values) for name, values in given.items() if values}

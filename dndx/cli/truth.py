@@ -22,8 +22,8 @@ from dndx.cluster.connect import ClusterOptions, connect
 from dndx.pipeline.precompile import compiling_ahead
 
 if TYPE_CHECKING:
-    from dndx.pipeline.ground_truth import TruthResult
     from dndx.pipeline.run import RunResult
+    from dndx.pipeline.truth.ground_truth import TruthResult
     from dndx.store.noise import CameraNoise
 
 logger = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ def calibrate_command(store: str, as_json: bool, cluster: ClusterOptions, **opti
     Variance = beta1 * intensity + beta2. Charts, flat fields and ordinary scenes all serve.
     Foi's estimator is a cross-check on charts; elsewhere it takes texture for noise.
     """
-    from dndx.pipeline.calibrate import calibrate
+    from dndx.pipeline.calibrate.calibrate import calibrate
     from dndx.store.store import Store
 
     opened = Store.open(store)
@@ -171,7 +171,7 @@ def ground_truth_command(
     A pair is redone only if its frames, its mask, its calibration or the method changed,
     and the run says which.
     """
-    from dndx.pipeline.ground_truth import make_ground_truth
+    from dndx.pipeline.truth.ground_truth import make_ground_truth
     from dndx.store.store import Store
 
     opened = Store.open(store)
@@ -185,7 +185,7 @@ def ground_truth_command(
 @json_option
 def info_command(store: str, as_json: bool) -> None:
     """Show the captures, noise, pairs and verdicts of STORE."""
-    from dndx.pipeline.info import info
+    from dndx.pipeline.upkeep.info import info
 
     held = info(store)
     for warning in held["warnings"]:
@@ -237,7 +237,7 @@ def demo_command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
         from dndx.evaluation.summary import summarise
         from dndx.evaluation.table_files import records
         from dndx.pipeline.demo import demo
-        from dndx.pipeline.info import info
+        from dndx.pipeline.upkeep.info import info
 
         made = demo(folder)
     pairs = info(made.store)["pairs"]
@@ -275,7 +275,7 @@ def _print_pairs(pairs: Sequence[dict[str, Any]]) -> None:
 
 def _finish(result: "RunResult | TruthResult", *, as_json: bool, **counts: int) -> None:
     """Show the pairs and how many were made, and end with the exit status."""
-    from dndx.pipeline.info import describe_pair
+    from dndx.pipeline.upkeep.info import describe_pair
 
     pairs = [describe_pair(pair) for pair in (*result.made, *result.kept)]
     pairs.sort(key=lambda pair: (pair["camera"], pair["scene"], pair["iso"], pair["name"]))

@@ -83,7 +83,7 @@ def mask_command(
 
     The next `dndx run` redoes the pairs whose mask changed, and no others.
     """
-    from dndx.pipeline.masks import export_masks, import_masks
+    from dndx.pipeline.truth.masks import export_masks, import_masks
 
     if source is not None and out is not None:
         raise UsageError("Give --import or --export, not both.")
@@ -95,7 +95,7 @@ def mask_command(
         imported = import_masks(store, source, **given)
         changed, failures = imported.changed, imported.failures
     else:
-        from dndx.pipeline.masks import edit_mask
+        from dndx.pipeline.truth.masks import edit_mask
 
         changed = edit_mask(store, port=port, browser=not no_browser, **given)
     if as_json:

@@ -15,7 +15,8 @@ from dndx.denoisers.common.lanes import LANES, load, store
 from dndx.denoisers.common.matching import match
 from dndx.denoisers.common.patches import bior15, dct
 from dndx.denoisers.common.scaling import standardise
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 # The paper's settings.
 _SIZE = LANES

@@ -14,7 +14,8 @@ import numpy as np
 from dndx.denoisers.common.patches import aggregate, extract
 from dndx.denoisers.common.scaling import standardise
 from dndx.denoisers.common.trained import Model, Weights, load_models, relative_variance
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 # β × noise variance, and where that round's grid of patches begins.
 _ROUNDS = ((1, (0, 0)), (4, (1, 1)), (8, (0, 1)), (16, (1, 0)), (32, (0, 0)), (64, (1, 1)))

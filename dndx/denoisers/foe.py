@@ -19,7 +19,8 @@ from dndx.denoisers.common.trained import (
     relative_variance,
     run_nearest,
 )
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 _ITERATIONS = 100
 _MOMENTUM = 0.85

@@ -9,7 +9,7 @@ import numpy as np
 from dndx.denoisers.common.patches import coverage, extract, overlap_add, unit_rows
 from dndx.denoisers.common.pursuit import sparse_codes
 from dndx.denoisers.common.scaling import standardise
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _SIZE = 8
 _ATOMS_ACROSS = 16

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dndx.denoisers.common.patches import aggregate
 from dndx.denoisers.common.trained import Model, Weights, load_models, orient, run_nearest
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 # A patch of more contrast than this, in units of σ, is scaled down to it, and one more input says
 # by how much. The prediction is then bounded, however weak the noise is beside the picture.

@@ -16,7 +16,7 @@ from scipy.ndimage import gaussian_filter
 from dndx.denoisers.common.matching import match
 from dndx.denoisers.common.patches import aggregate, dct, extract
 from dndx.denoisers.common.scaling import standardise
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 
 class _Preset(NamedTuple):

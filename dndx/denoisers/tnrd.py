@@ -18,7 +18,8 @@ from dndx.denoisers.common.trained import (
     neighbourhoods,
     run_nearest,
 )
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 # An influence function is a table over z / (KNEE + |z|), for a response z in units of σ. That is
 # finest where the noise is, and has a place for the strongest edge under the weakest noise.

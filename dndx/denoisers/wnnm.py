@@ -16,7 +16,7 @@ from dndx.denoisers.common.eigen import leading_eigenvectors
 from dndx.denoisers.common.matching import match
 from dndx.denoisers.common.patches import add_at, extract, spread, take_at
 from dndx.denoisers.common.scaling import standardise
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 
 class _Preset(NamedTuple):

@@ -7,7 +7,7 @@ from dndx.errors import DndxError
 from dndx.evaluation.protocol import EVALUATED_ON, SPACES
 from dndx.evaluation.summary import groups, mean_and_margin, scene_numbers
 from dndx.evaluation.tables import SPACE_NAMES, Table, basis, group_name
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _GROUPED_BY = {"iso": "ISO ", "camera": "", "ratio": "ratio "}
 _CROP_LABELS = ("camera", "scene", "name", "iso", "verdict", "top", "left", "height", "width")

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any, Self
 
+from dndx import revisions
 from dndx.capture import Capture
 from dndx.errors import UsageError
 from dndx.evaluation import correction
-
-REVISION = 1  # raised when the same result would score otherwise; old scores are then redone
 
 _DATA_SETS = ("dnd", "sid", "eld")
 _VARIATIONS = ("amplify", "keep-below-black", "whole-frame", "crops")
@@ -106,7 +105,7 @@ class Convention:
         parts = "frames" if self.whole_frame else "crops"
         words: dict[str, Any] = {
             "convention": self.name,
-            "revision": REVISION,
+            "revision": revisions.SCORES,
             "range": "input, result and truth are clipped to [0, 1]; the peak is 1; nothing is "
             "rounded",
             "averaging": "per channel on valid pixels, then the mean over channels, then over "

@@ -9,9 +9,9 @@ from operator import and_
 import numpy as np
 
 from dndx.errors import UsageError
-from dndx.kernels.compile import Array
 from dndx.kernels.flags import MOVED, OUTSIDE, USER
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 
 SMALLEST = 16  # plane pixels; SSIM's window takes 11
 _OVERLAP = 0.1

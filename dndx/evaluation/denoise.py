@@ -21,13 +21,13 @@ from dndx.denoisers.user.serialization import SerializedDenoiser
 from dndx.errors import DndxError, UsageError
 from dndx.evaluation.protocol import TILE, DenoiserFault, DenoiserRunner, tile_margin
 from dndx.graphs.frames import ArrayFrame, Reader
-from dndx.graphs.labels import check_pixel_order
 from dndx.graphs.tasks import Delayed, pure_tasks, task
-from dndx.graphs.xarray_io import as_planes, for_each_frame, shaped_like
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.tiling import Tile, add_up, overlapping_tiles
+from dndx.kernels.types import Array
+from dndx.labelled.labels import check_pixel_order
+from dndx.labelled.planes import as_planes, for_each_frame, shaped_like
 from dndx.schema import PLANES
 
 Planes = TypeVar("Planes")

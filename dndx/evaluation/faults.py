@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 # Undoing a mistake must leave less than this share of the squared distance from the input. For a
 # sound output, chance does not come near it.

@@ -11,10 +11,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
-from dndx.graphs.labels import check_pixel_order, matched
-from dndx.graphs.xarray_io import as_planes
 from dndx.kernels.psnr import decibels, squared_error
 from dndx.kernels.ssim import RADIUS, ssim_map
+from dndx.labelled.labels import check_pixel_order, matched
+from dndx.labelled.planes import as_planes
 
 _CHANNELS = ("channel", "rgb")
 _MOST_LAST_CHANNELS = 4  # no image is this narrow, so such a last axis holds channels

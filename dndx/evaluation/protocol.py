@@ -12,7 +12,7 @@ from dndx.denoisers.networks.network import Network
 from dndx.errors import DndxError, UsageError
 from dndx.evaluation.faults import likely_fault
 from dndx.kernels.anscombe import anscombe, inverse_anscombe
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 SPACES = ("raw", "vst", "srgb")
 EVALUATED_ON = ("raw", "srgb")

@@ -10,11 +10,11 @@ from scipy import ndimage
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.correction import Correction, corrected_psnr
 from dndx.evaluation.crops import Crop, on_sensor
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.psnr import decibels, known_sums, mean_of_sums, squared_error
 from dndx.kernels.srgb import Colour, reach
 from dndx.kernels.ssim import ssim_map
+from dndx.kernels.types import Array
 
 METRICS = ("psnr", "ssim", "psnr_corrected")
 

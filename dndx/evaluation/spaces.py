@@ -13,8 +13,12 @@ from numpy.typing import ArrayLike
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
-from dndx.graphs.labels import check_pixel_order
-from dndx.graphs.xarray_io import (
+from dndx.kernels.anscombe import anscombe, inverse_anscombe
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.srgb import Colour, plane_reach
+from dndx.kernels.types import Array
+from dndx.labelled.labels import check_pixel_order
+from dndx.labelled.planes import (
     along_channels,
     as_planes,
     colour_data,
@@ -23,10 +27,6 @@ from dndx.graphs.xarray_io import (
     pointwise_planes,
     shaped_like,
 )
-from dndx.kernels.anscombe import anscombe, inverse_anscombe
-from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
-from dndx.kernels.srgb import Colour, plane_reach
 
 
 def vst(intensity: xr.DataArray, noise: Noise) -> xr.DataArray:

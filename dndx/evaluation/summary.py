@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from dndx.errors import UsageError
 from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.scoring import METRICS
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 GROUP_LABELS = ("ratio", "iso", "camera", "scene")
 

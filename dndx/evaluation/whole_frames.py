@@ -11,10 +11,10 @@ from dndx.evaluation.protocol import TILE
 from dndx.evaluation.scoring import CropPixels, Score, brightness_gain, scores_of
 from dndx.kernels import ssim
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import plane_reach
 from dndx.kernels.tiling import add_up, overlapping_tiles
+from dndx.kernels.types import Array
 
 _MEASURED = ("sigma", "sigma_srgb", "truth_error", "truth_error_srgb")
 

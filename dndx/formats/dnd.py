@@ -11,9 +11,9 @@ import numpy as np
 from dndx.errors import DndxError
 from dndx.formats.mat import MatFile, new_mat, read_mat
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import GAMMA, Colour, matrix_from_xyz, xyz_matrix
+from dndx.kernels.types import Array
 
 _PATTERN_COLOURS = "RGBCMYEW"  # `pattern` counts them from 1; DND itself has the first three
 _VERSION = "1.0"  # of the DND kit, which a submission states

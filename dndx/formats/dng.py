@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 TagType = Literal["byte", "ascii", "short", "long", "rational", "undefined", "srational", "double"]
 Directory = dict[int, tuple[TagType, Any]]

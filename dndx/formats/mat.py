@@ -20,8 +20,8 @@ from numpy.typing import DTypeLike
 from dndx.errors import DndxError
 from dndx.formats import mat5
 from dndx.formats.mat_budget import MAX_BYTES, Budget, OverBudgetError
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 
 MatFile = str | os.PathLike[str] | IO[bytes]
 

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from dndx.formats.mat_budget import Budget
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _FILE_HEADER = 128  # bytes; the last two give the byte order
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}

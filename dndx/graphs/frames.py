@@ -15,8 +15,8 @@ import numpy as np
 
 from dndx.graphs.recompute import recomputed
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 
 BLOCK = 1024  # plane pixels a side, for arrays that come without chunks
 _MOST_COMPUTATIONS = 4  # of one chunk of a user's array, which may be costly

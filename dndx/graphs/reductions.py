@@ -9,9 +9,9 @@ import numpy as np
 from dndx.graphs.frames import ArrayFrame, Frame, Reader
 from dndx.graphs.tasks import Delayed, task, total, tree_sum
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import MARGIN, Box, Window, chunk_shape
-from dndx.kernels.registration.motion import Motion
+from dndx.kernels.motion import Motion
+from dndx.kernels.types import Array
 
 # Sensor pixels. Frames that moved further than this are not aligned.
 MAX_SHIFT = 128

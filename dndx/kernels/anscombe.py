@@ -6,7 +6,7 @@ Both directions work in float64: with little shot noise they subtract large, nea
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _ROOT = np.sqrt(1.5)
 

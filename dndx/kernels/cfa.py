@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dndx.errors import UsageError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _COLOUR_ORDER = "RGBCMYEW"
 _NAMED = {

@@ -1,4 +1,4 @@
-"""Array aliases, and the one way in which kernels are compiled."""
+"""The one way in which kernels are compiled."""
 
 import functools
 import logging
@@ -6,11 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from numpy.typing import NDArray
-
 logger = logging.getLogger(__name__)
-
-Array = NDArray[Any]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -6,7 +6,8 @@ variance measured on them would come out low.
 
 import numpy as np
 
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 RING_MARGIN = 2
 RING_PIXELS = 24

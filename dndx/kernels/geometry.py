@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 MARGIN = 8
 

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, ndtr, xlogy
 
-from dndx.kernels.compile import Array, compiled, inlined
+from dndx.kernels.compile import compiled, inlined
+from dndx.kernels.types import Array
 
 _ENTRIES = 16384
 # Beyond this many standard deviations from a clip level, A is the identity in float32.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 
 def squared_error(estimate: Any, truth: Any, peak: float = 1.0) -> Any:

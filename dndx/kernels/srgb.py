@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 # A channel, its offset in plane rows and columns, and its weight.
 _Tap = tuple[int, int, int, float]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dndx.kernels.compile import Array, compiled, subroutine
+from dndx.kernels.compile import compiled, subroutine
+from dndx.kernels.types import Array
 
 RADIUS = 5
 _SIGMA = 1.5

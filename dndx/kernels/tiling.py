@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 
 _WIDEST_FADE = 32
 

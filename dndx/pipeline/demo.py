@@ -10,10 +10,10 @@ from dndx.errors import DndxError, Failure
 from dndx.pipeline.report import report
 from dndx.pipeline.run import run
 from dndx.pipeline.scoring.benchmark import benchmark
+from dndx.pipeline.scoring.score_dataset import has_scores
 from dndx.pipeline.simulate import make_folder, shoot_recipes
 from dndx.shipped import CATALOGS
 from dndx.simulation.recipe import make_recipes, read_scenes
-from dndx.store.score_dataset import has_scores
 
 _SHOOT, _STORE, _REPORT = "shoot", "shoot.zarr", "report.html"
 _MARK = ".dndx-demo"

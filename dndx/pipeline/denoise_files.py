@@ -25,9 +25,9 @@ from dndx.evaluation.denoise import denoise_tile, estimated_noise, tiling_option
 from dndx.evaluation.protocol import TILE
 from dndx.formats.dng import write_dng
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.tiling import Tile, add_up, overlapping_tiles
+from dndx.kernels.types import Array
 from dndx.limits import check_limits
 from dndx.pipeline.output_folder import file_stems, local_folder
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, denoiser_specs
@@ -37,8 +37,8 @@ from dndx.sources import urls
 from dndx.sources.entry import SourceFrame
 from dndx.sources.listing import list_source
 from dndx.sources.read import read_capture
-from dndx.store.captures import CaptureFrame, read_captures
-from dndx.store.darks import pair_frame
+from dndx.store.captures import read_captures
+from dndx.store.frames import CaptureFrame, pair_frame
 from dndx.store.groups import METADATA, ZARR2_GROUP
 from dndx.store.labels import filter_labels, labelled_frames, select
 from dndx.store.noise import CameraNoise, read_noise

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from dndx.calibration.kernels.defects import plane_positions
 from dndx.capture import Capture
 from dndx.graphs.frames import DirectFrame, Frame
 from dndx.graphs.reductions import FramePair
-from dndx.kernels.calibration.defects import plane_positions
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
 from dndx.store.chunk_cache import ChunkCache
-from dndx.store.darks import less_darks
+from dndx.store.frames import less_darks
 from dndx.store.masks import MaskFrame
 from dndx.store.results import Result
 from dndx.store.store import Store

@@ -20,9 +20,9 @@ from dndx.errors import DndxError, UsageError
 from dndx.evaluation.conventions import Convention
 from dndx.evaluation.crops import ValidPlaces
 from dndx.kernels import flips as mirror
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import draw_noisy
+from dndx.kernels.types import Array
 from dndx.pipeline.scoring.crops import PairReader
 from dndx.schema import PLANES
 from dndx.simulation.noise import add_noise

@@ -27,7 +27,7 @@ def _compile() -> None:
 
     from dndx import denoisers
     from dndx.graphs.reductions import FramePair
-    from dndx.kernels.registration.motion import Motion
+    from dndx.kernels.motion import Motion
     from dndx.simulation.options import Changes
     from dndx.simulation.pair import simulate_pair
     from dndx.truth.methods import PairInputs

@@ -9,8 +9,8 @@ from typing import Any
 
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
-from dndx.pipeline.info import info
 from dndx.pipeline.report_scores import shown_scores
+from dndx.pipeline.upkeep.info import info
 from dndx.store.captures import read_captures
 from dndx.store.labels import select
 from dndx.store.masks import mask_entries

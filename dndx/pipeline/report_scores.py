@@ -15,8 +15,8 @@ from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, ROWS, SPACES
 from dndx.evaluation.tables import Table, score_tables
 from dndx.graphs.tasks import task
 from dndx.pipeline.scoring.samples import read_samples
+from dndx.pipeline.scoring.score_dataset import open_scores, stored_conventions
 from dndx.store.pairs import StoredPair
-from dndx.store.score_dataset import open_scores, stored_conventions
 from dndx.store.store import Store
 from dndx.views.rendering import brightened, crop_uris
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from dndx.capture import Capture
 from dndx.errors import Failure
-from dndx.pipeline.calibrate import calibrate
-from dndx.pipeline.camera_files import CameraSource
-from dndx.pipeline.ground_truth import make_ground_truth
-from dndx.pipeline.ingest import ingest
+from dndx.pipeline.calibrate.calibrate import calibrate
+from dndx.pipeline.calibrate.camera_files import CameraSource
+from dndx.pipeline.ingest.ingest import ingest
+from dndx.pipeline.truth.ground_truth import make_ground_truth
 from dndx.sources.listing import Source
 from dndx.store.captures import read_captures
 from dndx.store.pairs import StoredPair

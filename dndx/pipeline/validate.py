@@ -12,7 +12,6 @@ import xarray as xr
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.graphs.tasks import Delayed, task, total
-from dndx.kernels.residual.statistics import ResidualSums
 from dndx.limits import check_limits, check_simulated_shape
 from dndx.pipeline.frames import frame_pair
 from dndx.pipeline.simulate import make_folder
@@ -23,6 +22,7 @@ from dndx.store.groups import METADATA
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
 from dndx.truth.blocks import block_boxes
+from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.methods import NoiseModel
 from dndx.validation.ablation import Ablation, residual_rows
 from dndx.validation.cameras import clipping_bias, spread_noise

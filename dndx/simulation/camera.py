@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from dndx.errors import UsageError
-from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import draw_noisy
+from dndx.kernels.types import Array
 from dndx.limits import check_simulated_shape
 from dndx.simulation.optics import MARGIN, OpticalImage
 from dndx.simulation.options import Changes, Sensor

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import uniform_filter
 
-from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
 from dndx.simulation.noise import add_noise
 
 _EDGES = np.linspace(-8.25, 8.25, 34)  # of the histogram, in standard deviations

@@ -8,11 +8,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dndx.calibration.kernels.tails import GAUSSIAN, with_tails
 from dndx.calibration.noise_argument import Noise, noise_for
 from dndx.errors import UsageError
-from dndx.kernels.calibration.tails import GAUSSIAN, with_tails
-from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import TILE, draw_noisy_tiles
+from dndx.kernels.types import Array
 from dndx.simulation.read_noise import dark_frames, dark_pieces, line_offsets, stated_iso
 from dndx.store.store import Location
 

@@ -8,7 +8,7 @@ and the aliasing of a real mosaic is all there.
 import numpy as np
 from scipy import fft, ndimage
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.simulation.options import Sensor
 
 MARGIN = 12  # sensor pixels of canvas before the frame's first; the canvas repeats beyond its end

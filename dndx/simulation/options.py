@@ -9,8 +9,8 @@ from dndx.calibration.camera import Camera
 from dndx.errors import UsageError
 from dndx.formats.dng import XYZ_TO_CAMERA
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.srgb import SRGB_TO_XYZ
+from dndx.kernels.types import Array
 from dndx.limits import LIMITS, check_limits
 
 OVERSAMPLING = 2  # by default; behind a soft lens a finer canvas changes nothing

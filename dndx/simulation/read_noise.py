@@ -8,7 +8,7 @@ import xarray as xr
 
 from dndx.errors import DndxError, UsageError
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.store.openers import open_captures
 from dndx.store.store import Location
 

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageOps
 from scipy import fft
 
 from dndx.errors import DndxError, UsageError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.simulation.options import OVERSAMPLING
 from dndx.sources.folder import RAW_SUFFIXES
 

@@ -16,7 +16,7 @@ import xarray as xr
 from dndx.calibration.camera import Camera
 from dndx.errors import DndxError, UsageError
 from dndx.formats.dng import DngTags, write_dng
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.limits import check_simulated_shape
 from dndx.schema import PLANES
 from dndx.simulation.camera import SimulatedCamera

@@ -9,7 +9,7 @@ import numpy as np
 
 from dndx.errors import DndxError
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.urls import File
 
 MAX_PIXELS = 500_000_000  # three times the largest sensor on sale

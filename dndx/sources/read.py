@@ -11,9 +11,10 @@ from typing import IO, Any, TypeVar
 import google_crc32c
 import numpy as np
 
+from dndx import revisions
 from dndx.capture import Capture, counts_digest
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.decoders import colour, exif, tiff
 from dndx.sources.decoders.array_files import OPENERS
 from dndx.sources.decoders.arrays import decode_array_file
@@ -33,7 +34,6 @@ logging.getLogger("tifffile").setLevel(logging.CRITICAL)
 
 T = TypeVar("T")
 
-_REVISION = 2  # raise it when a file would give another capture, so that stores read theirs again
 _HEADERLESS_SUFFIXES = (".raw", ".bin", ".dat")
 _PIECE = 1 << 20  # bytes that are read and summed at once
 
@@ -52,13 +52,13 @@ def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
             else:
                 decoded = decode_raw(file, entry.overrides)
         capture = build_capture(decoded, entry)
-    details = capture.details | {"checksum": checksum, "decoder_revision": _REVISION}
+    details = capture.details | {"checksum": checksum, "decoder_revision": revisions.CAPTURES}
     return replace(capture, digest=counts_digest(decoded.planes), details=details), decoded.planes
 
 
 def is_current(capture: Capture) -> bool:
     """Whether today's decoders made the capture. If not, its file is worth reading again."""
-    return capture.details.get("decoder_revision") == _REVISION
+    return capture.details.get("decoder_revision") == revisions.CAPTURES
 
 
 def read_checksum(entry: SourceFrame) -> str:

@@ -16,7 +16,7 @@ from xarray.core import indexing
 from dndx import schema
 from dndx.capture import Capture
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources import urls
 from dndx.sources.decoders.raw import Header
 from dndx.sources.entry import SourceFrame

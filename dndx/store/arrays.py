@@ -14,8 +14,8 @@ import numpy as np
 
 from dndx import schema
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.store.filesystem import Content, Files
 from dndx.store.groups import (
     METADATA,

@@ -5,11 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dndx.capture import Capture
-from dndx.graphs.frames import DirectFrame
-from dndx.kernels.compile import Array
-from dndx.kernels.geometry import Box, blank, chunk_shape
-from dndx.store.arrays import StoredArray
-from dndx.store.chunk_cache import ChunkCache
+from dndx.kernels.geometry import Box, chunk_shape
+from dndx.kernels.types import Array
 from dndx.store.results import Variables, amend, fingerprint
 from dndx.store.store import Store
 
@@ -81,26 +78,3 @@ def read_captures(store: Store, *, as_stated: bool = False) -> list[Capture]:
             replace(c, camera=c.details["sensor"]) if "sensor" in c.details else c for c in captures
         ]
     return sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
-
-
-class CaptureFrame(DirectFrame):
-    """The intensities of a stored capture, as a `Frame`: tasks read just the chunks they need."""
-
-    def __init__(self, store: Store, capture: Capture, cache: ChunkCache | None = None) -> None:
-        self.shape, self._cache = capture.shape, cache
-        self._chunk = chunk_shape(capture.colour_filter.period)
-        self._counts = StoredArray(
-            store.files, f"{capture.group}/counts", capture.label, self.shape
-        )
-        self._black = np.array(capture.black_level, np.float32)[:, None, None]
-        self._scale = capture.scale[:, None, None]
-
-    def read(self, box: Box) -> Array:
-        out = blank(self.shape[:1], box, box.overlap(Box.whole(self.shape)))
-        if self._cache is None:
-            self._counts.read_into(out, box)
-        else:
-            self._cache.read_into(out, box, self._counts, self._chunk)
-        out -= self._black
-        out *= self._scale
-        return out

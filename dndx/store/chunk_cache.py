@@ -3,8 +3,8 @@
 from itertools import groupby
 from typing import Any
 
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
 
 _ROOM = 150_000_000  # bytes: the counts of a 36-megapixel pair

@@ -14,7 +14,7 @@ import xarray as xr
 from xarray.core.indexing import IndexSelResult
 
 from dndx.errors import first_few
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 

@@ -9,7 +9,7 @@ import xarray as xr
 from dndx import schema
 from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError, first_few
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.store.label_index import indexed
 
 LABELS = ("camera", "scene", "iso", "name")

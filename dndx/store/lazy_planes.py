@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike
 from dndx import schema
 from dndx.capture import Capture
 from dndx.errors import UsageError
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
+from dndx.kernels.types import Array
 
 Readers = Sequence[Callable[[Box], Array]]
 

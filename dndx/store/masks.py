@@ -12,8 +12,8 @@ import numpy as np
 from dndx.capture import Capture
 from dndx.errors import DndxError
 from dndx.graphs.frames import DirectFrame
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
+from dndx.kernels.types import Array
 from dndx.store.captures import labels
 from dndx.store.omitted_chunks import MASK_COUNTS
 from dndx.store.results import Result

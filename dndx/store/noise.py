@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dndx.capture import Capture
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.store.results import Variables, fingerprint
 from dndx.store.store import Store
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dndx.capture import counts_digest
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 # The planes of a mask, and the key under which its record counts the true values of each.
 MASK_COUNTS = {"mask": "masked", "lifted": "lifted"}

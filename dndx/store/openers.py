@@ -13,10 +13,10 @@ from numpy.typing import DTypeLike
 from dndx import schema
 from dndx.errors import DndxError
 from dndx.graphs.frames import Reader
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
-from dndx.store.captures import CaptureFrame, read_captures
-from dndx.store.darks import pair_frame
+from dndx.kernels.types import Array
+from dndx.store.captures import read_captures
+from dndx.store.frames import CaptureFrame, pair_frame
 from dndx.store.labels import filter_labels, labelled_frames, select, text
 from dndx.store.lazy_planes import LazyPlanes
 from dndx.store.noise import NOISE_VARIABLES, READ_NOISE, read_noise

@@ -1,15 +1,15 @@
 """Pairs in the store: ground truth and flags, and the captures that they were made from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dndx.capture import Capture
-from dndx.kernels.compile import Array
 from dndx.kernels.flags import NAMES as FLAG_NAMES
 from dndx.kernels.geometry import Box, chunk_shape
+from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
 from dndx.store.captures import labels, read_captures
 from dndx.store.results import Result, Variables, fingerprint
@@ -102,3 +102,9 @@ def read_pairs(store: Store) -> list[StoredPair]:
         if all(g in captures for g in (entry.record["noisy"], *entry.record["references"]))
     }
     return [pairs[group] for group in captures if group in pairs]
+
+
+def patterns_in_use(pairs: Iterable[Result]) -> set[str]:
+    """The groups of the patterns that these pairs have taken off."""
+    darks = (pair.record["parameters"].get("darks", {}) for pair in pairs)
+    return {group for each in darks for patterns in each.values() for group, _ in patterns}

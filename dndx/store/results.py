@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, DTypeLike
 import dndx
 from dndx import schema
 from dndx.errors import DndxError
+from dndx.records.fields import to_json
 from dndx.store.arrays import StoredArray, array_metadata, small_array_files
 from dndx.store.filesystem import Content, Files, is_partial
 from dndx.store.groups import (
@@ -31,19 +32,8 @@ Variables = Mapping[str, tuple[tuple[str, ...], ArrayLike]]
 
 def fingerprint(*inputs: object) -> str:
     """A short digest of JSON values and arrays."""
-    text = json.dumps(to_jsonable(inputs), sort_keys=True)
+    text = json.dumps(to_json(inputs), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def to_jsonable(value: Any) -> Any:
-    """`value` as strict JSON, which has no NaN and no infinity: they become None."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(name): to_jsonable(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_jsonable(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 @dataclass(frozen=True)
@@ -97,7 +87,7 @@ def mark_damaged(result: Result, *, is_damaged: bool) -> None:
 
 
 def _write_attributes(files: Files, path: str, attributes: Mapping[str, Any]) -> None:
-    files.write({f"{path}/{METADATA}": group_metadata(to_jsonable(attributes))}, durable=True)
+    files.write({f"{path}/{METADATA}": group_metadata(to_json(attributes))}, durable=True)
 
 
 class ResultWriter:
@@ -143,7 +133,7 @@ class ResultWriter:
         written = max(time.time(), self._after + 1e-3)
         header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
         header |= {"version": dndx.__version__, "checksum": record_checksum(record)}
-        attributes: dict[str, Any] = {"dndx": header, "record": to_jsonable(record)}
+        attributes: dict[str, Any] = {"dndx": header, "record": to_json(record)}
         files: dict[str, Content] = {}
         for name, (dims, values) in {**(coordinates or {}), **(variables or {})}.items():
             path = f"{self.path}/{name}"

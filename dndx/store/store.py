@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -146,6 +146,18 @@ class Store:
                 contents.results.append(replace(result, is_damaged=True) if fault else result)
         self._latest = max([self._latest, *(result.written for result in contents.results)])
         return contents
+
+    def missing(self, kind: Kind, wanted: Mapping[str, str]) -> list[str]:
+        """Those of the `wanted` slots that are empty, or hold a result with another key."""
+        stored = {slot: result.key for slot, result in self.entries(kind).items()}
+        return [slot for slot, key in wanted.items() if stored.get(slot) != key]
+
+    def keep_only(self, kind: Kind, slots: Container[str]) -> None:
+        """Empty every other slot of this kind, and clear away what was replaced."""
+        for slot, result in self.entries(kind).items():
+            if slot not in slots:
+                self.remove(result)
+        self.tidy(kind)
 
     def remove(self, result: Result) -> None:
         """Empty the result's slot. Those that it replaced go first, or they would show again."""

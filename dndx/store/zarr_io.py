@@ -19,7 +19,7 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, VLenUTF8Codec
 from zarr.core.codec_pipeline import BatchedCodecPipeline
 from zarr.storage import MemoryStore, StorePath
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.store.filesystem import Files
 
 _FORMAT_1_CODECS = (BytesCodec, BloscCodec, Crc32cCodec), (VLenUTF8Codec, Crc32cCodec)

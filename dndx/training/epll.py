@@ -3,7 +3,7 @@
 import numpy as np
 
 from dndx.denoisers.epll import quadratic_forms
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.training.recipe import Arrays, Recipe, Step
 
 SIDE = 8

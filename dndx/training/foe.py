@@ -8,7 +8,7 @@ import numpy as np
 
 from dndx.denoisers.common.trained import fold, neighbourhoods
 from dndx.denoisers.foe import minimise
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.training.recipe import Arrays, Recipe, Step, zero_mean_basis
 from dndx.training.soap import descend, learning_rate
 

@@ -11,7 +11,7 @@ from PIL import Image
 
 from dndx.denoisers.common.trained import orient
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 SMALLEST_SIDE = 64

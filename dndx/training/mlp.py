@@ -3,7 +3,7 @@
 import numpy as np
 
 from dndx.denoisers.mlp import forward
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.training.recipe import Arrays, Recipe, Step
 from dndx.training.soap import descend, learning_rate
 

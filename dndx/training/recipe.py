@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.training.images import TrainingImages
 
 Arrays = dict[str, Array]

@@ -6,7 +6,7 @@ core in minutes. Arrays of three dimensions are stacks of matrices; vectors get 
 
 import numpy as np
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.training.recipe import Arrays, Step
 
 _MOMENTUM = 0.9

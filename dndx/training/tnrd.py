@@ -4,7 +4,8 @@ import numpy as np
 
 from dndx.denoisers.common.trained import fold, neighbourhoods
 from dndx.denoisers.tnrd import KNEE, locate, run_stage
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 from dndx.training.recipe import Arrays, Recipe, Step, zero_mean_basis
 from dndx.training.soap import descend, learning_rate
 

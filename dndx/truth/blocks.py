@@ -8,12 +8,12 @@ import numpy as np
 
 from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import FramePair
-from dndx.kernels.compile import Array
 from dndx.kernels.flags import CLIPPED, MOVED, USER
 from dndx.kernels.geometry import Box, chunk_shape
-from dndx.kernels.residual.invalid import fill_invalid
-from dndx.kernels.residual.statistics import ResidualSums
-from dndx.kernels.residual.truth_error import error_cells
+from dndx.kernels.types import Array
+from dndx.truth.kernels.residual.invalid import fill_invalid
+from dndx.truth.kernels.residual.statistics import ResidualSums
+from dndx.truth.kernels.residual.truth_error import error_cells
 from dndx.truth.methods import NoiseModel, Predicted, Prediction
 
 # A block is 2048 sensor pixels a side: 16 MB a float32 array, and whole chunks of the store.

@@ -9,18 +9,24 @@ from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import MAX_SHIFT, FramePair
 from dndx.graphs.tasks import Delayed, gathered, task
 from dndx.kernels.geometry import Box
+from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import noise_variance
-from dndx.kernels.registration.motion import Motion
-from dndx.kernels.resampling.kriging import Kriging, SiteClasses
-from dndx.kernels.resampling.resampler import Resampler
-from dndx.kernels.residual.cell_sums import CellMask, CellSums, cell_size, cell_sums, segment_size
-from dndx.kernels.residual.change_mask import change_mask
-from dndx.kernels.residual.flicker import fit_flicker
-from dndx.kernels.residual.illumination import fit_illumination
-from dndx.kernels.residual.shadows import fit_shadows
-from dndx.registration import refine
+from dndx.registration.align import refine
 from dndx.truth.blocks import block_boxes, read_noisy
 from dndx.truth.gain import Gain, gain_graph
+from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
+from dndx.truth.kernels.resampling.resampler import Resampler
+from dndx.truth.kernels.residual.cell_sums import (
+    CellMask,
+    CellSums,
+    cell_size,
+    cell_sums,
+    segment_size,
+)
+from dndx.truth.kernels.residual.change_mask import change_mask
+from dndx.truth.kernels.residual.flicker import fit_flicker
+from dndx.truth.kernels.residual.illumination import fit_illumination
+from dndx.truth.kernels.residual.shadows import fit_shadows
 from dndx.truth.methods import NoiseModel, PairInputs
 from dndx.truth.warp import Reference, Warp
 

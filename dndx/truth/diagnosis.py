@@ -7,17 +7,17 @@ import numpy as np
 
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
-from dndx.kernels.diagnosis.aperture import blur_differences, vignetting
-from dndx.kernels.diagnosis.linearity import (
+from dndx.kernels.geometry import Window
+from dndx.kernels.motion import Motion
+from dndx.kernels.types import Array
+from dndx.truth.kernels.diagnosis.aperture import blur_differences, vignetting
+from dndx.truth.kernels.diagnosis.linearity import (
     contrast_exponent,
     local_lines,
     noise_by_level,
     patch_noise,
     row_gains,
 )
-from dndx.kernels.geometry import Window
-from dndx.kernels.registration.motion import Motion
 
 Cause = tuple[Literal["fair", "poor"], str]
 

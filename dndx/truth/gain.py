@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Window
 from dndx.kernels.noise_model import Debias, clipped_mean, noise_variance
-from dndx.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
+from dndx.kernels.types import Array
+from dndx.truth.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
 from dndx.truth.methods import NoiseModel, PairInputs
 from dndx.truth.tobit import TobitFit, tobit_graph
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from dndx.errors import UsageError
 from dndx.graphs.tasks import Delayed, task, tree_sum
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
-from dndx.registration import align
+from dndx.kernels.types import Array
+from dndx.registration.align import align
 from dndx.truth import matched, paper, provided
 from dndx.truth.blocks import BlockSums, block_boxes, make_block
 from dndx.truth.diagnosis import diagnose

@@ -21,7 +21,7 @@ from dndx.errors import UsageError
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.recompute import shared_tasks
 from dndx.graphs.tasks import Delayed, task
-from dndx.graphs.xarray_io import (
+from dndx.labelled.planes import (
     along_channels,
     array_pair,
     as_lazy_pair,
@@ -29,7 +29,7 @@ from dndx.graphs.xarray_io import (
     for_each_frame,
     lazy_array,
 )
-from dndx.registration import align
+from dndx.registration.align import align
 from dndx.truth.graph import TruthGraph, check_method
 from dndx.truth.methods import PairInputs
 

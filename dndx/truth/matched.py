@@ -13,14 +13,14 @@ from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import MAX_SHIFT, reduce_jointly
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import MARGIN, Box, Window
 from dndx.kernels.noise_model import noise_variance
-from dndx.kernels.resampling.kernel_fit import NormalEquations, fit_kernels
-from dndx.kernels.resampling.kriging import Kriging, SiteClasses
-from dndx.kernels.resampling.resampler import Resampler, Stack
-from dndx.kernels.residual.statistics import flag_outliers
+from dndx.kernels.types import Array
 from dndx.truth.changes import compare
+from dndx.truth.kernels.resampling.kernel_fit import NormalEquations, fit_kernels
+from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
+from dndx.truth.kernels.resampling.resampler import Resampler, Stack
+from dndx.truth.kernels.residual.statistics import flag_outliers
 from dndx.truth.methods import FitResult, NoiseModel, PairInputs, Predicted
 from dndx.truth.warp import Reference, Warp
 

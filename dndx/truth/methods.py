@@ -10,10 +10,10 @@ from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import Debias
-from dndx.kernels.registration.motion import Motion
+from dndx.kernels.types import Array
 
 _LEAST_READ_NOISE = 1e-12  # weights divide by the variance
 

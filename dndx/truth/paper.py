@@ -10,12 +10,13 @@ import numpy as np
 from dndx.graphs.frames import Reader
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
 from dndx.kernels.geometry import Box
-from dndx.kernels.registration.motion import Motion
-from dndx.kernels.resampling import bilinear
-from dndx.kernels.residual.guided_filter import guided_interior
+from dndx.kernels.motion import Motion
+from dndx.kernels.types import Array
 from dndx.truth.gain import Gain, gain_graph
+from dndx.truth.kernels.resampling import bilinear
+from dndx.truth.kernels.residual.guided_filter import guided_interior
 from dndx.truth.methods import FitResult, NoiseModel, PairInputs, Predicted
 
 _RADIUS = 80  # of the guided filter, in sensor pixels: the paper's 40 on a Bayer plane

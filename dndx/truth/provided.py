@@ -7,10 +7,10 @@ import numpy as np
 from dndx.graphs.frames import Reader
 from dndx.graphs.tasks import Delayed
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.flags import OUTSIDE
 from dndx.kernels.geometry import Box
-from dndx.kernels.registration.motion import Motion
+from dndx.kernels.motion import Motion
+from dndx.kernels.types import Array
 from dndx.truth.methods import FitResult, PairInputs, Predicted
 
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dndx.graphs.reductions import MAX_SHIFT
-from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
-from dndx.kernels.resampling.kriging import SiteClasses
-from dndx.kernels.residual.statistics import ResidualSums
-from dndx.kernels.residual.truth_error import TruthError, estimate_error
+from dndx.kernels.types import Array
 from dndx.truth.blocks import BlockSums
+from dndx.truth.kernels.resampling.kriging import SiteClasses
+from dndx.truth.kernels.residual.statistics import ResidualSums
+from dndx.truth.kernels.residual.truth_error import TruthError, estimate_error
 from dndx.truth.methods import FitResult, NoiseModel, Prediction
 from dndx.truth.summary import TruthSummary, Verdict
 

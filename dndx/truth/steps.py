@@ -13,10 +13,13 @@ from numpy.typing import ArrayLike
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
-from dndx.graphs.labels import SAME_SCENE, check_pixel_order, matched
 from dndx.graphs.reductions import MAX_SHIFT
 from dndx.graphs.tasks import task
-from dndx.graphs.xarray_io import (
+from dndx.kernels.geometry import Box
+from dndx.kernels.noise_model import Debias
+from dndx.kernels.types import Array
+from dndx.labelled.labels import SAME_SCENE, check_pixel_order, matched
+from dndx.labelled.planes import (
     along_channels,
     as_planes,
     clip_levels,
@@ -25,11 +28,8 @@ from dndx.graphs.xarray_io import (
     pointwise_planes,
     shaped_like,
 )
-from dndx.kernels.compile import Array
-from dndx.kernels.geometry import Box
-from dndx.kernels.noise_model import Debias
-from dndx.kernels.resampling import bilinear
-from dndx.kernels.residual import guided_filter as guided
+from dndx.truth.kernels.resampling import bilinear
+from dndx.truth.kernels.residual import guided_filter as guided
 
 
 def clipped_mean(y: xr.DataArray, noise: Noise, *, clip: ArrayLike | None = None) -> xr.DataArray:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 Verdict = Literal["good", "fair", "poor"]
 

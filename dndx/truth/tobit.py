@@ -9,15 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dndx import registration
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
 from dndx.kernels.edges import RING_MARGIN
 from dndx.kernels.geometry import MARGIN, Window
-from dndx.kernels.tobit.initial_fit import FEWEST_PIXELS, InitialFit, initial_fit, sample_pixels
-from dndx.kernels.tobit.likelihood import fit_table
-from dndx.kernels.tobit.statistics import level_table, tabulate
+from dndx.kernels.types import Array
+from dndx.registration.align import align as align_pair
+from dndx.truth.kernels.tobit.initial_fit import (
+    FEWEST_PIXELS,
+    InitialFit,
+    initial_fit,
+    sample_pixels,
+)
+from dndx.truth.kernels.tobit.likelihood import fit_table
+from dndx.truth.kernels.tobit.statistics import level_table, tabulate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,14 +107,12 @@ def fit_tobit(
     # Workers import this module, and have no use for xarray.
     from dndx.calibration.noise import reference_noise_for
     from dndx.calibration.noise_argument import lazy_noise, noise_for
-    from dndx.graphs import xarray_io
+    from dndx.labelled import planes as xarray_io
 
     def one(frame: xr.DataArray, other: xr.DataArray, clip: Any, *noises: Any) -> xr.Dataset:
         pair = xarray_io.array_pair(other, frame, cfa=cfa, clip=clip)
         own, inherited = (None if beta is None else lazy_noise(beta, frame) for beta in noises)
-        fit = tobit_graph(
-            registration.align(pair) if align else pair, noise=own, reference_noise=inherited
-        )
+        fit = tobit_graph(align_pair(pair) if align else pair, noise=own, reference_noise=inherited)
         picks = {field.name: attrgetter(field.name) for field in fields(TobitFit)}
         return xarray_io.per_channel(fit, picks, frame)
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from dndx.graphs.frames import Reader
-from dndx.kernels.compile import Array
 from dndx.kernels.flags import DEFECT, MOVED, OUTSIDE
 from dndx.kernels.geometry import Box
-from dndx.kernels.registration.motion import Motion
-from dndx.kernels.resampling.clipping import propagate_clipping
-from dndx.kernels.resampling.resampler import Resampler, Stack, Tiles
-from dndx.kernels.residual.bad_pixels import find_defects, repair
-from dndx.kernels.residual.cell_sums import CellMask
-from dndx.kernels.residual.flicker import Flicker
-from dndx.kernels.residual.illumination import Illumination
-from dndx.kernels.residual.shadows import Shadows
+from dndx.kernels.motion import Motion
+from dndx.kernels.types import Array
 from dndx.truth.gain import Gain
+from dndx.truth.kernels.resampling.clipping import propagate_clipping
+from dndx.truth.kernels.resampling.resampler import Resampler, Stack, Tiles
+from dndx.truth.kernels.residual.bad_pixels import find_defects, repair
+from dndx.truth.kernels.residual.cell_sums import CellMask
+from dndx.truth.kernels.residual.flicker import Flicker
+from dndx.truth.kernels.residual.illumination import Illumination
+from dndx.truth.kernels.residual.shadows import Shadows
 from dndx.truth.methods import NoiseModel, Predicted
 
 _CONTEXT = 2  # plane pixels around its source that defect detection looks at

@@ -7,11 +7,11 @@ from itertools import product
 import numpy as np
 
 from dndx.graphs.frames import Reader
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
-from dndx.kernels.residual.statistics import ResidualSums
+from dndx.kernels.types import Array
 from dndx.truth import paper
 from dndx.truth.gain import Gain
+from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.methods import NoiseModel
 from dndx.truth.summary import TruthSummary
 

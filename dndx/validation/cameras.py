@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from dndx.calibration.camera import load_camera, shipped_cameras
-from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import clipped_mean, draw_noisy
+from dndx.kernels.types import Array
 
 _DRAWS = 20_000
 

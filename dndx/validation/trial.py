@@ -10,9 +10,9 @@ import numpy as np
 from dndx.graphs.frames import DirectFrame
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, blank
-from dndx.registration import align
+from dndx.kernels.types import Array
+from dndx.registration.align import align
 from dndx.simulation.camera import SimulatedCamera, per_channel
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import REFERENCE_NOISE, latent_psnr

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
 from dndx.store.noise import CameraNoise
 from dndx.store.store import Store

@@ -9,7 +9,7 @@ from PIL.PngImagePlugin import PngImageFile, PngInfo
 
 from dndx.capture import Capture
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _STAMP = "dndx mask"
 

@@ -7,12 +7,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from dndx.capture import Capture
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.schema import PLANES
 from dndx.simulation.comparison import compare_noise
 from dndx.sources.pairing import pair_up
-from dndx.store.captures import CaptureFrame
+from dndx.store.frames import CaptureFrame
 from dndx.store.noise import CameraNoise
 from dndx.store.store import Store
 from dndx.views.axes import chart, legend, logarithmic

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from dndx.errors import UsageError
-from dndx.graphs.labels import in_channel_order
 from dndx.kernels.noise_model import noise_variance
+from dndx.labelled.labels import in_channel_order
 from dndx.store.noise import read_noise
 from dndx.store.store import Location, Store
 from dndx.views.axes import chart, legend, logarithmic

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.views.rendering import (
     Tone,
     crop_uris,

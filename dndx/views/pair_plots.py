@@ -14,12 +14,12 @@ from matplotlib.patches import Patch
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
-from dndx.graphs.labels import check_pixel_order, in_channel_order
-from dndx.graphs.xarray_io import as_planes, clip_levels, colour_data, colour_filter
 from dndx.kernels import flags
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour
+from dndx.kernels.types import Array
+from dndx.labelled.labels import check_pixel_order, in_channel_order
+from dndx.labelled.planes import as_planes, clip_levels, colour_data, colour_filter
 from dndx.schema import PLANES
 from dndx.views import rendering
 from dndx.views.axes import axes_or_new, legend, literal, show

@@ -12,8 +12,8 @@ from PIL.ImageColor import getrgb
 
 from dndx.kernels import flags
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.srgb import GAMMA, Colour, demosaic
+from dndx.kernels.types import Array
 
 # From Okabe and Ito's set, which colour-blind readers can tell apart.
 FLAG_COLOURS = {

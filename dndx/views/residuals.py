@@ -7,12 +7,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
 from dndx.kernels.flags import NAMES as FLAG_NAMES
 from dndx.kernels.geometry import Box, blank
 from dndx.kernels.noise_model import noise_variance
-from dndx.kernels.resampling import bilinear
-from dndx.kernels.residual.statistics import ResidualSums
+from dndx.kernels.types import Array
+from dndx.truth.kernels.resampling import bilinear
+from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.methods import NoiseModel
 from dndx.views.thumbnails import DownsampleGrid, PairPixels
 

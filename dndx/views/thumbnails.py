@@ -10,11 +10,11 @@ import numpy as np
 
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.srgb import Colour
+from dndx.kernels.types import Array
 from dndx.sources.pairing import Pair
-from dndx.store.darks import pair_frame
+from dndx.store.frames import pair_frame
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Store
 from dndx.truth.methods import NoiseModel

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from dndx.kernels.calibration.fit import NoiseFit, fit_curves, relative_sigma_error
-from dndx.kernels.calibration.iso import iso_prior, noise_at_iso
-from dndx.kernels.calibration.level_sets import Curve
-from dndx.kernels.calibration.patches import ACROSS, ALL, COARSE, DOWN, FINE, MIDDLE, patch_spectra
+from dndx.calibration.kernels.fit import NoiseFit, fit_curves, relative_sigma_error
+from dndx.calibration.kernels.iso import iso_prior, noise_at_iso
+from dndx.calibration.kernels.level_sets import Curve
+from dndx.calibration.kernels.patches import ACROSS, ALL, COARSE, DOWN, FINE, MIDDLE, patch_spectra
 from dndx.kernels.edges import surroundings
 from dndx.kernels.noise_model import clipped_moments
 

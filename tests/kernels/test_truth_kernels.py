@@ -5,14 +5,14 @@ from scipy import integrate, ndimage, stats
 
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
+from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import Debias, clipped_mean
-from dndx.kernels.registration.motion import Motion
-from dndx.kernels.resampling import bilinear
-from dndx.kernels.resampling.clipping import propagate_clipping
-from dndx.kernels.resampling.kriging import Kriging, SiteClasses
-from dndx.kernels.resampling.resampler import Resampler, Stack
-from dndx.kernels.residual import cell_sums as cells
-from dndx.kernels.residual.guided_filter import guided_filter
+from dndx.truth.kernels.resampling import bilinear
+from dndx.truth.kernels.resampling.clipping import propagate_clipping
+from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
+from dndx.truth.kernels.resampling.resampler import Resampler, Stack
+from dndx.truth.kernels.residual import cell_sums as cells
+from dndx.truth.kernels.residual.guided_filter import guided_filter
 
 
 def picture(seed, shape=(90, 130)):

@@ -4,7 +4,6 @@ import numpy as np
 
 import dndx
 from dndx.calibration.camera import Camera
-from dndx.pipeline import ground_truth
 from tests.calibration.shots import MONO, chart, noise_at, put, put_series, shoot, through_lens
 
 
@@ -27,6 +26,6 @@ def test_a_rerun_says_why_it_redoes_a_pair(tmp_path, monkeypatch, caplog):
     dndx.calibrate(tmp_path, camera_files=noisier)
     assert reasons() == ["the calibration changed"]
 
-    monkeypatch.setattr(ground_truth, "_REVISION", ground_truth._REVISION + 1)
+    monkeypatch.setattr("dndx.revisions.TRUTH", 99)
     assert reasons() == ["this version of dndx has a newer method"]
     assert reasons("matched") == ["the method is now matched"]

@@ -13,7 +13,7 @@ from dndx.capture import Capture
 from dndx.cli.app import main
 from dndx.cluster.jobs import Outcome
 from dndx.kernels import flags
-from dndx.pipeline import ground_truth as truth_stage
+from dndx.pipeline.truth import ground_truth as truth_stage
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import latent_psnr, simulate_pair
 from dndx.simulation.shoot import read_arrays

@@ -37,7 +37,7 @@ def test_threads_and_a_cluster_give_the_same_bits_under_any_setting(shoot):
 def test_a_kernel_gives_the_same_bits_when_just_compiled_as_from_the_cache(tmp_path):
     program = """if True:
         import sys, numpy as np
-        from dndx.kernels.residual.cell_sums import cell_sums
+        from dndx.truth.kernels.residual.cell_sums import cell_sums
         mean, noisy = np.random.default_rng(0).random((2, 4, 32, 256), np.float32)
         sums = cell_sums(mean, noisy, np.zeros(mean.shape, "u1"), np.ones((4, 2)), 8, 0.1, False)
         sys.stdout.buffer.write(b"".join(part.tobytes() for part in sums))

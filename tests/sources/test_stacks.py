@@ -134,7 +134,7 @@ def test_a_rerun_removes_what_is_refused_now_but_not_for_a_mistyped_option(tmp_p
     path, store = dng(tmp_path / "a.dng", extra={50707: ("byte", (2, 0, 0, 0))}), tmp_path / "store"
     with monkeypatch.context() as older:
         older.setattr("dndx.sources.decoders.dng_tags._check_version", lambda page: None)
-        older.setattr("dndx.sources.read._REVISION", 1)
+        older.setattr("dndx.revisions.CAPTURES", 1)
         dndx.ingest(path, store)
     assert not dndx.ingest(path, store, black_level=[1, 2, 3]).removed
     result = dndx.ingest(path, store)

@@ -12,7 +12,7 @@ import pytest
 
 import dndx
 from dndx.errors import DndxError
-from dndx.store.crops import last_options, read_export
+from dndx.pipeline.scoring.stored_crops import last_options, read_export
 from dndx.store.masks import mask_entries
 from dndx.store.store import Store
 from tests.released import record

@@ -8,8 +8,8 @@ import tifffile
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.reductions import FramePair
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.registration.motion import Motion
-from dndx.registration import align
+from dndx.kernels.motion import Motion
+from dndx.registration.align import align
 from dndx.simulation.pair import Changes, Sensor, simulate_pair
 from dndx.truth.diagnosis import diagnose
 from tests.sources.frames import read

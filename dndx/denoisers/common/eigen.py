@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dndx.denoisers.common.lanes import LANES, bits, load, store
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 _TOLERANCE = 1e-9  # of the matrix's size, for an element beside the diagonal
 _MOST_SWEEPS = 30  # for one eigenvalue; two or three are usual

@@ -6,7 +6,8 @@ import numpy as np
 
 from dndx.denoisers.common.lanes import LANES, bits, load, ones, store
 from dndx.denoisers.common.patches import starts
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 _FAR = np.float32(1e15)  # a pixel outside the plane; the sum of its squares is still finite
 _SPARE = 12  # candidates beyond those wanted: sorting a few more is quicker than an exact limit

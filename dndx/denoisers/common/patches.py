@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 _BIOR15_LOW_PASS = (3, -3, -22, 22, 128, 128, 22, -22, -3, 3)
 

@@ -6,7 +6,8 @@ every round of training.
 
 import numpy as np
 
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
+from dndx.kernels.types import Array
 
 _SIGNALS_AT_ONCE = 2048
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 # The standard deviation of a typical 8-bit test picture, and the strongest noise with a preset.
 _TYPICAL_CONTRAST = 50.0

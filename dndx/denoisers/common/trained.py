@@ -17,8 +17,9 @@ from scipy.ndimage import uniform_filter
 
 from dndx.denoisers.common.scaling import standardise
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array, compiled
+from dndx.kernels.compile import compiled
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
 
 Model = dict[str, Array]
 Weights = str | os.PathLike[str] | None

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
-from dndx.kernels.compile import Array
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
 
 SMALLEST = 24
 LARGEST = 640

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.tiling import add_up, overlap, overlapping_tiles
+from dndx.kernels.types import Array
 
 Shape = tuple[int | None, ...]  # None where any length will do
 ANY_SHAPE: Shape = (None,) * 4

@@ -10,7 +10,7 @@ from typing import Any
 
 from dndx.denoisers.networks.network import Model, Network, import_extra
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 # The entry "location" of a tensor that lies in another file, up to the length of that file's name.
 _EXTERNAL_FILE = re.compile(rb"\n\x08location\x12([\x80-\xff]?[\x00-\x7f])")

@@ -16,7 +16,7 @@ from typing import Any
 
 from dndx.denoisers.networks.network import ANY_SHAPE, Model, Network, Shape, import_extra
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _USUAL_CHANNELS = (4, 3, 1)
 

@@ -27,17 +27,17 @@ from dndx.pipeline.scoring.crops import (
 )
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Specs, denoiser_specs
 from dndx.pipeline.scoring.jobs import BenchmarkJob
-from dndx.pipeline.scoring.versions import find_version
-from dndx.store.crops import CropSet
-from dndx.store.openers import select_pairs
-from dndx.store.score_dataset import score_dataset
-from dndx.store.scores import (
+from dndx.pipeline.scoring.score_dataset import score_dataset
+from dndx.pipeline.scoring.stored_crops import CropSet
+from dndx.pipeline.scoring.stored_scores import (
     ScoreTables,
     read_scores,
     remove_scores,
     stored_versions,
     write_scores,
 )
+from dndx.pipeline.scoring.versions import find_version
+from dndx.store.openers import select_pairs
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)

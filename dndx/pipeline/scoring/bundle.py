@@ -21,7 +21,7 @@ from dndx.evaluation.protocol import DenoiserFault, DenoiserRunner, checked_spac
 from dndx.formats.dnd import DndImage, file_name, read_folder, read_submission, write_submission
 from dndx.formats.mat import read_window
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.pipeline.output_folder import claim, local_folder
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, denoiser_specs
 from dndx.store.results import fingerprint

@@ -10,7 +10,7 @@ import xarray as xr
 from dndx.errors import UsageError
 from dndx.evaluation.comparison import compare_scores
 from dndx.evaluation.protocol import EVALUATED_ON, checked_spaces
-from dndx.store.score_dataset import open_scores
+from dndx.pipeline.scoring.score_dataset import open_scores
 from dndx.store.store import Location
 
 

@@ -15,16 +15,16 @@ from dndx.evaluation.crops import Crop, CropOptions, choose_boxes, in_planes, on
 from dndx.evaluation.scoring import CropPixels
 from dndx.evaluation.whole_frames import FramePixels
 from dndx.graphs.tasks import task
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import Colour, plane_reach
+from dndx.kernels.types import Array
 from dndx.limits import check_limits
+from dndx.pipeline.scoring.score_dataset import exposure_ratio
+from dndx.pipeline.scoring.stored_crops import CropSet, last_options, read_crops, write_crops
 from dndx.store.arrays import StoredArray
-from dndx.store.crops import CropSet, last_options, read_crops, write_crops
-from dndx.store.darks import pair_frame
+from dndx.store.frames import pair_frame
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
-from dndx.store.score_dataset import exposure_ratio
 from dndx.store.store import Store
 
 logger = logging.getLogger(__name__)

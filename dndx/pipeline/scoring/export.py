@@ -24,8 +24,8 @@ from dndx.pipeline.scoring.crops import (
     find_crops,
     warn_of_missing_colour,
 )
+from dndx.pipeline.scoring.stored_crops import CropSet, ExportedImage, write_export
 from dndx.sources.catalog.csv import csv_text
-from dndx.store.crops import CropSet, ExportedImage, write_export
 from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint

@@ -10,11 +10,11 @@ from dndx.capture import Capture
 from dndx.evaluation.crops import on_sensor
 from dndx.formats.dng import DngTags, write_dng
 from dndx.formats.mat import new_mat
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.srgb import Colour, xyz_matrix
+from dndx.kernels.types import Array
 from dndx.pipeline.scoring.crops import PairReader
-from dndx.store.captures import CaptureFrame
+from dndx.store.frames import CaptureFrame
 
 _CHUNKS_A_STRIP = 2
 _PLANE_COLOURS, _GMCY = 50710, {"G": 1, "M": 4, "C": 3, "Y": 5}  # the tag, and its codes

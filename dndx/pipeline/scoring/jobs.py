@@ -11,14 +11,14 @@ from dndx.evaluation.conventions import DND
 from dndx.evaluation.crops import Crop
 from dndx.evaluation.protocol import BASELINE, DenoiserFault, DenoiserRunner, tile_margin
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.pipeline.scoring.crops import PairReader
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec
 from dndx.pipeline.scoring.samples import sample
-from dndx.store.crops import CropSet
+from dndx.pipeline.scoring.stored_crops import CropSet
+from dndx.pipeline.scoring.stored_scores import CropScore, ScoreTable, ScoreTables, write_scores
 from dndx.store.pairs import StoredPair
-from dndx.store.scores import CropScore, ScoreTable, ScoreTables, write_scores
 from dndx.store.store import Store
 
 logger = logging.getLogger(__name__)

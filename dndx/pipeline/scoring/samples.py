@@ -7,13 +7,13 @@ import numpy as np
 from dndx.evaluation.crops import in_planes
 from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.scoring import CropPixels
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import GAMMA
+from dndx.kernels.types import Array
 from dndx.pipeline.scoring.crops import PairReader
-from dndx.store.crops import read_crops
+from dndx.pipeline.scoring.stored_crops import read_crops
+from dndx.pipeline.scoring.stored_scores import read_scores
 from dndx.store.pairs import StoredPair
-from dndx.store.scores import read_scores
 from dndx.store.store import Store
 
 _SIDE = 192  # sensor pixels; several fit side by side on a page

@@ -20,19 +20,19 @@ from dndx.evaluation.scoring import Score
 from dndx.evaluation.table_files import TablePaths, table_paths, write_tables
 from dndx.formats.dnd import file_name, read_folder, read_submission
 from dndx.graphs.tasks import task
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.pipeline.output_folder import local_folder, read_ledger
 from dndx.pipeline.scoring.benchmark import Benchmarked
 from dndx.pipeline.scoring.crops import PairReader, keep_crops
 from dndx.pipeline.scoring.denoiser_specs import checked_name
 from dndx.pipeline.scoring.samples import sample
-from dndx.store.crops import CropSet, ExportedImage, read_export
+from dndx.pipeline.scoring.score_dataset import score_dataset
+from dndx.pipeline.scoring.stored_crops import CropSet, ExportedImage, read_export
+from dndx.pipeline.scoring.stored_scores import CropScore, ScoreTable, read_scores, write_scores
 from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
-from dndx.store.score_dataset import score_dataset
-from dndx.store.scores import CropScore, ScoreTable, read_scores, write_scores
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)

@@ -19,9 +19,14 @@ from dndx.kernels.geometry import Box
 from dndx.pipeline.scoring.crops import PairReader
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec
 from dndx.pipeline.scoring.jobs import score_crop
+from dndx.pipeline.scoring.stored_scores import (
+    CropScore,
+    ScoreTable,
+    read_all_scores,
+    stored_versions,
+)
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.results import fingerprint
-from dndx.store.scores import CropScore, ScoreTable, read_all_scores, stored_versions
 from dndx.store.store import Store
 
 logger = logging.getLogger(__name__)

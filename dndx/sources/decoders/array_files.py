@@ -9,7 +9,7 @@ import numpy as np
 
 from dndx.formats.mat import mat_shapes, read_mat
 from dndx.formats.mat_budget import BEST_PACKING
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.decoders import fits, tiff
 from dndx.sources.decoders.exif import read_exif
 from dndx.sources.entry import MAX_FRAMES, FrameError, check_size

@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.decoders.array_files import OPENERS, open_array_file
 from dndx.sources.decoders.axes import as_mosaic, frames_of
 from dndx.sources.decoders.dumps import read_dump, width_of

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.decoders.array_files import ArrayFile
 from dndx.sources.entry import DEMOSAICED, MAX_PIXELS, FrameError, check_size
 from dndx.sources.inspection.checks import shows_mosaic

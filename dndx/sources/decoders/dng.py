@@ -6,8 +6,8 @@ import numpy as np
 
 from dndx.capture import pack_boxes
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.sources.decoders import colour
 from dndx.sources.decoders.dng_tags import DngLayout
 from dndx.sources.decoders.patterns import continued, set_black, shortest_period

@@ -12,8 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.sources.decoders import tiff
 from dndx.sources.decoders.opcodes import Opcodes, read_opcodes
 from dndx.sources.decoders.tiff import bad_tag, tag_numbers

@@ -5,7 +5,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.entry import FrameError, check_size
 from dndx.sources.values import MIPI_BITS
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dndx.errors import DndxError, UsageError
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.decoders.patterns import continued, shortest_period
 from dndx.sources.entry import FrameError
 

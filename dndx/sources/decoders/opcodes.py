@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.decoders.tiff import bad_tag
 from dndx.sources.entry import FrameError
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.entry import Decoded
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from dndx.formats.mat_budget import BEST_PACKING
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.entry import FrameError, check_size
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic and BigTIFF, in either byte order

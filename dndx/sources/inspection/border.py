@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.sources.entry import Decoded
 
 _WIDEST = 256  # sensor pixels; the widest known border is a quarter of this

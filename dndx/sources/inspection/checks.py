@@ -4,7 +4,7 @@ import numpy as np
 
 from dndx.capture import Role
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.sources.entry import Decoded, FrameError, SourceFrame
 from dndx.sources.inspection.border import covered_border
 from dndx.sources.inspection.response import brightness_quantiles

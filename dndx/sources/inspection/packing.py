@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _ROWS = 128  # that are looked at
 _FEWEST = 256  # differences of each byte, for a verdict

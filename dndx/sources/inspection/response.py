@@ -14,7 +14,7 @@ import numpy as np
 
 from dndx.capture import Capture
 from dndx.kernels.cfa import ColourFilter
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 # Closer towards the top, where a small window may be all that saturates.
 _SHARES = np.concatenate([np.arange(0.01, 0.9, 0.0175), 1 - np.geomspace(0.1, 0.002, 24)])

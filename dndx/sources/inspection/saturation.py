@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _SAMPLE = 400_000  # pixels of a plane
 _BRIGHTEST_ROWS = 24  # are added to the sample, so that a small highlight is in it

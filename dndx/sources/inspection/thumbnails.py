@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 
 _ROWS, _COLUMNS = 16, 24
 _STEPS_A_STOP = 16  # one byte then spans the 16 stops below white

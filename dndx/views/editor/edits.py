@@ -4,8 +4,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from dndx.capture import Capture
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.store.masks import read_mask, write_mask
 from dndx.store.store import Store
 

@@ -7,8 +7,8 @@ import numpy as np
 from PIL.ImageColor import getrgb
 
 from dndx.kernels import flags
-from dndx.kernels.compile import Array
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.truth.methods import NoiseModel
 from dndx.views import rendering
 from dndx.views.residuals import debias, in_sigmas, inverse_sigma, read_block, smoothed

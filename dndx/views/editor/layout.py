@@ -8,7 +8,7 @@ from bokeh import events, layouts, models
 from bokeh.models import widgets
 from bokeh.plotting import figure
 
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.views.editor.edits import MODES
 from dndx.views.rendering import FLAG_COLOURS, LEFT_OUT, LIFTED, RESIDUAL_COLOURS, RESIDUAL_LIMIT
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from dndx.errors import DndxError
-from dndx.kernels.compile import Array
+from dndx.kernels.types import Array
 from dndx.store.pairs import StoredPair
 from dndx.views.editor.edits import MODES, EditedMask, Edits
 from dndx.views.editor.layers import View, Viewer

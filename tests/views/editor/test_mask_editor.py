@@ -15,7 +15,7 @@ from tornado.httpclient import HTTPClientError, HTTPRequest
 from tornado.websocket import websocket_connect
 
 import dndx
-from dndx.pipeline.masks import open_editor
+from dndx.pipeline.truth.masks import open_editor
 from dndx.store.masks import read_mask
 from dndx.views.editor.edits import EditedMask, Edits
 from tests.views import known

@@ -1,0 +1,1 @@
+"""Users' xarray objects as the arguments and results of graphs."""

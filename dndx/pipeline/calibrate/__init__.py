@@ -1,0 +1,1 @@
+"""From stored captures to their noise, dark patterns and defects."""

@@ -1,0 +1,156 @@
+"""A store's scores as one labelled dataset."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dndx import schema
+from dndx.denoisers.registry import BUILT_IN
+from dndx.errors import DndxError
+from dndx.evaluation.conventions import DND, Convention
+from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, SPACES
+from dndx.evaluation.scoring import METRICS
+from dndx.pipeline.scoring.stored_crops import CropSet, box_coordinates, read_crops
+from dndx.pipeline.scoring.stored_scores import CropScore, ScoreTables, read_all_scores, read_scores
+from dndx.store.label_index import indexed
+from dndx.store.labels import select
+from dndx.store.openers import pair_labels
+from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.store import Location, Store
+
+_LABELS = ("camera", "scene", "iso", "name")
+_DIMS = ("denoiser", "applied_on", "evaluated_on", "crop")
+
+
+def open_scores(
+    store: Location,
+    *,
+    denoiser: str | Sequence[str] | None = None,
+    convention: str = "dnd",
+    amplify: bool = False,
+    keep_below_black: bool = False,
+    whole_frame: bool | None = None,
+    **filters: Any,
+) -> xr.Dataset:
+    """Open the scores that a store holds under one convention.
+
+    Parameters
+    ----------
+    store : str or path
+        A store that `benchmark` has run on.
+    denoiser : str or list of str, optional
+        Only these labels. The denoiser "noisy" is the untouched input.
+    convention : str
+        "dnd", "sid", "eld", or a name that a table shows, such as "dnd+amplify".
+    amplify, keep_below_black, whole_frame : bool
+        As given to `benchmark`, where `convention` does not name them.
+    **filters
+        Those of `open_pairs`, each one value or a list. They keep every dimension.
+
+    Returns
+    -------
+    xarray.Dataset
+        `psnr`, `ssim`, `psnr_corrected` and `seconds` over (denoiser, applied_on, evaluated_on,
+        crop), with NaN for what was not scored. A crop has its pair's labels, `verdict` and
+        exposure `ratio`, its box, its noise `sigma` and the variance `truth_error`. A denoiser
+        has its `likely_fault`, if any. `attrs` describes the convention.
+    """
+    opened = Store.open(store)
+    rules = Convention.of(
+        convention, amplify=amplify, keep_below_black=keep_below_black, whole_frame=whole_frame
+    )
+    sets, tables = _read(opened, rules)
+    if not sets:
+        others = [name for name in stored_conventions(opened) if name != rules.name]
+        raise DndxError(
+            f"{opened} has no scores under the convention {rules.name}. Choose among: "
+            f"{', '.join(others)}."
+            if others
+            else f"{opened} has no scores yet. Make them with `dndx benchmark`."
+        )
+    where = f"the scores in {opened}"
+    sets = select(sets, lambda chosen: pair_labels(chosen.pair), filters, where)
+    keys = select(list(tables), lambda key: {"denoiser": key[1]}, {"denoiser": denoiser}, where)
+    scores = score_dataset(sets, {key: tables[key] for key in keys}, rules)
+    return scores.assign({name: scores[name].variable.chunk() for name in scores.data_vars})
+
+
+def has_scores(store: Location) -> bool:
+    """Under the default convention."""
+    return bool(_read(Store.open(store), DND)[0])
+
+
+def stored_conventions(store: Store) -> list[str]:
+    return sorted({table.convention.name for _, table in read_all_scores(store, read_pairs(store))})
+
+
+def score_dataset(
+    sets: Sequence[CropSet], tables: ScoreTables, convention: Convention = DND
+) -> xr.Dataset:
+    """In memory. A denoiser that has no row on any of these crops is left out."""
+    crops = [(s.pair, number, crop) for s in sets for number, crop in enumerate(s.crops, 1)]
+    places = {(pair.entry.slot, crop.box): i for i, (pair, _, crop) in enumerate(crops)}
+    found = [
+        (name, SPACES.index(space), places[slot, box], row)
+        for (slot, name, space), table in tables.items()
+        for box, row in table.rows.items()
+        if (slot, box) in places
+    ]
+    names = sorted({name for name, *_ in found}, key=_rank)
+    values = np.full((len(METRICS) + 1, len(names), len(SPACES), 2, len(crops)), np.nan)
+    for name, space, place, row in found:
+        values[:-1, names.index(name), space, :, place] = np.transpose(row.scores)
+        values[-1, names.index(name), space, :, place] = row.seconds
+    values[-1][np.isnan(values[0])] = np.nan
+    faults = [_likely_fault([row for n, *_, row in found if n == name]) for name in names]
+    coordinates: dict[str, Any] = {
+        "denoiser": np.array(names, object),
+        "likely_fault": ("denoiser", np.array(faults, object)),
+        "applied_on": np.array(SPACES, object),
+        "evaluated_on": np.array(EVALUATED_ON, object),
+        **box_coordinates([crop.box for *_, crop in crops]),
+        "number": ("crop", np.array([number for _, number, _ in crops], int)),
+        "sigma": ("crop", [np.sqrt(np.mean(crop.sigma**2)) for *_, crop in crops]),
+        "sigma_srgb": ("crop", [crop.sigma_srgb for *_, crop in crops]),
+        "truth_error": ("crop", [np.mean(crop.truth_error) for *_, crop in crops]),
+        "truth_error_srgb": ("crop", [np.mean(crop.truth_error_srgb) for *_, crop in crops]),
+        "ratio": ("crop", [exposure_ratio(pair, convention) for pair, *_ in crops]),
+        "verdict": ("crop", np.array([pair.summary.verdict for pair, *_ in crops], object)),
+    }
+    for label in _LABELS:
+        column = [getattr(pair.noisy, label) for pair, *_ in crops]
+        coordinates[label] = "crop", np.array(column, int if label == "iso" else object)
+    variables = {
+        name: (_DIMS, array, schema.attributes(name))
+        for name, array in zip((*METRICS, "seconds"), values, strict=True)
+    }
+    return indexed(xr.Dataset(variables, coordinates, convention.describe()), _LABELS)
+
+
+def exposure_ratio(pair: StoredPair, convention: Convention) -> float:
+    gain = float(np.mean(pair.summary.alpha1))
+    return convention.exposure_ratio(pair.noisy, pair.references, gain)
+
+
+def _likely_fault(rows: Sequence[CropScore]) -> str:
+    faults = Counter(row.likely_fault for row in rows if row.likely_fault).most_common()
+    return " and ".join(f"{fault} ({count} of {len(rows)} times)" for fault, count in faults)
+
+
+def _read(store: Store, convention: Convention) -> tuple[list[CropSet], ScoreTables]:
+    """The crops of the pairs that have any score on them, and the tables."""
+    pairs = read_pairs(store)
+    tables = read_scores(store, pairs, convention)
+    scored = {(slot, box) for (slot, *_), table in tables.items() for box in table.rows}
+    sets = read_crops(store, pairs, convention).items()
+    return [s for slot, s in sets if any((slot, crop.box) in scored for crop in s.crops)], tables
+
+
+def _rank(name: str) -> tuple[int, str]:
+    known = (BASELINE, *BUILT_IN)
+    return known.index(name) if name in known else len(known), name

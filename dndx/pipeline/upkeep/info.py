@@ -1,0 +1,69 @@
+"""What a store holds, as plain values. Reads no pixels."""
+
+from typing import Any
+
+from dndx.capture import Capture
+from dndx.records.fields import to_json
+from dndx.sources.pairing import pair_up
+from dndx.store.captures import read_captures
+from dndx.store.noise import NOISE_VARIABLES, read_noise
+from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.store import Location, Store
+
+_LABELS = ("camera", "scene", "name", "iso")
+_SETTINGS = ("exposure_time", "f_number", "role", "cfa", "shape", "source")
+
+
+def info(store: Location) -> dict[str, list[Any]]:
+    """Describe what a store holds, without reading a pixel.
+
+    Parameters
+    ----------
+    store : path or URL
+        The store.
+
+    Returns
+    -------
+    dict
+        Lists of JSON values: `captures`, `noise`, `pairs` with their verdicts, and `warnings`.
+    """
+    opened = Store.open(store)
+    captures, pairs = read_captures(opened), read_pairs(opened)
+    pairing, done = pair_up(captures), {pair.noisy.slot for pair in pairs}
+    warnings = list(pairing.warnings)
+    if waiting := [pair.noisy.label for pair in pairing.pairs if pair.noisy.slot not in done]:
+        warnings.append(
+            f"{len(waiting)} of {len(pairing.pairs)} pairs, such as {waiting[0]}, have no ground "
+            "truth yet. Make it with `dndx ground-truth STORE`."
+        )
+    noise = [
+        {"camera": camera.camera, "iso": iso, "channels": camera.channels}
+        | {name: getattr(camera, name)[i] for name in (*NOISE_VARIABLES, "origin")}
+        for camera in read_noise(opened).values()
+        for i, iso in enumerate(camera.isos)
+    ]
+    return {
+        "captures": to_json([_fields(capture, *_LABELS, *_SETTINGS) for capture in captures]),
+        "noise": to_json(noise),
+        "pairs": [describe_pair(pair) for pair in pairs],
+        "warnings": warnings,
+    }
+
+
+def describe_pair(pair: StoredPair) -> dict[str, Any]:
+    summary = pair.summary
+    figures: tuple[str, ...] = "alpha1", "alpha2", "rotation", "residual", "fractions"
+    figures += "truth_psnr", "truth_psnr_low", "truth_psnr_high"
+    described = {
+        **_fields(pair.noisy, *_LABELS),
+        "references": [reference.name for reference in pair.references],
+        "method": pair.method,
+        "shift_y": summary.shift[0],
+        "shift_x": summary.shift[1],
+        **{name: getattr(summary, name) for name in (*figures, "verdict", "advice")},
+    }
+    return dict(to_json(described))
+
+
+def _fields(capture: Capture, *names: str) -> dict[str, Any]:
+    return {name: getattr(capture, name) for name in names}

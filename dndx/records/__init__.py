@@ -1,0 +1,1 @@
+"""What the store records of each kind of result, as typed dataclasses."""

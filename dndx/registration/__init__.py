@@ -1,0 +1,1 @@
+"""Alignment of a reference with a noisy frame."""

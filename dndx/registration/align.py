@@ -1,0 +1,30 @@
+"""Alignment as two reductions: phase correlation for whole pixels, then Lucas-Kanade."""
+
+from dataclasses import replace
+
+from dndx.graphs.reductions import FramePair
+from dndx.graphs.tasks import task
+from dndx.kernels.motion import TERMS, fit_motion
+from dndx.registration.kernels.lucas_kanade import track
+from dndx.registration.kernels.phase_correlation import consensus, correlate
+
+
+def align(pair: FramePair, *, rigid: bool = False) -> FramePair:
+    """The pair with its motion, lazily, unless it has one. `rigid` allows one shift only."""
+    if pair.motion is not None:
+        return pair
+    return refine(align_coarsely(pair), rigid=rigid)
+
+
+def align_coarsely(pair: FramePair) -> FramePair:
+    """The pair with its motion to about a pixel."""
+    found = pair.thinned(0.4).reduce(correlate, stage="align_coarse")
+    coarse = task("align_coarse", consensus, found, pair.sensor_size)
+    return replace(pair, motion=coarse).after(coarse)
+
+
+def refine(pair: FramePair, *, rigid: bool = False) -> FramePair:
+    """One Lucas-Kanade pass from the pair's present motion."""
+    tiles = pair.reduce(track, pair.motion, stage="align")
+    motion = task("align", fit_motion, tiles, pair.motion, TERMS[0] if rigid else TERMS[-1])
+    return replace(pair, motion=motion).after(motion)

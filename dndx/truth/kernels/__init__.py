@@ -1,0 +1,1 @@
+"""The equations of the ground truth, on NumPy arrays."""

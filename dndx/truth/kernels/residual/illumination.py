@@ -1,0 +1,149 @@
+"""The low-frequency residual (Eq. 11), as a weighted guided filter on a grid of cell sums.
+
+Its support is chosen by cross-validation: wide when noise is strong, so that none leaks into the
+truth, and narrow when the light really changed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from dndx.kernels.compile import compiled
+from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
+from dndx.truth.kernels.residual.cell_sums import WM, WR, WZ, WZM, WZR, W
+
+POOL = 2  # cells a side in one node of the grid
+
+
+class WindowRadius(NamedTuple):
+    """Radii in sensor pixels, and the standard deviation expected of local changes of gain."""
+
+    down: float
+    across: float
+    gain_spread: float = 0.02
+
+
+# The last two follow the bands that flickering light leaves under a rolling shutter.
+_SUPPORTS = [
+    *(WindowRadius(r, r) for r in (20, 40, 80, 160, 400)),
+    WindowRadius(16, 400),
+    WindowRadius(48, 400),
+]
+_OFFSET_SPREAD = 0.02  # so wide that it only settles windows without pixels
+_LEAST_GAIN = np.float32(0.1)  # a line below it is no change of light, and is not divided by
+_LITTLE = np.float32(1e-3)  # of the usual weight: where a window has less, the frame's line holds
+_LINE_ERROR = np.float32(0.002)  # of the frame's mean level: how well a line can fit one node
+
+
+class Illumination:
+    """residual ≈ slope * level + offset, with both given per channel on a grid of nodes."""
+
+    def __init__(self, lines: Array, spacing: int, overall: Array, leak: float) -> None:
+        self.lines, self.spacing = lines, spacing  # (2, channel, y, x); in plane pixels
+        self.overall = overall  # (2, channel): the one line that fits the whole frame
+        self.leak = leak  # the share of the noisy frame's variance that it took up
+
+    def relative_to(self, other: "Illumination") -> "Illumination":
+        """The lines that, followed by those of `other`, do what these do."""
+        gain = np.maximum(1 - other.lines[0], _LEAST_GAIN)
+        return Illumination((self.lines - other.lines) / gain, self.spacing, self.overall, 0.0)
+
+    def subtract(self, mean: Array, box: Box, channel: int) -> None:
+        """From a plane that covers `box`, in place."""
+        rows, columns = (
+            ((np.arange(box[i], box[i + 2]) + 0.5) / self.spacing - 0.5).clip(0, n - 1)
+            for i, n in enumerate(self.lines.shape[2:])
+        )
+        _subtract(mean, self.lines[0, channel], self.lines[1, channel], rows, columns)
+
+
+def pooled(sums: Array, keep: Array) -> Array:
+    """The weighted sums (sum, channel, y, x) of the cells to keep, added up to nodes."""
+    height, width = (-(-n // POOL) for n in keep.shape)
+    nodes = np.zeros((*sums.shape[:2], height, width), np.float32)
+    for i in range(POOL):
+        for j in range(POOL):
+            part = sums[..., i::POOL, j::POOL] * keep[i::POOL, j::POOL]
+            nodes[..., : part.shape[2], : part.shape[3]] += part
+    # Black pixels have next to no noise. Uncapped, they alone would set each line, and a gradient
+    # of stray light among them would pass for a change of gain.
+    level = np.abs(nodes[WM] / np.maximum(nodes[W], np.float32(1e-9))).mean()
+    return np.asarray(nodes / (1 + nodes[W] * (_LINE_ERROR * level) ** 2))
+
+
+def fit_lines(nodes: Array, support: WindowRadius, pitch: Array) -> Array:
+    """(2, channel, y, x): slope and offset. `pitch` is the nodes' distance in sensor pixels."""
+    overall = _overall(nodes)[:, :, None, None]
+    size = _window(support, pitch)
+    local = nodes.copy()
+    local[WR] -= overall[0] * nodes[WM] + overall[1] * nodes[W]
+    local[WZR] -= overall[0] * nodes[WZM] + overall[1] * nodes[WZ]
+    local = uniform_filter(local, (1, 1, *size), mode="constant") * np.float32(size.prod())
+    # Each window speaks with the weight of its pixels, so that masked ones have no say.
+    little = _LITTLE * local[W].mean(axis=(1, 2), keepdims=True) + np.float32(1e-6)
+    count = np.maximum(local[W] - little, 0)
+    lines = np.stack([*_line(local, support.gain_spread) * count, count])
+    lines = uniform_filter(lines, (1, 1, *size), mode="constant")
+    return np.asarray(lines[:2] / np.maximum(lines[2], little) + overall, np.float32)
+
+
+def fit_illumination(sums: Array, keep: Array, size: int, period: tuple[int, int]) -> Illumination:
+    """From cell sums, of which only those to `keep` count."""
+    nodes, pitch = pooled(sums, keep), POOL * size * np.array(period)
+    # Choosing needs no colour detail; one channel of each few will do on large periods.
+    sample = nodes[:, :: max(nodes.shape[1] // 4, 1)]
+    black = np.indices(nodes.shape[2:]).sum(axis=0) % 2 == 0
+    seen, held_out = sample * black, sample * ~black
+
+    def cost(support: WindowRadius) -> float:
+        (a, b), s = fit_lines(seen, support, pitch), held_out
+        squares = a * (a * s[WZM] + b * (s[WZ] + s[WM]) - 2 * s[WZR]) + b * (b * s[W] - 2 * s[WR])
+        return float(squares.sum(dtype=float))
+
+    costs = {support: cost(support) for support in _SUPPORTS}
+    steady = min(costs, key=costs.__getitem__)._replace(gain_spread=0.002)
+    costs[steady] = cost(steady)
+    best = min(costs, key=costs.__getitem__)
+    # A box run twice averages as a box 1.5 times as wide does.
+    pixels = np.minimum(1.5 * _window(best, pitch), nodes.shape[2:]).prod() * (POOL * size) ** 2
+    return Illumination(fit_lines(nodes, best, pitch), POOL * size, _overall(nodes), 1.5 / pixels)
+
+
+def _window(support: WindowRadius, pitch: Array) -> Array:
+    return np.asarray(2 * np.maximum(np.rint(np.array(support[:2]) / pitch), 1).astype(int) + 1)
+
+
+def _overall(nodes: Array) -> Array:
+    return _line(nodes.sum(axis=(2, 3), dtype=float), 0.1).astype(np.float32)
+
+
+def _line(sums: Array, gain_spread: float) -> Array:
+    """Ridge regression: where the level does not vary, a residual counts as gain and as offset."""
+    w, prior = np.maximum(sums[W], 0) + _OFFSET_SPREAD**-2, gain_spread**-2
+    around = sums[WZ] / w
+    slope = (sums[WZR] - around * sums[WR]) / (np.maximum(sums[WZM] - around * sums[WM], 0) + prior)
+    return np.stack([slope, (sums[WR] - slope * sums[WM]) / w])
+
+
+@compiled
+def _subtract(mean: Array, slopes: Array, offsets: Array, rows: Array, columns: Array) -> None:
+    width = mean.shape[1]
+    near = np.empty((4, width), np.float32)  # slope and offset on the node rows above and below
+    held = -1
+    for y in range(len(mean)):
+        i = int(rows[y])
+        if i != held:
+            held = i
+            for side in range(2):
+                k = min(i + side, len(slopes) - 1)
+                for x in range(width):
+                    j = int(columns[x])
+                    right, u = min(j + 1, slopes.shape[1] - 1), columns[x] - j
+                    near[side, x] = slopes[k, j] * (1 - u) + slopes[k, right] * u
+                    near[2 + side, x] = offsets[k, j] * (1 - u) + offsets[k, right] * u
+        v, row = np.float32(rows[y] - i), mean[y]
+        for x in range(width):
+            slope = near[0, x] + v * (near[1, x] - near[0, x])
+            row[x] -= slope * row[x] + near[2, x] + v * (near[3, x] - near[2, x])

@@ -1,0 +1,207 @@
+"""The truth's own error, measured in the residual R = A(truth) - noisy.
+
+R² is the noisy frame's noise plus that error, but the noise is ten to a hundred times larger and
+is calibrated to a few percent only. So the two are told apart by how they vary. Noise depends on
+the level alone, in a straight line, and neighbours do not share it. Lost detail grows with the
+detail around it, errors of gain with the square of the level, and errors of illumination are
+shared by neighbours. A Bayesian regression over groups of cells gives the sum with its interval.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import linalg
+
+from dndx.kernels.compile import compiled
+from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
+
+# Sums over the valid pixels of a cell; the last four leave out those near a clip level.
+_COUNT, _LEVEL, _SQUARE, _DETAIL, _SHARED, _ROUGHNESS = range(6)
+_N, _N_LEVEL, _N_DETAIL, _N_RESIDUAL = range(6, 10)
+_CELL = 8  # plane pixels a side
+_LAG = 3  # plane pixels: further than resampling correlates the reference's noise
+_NEAR_CLIP = 6.0  # squared standard deviations: nearer than this, clipping reduces the variance
+
+_LEVEL_GROUPS = 5
+_DETAIL_STEPS = 0.02 * 4.0 ** np.arange(7)  # of the mean noise variance
+
+# The grids of the posterior, and their prior weights.
+_LOSSES = np.geomspace(1e-3, 3, 22)  # error variance per unit of detail
+_USUAL_LOSS, _LOSS_LOG_SPREAD = 0.04, 1.2
+_GAIN_ERRORS = np.array([0, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3])  # variance over squared level
+_GAIN_ERROR_ODDS = np.array([0.6, 0.12, 0.12, 0.08, 0.04, 0.02, 0.02])
+# A residual far from the calibration at every level and detail. An excess counts as error.
+_EXCESSES = np.array([-0.5, -0.3, -0.15, 0, 0.15, 0.3, 0.5, 0.8, 1.3, 2, 4, 8])
+_EXCESS_ODDS = np.where(_EXCESSES == 0, 1, 0.003)
+_MISFITS = (0.007, 0.03, 0.12)  # of a group's noise from the line: shading, coarse steps
+
+# Relative standard deviations: of the calibration's β1 and β2, of one colour and of one level
+# against the rest; of the loss in one range of detail and in one group; of the known error.
+_BETA1_ERROR, _BETA2_ERROR, _COLOUR_ERROR, _LEVEL_ERROR = 0.04, 0.25, 0.02, 0.007
+_RANGE_SPREAD, _GROUP_SPREAD = 0.5, 0.3
+_KNOWN_ERROR = 0.2
+_QUANTILES = (0.05, 0.5, 0.95)
+_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class TruthError:
+    """Variances on valid pixels, beyond the known part. Arrays have one value a channel."""
+
+    lost_detail: Array
+    other: Array  # of gain and illumination, and what nothing explains
+    excess: float  # of the residual over the calibration, at every level and detail; -0.5 is half
+    total: float  # over all channels, with the known part
+    interval: tuple[float, float]  # of the total, at 90%
+
+
+def error_cells(
+    mean: Array, noisy: Array, flags: Array, noise: Array, clip: Array, row_step: int = 1
+) -> Array:
+    """(sum, channel, cell) for `estimate_error`, from every `row_step`th row of cells."""
+    channels = zip(mean, noisy, flags, noise, clip, strict=True)
+    return np.stack([_cells(*channel, row_step) for channel in channels], axis=1)
+
+
+def estimate_error(cells: Array, noise: Array, known: Array, kinds: Array) -> TruthError:
+    """`noise` is β of the noisy frame, and `known` of the error that needs no measuring: the
+    references' noise. Both are (channel, 2). Channels of equal `kinds` are pooled."""
+    cells = cells.astype(float)
+    totals = cells.sum(axis=2)
+    level, square, detail = totals[_LEVEL : _DETAIL + 1] / np.maximum(totals[_COUNT], 1)
+    detail, share = np.maximum(detail, 0), totals[_COUNT] / max(totals[_COUNT].sum(), 1)
+    variance = float(share @ noise_variance(level, *noise.T))
+    smooth, smooth_error = _smooth_error(cells, noise + known)
+    groups = _Groups(cells, noise, known, kinds)
+    rng = np.random.default_rng(0)
+    loss, gain_error, excess = groups.draws(rng).T
+    lost = np.maximum(loss, 0) * (share @ detail)
+    other = gain_error * (share @ square) + np.maximum(excess, 0) * variance
+    other += np.maximum(smooth + smooth_error * rng.standard_normal(_DRAWS), 0) * (smooth > 0)
+    given = share @ noise_variance(level, *known.T) * rng.lognormal(0, _KNOWN_ERROR, _DRAWS)
+    low, middle, high = np.quantile(given + lost + other, _QUANTILES)
+    # The median of the sum is shared out in proportion to the medians of its parts.
+    measured = max(middle - np.median(given), 0)
+    lost_share = np.median(lost) / max(np.median(lost) + np.median(other), 1e-30)
+    typical_loss = measured * lost_share / max(share @ detail, 1e-30)
+    rest = np.full(len(level), measured * (1 - lost_share))
+    return TruthError(typical_loss * detail, rest, float(np.median(excess)), middle, (low, high))
+
+
+def _smooth_error(cells: Array, noise: Array) -> tuple[float, float]:
+    """The covariance of R with its neighbours, 0 unless significant; and its standard error."""
+    count = cells[_COUNT]
+    variance = noise_variance(cells[_LEVEL] / np.maximum(count, 1), *noise.T[..., None])
+    total = max(count.sum(), 1)
+    error = float(np.sqrt((count * variance**2).sum() / 4) / total)
+    covariance = float(cells[_SHARED].sum() / total)
+    return (covariance if covariance > 3 * error else 0.0), error
+
+
+class _Groups:
+    """Means over the cells of like colour, level and detail."""
+
+    def __init__(self, cells: Array, noise: Array, known: Array, kinds: Array) -> None:
+        channel = np.nonzero(is_used := cells[_N] > 0)[0]
+        cells = cells[:, is_used]
+        count, level = cells[_N], cells[_N_LEVEL] / cells[_N]
+        beta = (noise + known)[channel].T
+        shot, read = noise_variance(level, beta[0], 0.0), beta[1]
+        kind, band = kinds[channel], np.zeros(len(level), int)
+        for mine in (kind == k for k in np.unique(kind)):
+            cuts = np.quantile(level[mine], np.arange(1, _LEVEL_GROUPS) / _LEVEL_GROUPS)
+            band[mine] = np.searchsorted(cuts, level[mine])
+        typical = (shot + read).sum() / max(len(level), 1)
+        step = np.searchsorted(_DETAIL_STEPS * typical, cells[_ROUGHNESS] / cells[_COUNT])
+        shape = kinds.max() + 1, _LEVEL_GROUPS, len(_DETAIL_STEPS) + 1
+        keys, group = np.unique(
+            np.ravel_multi_index((kind, band, step), shape), return_inverse=True
+        )
+        self._kind, self._band, self._step = np.unravel_index(keys, shape)
+        self._count = np.bincount(group, count)
+        parts = shot, read, cells[_SQUARE] / cells[_COUNT]
+        sums = *(part * count for part in parts), cells[_N_DETAIL], cells[_N_RESIDUAL]
+        means = (np.bincount(group, part) / self._count for part in sums)
+        self._shot, self._read, self._square, detail, self._residual = means
+        self._detail = np.maximum(detail, 0)
+
+    def draws(self, rng: np.random.Generator) -> Array:
+        """(draw, 3) from the posterior: the mean loss, the variance of gain, and the excess."""
+        noise, detail = self._shot + self._read, self._detail
+        weight = self._count * detail / (self._count @ detail + 1e-30)
+        same_kind = self._kind[:, None] == self._kind
+        same_level = same_kind & (self._band[:, None] == self._band)
+        calibration = _BETA1_ERROR**2 * np.outer(self._shot, self._shot)
+        calibration += _BETA2_ERROR**2 * np.outer(self._read, self._read)
+        calibration += np.outer(noise, noise) * (
+            _COLOUR_ERROR**2 * same_kind + _LEVEL_ERROR**2 * same_level
+        )
+        sampling = 2 * np.maximum(self._residual, noise) ** 2 / self._count
+        spread = _RANGE_SPREAD**2 * (self._step[:, None] == self._step)
+        spread = spread + _GROUP_SPREAD**2 * np.eye(len(noise))
+        gain_errors, excesses = (part.ravel() for part in np.meshgrid(_GAIN_ERRORS, _EXCESSES))
+        prior = np.log(np.outer(_EXCESS_ODDS, _GAIN_ERROR_ODDS)).ravel()
+        gaps = self._residual - np.outer(1 + excesses, noise) - np.outer(gain_errors, self._square)
+        rows = []
+        for loss, misfit in product(_LOSSES, _MISFITS):
+            covariance = calibration + loss**2 * spread * np.outer(detail, detail)
+            covariance += np.diag(sampling + (misfit * noise) ** 2)
+            root = np.linalg.cholesky(covariance)
+            towards = loss**2 * detail * (spread @ weight)
+            whitened = linalg.solve_triangular(
+                root, np.vstack([gaps - loss * detail, towards]).T, lower=True, check_finite=False
+            )
+            gap, link = whitened[:, :-1], whitened[:, -1]
+            odds = prior - (gap**2).sum(axis=0) / 2 - np.log(np.diag(root)).sum()
+            odds -= (np.log(loss / _USUAL_LOSS) / _LOSS_LOG_SPREAD) ** 2 / 2
+            deviation = np.sqrt(max(loss**2 * weight @ spread @ weight - link @ link, 0))
+            columns = odds, deviation, loss + link @ gap, gain_errors, excesses
+            rows.append(np.column_stack(np.broadcast_arrays(*columns)))
+        table = np.vstack(rows)
+        chances = np.cumsum(np.exp(table[:, 0] - table[:, 0].max()))
+        # Evenly spaced, not random, so that a small change of the data moves the result little.
+        drawn = table[np.searchsorted(chances, (np.arange(_DRAWS) + 0.5) / _DRAWS * chances[-1])]
+        drawn[:, 2] += drawn[:, 1] * rng.standard_normal(_DRAWS)
+        return np.asarray(drawn[:, 2:])
+
+
+@compiled
+def _cells(
+    mean: Array, noisy: Array, flags: Array, beta: Array, clip: Array, row_step: int
+) -> Array:
+    height, width = mean.shape
+    strips, across = -(-height // (_CELL * row_step)), -(-width // _CELL)
+    sums = np.zeros((10, strips * across), np.float32)
+    beta1, beta2, quarter = np.float32(beta[0]), np.float32(beta[1]), np.float32(0.25)
+    below = np.zeros(width + 2 * (_LAG + 1), np.float32)
+    for strip in range(strips):
+        top = strip * _CELL * row_step
+        for y in range(max(top, 1), min(top + _CELL, height - 1)):
+            for x in range(width):
+                r = mean[y + 1, x] - noisy[y + 1, x]
+                below[x + _LAG + 1] = 0 if flags[y + 1, x] or np.isnan(r) else r
+            for x in range(1, width - 1):
+                m, cell = mean[y, x], strip * across + x // _CELL
+                own = mean[y, x - 1] + mean[y, x + 1] + mean[y - 1, x] + mean[y + 1, x]
+                seen = noisy[y, x - 1] + noisy[y, x + 1] + noisy[y - 1, x] + noisy[y + 1, x]
+                own, seen, r = m - quarter * own, noisy[y, x] - quarter * seen, m - noisy[y, x]
+                if flags[y, x] or np.isnan(own + seen):
+                    continue
+                # In another row and other columns, so that neither row nor column noise counts.
+                around = below[x] + below[x + 1] + below[x + 2 * _LAG + 1] + below[x + 2 * _LAG + 2]
+                shared = quarter * r * around
+                sums[_COUNT, cell] += 1
+                sums[_LEVEL, cell] += m
+                sums[_SQUARE, cell] += m * m
+                sums[_DETAIL, cell] += own * seen  # the frames' noises do not add to a product
+                sums[_SHARED, cell] += shared
+                sums[_ROUGHNESS, cell] += own * own
+                room = min(m - clip[0], clip[1] - m)
+                if room * abs(room) > _NEAR_CLIP * noise_variance(m, beta1, beta2):
+                    sums[_N, cell] += 1
+                    sums[_N_LEVEL, cell] += m
+                    sums[_N_DETAIL, cell] += own * seen
+                    sums[_N_RESIDUAL, cell] += r * r - shared
+    return sums
