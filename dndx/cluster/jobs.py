@@ -27,6 +27,7 @@ class Job:
 
     name: str
     build: Callable[[], Delayed]
+    faults: Callable[[Any], str | None] | None = None  # what failed, of a job that gave a result
 
 
 @dataclass
