@@ -31,8 +31,17 @@ class Failure:
 def first_few(values: Iterable[object]) -> str:
     """For a message: the distinct values, or the first of very many."""
     distinct = list(dict.fromkeys(values))
-    more = len(distinct) - _CHOICES_SHOWN
-    return ", ".join(map(repr, distinct[:_CHOICES_SHOWN])) + f" and {more} more" * (more > 0)
+    shown, more = ", ".join(map(repr, distinct[:_CHOICES_SHOWN])), len(distinct) - _CHOICES_SHOWN
+    return f"{shown} and {more} more" if more > 0 else shown
+
+
+def counted(count: int, noun: str) -> str:
+    """For a message.
+
+    >>> counted(1, "pair"), counted(3, "pair")
+    ('1 pair', '3 pairs')
+    """
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def refuse_cluster_options(options: Iterable[str]) -> None:

@@ -1,13 +1,13 @@
 """The command that denoises whole frames."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option, limited
+from dndx.cli.options import cluster_options, filter_options, json_option, limited
 from dndx.cli.output import exit_on, print_json, printable
-from dndx.cli.scoring import DENOISER_HELP, device_option, filter_option, running
+from dndx.cli.scoring import DENOISER_HELP, device_option, running
 from dndx.cluster.connect import ClusterOptions
 
 
@@ -52,11 +52,7 @@ def _noise(context: click.Context, parameter: click.Parameter, value: str | None
     metavar="N",
     help="Plane pixels of context around a tile [16 for a built-in method, else 64].",
 )
-@filter_option("camera", of="a store's frames")
-@filter_option("scene", of="a store's frames")
-@filter_option("name", of="a store's frames")
-@filter_option("iso", limited("iso"), of="a store's frames")
-@filter_option("role", of="a store's frames")
+@filter_options("a store's frames", "camera", "scene", "name", "iso", "role")
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 @json_option
 @cluster_options
@@ -77,7 +73,7 @@ def denoise_command(
     with running([denoiser], cluster):
         result = denoise_files(source, out, denoiser, **options)
     if as_json:
-        print_json(asdict(result) | {"files": [*map(str, result.files)]})
+        print_json(result)
     else:
         for path in result.files:
             click.echo(printable(path))

@@ -10,6 +10,8 @@ import click
 from dndx.cluster.connect import ClusterOptions
 from dndx.limits import LIMITS
 
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
@@ -24,6 +26,54 @@ def limited(name: str) -> click.IntRange | click.FloatRange:
     """The type of a numeric option, with its range from `LIMITS`."""
     low, high = LIMITS[name]
     return click.IntRange(low, int(high)) if isinstance(low, int) else _RealRange(low, high)
+
+
+def together(*options: Decorator) -> Decorator:
+    def add(function: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return add
+
+
+def _seconds(text: str) -> float:
+    above, _, below = text.partition("/")
+    try:
+        return float(above) / float(below or 1)
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(f"{text!r}: give seconds, as 1/250 or 0.004.") from None
+
+
+# The filters of the openers: each one's type, how the help shows its value, and what it selects.
+_FILTERS: dict[str, tuple[Any, str | None, str]] = {
+    "camera": (str, "NAME", "of this camera"),
+    "scene": (str, "NAME", "of this scene"),
+    "name": (str, "NAME", "of this name"),
+    "iso": (limited("iso"), "ISO", "of this ISO"),
+    "exposure_time": (_seconds, "TIME", "of this exposure time, such as 1/250 or 0.004"),
+    "role": (str, "ROLE", "of this role"),
+    "shape": (str, "SHAPE", "whose planes have this shape, such as 4x600x800"),
+    "method": (str, "NAME", "whose truth this method made"),
+    "verdict": (click.Choice(["good", "fair", "poor"]), None, "whose truth has this verdict"),
+}
+
+
+def filter_options(what: str, *names: str) -> Decorator:
+    """Adds these filters, or all, and passes each as a list or None. They select among `what`."""
+
+    def option(name: str) -> Decorator:
+        kind, metavar, which = _FILTERS[name]
+        return click.option(
+            f"--{name.replace('_', '-')}",
+            type=kind,
+            multiple=True,
+            metavar=metavar,
+            callback=lambda context, parameter, values: list(values) or None,
+            help=f"Only {what} {which}. May be repeated.",
+        )
+
+    return together(*map(option, names or _FILTERS))
 
 
 def _memory(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:

@@ -1,6 +1,7 @@
 """Results go to stdout; failures, warnings and progress to stderr."""
 
 import json
+import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,10 +16,9 @@ def printable(text: object) -> str:
 
 
 def print_json(value: Any) -> None:
-
     from dndx.records.fields import to_json
 
-    click.echo(json.dumps(to_json(value), indent=2))
+    click.echo(json.dumps(to_json(value), indent=2, default=os.fspath))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

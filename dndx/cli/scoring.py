@@ -1,16 +1,15 @@
-"""The commands that score and compare denoisers, and that export pairs for them."""
+"""The commands that score and compare denoisers."""
 
 import contextlib
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option, limited
+from dndx.cli.options import cluster_options, filter_options, json_option, limited, together
 from dndx.cli.output import exit_on, print_json, print_table, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.denoisers.registry import BUILT_IN
@@ -21,8 +20,6 @@ if TYPE_CHECKING:
     from dndx.evaluation.tables import Table
     from dndx.pipeline.scoring.benchmark import Benchmarked
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-
 SPACE = click.Choice(["raw", "vst", "srgb"], case_sensitive=False)
 DENOISER_HELP = (
     "A built-in name (bm3d, wnnm, ksvd, epll, foe, ncsr, mlp, tnrd), an .onnx file, a saved "
@@ -30,33 +27,7 @@ DENOISER_HELP = (
 )
 
 
-def _together(*options: Decorator) -> Decorator:
-    def add(function: Callable[..., Any]) -> Callable[..., Any]:
-        for option in reversed(options):
-            function = option(function)
-        return function
-
-    return add
-
-
-def filter_option(name: str, kind: Any = str, of: str = "pairs") -> Decorator:
-    return click.option(
-        f"--{name}",
-        type=kind,
-        multiple=True,
-        callback=lambda context, parameter, values: list(values) or None,
-        help=f"Only {of} of this {name.replace('iso', 'ISO').replace('-', ' ')}; may be repeated.",
-    )
-
-
-pair_filters = _together(
-    *map(filter_option, ("camera", "scene", "name")),
-    filter_option("iso", limited("iso")),
-    filter_option("verdict", click.Choice(["good", "fair", "poor"])),
-    filter_option("exposure-time", limited("exposure_time")),
-    *map(filter_option, ("method", "role", "shape")),
-)
-crop_options = _together(
+crop_options = together(
     click.option(
         "--crops",
         type=limited("crops"),
@@ -91,7 +62,7 @@ version_option = click.option(
     metavar="TEXT",
     help="Your functions' version. While it is the same, their results are reused unchecked.",
 )
-table_options = _together(
+table_options = together(
     click.option("--by-noise", is_flag=True, help="Also print PSNR by noise level."),
     click.option(
         "--table", "tables", multiple=True, metavar="FILE", help="Write a .csv, .md or .tex file."
@@ -132,7 +103,7 @@ def _print_tables(tables: Sequence["Table"]) -> None:
             click.echo(f"{printable(note)}\n")
 
 
-def _print_result(
+def print_result(
     result: "Benchmarked", as_json: bool, by_noise: bool, by: Sequence[str] = ()
 ) -> None:
     from dndx.evaluation.table_files import records
@@ -154,7 +125,7 @@ def _print_result(
             "computed": result.computed,
             "kept": result.kept,
             "reused": result.reused,
-            "failures": [asdict(failure) for failure in result.failures],
+            "failures": result.failures,
         }
     )
 
@@ -178,7 +149,7 @@ def _print_result(
 @device_option
 @version_option
 @crop_options
-@pair_filters
+@filter_options("pairs")
 @convention_option
 @click.option("--amplify", is_flag=True, help="Multiply input and truth by the exposure ratio.")
 @click.option("--keep-below-black", is_flag=True, help="Do not clip the denoiser's input at 0.")
@@ -234,7 +205,7 @@ def benchmark_command(
     others = set(stored_conventions(opened)) - {result.scores.attrs["convention"]}
     if others:
         click.echo(f"The store also has scores under {', '.join(sorted(others))}.", err=True)
-    _print_result(result, as_json, by_noise, options["by"])
+    print_result(result, as_json, by_noise, options["by"])
     exit_on(result.failures)
 
 
@@ -274,7 +245,7 @@ def _labelled(words: tuple[str, ...]) -> dict[str, str]:
     help="How many of the crops that differ most to list.",
 )
 @convention_option
-@pair_filters
+@filter_options("pairs")
 @json_option
 def compare_command(
     store: str, first: str, second: str, top: int, as_json: bool, **options: Any
@@ -295,113 +266,3 @@ def compare_command(
     print_json(
         {**found.attrs, "groups": groups.to_dict("records"), "crops": crops.to_dict("records")}
     )
-
-
-@click.command("export")
-@click.argument("store")
-@click.argument("out")
-@click.option(
-    "--format",
-    type=click.Choice(["dnd", "dng", "npy"], case_sensitive=False),
-    default="dnd",
-    show_default=True,
-    help="A DND folder, DNG files or NumPy arrays.",
-)
-@click.option(
-    "--truth/--no-truth",
-    default=True,
-    show_default=True,
-    help="Leave the ground truth out to host a benchmark.",
-)
-@crop_options
-@pair_filters
-@json_option
-@cluster_options
-def export_command(
-    store: str, out: str, as_json: bool, cluster: ClusterOptions, **options: Any
-) -> None:
-    """Write the pairs in STORE into the folder OUT, for other programs.
-
-    A DND folder lists the crops that `dndx benchmark` takes with the same options.
-    """
-    from dndx.pipeline.scoring.export import export
-    from dndx.store.store import Store
-
-    opened = Store.open(store)
-    with connect(cluster):
-        result = export(opened, out, **options)
-    if as_json:
-        print_json(
-            asdict(result) | {"folder": str(result.folder), "files": [*map(str, result.files)]}
-        )
-    else:
-        truth = "with" if options["truth"] else "without"
-        pairs = f"{result.pairs} pair{'s' * (result.pairs != 1)}"
-        click.echo(f"Wrote {pairs} to {printable(result.folder)}, {truth} the ground truth.")
-    exit_on(result.failures)
-
-
-@click.command("bundle")
-@click.argument("folder", metavar="DND_FOLDER")
-@click.argument("out")
-@click.option("--denoiser", required=True, metavar="NAME", help=f"{DENOISER_HELP}.")
-@click.option(
-    "--space",
-    type=SPACE,
-    default="raw",
-    show_default=True,
-    help="Where to apply it. raw and vst are for the raw track.",
-)
-@device_option
-@version_option
-@click.option("--force", is_flag=True, help="Denoise anew what OUT already holds.")
-@json_option
-@cluster_options
-def bundle_command(
-    folder: str, out: str, denoiser: str, as_json: bool, cluster: ClusterOptions, **options: Any
-) -> None:
-    """Run a denoiser over the crops of DND_FOLDER, and write a submission into the folder OUT."""
-    from dndx.formats.dnd import read_folder
-    from dndx.pipeline.output_folder import local_folder
-    from dndx.pipeline.scoring.bundle import bundle
-
-    read_folder(local_folder(folder))
-    with running([denoiser], cluster):
-        result = bundle(folder, out, denoiser, **options)
-    if as_json:
-        print_json(
-            asdict(result) | {"folder": str(result.folder), "files": [*map(str, result.files)]}
-        )
-    else:
-        images = f"{len(result.files)} image{'s' * (len(result.files) != 1)}"
-        click.echo(f"{printable(result.folder)} holds the crops of {images}.")
-    exit_on(result.failures)
-
-
-@click.command("score")
-@click.argument("store")
-@click.argument("bundle")
-@click.option(
-    "--folder",
-    metavar="DND_FOLDER",
-    help="The export that the bundle was made from [the store's latest].",
-)
-@click.option("--name", metavar="LABEL", help="Keep the scores in the store, under this label.")
-@table_options
-@json_option
-@cluster_options
-def score_command(
-    store: str, bundle: str, by_noise: bool, as_json: bool, cluster: ClusterOptions, **options: Any
-) -> None:
-    """Check the DND submission in the folder BUNDLE, and score it against the truth in STORE.
-
-    With a DND folder in place of STORE, such as the real one, the bundle is only checked.
-    """
-    from dndx.pipeline.scoring.score import score
-
-    with connect(cluster):
-        result = score(store, bundle, **options)
-    _print_result(result, as_json, by_noise)
-    if not (as_json or result.failures or result.computed):
-        click.echo("The bundle has no fault.")
-    exit_on(result.failures)

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option, limited
+from dndx.cli.options import cluster_options, filter_options, json_option, limited
 from dndx.cli.output import exit_on, print_json, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.errors import Failure, UsageError
@@ -20,8 +20,7 @@ from dndx.errors import Failure, UsageError
     type=click.Path(dir_okay=False),
     help="The page to write.",
 )
-@click.option("--camera", multiple=True, metavar="NAME", help="Only this camera. May be repeated.")
-@click.option("--scene", multiple=True, metavar="NAME", help="Only this scene. May be repeated.")
+@filter_options("frames", "camera", "scene")
 @click.option(
     "--pictures",
     default=50,
@@ -42,11 +41,11 @@ def report_command(
     from dndx.pipeline.report import report
     from dndx.store.store import Store
 
-    opened, given = Store.open(store), {name: list(v) for name, v in filters.items() if v}
+    opened = Store.open(store)
     with connect(cluster):
-        result = report(opened, out, pictures=pictures, **given)
+        result = report(opened, out, pictures=pictures, **filters)
     if as_json:
-        print_json({"path": str(result.path), "failures": [vars(f) for f in result.failures]})
+        print_json(result)
     else:
         click.echo(f"Wrote {printable(result.path)}")
     exit_on(result.failures)
@@ -54,12 +53,7 @@ def report_command(
 
 @click.command("mask")
 @click.argument("store")
-@click.option("--camera", multiple=True, metavar="NAME", help="Only this camera's pairs.")
-@click.option("--scene", multiple=True, metavar="NAME", help="Only this scene's pairs.")
-@click.option(
-    "--iso", multiple=True, type=limited("iso"), metavar="ISO", help="Only the pairs of this ISO."
-)
-@click.option("--name", multiple=True, metavar="NAME", help="Only the noisy frame of this name.")
+@filter_options("pairs", "camera", "scene", "name", "iso")
 @click.option(
     "--port",
     default=0,
@@ -87,7 +81,7 @@ def mask_command(
 
     if source is not None and out is not None:
         raise UsageError("Give --import or --export, not both.")
-    given = {name: list(values) for name, values in filters.items() if values}
+    given = {name: values for name, values in filters.items() if values}
     written, changed, failures = [], [], list[Failure]()
     if out is not None:
         written = [str(path) for path in export_masks(store, out, **given)]
@@ -99,7 +93,7 @@ def mask_command(
 
         changed = edit_mask(store, port=port, browser=not no_browser, **given)
     if as_json:
-        print_json({"written": written, "changed": changed, "failures": [*map(vars, failures)]})
+        print_json({"written": written, "changed": changed, "failures": failures})
     else:
         click.echo(printable(_account(store, written, changed)))
     exit_on(failures)
