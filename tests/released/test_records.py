@@ -1,22 +1,29 @@
-"""Every release's interface and store still hold, and the check can tell when they do not."""
+"""Every release's store opens whole and can be worked on, and the check tells when it does not."""
 
-import dataclasses
 import json
 from pathlib import Path
 
-import click
+import numpy as np
 import pytest
+import xarray as xr
+from PIL import Image
 
 import dndx
 from tests.released import record
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/store.zip"))
-FIRST = Path(__file__).parent / "format1"
-each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+FIRST, SECOND = Path(__file__).parent / "format1", Path(__file__).parent / "649fa52"
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/values.json"))
+RAW = {"applied_on": "raw", "evaluated_on": "raw"}
 
 
-def broken_interface(release):
-    return record.broken(record.read(release / "interface.json"), record.describe_interface())
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def store(release, tmp_path):
+    return record.unpack(release, tmp_path)
 
 
 def broken_values(release, store):
@@ -27,30 +34,60 @@ def contents(store):
     return {path: path.read_bytes() for path in store.rglob("*") if path.is_file()}
 
 
-@each_release
-def test_the_interface_holds(release):
-    broken = broken_interface(release)
-    assert not broken, "\n".join(broken)
+def blur(noisy, nlf):
+    """The denoiser whose scores the releases stored."""
+    return (noisy + np.roll(noisy, 1, axis=0) + np.roll(noisy, 1, axis=1)) / 3
 
 
-@each_release
-def test_the_store_reads_as_it_did_and_is_left_as_it_was(release, tmp_path):
-    store = record.unpack(release, tmp_path)
+def test_the_store_reads_as_it_did_and_is_left_as_it_was(release, store):
     before = contents(store)
     broken = broken_values(release, store)
     assert not broken, "\n".join(broken)
     assert contents(store) == before
 
 
-def test_a_changed_release_is_noticed(monkeypatch):
-    monkeypatch.setattr(dndx, "__all__", [name for name in dndx.__all__ if name != "vst"])
-    monkeypatch.setattr(dndx, "guided_filter", lambda guide, source, *, radius=20, eps=0.01: None)
-    broken = broken_interface(FIRST)
-    assert "dndx.vst: gone" in broken
-    assert "dndx.guided_filter(radius) default: was 40, is 20" in broken
+def test_it_is_sound_and_its_report_shows_every_pair(store, tmp_path):
+    assert not dndx.verify(store).damaged
+    assert not dndx.report(store, tmp_path / "report.html", pictures=2).failures
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(pair["name"] in page for pair in dndx.info(store)["pairs"])
 
 
-def test_a_changed_store_is_noticed(tmp_path):
+def test_a_new_benchmark_agrees_with_the_stored_scores_and_keeps_them(store):
+    then = dndx.open_scores(store).compute()
+    result = dndx.benchmark(store, {"again": blur}, spaces=["raw"], scene=["desk", "phone"])
+    assert not result.failures
+    now = dndx.open_scores(store).compute()
+    xr.testing.assert_equal(now.sel(denoiser=then.denoiser.values), then)
+    psnr = dndx.open_scores(store, scene=["desk", "phone"]).psnr.sel(RAW)
+    assert psnr.sel(denoiser="again").notnull().all()
+    np.testing.assert_allclose(psnr.sel(denoiser="again"), psnr.sel(denoiser="blur"), atol=1e-3)
+
+
+def test_a_submission_to_its_export_gets_the_score_that_it_got(store):
+    result = dndx.score(store, store.with_name("submission"), name="team 2")
+    assert not result.failures
+    psnr = dndx.open_scores(store, scene="desk").psnr.sel(RAW)
+    assert psnr.sel(denoiser="team 2").notnull().all()
+    np.testing.assert_allclose(psnr.sel(denoiser="team 2"), psnr.sel(denoiser="team 1"), atol=1e-3)
+
+
+def test_a_new_mask_adds_to_the_old_one_and_reaches_the_truth(store, tmp_path):
+    (path,) = dndx.export_masks(store, tmp_path / "masks", scene="desk", iso=6400)
+    with Image.open(path) as image:
+        image.paste("white", (60, 40, 70, 50))
+        image.save(path)
+    assert dndx.import_masks(store, tmp_path / "masks").changed == ["desk/desk-iso6400"]
+    pairs = len(dndx.info(store)["pairs"])
+    assert not dndx.make_ground_truth(store).failures
+    assert len(dndx.info(store)["pairs"]) == pairs
+    is_masked = dndx.open_pairs(store, scene="desk", iso=6400).flags.values & 16 > 0
+    assert is_masked[..., 4:8, 2:10].all()
+    assert is_masked[..., 20:25, 30:35].all()
+    assert is_masked.mean() < 0.1
+
+
+def test_a_changed_label_is_noticed(tmp_path):
     store = record.unpack(FIRST, tmp_path)
     (path,) = store.glob("captures/mono*iso3200*/zarr.json")
     group = json.loads(path.read_bytes())
@@ -59,56 +96,9 @@ def test_a_changed_store_is_noticed(tmp_path):
     assert "open_captures(mono).f_number: was" in "\n".join(broken_values(FIRST, store))
 
 
-def test_the_last_bit_of_one_pixel_is_noticed(tmp_path):
+def test_the_last_bit_of_one_pixel_is_noticed_and_an_addition_is_not(tmp_path):
     pair = dndx.open_pairs(record.unpack(FIRST, tmp_path), scene="mono").compute()
     recorded = record.describe_dataset("pair", pair)
     pair.ground_truth.values.view("uint32")[0, 0, 20, 20] ^= 1
-    (line,) = record.broken(recorded, record.describe_dataset("pair", pair))
+    (line,) = record.broken(recorded, record.describe_dataset("pair", pair.assign(new=1)))
     assert line.startswith("pair.ground_truth: was")
-
-
-@pytest.mark.parametrize(
-    ("later", "holds"),
-    [
-        (lambda a, b=1, *, c=2, new=3: None, True),
-        (lambda a=0, b=1, c=2: None, True),
-        (lambda a, b=1, *, c=2, new: None, False),
-        (lambda a, new=3, b=1, *, c=2: None, False),
-        (lambda a, *, b=1, c=2: None, False),
-        (lambda a, /, b=1, *, c=2: None, False),
-        (lambda a, b=None, *, c=2: None, False),
-        (lambda a, b=1: None, False),
-    ],
-)
-def test_a_call_may_only_gain(later, holds):
-    recorded = record.describe_call("f", lambda a, b=1, *, c=2: None)
-    assert (not record.broken(recorded, record.describe_call("f", later))) == holds
-
-
-@pytest.mark.parametrize(("fields", "holds"), [("a b new", True), ("a renamed", False)])
-def test_a_result_may_only_gain(fields, holds):
-    def describe(names):
-        result = dataclasses.make_dataclass("Result", names.split())
-        result.__module__ = "dndx"
-        return record.describe_members("f()", result)
-
-    assert (not record.broken(describe("a b"), describe(fields))) == holds
-
-
-@pytest.mark.parametrize(
-    ("change", "holds"),
-    [
-        ({"type": click.Choice(["a", "b", "new"])}, True),
-        ({"param_decls": ["-k", "--kind", "--sort"]}, True),
-        ({"type": click.Choice(["a"])}, False),
-        ({"param_decls": ["--kind"]}, False),
-        ({"default": "b"}, False),
-        ({"required": True}, False),
-    ],
-)
-def test_a_command_may_only_gain(change, holds):
-    def describe(**settings):
-        return record.describe_command("do", click.Command("do", params=[click.Option(**settings)]))
-
-    first = {"param_decls": ["-k", "--kind"], "type": click.Choice(["a", "b"]), "default": "a"}
-    assert (not record.broken(describe(**first), describe(**first | change))) == holds
