@@ -3,9 +3,9 @@
 import base64
 import hashlib
 import zlib
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any, Self
 
 import google_crc32c
 import numpy as np
@@ -13,41 +13,23 @@ import numpy as np
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
-
-# "auto" is paired by exposure. "calibration" makes no pair, "dark" was shot without light, and
-# "truth" is a data set's own ground truth. A "burst" is paired with the frames that equal it.
-Role = Literal["auto", "reference", "noisy", "burst", "calibration", "dark", "truth"]
+from dndx.records.captures import CaptureRecord
 
 
-@dataclass(frozen=True, kw_only=True)
-class Capture:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Capture(CaptureRecord):
     """Labels, levels and colour data of a frame. Levels are in sensor counts, one per channel."""
 
-    name: str
-    scene: str
-    camera: str
-    iso: int
-    exposure_time: float | None
-    f_number: float | None = None
-    role: Role = "auto"
-    cfa: str
-    shape: tuple[int, int, int]  # channel, y, x
-    black_level: tuple[float, ...]
-    white_level: float
-    # Counts at or beyond these are censored. They are measured, and scale nothing.
-    clip_low: tuple[float, ...]
-    clip_high: tuple[float, ...]
-    white_balance: tuple[float, ...] | None = None  # a gain per channel; green is 1
-    # White-balanced camera colours, in the channels' order of colours, to linear sRGB: 3 rows.
-    colour_matrix: tuple[tuple[float, ...], ...] | None = None
-    orientation: int = 1  # Exif's numbering; for display only
-    source: str = ""  # the file's absolute path or URL
-    digest: str = ""  # of the counts
-    details: dict[str, Any] = field(default_factory=dict, compare=False)  # JSON values
     # Where a store keeps it, and which capture it replaces there. The store fills them in.
     group: str = field(default="", compare=False)
     slot: str = field(default="", compare=False)
     is_damaged: bool = field(default=False, compare=False)  # so ingest decodes its file again
+
+    def __repr__(self) -> str:
+        height, width = np.multiply(self.shape[1:], self.colour_filter.period)
+        time = f", {self.exposure_time:.4g} s" if self.exposure_time else ""
+        settings = f"{self.camera}, ISO {self.iso}{time}, {width} x {height} {self.cfa}"
+        return f"<Capture {self.label}: {settings}, role {self.role}>"
 
     @property
     def label(self) -> str:
@@ -69,11 +51,18 @@ class Capture:
         return self.normalise(np.array([self.clip_low, self.clip_high], np.float32).T)
 
     @property
-    def lit(self) -> Box:
+    def lit(self) -> Box:  # TRANSITION
+        return self.active_area
+
+    @property
+    def active_area(self) -> Box:
         """The plane pixels that see light: all of them, unless the file has a covered border."""
-        covered = np.reshape(self.details.get("covered", [0] * 4), (2, 2)).T  # in sensor pixels
+        covered = np.reshape(self.details.covered or [0] * 4, (2, 2)).T  # in sensor pixels
         (top, left), (bottom, right) = (covered // self.colour_filter.period).tolist()
         return Box(top, left, self.shape[1] - bottom, self.shape[2] - right)
+
+    def with_details(self, **changes: Any) -> Self:
+        return replace(self, details=replace(self.details, **changes))
 
     def normalise(self, counts: Array) -> Array:
         """Counts (channel, ...) to float32 intensities: black is 0 and white is 1."""
@@ -84,11 +73,8 @@ class Capture:
         return intensity
 
     def bad_pixel_mask(self, box: Box, values: Array, *, are_counts: bool = False) -> Array:
-        """Where the file marks bad pixels, in `values`: the intensities (channel, y, x) of `box`.
-
-        `details["bad_pixels"]` may have a `count` that marks them, and packed `boxes`.
-        """
-        marks = self.details.get("bad_pixels", {})
+        """Where the file marks bad pixels in `values`, the intensities (channel, y, x) of `box`."""
+        marks = self.details.bad_pixels or {}
         mask = np.zeros(values.shape, bool)
         if "count" in marks:
             mark = np.full((len(values), 1, 1), marks["count"], np.float32)
@@ -103,14 +89,6 @@ class Capture:
                 mosaic[top:bottom, left:right] = True
             mask |= cfa.split(mosaic)
         return mask
-
-    def to_json(self) -> dict[str, Any]:
-        return {k: v for k, v in asdict(self).items() if k not in ("group", "slot", "is_damaged")}
-
-    @classmethod
-    def from_json(cls, record: dict[str, Any]) -> "Capture":
-        known = (f.name for f in fields(cls) if f.name in record)
-        return cls(**{name: _tuples(record[name]) for name in known})
 
 
 def pack_boxes(boxes: Array) -> str:
@@ -136,7 +114,3 @@ def counts_digest(counts: Array) -> str:
     rows = counts.reshape(-1, counts.shape[2])
     sums = [google_crc32c.value(rows[i : i + 64].tobytes()) for i in range(0, len(rows), 64)]
     return hashlib.blake2b(str(sums).encode(), digest_size=12).hexdigest()
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value

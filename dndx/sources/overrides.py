@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
 
-from dndx.capture import Role
 from dndx.errors import UsageError
 from dndx.kernels.cfa import ColourFilter
 from dndx.limits import LIMITS
+from dndx.records.captures import Role
 from dndx.sources.entry import MAX_FRAMES, MAX_PIXELS
 from dndx.sources.values import (
     number,

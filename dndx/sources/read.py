@@ -15,6 +15,7 @@ from dndx import revisions
 from dndx.capture import Capture, counts_digest
 from dndx.errors import DndxError
 from dndx.kernels.types import Array
+from dndx.records.captures import Details
 from dndx.sources.decoders import colour, exif, tiff
 from dndx.sources.decoders.array_files import OPENERS
 from dndx.sources.decoders.arrays import decode_array_file
@@ -43,7 +44,7 @@ class RefusedError(DndxError):
 
 
 def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
-    """A capture and its counts (channel, y, x). Warnings go into `details["warnings"]`."""
+    """A capture and its counts (channel, y, x). Warnings go into its `details`."""
     with _naming(entry):
         with _opened(entry) as file:
             checksum = _shared(entry, "checksum", lambda: _checksum(file))
@@ -52,8 +53,8 @@ def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
             else:
                 decoded = decode_raw(file, entry.overrides)
         capture = build_capture(decoded, entry)
-    details = capture.details | {"checksum": checksum, "decoder_revision": revisions.CAPTURES}
-    return replace(capture, digest=counts_digest(decoded.planes), details=details), decoded.planes
+    capture = capture.with_details(checksum=checksum, decoder_revision=revisions.CAPTURES)
+    return replace(capture, digest=counts_digest(decoded.planes)), decoded.planes
 
 
 def is_current(capture: Capture) -> bool:
@@ -137,7 +138,7 @@ def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
         colour_matrix=tags.get("colour_matrix"),
         orientation=tags.get("orientation", 1),
         source=entry.file.url,
-        details=origin | decoded.details | entry.details | {"warnings": decoded.warnings},
+        details=Details(**origin | decoded.details | entry.details, warnings=decoded.warnings),
     )
 
 

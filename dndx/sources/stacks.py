@@ -34,7 +34,7 @@ def stored_sizes(entries: Sequence[SourceFrame], stored: Sequence[Capture]) -> d
         n: size
         for n, e in enumerate(entries)
         if may_be_stack(e) and e.file.version
-        if (size := known.get(_identity(e.file.url, [e.file.size, e.file.version], e.overrides)))
+        if (size := known.get(_identity(e.file.url, (e.file.size, e.file.version), e.overrides)))
     }
 
 
@@ -51,7 +51,7 @@ def count_frames(entry: SourceFrame) -> int:
         return count_array_frames(file, entry) if entry.file.suffix in OPENERS else 1
 
 
-def _identity(url: str, stamp: list[Any], overrides: dict[str, Any]) -> str:
+def _identity(url: str, stamp: tuple[int, str] | None, overrides: dict[str, Any]) -> str:
     """All that the number of frames depends on."""
     return repr([url, stamp, *(overrides.get(n) for n in ("cfa", "third_axis", "variable"))])
 

@@ -56,7 +56,7 @@ def split_by_picture(frames: Sequence[Capture]) -> list[list[Capture]]:
 
 def _lacks_the_picture(frame: Capture, group: Sequence[Capture]) -> bool:
     """A blank frame, where one of the same settings and so the same noise shows a clear picture."""
-    return frame.details.get("thumbnail", "") is None and any(
+    return frame.details.thumbnail is None and any(
         (_correlation(equal, other) or 0) > _CLEAR
         for equal in group
         if equal.exposure_time and equal_settings(equal, frame)

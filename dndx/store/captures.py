@@ -1,13 +1,17 @@
 """Captures in the store: sensor counts without loss, read back as intensities."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
 from dndx.capture import Capture
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.types import Array
-from dndx.store.results import Variables, amend, fingerprint
+from dndx.records.captures import CaptureRecord, Details
+from dndx.records.fields import from_json, to_json
+from dndx.store.groups import METADATA, group_attributes
+from dndx.store.results import Result, Variables, amend, fingerprint
 from dndx.store.store import Store
 
 
@@ -27,13 +31,28 @@ def pixel_key(capture: Capture) -> str:
     return fingerprint(capture.digest, capture.cfa, capture.shape, np.hstack(levels).astype(float))
 
 
+def to_record(capture: Capture) -> dict[str, Any]:
+    """What the store keeps of it. Details that are not known are left out."""
+    record = {field.name: to_json(getattr(capture, field.name)) for field in fields(CaptureRecord)}
+    for field in fields(Details):
+        if field.default is None and record["details"][field.name] is None:
+            del record["details"][field.name]
+    return record
+
+
+def from_result(result: Result) -> Capture:
+    place = {"group": result.path, "slot": result.slot, "is_damaged": result.is_damaged}
+    return from_json(Capture, result.record | place)
+
+
 def write_capture(
     store: Store, capture: Capture, counts: Array, *, slot: str | None = None
 ) -> Capture:
     """Store counts (channel, y, x), in place of the capture in `slot`: by default its source."""
-    content = {**capture.to_json(), "source": "", "details": {}}
+    record = to_record(capture)
+    key = fingerprint(record | {"source": "", "details": {}})
     slot = slot or capture.source or capture.label
-    writer = store.draft("captures", slot=slot, key=fingerprint(content), label=capture.label)
+    writer = store.draft("captures", slot=slot, key=key, label=capture.label)
     chunk = chunk_shape(capture.colour_filter.period)
     stored = writer.create_planes("counts", counts.shape, counts.dtype, chunk)
     for (strip,) in Box.whole(counts.shape).tiles(chunk[0], counts.shape[2]):
@@ -42,19 +61,28 @@ def write_capture(
         "black_level": (("channel",), np.array(capture.black_level, float)),
         "white_level": ((), float(capture.white_level)),
     }
-    writer.commit(capture.to_json(), coordinates=labels(capture), variables=levels)
+    writer.commit(record, coordinates=labels(capture), variables=levels)
     return replace(capture, group=writer.path, slot=slot)
 
 
 def update_origin(store: Store, capture: Capture) -> None:
     """Record a new `source` or new `details` of a stored capture. Nothing else is changed."""
-    amend(store.files, capture.group, {"source": capture.source, "details": capture.details})
+    metadata = store.files.read_one(f"{capture.group}/{METADATA}")
+    attributes = group_attributes(store.files, capture.group, metadata) or {}
+    try:
+        stored = dict(attributes["record"]["details"])
+    except (KeyError, TypeError, ValueError):  # a damaged record
+        stored = {}
+    known = {field.name for field in fields(Details)}
+    of_other_releases = {name: value for name, value in stored.items() if name not in known}
+    details = of_other_releases | to_record(capture)["details"]
+    amend(store.files, capture.group, {"source": capture.source, "details": details})
 
 
 def label_camera(store: Store, capture: Capture, label: str) -> None:
     """Record which sensor or mode of its camera took a capture that was read `as_stated`."""
-    if label != capture.details.get("sensor", capture.camera):
-        amend(store.files, capture.group, {"details": capture.details | {"sensor": label}})
+    if label != (capture.details.sensor or capture.camera):
+        update_origin(store, capture.with_details(sensor=label))
 
 
 def read_captures(store: Store, *, as_stated: bool = False) -> list[Capture]:
@@ -62,19 +90,7 @@ def read_captures(store: Store, *, as_stated: bool = False) -> list[Capture]:
 
     Its `camera` is the label of its calibration or, `as_stated`, what its file or catalog said.
     """
-    captures = [
-        Capture.from_json(
-            {
-                **entry.record,
-                "group": entry.path,
-                "slot": entry.slot,
-                "is_damaged": entry.is_damaged,
-            }
-        )
-        for entry in store.entries("captures").values()
-    ]
+    captures = [from_result(result) for result in store.entries("captures").values()]
     if not as_stated:
-        captures = [
-            replace(c, camera=c.details["sensor"]) if "sensor" in c.details else c for c in captures
-        ]
+        captures = [replace(c, camera=c.details.sensor or c.camera) for c in captures]
     return sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))

@@ -101,10 +101,7 @@ def test_four_frames_without_a_mosaic_can_be_declared_frames(tmp_path):
 
 def as_an_older_decoder_left_it(store, label, counts=None):
     capture = stored(store)[label]
-    details = {
-        k: v for k, v in capture.details.items() if k not in ("decoder_revision", "bit_depth")
-    }
-    capture = replace(capture, details=details)
+    capture = capture.with_details(decoder_revision=None, bit_depth=None)
     if counts is None:
         return update_origin(Store.open(store), capture)
     with (opened := Store.open(store)).writing():

@@ -62,7 +62,7 @@ def assign_slots(
 def origin(entry: SourceFrame) -> dict[str, Any]:
     asked = json.dumps([entry.name, entry.overrides, entry.details, entry.defaults], sort_keys=True)
     return {
-        "stamp": [entry.file.size, entry.file.version],
+        "stamp": (entry.file.size, entry.file.version),
         "stated": entry.overrides,
         "recipe": hashlib.sha256(asked.encode()).hexdigest()[:16],
     }
@@ -171,7 +171,7 @@ def _is_in_place(capture: Capture) -> bool:
         file = find(capture.source)
     except DndxError:  # out of reach just now, which is not gone
         return True
-    return file is not None and [file.size, file.version] == capture.details.get("stamp")
+    return file is not None and (file.size, file.version) == capture.details.get("stamp")
 
 
 def repeated_shots(captures: Sequence[Capture]) -> list[list[Capture]]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dndx.capture import Role
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
+from dndx.records.captures import Role
 from dndx.sources.entry import Decoded, FrameError, SourceFrame
 from dndx.sources.inspection.border import covered_border
 from dndx.sources.inspection.response import brightness_quantiles
@@ -41,7 +41,7 @@ def inspect_pixels(
     decoded.warnings += black_warnings(sample, black, white, is_dark=is_dark)
     decoded.warnings += layout_warnings(decoded.planes, decoded.cfa, black, means)
     if any(border := covered_border(decoded.planes, decoded.cfa, black, white)):
-        decoded.details["covered"] = border
+        decoded.details["covered"] = tuple(border)
     return role
 
 

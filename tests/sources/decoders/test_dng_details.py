@@ -8,13 +8,15 @@ import pytest
 
 from dndx.capture import Capture
 from dndx.kernels.geometry import Box
+from dndx.records.fields import from_json
+from dndx.store.captures import to_record
 from tests.sources.frames import XTRANS, counts_of, dng, opcode_list, picture, read, tiled
 
 SHAPE, AREA = (96, 144), (5, 7, 93, 141)
 
 
 def marked(capture, values, box=None):
-    capture = Capture.from_json(json.loads(json.dumps(capture.to_json())))
+    capture = from_json(Capture, json.loads(json.dumps(to_record(capture))))
     box = box or Box.whole(capture.shape)
     return capture.colour_filter.merge(capture.bad_pixel_mask(box, values))
 
