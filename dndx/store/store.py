@@ -6,6 +6,7 @@ import re
 from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from dndx.errors import DndxError
 from dndx.schema import FORMAT_VERSION, KINDS, Kind
@@ -184,6 +185,16 @@ class Store:
         for path in paths:
             self._remove(path)
 
+    def remembered(self, stage: str) -> dict[str, Any]:
+        """The options that earlier calls of a stage stated, as JSON."""
+        options = self._root_attributes().get(f"{stage}_options")
+        return options if isinstance(options, dict) else {}
+
+    def remember(self, stage: str, options: Mapping[str, Any]) -> None:
+        """Keep a stage's options for its later calls. The caller holds the lock."""
+        if options != self.remembered(stage):
+            self._update_root({f"{stage}_options": options})
+
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Keep other commands from writing here meanwhile, or raise if one is. It may be nested."""
@@ -198,6 +209,13 @@ class Store:
                 yield
             finally:
                 self._is_locked = False
+
+    def _root_attributes(self) -> dict[str, Any]:
+        return group_attributes(self.files, "", self.files.read_one(METADATA)) or {}
+
+    def _update_root(self, attributes: Mapping[str, Any]) -> None:
+        root = group_metadata({**self._root_attributes(), **attributes})
+        self.files.write({METADATA: root}, durable=True)
 
     def _check_root(self, root: bytes | None) -> None:
         attributes = group_attributes(self.files, "", root) or {}
@@ -232,10 +250,8 @@ class Store:
 
         A power cut leaves such files where they were not flushed, as by the first release.
         """
-        attributes = group_attributes(self.files, "", self.files.read_one(METADATA)) or {}
-        if "dndx" not in attributes:
-            root = group_metadata(attributes | _ROOT_ATTRIBUTES)
-            self.files.write({METADATA: root}, durable=True)
+        if "dndx" not in self._root_attributes():
+            self._update_root(_ROOT_ATTRIBUTES)
         for kind in KINDS:
             sizes = self.files.sizes(kind)
             if sizes and parse_object(self.files.read_one(f"{kind}/{METADATA}")) is None:

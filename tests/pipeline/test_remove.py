@@ -46,7 +46,8 @@ def test_a_scene_goes_with_all_that_was_made_from_it_and_nothing_else(old):
     assert contents(old) == before
     everything = folders(old)
     assert command(old, "--scene=desk").stdout == would.stdout.replace("Would remove", "Removed")
-    assert folders(old) == {name for name in everything if "desk_" not in name}
+    # The store's DND export held this scene alone.
+    assert folders(old) == {n for n in everything if "desk_" not in n and "exports/" not in n}
     after = dndx.open_scores(old)
     xr.testing.assert_identical(after, others.sel(denoiser=after.denoiser))
 

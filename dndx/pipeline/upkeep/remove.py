@@ -9,11 +9,12 @@ from typing import Any
 
 from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError
-from dndx.schema import KINDS, Kind
+from dndx.pipeline.upkeep.dependents import dependents, remove_results
+from dndx.records.printing import short_repr
+from dndx.schema import KINDS
 from dndx.store.captures import read_captures
 from dndx.store.labels import filter_labels, select
 from dndx.store.openers import select_pairs
-from dndx.store.pairs import patterns_in_use
 from dndx.store.results import Result
 from dndx.store.store import Location, Store
 
@@ -32,6 +33,9 @@ class Removed:
     pairs: list[str]
     crops: list[str]
     scores: list[str]
+    exports: list[str]
+
+    __repr__ = short_repr
 
 
 def remove(
@@ -62,71 +66,36 @@ def remove(
     Returns
     -------
     Removed
-        The labels of the `captures`, `surveys`, `noise`, `darks`, `masks`, `pairs`, `crops` and
-        `scores`.
+        The labels of the `captures`, `surveys`, `noise`, `darks`, `masks`, `pairs`, `crops`,
+        `scores` and `exports`.
     """
     filters = {name: value for name, value in filters.items() if value is not None}
     if not filters and denoiser is None:
         raise UsageError("Say what to remove, as with a scene. To remove all, delete the store.")
     opened = Store.open(store)
     with nullcontext() if dry_run else opened.writing():
-        results = {kind: list(opened.scan(kind).current.values()) for kind in KINDS}
         if denoiser is None:
-            going = _with_dependents(results, *_select_captures(opened, filters))
+            going = dependents(opened, captures=_select_captures(opened, filters))
         else:
-            going = {"scores": _select_scores(opened, results["scores"], denoiser, filters)}
-        # Captures go last, so that after an interruption the same filters find the rest.
-        for kind in () if dry_run else reversed(KINDS):
-            for result in going.get(kind, ()):
-                opened.remove(result)
-    kinds = (kind for kind in KINDS if kind != "exports")
-    return Removed(**{kind: sorted(r.label for r in going.get(kind, ())) for kind in kinds})
+            going = {"scores": _select_scores(opened, denoiser, filters)}
+        if not dry_run:
+            remove_results(opened, going)
+    return Removed(**{kind: sorted(r.label for r in going.get(kind, ())) for kind in KINDS})
 
 
-def _select_captures(
-    store: Store, filters: Mapping[str, Any]
-) -> tuple[list[Capture], list[Capture]]:
-    """The captures that go, and those that stay."""
+def _select_captures(store: Store, filters: Mapping[str, Any]) -> list[Capture]:
     captures = read_captures(store)
     if not captures:
         raise DndxError(f"{store} has no captures to remove.")
     if filters.keys() & _OF_PAIRS:
-        going = [pair.noisy for pair in select_pairs(store, filters)]
-    else:
-        going = select(captures, filter_labels, filters, f"the captures in {store}")
-    slots = {capture.slot for capture in going}
-    return going, [capture for capture in captures if capture.slot not in slots]
-
-
-def _with_dependents(
-    results: Mapping[Kind, list[Result]], going: list[Capture], staying: list[Capture]
-) -> dict[Kind, list[Result]]:
-    slots, groups = {c.slot for c in going}, {c.group for c in going}
-    frames = {(c.camera, c.label) for c in going}
-    digests = {c.digest for c in going} - {c.digest for c in staying}
-    cameras = {c.camera for c in going} - {c.camera for c in staying}
-    pairs = [r for r in results["pairs"] if r.slot in slots or groups & {*r.record["references"]}]
-    pair_slots = slots | {pair.slot for pair in pairs}
-    subtracted = patterns_in_use(r for r in results["pairs"] if r.slot not in pair_slots)
-    return {
-        "captures": [r for r in results["captures"] if r.slot in slots],
-        "surveys": [
-            r
-            for r in results["surveys"]
-            if any((r.record.get("camera"), name) in frames for name in r.record.get("inputs", ()))
-        ],
-        "noise": [r for r in results["noise"] if r.slot in cameras],
-        "darks": [r for r in results["darks"] if r.path not in subtracted],
-        "masks": [r for r in results["masks"] if r.slot in digests],
-        "pairs": pairs,
-        "crops": [r for r in results["crops"] if r.slot in pair_slots],
-        "scores": [r for r in results["scores"] if r.record["pair_slot"] in pair_slots],
-    }
+        return [pair.noisy for pair in select_pairs(store, filters)]
+    return select(captures, filter_labels, filters, f"the captures in {store}")
 
 
 def _select_scores(
-    store: Store, scores: list[Result], denoiser: str | Sequence[str], filters: Mapping[str, Any]
+    store: Store, denoiser: str | Sequence[str], filters: Mapping[str, Any]
 ) -> list[Result]:
+    scores = list(store.scan("scores").current.values())
     if filters:
         slots = {pair.entry.slot for pair in select_pairs(store, filters)}
         scores = [result for result in scores if result.record["pair_slot"] in slots]
