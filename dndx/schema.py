@@ -16,6 +16,13 @@ _SCORED = ("evaluated_on", "crop")
 
 # name: (dimensions within one capture or pair, meaning)
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
+    "camera": ((), "camera that took the frame"),
+    "scene": ((), "scene that the frame shows"),
+    "iso": ((), "ISO speed"),
+    "name": ((), "name of the frame in its scene"),
+    "cfa": ((), "one period of the colour filter, by rows"),
+    "exposure_time": ((), "exposure time, in seconds"),
+    "channel": (("channel",), "site in a period of the colour filter"),
     "sensor_y": (("y",), "sensor row at which this period of the colour filter begins"),
     "sensor_x": (("x",), "sensor column at which this period of the colour filter begins"),
     "counts": (PLANES, "sensor counts, as decoded"),
@@ -51,7 +58,22 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     ),
     "quantisation_step": (("channel",), "distance between the codes in the shadows"),
     "black_offset": (("channel",), "true black level less the stated one"),
+    "origin": (("iso",), "how the noise at this ISO was found"),
     "dark_pattern": (PLANES, "fixed pattern of dark frames, with their own noise filtered out"),
+    "dark_shading": (("channel", "block_y", "block_x"), "mean of dark frames, by blocks of pixels"),
+    "dark_rows": (("channel", "y"), "offset of each row in dark frames"),
+    "dark_columns": (("channel", "x"), "offset of each column in dark frames"),
+    "defects": (("defect", "axis"), "sensor row and column of each defective pixel"),
+    "top": (("crop",), "first sensor row of the crop"),
+    "left": (("crop",), "first sensor column of the crop"),
+    "height": (("crop",), "sensor rows in the crop"),
+    "width": (("crop",), "sensor columns in the crop"),
+    "sigma": (("crop", "channel"), "standard deviation of the noise in the crop"),
+    "sigma_srgb": (("crop",), "standard deviation of the noise in the crop, in sRGB"),
+    "denoiser": ((), "label of the denoiser"),
+    "applied_on": ((), "space in which the denoiser got its input"),
+    "evaluated_on": (("evaluated_on",), "space in which the estimate was scored"),
+    "sample": (("sample_y", "sample_x", "rgb"), "picture of a part of one denoised crop"),
     "psnr": (_SCORED, "mean over the channels of the PSNR on valid pixels, in dB"),
     "ssim": (_SCORED, "mean over the channels of the SSIM on valid pixels"),
     "psnr_corrected": (_SCORED, "psnr with the truth's own error taken out, in dB"),
@@ -59,8 +81,15 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
 }
 
 
+def dims(name: str) -> tuple[str, ...]:
+    """The dimensions of a variable within one result; none for a name that a user added."""
+    dimensions, _ = VARIABLES.get(name, ((), ""))
+    return dimensions
+
+
 def attributes(name: str) -> dict[str, str]:
-    return {"long_name": VARIABLES[name][1]} if name in VARIABLES else {}
+    _, meaning = VARIABLES.get(name, ((), ""))
+    return {"long_name": meaning} if meaning else {}
 
 
 def sensor_positions(shape: tuple[int, ...], period: tuple[int, int]) -> dict[str, Any]:

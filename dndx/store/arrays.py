@@ -4,19 +4,25 @@ Left to itself, zarr-python reads a lost chunk as zeros, which would pass for a 
 every chunk is written, carries a checksum, and is an error when it is missing.
 """
 
-import itertools
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import zarr
+from zarr.storage import MemoryStore, StorePath
 
 from dndx import schema
 from dndx.errors import DndxError
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
-from dndx.store.filesystem import Content, Files
+from dndx.store import encoding
+from dndx.store.copies import agrees_with_record, decode_copy
+from dndx.store.encoding import Selection, whole
+from dndx.store.encoding import array_metadata as array_metadata  # TRANSITION
+from dndx.store.encoding import small_array_files as small_array_files  # TRANSITION
+from dndx.store.filesystem import Files
 from dndx.store.groups import (
     METADATA,
     ZARR2_ATTRIBUTES,
@@ -24,8 +30,6 @@ from dndx.store.groups import (
     group_attributes,
     parse_object,
 )
-from dndx.store.omitted_chunks import agrees_with_record
-from dndx.store.zarr_io import ChunkReader, MissingChunkError, encode
 
 _ZARR2_ARRAY = ".zarray"
 
@@ -58,11 +62,11 @@ class StoredArray:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self._reader.array.shape)
+        return tuple(self._array.shape)
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        dtype: np.dtype[Any] = self._reader.array.dtype
+        dtype: np.dtype[Any] = self._array.dtype
         return dtype if dtype.isnative else dtype.newbyteorder("=")
 
     def read(self, box: Box) -> Array:
@@ -77,40 +81,48 @@ class StoredArray:
         """Fill `out`, which covers `box`, in its own type. What is outside the array is left."""
         inside = box.overlap(Box.whole(self.shape))
         if not inside.is_empty:
-            self._read(self._reader, self._selection(inside), out[inside.within(box)])
+            self._read(self._selection(inside), out[inside.within(box)])
 
     def read_small(self) -> Array:
         """The whole of an array, which need not be planes."""
-        return self._read_whole(self._reader)
+        out = np.empty(self.shape, self.dtype)
+        self._read(whole(self.shape), out)
+        return out
 
     def write(self, box: Box, values: Array) -> None:
         """Write whole chunks. Two tasks must never share one, so a part of one is refused."""
-        whole = Box.whole(self.shape)
-        inside = box.overlap(whole)
+        inside = box.overlap(Box.whole(self.shape))
         if inside.is_empty:
             return
-        steps, ends = self._reader.array.chunks[-2:] * 2, whole.shape * 2
-        if any(at % step and at != end for at, step, end in zip(inside, steps, ends, strict=True)):
-            raise ValueError(f"{box} covers only a part of a chunk of {self.path}")
-        chunks = encode(self.metadata, self._selection(inside), values[inside.within(box)])
-        self.files.write({f"{self.path}/{name}": chunk for name, chunk in chunks.items()})
+        selection, chunks = self._selection(inside), self._array.chunks
+        for part, side, size in zip(selection, chunks, self.shape, strict=True):
+            if part.start % side or (part.stop % side and part.stop != size):
+                raise ValueError(f"{box} covers only a part of a chunk of {self.path}")
+        values = np.broadcast_to(values[inside.within(box)], (*self.shape[:-2], *inside.shape))
+        files = encoding.encode(values.astype(self.dtype, copy=False), selection, chunks)
+        self.files.write({f"{self.path}/{name}": content for name, content in files.items()})
 
     def faults(self) -> Iterator[tuple[str, str]]:
         """Read every chunk. Yields the name of each file that fails, and what is wrong with it."""
-        array = self._reader.array
-        sides = array.shards or array.chunks
-        counts = [-(-size // side) for size, side in zip(self.shape, sides, strict=True)]
-        for index in itertools.product(*map(range, counts)):
-            selection = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, sides, strict=True))
-            shape = [len(range(n)[part]) for n, part in zip(self.shape, selection, strict=True)]
+        if 0 in self.shape:
+            return
+        for part in encoding.parts(whole(self.shape), self._array.shards or self._array.chunks):
+            name = self._array.metadata.encode_chunk_key(part.index)
+            out = np.empty([side.stop for side in part.in_chunk], self.dtype)
             try:
-                self._reader.read(selection, np.empty(shape, self.dtype))
-            except MissingChunkError:
-                yield array.metadata.encode_chunk_key(index), "is missing"
+                absent = self._decode(part.in_selection, out)
             except DndxError:
                 raise
             except Exception:  # each codec raises its own kind
-                yield array.metadata.encode_chunk_key(index), "is damaged"
+                yield name, "is damaged"
+            else:
+                if self._lost(absent):
+                    yield name, "is missing"
+
+    @cached_property
+    def is_as_written(self) -> bool:
+        """Whether dndx wrote it, and not a program that copied the store."""
+        return encoding.is_as_written(self.metadata, self._array)
 
     @cached_property
     def metadata(self) -> dict[str, Any]:
@@ -125,65 +137,57 @@ class StoredArray:
         return parse_object(self.files.read_one(f"{self.path}/{name}"))
 
     @cached_property
-    def _reader(self) -> ChunkReader:
-        return self._open(self._is_omitted)
-
-    def _open(self, is_omitted: Callable[[str], bool]) -> ChunkReader:
+    def _array(self) -> Any:
+        """The metadata as zarr-python understands it. No chunk is read through this."""
         metadata = self.metadata
         try:
-            reader = ChunkReader(self.files, self.path, metadata, is_omitted)
-            attributes = dict(reader.array.attrs)
+            array = zarr.Array.from_dict(StorePath(MemoryStore()), dict(metadata))
+            attributes = dict(array.attrs)
         except Exception as error:  # zarr-python and its codecs raise many kinds
             raise self._damage(METADATA, f"is damaged or not understood ({error})") from None
         dims = metadata.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
-        named = [*schema.VARIABLES.get(self._name, [()])[0]]
+        named = list(schema.dims(self._name))
         if named[-2:] == ["y", "x"]:
-            if reader.array.ndim != len(named) or dims not in (None, named):
+            if array.ndim != len(named) or dims not in (None, named):
                 raise self._damage(METADATA, f"gives other dimensions than {', '.join(named)}")
-            if reader.array.dtype.kind not in "buif":
-                raise self._damage(METADATA, f"gives the type {reader.array.dtype}")
+            if array.dtype.kind not in "buif":
+                raise self._damage(METADATA, f"gives the type {array.dtype}")
             if attributes.keys() & {"scale_factor", "add_offset"}:
                 raise self._damage(METADATA, "says that the values were rescaled and rounded")
-        if self._expected not in (None, reader.array.shape):
+        if self._expected not in (None, array.shape):
             raise self._damage(METADATA, f"gives another shape than the record's {self._expected}")
-        if 0 in reader.array.chunks and 0 not in reader.array.shape:
+        if 0 in array.chunks and 0 not in array.shape:
             raise self._damage(METADATA, "gives chunks without a pixel")
-        return reader
+        return array
 
-    def _selection(self, box: Box) -> tuple[slice, ...]:
-        leading = (slice(None),) * (len(self.shape) - 2)
-        return *leading, slice(box.top, box.bottom), slice(box.left, box.right)
+    def _selection(self, box: Box) -> Selection:
+        return *whole(self.shape[:-2]), slice(box.top, box.bottom), slice(box.left, box.right)
 
-    def _read(self, reader: ChunkReader, selection: tuple[slice, ...], out: Array) -> None:
+    def _read(self, selection: Selection, out: Array) -> None:
         try:
-            reader.read(selection, out)
-        except MissingChunkError as missing:
-            raise self._damage(missing.args[0], "is missing") from None
+            absent = self._decode(selection, out)
         except DndxError:
             raise
         except Exception as error:  # which does not say what chunk it is about
-            fault = next(self.faults(), None) if reader is self._reader else None
-            raise self._damage(*(fault or ("c", "has a damaged chunk"))) from error
+            raise self._damage(*next(self.faults(), ("c", "has a damaged chunk"))) from error
+        if lost := self._lost(absent):
+            raise self._damage(lost[0], "is missing")
 
-    def _read_whole(self, reader: ChunkReader) -> Array:
-        out = np.empty(self.shape, self.dtype)
-        self._read(reader, (slice(None),) * out.ndim, out)
-        return out
-
-    @property
-    def is_as_written(self) -> bool:
-        """Whether dndx wrote it. Other writers spell even the same encoding differently."""
-        array, dims = self._reader.array, self.metadata.get("dimension_names") or ()
-        ours = array_metadata(self.dtype, self.shape, array.chunks, dims, array.attrs)
-        return self.metadata == ours
-
-    def _is_omitted(self, chunk: str) -> bool:
+    def _decode(self, selection: Selection, out: Array) -> list[str]:
+        """Returns the names of the chunks that are absent."""
         if self.is_as_written:
-            return False
+            return encoding.decode(self.files, self.path, self._array, selection, out)
+        return decode_copy(self.files, self.path, self.metadata, selection, out)
+
+    def _lost(self, absent: list[str]) -> list[str]:
+        """Those of the absent chunks that no program left out on purpose."""
+        if not absent or self.is_as_written:
+            return absent
         try:
-            return chunk in _omitted_chunks(self.files, self.path, json.dumps(self.metadata))
-        except (MissingChunkError, DamageError):
-            return False
+            omitted = _omitted_chunks(self.files, self.path, json.dumps(self.metadata))
+        except DamageError:
+            return absent
+        return [name for name in absent if name not in omitted]
 
     def _damage(self, name: str, fault: str) -> DndxError:
         if not any(self.files.read([METADATA, ZARR2_GROUP])):
@@ -208,64 +212,21 @@ def _omitted_chunks(files: Files, path: str, metadata: str) -> frozenset[str]:
     That takes reading the whole array, so the answer is kept while `metadata` stays the same.
     """
     group, _, name = path.rpartition("/")
-    absent: dict[str, set[str]] = {}
 
-    def read(name: str) -> Array:
-        def note(chunk: str) -> bool:
-            absent.setdefault(name, set()).add(chunk)
-            return True
-
+    def read(name: str) -> tuple[Array, list[str]]:
         array = StoredArray(files, f"{group}/{name}", group)
-        return array._read_whole(array._open(note))
+        values = np.zeros(array.shape, array.dtype)
+        try:
+            return values, array._decode(whole(array.shape), values)
+        except DndxError:
+            raise
+        except Exception as error:  # each codec raises its own kind
+            raise DamageError(f"{array.path} has a damaged chunk.") from error
 
-    values, fill_value = read(name), json.loads(metadata).get("fill_value")
+    values, absent = read(name)
+    fill_value = json.loads(metadata).get("fill_value")
     attributes = group_attributes(files, group, files.read_one(f"{group}/{METADATA}")) or {}
-    if not agrees_with_record(name, values, fill_value, attributes.get("record", {}), read):
-        raise MissingChunkError(name)
-    return frozenset(absent.get(name, ()))
-
-
-def array_metadata(
-    dtype: np.dtype[Any],
-    shape: Sequence[int],
-    chunks: Sequence[int],
-    dims: Sequence[str],
-    attributes: Mapping[str, Any],
-) -> dict[str, Any]:
-    """The Zarr metadata of an array in format 1."""
-    is_text = dtype.kind in "UOT"
-    # Counts leave their top bits empty, which shuffling bits finds; floats gain nothing from it.
-    shuffle = "shuffle" if dtype.kind == "f" else "bitshuffle"
-    packing = {"typesize": dtype.itemsize, "cname": "lz4", "clevel": 5, "blocksize": 0}
-    codecs: list[dict[str, Any]] = [
-        {"name": "bytes", "configuration": {"endian": "little"}},
-        {"name": "blosc", "configuration": {**packing, "shuffle": shuffle}},
-    ]
-    if is_text:
-        codecs = [{"name": "vlen-utf8", "configuration": {}}]
-    return {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": list(shape),
-        "data_type": "string" if is_text else dtype.name,
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [max(n, 1) for n in chunks]},
-        },
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": "" if is_text else {"f": "NaN", "b": False}.get(dtype.kind, 0),
-        "codecs": [*codecs, {"name": "crc32c"}],
-        "dimension_names": list(dims),
-        "attributes": dict(attributes),
-    }
-
-
-def small_array_files(
-    path: str, values: Array, dims: tuple[str, ...], attributes: Mapping[str, Any]
-) -> dict[str, Content]:
-    """The files of an array that is one chunk."""
-    metadata = array_metadata(values.dtype, values.shape, values.shape, dims, attributes)
-    files: dict[str, Content] = {METADATA: json.dumps(metadata).encode()}
-    if values.size:
-        files |= encode(metadata, (slice(None),) * values.ndim, values)
-    return {f"{path}/{name}": content for name, content in files.items()}
+    record = attributes.get("record", {})
+    if not agrees_with_record(name, values, fill_value, record, lambda other: read(other)[0]):
+        raise DamageError(f"{path} has lost a chunk.")
+    return frozenset(absent)

@@ -5,7 +5,6 @@ import errno
 import glob
 import os
 import re
-import shutil
 import socket
 import sys
 import uuid
@@ -14,6 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import fsspec
 
 import dndx
 from dndx.errors import DndxError, UsageError
@@ -30,145 +31,6 @@ _FLUSHES_AT_ONCE = 16  # those that wait together share one write of the file sy
 def is_partial(name: str) -> bool:
     """Whether this is a file that is being written, or whose writer was killed."""
     return re.fullmatch(r"(.*/)?[0-9a-f]{32}\.partial", name) is not None
-
-
-class Disk:
-    """Bypasses fsspec, which is slower and reads `::` and `*` in a name."""
-
-    def __init__(self, root: str) -> None:
-        self.root = Path(root)
-
-    def read(self, names: Sequence[str]) -> list[bytes | None]:
-        return [self.read_one(name) for name in names]
-
-    def read_one(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
-        try:
-            with (self.root / name).open("rb", buffering=0) as file:
-                if start is not None:
-                    file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
-                return file.read(-1 if end is None else end - file.tell())
-        except _ABSENT:
-            return None
-
-    def write(self, contents: Mapping[str, Content], *, durable: bool) -> None:
-        paths = {self.root / name: content for name, content in contents.items()}
-        for folder in dict.fromkeys(path.parent for path in paths):
-            folder.mkdir(parents=True, exist_ok=True)
-        for path, content in paths.items():
-            partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-            try:
-                partial.write_bytes(content)
-                (_flush if durable else _begin_flush)(partial)
-                partial.replace(path)
-            except BaseException:
-                partial.unlink(missing_ok=True)
-                raise
-        if durable:
-            self.flush([name.rpartition("/")[0] for name in contents])
-
-    def flush(self, names: Sequence[str]) -> None:
-        paths = {self.root / part for name in names for part in (Path(name), *Path(name).parents)}
-        with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
-            list(threads.map(_flush, paths))
-
-    def names(self, folder: str) -> list[str]:
-        path = self.root / folder
-        if path.is_dir():
-            return [child.name for child in path.iterdir()]
-        return [path.name] if path.exists() else []
-
-    def sizes(self, folder: str) -> dict[str, int]:
-        found: dict[str, int] = {}
-        with contextlib.suppress(*_ABSENT), os.scandir(self.root / folder) as children:
-            for child in children:
-                if child.is_dir(follow_symlinks=False):
-                    found |= self.sizes(f"{folder}/{child.name}")
-                else:
-                    with contextlib.suppress(FileNotFoundError):
-                        found[f"{folder}/{child.name}"] = child.stat().st_size
-        return found
-
-    def remove(self, name: str) -> None:
-        path = self.root / name
-        with contextlib.suppress(FileNotFoundError):
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
-
-
-def _begin_flush(path: Path) -> None:
-    # On Linux this starts writing to the disk without waiting, which halves the wait at the commit.
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError), path.open("rb", buffering=0) as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
-def _flush(path: Path) -> None:
-    is_windows = sys.platform == "win32"  # which flushes no folder, and no file opened to read
-    if is_windows and path.is_dir():
-        return
-    try:
-        descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
-    except (FileNotFoundError, PermissionError):  # removed meanwhile, or a folder not to be listed
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in _CANNOT_FLUSH:
-            raise
-    finally:
-        os.close(descriptor)
-
-
-class Remote:
-    """An object store, where an upload shows whole or not at all."""
-
-    def __init__(self, url: str) -> None:
-        import fsspec
-
-        self.system: Any
-        # Other processes write here too, so a remembered listing would be wrong.
-        self.system, self.root = fsspec.core.url_to_fs(url, use_listings_cache=False)
-
-    def read(self, names: Sequence[str]) -> list[bytes | None]:
-        paths, ends = [f"{self.root}/{name}" for name in names], [None] * len(names)
-        found = self.system.cat_ranges(paths, ends, ends, on_error="return") if paths else []
-        for item in found:
-            if isinstance(item, Exception) and not isinstance(item, _ABSENT):
-                raise item
-        return [None if isinstance(item, Exception) else item for item in found]
-
-    def read_one(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
-        try:
-            return bytes(self.system.cat_file(f"{self.root}/{name}", start=start, end=end))
-        except _ABSENT:
-            return None
-
-    def write(self, contents: Mapping[str, Content], *, durable: bool) -> None:
-        if contents:
-            self.system.pipe({f"{self.root}/{n}": bytes(data) for n, data in contents.items()})
-
-    def names(self, folder: str) -> list[str]:
-        path = f"{self.root}/{folder}".rstrip("/")
-        try:
-            listed = self.system.ls(path, detail=False)
-        except FileNotFoundError:
-            return []
-        return [p.rstrip("/").rpartition("/")[2] for p in listed if p != f"{path}/"]
-
-    def sizes(self, folder: str) -> dict[str, int]:
-        found = self.system.find(f"{self.root}/{folder}", detail=True)
-        return {path.removeprefix(f"{self.root}/"): info["size"] for path, info in found.items()}
-
-    def remove(self, name: str) -> None:
-        path = f"{self.root}/{name}"
-        with contextlib.suppress(FileNotFoundError):
-            if glob.has_magic(path):  # `rm` would take it for a pattern, and match other stores
-                for found in self.system.find(path):
-                    self.system.rm_file(found)
-            else:
-                self.system.rm(path, recursive=True)
 
 
 class UnusableStoreError(DndxError):
@@ -202,39 +64,62 @@ class Files:
 
     def read(self, names: Sequence[str]) -> list[bytes | None]:
         """The content of each file, or None where there is none."""
-        with self._reading() as system:
-            return system.read(names)
+        with self._reading() as (system, root):
+            paths, ends = [f"{root}/{name}" for name in names], [None] * len(names)
+            found = system.cat_ranges(paths, ends, ends, on_error="return") if paths else []
+            for item in found:
+                if isinstance(item, Exception) and not isinstance(item, _ABSENT):
+                    raise item
+        return [None if isinstance(item, Exception) else item for item in found]
 
     def read_one(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
         """A file or a part of it, or None. A negative `start` counts from the end."""
-        with self._reading() as system:
-            return system.read_one(name, start, end)
+        with self._reading() as (system, root), contextlib.suppress(*_ABSENT):
+            return bytes(system.cat_file(f"{root}/{name}", start=start, end=end))
+        return None
 
     def names(self, folder: str = "") -> list[str]:
         """What a folder holds; nothing if there is no such folder."""
-        with self._reading() as system:
-            return sorted(system.names(folder))
+        with self._reading() as (system, root), contextlib.suppress(*_ABSENT):
+            path = f"{root}/{folder}".rstrip("/")
+            listed = [each for each in system.ls(path, detail=False) if each != f"{path}/"]
+            return sorted(each.rstrip("/").rpartition("/")[2] for each in listed)
+        return []
 
     def sizes(self, folder: str) -> dict[str, int]:
         """The bytes of all files below a folder, by their paths from the root."""
-        with self._reading() as system:
-            return system.sizes(folder)
+        with self._reading() as (system, root):
+            found = system.find(f"{root}/{folder}", detail=True)
+        return {path.removeprefix(f"{root}/"): info["size"] for path, info in found.items()}
 
     def write(self, contents: Mapping[str, Content], *, durable: bool = False) -> None:
         """A file outlasts a power cut only if it is `durable`, or after `flush`."""
-        with self._changing() as system:
-            system.write(contents, durable=durable)
+        with self._changing() as (system, root):
+            if self.is_local:
+                for name, content in contents.items():
+                    _write_atomically(Path(root, name), content, durable=durable)
+            elif contents:  # an upload shows whole or not at all
+                system.pipe({f"{root}/{name}": bytes(data) for name, data in contents.items()})
+        if durable:
+            self.flush([name.rpartition("/")[0] for name in contents])
 
     def flush(self, names: Sequence[str]) -> None:
         """Wait until these files, and the folders that lead to them, are on the disk."""
         if self.is_local:  # an upload is safe once it has ended
-            with self._changing():
-                Disk(self.url).flush(names)
+            parts = {part for name in names for part in (Path(name), *Path(name).parents)}
+            with self._changing(), ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
+                list(threads.map(_flush, [self.url / part for part in parts]))
 
     def remove(self, name: str) -> None:
         """Remove a file, or a folder with all that it holds."""
-        with self._changing() as system:
-            system.remove(name)
+        with self._changing() as (system, root), contextlib.suppress(FileNotFoundError):
+            path = f"{root}/{name}"
+            if glob.has_magic(path) and not self.is_local:
+                # An object store's `rm` would take it for a pattern, and match other stores.
+                for found in system.find(path):
+                    system.rm_file(found)
+            else:
+                system.rm(path, recursive=True)
 
     def unseen(self) -> UnusableStoreError:
         """The error of a task that finds no store where the command found one."""
@@ -243,11 +128,16 @@ class Files:
             "on a file system that all workers share, or in an object store."
         )
 
-    def _system(self) -> Disk | Remote:
-        return Disk(self.url) if self.is_local else Remote(self.url)
+    def _system(self) -> tuple[Any, str]:
+        """fsspec's file system, and the root's path in it."""
+        if self.is_local:  # in a URL, `::` would chain file systems
+            return fsspec.filesystem("file"), Path(self.url).as_posix()
+        # Other processes write here too, so a remembered listing would be wrong.
+        system, root = fsspec.core.url_to_fs(self.url, use_listings_cache=False)
+        return system, root
 
     @contextmanager
-    def _reading(self) -> Iterator[Disk | Remote]:
+    def _reading(self) -> Iterator[tuple[Any, str]]:
         try:
             yield self._system()
         except Exception as error:  # each file system raises its own kinds
@@ -261,7 +151,7 @@ class Files:
             ) from error
 
     @contextmanager
-    def _changing(self) -> Iterator[Disk | Remote]:
+    def _changing(self) -> Iterator[tuple[Any, str]]:
         if self._version != dndx.__version__:  # a worker that joined in mid-run
             raise UnusableStoreError(
                 f"The worker on {socket.gethostname()} has dndx version {dndx.__version__}, but "
@@ -283,6 +173,42 @@ class Files:
                 f"{self.url} cannot be written: {_cause(error)}. {remedy}, then run the same "
                 "command again; finished results are kept."
             ) from error
+
+
+def _write_atomically(path: Path, content: Content, *, durable: bool) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            if sys.platform == "linux":
+                # This starts writing to the disk, which halves the wait at the commit.
+                with contextlib.suppress(OSError):
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        if durable:
+            _flush(partial)
+        partial.replace(path)
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
+
+
+def _flush(path: Path) -> None:
+    is_windows = sys.platform == "win32"  # which flushes no folder, and no file opened to read
+    if is_windows and path.is_dir():
+        return
+    try:
+        descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
+    except (FileNotFoundError, PermissionError):  # removed meanwhile, or a folder not to be listed
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_FLUSH:
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _cause(error: Exception) -> str:

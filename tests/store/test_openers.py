@@ -4,7 +4,7 @@ import pytest
 
 import dndx
 from dndx.errors import DndxError, UsageError
-from dndx.store.filesystem import Disk
+from dndx.store.filesystem import Files
 from tests.store.made_up import add_capture, add_noise, add_pair, intensity
 
 PLANES = ("channel", "y", "x")
@@ -13,14 +13,13 @@ PLANES = ("channel", "y", "x")
 @pytest.fixture
 def chunks_read(monkeypatch):
     """The paths of the chunks of planes that have been read."""
-    paths, read = [], Disk.read_one
+    paths, read = [], Files.read
 
-    def watched(self, name, *part):
-        if "/c.0." in name:
-            paths.append(name)
-        return read(self, name, *part)
+    def watched(self, names):
+        paths.extend(name for name in names if "/c.0." in name)
+        return read(self, names)
 
-    monkeypatch.setattr(Disk, "read_one", watched)
+    monkeypatch.setattr(Files, "read", watched)
     return paths
 
 

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,11 +11,16 @@ import xarray as xr
 import zarr
 
 import dndx
+from dndx import schema
 from dndx.kernels.geometry import Box
+from dndx.store import encoding
+from dndx.store.arrays import StoredArray
 from dndx.store.captures import read_captures, update_origin
+from dndx.store.filesystem import Files
 from dndx.store.masks import mask_entries, read_mask, write_mask
 from dndx.store.noise import read_noise
 from dndx.store.store import Store
+from tests.released import record
 from tests.store.made_up import add_capture, add_noise, intensity
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[cC]onsolidated metadata")
@@ -56,6 +62,38 @@ def test_counts_of_any_type_are_kept_exactly(store, dtype):
     stored = zarr.open_array(f"{store}/{capture.group}/counts")[:]
     assert stored.dtype == native
     np.testing.assert_array_equal(stored, counts)
+
+
+@pytest.mark.parametrize("release", ["format1", "649fa52"])
+def test_every_array_of_a_release_is_known_and_would_be_written_again(release, tmp_path):
+    root = record.unpack(Path(record.__file__).parent / release, tmp_path)
+    folders = [path.parent for path in root.glob("*/*/*/zarr.json")]
+    assert {"counts", "ground_truth", "camera", "psnr"} <= {folder.name for folder in folders}
+    for folder in folders:
+        stored = StoredArray(Files(root), folder.relative_to(root).as_posix(), "")
+        assert stored.is_as_written
+        assert folder.name in schema.VARIABLES
+        theirs, values = zarr.open_array(folder), stored.read_small()
+        np.testing.assert_array_equal(values, theirs[...])
+        dims = theirs.metadata.dimension_names or ()
+        ours = encoding.array_metadata(values.dtype, values.shape, theirs.chunks, dims, {})
+        parsed = zarr.Array.from_dict(theirs.store_path, ours | {"attributes": dict(theirs.attrs)})
+        assert repr(parsed.metadata) == repr(theirs.metadata)
+        files = encoding.encode(values, encoding.whole(values.shape), theirs.chunks)
+        assert set(files) == {path.name for path in folder.glob("c*")}
+        if theirs.chunks == theirs.shape and values.size:  # no padding, whose values are free
+            assert [*files.values()] == [path.read_bytes() for path in folder.glob("c*")]
+
+
+def test_any_box_reads_as_a_slice_of_the_planes(store):
+    capture, counts = add_capture(store, "a", size=(530, 2400))  # more chunks than one batch
+    stored, padded = store.entries("captures")[capture.slot].array("counts"), 40
+    expected = np.pad(counts, [(0, 0), (padded, padded), (padded, padded)])
+    outer, random = Box.whole(counts.shape).grown(padded), np.random.default_rng(0)
+    rows, columns = (np.sort(random.integers(-padded, n + padded, (20, 2))) for n in (530, 2400))
+    boxes = [Box(y[0], x[0], y[1], x[1]) for y, x in zip(rows, columns, strict=True)]
+    for box in (outer, *boxes):
+        np.testing.assert_array_equal(stored.read(box), expected[box.within(outer)])
 
 
 def test_odd_names_stay_text_and_stay_inside(tmp_path):
