@@ -74,7 +74,6 @@ table_options = together(
 def running(specs: Sequence[str], cluster: ClusterOptions) -> Iterator[None]:
     """A cluster for these denoisers. What they print goes to stderr, clear of the results."""
     from dndx import denoisers
-    from dndx.denoisers.user.loading import temporary_imports
 
     sys.stdout.flush()
     with contextlib.ExitStack() as stack:
@@ -83,9 +82,9 @@ def running(specs: Sequence[str], cluster: ClusterOptions) -> Iterator[None]:
         stack.callback(os.dup2, stdout, 1)
         os.dup2(2, 1)  # for workers, which inherit it
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
-        stack.enter_context(temporary_imports())
-        for spec in specs:  # A wrong name is told before a cluster starts.
-            denoisers.get(spec)
+        for spec in specs:
+            if ":" not in spec:  # A wrong name is told before a cluster starts, but no code is run.
+                denoisers.get(spec)
         stack.enter_context(connect(cluster))
         yield
 

@@ -116,5 +116,5 @@ def _figures(
         "truth_error": allowance,
         "scenes": len(set(scenes)),
         "crops": len(differences),
-        "finding": finding or f"{names[mean < 0]} is better",
+        "finding": finding or f"{names[1] if mean < 0 else names[0]} is better",
     }

@@ -2,10 +2,11 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import pandas as pd
 import xarray as xr
 
 from dndx.errors import UsageError
@@ -16,17 +17,14 @@ from dndx.sources.catalog.csv import csv_text
 
 TablePaths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
-_LATEX = {
-    **{c: "\\" + c for c in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "±": r"$\pm$",
-    "σ": r"$\sigma$",
-}
+# pandas escapes no caption, and leaves the last five, which LaTeX's default fonts misprint.
+_LATEX = str.maketrans(
+    {c: "\\" + c for c in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    | {"±": r"$\pm$", "σ": r"$\sigma$"}
+)
+_RULES = [{"selector": f"{place}rule", "props": ":hline;"} for place in ("top", "mid", "bottom")]
 
 
 def table_paths(tables: TablePaths) -> list[Path]:
@@ -48,7 +46,7 @@ def write_tables(scores: xr.Dataset, paths: Sequence[Path], by: Sequence[str] = 
         else:
             layout = _markdown if path.suffix.lower() == ".md" else _latex
             tables = score_tables(scores, by_noise=True, by=by)
-            text = "\n\n".join("\n".join(layout(table)) for table in tables) + "\n"
+            text = "\n".join(map(layout, tables))
         path.write_text(text, "utf-8", newline="")
 
 
@@ -69,29 +67,32 @@ def records(figures: xr.Dataset) -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: ROWS.index((row["applied_on"], row["evaluated_on"])))
 
 
-def _markdown(table: Table) -> Iterator[str]:
+def _markdown(table: Table) -> str:
     def escape(text: str) -> str:
         return re.sub(r"[\\`*_\[\]<>|&$~]", r"\\\g<0>", _one_line(text))
 
     header, *rows = _cells(table, escape, "**{}**")
     rule = ["---"] * table.labels + ["---:"] * (len(header) - table.labels)
-    yield f"### {escape(table.title)}\n"
-    yield from (f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
-    yield from (f"\n{escape(note)}" for note in table.notes)
+    grid = "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
+    return "\n\n".join([f"### {escape(table.title)}", grid, *map(escape, table.notes)]) + "\n"
 
 
-def _latex(table: Table) -> Iterator[str]:
+def _latex(table: Table) -> str:
     def escape(text: str) -> str:
-        return "".join(_LATEX.get(c, c) for c in _one_line(text))
+        return _one_line(text).translate(_LATEX)
 
-    header, *rows = (
-        " & ".join(cells) + r" \\" for cells in _cells(table, escape, r"\textbf{{{}}}")
+    header, *rows = _cells(table, escape, r"\textbf{{{}}}")
+    text: str = (
+        pd.DataFrame(rows, columns=header)
+        .style.hide()
+        .set_table_styles(_RULES)
+        .to_latex(
+            column_format="l" * table.labels + "r" * (len(header) - table.labels),
+            position_float="centering",
+            caption=escape(" ".join([f"{table.title}.", *table.notes])),
+        )
     )
-    columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
-    caption = escape(" ".join([f"{table.title}.", *table.notes]))
-    yield from (r"\begin{table}", r"\centering", rf"\begin{{tabular}}{{{columns}}}")
-    yield from (r"\hline", header, r"\hline", *rows, r"\hline")
-    yield from (r"\end{tabular}", rf"\caption{{{caption}}}", r"\end{table}")
+    return text
 
 
 def _cells(table: Table, escape: Callable[[str], str], bold: str) -> list[list[str]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dndx.errors import counted
 from dndx.evaluation.conventions import Convention
 from dndx.evaluation.protocol import BASELINE, ROWS
 from dndx.evaluation.summary import by_noise_level, summarise, summarise_by
@@ -38,7 +39,7 @@ def score_tables(
         return []
     summary, scenes = summarise(scores), len(set(scores["scene"].values))
     part = "frame" if convention_of(scores).whole_frame else "crop"
-    extent = f"{_counted(scores.sizes['crop'], part)} of {_counted(scenes, 'scene')}"
+    extent = f"{counted(scores.sizes['crop'], part)} of {counted(scenes, 'scene')}"
     tables = [
         _means(summary, "psnr", f"PSNR in dB, mean over {extent}", 2),
         _means(summary, "ssim", "SSIM", 4),
@@ -57,7 +58,7 @@ def score_tables(
 def basis(scores: xr.Dataset) -> str:
     """What every table says of its figures."""
     poor, pairs = poor_pairs(scores)
-    truth = f"{poor} of {_counted(pairs, 'pair')} poor" if poor else "no poor pairs"
+    truth = f"{poor} of {counted(pairs, 'pair')} poor" if poor else "no poor pairs"
     return f"{convention_of(scores).name} convention, {truth}"
 
 
@@ -82,7 +83,7 @@ def likely_faults(scores: xr.Dataset) -> list[str]:
 
 def group_labels(scores: xr.Dataset, by: Iterable[str]) -> list[str]:
     """Those asked for; and the ratio for amplified scores, which papers report by it."""
-    return list(dict.fromkeys(["ratio"] * convention_of(scores).amplify + list(by)))
+    return list(dict.fromkeys(["ratio", *by] if convention_of(scores).amplify else by))
 
 
 def group_name(value: object) -> str:
@@ -93,7 +94,7 @@ def _without_colour(scores: xr.Dataset, part: str) -> list[str]:
     """A note if the rows that are evaluated on sRGB cover fewer crops than the title says."""
     is_scored = scores["psnr"].notnull().any(["denoiser", "applied_on"]).sum("crop")
     raw, srgb = (int(is_scored.sel(evaluated_on=space)) for space in ("raw", "srgb"))
-    note = f"Rows evaluated on sRGB cover only the {_counted(srgb, part)} with colour data."
+    note = f"Rows evaluated on sRGB cover only the {counted(srgb, part)} with colour data."
     return [note] if 0 < srgb < raw else []
 
 
@@ -102,8 +103,7 @@ def _means(summary: xr.Dataset, metric: str, title: str, digits: int) -> Table:
     figures = summary.sel(metric=metric).assign(most=most.variable)
 
     def cell(f: dict[str, Any]) -> str:
-        part = f" ({f['crops']} of {f['most']})" if f["crops"] < f["most"] else ""
-        return f"{f['mean']:.{digits}f}{part}"
+        return _mean_cell(f["mean"], f["crops"], f["most"], digits)
 
     table = _grid(title, figures, cell)
     if metric == "psnr_corrected":
@@ -118,6 +118,10 @@ def _means(summary: xr.Dataset, metric: str, title: str, digits: int) -> Table:
             "(n of m): a mean over only n of the m crops, not to be compared with others."
         )
     return table
+
+
+def _mean_cell(mean: float, count: int, most: int, digits: int) -> str:
+    return f"{mean:.{digits}f} ({count} of {most})" if count < most else f"{mean:.{digits}f}"
 
 
 def _gaps(summary: xr.Dataset, scenes: int) -> Table:
@@ -182,15 +186,9 @@ def _grouped(
             if not (most := max(counts)):
                 continue
             cells = [
-                f"{mean:.{digits}f}" + f" ({count} of {most})" * (count < most)
-                if count
-                else _NOTHING
+                _mean_cell(mean, count, most, digits) if count else _NOTHING
                 for mean, count in zip(row["mean"].values, counts, strict=True)
             ]
             spaces = SPACE_NAMES[applied_on], SPACE_NAMES[evaluated_on]
             table.rows.append([*spaces, name, str(most), *cells])
     return table
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"

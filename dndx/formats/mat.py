@@ -4,11 +4,10 @@ Numbers come as arrays with MATLAB's axes, text as `str`, a struct as a dict, an
 array of several structs as a flat list.
 """
 
-import io
 import math
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -16,6 +15,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.io import loadmat, whosmat
 
 from dndx.errors import DndxError
 from dndx.formats import mat5
@@ -24,6 +24,8 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 
 MatFile = str | os.PathLike[str] | IO[bytes]
+
+_PATH = (str, os.PathLike)
 
 HDF5_START = 512  # version 7.3 is HDF5 behind a header of this many bytes
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -41,7 +43,7 @@ def read_mat(
     with _opened(source) as (file, size):
         budget = Budget(size, most_bytes)
         if not isinstance(file, h5py.File):
-            return mat5.read_variables(file, names, budget)
+            return _read_older(file, names, budget)
         wanted = [n for n in file if not n.startswith("#") and (names is None or n in names)]
         return {name: _from_hdf5(file[name], budget) for name in wanted}
 
@@ -49,10 +51,12 @@ def read_mat(
 def mat_shapes(source: MatFile) -> dict[str, tuple[int, ...]]:
     """The MATLAB shape of each variable, without reading its values."""
     with _opened(source) as (file, _):
-        if not isinstance(file, h5py.File):
-            return mat5.variable_shapes(file)
-        names = (name for name in file if not name.startswith("#"))
-        return {name: getattr(file[name], "shape", (1, 1))[::-1] for name in names}
+        if isinstance(file, h5py.File):
+            names = (name for name in file if not name.startswith("#"))
+            return {name: getattr(file[name], "shape", (1, 1))[::-1] for name in names}
+        if _is_version4(file):
+            return {name: shape for name, shape, _ in whosmat(file)}
+        return mat5.variable_shapes(file)
 
 
 def read_window(path: Path, name: str, box: Box) -> Array:
@@ -61,7 +65,7 @@ def read_window(path: Path, name: str, box: Box) -> Array:
     window = None
     with _opened(path) as (file, size):
         if not isinstance(file, h5py.File):
-            whole = mat5.read_variables(file, [name], Budget(size)).get(name)
+            whole = _read_older(file, [name], Budget(size)).get(name)
             window = whole[rows, columns] if isinstance(whole, np.ndarray) else None
         elif name in file:
             node, budget = file[name], Budget(size)
@@ -79,10 +83,9 @@ def read_window(path: Path, name: str, box: Box) -> Array:
 @contextmanager
 def _opened(source: MatFile) -> Iterator[tuple[Any, int]]:
     """The file, as an HDF5 group if it is one, and its size. A damaged one raises all sorts."""
-    is_path = isinstance(source, str | os.PathLike)
-    name = source if is_path else getattr(source, "name", "The file")
+    name = source if isinstance(source, _PATH) else getattr(source, "name", "The file")
     try:
-        with _binary(source) as file:
+        with Path(source).open("rb") if isinstance(source, _PATH) else nullcontext(source) as file:
             size = file.seek(0, os.SEEK_END)
             file.seek(0)
             head = file.read(HDF5_START + len(_HDF5_SIGNATURE))
@@ -94,8 +97,6 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, int]]:
                             f"{name}: {foreign} refers to another file. Store its values."
                         )
                     yield group, size
-            elif 0 in head[:4]:  # later versions start with text
-                yield _as_version5(file, size), size
             else:
                 yield file, size
     except FileNotFoundError:
@@ -113,23 +114,19 @@ def _opened(source: MatFile) -> Iterator[tuple[Any, int]]:
         ) from error
 
 
-@contextmanager
-def _binary(source: MatFile) -> Iterator[IO[bytes]]:
-    if isinstance(source, str | os.PathLike):
-        with Path(source).open("rb") as file:
-            yield file
-    else:
-        yield source
+def _is_version4(file: IO[bytes]) -> bool:
+    return 0 in file.read(4)  # later versions start with text
 
 
-def _as_version5(file: IO[bytes], size: int) -> IO[bytes]:
-    """A file of version 4, which holds only plain matrices and is never compressed."""
-    from scipy.io import loadmat, savemat, whosmat
-
-    if sum(math.prod(shape) for _, shape, _ in whosmat(file)) > size:
+def _read_older(file: IO[bytes], names: Collection[str] | None, budget: Budget) -> dict[str, Any]:
+    if not _is_version4(file):
+        return mat5.read_variables(file, names, budget)
+    # It holds only plain matrices and is never compressed, so SciPy's reader is safe after this.
+    if sum(math.prod(shape) for _, shape, _ in whosmat(file)) > file.seek(0, os.SEEK_END):
         raise ValueError("it claims more values than it has bytes")
-    savemat(converted := io.BytesIO(), loadmat(file))
-    return converted
+    variables = loadmat(file, variable_names=names)
+    arrays = {name: v for name, v in variables.items() if isinstance(v, np.ndarray)}
+    return {name: "\n".join(v) if v.dtype.kind == "U" else v for name, v in arrays.items()}
 
 
 def _if_foreign(group: Any, name: str, link: Any) -> str | None:

@@ -121,14 +121,14 @@ class _Variable:
         if self._size > budget.limit:
             budget.spend(self.header.shape, 1, 0)  # which names the shape, if that is the cause
             budget.spend((self._size,), 1, 0)
-        skipped = _TAG * self._is_compressed
+        skipped = _TAG if self._is_compressed else 0
         return memoryview(self._read(skipped + self._size, is_all=True))[skipped:]
 
     def _read(self, size: int, *, is_all: bool = False) -> bytearray:
         self._file.seek(self._start)
         content, inflate = bytearray(), zlib.decompressobj()
         # Reading on to the end of a whole stream makes zlib compare its checksum.
-        wanted = size + _TAG * is_all
+        wanted = size + _TAG if is_all else size
         while len(content) < wanted and (left := self.end - self._file.tell()) > 0:
             if not (piece := self._file.read(min(left, wanted, _PIECE))):
                 break

@@ -1,5 +1,6 @@
 """Write a store's report. Pixels are reduced and encoded on the cluster, a few pairs at a time."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import DndxError, Failure, UsageError, counted
 from dndx.pipeline.report_scores import shown_scores
 from dndx.pipeline.upkeep.info import info
 from dndx.store.captures import read_captures
@@ -26,8 +27,8 @@ from dndx.views.report import render_page
 from dndx.views.residuals import STAGES
 from dndx.views.thumbnails import PairPixels
 
-# Bytes of the pairs' pictures, which grow by a third in the page. Up to 50 pairs share the first.
-_ALL_PICTURES, _SHARING_PAIRS, _MOST_A_PAIR = 18_000_000, 50, 1_500_000
+# So many pairs have pictures of the full size. Up to 50 share the pixels of those.
+_FULL_SIZE_PAIRS, _SHARING_PAIRS = 16, 50
 _MOST_DARK_MAPS = 2  # of a camera: those of the highest ISO and the longest exposure
 _WORST_FIRST = ("poor", "fair", "good")
 
@@ -35,9 +36,12 @@ Names = str | Sequence[str] | None
 
 
 @dataclass(frozen=True)
-class Report:
+class ReportResult:
     path: Path
     failures: list[Failure]  # what could not be drawn; the page is written without it
+
+    def __repr__(self) -> str:
+        return f"<ReportResult: {self.path}, {counted(len(self.failures), 'failure')}>"
 
 
 def report(
@@ -47,7 +51,7 @@ def report(
     camera: Names = None,
     scene: Names = None,
     pictures: int = 50,
-) -> Report:
+) -> ReportResult:
     """Write one HTML page about a store: its verdicts, noise, pairs and scores.
 
     The page holds its pictures and needs no network.
@@ -65,7 +69,7 @@ def report(
 
     Returns
     -------
-    Report
+    ReportResult
         The page's `path`, and as `failures` what could not be drawn.
     """
     opened, path = Store.open(store), Path(out).expanduser()
@@ -109,7 +113,7 @@ def report(
         path.write_bytes(page)
     except OSError as error:
         raise DndxError(f"{path} cannot be written: {error.strerror}. Give another.") from error
-    return Report(path, failures)
+    return ReportResult(path, failures)
 
 
 def _draw(
@@ -118,11 +122,11 @@ def _draw(
     """The pictures, by the position of their pair."""
     ranked = sorted(range(len(pairs)), key=lambda i: _WORST_FIRST.index(pairs[i].summary.verdict))
     chosen = ranked[:most]
-    budget = min(_ALL_PICTURES // max(min(len(chosen), _SHARING_PAIRS), 1), _MOST_A_PAIR)
+    scale = math.sqrt(_FULL_SIZE_PAIRS / min(max(len(chosen), _FULL_SIZE_PAIRS), _SHARING_PAIRS))
 
     def graph(pair: StoredPair) -> Any:
         stages = ["final"] if pair.method == "given" else list(STAGES)
-        return pair_pictures(PairPixels.stored(store, pair), stages, budget)
+        return pair_pictures(PairPixels.stored(store, pair), stages, scale)
 
     outcome = run_jobs("report", [Job(pairs[i].label, partial(graph, pairs[i])) for i in chosen])
     return {chosen[job]: made for job, made in outcome.results.items()}, outcome.failures

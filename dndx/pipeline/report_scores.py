@@ -18,9 +18,10 @@ from dndx.pipeline.scoring.samples import read_samples
 from dndx.pipeline.scoring.score_dataset import open_scores, stored_conventions
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Store
-from dndx.views.rendering import brightened, crop_uris
+from dndx.views.rendering import brightened, picture_uri
 
-_MOST_COMPARISONS, _BYTES_EACH = 4, 750_000
+_MOST_COMPARISONS = 4
+_MOST_TILES = 100  # of about 60 kB each; with more denoisers, fewer crops are compared
 _MOST_DIFFERENT_CROPS = 3
 _LABELS = ("camera", "scene", "name")
 
@@ -71,7 +72,10 @@ def shown_scores(store: Store, pairs: Sequence[StoredPair], pictures: int) -> Sh
     # DND's convention keeps pictures of each pair's first crop. Show a spread, the noisiest first.
     scored = [owner for owner in owners if owner]
     firsts = [i for i in np.argsort(-scores["sigma"].values) if scores["number"].values[i] == 1]
-    count = min(len(firsts), pictures, _MOST_COMPARISONS) if conventions[0] == DND.name else 0
+    fitting = max(_MOST_TILES // (len(SPACES) * scores.sizes["denoiser"]), 1)
+    count = (
+        min(len(firsts), pictures, _MOST_COMPARISONS, fitting) if conventions[0] == DND.name else 0
+    )
     chosen = [firsts[round(at)] for at in np.linspace(0, len(firsts) - 1, count)]
     graph = partial(task, "side_by_side", _side_by_side, store)
     jobs = [Job(scored[i].label, partial(graph, scored[i], scores["psnr"][..., i])) for i in chosen]
@@ -118,7 +122,7 @@ def _side_by_side(store: Store, pair: StoredPair, psnr: xr.DataArray) -> SideByS
     ]
     pictures = [samples.truth, samples.noisy, *(samples.denoised[key] for key in names)]
     factor, pictures = brightened(pictures)
-    truth, noisy, *denoised = crop_uris(pictures, _BYTES_EACH)
+    truth, noisy, *denoised = map(picture_uri, pictures)
     before = figures.reindex(denoiser=[BASELINE]).mean().item()
     tiles = [Tile("Ground truth", None, truth, np.nan), Tile("Noisy", None, noisy, before)]
     tiles += [

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
 
 from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
 from dndx.store.noise import CameraNoise
 from dndx.store.store import Store
 from dndx.views.axes import axes_or_new, chart, legend
-from dndx.views.rendering import RESIDUAL_COLOURS
+from dndx.views.rendering import RESIDUAL_MAP
 
 _FIGURES = ("offset", "temporal_sigma", "fixed_sigma", "row_sigma", "column_sigma", "shading_range")
 _OUTLIERS = 99.5  # the percentile at which colours end, or one hot pixel would set the scale
@@ -67,8 +66,7 @@ def dark_frames(noise: CameraNoise) -> list[DarkFrames]:
 
 def plot_dark_shading(maps: DarkMaps, *, ax: Axes | None = None) -> Axes:
     ax, limit = axes_or_new(ax), float(np.percentile(abs(maps.shading), _OUTLIERS)) or 1.0
-    ramp = LinearSegmentedColormap.from_list("shading", RESIDUAL_COLOURS)
-    image = ax.imshow(maps.shading, cmap=ramp, vmin=-limit, vmax=limit)
+    image = ax.imshow(maps.shading, cmap=RESIDUAL_MAP, vmin=-limit, vmax=limit)
     ax.set(xticks=[], yticks=[])
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=maps.frames.unit)
     return ax

@@ -9,7 +9,6 @@ import dask
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Patch
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
@@ -111,11 +110,9 @@ def plot_residual(
     pixels = _pair_pixels(pair, noise, nominal_gain)
     grid = DownsampleGrid.over(pixels.cfa, pixels.shape, _MOST_CELLS)
     found = overview(grid, pixels, [stage]).compute(scheduler="synchronous")
-    ramp = LinearSegmentedColormap.from_list("residual", rendering.RESIDUAL_COLOURS)
     scale = {"vmin": -rendering.RESIDUAL_LIMIT, "vmax": rendering.RESIDUAL_LIMIT}
     sigmas, title = smoothed(grid, found[stage]), f"residual, {STAGES[stage]}"
-    cmap = ramp.with_extremes(bad=rendering.LEFT_OUT)
-    ax = show(ax, sigmas, grid.corners[1], title, cmap=cmap, **scale)
+    ax = show(ax, sigmas, grid.corners[1], title, cmap=rendering.RESIDUAL_MAP, **scale)
     ax.figure.colorbar(ax.images[-1], cax=ax.inset_axes((1.03, 0, 0.03, 1)), label="σ")
     return ax
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
 from PIL import Image
 from PIL.ImageColor import getrgb
 
@@ -28,8 +29,11 @@ LIFTED = "#7fb800"  # where the user keeps what seemed to have moved
 RESIDUAL_COLOURS = ("#12407e", "#5b9fd0", "#f7f7f7", "#e4835f", "#8a1220")
 RESIDUAL_LIMIT = 1.5
 LEFT_OUT = "#6f747b"
+RESIDUAL_MAP = LinearSegmentedColormap.from_list("residual", RESIDUAL_COLOURS).with_extremes(
+    bad=LEFT_OUT
+)
 
-_QUALITIES = (88, 75, 55, 35)
+_PREVIEW_QUALITY = 85
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +108,7 @@ def mask_picture(picture: Array, shares: Array) -> Array:
 
 
 def residual_picture(sigmas: Array) -> Array:
-    anchors = np.array([getrgb(colour) for colour in RESIDUAL_COLOURS])
-    at = np.linspace(0, 254, len(anchors))
-    ramp = np.stack([np.interp(np.arange(255), at, part) for part in anchors.T], axis=1)
-    palette = np.vstack([ramp.round(), getrgb(LEFT_OUT)]).astype(np.uint8)
-    index = np.clip(127.5 + 127 * sigmas / RESIDUAL_LIMIT, 0, 254)
-    return np.asarray(palette[np.nan_to_num(index, nan=255).astype(np.uint8)])
+    return np.asarray(RESIDUAL_MAP((1 + sigmas / RESIDUAL_LIMIT) / 2, bytes=True)[..., :3])
 
 
 @dataclass(frozen=True)
@@ -152,32 +151,18 @@ def data_uri(content: bytes, kind: str) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def preview_uri(picture: Array, side: int, budget: int) -> str:
-    """A JPEG of at most `side` pixels a side and, unless it would be tiny, `budget` bytes."""
+def picture_uri(picture: Array) -> str:
+    """Without loss, as noise must be shown."""
+    return _encoded(Image.fromarray(np.ascontiguousarray(picture)), "png")
+
+
+def preview_uri(picture: Array, side: int) -> str:
+    """A JPEG of at most `side` pixels a side."""
     image = Image.fromarray(np.ascontiguousarray(picture))
-    while True:
-        image.thumbnail((side, side), Image.Resampling.BICUBIC)
-        for quality in _QUALITIES:
-            content = _encoded(image, "jpeg", quality=quality, optimize=True)
-            if len(content) <= budget or side < 64:
-                return data_uri(content, "jpeg")
-        side = side * 3 // 4
+    image.thumbnail((side, side), Image.Resampling.BICUBIC)
+    return _encoded(image, "jpeg", quality=_PREVIEW_QUALITY, optimize=True)
 
 
-def crop_uris(pictures: Sequence[Array], budget: int) -> list[str]:
-    """Crops to be compared, all treated alike: without loss if they fit the budget together."""
-    images = [Image.fromarray(np.ascontiguousarray(picture)) for picture in pictures]
-    # Colour keeps its full resolution, since much of the noise is there.
-    attempts: list[tuple[str, dict[str, Any]]] = [("png", {"compress_level": 3})]
-    attempts += [("jpeg", {"quality": q, "subsampling": 0}) for q in (95, *_QUALITIES)]
-    for kind, options in attempts:
-        contents = [_encoded(image, kind, **options) for image in images]
-        if sum(map(len, contents)) <= budget:
-            break
-    return [data_uri(content, kind) for content in contents]
-
-
-def _encoded(image: Image.Image, kind: str, **options: Any) -> bytes:
-    buffer = io.BytesIO()
-    image.save(buffer, kind, **options)
-    return buffer.getvalue()
+def _encoded(image: Image.Image, kind: str, **options: Any) -> str:
+    image.save(buffer := io.BytesIO(), kind, **options)
+    return data_uri(buffer.getvalue(), kind)

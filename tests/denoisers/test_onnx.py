@@ -111,7 +111,7 @@ def test_what_cannot_run_is_told_before_the_store_changes(store, tmp_path, monke
     with pytest.raises(UsageError, match="no file"):
         dndx.benchmark(store, "absent.onnx")
     (tmp_path / "weights.data").unlink()
-    with pytest.raises(DndxError, match=r"keeps its weights in 'weights\.data'"):
+    with pytest.raises(DndxError, match=r"net\.onnx cannot be loaded .*weights\.data"):
         dndx.benchmark(store, path)
     path.write_text("torn")
     with pytest.raises(DndxError, match=r"net\.onnx cannot be loaded"):

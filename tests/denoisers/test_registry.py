@@ -1,8 +1,8 @@
 import functools
+import importlib
 import pickle
 import shutil
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +60,8 @@ def test_modules_packages_and_paths_are_found_from_the_current_folder(folder):
     (folder / "some where" / "helper.py").write_text("VALUE = 3")
     specs = ["mine:f", "mine.py:f", "lab.nets:f", "some where/net-v1.2.py:f"]
     assert [answer(spec) for spec in specs] == [1, 1, 2, 3]
-    assert pickle.loads(pickle.dumps(denoisers.get("mine:f"))) is denoisers.get("mine:f")
+    function = denoisers.get("mine:f")
+    assert pickle.loads(pickle.dumps(function)) is function
 
 
 def test_files_of_one_name_are_told_apart(folder):
@@ -75,17 +76,20 @@ def test_a_file_named_like_an_installed_module_is_used_without_hiding_it(folder)
     assert sys.modules["pickle"] is pickle
 
 
-def test_a_model_loads_once_and_again_after_an_edit(folder):
-    loading = "import time\ntime.sleep(0.02)\nwith open('loads', 'a') as log: log.write('x')"
-    write(folder / "network.py", 1, loading)
-    with ThreadPoolExecutor(4) as threads:
-        assert list(threads.map(answer, ["network:f"] * 4)) == [1] * 4
-    assert (folder / "loads").read_text() == "x"
-    write(folder / "network.py", 2, loading)
+def test_an_edit_of_the_file_or_of_its_neighbour_is_what_runs(folder):
+    for own, neighbours in ((1, 10), (2, 10), (2, 20)):  # all within a second, and of one size
+        write(folder / "network.py", f"{own} + helper.VALUE", "import helper")
+        (folder / "helper.py").write_text(f"VALUE = {neighbours}")
+        assert answer("network:f") == own + neighbours
+
+
+def test_a_module_that_the_user_imported_serves_until_it_is_edited(folder):
+    write(folder / "network.py", "GAIN", "GAIN = 1")
+    sys.path.append(str(folder))
+    importlib.import_module("network").GAIN = 5
+    assert answer("network:f") == 5
+    write(folder / "network.py", "GAIN", "GAIN = 2")
     assert answer("network:f") == 2
-    del sys.modules["network"]
-    assert answer("network:f") == 2
-    assert (folder / "loads").read_text() == "xxx"
 
 
 def test_a_file_of_weights_stands_for_its_method_with_those_weights(folder):

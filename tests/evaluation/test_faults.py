@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter, median_filter
 
-from dndx.evaluation.faults import likely_fault
+from dndx.evaluation.protocol import likely_fault
 from dndx.simulation.pair import simulate_pair
 
 MISTAKES = {

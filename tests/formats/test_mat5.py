@@ -42,3 +42,11 @@ def test_a_changed_byte_in_a_compressed_variable_is_noticed(tmp_path):
     (tmp_path / "a.mat").write_bytes(content)
     with pytest.raises(DndxError, match=r"a\.mat cannot be read"):
         read_mat(tmp_path / "a.mat")
+
+
+def test_version_4_is_read_as_the_later_ones_are(tmp_path):
+    path, frame = tmp_path / "old.mat", np.arange(6.0).reshape(2, 3)
+    scipy.io.savemat(path, {"frame": frame, "note": "text"}, format="4")
+    assert mat_shapes(path)["frame"] == (2, 3)
+    assert read_mat(path, ["note"]) == {"note": "text"}
+    np.testing.assert_array_equal(read_mat(path)["frame"], frame)

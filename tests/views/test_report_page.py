@@ -152,12 +152,13 @@ def test_a_damaged_pair_fails_alone(store, tmp_path):
     assert len(pictures(out.read_text(encoding="utf-8"), "Mask")) == 1
 
 
-def test_the_pictures_of_a_large_noisy_pair_keep_to_their_budget(store):
+def test_noise_is_shown_without_loss_and_fifty_pairs_fit_in_a_mail(store):
     known.add_pair(store, size=(1000, 1400))
-    pixels, budget = PairPixels.stored(store, read_pairs(store)[0]), 120_000
-    made = pair_pictures(pixels, list(STAGES), budget).compute()
+    pixels = PairPixels.stored(store, read_pairs(store)[0])
+    made = pair_pictures(pixels, list(STAGES), (16 / 50) ** 0.5).compute()
+    assert all(uri.startswith("data:image/png") for uri in made.crops)
     uris = [*made.previews.values(), *made.residuals.values(), *made.crops]
-    assert budget / 3 < sum(len(base64.b64decode(uri.partition(",")[2])) for uri in uris) <= budget
+    assert 50 * sum(map(len, uris)) < 25e6
 
 
 def test_scores_are_shown_from_a_cluster(shoot, tmp_path, client):

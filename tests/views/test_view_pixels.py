@@ -57,7 +57,7 @@ def test_a_dark_scene_is_the_scoring_pipelines_srgb_times_whole_stops():
 def test_each_stage_removes_its_own_flaw(store):
     known.add_pair(store, size=(1100, 400))
     pixels = PairPixels.stored(store, read_pairs(store)[0])
-    found = pair_pictures(pixels, list(STAGES), 400_000).compute().statistics
+    found = pair_pictures(pixels, list(STAGES), 1).compute().statistics
     frame = Box.whole(pixels.shape)
     reference, noisy = pixels.reference(frame).ravel(), pixels.noisy(frame).ravel()
     as_shot = abs(np.corrcoef(reference - noisy, reference)[0, 1])

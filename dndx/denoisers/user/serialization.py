@@ -10,9 +10,9 @@ import sys
 import tempfile
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 
@@ -29,12 +29,6 @@ _unpacked: dict[str, tuple[Denoiser, threading.Lock, threading.Event]] = {}
 _modules_before: set[str] = set()  # those that this process had before it last unpacked one
 
 
-class _Source(NamedTuple):
-    root: Path
-    file: Path
-    text: bytes
-
-
 class SerializedDenoiser:
     """A task's argument. On threads it holds the denoiser itself. To a worker, `module:function`
     travels as the user's source files, and anything else as a pickle."""
@@ -46,11 +40,15 @@ class SerializedDenoiser:
         # Nothing short of running them tells whether two functions are equal.
         self._token = f"{self.denoiser!r} {version}" if version else uuid.uuid4().hex
         self._packed: str | bytes | None = None
-        self._sources: dict[str, _Source] = {}
         self._named_file: Path | None = None
         if isinstance(spec, str) and not version:
             self._packed, self._named_file = spec, loading.named_file(spec)
-            self._read_sources([loading.named_module(spec)])
+        self._sources: dict[Path, dict[Path, bytes]] = {}  # by the folder to import them from
+        if not version:
+            for name, file in loading.user_modules().items():
+                if file.is_file():
+                    texts = self._sources.setdefault(loading.import_root(name, file), {})
+                    texts[file] = file.read_bytes()
 
     @property
     def denoiser(self) -> Denoiser:
@@ -84,20 +82,15 @@ class SerializedDenoiser:
         if self._packed is not None:
             return
         try:
-            by_name, modules = _pickle(self._denoiser)
-        except Exception as error:
-            raise DndxError(
-                f"The denoiser {self.name} cannot be sent to the workers ({error}). Have it "
-                "load its model in its first call, or name it as module:function."
-            ) from error
-        self._read_sources(modules)
-        self._packed = by_name
-        # With the user's modules as they are in memory, if that can be done.
-        with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
-            for name in self._sources.keys() - cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.register_pickle_by_value(sys.modules[name])
-                stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-            self._packed = _pickle(self._denoiser)[0] if self._sources else by_name
+            self._packed = _pickle(self._denoiser, by_value=list(loading.user_modules()))
+        except Exception:  # A module holds what no pickle can, so the workers must import it.
+            try:
+                self._packed = _pickle(self._denoiser, by_value=[])
+            except Exception as error:
+                raise DndxError(
+                    f"The denoiser {self.name} cannot be sent to the workers ({error}). Have it "
+                    "load its model in its first call, or name it as module:function."
+                ) from error
 
     def __getstate__(self) -> dict[str, Any]:
         self.pack()
@@ -106,18 +99,14 @@ class SerializedDenoiser:
     def __dask_tokenize__(self) -> str:
         return self._token
 
-    def _read_sources(self, modules: Iterable[str]) -> None:
-        self._sources = {
-            name: _Source(loading.import_root(name, file), file, file.read_bytes())
-            for name, file in loading.user_modules(modules).items()
-        }
-
     def _unpack(self) -> Denoiser:
         assert self._packed is not None
         loading.forget_all_but(_modules_before or set(sys.modules))
-        loading.forget_edited()
         _modules_before.update(sys.modules)
-        paths = self._make_importable()
+        paths: dict[Path, Path] = {}
+        for root, texts in self._sources.items():
+            loading.look_in(folder := _folder_with(root, texts))
+            paths |= {file: folder / file.relative_to(root) for file in texts}
         try:
             if isinstance(self._packed, bytes):
                 return registry.get(pickle.loads(self._packed))
@@ -130,40 +119,37 @@ class SerializedDenoiser:
                 f"The denoiser {self.name} cannot be loaded on a worker: {error}. Workers need "
                 "the packages and the data files that it uses."
             ) from error
-        finally:
-            loading.remember(self._sources)
-
-    def _make_importable(self) -> dict[Path, Path]:
-        """Where each source file is here: in its place, or a copy if this machine lacks any."""
-        sources = self._sources.values()
-        if all(file.is_file() and file.read_bytes() == text for _, file, text in sources):
-            loading.look_in({source.root for source in sources})
-            return {source.file: source.file for source in sources}
-        folder = Path(tempfile.mkdtemp(prefix="dndx-denoiser-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        copies = {file: folder / file.relative_to(root) for root, file, _ in sources}
-        for _, file, text in sources:
-            copies[file].parent.mkdir(parents=True, exist_ok=True)
-            copies[file].write_bytes(text)
-        loading.look_in([folder])
-        return copies
 
 
-def _pickle(denoiser: object) -> tuple[bytes, set[str]]:
-    """The pickle, and the names of the modules that its parts come from."""
-    file, modules = io.BytesIO(), set[str]()
+def _folder_with(root: Path, texts: dict[Path, bytes]) -> Path:
+    """`root`, where the user's data files lie too, or a copy if this machine lacks any source."""
+    if all(file.is_file() and file.read_bytes() == text for file, text in texts.items()):
+        return root
+    folder = Path(tempfile.mkdtemp(prefix="dndx-denoiser-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    for file, text in texts.items():
+        copy = folder / file.relative_to(root)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(text)
+    return folder
+
+
+def _pickle(denoiser: object, by_value: list[str]) -> bytes:
+    """The modules of these names go into the pickle as they are in memory."""
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, value: Any) -> Any:
-            is_cached = isinstance(value, _CACHED_FUNCTION)
-            modules.add(value.__module__ if is_cached else loading.module_of(value))
             # Pickle sends a cached function by name, and no worker can import a notebook.
-            if is_cached and value.__module__ == "__main__":
+            if isinstance(value, _CACHED_FUNCTION) and value.__module__ in ("__main__", *by_value):
                 return _cached, (value.__wrapped__, value.cache_parameters())
             return super().reducer_override(value)
 
-    Pickler(file).dump(denoiser)
-    return file.getvalue(), modules
+    with contextlib.ExitStack() as stack:
+        for name in set(by_value) - cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        Pickler(file := io.BytesIO()).dump(denoiser)
+    return file.getvalue()
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:

@@ -14,8 +14,7 @@ import numpy as np
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.evaluation.crops import Crop, CropOptions
-from dndx.evaluation.faults import likely_fault
-from dndx.evaluation.protocol import BASELINE
+from dndx.evaluation.protocol import BASELINE, likely_fault
 from dndx.evaluation.scoring import Score
 from dndx.evaluation.table_files import TablePaths, table_paths, write_tables
 from dndx.formats.dnd import file_name, read_folder, read_submission

@@ -1,5 +1,6 @@
 """Users' denoisers on worker processes that were started elsewhere, and earlier."""
 
+import importlib
 import sys
 import threading
 import types
@@ -76,6 +77,18 @@ def test_a_notebooks_function_with_a_cached_model(store, folder, client, monkeyp
     assert loss(dndx.benchmark(store, notebook.denoise, **SMALL), "denoise") > 3
     workers = log.read_text().split()
     assert 1 <= len(workers) == len(set(workers)) <= 2
+
+
+@pytest.mark.parametrize("held", ["True", "threading.Lock()"])
+def test_an_imported_function_travels_whatever_its_module_holds(store, folder, client, held):
+    source = NETWORK.format(log=str(folder / "loads"), gain="bool(HELD) * 0.5")
+    (folder / "far_holder.py").write_text(f"import threading\nHELD = {held}\n{source}")
+    sys.path.append(str(folder))
+    try:
+        function = importlib.import_module("far_holder").denoise
+        assert loss(dndx.benchmark(store, function, **SMALL), "denoise") > 3
+    finally:
+        del sys.modules["far_holder"]
 
 
 def test_one_that_cannot_travel_fails_alone(store, client):
