@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from dndx.errors import UsageError
-from dndx.kernels.noise_model import draw_noisy
 from dndx.kernels.types import Array
 from dndx.limits import check_simulated_shape
+from dndx.simulation.kernels.draws import draw_noisy
 from dndx.simulation.optics import MARGIN, OpticalImage
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.scenes import Scene, draw_scene, is_picture, with_object
@@ -52,7 +52,7 @@ class SimulatedCamera:
         )
         size = np.add(shape, 2 * MARGIN)
         size = size if is_picture(scene) else np.minimum(size, _LARGEST_CANVAS)
-        height, width = (-(-size // period) * period * fine).tolist()
+        height, width = (np.ceil(size / period).astype(int) * period * fine).tolist()
         before = after = draw_scene(scene, (height, width), fine, scenery)
         self._footprint: OpticalImage | None = None
         if moved_object:
@@ -78,9 +78,8 @@ class SimulatedCamera:
     ) -> tuple[Array, Array]:
         """The noisy frame of this light, and the same without its noise, clipped at white."""
         gain = self._row_gain(changes)
-        return self.record(light, noise, gain=gain, read=read), self._respond(light * gain).clip(
-            0, 1
-        )
+        latent = self._respond(light * gain).clip(0, 1)
+        return self.record(light, noise, gain=gain, read=read), latent
 
     def reference(
         self,
@@ -100,7 +99,7 @@ class SimulatedCamera:
         pattern = self._smooth_pattern(max(*extent, _DRIFT_WAVELENGTH), self._flaws)
         light *= 1 + np.float32(changes.lighting) * pattern
         if changes.cloud:
-            shadow = ndtr(2 * self._smooth_pattern(_CLOUD_WAVELENGTH, self._clouds))
+            shadow = ndtr(2 * self._smooth_pattern(_CLOUD_WAVELENGTH, self._clouds), dtype=float)
             light *= 1 - changes.cloud * shadow
         if changes.vignetting:
             y, x = (
@@ -136,9 +135,9 @@ class SimulatedCamera:
         beta, span = per_channel(noise, len(light)), sensor.span
         bias = np.broadcast_to(np.asarray(bias, np.float32), light.shape[1:])
         gain = np.broadcast_to(np.asarray(gain, np.float32), (*light.shape[:2], 1))
-        row_offsets = self._rows.standard_normal(self._sensor_rows.max() + 1, np.float32)
+        row_offsets = self._rows.standard_normal(self._sensor_rows.max() + 1).astype(np.float32)
         for channel, (beta1, beta2) in enumerate(beta.tolist()):
-            gaussian = max(beta2 - 1 / (12 * span**2), 0) * (read is None)
+            gaussian = max(beta2 - 1 / (12 * span**2), 0) if read is None else 0
             offsets = row_offsets[self._sensor_rows[channel]] * (sensor.row_noise * beta2**0.5)
             for top in range(0, light.shape[1], _NOISE_ROWS):
                 rows = slice(top, top + _NOISE_ROWS)
@@ -183,14 +182,16 @@ class SimulatedCamera:
     def _around_one(self, spread: float, rng: np.random.Generator) -> Array:
         if not spread:
             return np.ones((1, 1, 1), np.float32)
-        return 1 + spread * rng.standard_normal(self.shape, np.float32)
+        return 1 + spread * rng.standard_normal(self.shape).astype(np.float32)
 
     def _respond(self, values: Array, at: tuple[int, slice] | slice = slice(None)) -> Array:
         """What the sensor makes of intensities, where it is not linear."""
         if self.sensor.saturation:
             fill = (values / self._full_well[at]).clip(0).astype(float)
             values = (values / (1 + fill**_KNEE) ** (1 / _KNEE)).astype(np.float32)
-        return values if self.sensor.gamma == 1 else values.clip(0) ** (1 / self.sensor.gamma)
+        if self.sensor.gamma != 1:
+            values = np.power(values.clip(0), 1 / self.sensor.gamma, dtype=float).astype(np.float32)
+        return values
 
     @cached_property
     def _sensor_rows(self) -> Array:
@@ -223,13 +224,16 @@ class SimulatedCamera:
         period = self.sensor.colour_filter.period
         waves = rng.normal(0, 2 * np.pi / wavelength, (2, 12))
         rows, columns = (
-            np.exp(1j * np.outer(np.arange(size) * step, wave)).astype(np.complex64)
+            np.exp(1j * np.outer(np.arange(size) * step, wave))
             for size, step, wave in zip(self.shape[1:], period, waves, strict=True)
         )
         weights = rng.standard_normal(24, np.float32).view(np.complex64)
-        pattern = ((rows * weights) @ columns.T).real
-        pattern = pattern - pattern.mean()
-        return np.asarray(pattern / np.abs(pattern).mean())
+        rows *= weights
+        pattern = rows.real @ columns.real.T
+        pattern -= rows.imag @ columns.imag.T
+        pattern -= pattern.mean()
+        pattern /= np.abs(pattern).mean()
+        return np.asarray(pattern, np.float32)
 
     @cached_property
     def _hot_seed(self) -> np.random.SeedSequence:

@@ -11,8 +11,8 @@ import xarray as xr
 from dndx.calibration.kernels.tails import GAUSSIAN, with_tails
 from dndx.calibration.noise_argument import Noise, noise_for
 from dndx.errors import UsageError
-from dndx.kernels.noise_model import TILE, draw_noisy_tiles
 from dndx.kernels.types import Array
+from dndx.simulation.kernels.draws import TILE, draw_noisy_tiles
 from dndx.simulation.read_noise import dark_frames, dark_pieces, line_offsets, stated_iso
 from dndx.store.store import Location
 
@@ -132,6 +132,7 @@ def _draw_calibrated(frames: xr.DataArray, table: dict[str, Any], seed: int) -> 
     pixels = np.sqrt(np.maximum(table["beta2"] - rows**2 - columns**2 - step**2 / 12, 0))
     zero = np.zeros_like(pixels)
     normal = _draw(np.zeros_like(clean), zero, zero + 1, seed=int(rng.integers(2**63)))
+    normal = normal.astype(float)  # or the tails would differ between processors
     shape = np.where(np.isnan(table["tail_lambda"]), GAUSSIAN, table["tail_lambda"])
     if isinstance(clean, da.Array):
         normal = da.core.elemwise(with_tails, normal, shape, dtype=np.float32)

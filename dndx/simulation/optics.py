@@ -13,6 +13,7 @@ from dndx.simulation.options import Sensor
 
 MARGIN = 12  # sensor pixels of canvas before the frame's first; the canvas repeats beyond its end
 _SAMPLED_ROWS = 256  # rows sampled at a time, to bound the memory that coordinates take
+_DECIMALS = 10  # of an intensity; in black parts, further ones would be the FFT's rounding errors
 
 
 class OpticalImage:
@@ -25,8 +26,11 @@ class OpticalImage:
         transfer = np.outer(_transfer(rows, sensor), _transfer(columns, sensor))
         self._splines = {}
         for colour in dict.fromkeys(self._cfa.colours):
-            seen = np.tensordot(sensor.response(colour), canvas, 1).clip(0)
-            self._splines[colour] = fft.irfft2(fft.rfft2(seen) * transfer, self._shape)
+            red, green, blue = sensor.response(colour)
+            seen = (red * canvas[0] + green * canvas[1] + blue * canvas[2]).clip(0)
+            spectrum = fft.rfft2(seen.astype(float))
+            spectrum *= transfer
+            self._splines[colour] = inverse_fft(spectrum, self._shape).astype(np.float32)
 
     def sample(
         self, shape: tuple[int, int], shift: tuple[float, float] = (0, 0), rotation: float = 0
@@ -44,16 +48,44 @@ class OpticalImage:
             x = np.arange(width) * period[1] + site[1] - centre[1] - shift[1]
             for top in range(0, height, _SAMPLED_ROWS):
                 y = rows[top : top + _SAMPLED_ROWS, None]
-                source = cos * y + sin * x + centre[0], cos * x - sin * y + centre[1]
-                plane[top : top + _SAMPLED_ROWS] = self._at(colour, source)
+                if rotation:
+                    source = cos * y + sin * x + centre[0], cos * x - sin * y + centre[1]
+                    values = self._at(colour, *source)
+                else:
+                    values = self._on_grid(colour, y[:, 0] + centre[0], x + centre[1])
+                plane[top : top + _SAMPLED_ROWS] = values.clip(0).round(_DECIMALS)
         padding = (0, 0), (0, shape[0] - height), (0, shape[1] - width)
         return np.pad(planes, padding, "wrap")
 
-    def _at(self, colour: str, position: tuple[Array, Array]) -> Array:
-        on_canvas = [(axis + MARGIN) * self._fine + (self._fine - 1) / 2 for axis in position]
-        spline = self._splines[colour]
-        values = ndimage.map_coordinates(spline, on_canvas, mode="grid-wrap", prefilter=False)
-        return np.asarray(values.clip(0))
+    def _at(self, colour: str, y: Array, x: Array) -> Array:
+        places, spline = [self._on_canvas(y), self._on_canvas(x)], self._splines[colour]
+        values = ndimage.map_coordinates(spline, places, float, mode="grid-wrap", prefilter=False)
+        return np.asarray(values)
+
+    def _on_grid(self, colour: str, rows: Array, columns: Array) -> Array:
+        """The same where rows and columns cross, which is quicker an axis at a time."""
+        values = _interpolate(self._splines[colour], self._on_canvas(rows))
+        return _interpolate(values.T, self._on_canvas(columns)).T
+
+    def _on_canvas(self, position: Array) -> Array:
+        return (position + MARGIN) * self._fine + (self._fine - 1) / 2
+
+
+def inverse_fft(spectrum: Array, shape: tuple[int, ...]) -> Array:
+    """`irfft2`, in the spectrum's own memory as far as it can be."""
+    spectrum = fft.ifft(spectrum, axis=0, overwrite_x=True)
+    return np.asarray(fft.irfft(spectrum, shape[1], axis=1))
+
+
+def _interpolate(spline: Array, rows: Array) -> Array:
+    """A periodic cubic B-spline along the first axis."""
+    whole = np.floor(rows).astype(int)
+    t = (rows - whole)[:, None]
+    weights = (1 - t) ** 3, 4 - 3 * t**2 * (2 - t), 4 - 3 * (1 - t) ** 2 * (1 + t), t**3
+    values = np.zeros((len(rows), spline.shape[1]))
+    for offset, weight in enumerate(weights, -1):
+        values += weight / 6 * spline[(whole + offset) % len(spline)]
+    return values
 
 
 def _transfer(frequency: Array, sensor: Sensor) -> Array:
@@ -63,4 +95,4 @@ def _transfer(frequency: Array, sensor: Sensor) -> Array:
         aperture = np.sinc(fine * frequency) / np.sinc(frequency)
         blur = (blur**2 - 1 / 12) ** 0.5  # a square pixel has that much of the variance
     lens = np.exp(-2 * (np.pi * blur * fine * frequency) ** 2)
-    return np.asarray(lens * aperture * 3 / (2 + np.cos(2 * np.pi * frequency)), np.float32)
+    return np.asarray(lens * aperture * 3 / (2 + np.cos(2 * np.pi * frequency)))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dndx.calibration.noise_argument import Noise, noise_array
 from dndx.errors import UsageError
+from dndx.kernels.psnr import decibels
 from dndx.kernels.types import Array
 from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
@@ -169,5 +170,4 @@ def latent_psnr(estimate: Array, latent: Array, valid: ArrayLike | None = None) 
     """PSNR with both clipped to [0, 1], as scores have them, and all channels pooled."""
     squared = np.square(estimate.clip(0, 1) - latent.clip(0, 1))
     kept = squared if valid is None else squared[np.broadcast_to(valid, squared.shape)]
-    with np.errstate(divide="ignore"):
-        return float(-10 * np.log10(kept.mean(dtype=float))) if kept.size else float("nan")
+    return float(decibels(kept.mean(dtype=float))) if kept.size else float("nan")

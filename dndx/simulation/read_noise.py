@@ -20,7 +20,7 @@ def line_offsets(frames: xr.DataArray, axis: int, rng: np.random.Generator) -> A
     """
     shape = list(frames.shape)
     shape[-3 - axis] = 1
-    offsets = rng.standard_normal(shape, np.float32)
+    offsets = rng.standard_normal(shape).astype(np.float32)
     if "channel" not in frames.dims[:-2]:
         return offsets
     lines = [site[axis] for site in _sites(frames)]

@@ -11,6 +11,7 @@ from scipy import fft
 
 from dndx.errors import DndxError, UsageError
 from dndx.kernels.types import Array
+from dndx.simulation.optics import inverse_fft
 from dndx.simulation.options import OVERSAMPLING
 from dndx.sources.folder import RAW_SUFFIXES
 
@@ -63,8 +64,9 @@ def _photograph(shape: tuple[int, int], fine: int, rng: np.random.Generator) -> 
     thing = _leaves(shape, count, zoom, rng)
     roughness = (0.45 * rng.random(count + 1) ** 2).astype(np.float32)
     roughness[0] = 0.02  # the background is as smooth as a sky
-    grain = _fractal(shape, 1.0, rng) + _weave(thing, count + 1, zoom, rng)
-    light = np.exp(roughness[thing] * grain + 0.5 * _fractal(shape, 2.5, rng))
+    grain = _fractal(shape, 1.0, rng)
+    _weave(grain, thing, count + 1, zoom, rng)
+    light = _exp(roughness[thing] * grain + 0.5 * _fractal(shape, 2.5, rng))
     light *= _shadows(shape, rng)
     canvas: Array = np.take(_reflectances(count + 1, rng), thing, axis=1) * light
     # Colour varies within a thing too, though far less than brightness does.
@@ -103,21 +105,28 @@ def _reflectances(count: int, rng: np.random.Generator) -> Array:
 
 def _fractal(shape: tuple[int, int], slope: float, rng: np.random.Generator) -> Array:
     """A field of unit variance whose amplitude falls as frequency to the power `slope`."""
-    squared = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
-    amplitude = (squared + min(shape) ** -2.0).astype(np.float32) ** (-slope / 2)
+    squared = fft.rfftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
+    amplitude = (squared + min(shape) ** -2.0) ** (-slope / 2)
     amplitude[0, 0] = 0
+    rows = np.arange(shape[0])
+    amplitude = amplitude[np.minimum(rows, shape[0] - rows)]  # negative frequencies as positive
     white = rng.standard_normal((*amplitude.shape, 2), np.float32).view(np.complex64)[..., 0]
-    field: Array = fft.irfft2(white * amplitude, shape)
-    field /= field.std()
-    return field
+    field = inverse_fft(white * amplitude, shape)
+    field /= np.sqrt(np.einsum("ij,ij", field, field) / field.size)
+    return field.astype(np.float32)
 
 
-def _weave(thing: Array, count: int, zoom: float, rng: np.random.Generator) -> Array:
-    """Stripes on one thing in five, some fine enough to alias in a Bayer plane."""
+def _exp(values: Array) -> Array:
+    return np.asarray(np.exp(values, dtype=float), np.float32)
+
+
+def _weave(grain: Array, thing: Array, count: int, zoom: float, rng: np.random.Generator) -> None:
+    """Add stripes to one thing in five, some fine enough to alias in a Bayer plane."""
     waves = rng.normal(0, 0.4 / zoom, (2, count)).astype(np.float32)
-    waves[:, rng.random(count) > 0.2] = 0
-    rows, columns = (np.arange(size, dtype=np.float32) for size in thing.shape)
-    return np.asarray(1.5 * np.sin(waves[0][thing] * rows[:, None] + waves[1][thing] * columns))
+    is_woven = (rng.random(count) <= 0.2)[thing]
+    rows, columns = np.nonzero(is_woven)
+    woven = thing[is_woven]
+    grain[is_woven] += 1.5 * np.sin(waves[0][woven] * rows + waves[1][woven] * columns)
 
 
 def _shadows(shape: tuple[int, int], rng: np.random.Generator) -> Array:
@@ -152,7 +161,7 @@ def _grass(shape: tuple[int, int], fine: int, rng: np.random.Generator) -> Array
         pen.line(ends, label, widths[label])
     logarithms = rng.normal(0, 0.5, count) + rng.normal(0, 0.25, (3, count))
     colours = _MEDIAN_LEVEL * np.exp(logarithms) * [[0.8], [1.2], [0.4]]
-    light = np.exp(0.5 * _fractal(shape, 2.0, rng))
+    light = _exp(0.5 * _fractal(shape, 2.0, rng))
     return np.asarray(np.take(colours.astype(np.float32), np.asarray(image), axis=1) * light)
 
 
@@ -160,7 +169,7 @@ def _tiles(shape: tuple[int, int], fine: int, rng: np.random.Generator) -> Array
     """One motif that repeats exactly, so that many shifts fit equally well."""
     side = _TILE_SIDE * fine
     shared, *own = (_fractal((side, side), 1.3, rng) for _ in range(4))
-    motif = _MEDIAN_LEVEL * np.exp(0.6 * shared + 0.1 * np.stack(own))
+    motif = _MEDIAN_LEVEL * _exp(0.6 * shared + 0.1 * np.stack(own))
     rows, columns = (np.arange(size) % side for size in shape)
     return np.ascontiguousarray(motif[:, rows][:, :, columns])
 
@@ -211,7 +220,10 @@ def _linear(pixels: Array) -> Array:
     if pixels.dtype.kind not in "iu":
         return planes
     planes /= 65535 if pixels.dtype.itemsize == 2 or planes.max() > 255 else 255
-    return np.where(planes <= 0.04045, planes / 12.92, ((planes.clip(0) + 0.055) / 1.055) ** 2.4)
+    for plane in planes:
+        curve = np.power((plane.clip(0) + 0.055) / 1.055, 2.4, dtype=float)
+        plane[:] = np.where(plane <= 0.04045, plane / 12.92, curve)
+    return planes
 
 
 def _crop_raw(path: Path, shape: tuple[int, int], rng: np.random.Generator) -> Array:

@@ -200,7 +200,8 @@ def write_scene(shoot: SceneShoot, out: Path) -> list[dict[str, Any]]:
             write_dng(staged / f"{shot.name}.dng", shot.counts, shot.tags)
             if shot.arrays:
                 np.savez(staged / f"{shot.name}{_ARRAYS}", allow_pickle=False, **shot.arrays)
-            frames.append({"scene": folder.name, "name": shot.name, **shot.answer})
+            answer = {key: _rounded(value) for key, value in shot.answer.items()}
+            frames.append({"scene": folder.name, "name": shot.name, **answer})
             del shot  # or it would stay in memory while the next is made
         channels = shoot.sensor.colour_filter.channels
         record = {"recipe": shoot.recipe.model_dump(), "channels": channels, "frames": frames}
@@ -209,6 +210,13 @@ def write_scene(shoot: SceneShoot, out: Path) -> list[dict[str, Any]]:
             shutil.rmtree(folder)
         staged.rename(folder)
     return frames
+
+
+def _rounded(value: Any) -> Any:
+    """Without the last digits, in which processors differ."""
+    if isinstance(value, list):
+        return [_rounded(each) for each in value]
+    return float(f"{value:.12g}") if isinstance(value, float) else value
 
 
 def read_arrays(out: Path, scene: str, name: str) -> dict[str, Array]:

@@ -48,7 +48,8 @@ def test_beta2_is_split_into_rows_columns_and_tails():
     # Red and the first green share the sensor's rows, red and the second its columns.
     np.testing.assert_allclose(np.corrcoef(rows)[0], [1, 1, 0, 0], atol=0.15)
     np.testing.assert_allclose(np.corrcoef(columns)[0], [1, 0, 1, 0], atol=0.15)
-    pixels, law = noisy - rows[..., None] - columns[:, None], stats.tukeylambda(-0.05)
+    pixels = noisy - rows[..., None] - columns[:, None] + noisy.mean(axis=(1, 2), keepdims=True)
+    law = stats.tukeylambda(-0.05)
     shares = [0.001, 0.1, 0.75, 0.999]
     np.testing.assert_allclose(
         np.quantile(pixels / pixels.std(), shares), law.ppf(shares) / law.std(), rtol=0.03
