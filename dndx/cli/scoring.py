@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from dndx.evaluation.tables import Table
-    from dndx.pipeline.scoring.benchmark import Benchmarked
+    from dndx.pipeline.scoring.benchmark import BenchmarkResult
 
 SPACE = click.Choice(["raw", "vst", "srgb"], case_sensitive=False)
 DENOISER_HELP = (
@@ -103,7 +103,7 @@ def _print_tables(tables: Sequence["Table"]) -> None:
 
 
 def print_result(
-    result: "Benchmarked", as_json: bool, by_noise: bool, by: Sequence[str] = ()
+    result: "BenchmarkResult", as_json: bool, by_noise: bool, by: Sequence[str] = ()
 ) -> None:
     from dndx.evaluation.table_files import records
     from dndx.evaluation.tables import group_labels, likely_faults, poor_pairs

@@ -1,17 +1,16 @@
 """Where a pair is scored: seeded boxes that overlap little and avoid what moved."""
 
-from dataclasses import dataclass
 from functools import reduce
 from itertools import product
-from numbers import Integral
 from operator import and_
 
 import numpy as np
 
-from dndx.errors import UsageError
 from dndx.kernels.flags import MOVED, OUTSIDE, USER
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
+from dndx.records.scoring import Crop as Crop  # TRANSITION
+from dndx.records.scoring import CropOptions
 
 SMALLEST = 16  # plane pixels; SSIM's window takes 11
 _OVERLAP = 0.1
@@ -23,32 +22,9 @@ _POSITIONS_A_SIDE = 32  # corners that are tried along one side of a crop
 _LARGEST_CELL, _CELLS_A_SIDE = 16, 64
 
 
-@dataclass(frozen=True)
-class CropOptions:
-    count: int = 20
-    size: int = 512  # sensor pixels
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        limits = {"crops": (self.count, 1), "crop_size": (self.size, 16), "seed": (self.seed, 0)}
-        for name, (value, least) in limits.items():
-            if not isinstance(value, Integral) or value < least:
-                raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
-
-    def plane_shape(self, period: tuple[int, int]) -> tuple[int, int]:
-        """Whole periods of the colour filter, so that every crop has the frame's phase."""
-        return max(self.size // period[0], SMALLEST), max(self.size // period[1], SMALLEST)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Crop:
-    """A box, and what was measured in it on valid pixels. Arrays have a value a channel."""
-
-    box: Box  # sensor pixels
-    sigma: Array  # of the residual, noisy minus truth
-    sigma_srgb: float  # NaN without colour data
-    truth_error: Array  # the variance of the truth's own error; NaN where it is not known
-    truth_error_srgb: Array
+def plane_shape(options: CropOptions, period: tuple[int, int]) -> tuple[int, int]:
+    """Whole periods of the colour filter, so that every crop has the frame's phase."""
+    return max(options.size // period[0], SMALLEST), max(options.size // period[1], SMALLEST)
 
 
 def choose_boxes(
@@ -59,7 +35,7 @@ def choose_boxes(
     Where no box of the size fits, the size is halved until one does.
     """
     blocked, invalid = _running_totals(_blocking_regions(flags)), _running_totals(flags > 0)
-    shape = np.array(options.plane_shape(period))
+    shape = np.array(plane_shape(options, period))
     while True:
         corners = _corners(blocked, invalid, shape, options.count, rng)
         if corners or shape.max() == SMALLEST:

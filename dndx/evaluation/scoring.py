@@ -2,29 +2,24 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.correction import Correction, corrected_psnr
-from dndx.evaluation.crops import Crop, on_sensor
+from dndx.evaluation.crops import on_sensor
 from dndx.kernels.geometry import Box
 from dndx.kernels.psnr import decibels, known_sums, mean_of_sums, squared_error
 from dndx.kernels.srgb import Colour, reach
 from dndx.kernels.ssim import ssim_map
 from dndx.kernels.types import Array
+from dndx.records.scoring import Crop
+from dndx.records.scoring import Score as Score  # TRANSITION: the alias
 
 METRICS = ("psnr", "ssim", "psnr_corrected")
 
 _LEAST_ERROR = 2.0**-48  # the square of float32's resolution near 1
-
-
-class Score(NamedTuple):
-    psnr: float = np.nan
-    ssim: float = np.nan
-    psnr_corrected: float = np.nan
 
 
 class CropPixels:

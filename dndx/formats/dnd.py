@@ -39,7 +39,7 @@ class DndImage:
     base_iso: int
     angle: float = 0.0
     # What an export from a store adds: `scene`, `name`, `iso`, `digest` of the noisy counts,
-    # `nlf` (channel, 2), and the `options` of the crops.
+    # `nlf` (channel, 2), the `input_key` and the `options` of the crops.
     origin: dict[str, Any] | None = None
 
 

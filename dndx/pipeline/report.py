@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure, UsageError, counted
+from dndx.errors import DndxError, Failure, UsageError
 from dndx.pipeline.report_scores import shown_scores
 from dndx.pipeline.upkeep.info import info
+from dndx.records.printing import short_repr
 from dndx.store.captures import read_captures
 from dndx.store.labels import select
 from dndx.store.masks import mask_entries
@@ -40,8 +41,7 @@ class ReportResult:
     path: Path
     failures: list[Failure]  # what could not be drawn; the page is written without it
 
-    def __repr__(self) -> str:
-        return f"<ReportResult: {self.path}, {counted(len(self.failures), 'failure')}>"
+    __repr__ = short_repr
 
 
 def report(

@@ -14,7 +14,7 @@ from dndx.evaluation.conventions import DND
 from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, ROWS, SPACES
 from dndx.evaluation.tables import Table, score_tables
 from dndx.graphs.tasks import task
-from dndx.pipeline.scoring.samples import read_samples
+from dndx.pipeline.scoring.crops import read_samples
 from dndx.pipeline.scoring.score_dataset import open_scores, stored_conventions
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Store

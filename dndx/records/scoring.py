@@ -1,62 +1,115 @@
 """The records of crops, scores and exports."""
 
+from dataclasses import dataclass
+from numbers import Integral
 from typing import Annotated
 
-from pydantic import Field
+import numpy as np
+from pydantic import AfterValidator, Field
 
-from dndx.records.transition import _Box, _Model, _Numbers
-
-
-class _CropOptions(_Model):
-    count: int
-    size: int
-    seed: int
+from dndx.errors import UsageError
+from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
+from dndx.records.fields import Number, Numbers, Whole, from_json
 
 
-class _Crop(_Model):
+def _within_limits(box: Box) -> Box:
+    return Box(*from_json(list[Whole], box))
+
+
+def _is_a_row(values: Array) -> Array:
+    if values.ndim != 1 or not values.size:
+        raise ValueError("it is no list with a number for each channel")
+    return values
+
+
+_Box = Annotated[Box, AfterValidator(_within_limits)]  # in sensor pixels
+_ByChannel = Annotated[Numbers, AfterValidator(_is_a_row)]
+
+
+@dataclass(frozen=True)
+class CropOptions:
+    count: int = 20
+    size: int = 512  # sensor pixels
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        limits = {"crops": (self.count, 1), "crop_size": (self.size, 16), "seed": (self.seed, 0)}
+        for name, (value, least) in limits.items():
+            if not isinstance(value, Integral) or value < least:
+                raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crop:
+    """A box, and what was measured in it on valid pixels."""
+
     box: _Box
-    sigma: Annotated[_Numbers, Field(min_length=1)]
-    sigma_srgb: float | None
-    truth_error: _Numbers
-    truth_error_srgb: _Numbers
+    sigma: _ByChannel  # of the residual, noisy minus truth
+    sigma_srgb: Number  # NaN without colour data
+    truth_error: _ByChannel  # the variance of the truth's own error; NaN where it is not known
+    truth_error_srgb: _ByChannel
 
 
-class CropsRecord(_Model):
-    pair: str
-    options: _CropOptions
-    crops: list[_Crop]
+@dataclass(frozen=True, kw_only=True)
+class CropsRecord:
+    pair: str  # the key of the ground truth
+    options: CropOptions
+    default: CropOptions | None = None  # for the next call, where that is not `options`
+    crops: tuple[Crop, ...]
 
 
-class _Convention(_Model):
-    convention: str = "dnd"
-    revision: int
+@dataclass(frozen=True)
+class Score:
+    psnr: Number = np.nan
+    ssim: Number = np.nan
+    psnr_corrected: Number = np.nan
 
 
-class _CropScore(_Model):
+@dataclass(frozen=True)
+class CropScore:
     box: _Box
-    raw: dict[str, float | None]
-    srgb: dict[str, float | None]
-    seconds: float | None
-    fault: str | None
+    raw: Score = Score()
+    srgb: Score = Score()
+    seconds: Number = np.nan
+    fault: str | None = None  # why there is no score
+    likely_fault: str | None = None  # why the score may mean nothing
+
+    @property
+    def scores(self) -> Array:
+        """(evaluated_on, metric)"""
+        return np.array([(on.psnr, on.ssim, on.psnr_corrected) for on in (self.raw, self.srgb)])
 
 
-class ScoresRecord(_Model):
-    pair: str
+@dataclass(frozen=True, kw_only=True)
+class ScoresRecord:
+    """One denoiser on one pair, in one space and under one convention."""
+
+    pair: str  # the key of the ground truth
     pair_slot: str
     denoiser: str
-    version: str
+    version: str  # equal for all scores that the same denoiser made
     applied_on: Annotated[str, Field(pattern="^(raw|vst|srgb)$")]
-    convention: _Convention
-    sample_box: _Box | None
-    crops: list[_CropScore]
+    convention: dict[str, str | int]  # as `Convention.describe` words it
+    sample_box: _Box | None  # the part of the frame that the picture `sample` shows
+    crops: tuple[CropScore, ...]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.convention.get("revision"), int):
+            raise ValueError("the convention has no revision")
 
 
-class _ExportedImage(_Model):
-    digest: str
+@dataclass(frozen=True, kw_only=True)
+class ExportedImage:
+    digest: str  # of the noisy frame's counts
     label: str
-    boxes: list[_Box]
+    boxes: Annotated[tuple[_Box, ...], Field(min_length=1)]
+    # What a denoiser gets of it. Exports of dndx 0.1 do not say.
+    input_key: str | None = None  # see `PairReader.input_key`
+    noise: tuple[tuple[Number, Number], ...] = ()  # β1 and β2 of each channel
 
 
-class ExportRecord(_Model):
-    options: _CropOptions
-    images: list[_ExportedImage]
+@dataclass(frozen=True)
+class ExportRecord:
+    options: CropOptions
+    images: tuple[ExportedImage, ...]

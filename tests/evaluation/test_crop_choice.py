@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from dndx.errors import UsageError
-from dndx.evaluation.crops import CropOptions, choose_boxes, in_planes
+from dndx.evaluation.crops import choose_boxes, in_planes
 from dndx.kernels import flags
 from dndx.kernels.geometry import Box
+from dndx.records.scoring import CropOptions
 
 
 def choose(invalid, period=(2, 2), seed=0, **options):

@@ -26,17 +26,19 @@ from dndx.pipeline.scoring.crops import (
     warn_of_missing_colour,
 )
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Specs, denoiser_specs
-from dndx.pipeline.scoring.jobs import BenchmarkJob
+from dndx.pipeline.scoring.jobs import BenchmarkJob, first_fault, probes
 from dndx.pipeline.scoring.score_dataset import score_dataset
 from dndx.pipeline.scoring.stored_crops import CropSet
 from dndx.pipeline.scoring.stored_scores import (
     ScoreTables,
     read_scores,
+    remove_outdated_scores,
     remove_scores,
     stored_versions,
     write_scores,
 )
-from dndx.pipeline.scoring.versions import find_version
+from dndx.pipeline.truth.outdated import current_truth
+from dndx.records.printing import short_repr
 from dndx.store.openers import select_pairs
 from dndx.store.store import Location, Store
 
@@ -44,7 +46,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Benchmarked:
+class BenchmarkResult:
     """What `benchmark` and `score` return.
 
     Attributes
@@ -64,6 +66,8 @@ class Benchmarked:
     kept: int
     failures: list[Failure]
     reused: dict[str, str] = field(default_factory=dict)
+
+    __repr__ = short_repr
 
     @property
     def summary(self) -> xr.Dataset:
@@ -99,7 +103,7 @@ def benchmark(
     tables: TablePaths = (),
     by: str | Iterable[str] = (),
     **filters: Any,
-) -> Benchmarked:
+) -> BenchmarkResult:
     """Score denoisers, store the scores, and return them with all others on the same crops.
 
     A crop that fails is named in the result, and the rest go on. If all fail, nothing is changed.
@@ -107,7 +111,7 @@ def benchmark(
     Parameters
     ----------
     store : str or path
-        A store with ground truth.
+        A store with ground truth. It is refused while a mask or a calibration is yet to be applied.
     denoisers : denoiser, list or dict
         One or several of what `dndx.denoisers.get` takes, or a dict of them by label.
     spaces : str or list of str
@@ -143,7 +147,7 @@ def benchmark(
 
     Returns
     -------
-    Benchmarked
+    BenchmarkResult
         `scores`, `summary`, `by(label)`, `by_noise_level`, `computed`, `kept`, `reused` and
         `failures`.
 
@@ -165,18 +169,20 @@ def benchmark(
     forgotten = _checked_forget(opened, forget)
     with temporary_imports():
         specs = denoiser_specs(denoisers, device, version)
-        pairs = select_pairs(opened, filters)
+        pairs = current_truth(opened, select_pairs(opened, filters))
         options = crop_options(opened, crops, crop_size, seed, quietly=rules.whole_frame)
         sets, new, failures = find_crops(opened, pairs, options, rules)
         readers = [PairReader(opened, chosen.pair, rules) for chosen in sets]
         warn_of_missing_colour(readers)
         cases = _cases(sets, readers, spaces)
-        stored = read_scores(opened, pairs, rules)
+        stored, versions = read_scores(opened, pairs, rules), stored_versions(opened)
         baseline = [BenchmarkJob(opened, chosen, None, space, stored) for chosen, space, _ in cases]
         jobs = []
         for spec in specs:
             taken = list(_cases_taken(spec, cases))
-            find_version(opened, spec, pairs, rules)
+            spec.find_version(
+                versions.get(spec.name, []), partial(probes, opened, pairs, rules, spec)
+            )
             usable = {} if force or spec.name in forgotten else stored
             jobs += [BenchmarkJob(opened, chosen, spec, space, usable) for chosen, space in taken]
         remove_scores(opened, forgotten & {spec.name for spec in specs})
@@ -194,7 +200,7 @@ def benchmark(
     }
     _log(scores, jobs, reused)
     computed, kept = sum(job.computed for job in jobs), sum(job.kept for job in jobs)
-    return Benchmarked(scores, computed, kept, failures, reused)
+    return BenchmarkResult(scores, computed, kept, failures, reused)
 
 
 def _checked_forget(store: Store, forget: str | Iterable[str]) -> set[str]:
@@ -239,7 +245,9 @@ def _cases_taken(
 
 def _run(stage: str, jobs: Sequence[BenchmarkJob], *, write: bool = True) -> list[Failure]:
     due = [job for job in jobs if job.missing]
-    outcome = run_jobs(stage, [Job(job.label, partial(job.graph, write=write)) for job in due])
+    outcome = run_jobs(
+        stage, [Job(job.label, partial(job.graph, write=write), faults=first_fault) for job in due]
+    )
     for index, results in outcome.results.items():
         due[index].results = results
     return [*outcome.failures, *(failure for job in due for failure in job.failures())]
@@ -259,10 +267,9 @@ def _finish_in_store(
     if failed := [job for job in jobs if job.results and not job.table.scored()]:
         labels = stored_versions(store)
         for job in (job for job in failed if job.name not in labels):
-            write_scores(store, job.pair, job.table, None)
+            write_scores(store, job.pair, job.table)
     if new or any(job.results for job in (*jobs, *baseline)):
-        store.tidy("crops")
-        store.tidy("scores")
+        remove_outdated_scores(store)
 
 
 def _current_tables(
@@ -274,8 +281,13 @@ def _current_tables(
     """Where this call's denoisers failed, the store may hold an earlier version's scores."""
     versions = {spec.name: spec.version for spec in specs}
     stored = read_scores(store, [chosen.pair for chosen in sets], sets[0].convention)
-    current = {k: t for k, t in stored.items() if versions.get(t.denoiser, t.version) == t.version}
-    return current | {job.key: job.table for job in jobs if job.results}
+    tables = [
+        table
+        for table in stored.values()
+        if versions.get(table.record.denoiser) in (None, table.record.version)
+    ]
+    tables += [job.table for job in jobs if job.results]
+    return {table.index: table for table in tables}
 
 
 def _log(scores: xr.Dataset, jobs: Sequence[BenchmarkJob], reused: dict[str, str]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,11 @@ from dndx.formats.dnd import DndImage, file_name, read_folder, read_submission, 
 from dndx.formats.mat import read_window
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.types import Array
-from dndx.pipeline.output_folder import claim, local_folder
+from dndx.pipeline.output_folder import claim, local_folder, read_ledger
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, denoiser_specs
+from dndx.pipeline.scoring.export import export_record
+from dndx.records.fields import to_json
+from dndx.records.printing import short_repr
 from dndx.store.results import fingerprint
 from dndx.writing import write_whole
 
@@ -33,10 +36,12 @@ _TOLERANCE = 1e-6  # what another order of float32 sums may change, relative to 
 
 
 @dataclass(frozen=True)
-class Bundled:
+class BundleResult:
     folder: Path
     files: list[Path]
     failures: list[Failure]
+
+    __repr__ = short_repr
 
 
 def bundle(
@@ -48,7 +53,7 @@ def bundle(
     device: str | None = None,
     version: str | None = None,
     force: bool = False,
-) -> Bundled:
+) -> BundleResult:
     """Denoise the crops of a DND folder, and write them as a submission.
 
     Parameters
@@ -68,7 +73,7 @@ def bundle(
 
     Returns
     -------
-    Bundled
+    BundleResult
         The `folder`, its `files` and the `failures`.
     """
     source, target = local_folder(folder), local_folder(out)
@@ -81,31 +86,38 @@ def bundle(
         return _bundle(source, target, specs[0], spaces[0], force)
 
 
-def _bundle(source: Path, target: Path, spec: DenoiserSpec, space: str, force: bool) -> Bundled:
-    images = read_folder(source)
-    frames = {
-        file_name(number): _Frame(source, number, image, space)
-        for number, image in enumerate(images, 1)
-        if space != "srgb" or image.colour
+def _bundle(
+    source: Path, target: Path, spec: DenoiserSpec, space: str, force: bool
+) -> BundleResult:
+    entries = read_folder(source)
+    images = {
+        file_name(number): _Image(source, number, entry, space)
+        for number, entry in enumerate(entries, 1)
+        if space != "srgb" or entry.colour
     }
-    if not any(frame.path.exists() for frame in frames.values()):
+    if not any(image.path.exists() for image in images.values()):
         raise DndxError(
             f"{source} has no images for the space {space}. Copy them there, or choose another."
         )
     spec.check_loads()  # A model that cannot load must not cost the earlier files.
-    keys = {name: fingerprint(spec.version, frame.key()) for name, frame in frames.items()}
-    due = claim(target, keys, space=space, boxes=fingerprint([image.boxes for image in images]))
-    kept = {name: frame for name, frame in frames.items() if name not in due}
-    if force or (spec.version is None and not _gives_the_same(spec, kept, target)):
-        for name in kept:
-            (target / name).unlink()
-        due = set(frames)
-    elif kept:
-        reason = spec.why_the_same if spec.version else "it gives the same on a crop of each"
-        logger.info("Reused %d of the files of %s, as %s.", len(kept), spec.name, reason)
+    ledger = read_ledger(target)
+    stored = [str(ledger["version"])] if "version" in ledger else []
+    spec.find_version(stored, partial(_probes, spec, images, target, ledger))
+    keys = {name: image.key(spec.version) for name, image in images.items()}
+    notes = {
+        "space": space,
+        "version": spec.version,
+        "boxes": fingerprint([entry.boxes for entry in entries]),
+        "export": to_json(export_record(entries)),
+    }
+    if force:
+        claim(target, {})
+    due = claim(target, keys, **notes)
+    if kept := len(keys) - len(due):
+        logger.info("Reused %d of the files of %s, as %s.", kept, spec.name, spec.why_the_same)
     jobs = [
-        Job(str(frame.path), partial(_graph, spec, frame, target / name))
-        for name, frame in frames.items()
+        Job(str(image.path), partial(_graph, spec, image, target / name), faults=_first_fault)
+        for name, image in images.items()
         if name in due
     ]
     outcome, likely_faults = run_jobs("bundle", jobs), set()
@@ -118,7 +130,7 @@ def _bundle(source: Path, target: Path, spec: DenoiserSpec, space: str, force: b
             likely_faults.add(crop.likely_fault)
     for fault in sorted(filter(None, likely_faults)):
         logger.warning("Likely fault: the output of %s %s.", spec.name, fault)
-    return Bundled(target, [p for name in frames if (p := target / name).exists()], failures)
+    return BundleResult(target, [p for name in images if (p := target / name).exists()], failures)
 
 
 class _Denoised(NamedTuple):
@@ -127,27 +139,31 @@ class _Denoised(NamedTuple):
     likely_fault: str | None = None
 
 
-class _Frame:
+class _Image:
     """One image of the folder, in one space."""
 
-    def __init__(self, folder: Path, number: int, image: DndImage, space: str) -> None:
-        self.number, self.image, self.space = number, image, space
+    def __init__(self, folder: Path, number: int, entry: DndImage, space: str) -> None:
+        self.number, self.entry, self.space = number, entry, space
         self.path = (
             folder / ("images_srgb" if space == "srgb" else "images_raw") / file_name(number)
         )
-        shared = np.tile(image.nlf, (len(image.cfa.channels), 1))
-        self._noise = image.origin["nlf"] if image.origin else shared
-        self._sigma = image.sigma_srgb if space == "srgb" else image.sigma_raw
+        shared = np.tile(entry.nlf, (len(entry.cfa.channels), 1))
+        self._noise = entry.origin["nlf"] if entry.origin else shared
+        self._sigma = entry.sigma_srgb if space == "srgb" else entry.sigma_raw
 
-    def key(self) -> str:
+    def key(self, version: str | None) -> str:
+        """Of all that its file in the bundle is made from."""
         stat = self.path.stat() if self.path.exists() else None
-        stamp = stat and (stat.st_size, stat.st_mtime_ns)
-        return fingerprint(self.space, stamp, self.image.boxes, self._noise, self._sigma)
+        pixels = (
+            stat and (stat.st_size, stat.st_mtime_ns),
+            (self.entry.origin or {}).get("input_key"),
+        )
+        return fingerprint(version, self.space, pixels, self.entry.boxes, self._noise, self._sigma)
 
     def denoise(self, serialized: SerializedDenoiser, index: int) -> _Denoised:
-        is_raw, cfa = self.space != "srgb", self.image.cfa
+        is_raw, cfa = self.space != "srgb", self.entry.cfa
         noisy = read_window(
-            self.path, "Inoisy" if is_raw else "InoisySRGB", self.image.boxes[index]
+            self.path, "Inoisy" if is_raw else "InoisySRGB", self.entry.boxes[index]
         )
         given = cfa.split(noisy) if is_raw else noisy
         with serialized.opened() as denoiser:
@@ -161,25 +177,36 @@ class _Frame:
 
     def is_as_written(self, serialized: SerializedDenoiser, folder: Path) -> bool:
         """Whether the first crop comes out as the bundle in `folder` holds it."""
-        written = read_submission(folder, self.number, self.image.boxes).crops
+        written = read_submission(folder, self.number, self.entry.boxes).crops
         now = self.denoise(serialized, 0).values
         if now is None or not written or isinstance(written[0], str):
             return False
         return bool(np.abs(now - written[0]).max() <= _TOLERANCE * np.abs(now).max())
 
 
-def _gives_the_same(spec: DenoiserSpec, frames: Mapping[str, _Frame], folder: Path) -> bool:
-    def graph(frame: _Frame) -> Delayed:
-        return task("probe", _Frame.is_as_written, frame, spec.serialized, folder)
+def _probes(
+    spec: DenoiserSpec, images: Mapping[str, _Image], folder: Path, ledger: Mapping[str, Any]
+) -> list[Job]:
+    """One for each file that would be kept."""
 
-    outcome = run_jobs("probe", [Job(name, partial(graph, f)) for name, f in frames.items()])
-    return not outcome.failures and all(outcome.results.values())
+    def graph(image: _Image) -> Delayed:
+        return task("probe", _Image.is_as_written, image, spec.serialized, folder)
+
+    return [
+        Job(name, partial(graph, image))
+        for name, image in images.items()
+        if ledger["files"].get(name) == image.key(ledger["version"]) and (folder / name).exists()
+    ]
 
 
-def _graph(spec: DenoiserSpec, frame: _Frame, path: Path) -> Delayed:
-    indices = range(len(frame.image.boxes))
-    crops = [task("denoise", _Frame.denoise, frame, spec.serialized, i) for i in indices]
-    return task("write_bundle", _write, path, crops, frame.space != "srgb")
+def _graph(spec: DenoiserSpec, image: _Image, path: Path) -> Delayed:
+    indices = range(len(image.entry.boxes))
+    crops = [task("denoise", _Image.denoise, image, spec.serialized, i) for i in indices]
+    return task("write_bundle", _write, path, crops, image.space != "srgb")
+
+
+def _first_fault(crops: Sequence[_Denoised]) -> str | None:
+    return next((crop.fault for crop in crops if crop.fault), None)
 
 
 def _write(path: Path, crops: Sequence[_Denoised], is_raw: bool) -> list[_Denoised]:

@@ -11,7 +11,9 @@ from dndx.errors import UsageError
 from dndx.evaluation.comparison import compare_scores
 from dndx.evaluation.protocol import EVALUATED_ON, checked_spaces
 from dndx.pipeline.scoring.score_dataset import open_scores
-from dndx.store.store import Location
+from dndx.pipeline.truth.outdated import current_truth
+from dndx.store.openers import select_pairs
+from dndx.store.store import Location, Store
 
 
 def compare(
@@ -58,6 +60,8 @@ def compare(
             "Give one space to apply on, or one for each, and evaluate on raw or srgb."
         )
     each = (checked_spaces(spaces[0])[0], checked_spaces(spaces[-1])[0]) if spaces else None
-    scores = open_scores(store, denoiser=[first, second], convention=convention, **filters)
+    opened = Store.open(store)
+    current_truth(opened, select_pairs(opened, filters))
+    scores = open_scores(opened, denoiser=[first, second], convention=convention, **filters)
     scores = scores.compute(scheduler="synchronous").reindex(denoiser=[*{first, second}])
     return compare_scores(scores, (first, second), each, evaluated_on)

@@ -1,26 +1,30 @@
-"""Choose, measure and read the crops of stored pairs."""
+"""Choose, measure and read the crops of stored pairs, and make small pictures of them."""
 
+import hashlib
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure
+from dndx.errors import DndxError, Failure, counted
 from dndx.evaluation.conventions import DND, Convention
-from dndx.evaluation.crops import Crop, CropOptions, choose_boxes, in_planes, on_sensor
+from dndx.evaluation.crops import choose_boxes, in_planes, on_sensor, plane_shape
+from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.scoring import CropPixels
 from dndx.evaluation.whole_frames import FramePixels
 from dndx.graphs.tasks import task
 from dndx.kernels.geometry import Box
-from dndx.kernels.srgb import Colour, plane_reach
+from dndx.kernels.srgb import GAMMA, Colour, plane_reach
 from dndx.kernels.types import Array
 from dndx.limits import check_limits
 from dndx.pipeline.scoring.score_dataset import exposure_ratio
 from dndx.pipeline.scoring.stored_crops import CropSet, last_options, read_crops, write_crops
+from dndx.pipeline.scoring.stored_scores import Sample, read_scores
+from dndx.records.scoring import Crop, CropOptions
 from dndx.store.arrays import StoredArray
 from dndx.store.frames import pair_frame
 from dndx.store.pairs import StoredPair
@@ -31,6 +35,7 @@ logger = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 20  # of one kind; a data set may have thousands of pairs
 _STRIP = 256  # plane rows of flags that are read at a time
+_SAMPLE_SIDE = 192  # sensor pixels; several fit side by side on a page
 # An amplified truth should be about as bright as its references. SID's cap leaves it darker.
 _USUAL_BRIGHTNESS = (0.1, 2.0)
 
@@ -75,6 +80,12 @@ class PairReader:
         outer = outer.overlap(Box.whole(self.capture.shape))
         picture = self.colour.render(np.nan_to_num(self.gain * frame.read(outer)).clip(0, 1))
         return picture[box.within(on_sensor(outer, period))[1:]]
+
+    def input_key(self, box: Box) -> str:
+        """Changes with all that makes counts into a denoiser's input: levels, darks and colours."""
+        intensities = self.noisy.read(in_planes(box, self.cfa.period))
+        colours = self.capture.cfa, self.capture.white_balance, self.capture.colour_matrix
+        return fingerprint(hashlib.sha256(intensities.tobytes()).hexdigest(), colours)
 
     def any_flags(self) -> Array:
         """(y, x): the flags of all channels together."""
@@ -147,6 +158,15 @@ def find_crops(
     return found, new, outcome.failures
 
 
+def input_keys(readers: Sequence[PairReader], boxes: Sequence[Box]) -> list[str | None]:
+    """Of each pair in its box; None where the frame cannot be read."""
+    jobs = [
+        Job(reader.capture.label, partial(task, "input_key", PairReader.input_key, reader, box))
+        for reader, box in zip(readers, boxes, strict=True)
+    ]
+    return list(map(run_jobs("input_key", jobs).results.get, range(len(jobs))))
+
+
 def keep_crops(store: Store, sets: Sequence[CropSet]) -> None:
     """Store them. A size that fits in no pair may be a slip, and does not become the default."""
     if not sets:
@@ -162,6 +182,7 @@ def keep_crops(store: Store, sets: Sequence[CropSet]) -> None:
         default = replace(default, size=before.size)
     for chosen in sets:
         write_crops(store, chosen, default)
+    store.tidy("crops")
 
 
 def warn_of_missing_colour(readers: Sequence[PairReader]) -> None:
@@ -180,7 +201,7 @@ def _shortfall(chosen: CropSet) -> str:
     if in_planes(chosen.crops[0].box, noisy.colour_filter.period) == Box.whole(noisy.shape):
         return ""
     options = chosen.options
-    count = f"{len(chosen.crops)} crop{'s' * (len(chosen.crops) > 1)}"
+    count = counted(len(chosen.crops), "crop")
     size = "{} x {} pixels".format(*chosen.crops[0].box.shape)
     if not _has_its_size(chosen):
         return f"no crop of {options.size} pixels fits on valid truth; using {count} of {size}."
@@ -202,9 +223,60 @@ def _wrong_ratio(chosen: CropSet) -> str:
 
 def _has_its_size(chosen: CropSet) -> bool:
     period = chosen.pair.noisy.colour_filter.period
-    wanted = chosen.options.plane_shape(period)
+    wanted = plane_shape(chosen.options, period)
     return any(in_planes(crop.box, period).shape == wanted for crop in chosen.crops)
 
 
 def _flags(options: CropOptions) -> str:
     return f"--crops {options.count} --crop-size {options.size} --seed {options.seed}"
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Pictures are uint8 (y, x, 3): sRGB, or the grey mosaic where there is no colour data."""
+
+    box: Box  # sensor pixels
+    noisy: Array
+    truth: Array
+    denoised: dict[tuple[str, str], Array]  # by denoiser and the space that it was applied on
+
+
+def read_samples(store: Store, pair: StoredPair) -> Samples | None:
+    """Of the pair's first crop; None if the pair has no crops. No denoiser runs."""
+    chosen = read_crops(store, [pair]).get(pair.entry.slot)
+    if not chosen or not chosen.crops:
+        return None
+    reader, crop = PairReader(store, pair), chosen.crops[0].box
+    pixels = reader.pixels(crop)
+    box, noisy = sample(reader, crop, pixels, "raw", pixels.noisy)
+    denoised = {
+        (name, space): shown[1]
+        for (_, name, space), table in read_scores(store, [pair]).items()
+        if name != BASELINE and table.record.sample_box == box and (shown := table.sample())
+    }
+    return Samples(box, noisy, sample(reader, crop, pixels, "raw", pixels.truth)[1], denoised)
+
+
+def sample(
+    reader: PairReader, crop: Box, pixels: CropPixels, space: str, estimate: Array
+) -> Sample:
+    """The part of a crop where the truth has most contrast, and the estimate's picture there."""
+    if space == "srgb":
+        picture = estimate
+    elif reader.colour:
+        picture = reader.colour.render(estimate.clip(0, 1))
+    else:
+        picture = np.dstack([reader.cfa.merge(estimate).clip(0, 1) ** (1 / GAMMA)] * 3)
+    height, width = (min(side, _SAMPLE_SIDE) for side in crop.shape)
+    room = crop.shape[0] - height, crop.shape[1] - width
+    windows = [
+        Box(0, 0, height, width).moved(room[0] * i // 2, room[1] * j // 2)
+        for i, j in np.ndindex(3, 3)
+    ]
+    tones = np.sqrt(pixels.truth.mean(axis=0))
+    inside = max(
+        windows,
+        key=lambda w: tones[in_planes(w, reader.cfa.period).within(Box.whole(tones.shape))].std(),
+    )
+    shown = picture[inside.within(Box.whole(crop.shape))[1:]]
+    return inside.moved(crop.top, crop.left), np.rint(255 * shown.clip(0, 1)).astype(np.uint8)

@@ -1,8 +1,9 @@
 """The denoisers of one call: what each is called, which version it is, and how tasks reach it."""
 
 import functools
+import logging
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 from dndx.cluster.jobs import Job, active_client, run_jobs
@@ -13,6 +14,9 @@ from dndx.denoisers.user.serialization import SerializedDenoiser
 from dndx.errors import DndxError, UsageError
 from dndx.evaluation.protocol import BASELINE
 from dndx.graphs.tasks import Delayed, task
+from dndx.store.results import fingerprint
+
+logger = logging.getLogger(__name__)
 
 Specs: TypeAlias = Spec | Iterable[Spec] | Mapping[str, Spec]
 
@@ -42,6 +46,23 @@ class DenoiserSpec:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a model, and only this once
             return client.persist(task("denoiser", SerializedDenoiser.itself, self._serialized))
+
+    def find_version(self, stored: Sequence[str], probes: Callable[[], Sequence[Job]]) -> None:
+        """Take the last of the `stored` versions if the denoiser is the same, and else another.
+
+        A digest or a version that the user states tells at once. Of a function nothing does, since
+        it may read any file or variable. So each probe denoises a crop again, and says whether the
+        result is the stored one.
+        """
+        if stored and self.version == stored[-1]:
+            return
+        # A built-in method's digest also changes with a release that computes what the old did.
+        if stored and (self.version is None or self.is_built_in) and _all_pass(probes()):
+            self.version, self.why_the_same = stored[-1], "it does as before on a crop of each pair"
+            return
+        if stored:
+            logger.info("%s is not known to be what it was, so it is run anew.", self.name)
+        self.version = self.version or fingerprint("probed", stored)
 
     def check_loads(self) -> None:
         self.channels_taken(set())
@@ -96,6 +117,15 @@ def checked_name(name: object) -> str:
             "stands for the untouched input."
         )
     return name
+
+
+def _all_pass(probes: Sequence[Job]) -> bool:
+    # One alone first, which nearly always finds a change.
+    for batch in (probes[:1], probes[1:]):
+        outcome = run_jobs("probe", batch)
+        if outcome.failures or not all(outcome.results.values()):
+            return False
+    return bool(probes)
 
 
 def _listed(specs: Spec | Iterable[Spec]) -> list[Spec]:

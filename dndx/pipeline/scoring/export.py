@@ -22,9 +22,13 @@ from dndx.pipeline.scoring.crops import (
     PairReader,
     crop_options,
     find_crops,
+    input_keys,
     warn_of_missing_colour,
 )
-from dndx.pipeline.scoring.stored_crops import CropSet, ExportedImage, write_export
+from dndx.pipeline.scoring.stored_crops import CropSet, write_export
+from dndx.pipeline.truth.outdated import current_truth
+from dndx.records.printing import short_repr
+from dndx.records.scoring import CropOptions, ExportedImage, ExportRecord
 from dndx.sources.catalog.csv import csv_text
 from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair
@@ -34,18 +38,8 @@ from dndx.writing import write_whole
 
 logger = logging.getLogger(__name__)
 
-_COLUMNS = (
-    "file",
-    "camera",
-    "scene",
-    "name",
-    "iso",
-    "cfa",
-    "channels",
-    "beta1",
-    "beta2",
-    "verdict",
-)
+_LABELS = ("camera", "scene", "name", "iso", "cfa")
+_COLUMNS = ("file", *_LABELS, "channels", "beta1", "beta2", "verdict")
 
 FORMATS = ("dnd", "dng", "npy")
 _INFO, _INDEX = "info.mat", "pairs.csv"
@@ -53,18 +47,14 @@ _INFO, _INDEX = "info.mat", "pairs.csv"
 _Writer = Callable[[PairReader, str, Path], None]
 
 
-def index_text(stems: Sequence[str], pairs: Sequence[StoredPair]) -> str:
-    return csv_text(_COLUMNS, map(_index_row, stems, pairs))
-
-
 def _index_row(stem: str, pair: StoredPair) -> list[Any]:
     noisy = pair.noisy
-    labels = noisy.camera, noisy.scene, noisy.name, noisy.iso, noisy.cfa
+    labels = [getattr(noisy, name) for name in _LABELS]
     channels = "; ".join(noisy.colour_filter.channels)
     return [stem, *labels, channels, *pair.summary.noise.T.tolist(), pair.summary.verdict]
 
 
-def dnd_image(chosen: CropSet, reader: PairReader) -> DndImage:
+def _dnd_image(chosen: CropSet, reader: PairReader, input_key: str | None) -> DndImage:
     noisy = chosen.pair.noisy
     a, b = reader.noise.mean(axis=0).tolist()
     labels = {name: getattr(noisy, name) for name in ("scene", "name", "iso", "digest")}
@@ -79,16 +69,44 @@ def dnd_image(chosen: CropSet, reader: PairReader) -> DndImage:
         black_level=float(np.mean(noisy.black_level)),
         white_level=noisy.white_level,
         base_iso=min(capture.iso for capture in (noisy, *chosen.pair.references)),
-        origin={**labels, "nlf": reader.noise, "options": asdict(chosen.options)},
+        origin={
+            **labels,
+            "nlf": reader.noise,
+            "input_key": input_key or "",
+            "options": asdict(chosen.options),
+        },
     )
 
 
+def export_record(images: Sequence[DndImage]) -> ExportRecord | None:
+    """What the entries of an `info.mat` say of their export; None if no store made them."""
+    exported, options = [], CropOptions()
+    for image in images:
+        if not (origin := image.origin):
+            return None
+        options = CropOptions(
+            **{n: int(np.asarray(v).item()) for n, v in origin["options"].items()}
+        )
+        exported.append(
+            ExportedImage(
+                digest=origin["digest"],
+                label=f"{origin['scene']}/{origin['name']}",
+                boxes=image.boxes,
+                input_key=origin.get("input_key") or None,
+                noise=tuple(map(tuple, origin["nlf"].tolist())),
+            )
+        )
+    return ExportRecord(options, tuple(exported))
+
+
 @dataclass(frozen=True)
-class Exported:
+class ExportResult:
     folder: Path
     pairs: int
     files: list[Path]
     failures: list[Failure]
+
+    __repr__ = short_repr
 
 
 def export(
@@ -101,13 +119,13 @@ def export(
     crop_size: int | None = None,
     seed: int | None = None,
     **filters: Any,
-) -> Exported:
+) -> ExportResult:
     """Write the noisy frames and their ground truth into a folder, for other programs.
 
     Parameters
     ----------
     store : str or path
-        A store with ground truth.
+        A store with ground truth. It is refused while a mask or a calibration is yet to be applied.
     out : str or path
         The folder. A second run writes only what is missing or changed.
     format : {"dnd", "dng", "npy"}
@@ -122,13 +140,14 @@ def export(
 
     Returns
     -------
-    Exported
+    ExportResult
         The `folder`, the number of `pairs`, the `files` and the `failures`.
     """
     if format not in FORMATS:
         raise UsageError(f"There is no format {format!r}. Choose among {', '.join(FORMATS)}.")
     opened, folder = Store.open(store), local_folder(out)
-    pairs, sets, failures = select_pairs(opened, filters), list[CropSet](), list[Failure]()
+    pairs = current_truth(opened, select_pairs(opened, filters))
+    sets, failures = list[CropSet](), list[Failure]()
     if format == "dnd":
         sets, _, failures = find_crops(opened, pairs, crop_options(opened, crops, crop_size, seed))
         sets = [chosen for chosen in sets if chosen.crops]
@@ -145,21 +164,21 @@ def export(
         for name, writer in _files(format, stem, what, reader)
     }
     keys = {name: fingerprint(pair.entry.key, name) for name, (pair, _) in planned.items()}
-    due = claim(folder, keys | dict.fromkeys([_INDEX, *[_INFO] * bool(sets)], ""))
+    listings = [_INFO, _INDEX] if sets else [_INDEX]
+    due = claim(folder, keys | dict.fromkeys(listings, ""))
     jobs = [
         Job(str(folder / name), partial(task, "export", write_whole, folder / name, write))
         for name, (_, write) in planned.items()
         if name in due
     ]
     failures += run_jobs("export", jobs).failures
-    index = index_text(stems, pairs)
+    index = csv_text(_COLUMNS, map(_index_row, stems, pairs))
     write_whole(folder / _INDEX, lambda path: path.write_text(index, "utf-8", newline=""))
     if sets:
         warn_of_missing_colour(readers)
-        write_whole(folder / _INFO, partial(write_info, list(map(dnd_image, sets, readers))))
-        _note_export(opened, sets)
-    names = (*planned, _INFO, _INDEX) if sets else (*planned, _INDEX)
-    return Exported(folder, len(pairs), [p for n in names if (p := folder / n).exists()], failures)
+        _write_info(opened, folder / _INFO, sets, readers)
+    files = [path for name in (*planned, *listings) if (path := folder / name).exists()]
+    return ExportResult(folder, len(pairs), files, failures)
 
 
 def _files(format: str, stem: str, what: str, reader: PairReader) -> Iterator[tuple[str, _Writer]]:
@@ -176,9 +195,16 @@ def _files(format: str, stem: str, what: str, reader: PairReader) -> Iterator[tu
             yield f"{kind}_srgb/{stem}", export_writers.write_srgb_mat
 
 
-def _note_export(store: Store, sets: Sequence[CropSet]) -> None:
+def _write_info(
+    store: Store, path: Path, sets: Sequence[CropSet], readers: Sequence[PairReader]
+) -> None:
+    keys = input_keys(readers, [chosen.crops[0].box for chosen in sets])
+    images = list(map(_dnd_image, sets, readers, keys))
+    write_whole(path, partial(write_info, images))
+    record = export_record(images)
+    assert record
     try:
-        write_export(store, sets[0].options, [ExportedImage.of(chosen) for chosen in sets])
+        write_export(store, record)
     except DndxError as error:
         logger.warning(
             "The store cannot note this export, so `dndx score` will need --folder: %s", error

@@ -8,27 +8,36 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
 
+from dndx.calibration.kernels.fit import relative_sigma_error
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
-from dndx.evaluation.crops import Crop, CropOptions
 from dndx.evaluation.protocol import BASELINE, likely_fault
-from dndx.evaluation.scoring import Score
 from dndx.evaluation.table_files import TablePaths, table_paths, write_tables
 from dndx.formats.dnd import file_name, read_folder, read_submission
 from dndx.graphs.tasks import task
 from dndx.kernels.geometry import Box
-from dndx.kernels.types import Array
 from dndx.pipeline.output_folder import local_folder, read_ledger
-from dndx.pipeline.scoring.benchmark import Benchmarked
-from dndx.pipeline.scoring.crops import PairReader, keep_crops
+from dndx.pipeline.scoring.benchmark import BenchmarkResult
+from dndx.pipeline.scoring.crops import PairReader, input_keys, keep_crops, sample
 from dndx.pipeline.scoring.denoiser_specs import checked_name
-from dndx.pipeline.scoring.samples import sample
+from dndx.pipeline.scoring.export import export_record
 from dndx.pipeline.scoring.score_dataset import score_dataset
-from dndx.pipeline.scoring.stored_crops import CropSet, ExportedImage, read_export
-from dndx.pipeline.scoring.stored_scores import CropScore, ScoreTable, read_scores, write_scores
+from dndx.pipeline.scoring.stored_crops import CropSet, read_export
+from dndx.pipeline.scoring.stored_scores import (
+    Sample,
+    ScoreTable,
+    read_scores,
+    remove_outdated_scores,
+    write_scores,
+)
+from dndx.pipeline.truth.outdated import current_truth
+from dndx.records.fields import from_json, to_json
+from dndx.records.scoring import Crop, CropScore, ExportedImage, ExportRecord, Score
 from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
@@ -36,23 +45,30 @@ from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
 
-# An image's boxes, its pair if it is to be scored, and whether it has colour data.
-Image = tuple[tuple[Box, ...], PairReader | None, bool]
-
-_VERSION = "bundle"
 _SUSPECT = 10.0  # dB below the noisy input
+# A calibration moves a little with each new frame. Up to this share of σ, a bundle still counts.
+_NOISE_TOLERANCE = 0.05
+
+
+class _Image(NamedTuple):
+    boxes: tuple[Box, ...]
+    reader: PairReader | None  # None if the bundle is only checked
+    has_colour: bool
 
 
 @dataclass
-class ScoredImage:
+class _ScoredImage:
     """What became of one image. `baseline` has the rows of the noisy input."""
 
     is_raw: bool | None
     failures: list[Failure]
-    crops: tuple[Crop, ...] = ()
-    rows: dict[Box, CropScore] = field(default_factory=dict)
-    baseline: dict[Box, CropScore] = field(default_factory=dict)
-    sample: tuple[Box, Array] | None = None
+    crops: list[Crop] = field(default_factory=list)
+    rows: list[CropScore] = field(default_factory=list)
+    baseline: list[CropScore] = field(default_factory=list)
+    sample: Sample | None = None
+
+    def first_fault(self) -> str | None:
+        return str(self.failures[0]) if self.failures else None
 
 
 def score(
@@ -62,10 +78,11 @@ def score(
     folder: str | os.PathLike[str] | None = None,
     name: str | None = None,
     tables: TablePaths = (),
-) -> Benchmarked:
+) -> BenchmarkResult:
     """Check a DND submission, and score it against the store that its folder was exported from.
 
-    Each fault is a failure that names its file and crop, and the sound crops are scored.
+    Each fault is a failure that names its file and crop, and the sound crops are scored. A bundle
+    is refused if the frames' levels or their noise were corrected after its folder was exported.
 
     Parameters
     ----------
@@ -76,14 +93,14 @@ def score(
     folder : str or path, optional
         The export that the bundle was made from; by default the store's latest.
     name : str, optional
-        Keep the scores in the store under this label, and return them with all others on the
-        same crops.
+        Keep the scores in the store, in place of all that it has under this label, and return
+        them with all others on the same crops.
     tables : path or list of paths
         Files to write, ending in .csv, .md or .tex.
 
     Returns
     -------
-    Benchmarked
+    BenchmarkResult
         As `benchmark` does.
     """
     paths, source = table_paths(tables), _bundle_folder(bundle)
@@ -91,74 +108,114 @@ def score(
     if not isinstance(store, Store) and (Path(store) / "info.mat").is_file():
         if name or paths:
             raise UsageError(f"{store} is a DND folder, which gives no scores. Name the store.")
-        images: list[Image] = [
-            (image.boxes, None, bool(image.colour)) for image in read_folder(Path(store))
-        ]
-        return Benchmarked(score_dataset([], {}), 0, 0, _score_bundle(source, images)[2])
+        images = [_Image(i.boxes, None, bool(i.colour)) for i in read_folder(Path(store))]
+        *_, failures = _score_bundle(source, images)
+        return BenchmarkResult(score_dataset([], {}), 0, 0, failures)
     opened = Store.open(store)
-    options, exported = _exported(opened, folder)
-    pairs = _pairs(opened, exported)
+    export = _export(opened, folder)
+    pairs = current_truth(opened, _pairs(opened, export.images))
     readers = [PairReader(opened, pair) for pair in pairs]
-    images = [(e.boxes, r, bool(r.colour)) for e, r in zip(exported, readers, strict=True)]
+    _check_inputs(source, export, readers)
+    images = [
+        _Image(i.boxes, r, bool(r.colour)) for i, r in zip(export.images, readers, strict=True)
+    ]
     space, by_image, failures = _score_bundle(source, images)
-    sets = [CropSet(pairs[index], options, scored.crops) for index, scored in by_image.items()]
-    tables_made: dict[tuple[str, str, str], ScoreTable] = {}
-    stored = read_scores(opened, pairs) if name else {}
-    for chosen, (index, scored) in zip(sets, by_image.items(), strict=True):
+    rows = [row for scored in by_image.values() for row in scored.rows]
+    computed = len([row for row in rows if row.fault is None])
+    is_kept = name is not None and computed > 0
+    # A version of its own, so that nothing stays of an earlier submission under this name.
+    version = fingerprint("bundle", space, rows)
+    sets, stored = [], read_scores(opened, pairs) if is_kept else {}
+    made: dict[tuple[str, str, str], ScoreTable] = {}
+    for index, scored in by_image.items():
         _warn_if_suspect(source / file_name(index + 1), scored)
-        slot, (box, picture) = chosen.pair.entry.slot, scored.sample or (None, None)
-        own = ScoreTable(
-            denoiser=label, version=_VERSION, applied_on=space, rows=scored.rows, sample_box=box
+        sets.append(chosen := CropSet(pairs[index], export.options, tuple(scored.crops)))
+        own = ScoreTable.empty(chosen, label, version, space).extended(scored.rows)
+        baseline = ScoreTable.empty(chosen, BASELINE, "", space).extended(
+            replace(row, raw=Score()) if space == "srgb" else row for row in scored.baseline
         )
-        before = stored.get((slot, BASELINE, space))
-        rows = _baseline(scored, space) | (before.rows if before else {})
-        baseline = ScoreTable(denoiser=BASELINE, version="", applied_on=space, rows=rows)
-        tables_made |= {(slot, table.denoiser, space): table for table in (own, baseline)}
-        if name:
-            write_scores(opened, chosen.pair, own, picture)
-            write_scores(opened, chosen.pair, baseline, None)
-    if name:
+        if baseline.index in stored:
+            baseline = baseline.extended(stored[baseline.index].record.crops)
+        made |= {own.index: own, baseline.index: baseline}
+        if is_kept:
+            write_scores(opened, chosen.pair, own, scored.sample)
+            write_scores(opened, chosen.pair, baseline)
+    if is_kept:
         keep_crops(opened, sets)
-        opened.tidy("crops")
-        opened.tidy("scores")
-    scores = score_dataset(sets, read_scores(opened, pairs) if name else tables_made)
+        remove_outdated_scores(opened)
+    scores = score_dataset(sets, read_scores(opened, pairs) if is_kept else made)
     write_tables(scores, paths)
-    computed = sum(
-        row.fault is None for scored in by_image.values() for row in scored.rows.values()
+    return BenchmarkResult(scores, computed, 0, failures)
+
+
+def _check_inputs(bundle: Path, export: ExportRecord, readers: Sequence[PairReader]) -> None:
+    """Refuse a bundle whose denoiser got other pixels or another noise than the store has now.
+
+    The folder may have been exported again since, so the bundle's own note of it counts too.
+    """
+    try:
+        noted = from_json(ExportRecord, read_ledger(bundle).get("export") or to_json(export))
+    except ValidationError:
+        raise DndxError(f"{bundle} has a damaged note of its export. Make it again.") from None
+    keys = input_keys(readers, [image.boxes[0] for image in export.images])
+    for images in (export.images, noted.images):
+        if [(i.digest, i.boxes) for i in images] != [(i.digest, i.boxes) for i in export.images]:
+            raise _other_export(bundle)
+        for image, reader, key in zip(images, readers, keys, strict=True):
+            if image.input_key is None or key is None:
+                continue
+            told = np.array(image.noise)
+            if image.input_key != key:
+                changed = "levels, dark pattern or colours"
+            elif (
+                told.shape != reader.noise.shape
+                or relative_sigma_error(told, reader.noise).mean() > _NOISE_TOLERANCE
+            ):
+                changed = "noise"
+            else:
+                continue
+            raise DndxError(
+                f"{bundle} was made before a change to the {changed} of {image.label}, so its "
+                "scores would be wrong. Run `dndx export` again, and make the bundle from that."
+            )
+
+
+def _other_export(bundle: Path) -> DndxError:
+    return DndxError(
+        f"{bundle} was made from a DND folder with other images or crops. Name that folder with "
+        "--folder, or make the bundle again."
     )
-    return Benchmarked(scores, computed, 0, failures)
 
 
 def _score_bundle(
-    folder: Path, images: Sequence[Image]
-) -> tuple[str, dict[int, ScoredImage], list[Failure]]:
+    folder: Path, images: Sequence[_Image]
+) -> tuple[str, dict[int, _ScoredImage], list[Failure]]:
     """The space that the bundle's denoiser was applied on, each image by its index, all faults."""
     ledger = read_ledger(folder)
-    if ledger.get("boxes") not in (None, fingerprint([boxes for boxes, *_ in images])):
-        raise DndxError(
-            f"{folder} was made from a DND folder with other images or crops. Name that folder "
-            "with --folder, or make the bundle again."
-        )
+    if ledger.get("boxes") not in (None, fingerprint([image.boxes for image in images])):
+        raise _other_export(folder)
     jobs = [
         Job(
             str(folder / file_name(number)),
-            partial(task, "score", _score_image, folder, number, boxes, reader),
+            partial(task, "score", _score_image, folder, number, image.boxes, image.reader),
+            faults=_ScoredImage.first_fault,
         )
-        for number, (boxes, reader, _) in enumerate(images, 1)
+        for number, image in enumerate(images, 1)
     ]
     outcome = run_jobs("score", jobs)
     tracks = [scored.is_raw for scored in outcome.results.values()]
     is_raw = tracks.count(True) >= tracks.count(False)
     by_image, failures = {}, outcome.failures
     for index, scored in outcome.results.items():
-        if not is_raw and not images[index][2]:  # without colour data it has no sRGB to submit
+        if not is_raw and not images[index].has_colour:  # It has no sRGB to submit.
             continue
         if scored.is_raw not in (is_raw, None):
             reason = (
                 f"israw is {scored.is_raw}, unlike in the other files. Bundle each track alone."
             )
             scored.failures.append(Failure(jobs[index].name, reason))
-            scored.rows, scored.sample = dict.fromkeys(scored.rows, CropScore(fault=reason)), None
+            scored.rows = [CropScore(row.box, fault=reason) for row in scored.rows]
+            scored.sample = None
         by_image[index] = scored
         failures += scored.failures
     for path in sorted(folder.glob("[0-9][0-9][0-9][0-9].mat")):
@@ -166,18 +223,15 @@ def _score_bundle(
             reason = f"there are only {len(images)} images. Remove it, or check the DND folder."
             failures.append(Failure(str(path), reason))
     # The format knows only the track; `dndx bundle` leaves a note of the transform.
-    return (
-        ("vst" if ledger.get("space") == "vst" else "raw") if is_raw else "srgb",
-        by_image,
-        failures,
-    )
+    raw_space = "vst" if ledger.get("space") == "vst" else "raw"
+    return raw_space if is_raw else "srgb", by_image, failures
 
 
 def _score_image(
     folder: Path, number: int, boxes: tuple[Box, ...], reader: PairReader | None
-) -> ScoredImage:
+) -> _ScoredImage:
     path, submitted = folder / file_name(number), read_submission(folder, number, boxes)
-    scored = ScoredImage(
+    scored = _ScoredImage(
         submitted.is_raw, [Failure(str(path), fault) for fault in submitted.faults]
     )
     for index, fault in enumerate(submitted.crops, 1):
@@ -190,18 +244,18 @@ def _score_image(
         estimates = ["not in the bundle"] * len(boxes)
     for box, estimate in zip(boxes, estimates, strict=True):
         pixels = reader.pixels(box)
-        crop = pixels.measure(box)
-        scored.crops += (crop,)
-        scored.baseline[box] = CropScore(pixels.score("raw", pixels.noisy), 0.0)
+        scored.crops.append(pixels.measure(box))
+        scored.baseline.append(CropScore(box, *pixels.score("raw", pixels.noisy), seconds=0.0))
         if isinstance(estimate, str):
-            scored.rows[box] = CropScore(fault=estimate)
+            scored.rows.append(CropScore(box, fault=estimate))
             continue
-        values = reader.cfa.split(estimate) if space == "raw" else estimate
-        planes = (
-            p if space == "raw" else np.moveaxis(p, 2, 0) for p in (pixels.input(space), values)
-        )
-        scores = pixels.score(space, values)
-        scored.rows[box] = CropScore(scores, likely_fault=likely_fault(*planes))
+        if space == "raw":
+            values = reader.cfa.split(estimate)
+            likely = likely_fault(pixels.input(space), values)
+        else:
+            values = estimate
+            likely = likely_fault(np.moveaxis(pixels.input(space), 2, 0), np.moveaxis(values, 2, 0))
+        scored.rows.append(CropScore(box, *pixels.score(space, values), likely_fault=likely))
         if box == boxes[0]:
             scored.sample = sample(reader, box, pixels, space, values)
     return scored
@@ -217,9 +271,7 @@ def _bundle_folder(bundle: str | os.PathLike[str]) -> Path:
     )
 
 
-def _exported(
-    store: Store, folder: str | os.PathLike[str] | None
-) -> tuple[CropOptions, list[ExportedImage]]:
+def _export(store: Store, folder: str | os.PathLike[str] | None) -> ExportRecord:
     if folder is None:
         if noted := read_export(store):
             return noted
@@ -227,15 +279,9 @@ def _exported(
             f"{store} has no note of a DND export. Name the folder that the bundle was made from "
             "with --folder, or make one with `dndx export`."
         )
-    images = read_folder(local_folder(folder))
-    origins = [image.origin for image in images if image.origin]
-    if len(origins) < len(images):
-        raise DndxError(f"{folder} was not written by `dndx export`, so no store has its truth.")
-    options = CropOptions(**{n: int(value.item()) for n, value in origins[0]["options"].items()})
-    return options, [
-        ExportedImage(origin["digest"], f"{origin['scene']}/{origin['name']}", image.boxes)
-        for origin, image in zip(origins, images, strict=True)
-    ]
+    if record := export_record(read_folder(local_folder(folder))):
+        return record
+    raise DndxError(f"{folder} was not written by `dndx export`, so no store has its truth.")
 
 
 def _pairs(store: Store, exported: Sequence[ExportedImage]) -> list[StoredPair]:
@@ -252,18 +298,10 @@ def _pairs(store: Store, exported: Sequence[ExportedImage]) -> list[StoredPair]:
     return pairs
 
 
-def _baseline(scored: ScoredImage, space: str) -> dict[Box, CropScore]:
-    if space != "srgb":
-        return scored.baseline
-    return {
-        box: replace(row, scores=(Score(), row.scores[1])) for box, row in scored.baseline.items()
-    }
-
-
-def _warn_if_suspect(path: Path, scored: ScoredImage) -> None:
-    on = 0 if scored.is_raw else 1
+def _warn_if_suspect(path: Path, scored: _ScoredImage) -> None:
     losses = [
-        scored.baseline[b].scores[on].psnr - r.scores[on].psnr for b, r in scored.rows.items()
+        noisy.raw.psnr - row.raw.psnr if scored.is_raw else noisy.srgb.psnr - row.srgb.psnr
+        for noisy, row in zip(scored.baseline, scored.rows, strict=True)
     ]
     if suspects := [str(number) for number, loss in enumerate(losses, 1) if loss > _SUSPECT]:
         logger.warning(

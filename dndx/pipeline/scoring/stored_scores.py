@@ -1,11 +1,12 @@
 """Scores in the store: a result for each pair, denoiser, space and convention, with a row a crop.
 
-Rows are found by their box, so a table keeps them when other crops are chosen for a while.
+Rows are found by their box, so a table keeps them when other crops are chosen for a while. A label
+has one version: that of its newest table.
 """
 
 import json
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,146 +14,146 @@ import numpy as np
 from dndx import revisions
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.protocol import EVALUATED_ON
-from dndx.evaluation.scoring import METRICS, Score
+from dndx.evaluation.scoring import METRICS
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
-from dndx.pipeline.scoring.stored_crops import box_coordinates
+from dndx.pipeline.scoring.stored_crops import CropSet, box_coordinates
+from dndx.records.fields import from_json, to_json
+from dndx.records.scoring import CropScore as CropScore  # TRANSITION: the alias
+from dndx.records.scoring import ScoresRecord
 from dndx.store.captures import labels
 from dndx.store.pairs import StoredPair
 from dndx.store.results import Result, fingerprint
 from dndx.store.store import Store
 
+Sample = tuple[Box, Array]  # a part of the frame, and its picture as uint8 (y, x, 3)
+
 
 @dataclass(frozen=True)
-class CropScore:
-    scores: tuple[Score, Score] = (Score(), Score())  # evaluated on raw, and on sRGB
-    seconds: float = np.nan
-    fault: str | None = None  # why there is no score
-    likely_fault: str | None = None  # why the score may mean nothing
-
-
-@dataclass(frozen=True, kw_only=True)
 class ScoreTable:
-    denoiser: str
-    version: str  # equal for tables that the same denoiser made
-    applied_on: str
-    convention: Convention = DND
-    rows: dict[Box, CropScore]
-    sample_box: Box | None = None  # the part of the frame that the picture `sample` shows
-    entry: Result | None = field(default=None, compare=False)
+    record: ScoresRecord
+    entry: Result | None = None  # where the store holds it
+
+    @classmethod
+    def empty(cls, chosen: CropSet, denoiser: str, version: str, space: str) -> "ScoreTable":
+        record = ScoresRecord(
+            pair=chosen.pair.entry.key,
+            pair_slot=chosen.pair.entry.slot,
+            denoiser=denoiser,
+            version=version,
+            applied_on=space,
+            convention=chosen.convention.describe(),
+            sample_box=None,
+            crops=(),
+        )
+        return cls(record)
+
+    @property
+    def index(self) -> tuple[str, str, str]:
+        """Its place in `ScoreTables`."""
+        return self.record.pair_slot, self.record.denoiser, self.record.applied_on
+
+    @property
+    def convention(self) -> Convention:
+        return Convention.of(str(self.record.convention.get("convention", DND.name)))
+
+    @property
+    def rows(self) -> dict[Box, CropScore]:
+        return {row.box: row for row in self.record.crops}
 
     def scored(self) -> list[Box]:
-        return [box for box, row in self.rows.items() if row.fault is None]
+        return [row.box for row in self.record.crops if row.fault is None]
 
-    def sample(self) -> Array | None:
-        return self.entry.array("sample").read_small() if self.entry and self.sample_box else None
+    def extended(self, rows: Iterable[CropScore]) -> "ScoreTable":
+        crops = (self.rows | {row.box: row for row in rows}).values()
+        return replace(self, record=replace(self.record, crops=tuple(crops)))
+
+    def sample(self) -> Sample | None:
+        box = self.record.sample_box
+        return (box, self.entry.array("sample").read_small()) if self.entry and box else None
 
 
 ScoreTables = Mapping[tuple[str, str, str], ScoreTable]  # by pair's slot, denoiser and space
 
 
-def write_scores(store: Store, pair: StoredPair, table: ScoreTable, sample: Array | None) -> None:
-    """Replace the table of this pair, denoiser and space. `sample` is uint8 (y, x, 3)."""
-    rows = list(table.rows.values())
-    record = {
-        "pair": pair.entry.key,
-        "pair_slot": pair.entry.slot,
-        **{name: getattr(table, name) for name in ("denoiser", "version", "applied_on")},
-        "convention": table.convention.describe(),
-        "sample_box": table.sample_box,
-        "crops": [_row_record(box, row) for box, row in table.rows.items()],
-    }
-    values = np.reshape([row.scores for row in rows], (len(rows), 2, len(METRICS))).T
+def write_scores(
+    store: Store, pair: StoredPair, table: ScoreTable, sample: Sample | None = None
+) -> None:
+    """Replace the table of this pair, denoiser, space and convention."""
+    box, picture = sample or table.sample() or (None, None)
+    record = replace(table.record, sample_box=box)
+    values = np.reshape([row.scores for row in record.crops], (-1, 2, len(METRICS))).T
     variables: dict[str, Any] = {
         name: (("evaluated_on", "crop"), value) for name, value in zip(METRICS, values, strict=True)
     }
-    variables["seconds"] = ("crop",), np.array([row.seconds for row in rows], float)
-    if sample is not None:
-        variables["sample"] = ("sample_y", "sample_x", "rgb"), sample
+    variables["seconds"] = ("crop",), np.array([row.seconds for row in record.crops], float)
+    if picture is not None:
+        variables["sample"] = ("sample_y", "sample_x", "rgb"), picture
     coordinates = {
-        **{name: value for name, value in labels(pair.noisy).items() if not value[0]},
+        **{name: (dims, value) for name, (dims, value) in labels(pair.noisy).items() if not dims},
         **box_coordinates(list(table.rows)),
-        "denoiser": ((), table.denoiser),
-        "applied_on": ((), table.applied_on),
+        "denoiser": ((), record.denoiser),
+        "applied_on": ((), record.applied_on),
         "evaluated_on": (("evaluated_on",), EVALUATED_ON),
     }
     named = [] if table.convention == DND else [table.convention.name]
-    slot = json.dumps([pair.entry.slot, table.denoiser, table.applied_on, *named])
-    label = f"{table.denoiser} on {table.applied_on}, {pair.label}"
+    slot = json.dumps([*table.index, *named])
+    label = f"{record.denoiser} on {record.applied_on}, {pair.label}"
     # A denoiser need not give the same result twice, so the key holds the result too.
     writer = store.draft("scores", slot=slot, key=fingerprint(record), label=label)
-    writer.commit(record, coordinates=coordinates, variables=variables)
+    writer.commit(to_json(record), coordinates=coordinates, variables=variables)
 
 
 def read_scores(
     store: Store, pairs: Sequence[StoredPair], convention: Convention = DND
 ) -> ScoreTables:
-    return {
-        (pair.entry.slot, table.denoiser, table.applied_on): table
-        for pair, table in read_all_scores(store, pairs)
-        if table.convention == convention
-    }
+    return {t.index: t for _, t in read_all_scores(store, pairs) if t.convention == convention}
 
 
 def read_all_scores(
     store: Store, pairs: Sequence[StoredPair]
 ) -> list[tuple[StoredPair, ScoreTable]]:
-    """Under every convention, the oldest first.
-
-    Left out are those made on another ground truth, or by another version of a denoiser than the
-    one that ran last: under one label, only like is averaged with like.
-    """
+    """Under every convention, the oldest first; but none of another ground truth or version."""
     by_key = {(pair.entry.slot, pair.entry.key): pair for pair in pairs}
-    entries = _oldest_first(store)
-    latest = {entry.record["denoiser"]: entry.record["version"] for entry in entries}
+    stored = _oldest_first(store)
+    latest = {record.denoiser: record.version for record, _ in stored}
     return [
-        (pair, _table(entry))
-        for entry in entries
-        if (pair := by_key.get((entry.record["pair_slot"], entry.record["pair"])))
-        and entry.record["convention"]["revision"] == revisions.SCORES
-        and entry.record["version"] == latest[entry.record["denoiser"]]
+        (pair, ScoreTable(record, entry))
+        for record, entry in stored
+        if (pair := by_key.get((record.pair_slot, record.pair)))
+        and record.convention["revision"] == revisions.SCORES
+        and record.version == latest[record.denoiser]
     ]
 
 
 def stored_versions(store: Store) -> dict[str, list[str]]:
-    """For each label, the versions that have left scores. The last is the current one."""
-    newest_first: dict[str, dict[str, None]] = {}
-    for entry in reversed(_oldest_first(store)):
-        newest_first.setdefault(entry.record["denoiser"], {})[entry.record["version"]] = None
-    return {label: list(versions)[::-1] for label, versions in newest_first.items()}
+    """For each label, the version of each of its tables. The last is the current one."""
+    versions: dict[str, list[str]] = {}
+    for record, _ in _oldest_first(store):
+        versions.setdefault(record.denoiser, []).append(record.version)
+    return versions
 
 
 def remove_scores(store: Store, denoisers: Collection[str]) -> None:
-    for entry in _oldest_first(store) if denoisers else ():
-        if entry.record["denoiser"] in denoisers:
+    if denoisers:
+        for record, entry in _oldest_first(store):
+            if record.denoiser in denoisers:
+                store.remove(entry)
+
+
+def remove_outdated_scores(store: Store) -> None:
+    """Those of an earlier version of their label.
+
+    Scoring takes no lock, so `Store.keep_only` would also remove what another command just wrote.
+    """
+    stored = _oldest_first(store)
+    latest = {record.denoiser: record.version for record, _ in stored}
+    for record, entry in stored:
+        if record.version != latest[record.denoiser]:
             store.remove(entry)
+    store.tidy("scores")
 
 
-def _oldest_first(store: Store) -> list[Result]:
-    return sorted(store.entries("scores").values(), key=lambda entry: entry.written)
-
-
-def _row_record(box: Box, row: CropScore) -> dict[str, Any]:
-    scores = {on: score._asdict() for on, score in zip(EVALUATED_ON, row.scores, strict=True)}
-    faults = {"fault": row.fault, "likely_fault": row.likely_fault}
-    return {"box": box, **scores, "seconds": row.seconds, **faults}
-
-
-def _table(entry: Result) -> ScoreTable:
-    record = entry.record
-    return ScoreTable(
-        denoiser=record["denoiser"],
-        version=record["version"],
-        applied_on=record["applied_on"],
-        convention=Convention.of(record["convention"].get("convention", DND.name)),
-        rows={Box(*row["box"]): _row(row) for row in record["crops"]},
-        sample_box=record["sample_box"] and Box(*record["sample_box"]),
-        entry=entry,
-    )
-
-
-def _row(record: Mapping[str, Any]) -> CropScore:
-    values = np.array([[record[on].get(name) for name in METRICS] for on in EVALUATED_ON], float)
-    raw, srgb = (Score(*row) for row in values.tolist())
-    seconds = float(np.array(record["seconds"], float))
-    return CropScore((raw, srgb), seconds, record["fault"], record.get("likely_fault"))
+def _oldest_first(store: Store) -> list[tuple[ScoresRecord, Result]]:
+    entries = sorted(store.entries("scores").values(), key=lambda entry: entry.written)
+    return [(from_json(ScoresRecord, entry.record), entry) for entry in entries]

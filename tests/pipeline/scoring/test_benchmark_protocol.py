@@ -8,7 +8,7 @@ import dndx
 from dndx.errors import DndxError
 from dndx.evaluation.protocol import ROWS
 from dndx.kernels import flags
-from dndx.pipeline.scoring.samples import read_samples
+from dndx.pipeline.scoring.crops import read_samples
 from dndx.store.pairs import read_pairs
 from tests.evaluation.known_pairs import add_pair, blur
 

@@ -167,6 +167,30 @@ def test_a_named_bundle_joins_the_stores_scores(lab):
     np.testing.assert_allclose(*scores.psnr.sel(denoiser=["team 1", "blur"]))
 
 
+def test_a_second_submission_replaces_the_first_whole(lab):
+    store, sent = lab / "store", lab / "sent"
+    dndx.score(store, sent, name="team")
+    dndx.export(store, lab / "dnd", truth=False, scene="yard", **SMALL)
+    dndx.bundle(lab / "dnd", sent, shrink, space="vst")
+    alone = dndx.score(store, sent).scores.psnr.sel(denoiser="sent")
+    dndx.score(store, sent, name="team")
+    kept = dndx.open_scores(store, denoiser="team").psnr.values
+    np.testing.assert_array_equal(kept[np.isfinite(kept)], alone.values[np.isfinite(alone.values)])
+    assert len(list(store.glob("scores/team_*"))) == 1
+
+    (sent / "0001.mat").write_text("torn")
+    assert dndx.score(store, sent, name="team").failures
+    np.testing.assert_array_equal(dndx.open_scores(store, denoiser="team").psnr, kept)
+
+
+def test_results_print_as_a_short_summary(lab):
+    exported = dndx.export(lab / "store", lab / "dnd", **SMALL)
+    bundled = dndx.bundle(lab / "dnd", lab / "sent", blur)
+    for result in (exported, bundled, dndx.score(lab / "store", lab / "sent")):
+        assert len(repr(result)) < 600
+        assert "failures=[]" in repr(result)
+
+
 def test_bundle_names_a_failing_crop_and_resumes(lab, dndx_command, tmp_path):
     (tmp_path / "picky.py").write_text("def f(x, nlf):\n    assert nlf['a'] < 3e-3\n    return x")
     words = "bundle", lab / "dnd", tmp_path / "out", "--denoiser", "picky:f"
