@@ -11,18 +11,16 @@ from typing import Any
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.pipeline.report_scores import shown_scores
+from dndx.pipeline.truth.outdated import outdated_pairs
 from dndx.pipeline.upkeep.info import info
 from dndx.records.printing import short_repr
 from dndx.store.captures import read_captures
 from dndx.store.labels import select
-from dndx.store.masks import mask_entries
 from dndx.store.noise import CameraNoise, read_noise
 from dndx.store.openers import open_noise
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
-from dndx.views.dark_plots import DarkFrames, DarkMaps, dark_frames
-from dndx.views.noise_comparison import noise_comparison
-from dndx.views.noise_plots import noise_points
+from dndx.views.noise_plots import DarkFrames, DarkMaps, dark_frames, noise_comparison, noise_points
 from dndx.views.pair_pictures import PairPictures, pair_pictures
 from dndx.views.report import render_page
 from dndx.views.residuals import STAGES
@@ -97,12 +95,13 @@ def report(
     page = render_page(
         title=str(opened).replace(os.sep, "/").rpartition("/")[2],
         captures=len(captures),
-        warnings=[*map(str, failures), *_warnings(opened, pairs, cameras)],
+        warnings=[*map(str, failures), *info(opened)["warnings"], *_noise_warnings(cameras)],
         cameras=cameras,
         noise=open_noise(opened).compute(scheduler="synchronous") if cameras else None,
         points=noise_points(opened),
         comparisons=comparisons,
         pairs=pairs,
+        outdated=outdated_pairs(opened),
         pictures=drawn,
         scored=shown,
         darks=darks,
@@ -144,19 +143,10 @@ def _dark_maps(
     return maps, failures
 
 
-def _warnings(
-    store: Store, pairs: Sequence[StoredPair], cameras: Sequence[CameraNoise]
-) -> list[str]:
-    masks = {digest: entry.key for digest, entry in mask_entries(store).items()}
-    outdated = [
-        f"The mask of {pair.label} has changed. Apply it with `dndx ground-truth STORE`."
-        for pair in pairs
-        if masks.get(pair.noisy.digest) != pair.entry.record["parameters"].get("mask")
-    ]
-    of_noise = [
+def _noise_warnings(cameras: Sequence[CameraNoise]) -> list[str]:
+    return [
         f"{noise.camera}, ISO {iso}: {warning}"
         for noise in cameras
         for iso, found in zip(noise.isos, noise.details.get("findings", ()), strict=False)
         for warning in found.get("remarks", ())
     ]
-    return [*outdated, *info(store)["warnings"], *of_noise]

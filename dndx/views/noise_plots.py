@@ -1,5 +1,7 @@
-"""Plots of a calibration."""
+"""Plots of a calibration, of its dark frames, and of real noise beside synthetic noise."""
 
+from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -8,17 +10,30 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
+from dndx.capture import Capture
 from dndx.errors import UsageError
+from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
+from dndx.kernels.types import Array
 from dndx.labelled.labels import in_channel_order
-from dndx.store.noise import read_noise
+from dndx.schema import PLANES
+from dndx.simulation.comparison import compare_noise
+from dndx.sources.pairing import pair_up
+from dndx.store.arrays import StoredArray
+from dndx.store.frames import CaptureFrame
+from dndx.store.noise import CameraNoise, read_noise
 from dndx.store.store import Location, Store
-from dndx.views.axes import chart, legend, logarithmic
+from dndx.views.axes import axes_or_new, chart, legend, logarithmic
+from dndx.views.rendering import RESIDUAL_MAP
 
 _INKS = {"R": "#d1342f", "G": "#2a9150", "B": "#2d62c9", "C": "#1ba7b5", "M": "#b93fb0"}
 _MOST_ISO_LABELS = 8
 # Of a point's variance. Beyond it texture hid the noise, and the fit gave the point little weight.
 LARGEST_ERROR = 0.5
+_FIGURES = ("offset", "temporal_sigma", "fixed_sigma", "row_sigma", "column_sigma", "shading_range")
+_OUTLIERS = 99.5  # the percentile at which colours end, or one hot pixel would set the scale
+_PIXELS = 1_000_000  # of the frames' middle; enough for tails of one in 100,000
+_MOST_TRIES = 4
 
 
 def noise_points(store: Location) -> xr.Dataset:
@@ -172,3 +187,123 @@ def _one_camera(noise: xr.Dataset) -> tuple[xr.Dataset, str]:
         noise = noise.dropna(dim, how="all", subset=["beta1"])
     noise = in_channel_order(noise)
     return noise.sortby("iso"), str(noise["camera"].item()) if "camera" in noise.coords else ""
+
+
+@dataclass(frozen=True)
+class DarkFrames:
+    """The dark frames of one setting. Values are means over the channels, in `unit`."""
+
+    iso: int
+    record: dict[str, Any]
+    count: float | None  # the intensity of one sensor count; None for frames of floats
+
+    @property
+    def unit(self) -> str:
+        return "counts" if self.count else "intensity"
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """NaN where a single frame, or an earlier version, could not tell."""
+        means = {name: np.array(self.record.get(name), float).mean() for name in _FIGURES}
+        return {name: float(mean) / (self.count or 1) for name, mean in means.items()}
+
+    def read(self, store: Store) -> "DarkMaps":
+        def mean(name: str) -> Array:
+            path, label = f"{self.record['group']}/{name}", f"the dark frames at ISO {self.iso}"
+            values = StoredArray(store.files, path, label).read_small().mean(axis=0)
+            return np.asarray((values - values.mean()) / (self.count or 1))
+
+        return DarkMaps(self, mean("dark_shading"), mean("dark_rows"), mean("dark_columns"))
+
+
+@dataclass(frozen=True)
+class DarkMaps:
+    """The mean frame less its mean: over blocks (y, x), over each row, and over each column."""
+
+    frames: DarkFrames
+    shading: Array
+    rows: Array
+    columns: Array
+
+
+def dark_frames(noise: CameraNoise) -> list[DarkFrames]:
+    """By ISO and exposure time."""
+    found = [
+        DarkFrames(iso, record, findings.get("count"))
+        for iso, findings in zip(noise.isos, noise.details.get("findings", ()), strict=False)
+        for record in findings.get("darks", ())
+    ]
+    return sorted(found, key=lambda dark: (dark.iso, dark.record["exposure_time"] or 0))
+
+
+def plot_dark_shading(maps: DarkMaps, *, ax: Axes | None = None) -> Axes:
+    ax, limit = axes_or_new(ax), float(np.percentile(abs(maps.shading), _OUTLIERS)) or 1.0
+    image = ax.imshow(maps.shading, cmap=RESIDUAL_MAP, vmin=-limit, vmax=limit)
+    ax.set(xticks=[], yticks=[])
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=maps.frames.unit)
+    return ax
+
+
+def plot_dark_bands(maps: DarkMaps, *, ax: Axes | None = None) -> Axes:
+    ax, entries = chart(ax, "row or column of a plane", maps.frames.unit), []
+    for name, means in (("rows", maps.rows), ("columns", maps.columns)):
+        entries.append((ax.plot(means, linewidth=0.6, alpha=0.8)[0], name))
+    legend(ax, entries, fontsize="small", handlelength=1.2)
+    return ax
+
+
+def noise_comparison(
+    store: Store, captures: list[Capture], noise: CameraNoise
+) -> xr.Dataset | None:
+    """`compare_noise` on two equal frames of the camera: dark ones if it has any, and else still
+    ones, at the highest ISO. Its attributes name the `frames` and their `iso`."""
+    pairing = pair_up(c for c in captures if c.camera == noise.camera and c.iso in noise.isos)
+    darks = defaultdict(list)
+    for dark in pairing.darks:
+        darks[dark.iso, dark.exposure_time, dark.shape].append(dark)
+    own = noise.details.get("own_noise", {})
+    groups = [
+        [c for c in group if c.digest not in own] for group in [*darks.values(), *pairing.repeats]
+    ]
+    couples = [g[-2:] for g in groups if len(g) > 1 and g[-1].digest != g[-2].digest]
+    couples.sort(key=lambda couple: (couple[0].role != "dark", -couple[0].iso, couple[0].label))
+    for first, second in couples[:_MOST_TRIES]:
+        row = list(noise.isos).index(first.iso)
+        table = xr.Dataset({name: ("channel", v[row]) for name, v in noise.variables().items()})
+        side = int(np.sqrt(_PIXELS / first.shape[0]))
+        box = first.active_area.grown(
+            *(min(side - size, 0) // 2 for size in first.active_area.shape)
+        )
+        frames = [_above_black(store, capture, box, noise) for capture in (first, second)]
+        clip = first.clip - _black(first, noise)[:, None]
+        if (found := compare_noise(frames[0], frames[1], table, clip)) is not None:
+            return found.assign_attrs(frames=[first.label, second.label], iso=first.iso)
+    return None
+
+
+def plot_noise_histograms(comparison: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The densities of a `noise_comparison`, on a logarithmic axis that shows the tails."""
+    ax = chart(ax, "difference of two frames, in σ", "density")
+    styles = [("o", "0.15"), ("-", "#d1342f"), ("--", "#2d62c9")]
+    entries = []
+    for name, (style, ink) in zip(comparison["noise"].values, styles, strict=True):
+        density = comparison["density"].sel(noise=name).values
+        density = np.where(density > 0, density, np.nan)
+        (line,) = ax.plot(
+            comparison["value"], density, style, color=ink, markersize=3, linewidth=1.1
+        )
+        entries.append((line, str(name)))
+    logarithmic(ax, "y")
+    legend(ax, entries, fontsize="small", handlelength=1.5)
+    return ax
+
+
+def _black(capture: Capture, noise: CameraNoise) -> Array:
+    offset = noise.variables()["black_offset"][list(noise.isos).index(capture.iso)]
+    return np.where(np.isnan(offset), 0, offset)
+
+
+def _above_black(store: Store, capture: Capture, box: Box, noise: CameraNoise) -> xr.DataArray:
+    planes = CaptureFrame(store, capture).read(box) - _black(capture, noise)[:, None, None]
+    labels = {"channel": list(capture.colour_filter.channels), "cfa": capture.cfa}
+    return xr.DataArray(planes, labels, PLANES)

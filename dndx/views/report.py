@@ -12,10 +12,8 @@ from matplotlib.figure import Figure
 
 import dndx
 from dndx.sources.shutter import marking
-from dndx.views import dark_plots, rendering
+from dndx.views import noise_plots, rendering
 from dndx.views.axes import power_of_ten
-from dndx.views.noise_comparison import plot_noise_histograms
-from dndx.views.noise_plots import LARGEST_ERROR, is_determined
 from dndx.views.rendering import data_uri
 from dndx.views.residuals import STAGES
 from dndx.views.score_plots import SPACE_NAMES
@@ -37,14 +35,11 @@ def render_page(**content: Any) -> bytes:
     environment.globals |= {
         "version": dndx.__version__,
         "colours": rendering,
-        "dark_plots": dark_plots,
+        "noise_plots": noise_plots,
         "stages": STAGES,
         "chart": _chart,
         "plots": dndx.views,
         "spaces": SPACE_NAMES,
-        "plot_noise_histograms": plot_noise_histograms,
-        "is_determined": is_determined,
-        "largest_error": LARGEST_ERROR,
     }
     return environment.get_template("report.html").render(content).encode(errors="replace")
 

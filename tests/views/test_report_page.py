@@ -16,7 +16,7 @@ from dndx.store.masks import write_mask
 from dndx.store.noise import CameraNoise, read_noise, write_noise
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
-from dndx.views.dark_plots import dark_frames, plot_dark_shading
+from dndx.views.noise_plots import dark_frames, plot_dark_shading
 from dndx.views.pair_pictures import pair_pictures
 from dndx.views.residuals import STAGES
 from dndx.views.thumbnails import PairPixels

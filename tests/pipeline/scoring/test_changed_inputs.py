@@ -70,9 +70,8 @@ def test_an_outdated_truth_is_refused_and_reported(lab, change):
     ):
         with pytest.raises(DndxError, match="out of date"):
             call()
-    assert "out of date" in dndx.report(store, lab / "page.html", pictures=0).path.read_text(
-        "utf-8"
-    )
+    page = dndx.report(store, lab / "page.html", pictures=0).path.read_text("utf-8")
+    assert "This truth is out of date" in page
 
 
 def test_after_a_mask_new_crops_avoid_it_and_a_bundle_still_scores(lab):
