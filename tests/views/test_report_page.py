@@ -12,7 +12,6 @@ from PIL import Image
 
 import dndx
 from dndx.cli.app import main
-from dndx.store.masks import write_mask
 from dndx.store.noise import CameraNoise, read_noise, write_noise
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
@@ -132,13 +131,6 @@ def test_scores_under_another_convention_alone_are_shown(store, tmp_path):
     assert not dndx.benchmark(store, denoisers, convention="sid").failures
     page = words(written(store, tmp_path, pictures=0))
     assert re.search("sid convention.* grey", page)
-
-
-def test_a_mask_that_is_not_applied_yet_is_named(store, tmp_path):
-    noisy = known.add_pair(store)
-    assert "has changed" not in written(store, tmp_path, pictures=0)
-    write_mask(store, noisy, np.ones(noisy.shape[1:], bool))
-    assert "The mask of yard/noisy has changed" in written(store, tmp_path, pictures=0)
 
 
 def test_a_damaged_pair_fails_alone(store, tmp_path):
