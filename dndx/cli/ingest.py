@@ -15,7 +15,7 @@ from dndx.errors import DndxError
 
 if TYPE_CHECKING:
     from dndx.capture import Capture
-    from dndx.pipeline.ingest.ingest import Preview
+    from dndx.pipeline.ingest.preview import Preview
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ _SOURCE_OPTIONS = {
     "variable": ("NAME", "The array in a MAT or FITS file that holds several."),
     "stack_index": ("N", "Take only this frame of each stack, counted from 0."),
     "third_axis": ("KIND", "What a 3-D array holds: frames, or colour planes such as RGBG."),
-    "encoding": ("NAME", "The catalog's encoding, if it is not Unicode: cp1251."),
+    "encoding": ("NAME", "The catalog's encoding, if it is not UTF-8: cp1251."),
 }
 
 
@@ -56,6 +56,18 @@ def source_options(function: Callable[..., Any]) -> Callable[..., Any]:
     return with_overrides
 
 
+def ingest_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The source options, which a store remembers, and `forget` among the `overrides`."""
+
+    @functools.wraps(function)
+    def with_forget(overrides: dict[str, Any], forget: tuple[str, ...], **arguments: Any) -> Any:
+        return function(overrides=overrides | {"forget": forget}, **arguments)
+
+    text = "Drop a source option that the store remembers, such as role. May be repeated."
+    forget = click.option("--forget", multiple=True, metavar="OPTION", help=text)
+    return forget(source_options(with_forget))
+
+
 @click.command("ingest")
 @click.argument("source")
 @click.argument("store", required=False)
@@ -67,7 +79,7 @@ def source_options(function: Callable[..., Any]) -> Callable[..., Any]:
     help="Save a dry run as a .csv or .yaml catalog, to edit and ingest.",
 )
 @click.option("--prune", is_flag=True, help="Remove captures that SOURCE no longer lists.")
-@source_options
+@ingest_options
 @cluster_options
 @json_option
 def ingest_command(
@@ -76,7 +88,7 @@ def ingest_command(
     dry_run: bool,
     catalog: str | None,
     prune: bool,
-    overrides: dict[str, str],
+    overrides: dict[str, Any],
     cluster: ClusterOptions,
     as_json: bool,
 ) -> None:
@@ -84,9 +96,10 @@ def ingest_command(
 
     SOURCE is a folder (a sub-folder is a scene, and loose files are grouped), a CSV or YAML
     catalog, or DND, SIDD, SID, ELD or RawNIND as downloaded. A second run reads only what is new
-    or changed.
+    or changed, and keeps the source options of the first unless you state others.
     """
-    from dndx.pipeline.ingest.ingest import ingest, preview
+    from dndx.pipeline.ingest.ingest import ingest
+    from dndx.pipeline.ingest.preview import preview
     from dndx.sources.pairing import pair_up
     from dndx.store.captures import read_captures
     from dndx.store.store import Store
@@ -95,7 +108,7 @@ def ingest_command(
         raise click.UsageError("--write-catalog goes with --dry-run.")
     if dry_run:
         with connect(cluster):
-            seen = preview(source, **overrides)
+            seen = preview(source, store=store, **overrides)
         _show_preview(seen, as_json=as_json)
         if catalog:
             seen.write_catalog(catalog)

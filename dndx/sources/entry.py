@@ -38,6 +38,10 @@ class SourceFrame:
         own = self.file.stem if index is None else f"{self.file.stem}-{index:03d}"
         return str(self.overrides.get("name", own))
 
+    @property
+    def label(self) -> str:
+        return f"{self.scene}/{self.name}" if self.scene else self.name
+
 
 @dataclass
 class Decoded:

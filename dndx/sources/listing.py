@@ -12,6 +12,7 @@ from dndx.sources.datasets import recognise, sidd_blocks_beside
 from dndx.sources.entry import SourceFrame
 from dndx.sources.folder import RAW_SUFFIXES, folder_entries, walk
 from dndx.sources.overrides import check_overrides
+from dndx.sources.urls import File
 
 logger = logging.getLogger(__name__)
 
@@ -19,26 +20,61 @@ Source = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
+class FoundSource:
+    """Where a source is, which no option changes."""
+
+    url: str  # of the folder or the file, or of the catalog that the folder holds
+    file: File | None  # unless it is a folder without a catalog
+    files: dict[str, File]  # below the folder, by relative path
+
+
+@dataclass(frozen=True)
 class Listing:
-    url: str  # of the folder, or of the catalog that was followed
+    url: str
     entries: list[SourceFrame]
     failures: list[Failure] = field(default_factory=list)
-    is_catalog: bool = False
 
 
-def list_source(source: Source, *, encoding: str | None = None, **overrides: Any) -> Listing:
+def find_source(source: Source) -> FoundSource:
+    url = urls.locate(source)
+    if not urls.is_folder(url):
+        if (file := urls.find(url)) is None:
+            raise urls.MissingFileError(
+                f"{url} does not exist. Give a folder of raw files, a catalog or a data set."
+            )
+        return FoundSource(url, file, {})
+    files = walk(url)
+    catalogs = [f"catalog{suffix}" for suffix in CATALOG_SUFFIXES]
+    own = [file for path, file in files.items() if path.lower() in catalogs]
+    if len(own) > 1:
+        raise DndxError(f"{url} holds several catalogs. Give the one to follow as the source.")
+    if own:
+        logger.info("Following the catalog %s.", own[0].url)
+        return FoundSource(own[0].url, own[0], files)
+    return FoundSource(url, None, files)
+
+
+def is_catalog(url: str) -> bool:
+    return url.lower().endswith(CATALOG_SUFFIXES)
+
+
+def list_source(
+    source: Source | FoundSource, *, encoding: str | None = None, **overrides: Any
+) -> Listing:
     """The frames of a source. `overrides` hold for all of them, over any catalog and tag."""
     refuse_cluster_options(overrides)
     overrides = check_overrides(overrides)
-    url = urls.locate(source)
-    if urls.is_folder(url):
-        listing = _list_folder(url, encoding, with_dumps="dtype" in overrides)
-    elif (file := urls.find(url)) is None:
-        raise urls.MissingFileError(
-            f"{url} does not exist. Give a folder of raw files, a catalog or a data set."
-        )
-    elif file.suffix in CATALOG_SUFFIXES:
-        listing = Listing(url, *read_catalog(file, encoding), is_catalog=True)
+    found = source if isinstance(source, FoundSource) else find_source(source)
+    url, file = found.url, found.file
+    if file is None:
+        listing = _list_folder(url, found.files, with_dumps="dtype" in overrides)
+    elif is_catalog(url):
+        listing = Listing(url, *read_catalog(file, encoding))
+        raws = {file.url for file in found.files.values() if file.suffix in RAW_SUFFIXES}
+        if unlisted := sorted(raws - {entry.file.url for entry in listing.entries}):
+            logger.warning(
+                "The catalog leaves out %d raw files, such as %s.", len(unlisted), unlisted[0]
+            )
     elif file.suffix in (".xls", ".xlsx", ".ods", ".numbers"):
         raise DndxError(f"{url} is a workbook. Save the sheet as CSV, and give that file.")
     elif blocks := sidd_blocks_beside(file):
@@ -53,21 +89,7 @@ def list_source(source: Source, *, encoding: str | None = None, **overrides: Any
     return replace(listing, entries=entries)
 
 
-def _list_folder(url: str, encoding: str | None, *, with_dumps: bool) -> Listing:
-    files = walk(url)
-    catalogs = [f"catalog{suffix}" for suffix in CATALOG_SUFFIXES]
-    own = [file for path, file in files.items() if path.lower() in catalogs]
-    if len(own) > 1:
-        raise DndxError(f"{url} holds several catalogs. Give the one to follow as the source.")
-    if own:
-        logger.info("Following the catalog %s.", own[0].url)
-        entries, failures = read_catalog(own[0], encoding)
-        raws = {file.url for file in files.values() if file.suffix in RAW_SUFFIXES}
-        if unlisted := sorted(raws - {entry.file.url for entry in entries}):
-            logger.warning(
-                "The catalog leaves out %d raw files, such as %s.", len(unlisted), unlisted[0]
-            )
-        return Listing(own[0].url, entries, failures, is_catalog=True)
+def _list_folder(url: str, files: dict[str, File], *, with_dumps: bool) -> Listing:
     if data_set := recognise(files):
         return Listing(url, *data_set)
     if entries := folder_entries(files, with_dumps=with_dumps):

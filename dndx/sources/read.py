@@ -23,8 +23,8 @@ from dndx.sources.decoders.dng_tags import raw_pages
 from dndx.sources.decoders.raw import Header, decode_raw, raw_header
 from dndx.sources.entry import Decoded, FrameError, SourceFrame
 from dndx.sources.folder import RAW_SUFFIXES
-from dndx.sources.inspection import checks
-from dndx.sources.inspection.checks import inspect_pixels
+from dndx.sources.inspection.checks import check_values, inspect_pixels
+from dndx.sources.inspection.response import has_clip_warning
 from dndx.sources.inspection.saturation import clip_levels, sample_rows
 from dndx.sources.recent import recent
 from dndx.sources.urls import is_remote, open_file
@@ -59,15 +59,15 @@ def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
 
 def is_current(capture: Capture) -> bool:
     """Whether today's decoders made the capture. If not, its file is worth reading again."""
-    return capture.details.get("decoder_revision") == revisions.CAPTURES
+    details = capture.details
+    # Stores once kept only the lowered clip levels, which then could not go back.
+    may_be_lowered = details.own_clip_high is None and has_clip_warning(details.warnings)
+    return details.decoder_revision == revisions.CAPTURES and not may_be_lowered
 
 
 def read_checksum(entry: SourceFrame) -> str:
-    def read() -> str:
-        with open_file(entry.file.url) as file:
-            return _checksum(file)
-
-    return _shared(entry, "checksum", read)
+    with open_file(entry.file.url) as file:
+        return _checksum(file)
 
 
 def _opened(entry: SourceFrame) -> IO[bytes]:
@@ -112,14 +112,16 @@ def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
         decoded.warnings.append(f"says ISO {own_iso}; the stated {tags['iso']} is used.")
     black, white = _per_channel(tags["black_level"], decoded), float(tags["white_level"])
     _zero_missing_values(decoded)
-    checks.check_values(sample_rows(decoded.planes), black, white)
+    check_values(sample_rows(decoded.planes), black, white)
     clips = _clips(decoded, black, white, tags.get("clip_level"))
     if "linear_limit" in tags and "clip_level" not in tags:
         clips[:, 1] = np.minimum(clips[:, 1], black + tags["linear_limit"] * (white - black))
     if decoded.black_pattern is not None:
         clips -= _subtract_black_pattern(decoded, decoded.black_pattern)
     role = inspect_pixels(decoded, black, white, tags.get("role", "auto"), entry)
-    origin = {name: tags[name] for name in exif.DETAILS if name in tags}
+    details = {name: tags[name] for name in exif.DETAILS if name in tags}
+    details |= decoded.details | entry.details
+    clip_low, clip_high = map(tuple, clips.T.tolist())
     return Capture(
         name=entry.name,
         scene=entry.scene or "",
@@ -132,13 +134,13 @@ def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
         shape=decoded.planes.shape,
         black_level=tuple(black.tolist()),
         white_level=white,
-        clip_low=tuple(clips[:, 0].tolist()),
-        clip_high=tuple(clips[:, 1].tolist()),
+        clip_low=clip_low,
+        clip_high=clip_high,
         white_balance=tags.get("white_balance"),
         colour_matrix=tags.get("colour_matrix"),
         orientation=tags.get("orientation", 1),
         source=entry.file.url,
-        details=Details(**origin | decoded.details | entry.details, warnings=decoded.warnings),
+        details=Details(**details, own_clip_high=clip_high, warnings=decoded.warnings),
     )
 
 

@@ -6,9 +6,7 @@ out when reading it as one frame has failed.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
-from dndx.capture import Capture
 from dndx.sources.decoders.array_files import OPENERS
 from dndx.sources.decoders.arrays import count_array_frames
 from dndx.sources.decoders.dng_tags import raw_pages
@@ -23,21 +21,6 @@ def expand_stacks(entries: Sequence[SourceFrame], sizes: Mapping[int, int]) -> l
     return [frame for n, entry in enumerate(entries) for frame in _frames(entry, sizes.get(n, 1))]
 
 
-def stored_sizes(entries: Sequence[SourceFrame], stored: Sequence[Capture]) -> dict[int, int]:
-    """The sizes of the stacks that have not changed since captures were made of them."""
-    known = {
-        _identity(c.source, c.details["stamp"], c.details["stated"]): c.details["stack_size"]
-        for c in stored
-        if "stack_size" in c.details
-    }
-    return {
-        n: size
-        for n, e in enumerate(entries)
-        if may_be_stack(e) and e.file.version
-        if (size := known.get(_identity(e.file.url, (e.file.size, e.file.version), e.overrides)))
-    }
-
-
 def may_be_stack(entry: SourceFrame) -> bool:
     is_one_frame = "stack_index" in entry.overrides or "dataset" in entry.details
     return entry.file.suffix in _SUFFIXES and not is_one_frame
@@ -49,11 +32,6 @@ def count_frames(entry: SourceFrame) -> int:
         if pages := raw_pages(file)[1]:
             return len(pages)
         return count_array_frames(file, entry) if entry.file.suffix in OPENERS else 1
-
-
-def _identity(url: str, stamp: tuple[int, str] | None, overrides: dict[str, Any]) -> str:
-    """All that the number of frames depends on."""
-    return repr([url, stamp, *(overrides.get(n) for n in ("cfa", "third_axis", "variable"))])
 
 
 def _frames(entry: SourceFrame, size: int) -> list[SourceFrame]:

@@ -1,9 +1,13 @@
-"""Files by absolute path or fsspec URL. Local ones bypass fsspec, which reads `::` in a name."""
+"""Files by absolute path or fsspec URL.
+
+A local file is streamed, and its time is known to the nanosecond, which fsspec would round.
+"""
 
 import io
 import os
 import posixpath
 import socket
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -27,6 +31,13 @@ class File:
     url: str
     size: int
     version: str  # the time of the last change, or an ETag
+    # Of a local file, with the time of its last change, which no program can set. It tells apart
+    # two files of one size and version.
+    inode: str | None = None
+
+    @property
+    def stamp(self) -> tuple[int, str]:
+        return self.size, self.version
 
     @property
     def suffix(self) -> str:
@@ -87,7 +98,9 @@ def find(url: str) -> File | None:
             status = Path(url).stat()
         except (OSError, ValueError):
             return None
-        return File(url, status.st_size, str(status.st_mtime_ns)) if Path(url).is_file() else None
+        inode = f"{status.st_ino}-{status.st_ctime_ns}"
+        file = File(url, status.st_size, str(status.st_mtime_ns), inode)
+        return file if stat.S_ISREG(status.st_mode) else None
     with remote(url) as (system, path):
         try:
             info = system.info(path)

@@ -1,5 +1,6 @@
 """A second ingest reads only what has changed; pixels stay on the workers."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -12,8 +13,10 @@ import rawpy
 
 import dndx
 from dndx.sources import read as reading
+from dndx.store.captures import read_captures, update_origin
+from dndx.store.store import Store
 from tests.faults.servers import s3_server
-from tests.sources.frames import counts_of, dng, pair, picture, shot, stored
+from tests.sources.frames import cli, counts_of, dng, pair, picture, shot, stored, tiff_dng
 
 
 @pytest.fixture
@@ -136,3 +139,130 @@ def test_only_workers_decode_even_after_the_client_has_used_openmp(tmp_path, cli
     assert again(path.parent) == ["flat/a"]
     found = dndx.open_captures(tmp_path / "store").intensity[0, 0]
     np.testing.assert_allclose(found, (red - 512) / 15871, rtol=1e-6)
+
+
+def as_fresh(source, **options):
+    """Asserts that the store holds what a new one gets from the source with these options."""
+    fresh = source.parent / "fresh"
+    shutil.rmtree(fresh, ignore_errors=True)
+    assert not dndx.ingest(source, fresh, **options).failures
+    kept, made = (stored(source.parent / name) for name in ("store", "fresh"))
+    assert kept == made
+    assert [c.details.warnings for c in kept.values()] == [
+        c.details.warnings for c in made.values()
+    ]
+
+
+OPTIONS = [
+    {"role": "burst"},
+    {"iso": 800, "exposure_time": np.float32(0.1)},
+    {"black_level": np.array([500, 501, 502, 503]), "scene": "desk"},
+]
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("move", [None, shutil.move, shutil.copytree])
+def test_a_source_keeps_its_options_wherever_it_goes(shoot, options, move):
+    assert len(again(shoot, **options)) == 2
+    if move:
+        move(shoot, shoot := shoot.with_name("moved"))
+    assert again(shoot) == []
+    shot(shoot / "a/later.dng", second=5)
+    assert len(again(shoot)) == 1
+    as_fresh(shoot, **options)
+    again(shoot, forget=list(options))
+    again(shoot)
+    as_fresh(shoot)
+
+
+def test_the_command_changes_forgets_and_previews_options(shoot):
+    store = shoot.parent / "store"
+    cli("ingest", shoot, store, "--role", "burst", "--black-level", 500)
+    cli("ingest", shoot, store, "--role", "calibration")
+    as_fresh(shoot, role="calibration", black_level=500)
+    assert '"calibration"' in cli("ingest", shoot, store, "--dry-run", "--json").stdout
+    assert cli("ingest", shoot, store, "--forget", "colour").exit_code == 2
+    cli("ingest", shoot, store, "--forget", "black-level")
+    as_fresh(shoot, role="calibration")
+
+
+def test_options_that_fit_no_file_are_not_remembered(shoot):
+    assert dndx.ingest(shoot, shoot.parent / "store", black_level=[1, 2, 3]).failures
+    assert again(shoot) == []
+
+
+def test_loose_frames_are_grouped_again_when_their_scene_is_forgotten(tmp_path):
+    folder = pair(tmp_path / "desk")
+    again(folder, scene="other")
+    again(folder, forget="scene")
+    as_fresh(folder)
+
+
+def test_a_moved_catalog_keeps_its_encoding(tmp_path):
+    pair(tmp_path / "shoot")
+    (tmp_path / "shoot/catalog.csv").write_bytes("path,scene\nlow.dng,стол".encode("cp1251"))
+    assert again(tmp_path / "shoot", encoding="cp1251") == ["стол/low"]
+    assert again((tmp_path / "shoot").rename(tmp_path / "moved")) == []
+
+
+@pytest.mark.parametrize("other", ["alike", "all", "list.csv"])
+def test_other_sources_do_not_take_over_the_options(shoot, tmp_path, other):
+    again(shoot, iso=123)
+    pair(tmp_path / "alike/a", scene=1)  # its files have the same names and sizes
+    pair(tmp_path / "all/b", scene=2)
+    shoot.rename(tmp_path / "all/shoot")
+    (tmp_path / "list.csv").write_text("path,scene\nall/shoot/a/low.dng,a\nall/shoot/a/high.dng,a")
+    added = dndx.ingest(tmp_path / other, tmp_path / "store").added
+    assert {capture.iso for capture in added} == {100, 1600}
+
+
+def test_a_file_that_changed_as_its_source_moved_replaces_its_capture(shoot):
+    moved = shoot.rename(shoot.with_name("moved"))
+    shot(moved / "a/high.dng", iso=6400)
+    assert again(moved) == ["a/high"]
+    as_fresh(moved)
+
+
+@pytest.mark.parametrize("knows_inodes", [True, False])
+@pytest.mark.parametrize("other", ["a/high.dng", "b/low.dng"])
+def test_files_of_one_size_and_time_exchange_places(shoot, monkeypatch, other, knows_inodes):
+    pair(shoot / "b", scene=1)
+    first, second = shoot / "a/low.dng", shoot / other
+    assert first.stat().st_size == second.stat().st_size
+    for path in (first, second):
+        os.utime(path, (1e9, 1e9))
+    again(shoot)
+    store = Store.open(shoot.parent / "store")
+    for capture in [] if knows_inodes else read_captures(store):
+        update_origin(store, capture.with_details(inode=None))
+    first.rename(shoot / "aside"), second.rename(first), (shoot / "aside").rename(second)
+    assert len(again(shoot)) == 2
+    as_fresh(shoot)
+    forbid(monkeypatch, "dndx.sources.read.open_file")
+    assert again(shoot) == []
+
+
+@pytest.mark.parametrize("length", [1, 2])
+def test_a_shorter_stack_leaves_none_of_the_old_frames(shoot, length):
+    frames = [counts_of(picture(), seed=seed) for seed in range(6)]
+    tiff_dng(shoot / "a/stack.dng", *frames[:4])
+    again(shoot)
+    tiff_dng(shoot / "a/stack.dng", *frames[-length:])
+    again(shoot)
+    as_fresh(shoot)
+
+
+def test_amending_a_record_keeps_the_details_of_a_later_release(shoot):
+    path = next(shoot.parent.glob("store/captures/*/zarr.json"))
+    path.write_text(path.read_text().replace('"details": {', '"details": {"later": [1],'))
+    again(shoot.rename(shoot.with_name("moved")))
+    record = json.loads(path.read_text())["attributes"]["record"]
+    assert "/moved/" in record["source"]
+    assert record["details"]["later"] == [1]
+
+
+def test_results_print_as_one_line(shoot):
+    result = dndx.ingest(shoot, shoot.parent / "store")
+    assert repr(result) == "<IngestResult: 0 captures added, 2 kept, 0 removed, 0 failures>"
+    assert repr(dndx.preview(shoot)) == "<Preview: 2 captures in 1 scene, 1 pair, 0 failures>"
+    assert repr(result.kept[1]).endswith("ISO 100, 0.25 s, 144 x 96 RGGB, role auto>")

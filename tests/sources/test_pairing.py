@@ -5,12 +5,19 @@ import random
 import pytest
 
 from dndx.capture import Capture
+from dndx.records.captures import Details
 from dndx.sources.pairing import pair_up
 
 
 def frame(name, iso=100, time=1.0, f=8.0, role="auto", **details):
     levels = {"black_level": (0,), "white_level": 1, "clip_low": (0,), "clip_high": (1,)}
-    labels = {"name": name, "scene": "s", "camera": "c", "role": role, "details": details}
+    labels = {
+        "name": name,
+        "scene": "s",
+        "camera": "c",
+        "role": role,
+        "details": Details(**details),
+    }
     settings = {"iso": iso, "exposure_time": time, "f_number": f}
     return Capture(cfa="mono", shape=(1, 8, 8), **levels, **labels, **settings)
 

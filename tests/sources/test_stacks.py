@@ -95,7 +95,7 @@ def test_a_catalog_and_the_engine_choose_frames(tmp_path):
 
 def test_four_frames_without_a_mosaic_can_be_declared_frames(tmp_path):
     np.save(tmp_path / "a.npy", np.stack([counts_of(0 * LIGHT, seed=n) for n in range(4)]))
-    assert "third_axis RGGB" in read(tmp_path / "a.npy", **LEVELS)[0].details["warnings"][0]
+    assert "third_axis RGGB" in read(tmp_path / "a.npy", **LEVELS)[0].details.warnings[0]
     assert len(dndx.preview(tmp_path / "a.npy", third_axis="frames", **LEVELS).captures) == 4
 
 
@@ -124,7 +124,7 @@ def test_a_rerun_corrects_what_an_older_decoder_misread_and_keeps_the_rest(tmp_p
         ["low"],
     ]
     assert stored(store) == right
-    assert stored(store)["s/low"].details["bit_depth"] == 16
+    assert stored(store)["s/low"].details.bit_depth == 16
 
 
 def test_a_rerun_removes_what_is_refused_now_but_not_for_a_mistyped_option(tmp_path, monkeypatch):

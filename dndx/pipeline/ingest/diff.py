@@ -1,23 +1,190 @@
-"""What a listing changes in a store: which frames are there already, and which they replace.
-
-A capture's `details` remember its origin: `stamp` (the file's size and version), `checksum` (of
-its bytes), `stated` (the overrides), `recipe` (a digest of all that was asked for), and `copies`
-(other files that hold the same shot).
-"""
+"""What a listing changes in a store: which frames are there already, and which they replace."""
 
 import hashlib
 import json
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from dndx.capture import Capture
 from dndx.errors import DndxError
+from dndx.pipeline.ingest.reading import run_each
 from dndx.sources.entry import SourceFrame
-from dndx.sources.read import is_current
+from dndx.sources.read import is_current, read_checksum
 from dndx.sources.scenes import free_name
-from dndx.sources.urls import find
+from dndx.sources.stacks import may_be_stack
+from dndx.sources.urls import File, find
+
+
+class Checksums:
+    """Of the bytes of files. Each is read once, and none that the store knows by its inode."""
+
+    def __init__(self, stored: Iterable[Capture]) -> None:
+        details = (capture.details for capture in stored)
+        self._by_inode = {(d.inode, d.stamp): d.checksum for d in details if d.inode}
+        self._read: dict[File, str] = {}
+
+    def of(self, files: Iterable[File]) -> dict[File, str]:
+        """A file that cannot be read is left out; decoding it will say why."""
+        known = {f: self._by_inode.get((f.inode, f.stamp)) or self._read.get(f) for f in files}
+        unknown = [file for file, checksum in known.items() if not checksum]
+        read, _ = run_each("compare", read_checksum, dict(enumerate(map(SourceFrame, unknown))))
+        self._read |= {unknown[index]: checksum for index, checksum in read.items()}
+        return {f: checksum for f in known if (checksum := known[f] or self._read.get(f))}
+
+
+class IngestDiff:
+    """Matches the entries of the source at `url` to stored captures, none of them twice.
+
+    Entries go by their position. One that is `stale` must be decoded, and replaces its `previous`
+    capture if it has one. The `kept` captures read as they should now, which the store may not.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        entries: Sequence[SourceFrame],
+        stored: Sequence[Capture],
+        checksums: Checksums,
+    ) -> None:
+        self.stale = dict(enumerate(entries))
+        self.previous: dict[int, Capture] = {}
+        self.kept: list[Capture] = []
+        self.unmatched = {capture.slot: capture for capture in stored}
+        self._url = url
+        self._at: dict[str, list[Capture]] = defaultdict(list)
+        for capture in stored:
+            self._at[capture.source].append(capture)
+        self._stamps = Counter(file.stamp for file in {entry.file for entry in entries})
+        self._keep_untouched()
+        self._pass_over_copies()
+        self._match_by_bytes(checksums)
+        self._match(lambda e: (c for c in self._at[e.file.url] if c.scene == e.scene))
+        self._match(lambda e: self._at[e.file.url])
+
+    def has_lost_its_scene(self, entry: SourceFrame, capture: Capture) -> bool:
+        """Whether the capture is in a scene that this source was given, and no longer is."""
+        was_given = capture.details.listed_in == self._url and capture.details.options
+        return bool(entry.scene is None and was_given and "scene" in was_given)
+
+    def _keep_untouched(self) -> None:
+        for index, entry in list(self.stale.items()):
+            for capture in self._at[entry.file.url]:
+                # Without an inode, files of one size and time may have exchanged places.
+                is_unique = bool(capture.details.inode) or self._stamps[entry.file.stamp] == 1
+                is_untouched = is_unique and _has_stamp(entry.file, capture)
+                if is_untouched and capture.slot in self.unmatched and self._suits(entry, capture):
+                    del self.stale[index], self.unmatched[capture.slot]
+                    self.kept.append(capture.with_details(inode=entry.file.inode))
+                    break
+
+    def _pass_over_copies(self) -> None:
+        to_read = {entry.file.url for entry in self.stale.values()}
+        copies = {
+            url: (record, capture)
+            for capture in [*self.kept, *self.unmatched.values()]
+            if capture.source not in to_read
+            for url, record in capture.details.copies.items()
+        }
+        for index, entry in list(self.stale.items()):
+            if entry.file.url not in copies:
+                continue
+            record, capture = copies[entry.file.url]
+            now = [*entry.file.stamp, _recipe(entry)]
+            if record in (now, [*now, entry.file.inode]) and entry.scene in (None, capture.scene):
+                del self.stale[index]
+                if self.unmatched.pop(capture.slot, None):
+                    self.kept.append(capture)
+
+    def _match_by_bytes(self, checksums: Checksums) -> None:
+        """Find the files that were moved, copied, renamed or touched."""
+        sizes = {entry.file.size for entry in self.stale.values()}
+        by_size: dict[int, list[Capture]] = defaultdict(list)
+        by_checksum: dict[str | None, list[Capture]] = defaultdict(list)
+        for capture in self.unmatched.values():
+            if capture.details.stamp and (size := capture.details.stamp[0]) in sizes:
+                by_size[size].append(capture)
+                by_checksum[capture.details.checksum].append(capture)
+        left = {c.slot for captures in by_size.values() for c in captures if not _is_in_place(c)}
+
+        def may_follow(entry: SourceFrame, capture: Capture) -> bool:
+            """A file that is still in its place may serve a second scene as well."""
+            is_same_place = capture.source == entry.file.url
+            return is_same_place or entry.scene in (None, capture.scene) or capture.slot in left
+
+        found = checksums.of(
+            entry.file
+            for entry in self.stale.values()
+            if any(may_follow(entry, capture) for capture in by_size[entry.file.size])
+        )
+
+        def of_its_bytes(entry: SourceFrame) -> Iterable[Capture]:
+            return (c for c in by_checksum[found.get(entry.file)] if may_follow(entry, c))
+
+        self._match(lambda e: (c for c in of_its_bytes(e) if self._asks_for(e, c)))
+        self._match(of_its_bytes)
+        for index, capture in list(self.previous.items()):
+            if self._suits(self.stale[index], capture):
+                del self.previous[index]
+                self.kept.append(listed_as(capture, self.stale.pop(index), self._url))
+
+    def _match(self, candidates: Callable[[SourceFrame], Iterable[Capture]]) -> None:
+        """Give each entry that has no previous capture yet the first of these that is free."""
+        for index, entry in self.stale.items():
+            free = (capture for capture in candidates(entry) if capture.slot in self.unmatched)
+            if index not in self.previous and (capture := next(free, None)):
+                self.previous[index] = self.unmatched.pop(capture.slot)
+
+    def _suits(self, entry: SourceFrame, capture: Capture) -> bool:
+        """Whether the capture can stay, if its file has not changed."""
+        return self._asks_for(entry, capture) and is_current(capture) and not capture.is_damaged
+
+    def _asks_for(self, entry: SourceFrame, capture: Capture) -> bool:
+        if entry.scene not in (None, capture.scene) or self.has_lost_its_scene(entry, capture):
+            return False
+        return capture.details.recipe == _recipe(entry)
+
+
+def listed_as(capture: Capture, entry: SourceFrame, url: str) -> Capture:
+    """The capture with all that tells later whether the entry of the source at `url` changed."""
+    return replace(capture, source=entry.file.url).with_details(
+        listed_in=url,
+        stated=entry.overrides,
+        recipe=_recipe(entry),
+        stamp=entry.file.stamp,
+        inode=entry.file.inode,
+    )
+
+
+def stored_stack_sizes(entries: Sequence[SourceFrame], stored: Iterable[Capture]) -> dict[int, int]:
+    """The sizes of the stacks that have not changed since captures were made of them."""
+    stacks = {capture.source: capture for capture in stored if capture.details.stack_size}
+    sizes = {}
+    for index, entry in enumerate(entries):
+        capture = stacks.get(entry.file.url)
+        if capture and may_be_stack(entry) and _has_stamp(entry.file, capture):
+            stated, layout = capture.details.stated, ("cfa", "third_axis", "variable")
+            if all(stated.get(name) == entry.overrides.get(name) for name in layout):
+                sizes[index] = capture.details.stack_size or 1
+    return sizes
+
+
+def _recipe(entry: SourceFrame) -> str:
+    asked = json.dumps([entry.name, entry.overrides, entry.details, entry.defaults], sort_keys=True)
+    return hashlib.sha256(asked.encode()).hexdigest()[:16]
+
+
+def _has_stamp(file: File, capture: Capture) -> bool:
+    has_inode = capture.details.inode in (None, file.inode)
+    return bool(file.version) and capture.details.stamp == file.stamp and has_inode
+
+
+def _is_in_place(capture: Capture) -> bool:
+    try:
+        file = find(capture.source)
+    except DndxError:  # out of reach just now, which is not gone
+        return True
+    return file is not None and (not file.version or _has_stamp(file, capture))
 
 
 @dataclass(frozen=True)
@@ -57,132 +224,3 @@ def assign_slots(
         mine |= {name, spare}
         assigned[index] = SlotAssignment(slot, name, frozenset(others.get(name, ())), spare)
     return assigned
-
-
-def origin(entry: SourceFrame) -> dict[str, Any]:
-    asked = json.dumps([entry.name, entry.overrides, entry.details, entry.defaults], sort_keys=True)
-    return {
-        "stamp": (entry.file.size, entry.file.version),
-        "stated": entry.overrides,
-        "recipe": hashlib.sha256(asked.encode()).hexdigest()[:16],
-    }
-
-
-def is_as_asked(entry: SourceFrame, capture: Capture) -> bool:
-    """Whether the capture can stay, if its file has not changed."""
-    return _asks_for(entry, capture) and is_current(capture) and not capture.is_damaged
-
-
-def _asks_for(entry: SourceFrame, capture: Capture) -> bool:
-    """Whether the capture was made as the entry asks, whatever has become of the file."""
-    is_in_scene = entry.scene in (None, capture.scene)
-    return is_in_scene and capture.details.get("recipe") == origin(entry)["recipe"]
-
-
-def copy_record(entry: SourceFrame) -> list[Any]:
-    return [*origin(entry)["stamp"], origin(entry)["recipe"]]
-
-
-class IngestDiff:
-    """Matches entries, by their position, to stored captures. No capture is matched twice."""
-
-    def __init__(self, entries: Sequence[SourceFrame], stored: Sequence[Capture]) -> None:
-        self.stale = dict(enumerate(entries))
-        self.unmatched = {capture.slot: capture for capture in stored}
-        self.unchanged: list[Capture] = []
-        self._gone: set[str] = set()  # slots whose file has left its place
-        self._by_source: dict[str, list[Capture]] = defaultdict(list)
-        for capture in stored:
-            self._by_source[capture.source].append(capture)
-        for index, entry in enumerate(entries):
-            if same := next((c for c in self._at(entry) if _is_unchanged(entry, c)), None):
-                self.unchanged.append(self.unmatched.pop(same.slot))
-                del self.stale[index]
-        self._drop_copies()
-
-    def worth_a_checksum(self) -> list[int]:
-        """Entries whose bytes may be in the store already: moved, copied, renamed or touched."""
-        sizes: dict[int, list[Capture]] = defaultdict(list)
-        for capture in self.unmatched.values():
-            sizes[capture.details.get("stamp", [None])[0]].append(capture)
-        wanted = {entry.file.size for entry in self.stale.values()}
-        self._gone = {c.slot for size in wanted for c in sizes[size] if not _is_in_place(c)}
-        return [
-            index
-            for index, entry in self.stale.items()
-            if any(self._may_follow(entry, capture) for capture in sizes[entry.file.size])
-        ]
-
-    def predecessors(self, checksums: Mapping[int, str]) -> dict[int, Capture]:
-        """The capture that each stale entry replaces: by its bytes first, then by its place."""
-        by_checksum: dict[str, list[Capture]] = defaultdict(list)
-        for capture in self.unmatched.values():
-            by_checksum[capture.details.get("checksum", "")].append(capture)
-        found: dict[int, Capture] = {}
-        for is_strict in (True, False):
-            for index, checksum in checksums.items():
-                entry = self.stale[index]
-                equal = (c for c in by_checksum[checksum] if self._may_follow(entry, c))
-                self._claim(
-                    found, index, (c for c in equal if _asks_for(entry, c) or not is_strict)
-                )
-        for is_strict in (True, False):
-            for index, entry in self.stale.items():
-                here = (c for c in self._at(entry) if c.scene == entry.scene or not is_strict)
-                self._claim(found, index, here)
-        return found
-
-    def _claim(self, found: dict[int, Capture], index: int, choices: Iterator[Capture]) -> None:
-        free = (capture for capture in choices if capture.slot in self.unmatched)
-        if index not in found and (capture := next(free, None)):
-            found[index] = self.unmatched.pop(capture.slot)
-
-    def _at(self, entry: SourceFrame) -> Iterator[Capture]:
-        return (c for c in self._by_source[entry.file.url] if c.slot in self.unmatched)
-
-    def _may_follow(self, entry: SourceFrame, capture: Capture) -> bool:
-        """A file that is still in its place may serve a second scene as well."""
-        is_same_place = capture.source == entry.file.url
-        return is_same_place or entry.scene in (None, capture.scene) or capture.slot in self._gone
-
-    def _drop_copies(self) -> None:
-        replaced = {entry.file.url for entry in self.stale.values()}
-        copies = {
-            url: (record, capture)
-            for capture in [*self.unchanged, *self.unmatched.values()]
-            if capture.source not in replaced
-            for url, record in capture.details.get("copies", {}).items()
-        }
-        for index, entry in list(self.stale.items()):
-            record, capture = copies.get(entry.file.url, (None, None))
-            if capture and record == copy_record(entry) and entry.scene in (None, capture.scene):
-                del self.stale[index]
-                if self.unmatched.pop(capture.slot, None):
-                    self.unchanged.append(capture)
-
-
-def _is_unchanged(entry: SourceFrame, capture: Capture) -> bool:
-    has_stamp = bool(entry.file.version) and capture.details.get("stamp") == origin(entry)["stamp"]
-    return has_stamp and is_as_asked(entry, capture)
-
-
-def _is_in_place(capture: Capture) -> bool:
-    try:
-        file = find(capture.source)
-    except DndxError:  # out of reach just now, which is not gone
-        return True
-    return file is not None and (file.size, file.version) == capture.details.get("stamp")
-
-
-def repeated_shots(captures: Sequence[Capture]) -> list[list[Capture]]:
-    """Groups of captures that are one shot, such as a file and its copy. Order is kept.
-
-    As repeats they would have no noise between them. Saturated frames are equal of themselves.
-    """
-    shots: dict[tuple[object, ...], list[Capture]] = defaultdict(list)
-    for c in captures:
-        if c.digest and not c.details.get("constant"):
-            given_for = c.details.get("truth_of")
-            key = c.scene, c.camera, c.digest, c.iso, c.exposure_time, c.f_number, c.role, given_for
-            shots[key].append(c)
-    return [group for group in shots.values() if len(group) > 1]

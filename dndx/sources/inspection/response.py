@@ -7,7 +7,7 @@ response from images: what is knowable?", 2003). Where it levels off, that frame
 
 import base64
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -47,22 +47,36 @@ def brightness_quantiles(rows: Array, cfa: ColourFilter, black: Array, white: fl
     return base64.b64encode(np.array(found, "<f2").tobytes()).decode()
 
 
-def saturated_captures(captures: Sequence[Capture]) -> Iterator[Capture]:
-    """Those that saturate below their clip levels, with lower ones and a warning."""
+def with_scene_clip_levels(captures: Sequence[Capture]) -> list[Capture]:
+    """Each with its own clip levels, or with a warning and the lower ones that its scene shows."""
+    settled = [_by_itself(capture) for capture in captures]
     scenes = defaultdict(list)
-    for c in captures:
-        if c.details.get("quantiles") and c.role not in ("dark", "truth"):
-            scenes[c.scene, c.camera, c.cfa, c.shape].append(c)
-    for frames in scenes.values():
-        frames.sort(key=lambda c: (c.details["level"], c.name))
-        for frame in (c for c in frames if "clip_level" not in c.details.get("stated", {})):
-            others = [c for c in frames[: _COMPARED + 1] if c is not frame]
-            clip_high = _clip_high(frame, others)
-            if clip_high != frame.clip_high:
-                warnings = frame.details["warnings"]
-                warnings = warnings + [_WARNING] * all("clip_level" not in w for w in warnings)
-                details = frame.details | {"warnings": warnings}
-                yield replace(frame, clip_high=clip_high, details=details)
+    for index, c in enumerate(settled):
+        if c.details.quantiles and c.role not in ("dark", "truth"):
+            scenes[c.scene, c.camera, c.cfa, c.shape].append(index)
+    for indices in scenes.values():
+        indices.sort(key=lambda i: (captures[i].details.level or 0, captures[i].name))
+        for index in indices:
+            frame = settled[index]
+            if "clip_level" in frame.details.stated:
+                continue
+            others = [captures[i] for i in indices[: _COMPARED + 1] if i != index]
+            if (clip_high := _clip_high(frame, others)) != frame.clip_high:
+                warnings = frame.details.warnings
+                warnings = warnings if has_clip_warning(warnings) else [*warnings, _WARNING]
+                settled[index] = replace(frame, clip_high=clip_high).with_details(warnings=warnings)
+    return settled
+
+
+def has_clip_warning(warnings: Sequence[str]) -> bool:
+    return any("clip_level" in warning for warning in warnings)
+
+
+def _by_itself(capture: Capture) -> Capture:
+    if (own := capture.details.own_clip_high) is None:
+        return capture
+    warnings = [warning for warning in capture.details.warnings if warning != _WARNING]
+    return replace(capture, clip_high=own).with_details(warnings=warnings)
 
 
 def _clip_high(frame: Capture, others: Sequence[Capture]) -> tuple[float, ...]:
@@ -102,5 +116,5 @@ def _knee(own: Array, other: Array, clip: float) -> float | None:
 
 
 def _quantiles(capture: Capture) -> Array:
-    packed = np.frombuffer(base64.b64decode(capture.details["quantiles"]), "<f2")
+    packed = np.frombuffer(base64.b64decode(capture.details.quantiles or ""), "<f2")
     return packed.reshape(-1, len(_SHARES)).astype(float)

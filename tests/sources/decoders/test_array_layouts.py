@@ -173,7 +173,7 @@ def test_a_gain_setting_stands_in_for_the_iso_with_a_warning(tmp_path):
     write_fits(tmp_path / "a.fits", COUNTS, GAIN=120, BAYERPAT="GBRG", IMAGETYP="Dark Frame")
     capture, _ = read(tmp_path / "a.fits")
     assert (capture.iso, capture.role) == (120, "dark")
-    assert "GAIN setting stands in" in capture.details["warnings"][0]
+    assert "GAIN setting stands in" in capture.details.warnings[0]
 
 
 def test_doubles_that_matlab_stored_as_integers_stay_doubles(tmp_path):

@@ -62,7 +62,7 @@ def test_levels_that_were_assumed_are_said(tmp_path, suffix):
     Image.fromarray(counts).save(tmp_path / f"a{suffix}")
     capture, values = read(tmp_path / f"a{suffix}", iso=100)
     np.testing.assert_allclose(values[0], counts / 255, rtol=1e-6)
-    assert "cfa mono, black_level 0, white_level 255" in capture.details["warnings"][0]
+    assert "cfa mono, black_level 0, white_level 255" in capture.details.warnings[0]
 
 
 @pytest.mark.parametrize(

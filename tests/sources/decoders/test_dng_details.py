@@ -40,7 +40,7 @@ def test_a_list_marks_bad_pixels_in_any_box(tmp_path, cfa):
     capture, values = read(dng(tmp_path / "a.dng", cfa=cfa, active_area=AREA, extra=extra))
     expected = np.zeros(SHAPE, bool)
     expected[tuple(np.transpose(points))] = expected[20:, 30] = True
-    (top, left), found = capture.details["margins"], marked(capture, values)
+    (top, left), found = capture.details.margins, marked(capture, values)
     np.testing.assert_array_equal(found, expected[top:, left:][: len(found), : found.shape[1]])
     assert found.sum() > 60
 
@@ -63,7 +63,7 @@ def test_covered_pixels_give_each_channels_true_black(tmp_path, extra):
     counts[40, 15] = 16383  # a hot one
     capture, _ = read(dng(tmp_path / "a.dng", counts, active_area=area, extra=extra))
     assert capture.black_level == (512,) * 4
-    np.testing.assert_allclose(capture.details["covered_level"], [516, 517, 518, 519], atol=0.35)
+    np.testing.assert_allclose(capture.details.covered_level, [516, 517, 518, 519], atol=0.35)
 
 
 @pytest.mark.parametrize("margin", [0, 512, counts_of(picture())[:, :32]])
@@ -71,7 +71,7 @@ def test_a_margin_of_padding_or_of_picture_gives_no_level(tmp_path, margin):
     counts = counts_of(picture())
     counts[:, :32] = margin
     capture, _ = read(dng(tmp_path / "a.dng", counts, active_area=(0, 32, 96, 144)))
-    assert "covered_level" not in capture.details
+    assert capture.details.covered_level is None
 
 
 def test_the_tags_that_tell_sensors_apart_are_kept(tmp_path):
@@ -92,4 +92,4 @@ def test_the_tags_that_tell_sensors_apart_are_kept(tmp_path):
         "shading_opcodes": ["GainMap"],
         "warnings": [],
     }
-    assert {name: capture.details[name] for name in expected} == expected
+    assert {name: getattr(capture.details, name) for name in expected} == expected

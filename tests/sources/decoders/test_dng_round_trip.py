@@ -45,7 +45,7 @@ def test_every_pixel_keeps_its_place_colour_and_intensity(
     dataset = dndx.open_captures(folder / "store").isel(capture=0)
     merge = capture.colour_filter.merge
     above_black = dataset.intensity.values / capture.scale[:, None, None]
-    top, left = capture.details["margins"]
+    top, left = capture.details.margins
     height, width = merge(above_black).shape
     assert top - before[0] in (0, 1)
     assert left - before[1] in (0, 1)

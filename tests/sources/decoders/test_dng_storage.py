@@ -52,7 +52,7 @@ def test_of_two_samples_the_first_meets_its_own_black(tmp_path, planarconfig):
     tifffile.imwrite(path, samples, planarconfig=planarconfig, photometric=1, extratags=tags)
     capture, _ = read(overwrite(path, PhotometricInterpretation=32803), iso=100)
     assert capture.black_level == (10, 11, 12, 13)
-    assert "the first is used" in capture.details["warnings"][0]
+    assert "the first is used" in capture.details.warnings[0]
     np.testing.assert_array_equal(mosaic_in(path, iso=100), COUNTS)
 
 
@@ -178,7 +178,7 @@ def test_a_tag_that_makes_no_sense_is_named(tmp_path, extra, name):
 def test_optional_opcodes_and_lens_corrections_leave_the_counts_alone(tmp_path, extra, warning):
     path = dng(tmp_path / "a.dng", COUNTS, extra=extra)
     np.testing.assert_array_equal(mosaic_in(path), COUNTS)
-    assert [warning in text for text in read(path)[0].details["warnings"]] == [True] * bool(warning)
+    assert [warning in text for text in read(path)[0].details.warnings] == [True] * bool(warning)
 
 
 def test_counts_beyond_the_linear_range_are_clipped_ones(tmp_path):
@@ -189,7 +189,7 @@ def test_counts_beyond_the_linear_range_are_clipped_ones(tmp_path):
 def assert_decodes_as_libraw_does(path):
     capture, values = read(path, iso=100)
     own = decode_dng(read_dng_layout(io.BytesIO(path.read_bytes())), {}, {})
-    assert "libraw" in capture.details
+    assert capture.details.libraw
     assert (str(own.cfa), own.tags["black_level"]) == (capture.cfa, capture.black_level)
     assert (own.tags["white_level"], own.tags["orientation"]) == (
         capture.white_level,

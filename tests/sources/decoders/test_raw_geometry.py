@@ -47,9 +47,9 @@ def test_colours_follow_the_visible_area(tmp_path, cfa, area, channels):
     dataset = dndx.open_captures(tmp_path / "store")
     assert dataset.sizes["channel"] == channels
     assert_colours(dataset)
-    assert np.isin(np.subtract(capture.details["margins"], area[:2]), (0, 1)).all()
-    assert capture.details["libraw"] == "{}.{}.{}".format(*rawpy.libraw_version)
-    assert not capture.details["warnings"]
+    assert np.isin(np.subtract(capture.details.margins, area[:2]), (0, 1)).all()
+    assert capture.details.libraw == "{}.{}.{}".format(*rawpy.libraw_version)
+    assert not capture.details.warnings
 
 
 @pytest.mark.parametrize("cfa", BAYER)
@@ -62,7 +62,7 @@ def test_the_first_green_shares_rows_with_red(tmp_path, cfa):
 def test_an_odd_size_is_trimmed_at_the_bottom_and_right(tmp_path):
     path = dng(tmp_path / "a.dng", colour_coded("GRBG", (63, 95)), cfa="GRBG", black=0)
     (capture,) = dndx.ingest(path, tmp_path / "store").added
-    assert (capture.shape, capture.details["trimmed"]) == ((4, 31, 47), [1, 1])
+    assert (capture.shape, capture.details.trimmed) == ((4, 31, 47), [1, 1])
     dataset = dndx.open_captures(tmp_path / "store")
     assert_colours(dataset.isel(y=slice(3, None), x=slice(5, None)).chunk(y=7, x=9))
 
@@ -70,12 +70,12 @@ def test_an_odd_size_is_trimmed_at_the_bottom_and_right(tmp_path):
 def test_a_covered_border_is_found(tmp_path):
     light = picture(shape=(240, 360))
     light[-40:] = light[:, -64:] = 0
-    assert read(dng(tmp_path / "a.dng", counts_of(light)))[0].lit == Box(0, 0, 100, 148)
+    assert read(dng(tmp_path / "a.dng", counts_of(light)))[0].active_area == Box(0, 0, 100, 148)
 
 
 def test_vignetting_is_no_covered_border(tmp_path):
     light = picture(shape=(240, 360)) * np.sin(np.linspace(0, np.pi, 360)) ** 2
-    assert read(dng(tmp_path / "a.dng", counts_of(light)))[0].lit == Box(0, 0, 120, 180)
+    assert read(dng(tmp_path / "a.dng", counts_of(light)))[0].active_area == Box(0, 0, 120, 180)
 
 
 def test_orientation_turns_no_pixels_and_parts_no_pair(tmp_path):
@@ -103,14 +103,14 @@ def test_a_demosaiced_file_is_refused_with_the_reason(tmp_path):
 
 def test_quad_bayer_labelled_as_bayer_gets_a_warning_and_can_be_corrected(tmp_path):
     path = dng(tmp_path / "a.dng", counts_of(picture() * colour_coded(QUAD, (96, 144)) / 3000))
-    assert "quad Bayer labelled RGGB" in read(path)[0].details["warnings"][0]
+    assert "quad Bayer labelled RGGB" in read(path)[0].details.warnings[0]
     corrected, _ = read(path, cfa="quad")
-    assert (corrected.cfa, corrected.details["warnings"]) == (QUAD, [])
+    assert (corrected.cfa, corrected.details.warnings) == (QUAD, [])
 
 
 def test_a_wrong_bayer_phase_gets_a_warning(tmp_path):
     path = dng(tmp_path / "a.dng", counts_of(picture() * colour_coded("GRBG", (96, 144)) / 3000))
-    assert "green channels that disagree" in read(path)[0].details["warnings"][0]
+    assert "green channels that disagree" in read(path)[0].details.warnings[0]
 
 
 @pytest.mark.parametrize("cfa", [*BAYER, XTRANS])
@@ -123,5 +123,5 @@ def test_libraws_view_alone_serves_for_makers_own_formats(tmp_path, monkeypatch,
         capture.colour_filter.colours, values, capture.scale, strict=True
     ):
         np.testing.assert_allclose(plane / scale, CODES[colour], rtol=1e-6)
-    is_warned = any("only four whole numbers" in w for w in capture.details["warnings"])
+    is_warned = any("only four whole numbers" in w for w in capture.details.warnings)
     assert is_warned == (cfa == XTRANS)

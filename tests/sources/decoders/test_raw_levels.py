@@ -67,7 +67,7 @@ def test_a_linearisation_table_is_applied_once(tmp_path):
 def test_an_offset_that_the_file_denies_is_reported(tmp_path, caplog):
     counts = np.random.default_rng(0).normal(256, 5, (96, 144)).round().astype(int)
     result = dndx.ingest(dng(tmp_path / "a.dng", counts, black=0), tmp_path / "store")
-    assert result.added[0].details["measured_black"] == [256] * 4
+    assert result.added[0].details.measured_black == [256] * 4
     assert "centred on 256 counts while its black level is 0" in caplog.text
 
 
@@ -125,6 +125,6 @@ def test_a_bright_wall_is_not_taken_for_saturation(tmp_path, beta1):
 
 def test_a_stated_clip_level_is_taken_as_it_is(tmp_path):
     path = dng(tmp_path / "a.dng", counts_of(np.minimum(ramp(), 0.9), sigma=0.004))
-    assert "clip_level" in read(path)[0].details["warnings"][0]
+    assert "clip_level" in read(path)[0].details.warnings[0]
     capture, _ = read(path, clip_level=16000)
-    assert (capture.clip_high, capture.details["warnings"]) == ((16000,) * 4, [])
+    assert (capture.clip_high, capture.details.warnings) == ((16000,) * 4, [])

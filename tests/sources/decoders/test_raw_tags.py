@@ -41,7 +41,7 @@ def test_a_missing_iso_has_no_default(tmp_path, iso):
 def test_a_stated_iso_wins_over_the_tag_and_says_so(tmp_path):
     capture, _ = read(dng(tmp_path / "a.dng", iso=3200), iso=100)
     assert capture.iso == 100
-    assert capture.details["warnings"] == ["says ISO 3200; the stated 100 is used."]
+    assert capture.details.warnings == ["says ISO 3200; the stated 100 is used."]
 
 
 def test_an_unknown_camera_renders_grey_as_grey(tmp_path):

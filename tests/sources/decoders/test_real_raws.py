@@ -22,7 +22,7 @@ from tests.sources.frames import cli, read
 def test_a_real_file_reads_as_libraw_sees_it(shared_data, name, stated, camera, cfa, has_matrix):
     capture, values = read(shared_data / name, **stated)
     assert (capture.camera, capture.cfa, bool(capture.colour_matrix)) == (camera, cfa, has_matrix)
-    assert not capture.details["warnings"]
+    assert not capture.details.warnings
     with (shared_data / name).open("rb") as file, rawpy.imread(file) as raw:
         indices = raw.raw_colors_visible[:200, :200]
         black = np.array(raw.black_level_per_channel)[indices]

@@ -8,7 +8,9 @@ import skimage.data
 
 import dndx
 from dndx.simulation.pair import Changes, simulate_pair
-from dndx.sources.inspection.response import saturated_captures
+from dndx.sources.inspection.response import with_scene_clip_levels
+from dndx.store.captures import update_origin
+from dndx.store.store import Store
 from tests.sources.frames import counts_of, dng, read, stored
 
 
@@ -61,11 +63,35 @@ def test_a_shorter_exposure_shows_where_the_response_bends(tmp_path, level, spre
     long, short = stored(tmp_path / "store").values()
     at_three_percent = 0.97 * level * (0.97**-knee - 1) ** (1 / knee)
     assert long.clip[1, 1] == pytest.approx(at_three_percent, rel=0.12)
-    assert "clip_level" in long.details["warnings"][0]
+    assert "clip_level" in long.details.warnings[0]
     assert short.clip_high == (16383,) * 4
     assert dndx.ingest(tmp_path / "shoot", tmp_path / "store").kept[0].group == long.group
     dndx.ingest(tmp_path / "shoot", tmp_path / "store", clip_level=16000)
     assert stored(tmp_path / "store")["s/long"].clip_high == (16000,) * 4
+
+
+@pytest.mark.parametrize("knows_own_level", [True, False])
+@pytest.mark.parametrize("is_replaced", [True, False])
+def test_a_lowered_level_goes_back_with_its_evidence(tmp_path, is_replaced, knows_own_level):
+    reference, noisy = exposed("grass", 0.2, 0.6)
+    sensor = {"wells": wells_of(0.5, 0.01), "knee": 6}
+    source, store = tmp_path / "shoot", tmp_path / "store"
+    shoot(source / "s/long.dng", reference, exposure_time=1, **sensor)
+    (alone,) = dndx.ingest(source, store).added
+    short = shoot(source / "s/short.dng", noisy / 4, exposure_time=0.25, **sensor)
+    (lowered,) = dndx.ingest(source, store).kept
+    assert lowered.clip_high[1] < alone.clip_high[1]
+    if not knows_own_level:
+        update_origin(Store.open(store), lowered.with_details(own_clip_high=None))
+    assert not dndx.ingest(source, store).added
+    now = stored(store)["s/long"]
+    assert (now.group, now.details.warnings) == (lowered.group, lowered.details.warnings)
+    short.unlink()
+    if is_replaced:
+        shoot(short, noisy, exposure_time=1, **sensor)
+    dndx.ingest(source, store, prune=True)
+    now = stored(store)["s/long"]
+    assert (now, now.group, now.details.warnings) == (alone, alone.group, alone.details.warnings)
 
 
 @pytest.mark.parametrize("scene", ["photograph", "sky", "chart"])
@@ -77,7 +103,7 @@ def test_a_linear_sensor_raises_no_alarm(tmp_path, scene, beta1, gain):
         paths = shoot(tmp_path / "a.dng", reference), shoot(tmp_path / "b.dng", noisy * gain, beta1)
         captures = [read(path, scene="s")[0] for path in paths]
         assert [c.clip_high for c in captures] == [(16383,) * 4] * 2
-        assert not list(saturated_captures(captures))
+        assert with_scene_clip_levels(captures) == captures
 
 
 @pytest.mark.parametrize("corner", [(0, 0), (250, 0), (500, 300), (0, 640)])
