@@ -263,6 +263,8 @@ def test_amending_a_record_keeps_the_details_of_a_later_release(shoot):
 
 def test_results_print_as_one_line(shoot):
     result = dndx.ingest(shoot, shoot.parent / "store")
-    assert repr(result) == "<IngestResult: 0 captures added, 2 kept, 0 removed, 0 failures>"
+    assert (
+        repr(result) == "IngestResult(added=[], kept=['a/high', 'a/low'], removed=[], failures=[])"
+    )
     assert repr(dndx.preview(shoot)) == "<Preview: 2 captures in 1 scene, 1 pair, 0 failures>"
     assert repr(result.kept[1]).endswith("ISO 100, 0.25 s, 144 x 96 RGGB, role auto>")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dndx.capture import Capture
-from dndx.errors import Failure, counted, first_few
+from dndx.errors import Failure, first_few
 from dndx.pipeline.ingest.diff import (
     IngestDiff,
     SlotAssignment,
@@ -25,6 +25,8 @@ from dndx.pipeline.ingest.reading import (
     stack_sizes,
 )
 from dndx.pipeline.ingest.saturation import settle_clip_levels
+from dndx.pipeline.upkeep.dependents import remove_captures
+from dndx.records.printing import short_repr
 from dndx.sources.entry import SourceFrame
 from dndx.sources.folder import is_on_card
 from dndx.sources.listing import Listing, Source, is_catalog
@@ -46,11 +48,7 @@ class IngestResult:
     removed: list[Capture]
     failures: list[Failure]
 
-    def __repr__(self) -> str:
-        return (
-            f"<IngestResult: {counted(len(self.added), 'capture')} added, {len(self.kept)} kept, "
-            f"{len(self.removed)} removed, {counted(len(self.failures), 'failure')}>"
-        )
+    __repr__ = short_repr
 
 
 def ingest(
@@ -98,14 +96,13 @@ def ingest(
             entries, stored = expand_stacks(entries, sizes), read_captures(store, as_stated=True)
             changes, added_now, failed = _store_frames(store, known, entries, stored)
             added += added_now
-        store.tidy("captures")
         listed = {capture.slot: capture for capture in [*added, *changes.kept]}
         new = {capture.slot for capture in added}
         removed = _misread(changes, failed)
         removed += _no_longer_listed(listing, changes, [*listed.values()], prune=prune)
         staying = {c.slot: c for c in read_captures(store, as_stated=True) if c not in removed}
         copies = _note_duplicates(store, staying, new)
-        _remove(store, [*removed, *copies])
+        remove_captures(store, [*removed, *copies])
         if listed:  # options with which nothing could be read are not worth remembering
             _note_options(store, staying, known)
         rewritten, failures = settle_clip_levels(store)
@@ -283,9 +280,3 @@ def _note_options(store: Store, captures: dict[str, Capture], known: KnownSource
         if details.listed_in == known.listing.url and details.options != known.options:
             captures[slot] = capture.with_details(options=known.options)
             update_origin(store, captures[slot])
-
-
-def _remove(store: Store, captures: Sequence[Capture]) -> None:
-    entries = store.entries("captures") if captures else {}
-    for capture in captures:
-        store.remove(entries[capture.slot])

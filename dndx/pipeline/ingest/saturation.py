@@ -7,6 +7,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
 from dndx.graphs.tasks import task
 from dndx.kernels.geometry import Box
+from dndx.pipeline.upkeep.dependents import remove_captures
 from dndx.sources.inspection.response import with_scene_clip_levels
 from dndx.store.arrays import StoredArray
 from dndx.store.captures import read_captures, update_origin, write_capture
@@ -28,7 +29,7 @@ def settle_clip_levels(store: Store) -> tuple[list[Capture], list[Failure]]:
             update_origin(store, new)
     outcome = run_jobs("saturation", jobs)
     if jobs:
-        store.tidy("captures")
+        remove_captures(store)  # those that were replaced
     return list(outcome.results.values()), outcome.failures
 
 
