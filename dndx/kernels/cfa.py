@@ -80,8 +80,8 @@ class ColourFilter:
     def channels(self) -> tuple[str, ...]:
         """Channel names: the colour, numbered where it has several sites."""
         return tuple(
-            colour + (str(self.colours[: n + 1].count(colour)) * (self.colours.count(colour) > 1))
-            for n, colour in enumerate(self.colours)
+            f"{c}{self.colours[: n + 1].count(c)}" if self.colours.count(c) > 1 else c
+            for n, c in enumerate(self.colours)
         )
 
     @property
@@ -102,3 +102,14 @@ class ColourFilter:
         for plane, (i, j) in zip(planes, self.sites, strict=True):
             mosaic[i::py, j::px] = plane
         return mosaic
+
+
+def sensor_positions(pixels: Array, cfa: ColourFilter) -> Array:
+    """Rows of channel, y and x in the planes, as rows of y and x on the sensor."""
+    return np.asarray(pixels[:, 1:] * cfa.period + np.array(cfa.sites)[pixels[:, 0]])
+
+
+def plane_positions(positions: Array, cfa: ColourFilter) -> Array:
+    """The way back from `sensor_positions`."""
+    place, site = np.divmod(positions, cfa.period)
+    return np.column_stack([cfa.channel_at[*site.T], place])

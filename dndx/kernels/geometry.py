@@ -10,6 +10,9 @@ from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
 
 MARGIN = 8
+# (y, x) from a pixel to its four nearest neighbours, and to all eight.
+ADJACENT = np.array([(-1, 0), (0, -1), (0, 1), (1, 0)])
+AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
 
 
 class Box(NamedTuple):
@@ -82,6 +85,11 @@ def grid_weights(box: Box, spacing: int, nodes: tuple[int, ...]) -> tuple[Array,
         for i, count in enumerate(nodes)
     )
     return np.maximum(1 - down, 0, dtype=np.float32), np.maximum(1 - across, 0, dtype=np.float32)
+
+
+def chessboard(shape: tuple[int, ...]) -> Array:
+    """True on the black squares, which cross-validation fits to predict the white ones."""
+    return np.asarray(np.indices(shape).sum(axis=0) % 2 == 0)
 
 
 def chunk_shape(period: tuple[int, int]) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""The paper's noise model: its variance (Eq. 2b), clipped mean (Eq. 3) and draws (Eq. 13)."""
+"""The paper's noise model: its variance (Eq. 2b), clipped mean (Eq. 3), draws (Eq. 13) and VST."""
 
 from typing import Any
 
@@ -31,6 +31,10 @@ def noise_variance(y: Any, beta1: Any, beta2: Any) -> Any:
     return beta1 * (y * (y > 0)) + beta2
 
 
+def normal_density(z: Array) -> Array:
+    return np.asarray(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+
+
 def clipped_mean(y: ArrayLike, beta: ArrayLike, clip: ArrayLike) -> Array:
     """A(y) in closed form, for variance beta[0] * y + beta[1] and clip levels (low, high)."""
     y, (beta1, beta2), (low, high) = np.asarray(y, float), np.asarray(beta), np.asarray(clip)
@@ -38,7 +42,7 @@ def clipped_mean(y: ArrayLike, beta: ArrayLike, clip: ArrayLike) -> Array:
 
     def lost(distance: Array) -> Array:
         z = distance / s
-        return np.asarray(s * (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z)))
+        return np.asarray(s * (normal_density(z) - z * ndtr(-z)))
 
     return np.asarray(y + lost(y - low) - lost(high - y))
 
@@ -106,7 +110,7 @@ def clipped_moments(
     )
     below, above = ndtr(a), ndtr(-b)
     inside = 1 - below - above
-    at_a, at_b = (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) for z in (a, b))
+    at_a, at_b = normal_density(a), normal_density(b)
     first = a * below + b * above + at_a - at_b
     second = a * a * below + b * b * above + inside + a * at_a - b * at_b
     shift = np.sum(chance * (centre + deviation * first), axis=1)
@@ -147,3 +151,33 @@ def draw_noisy_tiles(
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=place))
         noisy[tile] = draw_noisy(clean[tile], beta1[tile], beta2[tile], rng)
     return noisy
+
+
+def anscombe(intensity: ArrayLike, beta1: ArrayLike, beta2: ArrayLike) -> Array:
+    """The generalised Anscombe transform, which gives Poisson-Gaussian noise a deviation of 1.
+
+    Both directions work in float64: with little shot noise they subtract large, near-equal numbers.
+    """
+    gain, offset = _photons(beta1, beta2)
+    return np.asarray(
+        2 * np.sqrt(np.maximum(np.asarray(intensity, float) / gain + 3 / 8 + offset, 0))
+    )
+
+
+def inverse_anscombe(mean: ArrayLike, beta1: ArrayLike, beta2: ArrayLike) -> Array:
+    """The intensity whose transform has this mean (Mäkitalo and Foi's closed form, 2013)."""
+    gain, offset = _photons(beta1, beta2)
+    root = np.sqrt(1.5)
+    d = np.maximum(np.asarray(mean, float), root)  # below, the series turns round and diverges
+    series = (root / 4 + (5 * root / 8 / d - 11 / 8) / d) / d
+    return np.asarray(gain * (d * d / 4 + series - 1 / 8 - offset))
+
+
+def _photons(beta1: ArrayLike, beta2: ArrayLike) -> tuple[Array, Array]:
+    """The intensity of one photon, and the read noise's variance in photons.
+
+    Purely Gaussian noise is given a trace of shot noise, which makes the transform linear.
+    """
+    variance = np.maximum(np.asarray(beta2, float), 0)
+    gain = np.maximum(np.asarray(beta1, float), np.maximum(variance / 100, 1e-12))
+    return gain, variance / gain**2

@@ -9,6 +9,11 @@ _VOTERS = 1000
 _TUKEY = 4.7
 
 
+def robust_deviation(misses: Array) -> float:
+    """The standard deviation of Gaussian `misses` about 0, from their median size."""
+    return 1.48 * float(np.median(np.abs(misses)))
+
+
 def level_groups(level: Array) -> list[Array]:
     """Indices of points of like level. Groups follow both the count and the range of levels, so
     that neither a large plain background nor a few bright points take them all."""
@@ -43,7 +48,7 @@ def _polish(
 ) -> tuple[float, float]:
     for _ in range(4):
         miss = (y - slope * x - offset) / spread
-        reach = _TUKEY * max(1.48 * float(np.median(np.abs(miss))), 0.5)
+        reach = _TUKEY * max(robust_deviation(miss), 0.5)
         weight = (np.maximum(1 - (miss / reach) ** 2, 0) / spread) ** 2
         weight /= weight.sum()
         x0, y0 = (0, 0) if through_zero else (weight @ x, weight @ y)

@@ -1,10 +1,12 @@
 """How good a ground truth is, in figures and in words."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from dndx.graphs.reductions import MAX_SHIFT
+from dndx.kernels.metrics import decibels
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 from dndx.truth.blocks import BlockSums
@@ -18,15 +20,26 @@ from dndx.truth.summary import TruthSummary, Verdict
 Finding = tuple[Verdict, str]
 
 _WORST_FIRST: tuple[Verdict, ...] = ("poor", "fair", "good")
-# Limits for "fair" and for "poor". A denoiser gains about 8 dB, which the truth should beat.
-_LEAD = (8.0, 3.0)  # dB over the noisy frame
-_CLIPPED, _MOVED = (0.15, 0.6), (0.25, 0.5)  # shares of the frame
-_MISFIT = (0.3, 1.0)  # sensor pixels left after alignment
-# Another scene differs over this share of the frame, or explains less than this of its variance.
-_ALL_MOVED, _SAME_SCENE = 0.8, 0.5
-_ODD_GAIN = 1.4  # half a stop from the settings' gain
-_TOO_LITTLE_NOISE = -0.25  # of the calibrated variance
-_WIDE_INTERVAL = 4.0  # dB; beyond it the estimate is not good to 2 dB
+
+
+@dataclass(frozen=True)
+class VerdictSettings:
+    """Two values are the limits for "fair" and for "poor"."""
+
+    # Tuned on tests/truth/test_own_error.py:
+    too_little_noise: float = -0.25  # the residual's excess over the calibrated variance
+    # Set by hand, on no recorded data:
+    lead: tuple[float, float] = (8.0, 3.0)  # dB over the noisy frame; a denoiser gains about 8
+    clipped: tuple[float, float] = (0.15, 0.6)  # shares of the frame
+    moved: tuple[float, float] = (0.25, 0.5)
+    misfit: tuple[float, float] = (0.3, 1.0)  # sensor pixels left after alignment
+    all_moved: float = 0.8  # another scene differs over this share of the frame,
+    same_scene: float = 0.5  # or explains less than this of its variance
+    odd_gain: float = 1.4  # half a stop from the gain that the camera's settings give
+    wide_interval: float = 4.0  # dB; beyond it the estimate is not good to 2 dB
+
+
+DEFAULT = VerdictSettings()
 
 
 def summarise(
@@ -36,6 +49,8 @@ def summarise(
     causes: Sequence[Finding],
     references: int,
     nominal_gain: float | None,
+    *,
+    settings: VerdictSettings = DEFAULT,
 ) -> TruthSummary:
     """Of a truth for which `references` were given. `causes` were diagnosed on the first one."""
     fits, residual = [prediction.fit for prediction in predictions], sums.residual
@@ -43,7 +58,8 @@ def summarise(
     noise_error = _noise_error(fits, sums)
     error = noise_error + np.mean([fit.leak for fit in fits]) * model.noise
     causes = causes if 0 in first.references else []
-    truth_psnr, interval, findings = np.nan, (np.nan, np.nan), _faults(first, residual, causes)
+    truth_psnr, interval = np.nan, (np.nan, np.nan)
+    findings = _faults(first, residual, causes, settings)
     if fractions["valid"] and np.isfinite(error).all():
         cells, kinds = np.concatenate(sums.cells, axis=2), SiteClasses(model.cfa).kinds
         measured = estimate_error(cells, model.noise, error, kinds)
@@ -52,9 +68,9 @@ def summarise(
         interval = _psnr(measured.interval[1]), _psnr(measured.interval[0])
         if not any(verdict == "poor" for verdict, _ in findings):
             noise, known = (noise_variance(level, *b.T).mean() for b in (model.noise, noise_error))
-            findings += _accuracy(measured, noise, known)
+            findings += _accuracy(measured, noise, known, settings)
     is_ruined = any(verdict == "poor" for verdict, _ in causes)
-    findings += _remarks(fits, references, None if is_ruined else nominal_gain)
+    findings += _notes(fits, references, None if is_ruined else nominal_gain, settings.odd_gain)
     return TruthSummary(
         alpha1=first.alpha1,
         alpha2=first.alpha2,
@@ -82,12 +98,20 @@ def _noise_error(fits: Sequence[FitResult], sums: BlockSums) -> Array:
 
 
 def _psnr(variance: float) -> float:
-    return float(-10 * np.log10(variance + 1e-15))
+    return float(decibels(variance + 1e-15))
 
 
-def _faults(fit: FitResult, residual: ResidualSums, causes: Sequence[Finding]) -> list[Finding]:
+def _grade(value: float, fair: float, poor: float) -> Verdict | None:
+    if value > poor:
+        return "poor"
+    return "fair" if value > fair else None
+
+
+def _faults(
+    fit: FitResult, residual: ResidualSums, causes: Sequence[Finding], settings: VerdictSettings
+) -> list[Finding]:
     """A known cause is masked as motion or clipping, whose verdict stands but not its advice."""
-    clipping, changes = list(_clipping(residual)), list(_changes(fit, residual))
+    clipping, changes = list(_clipping(residual, settings)), list(_changes(fit, residual, settings))
     if causes and not fit.is_black:
         changes = [(verdict, "") for verdict, _ in changes]
     if any(verdict == "poor" for verdict, _ in causes):
@@ -95,46 +119,51 @@ def _faults(fit: FitResult, residual: ResidualSums, causes: Sequence[Finding]) -
     return [*causes, *clipping, *changes]
 
 
-def _clipping(residual: ResidualSums) -> Iterator[Finding]:
+def _clipping(residual: ResidualSums, settings: VerdictSettings) -> Iterator[Finding]:
     share = residual.fractions()["clipped"]
-    if share > _CLIPPED[0]:
+    if grade := _grade(share, *settings.clipped):
         yield (
-            "poor" if share > _CLIPPED[1] else "fair",
+            grade,
             f"The reference is clipped on {share:.0%} of the frame. Reshoot with an exposure that "
             "keeps highlights and shadows in range.",
         )
 
 
-def _changes(fit: FitResult, residual: ResidualSums) -> Iterator[Finding]:
+def _changes(
+    fit: FitResult, residual: ResidualSums, settings: VerdictSettings
+) -> Iterator[Finding]:
     shares = residual.fractions()
     if fit.is_black:
         yield "poor", "The reference is too dark to tell the scene. Reshoot it with more light."
         return
-    if shares["moved"] > _ALL_MOVED or residual.explained() < _SAME_SCENE:
+    if shares["moved"] > settings.all_moved or residual.explained() < settings.same_scene:
         yield (
             "poor",
             f"The frames are not the same scene, or the camera moved by more than {MAX_SHIFT} "
             "pixels. Check the pairing, or reshoot on a tripod.",
         )
         return
-    if shares["moved"] > _MOVED[0]:
+    if grade := _grade(shares["moved"], *settings.moved):
         yield (
-            "poor" if shares["moved"] > _MOVED[1] else "fair",
+            grade,
             f"There is too much motion: {shares['moved']:.0%} of the picture changed, or lies "
             "in the reference's flare. Reshoot a still scene, with the frames in quick succession.",
         )
-    if fit.motion.misfit > _MISFIT[0]:
+    if grade := _grade(fit.motion.misfit, *settings.misfit):
         yield (
-            "poor" if fit.motion.misfit > _MISFIT[1] else "fair",
+            grade,
             f"There is too much motion of the camera: {fit.motion.misfit:.1f} pixels remain "
             "after alignment. Reshoot on a tripod, with a remote release.",
         )
 
 
-def _accuracy(error: TruthError, noise: float, known: float) -> Iterator[Finding]:
+def _accuracy(
+    error: TruthError, noise: float, known: float, settings: VerdictSettings
+) -> Iterator[Finding]:
     """`noise` is the noisy frame's variance, and `known` that of the references in the truth."""
     lead, least, most = (_psnr(v) - _psnr(noise) for v in (error.total, *error.interval[::-1]))
-    if lead < _LEAD[0]:
+    fair, poor = settings.lead
+    if lead < fair:
         remedies = {
             "The references are too dark or too few for this frame: give them more light, or "
             "shoot more of them.": known,
@@ -148,14 +177,14 @@ def _accuracy(error: TruthError, noise: float, known: float) -> Iterator[Finding
         margin = f"only {lead:.1f} dB" if lead >= 0.05 else "no"
         remedy = max(remedies, key=remedies.__getitem__)
         advice = f"The truth is {margin} better than the noisy frame. {remedy}"
-        yield "poor" if lead < _LEAD[1] else "fair", advice
-    elif most - least > _WIDE_INTERVAL:
+        yield "poor" if lead < poor else "fair", advice
+    elif most - least > settings.wide_interval:
         yield (
-            "fair" if least < _LEAD[1] else "good",
+            "fair" if least < poor else "good",
             "The noisy frame is too noisy to measure the truth's accuracy closely. The truth's "
             f"PSNR is known only to be at least {_psnr(error.interval[1]):.1f} dB.",
         )
-    if error.excess < _TOO_LITTLE_NOISE:
+    if error.excess < settings.too_little_noise:
         yield (
             "fair",
             "The noisy frame has much less noise than its calibration says, so denoisers would be "
@@ -164,19 +193,19 @@ def _accuracy(error: TruthError, noise: float, known: float) -> Iterator[Finding
         )
 
 
-def _remarks(
-    fits: Sequence[FitResult], references: int, nominal_gain: float | None
+def _notes(
+    fits: Sequence[FitResult], references: int, nominal_gain: float | None, odd_gain: float
 ) -> Iterator[Finding]:
     """What the user should know, though the truth is none the worse for it."""
     used = {j for fit in fits for j in fit.references}
-    if strays := [str(j + 1) for j in range(references) if j not in used]:
+    if unused := [str(j + 1) for j in range(references) if j not in used]:
         yield (
             "good",
-            f"Of the {references} references, number {' and '.join(strays)} differed from the "
+            f"Of the {references} references, number {' and '.join(unused)} differed from the "
             "noisy frame over much of the scene, and had no part in the truth.",
         )
     gain = float(np.median(fits[0].alpha1))
-    if nominal_gain and not 1 / _ODD_GAIN < gain / nominal_gain < _ODD_GAIN:
+    if nominal_gain and not 1 / odd_gain < gain / nominal_gain < odd_gain:
         yield (
             "good",
             f"The gain is {gain:.3g} where ISO, time and aperture give {nominal_gain:.3g}. The "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dndx.graphs.frames import Reader
+from dndx.kernels.cfa import sensor_positions
 from dndx.kernels.flags import DEFECT, MOVED, OUTSIDE
 from dndx.kernels.geometry import Box
 from dndx.kernels.motion import Motion
@@ -24,7 +25,7 @@ _CONTEXT = 2  # plane pixels around its source that defect detection looks at
 # Sensor pixels: a site this near to the reference's border lacks taps, and hides defects. Kernels
 # over several references reach further, as they balance large weights against each other.
 _BORDER, _JOINT_BORDER = 1.5, 3.0
-_AROUND = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
+_CORNERS = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 # The share of a tile that may be lost so that a further reference can take part in the rest.
 _LOST_SHARE = 0.15
 
@@ -153,11 +154,11 @@ class Warp:
         repair(planes, defects[is_held] - np.array([0, *source[:2]]), self.resampler.kriging)
         layout, period = self.resampler.layout, np.array(self.model.cfa.period)
         channels, places = defects[:, 0], defects[:, 1:]
-        sites = places * period + layout.sites[channels]
+        sites = sensor_positions(defects, layout.cfa)
         landed = sites + reference.motion.at(*sites.T)
         own = np.rint((landed - layout.sites[channels]) / period).astype(int)
         # Among several references each has less weight, and reaches fewer sites with much of it.
-        near = np.rint(landed) if len(self.references) > 1 else np.floor(landed)[:, None] + _AROUND
+        near = np.rint(landed) if len(self.references) > 1 else np.floor(landed)[:, None] + _CORNERS
         near = near.astype(int).reshape(-1, 2)
         # The noisy frame has the same sensor, and so the defect too.
         channels = np.concatenate([channels, channels, layout.channels_at(near)])

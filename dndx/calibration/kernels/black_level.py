@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.special import ndtr
 
-from dndx.calibration.kernels.estimate import UNKNOWN, Estimate
+from dndx.calibration.kernels.level_sets import UNKNOWN, Estimate
 from dndx.calibration.kernels.patches import ALL, PatchSpectra, PatchWeights
+from dndx.kernels.noise_model import normal_density
+from dndx.kernels.robust import robust_deviation
 from dndx.kernels.types import Array
 
 _MOST_CLIPPED = 0.03  # of the pixels; that moves their mean by 0.01 standard deviations
@@ -35,7 +37,7 @@ def pair_offset(patches: PatchSpectra, flat: PatchWeights) -> Estimate:
     gain, offset = np.full(len(x), flat.gain), flat.offset
     for _ in range(6):
         miss = (y - gain[:, None] * x - offset) / spread
-        reach = 4 * max(1.48 * float(np.median(np.abs(miss[used]))), 1)
+        reach = 4 * max(robust_deviation(miss[used]), 1)
         sums = (terms * (used / spread**2 / (1 + np.square((miss / reach) ** 2)))) @ regions.T
         gain, offset = _solve(sums.sum(axis=-1))
     others = [_solve(sums.sum(axis=-1) - sums[..., i])[1] for i in range(len(regions))]
@@ -58,7 +60,7 @@ def _solve(sums: Array) -> tuple[Array, float]:
 def unclipped_gaussian(mean: Array, variance: Array, low: Array) -> tuple[Array, Array]:
     """The mean and variance of the Gaussian that shows these once it is clipped at `low`."""
     z = np.linspace(-3, 6, 901)  # the true mean, in standard deviations above the clip level
-    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    density = normal_density(z)
     first = z * ndtr(z) + density
     kept = (z * z + 1) * ndtr(z) + z * density - first**2
     seen = (mean - low) / np.sqrt(np.maximum(variance, 1e-30))

@@ -1,18 +1,19 @@
-"""The fixed pattern of dark frames, with as little as possible of their own noise.
-
-The mean frame is split into rows, columns, smooth shading and single pixels. Each part is shrunk
-by the share of its variance that is noise, which is Wiener's filter.
-"""
+"""What is fixed on a sensor: the pattern of its dark frames, and pixels that stand out."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
+from dndx.kernels.cfa import ColourFilter, plane_positions, sensor_positions
+from dndx.kernels.compile import compiled
+from dndx.kernels.geometry import ADJACENT, AROUND
+from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
 SHADING_BLOCK = 16  # plane pixels
 _AVERAGED = 31  # frequencies over which power is averaged, so that chance passes little noise
+HALO = 2  # plane pixels, of `outlying_pixels`
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,10 @@ class DarkPattern:
 def fit_pattern(
     rows: Array, columns: Array, blocks: Array, *, fixed: Array, noise: Array
 ) -> DarkPattern:
-    """From the means of the mean frame's rows, columns and blocks.
+    """From the means of the mean dark frame's rows, columns and blocks.
 
+    It is split into rows, columns, smooth shading and single pixels. Each part is shrunk by the
+    share of its variance that is noise, which is Wiener's filter.
     `fixed` (channel,) is the variance of its single pixels' pattern. `noise` (3, channel) is that
     of its noise: of single pixels, of rows and of columns.
     """
@@ -100,3 +103,58 @@ def _interpolate(blocks: Array, pixels: Array, axis: int) -> Array:
     share = (position - before).astype(blocks.dtype).reshape(-1, *[1] * (2 - axis))
     first, second = (blocks.take(before + i, axis, mode="clip") for i in (0, 1))
     return np.asarray(first + share * (second - first))
+
+
+@dataclass(frozen=True)
+class DefectSettings:
+    """For pixels that stand out from all around them, in one frame."""
+
+    # Derived:
+    deviations: float = 4  # beyond the most extreme neighbour: by noise, about one in a million
+    # Set by hand, on no recorded data:
+    spill: float = 0.1  # a point of light gives the adjacent sites more than this share
+
+
+DEFAULT = DefectSettings()
+
+
+def outlying_pixels(
+    planes: Array, beta: Array, cfa: ColourFilter, *, settings: DefectSettings = DEFAULT
+) -> Array:
+    """Rows of channel, y and x, of the pixels that lie `HALO` or more inside `planes`."""
+    is_outlying = np.zeros(planes.shape, bool)
+    for c, (beta1, beta2) in enumerate(beta.astype(np.float32)):
+        _mark_outlying(planes[c], beta1, beta2, np.float32(settings.deviations**2), is_outlying[c])
+    found = np.column_stack(np.unravel_index(np.flatnonzero(is_outlying), planes.shape))
+    value, ring = _with_ring(planes, found)
+    middle = np.median(ring, axis=0)
+    excess, deviation = value - middle, np.sqrt(noise_variance(middle, *beta[found[:, 0]].T))
+    # A glint or a star can be in the same place in two scenes, but shines on other colours too.
+    spill = np.zeros(len(found))
+    for step in ADJACENT:
+        value, ring = _with_ring(planes, plane_positions(sensor_positions(found, cfa) + step, cfa))
+        spill += (value - np.median(ring, axis=0)) * np.sign(excess) / len(ADJACENT)
+    return np.asarray(found[~(spill > settings.spill * np.abs(excess) + deviation)])
+
+
+@compiled
+def _mark_outlying(
+    plane: Array, beta1: float, beta2: float, square: np.float32, out: Array
+) -> None:
+    """Pixels beyond all eight neighbours, by more than noise and than those differ."""
+    for y in range(HALO, plane.shape[0] - HALO):
+        above, row, below, marks = plane[y - 1], plane[y], plane[y + 1], out[y]
+        for i in range(plane.shape[1] - 2 * HALO):
+            left, x, right = np.uint64(i + HALO - 1), np.uint64(i + HALO), np.uint64(i + HALO + 1)
+            a, b, c, d = above[left], above[x], above[right], row[left]
+            e, f, g, h = row[right], below[left], below[x], below[right]
+            low, high = min(a, b, c, d, e, f, g, h), max(a, b, c, d, e, f, g, h)
+            level = (a + b + c + d + e + f + g + h) / np.float32(8)  # NaN at a border
+            beyond = max(row[x] - high, low - row[x])
+            limit = square * noise_variance(level, beta1, beta2)
+            marks[x] = (beyond > high - low) & (beyond * beyond > limit)
+
+
+def _with_ring(planes: Array, pixels: Array) -> tuple[Array, Array]:
+    channel, y, x = pixels.T
+    return planes[channel, y, x], planes[channel, y + AROUND[:, :1], x + AROUND[:, 1:]]

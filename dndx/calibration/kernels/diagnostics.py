@@ -1,8 +1,10 @@
 """Ways in which real noise departs from the model: correlation, shading, tails, coarse steps."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from dndx.calibration.kernels.estimate import UNKNOWN, Estimate
+from dndx.calibration.kernels.level_sets import UNKNOWN, Estimate
 from dndx.calibration.kernels.patches import (
     ACROSS,
     COARSE,
@@ -13,19 +15,38 @@ from dndx.calibration.kernels.patches import (
     PatchWeights,
     band_size,
 )
-from dndx.calibration.kernels.tails import kurtosis
+from dndx.calibration.kernels.read_noise import kurtosis
 from dndx.kernels.types import Array
 
 _MIDDLE_OVER_FINE = 4  # the energy of a photograph's texture in the two bands
-_SHADOWS = 8  # signal over noise; above it, shot noise and texture hide the tails
-_MOST_CLIPPED = 1e-4  # of the pixels, or the lower tail is missing
 _UNEVEN = 0.01  # by which the variance differs between parts of a sound frame
 _STEEPEST = 6  # no lens loses so much light
 _WELL_FILLED = 8  # pixels with one code; its neighbour is then not empty by chance
+_FEWEST_PIXELS = 4000  # that tell a correlation
+
+
+@dataclass(frozen=True)
+class DepartureSettings:
+    """When the scene would pass for correlated noise, or for heavy tails."""
+
+    # Set by hand, on no recorded data:
+    clean_share: float = 0.6  # of the noisy frame's variance: a reference with less is subtracted
+    subtracted_texture: float = 3  # the most that it may then hold, in units of the noise
+    shared_texture: float = 0.1  # the most that two noisy frames may share, in the same units
+    shadows: float = 8  # signal over noise; above it, shot noise and texture hide the tails
+    shadow_texture: float = 0.2  # of the noise: the most in a patch that shows the tails
+    most_clipped: float = 1e-4  # of the pixels, or the lower tail is missing
+
+
+DEFAULT = DepartureSettings()
 
 
 def neighbour_correlation(
-    patches: PatchSpectra, flat: PatchWeights, reference_share: float
+    patches: PatchSpectra,
+    flat: PatchWeights,
+    reference_share: float,
+    *,
+    settings: DepartureSettings = DEFAULT,
 ) -> float:
     """Of the noise of neighbours within a plane; NaN where texture could be taken for it."""
     weight = flat.weight[1] / flat.rough[1]
@@ -33,17 +54,18 @@ def neighbour_correlation(
         np.tensordot(energy, weight, 2).astype(float)
         for energy in (*patches.energy, patches.shared)
     )
-    if reference_share < 0.6:
+    if reference_share < settings.clean_share:
         bands = noisy - flat.gain**2 * reference
-        is_textured = flat.gain**2 * reference[MIDDLE] > 3 * bands[MIDDLE]
+        is_textured = flat.gain**2 * reference[MIDDLE] > settings.subtracted_texture * bands[MIDDLE]
     else:
         bands = noisy - 2 * flat.gain * shared + flat.gain**2 * reference
         # A fixed pattern is shared too, but is white, and cancels.
-        is_textured = flat.gain * (shared[MIDDLE] - shared[FINE]) > 0.1 * bands[MIDDLE]
+        texture = flat.gain * (shared[MIDDLE] - shared[FINE])
+        is_textured = texture > settings.shared_texture * bands[MIDDLE]
     variance = np.average(
         bands[[MIDDLE, FINE]], weights=[band_size(patches.side, b) for b in (MIDDLE, FINE)]
     )
-    if is_textured or variance <= 0 or flat.weight[1].sum() * patches.side**2 < 4000:
+    if is_textured or variance <= 0 or flat.weight[1].sum() * patches.side**2 < _FEWEST_PIXELS:
         return np.nan
     return float(np.clip(max(bands[[DOWN, ACROSS]], key=abs) / variance, -1, 1))
 
@@ -57,9 +79,8 @@ def corner_gain(
     data to undo the lens's shading.
     """
     half = np.array(shape[-2:])[:, None] / 2
-    squared_radius = np.sum((patches.corner + patches.side / 2 - half) ** 2, axis=0) / np.sum(
-        half**2
-    )
+    from_centre = patches.corner + patches.side / 2 - half
+    squared_radius = np.sum(from_centre**2, axis=0) / np.sum(half**2)
     sets, weight = flat.sets, flat.weight[-1].astype(float)
     radius = squared_radius - sets.mean(squared_radius, weight)[sets.index]
     if (leverage := np.sum(weight * radius**2)) < 1:
@@ -92,13 +113,16 @@ def corner_gain(
     )
 
 
-def shadow_kurtosis(patches: PatchSpectra, flat: PatchWeights) -> tuple[Estimate, float]:
+def shadow_kurtosis(
+    patches: PatchSpectra, flat: PatchWeights, *, settings: DepartureSettings = DEFAULT
+) -> tuple[Estimate, float]:
     """The excess kurtosis of the noisy frame's noise in its flat shadows, and their intensity."""
     rough, level = flat.rough[1], flat.sets.mean(patches.mean[1], flat.usable)[flat.sets.index]
     # Chosen by the reference alone, or the very pixels that make the tails would be left out.
     scene = flat.gain**2 * (patches.energy[0, COARSE] - 2.5 * flat.rough[0])
-    used = flat.still & (scene < 0.2 * rough) & (flat.black_clipped(patches) < _MOST_CLIPPED)
-    used &= level < _SHADOWS * np.sqrt(rough)
+    used = flat.still & (scene < settings.shadow_texture * rough)
+    used &= flat.black_clipped(patches) < settings.most_clipped
+    used &= level < settings.shadows * np.sqrt(rough)
     if not used.any():
         return UNKNOWN, np.nan
     used &= rough < 1.5 * np.quantile(rough[used], 0.1)

@@ -1,12 +1,41 @@
-"""Sets of like intensity, and the variance measured on each: the points of a noise curve."""
+"""Measurements with their errors: single numbers, and variances on sets of like intensity."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dndx.kernels.types import Array
 
 SETS = 40  # for each group of channels; enough for a third of a stop each in the shadows
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float
+
+    @property
+    def is_known(self) -> bool:
+        return bool(np.isfinite(self.value) and self.error > 0)
+
+    def exceeds(self, errors: float) -> bool:
+        """Whether it lies above 0 by this many standard errors."""
+        return self.is_known and self.value > errors * self.error
+
+
+UNKNOWN = Estimate(np.nan, np.nan)
+
+
+def weighted_mean(estimates: Iterable[Estimate], *, independent: bool = True) -> Estimate:
+    """By inverse variance. Errors that are not `independent` do not average out."""
+    known = np.array([estimate for estimate in estimates if estimate.is_known])
+    if not len(known):
+        return UNKNOWN
+    values, errors = known.T
+    weight = errors**-2
+    total = weight.sum() if independent else weight.max()
+    return Estimate(float(weight @ values / weight.sum()), float(total**-0.5))
 
 
 @dataclass(frozen=True)
@@ -59,8 +88,8 @@ class LevelSets:
         top = max(float(guide.max(initial=0)), 10 * deviation, 1e-30)
         # Sets narrower than the noise would sort by the noise.
         toe = max(top / 2048, 1.5 * deviation)
-        lit = np.maximum(guide, 0)
-        position = 2 * np.log2(1 + lit / toe) + 16 * lit / top
+        light = np.maximum(guide, 0)
+        position = 2 * np.log2(1 + light / toe) + 16 * light / top
         self.index = groups[:, None] * SETS + np.minimum(position.astype(np.intp), SETS - 1)
         self.size = (int(groups.max()) + 1) * SETS
         self._groups = groups

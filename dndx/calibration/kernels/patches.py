@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 
 from dndx.calibration.kernels.level_sets import LevelSets
-from dndx.calibration.kernels.tails import diagonal_detail
 from dndx.kernels.robust import robust_line
 from dndx.kernels.types import Array
 
@@ -19,10 +18,25 @@ from dndx.kernels.types import Array
 COARSE, MIDDLE, FINE, ALL, DOWN, ACROSS = range(6)
 
 _FEWEST_PATCHES = 4  # in a level set; fewer have no quantile to judge them by
-_CHANCE_CORRELATION = 0.4  # of two patches' coarse bands; one in ten gets there by noise alone
-_MOST_SATURATED = 0.25  # of a patch's pixels; the fit undoes the clipping of fewer
 # Noise is first judged by this low quantile of the patches' energies, which texture hardly raises.
 _QUANTILE, _NORMAL_QUANTILE = 0.3, -0.524
+
+
+@dataclass(frozen=True)
+class PatchSettings:
+    """Which patches count."""
+
+    # Derived, from how often noise alone gets there:
+    chance_correlation: float = 0.4  # of two patches' coarse bands: one time in ten
+    speck: float = 8  # standard deviations of the fine energy: about once in a million patches
+    # Set by hand, on no recorded data:
+    speck_in_tails: float = 30  # the same under heavy tails
+    most_saturated: float = 0.25  # of a patch's pixels; the fit undoes the clipping of fewer
+    moved: float = 5  # standard deviations by which a patch's mean may differ between the frames
+    textured: tuple[float, float] = (2, 40)  # the range of moderate texture, over the tolerated
+
+
+DEFAULT = PatchSettings()
 
 
 @dataclass(frozen=True)
@@ -127,6 +141,13 @@ def patch_spectra(
     return PatchSpectra(*(np.compress(whole, field, axis=-1) for field in fields))
 
 
+def diagonal_detail(planes: Array) -> Array:
+    """Haar's, of (..., y, x). It has the variance of white noise, and is blind to stripes."""
+    even = planes[..., : planes.shape[-2] // 2 * 2, : planes.shape[-1] // 2 * 2]
+    down = even[..., ::2, :] - even[..., 1::2, :]
+    return np.asarray((down[..., ::2] - down[..., 1::2]) / 2)
+
+
 def _alternating(side: int) -> list[int]:
     """The coefficients that hold what alternates by column, by row and by both. No band has them:
     sensors with several amplifiers, monochrome ones above all, have such a fixed pattern."""
@@ -171,7 +192,11 @@ class PatchWeights:
 
 
 def patch_weights(
-    patches: PatchSpectra, groups: Array, *, has_tails: bool = False
+    patches: PatchSpectra,
+    groups: Array,
+    *,
+    has_tails: bool = False,
+    settings: PatchSettings = DEFAULT,
 ) -> PatchWeights | None:
     """None if no patch shows noise: the frames are saturated, constant or too small.
 
@@ -181,7 +206,7 @@ def patch_weights(
     fine = patches.energy[:, FINE]
     # A reference may be free of noise, as a simulation's latent image is.
     is_noisy = fine > (1e-6 * patches.mean) ** 2
-    usable = (patches.saturated <= _MOST_SATURATED).all(axis=0) & is_noisy[-1]
+    usable = (patches.saturated <= settings.most_saturated).all(axis=0) & is_noisy[-1]
     if usable.sum() < _FEWEST_PATCHES:
         return None
     sets = LevelSets(patches.mean[0], groups, float(np.quantile(fine[0][usable], 0.05)) ** 0.5)
@@ -190,7 +215,7 @@ def patch_weights(
         return None
     rough = np.stack([rough_variance(sets, energy, usable, patches.side) for energy in fine])
     rough = np.maximum(rough, np.float32(1e-6) * rough[-1])
-    gain, offset, still = _relate(patches, rough, usable)
+    gain, offset, still = _relate(patches, rough, usable, settings.moved)
     texture = np.stack(
         [_excess(e, usable, patches.side) for e in patches.energy[:, COARSE] / rough]
     )
@@ -202,15 +227,16 @@ def patch_weights(
         if has_tails:
             energies = np.maximum(patches.energy[:, COARSE], 0).prod(axis=0, dtype=float)
             correlation = patches.shared[COARSE] / np.sqrt(energies + 1e-60)
-            texture *= np.where(still, np.clip(correlation / _CHANCE_CORRELATION - 1, 0, 1), 1)
+            is_shared = np.clip(correlation / settings.chance_correlation - 1, 0, 1)
+            texture *= np.where(still, is_shared, 1)
             texture[1] = np.maximum(texture[1], seen_by_other[1] * (ratio < 0.5))
     tolerated = np.array([max(np.quantile(t[usable], 0.15), 0.5) for t in texture], np.float32)
     relative = texture / tolerated[:, None, None]
-    # A hot pixel or a speck; noise alone gets this far once in a million patches.
-    deviations = 30 if has_tails else 8
+    deviations = settings.speck_in_tails if has_tails else settings.speck
     plausible = fine < rough * (1 + deviations * (2 / band_size(patches.side, FINE)) ** 0.5)
     weight = (usable & is_noisy & plausible) / (1 + np.minimum(relative, 1e6) ** 2)
-    textured = usable & still & (relative > 2) & (relative < 40)
+    least, most = settings.textured
+    textured = usable & still & (relative > least) & (relative < most)
     return PatchWeights(
         sets, usable, usable & still, gain, offset, rough, texture, weight, textured
     )
@@ -234,7 +260,9 @@ def _excess(ratio: Array, usable: Array, side: int) -> Array:
     return excess
 
 
-def _relate(patches: PatchSpectra, rough: Array, usable: Array) -> tuple[float, float, Array]:
+def _relate(
+    patches: PatchSpectra, rough: Array, usable: Array, moved: float
+) -> tuple[float, float, Array]:
     """Gain and offset between the frames, and the patches whose means agree with them."""
     if len(patches.mean) == 1:
         return 1.0, np.nan, usable
@@ -246,5 +274,5 @@ def _relate(patches: PatchSpectra, rough: Array, usable: Array) -> tuple[float, 
         return 1.0, np.nan, usable
     is_flat = bool(darkest > brightest / 3)
     gain, offset = robust_line(x, y, scale, through_zero=is_flat)
-    still = np.abs(patches.mean[1] - gain * patches.mean[0] - offset) < 5 * spread
+    still = np.abs(patches.mean[1] - gain * patches.mean[0] - offset) < moved * spread
     return max(gain, 1e-6), np.nan if is_flat else offset, still

@@ -1,29 +1,50 @@
-"""A frame's own noise against intensity, with what is left of the scene's texture taken out.
+"""A frame's noise against intensity: from flat patches, from a difference, or by Foi's method."""
 
-Two proxies show texture, and average 0 on noise: the product of the two frames' fine detail, and
-the fall in energy from the middle band to the fine one. Textured patches tell how much fine energy
-a unit of each stands for. A proxy counts only where it is significant, so on a chart nothing is
-subtracted and no precision is lost.
-"""
+from dataclasses import dataclass
 
 import numpy as np
 
-from dndx.calibration.kernels.level_sets import Curve
+from dndx.calibration.kernels.level_sets import Curve, LevelSets
 from dndx.calibration.kernels.patches import (
     ALL,
+    COARSE,
     FINE,
     MIDDLE,
     PatchSpectra,
     PatchWeights,
     band_size,
 )
+from dndx.kernels.edges import RING_MARGIN, surroundings
 from dndx.kernels.types import Array
 
 # The share of a correction, extrapolated from textured patches to flat ones, that may be wrong.
 _EXTRAPOLATION_ERROR = 0.5
 _SHARPNESS_ERROR = 0.01  # by which the energy of two frames' texture differs on a tripod
 _SHARE_ERROR = 0.1  # of the ratio of two frames' variances, as their ISOs predict it
-_LARGEST_SHARE = 0.6  # subtracting a noisier reference leaves too little to measure
+
+_ROOT_3 = 3**0.5
+_LOW_PASS = np.array([1 + _ROOT_3, 3 + _ROOT_3, 3 - _ROOT_3, 1 - _ROOT_3], "f4") / 8  # Daubechies 2
+_HIGH_PASS = _LOW_PASS[::-1] * np.array([1, -1, 1, -1], "f4") * np.float32(2**0.5)
+_SCATTER = 1.1  # relative variance of the mean of two squares whose roots correlate by 0.32
+_EDGE_LIMIT = 27  # in variances of a pixel: three times what noise alone gives
+
+
+@dataclass(frozen=True)
+class CurveSettings:
+    """When texture is taken out of a curve, and when two frames are equal and still."""
+
+    # Set by hand, on no recorded data:
+    significant_fall: float = 2.5  # standard errors from which each proxy of texture counts
+    significant_shared: float = 3.5
+    largest_share: float = 0.6  # subtracting a noisier reference leaves too little to measure
+    least_texture: float = 0.2  # of the noise; with less, each frame is better measured by itself
+    largest_scene: float = 0.05  # of the noise, in the frames' difference
+    unequal: float = 0.1  # by which the frames' gains or noise variances may differ
+    moved: float = 10  # times the median of its set, at which a patch's difference is no noise
+    least_still: float = 0.5  # the share of the patches that must not have moved
+
+
+DEFAULT = CurveSettings()
 
 
 def noise_curve(
@@ -34,12 +55,22 @@ def noise_curve(
     *,
     reference_share: float | None = None,
     is_correlated: bool = False,
+    settings: CurveSettings = DEFAULT,
 ) -> Curve:
-    """`reference_share` is the reference's variance over the noisy frame's, on the latter's scale,
-    as their settings predict it. Correlated noise is measured in all bands."""
+    """A frame's own noise, with what is left of the scene's texture taken out.
+
+    Two proxies show texture, and average 0 on noise: the product of the two frames' fine detail,
+    and the fall in energy from the middle band to the fine one. Textured patches tell how much fine
+    energy a unit of each stands for. A proxy counts only where it is significant, so on a chart
+    nothing is subtracted and no precision is lost. Correlated noise is measured in all bands.
+    `reference_share` is the reference's variance over the noisy frame's, on the latter's scale, as
+    their settings predict it.
+    """
     sets, weight, is_pair = flat.sets, flat.weight[frame], len(patches.mean) == 2
     fall = (patches.energy[0, MIDDLE] - patches.energy[0, FINE]) * (flat.gain**2 if frame else 1)
-    is_falling = 0.0 if is_correlated else _significance(fall / flat.rough[frame], weight, 2.5)
+    is_falling = 0.0
+    if not is_correlated:
+        is_falling = _significance(fall / flat.rough[frame], weight, settings.significant_fall)
     # Without texture the middle band is as good as the fine one, and nearly doubles the sample.
     sizes = band_size(patches.side, MIDDLE), band_size(patches.side, FINE)
     middle = (1 - is_falling) * sizes[0] / sum(sizes)
@@ -49,23 +80,31 @@ def noise_curve(
         return np.asarray(energy[ALL] if is_correlated else mixed)
 
     own = measured(patches.energy[frame])
-    shared = measured(patches.shared) * (flat.gain if frame else 1 / flat.gain) * is_pair
-    certain, extrapolated = _texture(own, shared, fall, is_falling, flat, frame)
+    shared, is_shared = measured(patches.shared) * (flat.gain if frame else 1 / flat.gain), 0.0
+    if is_pair:
+        is_shared = _significance(shared / flat.rough[frame], weight, settings.significant_shared)
+    certain, extrapolated = _texture(own, shared, is_shared, fall, is_falling, flat, frame)
     variance = own - certain
-    leak = regression_slope(variance, flat.texture[frame] * flat.rough[frame], flat, frame)
+    remaining = regression_slope(variance, flat.texture[frame] * flat.rough[frame], flat, frame)
     mean, scale, error = _average(variance - extrapolated, flat, frame)
-    left = np.clip(leak, 0.02, 1) * sets.mean(flat.texture[frame], weight)
+    left = np.clip(remaining, 0.02, 1) * sets.mean(flat.texture[frame], weight)
     systematic = _EXTRAPOLATION_ERROR * np.hypot(sets.mean(extrapolated, weight) / scale, left)
     # What the proxies miss only ever adds, and on photographs about as much as this error.
     found = np.array([mean / (1 + systematic), error, systematic])
-    if frame and reference_share is not None and reference_share < _LARGEST_SHARE:
+    if frame and reference_share is not None and reference_share < settings.largest_share:
         other = _by_subtraction(own, measured(patches.energy[0]), flat, reference_share)
         found = _safer(found, other, scale)
     return sets.curve(sets.mean(patches.mean[frame], weight), *found, clip=clip)
 
 
 def _texture(
-    own: Array, shared: Array, fall: Array, is_falling: float, flat: PatchWeights, frame: int
+    own: Array,
+    shared: Array,
+    is_shared: float,
+    fall: Array,
+    is_falling: float,
+    flat: PatchWeights,
+    frame: int,
 ) -> tuple[Array, Array]:
     """The texture in each patch's energy: the part that is certain, and the part extrapolated."""
 
@@ -77,16 +116,15 @@ def _texture(
         return float(np.sum(energy * flat.weight[frame] / flat.rough[frame]))
 
     by_fall = explained(own, fall, is_falling)
-    if not (is_shared := _significance(shared / flat.rough[frame], flat.weight[frame], 3.5)):
+    if not is_shared:
         return np.zeros_like(own), by_fall
     certain = is_shared * shared
     # Frames a fraction of a pixel apart share only part of their texture.
     extrapolated = explained(own - shared, shared, is_shared)
     extrapolated += explained(own - certain - extrapolated, fall, is_falling)
     # Either proxy misses some of the finest texture, so the one that finds more is nearer.
-    if total(extrapolated) > 0.3 * total(certain) and total(by_fall) > total(
-        certain + extrapolated
-    ):
+    is_uncertain = total(extrapolated) > 0.3 * total(certain)
+    if is_uncertain and total(by_fall) > total(certain + extrapolated):
         return certain, by_fall - certain
     return certain, extrapolated
 
@@ -148,3 +186,87 @@ def regression_slope(energy: Array, proxy: Array, flat: PatchWeights, frame: int
     if run.sum() <= 0:
         return 0.0
     return float(np.clip(rise.sum() * run.sum() / (run.sum() ** 2 + 4 * np.sum(run**2)), 0, 3))
+
+
+def difference_curve(
+    patches: PatchSpectra, flat: PatchWeights, clip: Array, *, settings: CurveSettings = DEFAULT
+) -> Curve | None:
+    """Either of two equal frames' noise, as half the variance of their difference.
+
+    This is the photon transfer method. The scene cancels, so every patch counts, however rich its
+    texture. None unless the frames prove equal and still.
+    """
+    if abs(flat.gain - 1) > settings.unequal:
+        return None
+    sets, mixture = flat.sets, np.array([-flat.gain, 1]) / np.hypot(flat.gain, 1)
+    coarse, middle, fine = (patches.mixed_energy(mixture, b) for b in (COARSE, MIDDLE, FINE))
+    sizes = band_size(patches.side, MIDDLE), band_size(patches.side, FINE)
+    energy = np.average([middle, fine], axis=0, weights=sizes)
+    typical = np.maximum(sets.quantile(energy, flat.usable, 0.5)[sets.index], 1e-30)
+    # The fit undoes the clipping of flat patches only.
+    is_clipped = (patches.saturated + patches.black_clipped).any(axis=0)
+    weight = np.where(is_clipped, flat.weight[1], 1.0) * flat.still
+    weight *= np.maximum(coarse, energy) < settings.moved * typical
+    usable = np.sum(np.where(is_clipped, flat.weight[1], flat.usable))
+    if weight.sum() < settings.least_still * usable or not weight.any():
+        return None
+
+    def mean(values: Array) -> float:
+        return float(np.average(values / typical, weights=weight))
+
+    texture = patches.shared[COARSE]
+    # Misalignment shows in the coarse band, and as a difference that grows with the texture.
+    amount = np.log1p(np.maximum(texture, 0) / typical)
+    spread = amount - sets.mean(amount, weight)[sets.index]
+    slope = mean(energy * spread) / max(np.average(spread**2, weights=weight), 1e-30)
+    scene = max(mean(coarse) / mean(fine) - 1, slope * np.average(amount, weights=weight))
+    unequal = flat.gain**2 * patches.energy[0, FINE] - patches.energy[1, FINE]
+    mismatch = abs(np.average(unequal / typical, weights=flat.weight[1] + 1e-30))
+    is_unfit = mean(texture) < settings.least_texture or scene > settings.largest_scene
+    if is_unfit or mismatch > settings.unequal:
+        return None
+    variance = sets.mean(energy, weight)
+    scatter = np.average((energy / (variance[sets.index] + 1e-30) - 1) ** 2, weights=weight)
+    # Twice the variance, since both frames bring this one curve to the fit.
+    error = np.sqrt(2 * scatter / np.maximum(sets.sum(weight), 1e-30))
+    level = sets.mean(patches.mean.mean(axis=0), weight)
+    return sets.curve(level, variance, error, np.full_like(error, max(scene, 0) / 2), clip=clip)
+
+
+def wavelet_samples(planes: Array) -> Array:
+    """(4, channel, place): smoothed level, level, squared detail, and whether no edge is near."""
+    # Detail one pixel further along the diagonal is nearly independent, and doubles the sample.
+    phases = planes[:, :-1, :-1], planes[:, 1:, 1:]
+    level = _halve(phases[0], _LOW_PASS)
+    detail = np.add(*(_halve(phase, _HIGH_PASS) ** 2 for phase in phases)) / 2
+    inner = np.s_[:, RING_MARGIN:-RING_MARGIN, RING_MARGIN:-RING_MARGIN]
+    smooth, edge = np.stack([surroundings(plane) for plane in level], axis=1)
+    variance = np.stack([surroundings(plane)[0] for plane in detail])
+    calm = edge < _EDGE_LIMIT * variance
+    samples = np.stack([smooth, level[inner], detail[inner], calm]).reshape(4, len(planes), -1)
+    return samples[..., np.isfinite(samples).all(axis=(0, 1))]
+
+
+def foi_curve(samples: Array, groups: Array, clip: Array) -> Curve:
+    """Noise from a single frame, after Foi, Trimeche, Katkovnik and Egiazarian (2008).
+
+    A wavelet's diagonal detail gives the variance and its approximation the intensity, on level
+    sets away from edges. Texture counts as noise, so it is exact on charts only.
+    """
+    smooth, level, squares, calm = samples
+    calm = (calm > 0) & (level < clip[:, 1:])
+    sets = LevelSets(
+        smooth, groups, float(np.median(squares[calm])) ** 0.5 / 2 if calm.any() else 1
+    )
+    # Five times the deviation that the upper quartile suggests; only defects lie beyond.
+    used = calm & (squares < 19 * sets.quantile(squares, calm, 0.75)[sets.index])
+    error = np.sqrt(_SCATTER / np.maximum(sets.sum(used), 1))
+    return sets.curve(sets.mean(level, used), sets.mean(squares, used), error, 0 * error, clip=clip)
+
+
+def _halve(planes: Array, taps: Array) -> Array:
+    for _ in range(2):
+        count = max(planes.shape[1] // 2 - 1, 0)
+        rows = sum(tap * planes[:, k : k + 2 * count : 2] for k, tap in enumerate(taps))
+        planes = np.swapaxes(rows, 1, 2)
+    return planes

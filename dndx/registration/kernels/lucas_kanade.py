@@ -17,6 +17,7 @@ _DAMPING = 1.0
 _SIGNIFICANT = 4.0  # standard errors of a tile's gain
 _FEWEST_PIXELS = 64  # of a tile, that are neither clipped nor masked
 _CONVERGED = 0.02  # grey pixels in a step
+_ONE, _VALUE, _DOWN, _ACROSS, _NOISY, _AT_Y, _AT_X = range(7)  # the terms of `_moments`
 
 
 def track(window: Window, motion: Motion) -> list[Measurement]:
@@ -37,7 +38,7 @@ def track(window: Window, motion: Motion) -> list[Measurement]:
     shifts = (motion.at(*centres.T) - already) / STEP
     information, places = _solve(reference, noisy, np.hstack([starts, stops]), shifts)
     found = origin + STEP * (places + 0.5) - 0.5, STEP * shifts + already, information / STEP**2
-    return [Measurement(*tile) for tile in zip(*found, strict=True) if tile[2].any()]
+    return [tile for tile in map(Measurement, *found) if tile.information.any()]
 
 
 def _solve(reference: Array, noisy: Array, boxes: Array, shifts: Array) -> tuple[Array, Array]:
@@ -48,21 +49,21 @@ def _solve(reference: Array, noisy: Array, boxes: Array, shifts: Array) -> tuple
         whole = np.floor(-shifts[active]).astype(np.int64)
         m, weights = np.zeros((len(active), 7, 7)), _cubic(-shifts[active] - whole)
         _moments(reference, noisy, boxes[active], whole, weights, m)
-        count, detail = m[:, 0, 0].copy(), m[:, 2, 2] + m[:, 3, 3]
-        places[active] = m[:, 0, 5:] / (detail[:, None] + 1e-30)
-        for k in range(2):  # eliminates the offset, then the gain
+        count, detail = m[:, _ONE, _ONE].copy(), m[:, _DOWN, _DOWN] + m[:, _ACROSS, _ACROSS]
+        places[active] = m[:, _ONE, _AT_Y:] / (detail[:, None] + 1e-30)
+        for k in (_ONE, _VALUE):  # eliminates the offset, then the gain
             m[:, k + 1 :] -= (
                 m[:, k + 1 :, k, None] * m[:, None, k] / (m[:, k, k, None, None] + 1e-12)
             )
-        gain = m[:, 1, 4] / (m[:, 1, 1] + 1e-12)
-        precision = count / _NOISE_AREA / np.maximum(m[:, 4, 4], 1e-9 * count + 1e-30)
-        curvature = m[:, 2:4, 2:4] * (gain * gain * precision)[:, None, None]
-        pull = m[:, 2:4, 4:5] * (gain * precision)[:, None, None]
+        gain = m[:, _VALUE, _NOISY] / (m[:, _VALUE, _VALUE] + 1e-12)
+        precision = count / _NOISE_AREA / np.maximum(m[:, _NOISY, _NOISY], 1e-9 * count + 1e-30)
+        curvature = m[:, _DOWN:_NOISY, _DOWN:_NOISY] * (gain * gain * precision)[:, None, None]
+        pull = m[:, _DOWN:_NOISY, _NOISY, None] * (gain * precision)[:, None, None]
         steps = np.linalg.solve(curvature + _DAMPING * np.eye(2), pull)[..., 0]
         length, usable = np.hypot(*steps.T), (count >= _FEWEST_PIXELS) & (gain > 0)
         shifts[active] -= steps * (usable / np.maximum(length, 1))[:, None]
         # On a bare tile the slopes are the reference's noise, which follows nothing.
-        is_sure = usable & (gain * m[:, 1, 4] * precision > _SIGNIFICANT**2)
+        is_sure = usable & (gain * m[:, _VALUE, _NOISY] * precision > _SIGNIFICANT**2)
         information[active] = curvature * is_sure[:, None, None]
         active = active[usable & (length >= _CONVERGED)]
     return information, places
@@ -117,22 +118,23 @@ def _moments(
                 if np.isnan(down + across + value + seen):
                     known = value = seen = down = across = zero
                 at = np.uint64(y * width + x)
-                terms[0, at], terms[1, at], terms[2, at], terms[3, at] = known, value, down, across
-                terms[4, at] = seen
-            counted = terms[0, y * width : (y + 1) * width]
+                terms[_ONE, at], terms[_VALUE, at], terms[_NOISY, at] = known, value, seen
+                terms[_DOWN, at], terms[_ACROSS, at] = down, across
+            counted = terms[_ONE, y * width : (y + 1) * width]
             scale = share / max(counted.sum(), one)
-            for i in range(1, 5):
+            for i in range(_VALUE, _AT_Y):
                 row = terms[i, y * width : (y + 1) * width]
                 mean = scale * row.sum()
                 for x in range(width):
                     row[x] -= mean * counted[x]
             for x in range(width):
                 at = np.uint64(y * width + x)
-                detail = terms[2, at] * terms[2, at] + terms[3, at] * terms[3, at]
-                terms[5, at] = detail * np.float32(top + y)
-                terms[6, at] = detail * np.float32(left + x)
+                down, across = terms[_DOWN, at], terms[_ACROSS, at]
+                detail = down * down + across * across
+                terms[_AT_Y, at] = detail * np.float32(top + y)
+                terms[_AT_X, at] = detail * np.float32(left + x)
         for i in range(7):
-            for j in range(i + 1 if i < 5 else 1):
+            for j in range(i + 1 if i < _AT_Y else 1):
                 total = zero
                 for k in range(height * width):
                     total += terms[i, k] * terms[j, k]

@@ -37,7 +37,9 @@ def _smoothed(planes: Array, channel_at: Array, down: Array, across: Array) -> A
     before = (len(across) - STEP) // 2
     left = -(-before // STEP)
     right = min((len(line) + before - len(across)) // STEP + 1, out.shape[1])
-    for i in range(len(out) if right > left else 0):
+    if right <= left:
+        return out
+    for i in range(len(out)):
         first = STEP * i - (len(down) - STEP) // 2
         if first < 0 or first + len(down) > rows * py:
             continue

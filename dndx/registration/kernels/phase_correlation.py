@@ -1,5 +1,6 @@
 """The shift of each window to about a pixel, by phase correlation, and their consensus."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,21 +9,34 @@ from scipy import fft, ndimage
 from dndx.kernels.geometry import Window
 from dndx.kernels.motion import TERMS, Measurement, Motion, fit_terms
 from dndx.kernels.types import Array
-from dndx.registration.kernels.coherence import likeliest_shift
+from dndx.registration.kernels import repetition
 from dndx.registration.kernels.luminance import ROW_SHARE, STEP, luminance
-from dndx.registration.kernels.repetition import best_lag, similar_lags
 
+_RINGS = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32, 0.4])  # cycles a grey pixel
+_ITERATIONS = 4
+_FURTHEST = 2.0  # grey pixels from the start, beyond which the steps have lost the peak
+_TAPER_LOSS = 1.3  # the taper makes neighbouring frequencies repeat each other by this factor
 _SMALLEST_SIDE = 16  # grey pixels
 _DETAIL = 11  # grey pixels; what is smoother than this may be lighting
 _PASSBAND = 0.2  # cycles a grey pixel; finer detail is mostly noise, which whitening would lift
-# Standard deviations of the correlation surface. Noise alone reaches about 5.
-_SIGNIFICANT = 7.0
-# Windows agree if their shifts differ by less than a rotation of about a degree would make them.
-_TOLERANCE, _RADIANS = 3.0, 0.02
-_DIM = 0.8  # frames whose detail correlates less than this are mostly noise
-_STILL = 11.8  # chi squared of two freedoms that noise exceeds once in 370 times, as it does 3σ
-_NOISY = 0.03  # sensor pixels; with a smaller standard error, any shift is taken as it is found
-_BIAS = 0.05  # sensor pixels by which the uneven noise of a real sensor moves a dim frame's shift
+
+
+@dataclass(frozen=True)
+class ShiftSettings:
+    """When a shift is clear, when windows agree, and when noise alone explains a shift."""
+
+    # Derived:
+    still: float = 11.8  # chi squared of two freedoms that noise exceeds once in 370 times, as 3σ
+    # Set by hand, on no recorded data:
+    significant: float = 7.0  # standard deviations of the correlation; noise alone reaches about 5
+    tolerance: float = 3.0  # sensor pixels by which windows that agree may differ,
+    radians: float = 0.02  # beyond what this rotation makes them
+    dim: float = 0.8  # frames whose detail correlates less than this are mostly noise
+    noisy: float = 0.03  # sensor pixels; with a smaller standard error, any shift is taken as found
+    bias: float = 0.05  # sensor pixels by which a sensor's uneven noise moves a dim frame's shift
+
+
+DEFAULT = ShiftSettings()
 
 
 class Match(NamedTuple):
@@ -33,7 +47,12 @@ class Match(NamedTuple):
     is_dim: bool  # its shift is then the likeliest, and its information is exact
 
 
-def correlate(window: Window) -> list[Match]:
+def correlate(
+    window: Window,
+    *,
+    settings: ShiftSettings = DEFAULT,
+    repeats: repetition.RepetitionSettings = repetition.DEFAULT,
+) -> list[Match]:
     """The window's shift, or nothing if it has no clear one."""
     unclipped = np.full(len(window.noisy), np.inf)
     reference, noisy = (
@@ -47,44 +66,48 @@ def correlate(window: Window) -> list[Match]:
     phase, plain = _surfaces(reference, noisy)
     peak = np.array(np.unravel_index(np.argmax(phase), phase.shape))
     strength = float(phase.max() / (phase.std() + 1e-30))
-    is_clear, rivals = strength >= _SIGNIFICANT, np.empty((0, 2))
-    lags = similar_lags(plain, phase, peak if is_clear else None)
+    is_clear, rivals = strength >= settings.significant, np.empty((0, 2))
+    lags = repetition.similar_lags(plain, phase, peak if is_clear else None, settings=repeats)
     if len(lags) > 1:
-        lag, is_sure = best_lag(reference, noisy, lags)
+        lag, is_sure = repetition.best_lag(reference, noisy, lags, settings=repeats)
         peak, rivals = lag % phase.shape, rivals if is_sure else STEP * lags
     elif not is_clear:
         return []
     surface = plain if len(lags) > 1 else phase
     lag = np.array([_vertex(surface[:, peak[1]], peak[0]), _vertex(surface[peak[0]], peak[1])])
-    information = np.eye(2) * np.clip(strength / _SIGNIFICANT, 1, 3) ** 2
-    likeliest = likeliest_shift(reference, noisy, lag) if plain[*peak] < _DIM else None
+    information = np.eye(2) * np.clip(strength / settings.significant, 1, 3) ** 2
+    likeliest = _likeliest_shift(reference, noisy, lag) if plain[*peak] < settings.dim else None
     if likeliest:
-        lag, information = likeliest[0], likeliest[1] / STEP**2
+        lag, information = likeliest
+        information = information / STEP**2
     return [Match(Measurement(window.centre, STEP * lag, information), rivals, bool(likeliest))]
 
 
-def consensus(found: list[Match], size: tuple[int, int]) -> Motion:
-    """The motion that most windows share. Repeated patterns and movers mislead the others."""
+def consensus(
+    found: list[Match], size: tuple[int, int], *, settings: ShiftSettings = DEFAULT
+) -> Motion:
+    """The motion that most windows share. Repetition and moved objects mislead the others."""
     if not found:
         return Motion([0, 0], size)
-    agreeing = _largest_agreement(found)
+    agreeing = _largest_agreement(found, settings)
     sure = [match for match in agreeing if not len(match.rivals)]
     windows = [match.measurement for match in sure or agreeing]
     start = Motion(windows[0].shift, size)
     motion = fit_terms(windows, start, TERMS[1] if len(windows) >= 4 else TERMS[0])[0]
     motion.is_ambiguous = not sure
-    motion.is_still = all(match.is_dim for match in agreeing) and _is_still(windows)
+    motion.is_still = all(match.is_dim for match in agreeing) and _is_still(windows, settings)
     if motion.is_still:
         motion.coefficients = np.zeros((1, 2))
     return motion
 
 
-def _largest_agreement(found: list[Match]) -> list[Match]:
+def _largest_agreement(found: list[Match], settings: ShiftSettings) -> list[Match]:
     """The window whose shift suits most others, and then those that found the same."""
     positions, shifts, information = map(
         np.array, zip(*(m.measurement for m in found), strict=True)
     )
-    tolerance = _TOLERANCE + _RADIANS * np.linalg.norm(positions[:, None] - positions, axis=2)
+    distances = np.linalg.norm(positions[:, None] - positions, axis=2)
+    tolerance = settings.tolerance + settings.radians * distances
 
     def closeness(options: list[Array]) -> Array:
         """(window's shift, other window): 1 for the same shift, and 0 beyond the tolerance."""
@@ -99,15 +122,16 @@ def _largest_agreement(found: list[Match]) -> list[Match]:
     return [found[best], *(m for n, m in enumerate(found) if same[n] and n != best)]
 
 
-def _is_still(windows: list[Measurement]) -> bool:
+def _is_still(windows: list[Measurement], settings: ShiftSettings) -> bool:
     """Whether noise alone explains the windows' shifts, and is too strong to look for less."""
     information = np.sum([w.information for w in windows], axis=0)
     covariance = np.linalg.inv(information)
     mean = covariance @ np.sum([w.information @ w.shift for w in windows], axis=0)
-    offset = mean @ np.linalg.solve(covariance + _BIAS**2 * np.eye(2), mean)
+    offset = mean @ np.linalg.solve(covariance + settings.bias**2 * np.eye(2), mean)
     scatter = np.mean([(w.shift - mean) @ w.information @ (w.shift - mean) for w in windows])
-    is_noisy = np.linalg.eigvalsh(covariance)[-1] > _NOISY**2
-    return bool(is_noisy and offset < _STILL and scatter < 2 + _STILL / len(windows) ** 0.5)
+    is_noisy = np.linalg.eigvalsh(covariance)[-1] > settings.noisy**2
+    is_even = scatter < 2 + settings.still / len(windows) ** 0.5
+    return bool(is_noisy and offset < settings.still and is_even)
 
 
 def _level_rows(grey: Array, known: Array) -> Array:
@@ -136,7 +160,7 @@ def _overlap(taper: Array, size: int) -> Array:
 
 
 def _even_detail(grey: Array) -> Array:
-    """Detail of one contrast everywhere, so that a bold mover counts by its area alone."""
+    """Detail of one contrast everywhere, so that a bold object counts by its area alone."""
     known = np.isfinite(grey)
     grey = np.where(known, grey, np.nanmean(grey))
     detail = (grey - ndimage.uniform_filter(grey, _DETAIL)) * known
@@ -149,3 +173,52 @@ def _vertex(line: Array, index: int) -> float:
     before, at, after = line[index - 1], line[index], line[(index + 1) % len(line)]
     between = np.clip((after - before) / (2 * (2 * at - before - after) + 1e-30), -0.5, 0.5)
     return float((index + len(line) // 2) % len(line) - len(line) // 2 + between)
+
+
+def _likeliest_shift(reference: Array, noisy: Array, start: Array) -> tuple[Array, Array] | None:
+    """The shift near `start` of pictures that are mostly noise, and its information, if they tell.
+
+    Each frequency counts by how coherent the two are there (Knapp and Carter, "The generalized
+    correlation method for estimation of time delay", 1976).
+    """
+    whole = np.rint(start).astype(int)
+    moved = ndimage.shift(reference, whole, order=0, cval=np.nan)
+    known = np.isfinite(moved + noisy)
+    if not known.any():
+        return None
+    inside = np.ix_(known.any(axis=1), known.any(axis=0))
+    first, second = (_spectrum(np.where(known, grey, np.nan)[inside]) for grey in (moved, noisy))
+    height, width = known[inside].shape
+    frequency = np.stack(np.meshgrid(fft.fftfreq(height), fft.rfftfreq(width), indexing="ij"))
+    ring = np.searchsorted(_RINGS, np.hypot(*frequency))
+    # Frequencies on the axes hold the noise of rows and columns, and bands of flicker.
+    is_off_axes = np.abs(frequency.T * (height, width)).min(-1).T > 1.5
+    used = (ring > 0) & (ring < len(_RINGS)) & is_off_axes
+    ring, first, second = ring[used], first[used], second[used]
+    omega = 2 * np.pi * frequency[:, used]
+    count = np.bincount(ring).clip(1)
+
+    def ring_mean(values: Array) -> Array:
+        return np.asarray((np.bincount(ring, values) / count)[ring])
+
+    power = ring_mean(np.abs(first) ** 2) * ring_mean(np.abs(second) ** 2) + 1e-30
+    shift = start - whole
+    for _ in range(_ITERATIONS):
+        cross = second * np.conj(first) * np.exp(1j * (shift @ omega))
+        # Less one standard error, or rings of pure noise would seem to inform.
+        shared = (ring_mean(cross.real) - np.sqrt(power / count[ring])).clip(0)
+        weight = shared / np.maximum(power - shared**2, 1e-3 * power)
+        curvature = (omega * weight * cross.real) @ omega.T
+        if not np.linalg.eigvalsh(curvature)[0] > 0:
+            return None
+        pulls = omega * weight * cross.imag
+        shift = shift - np.linalg.solve(curvature, pulls.sum(axis=1))
+    if np.hypot(*(shift + whole - start)) > _FURTHEST:
+        return None
+    scatter = _TAPER_LOSS * pulls @ pulls.T + 1e-12 * curvature
+    return shift + whole, curvature @ np.linalg.solve(scatter, curvature)
+
+
+def _spectrum(grey: Array) -> Array:
+    taper = np.outer(*(np.minimum(4 * np.hanning(n), 1) for n in grey.shape))
+    return np.asarray(fft.rfft2(np.nan_to_num(grey - np.nanmean(grey)) * taper))

@@ -1,21 +1,34 @@
 """A picture that repeats matches itself at many lags. Whatever does not repeat tells them apart."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from dndx.kernels.types import Array
 
-_SIMILAR = 0.6  # of the best correlation; a photograph's second peak has about a quarter
-_LEAST_CORRELATION = 0.25  # noise stays below this, even that of rows
 _TRIED = 8
 _TAPS = 5  # a side of the kernel that is fitted, to take up the fraction of a pixel and the blur
-# A lag is ruled out if it leaves this share more residual than another, and more than aliasing
-# could, which is this share of the picture's variance.
-_CLEARLY_MORE, _ALIASING = 0.15, 5e-4
 
 
-def similar_lags(correlation: Array, phase: Array, peak: Array | None) -> Array:
+@dataclass(frozen=True)
+class RepetitionSettings:
+    """Which lags are rivals, and when one of them is ruled out."""
+
+    # Set by hand, on no recorded data:
+    similar: float = 0.6  # of the best correlation; a photograph's second peak has about a quarter
+    least_correlation: float = 0.25  # noise stays below this, even that of rows
+    clearly_more: float = 0.15  # a lag is ruled out if it leaves this share more residual,
+    aliasing: float = 5e-4  # and this share of the picture's variance, which aliasing could leave
+
+
+DEFAULT = RepetitionSettings()
+
+
+def similar_lags(
+    correlation: Array, phase: Array, peak: Array | None, *, settings: RepetitionSettings = DEFAULT
+) -> Array:
     """(n, 2): a lag for each hill of the correlation, in falling order of the phase correlation.
 
     The surfaces have lag 0 at index 0. A ridge is one hill, as it is harmless to slide along a
@@ -23,7 +36,7 @@ def similar_lags(correlation: Array, phase: Array, peak: Array | None) -> Array:
     """
     centre = np.array(phase.shape) // 2
     correlation, phase = fft.fftshift(correlation), fft.fftshift(phase)
-    high = correlation > max(_SIMILAR * correlation.max(), _LEAST_CORRELATION)
+    high = correlation > max(settings.similar * correlation.max(), settings.least_correlation)
     hills, count = ndimage.label(high, np.ones((3, 3)))
     if count < 2:
         return np.empty((0, 2), int)
@@ -39,7 +52,9 @@ def similar_lags(correlation: Array, phase: Array, peak: Array | None) -> Array:
     return np.asarray(np.vstack([first, tops[order[is_apart[order]]]]) - centre)
 
 
-def best_lag(reference: Array, noisy: Array, lags: Array) -> tuple[Array, bool]:
+def best_lag(
+    reference: Array, noisy: Array, lags: Array, *, settings: RepetitionSettings = DEFAULT
+) -> tuple[Array, bool]:
     """The lag that leaves the least residual, and whether it rules the others out.
 
     Of lags that fit alike the smallest is taken, since cameras mostly move little.
@@ -47,7 +62,7 @@ def best_lag(reference: Array, noisy: Array, lags: Array) -> tuple[Array, bool]:
     by_size = np.argsort(np.hypot(*lags.T), kind="stable")
     tried = lags[[n for n in by_size if n < _TRIED or n == by_size[0]]]
     residuals = [_squared_residual(reference, noisy, lag) for lag in tried]
-    floor = _ALIASING * np.nanvar(noisy)
+    floor = settings.aliasing * np.nanvar(noisy)
 
     def beats(a: int, b: int, share: float, margin: float) -> bool:
         shared = np.isfinite(residuals[a] + residuals[b])
@@ -56,9 +71,10 @@ def best_lag(reference: Array, noisy: Array, lags: Array) -> tuple[Array, bool]:
 
     best = 0
     for n in range(1, len(tried)):
-        best = n if beats(n, best, _CLEARLY_MORE / 2, 0) else best
+        if beats(n, best, settings.clearly_more / 2, 0):
+            best = n
     others = (n for n in range(len(tried)) if n != best)
-    return tried[best], all(beats(best, n, _CLEARLY_MORE, floor) for n in others)
+    return tried[best], all(beats(best, n, settings.clearly_more, floor) for n in others)
 
 
 def _squared_residual(reference: Array, noisy: Array, lag: Array) -> Array:

@@ -1,5 +1,7 @@
 """What another aperture changes between two frames: the blur, and the light in the corners."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
@@ -12,13 +14,28 @@ from dndx.registration.kernels.luminance import STEP, luminance
 _TILE = 32  # grey pixels
 _BANDS = np.array([0.012, 0.045, 0.08, 0.12, 0.17])  # cycles a sensor pixel
 _TAPER_LOSS = 3.8  # under Hann's window, this many frequencies tell as much as one would alone
-_COHERENT = 0.9  # in the lowest band, where nothing moved and the tile has detail
-_VAGUE = 1.0  # pixels²; a tile that allows a wider range about 0 tells nothing
-_FEWEST_LINES = 24
-_ROUND = 3.0  # the most by which vignetting may fall faster along one axis than along the other
+_FEWEST_TILES, _FEWEST_LINES = 6, 24
 
 
-def blur_differences(window: Window, motion: Motion) -> Array:
+@dataclass(frozen=True)
+class ApertureSettings:
+    """Blur is a σ² in pixels², and the depth of vignetting the logarithm of a gain."""
+
+    # Set by hand, on no recorded data:
+    blurred: float = 0.25  # a shake of one pixel gives 0.04, and f/8 for f/2.8 about 0.3
+    blurred_share: float = 0.35  # of the tiles, since a shallow focus leaves some of them sharp
+    coherent: float = 0.9  # in the lowest band, where nothing moved and the tile has detail
+    vague: float = 1.0  # a tile that allows a wider range of blur about 0 tells nothing
+    least_depth: float = 0.1
+    roundness: float = 3.0  # times faster, at most, that it falls along one axis than the other
+    off_centre: float = 0.4  # of the depth: the most that the bowl's tilt and twist may be
+    misfit: float = 0.08  # of the depth: the most by which the median tile may miss the bowl
+
+
+DEFAULT = ApertureSettings()
+
+
+def blur_differences(window: Window, motion: Motion, settings: ApertureSettings) -> Array:
     """For each detailed tile, the reference's σ² of blur less the noisy frame's, in pixels².
 
     It is the value nearest to 0 that the tile allows. Noise and aliasing in either frame lower
@@ -55,24 +72,33 @@ def blur_differences(window: Window, motion: Motion) -> Array:
     scale = 2 * np.pi**2 * (squared[1:] - squared[0])  # a Gaussian passes exp(-2π²σ²f²)
     least = (np.log(shared / rr / gain[1])[:, 1:] / scale).max(axis=1)
     most = (np.log(nn / shared / gain[0])[:, 1:] / scale).min(axis=1)
-    is_detailed = rn[:, 0] > _COHERENT * np.sqrt(rr * nn)[:, 0]
+    is_detailed = rn[:, 0] > settings.coherent * np.sqrt(rr * nn)[:, 0]
     nearest = np.where(least > 0, least, np.minimum(most, 0))
-    return np.asarray(nearest[is_detailed & ((most - least < _VAGUE) | (np.abs(nearest) > 0))])
+    is_telling = (most - least < settings.vague) | (np.abs(nearest) > 0)
+    return np.asarray(nearest[is_detailed & is_telling])
 
 
-def vignetting(lines: Array, size: tuple[int, int]) -> float:
+def blur_difference(blurs: Array, settings: ApertureSettings) -> float:
+    """From `blur_differences`. Its sign says which frame is the more blurred; 0 if neither is."""
+    if len(blurs) < _FEWEST_TILES:
+        return 0.0
+    found = max(np.quantile(blurs, [settings.blurred_share, 1 - settings.blurred_share]), key=abs)
+    return float(found) if abs(found) > settings.blurred else 0.0
+
+
+def vignetting(lines: Array, size: tuple[int, int], settings: ApertureSettings) -> float:
     """The log of the gain in the corners over that in the middle, from `local_lines`.
 
-    It is 0 unless the gain is a bowl around the middle, which a cloud or flicker does not make.
+    It is 0 unless the gain is a deep bowl around the middle, which no cloud or flicker makes.
     """
     if len(lines) < _FEWEST_LINES:
         return 0.0
     y, x = ((lines[:, :2] - np.divide(size, 2)) / (np.hypot(*size) / 2)).T
     _, _, reference, noisy, slope = lines.T
     signal = noisy - np.median(noisy - slope * reference)
-    is_lit = (signal > 0) & (reference >= np.quantile(reference, 0.25))
-    terms = np.column_stack([y * y, x * x, x * y, y, x, np.ones_like(x)])[is_lit]
-    gain = np.log(signal[is_lit] / reference[is_lit].clip(1e-9))
+    is_bright = (signal > 0) & (reference >= np.quantile(reference, 0.25))
+    terms = np.column_stack([y * y, x * x, x * y, y, x, np.ones_like(x)])[is_bright]
+    gain = np.log(signal[is_bright] / reference[is_bright].clip(1e-9))
     if len(gain) < _FEWEST_LINES // 2 or np.ptp(y * y + x * x) < 0.25:
         return 0.0
     weights = np.ones(len(gain))
@@ -81,8 +107,8 @@ def vignetting(lines: Array, size: tuple[int, int]) -> float:
         misses = np.abs(gain - terms @ bowl)
         weights = 1 / (1 + (misses / (3 * np.median(misses) + 1e-9)) ** 2)
     depth = bowl[:2] @ np.square(size) / np.square(size).sum()
-    is_round = bowl[0] * bowl[1] > 0 and 1 / _ROUND < bowl[0] / bowl[1] < _ROUND
-    is_centred = np.abs(bowl[2:5]).max() < 0.4 * abs(depth)
-    return (
-        float(depth) if is_round and is_centred and np.median(misses) < 0.08 * abs(depth) else 0.0
-    )
+    down, across, *tilts, _ = bowl
+    is_round = down * across > 0 and 1 / settings.roundness < down / across < settings.roundness
+    is_centred = np.abs(tilts).max() < settings.off_centre * abs(depth)
+    is_bowl = is_round and is_centred and np.median(misses) < settings.misfit * abs(depth)
+    return float(depth) if is_bowl and abs(depth) > settings.least_depth else 0.0

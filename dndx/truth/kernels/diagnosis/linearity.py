@@ -1,5 +1,7 @@
 """Whether frames are linear in the light: by their contrasts, their noise and their rows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -9,21 +11,40 @@ from dndx.kernels.types import Array
 
 _CELL = 16  # sensor pixels; its mean hardly depends on blur, or on a fraction of a pixel's shift
 _TILE = 4  # cells a side, over which the light is taken to change by one factor
-_FOLLOWS = 0.97  # the correlation of a tile's cells, where nothing moved and noise is slight
 _FEWEST_TILES, _MOST_TILES = 24, 400
 
 _PATCH = 8  # plane pixels a side
 _TAPS = 5  # sensor pixels a side, of the reference, that predict a pixel of the noisy frame
 _FEWEST_PATCHES = 8
-_TEXTURED = 1.25  # times more variance in a level's rougher patches than in its smoothest
 _PATCH_ERROR = 0.4  # of the logarithm of one patch's variance, when many give a median
 _LEVEL_STEP = 1.3  # from one set of patches to the next
 
 _ROW_PERIOD = 4  # rows of a plane; it takes in gains that alternate by rows and by pairs of rows
-_ROW_OFFSET = 0.01  # intensity; a smaller difference may be one of the rows' black levels
 
 
-def local_lines(window: Window) -> Array:
+@dataclass(frozen=True)
+class LinearitySettings:
+    """For a bent response, and for rows of alternating gain."""
+
+    # Derived:
+    alternating: float = 1.4  # a ratio of gains: half a stop, as ISOs alternate by a stop or more
+    rounding: float = 1.5e-3  # a σ this small may be the rounding to 8 bits, which gives 1.1e-3
+    # Set by hand, on no recorded data:
+    row_offset: float = 0.01  # intensity; a smaller difference may be of the rows' black levels
+    follows: float = 0.97  # the correlation of a tile's cells, where nothing moved
+    curved: float = 1.12  # an exponent; the truth follows a response that is bent by a few percent
+    curved_if_blurred: float = 1.4  # as blur lowers contrast too
+    textured: float = 1.25  # times more variance in a level's rougher patches than in its smoothest
+    texture_left: float = 0.04  # of a level's variance
+    midtone: float = 0.2  # in frames that reach this intensity the variance must not fall (Eq. 2b);
+    bright: float = 0.45  # in those that reach this one it must grow, from the midtones on,
+    least_growth: float = 0.35  # to this power, as even a phone's does. A gamma of g leaves 2 - g
+
+
+DEFAULT = LinearitySettings()
+
+
+def local_lines(window: Window, settings: LinearitySettings) -> Array:
     """(tile, 5): y and x on the sensor, each frame's mean, and the ratio of their contrasts."""
     side = np.maximum(np.rint(_CELL / np.array(window.cfa.period)).astype(int), 1)
     cells = [_blocks(planes, *side).mean(axis=(-2, -1)) for planes in _unclipped(window)]
@@ -36,7 +57,7 @@ def local_lines(window: Window) -> Array:
         (a * b).sum(axis=(-2, -1))
         for a, b in [(reference, reference), (reference, noisy), (noisy, noisy)]
     )
-    follows = rn > _FOLLOWS * np.sqrt(rr * nn)
+    follows = rn > settings.follows * np.sqrt(rr * nn)
     corners = window.box[:2] + (2 * np.argwhere(follows)[:, 1:] + _TILE / 2) * side
     slopes = np.sqrt(nn[follows] / rr[follows])
     return np.column_stack([corners * window.cfa.period, *means[:, follows], slopes])
@@ -78,28 +99,28 @@ def patch_noise(window: Window, motion: Motion) -> Array:
     maps = np.array([noisy[1:, 1:], (ours - predicted) ** 2, predicted**2])
     patches = _blocks(maps, _PATCH, _PATCH).mean(axis=(-2, -1)).reshape(3, -1).T
     # Clipping takes noise away.
-    room = np.minimum(clip[1] - patches[:, 0], patches[:, 0] - clip[0])
-    return np.asarray(
-        patches[(room > 3 * np.sqrt(patches[:, 1])) & (patches[:, :2] > 0).all(axis=1)]
-    )
+    level, variance, _ = patches.T
+    room = np.minimum(clip[1] - level, level - clip[0])
+    return np.asarray(patches[(room > 3 * np.sqrt(variance)) & (level > 0) & (variance > 0)])
 
 
-def noise_by_level(patches: Array) -> Array:
+def noise_by_level(patches: Array, settings: LinearitySettings) -> Array:
     """(level, 3): intensity, variance and its relative error, where `patch_noise` is only noise."""
-    steps, found = np.floor(np.log(patches[:, 0]) / np.log(_LEVEL_STEP)), []
+    level, variance, roughness = patches.T
+    steps, found = np.floor(np.log(level) / np.log(_LEVEL_STEP)), []
     for step in np.unique(steps):
         # The reference chooses the smooth patches, so that the choice cannot favour low noise.
-        alike = patches[steps == step]
-        smooth, middling, _ = np.array_split(alike[np.argsort(alike[:, 2], kind="stable")], 3)
+        alike = np.flatnonzero(steps == step)
+        smooth, middling, _ = np.array_split(alike[np.argsort(roughness[alike], kind="stable")], 3)
         if len(middling) < _FEWEST_PATCHES:
             continue
-        level, variance, _ = np.median(smooth, axis=0)
-        if np.median(middling[:, 1]) < _TEXTURED * variance:
-            found.append((level, variance, _PATCH_ERROR / len(smooth) ** 0.5))
+        noise = np.median(variance[smooth])
+        if np.median(variance[middling]) < settings.textured * noise:
+            found.append((np.median(level[smooth]), noise, _PATCH_ERROR / len(smooth) ** 0.5))
     return np.reshape(found, (-1, 3))
 
 
-def row_gains(window: Window) -> Array:
+def row_gains(window: Window, settings: LinearitySettings) -> Array:
     """(1, frame): how many times brighter some rows are than those in between."""
     found = []
     for planes in (window.reference, window.noisy):
@@ -107,10 +128,10 @@ def row_gains(window: Window) -> Array:
         places = np.moveaxis(blocks, (3, 4), (0, 1)).reshape(_ROW_PERIOD, _ROW_PERIOD, -1)
         is_whole = np.isfinite(places).all(axis=(0, 1))
         pattern = places.sum(axis=2, dtype=float, where=is_whole) / max(is_whole.sum(), 1)
-        rows, columns = (pattern.mean(axis=axis).clip(_ROW_OFFSET / 16) for axis in (1, 0))
+        rows, columns = (pattern.mean(axis=axis).clip(settings.row_offset / 16) for axis in (1, 0))
         # A colour filter that was stated wrongly makes the columns alternate too.
         ratio = rows.max() / rows.min() * columns.min() / columns.max()
-        found.append(ratio if np.ptp(rows) > _ROW_OFFSET else 1.0)
+        found.append(ratio if np.ptp(rows) > settings.row_offset else 1.0)
     return np.array([found])
 
 

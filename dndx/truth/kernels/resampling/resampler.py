@@ -229,8 +229,9 @@ def _convolve(
                 a, b, c, d = index(at + o0), index(at + o1), index(at + o2), index(at + o3)
                 e, f, g = index(at + o4), index(at + o5), index(at + o6)
                 row, first = index(y), index(left)
-                for x in range(index(0 if k else right - left)):
-                    out[row, first + x] = 0
+                if k == 0:
+                    for x in range(index(right - left)):
+                        out[row, first + x] = 0
                 for x in range(index(right - left)):
                     value = w0 * flat[a + x] + w1 * flat[b + x] + w2 * flat[c + x]
                     value += w3 * flat[d + x] + w4 * flat[e + x] + w5 * flat[f + x]

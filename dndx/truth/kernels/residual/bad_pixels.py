@@ -1,29 +1,43 @@
-"""Hot, stuck and dead pixels of a reference: finding and repairing them.
+"""Pixels of which a reference tells nothing: defects are repaired, and the rest roughly filled.
 
 A defect stands alone. Real detail passes the lens, which spreads it to the adjacent sites, and
 shows in the noisy frame as well.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from dndx.kernels.compile import compiled
-from dndx.kernels.geometry import Box
+from dndx.kernels.cfa import sensor_positions
+from dndx.kernels.compile import compiled, subroutine
+from dndx.kernels.flags import CLIPPED, DEFECT, OUTSIDE, USER
+from dndx.kernels.geometry import ADJACENT, AROUND, Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 from dndx.truth.kernels.resampling.kriging import TAPS, Kriging, SiteClasses
 
-_STANDS_OUT = 5.0  # standard deviations beyond the most extreme neighbour
-_RANGE_SHARE = 0.25  # and this much of the neighbours' range, which texture can add
-# Shares of a peak's height that make it real: on the adjacent sites, and in the noisy frame.
-_SPREAD, _MIN_NOISY_RESPONSE = 0.22, 0.2
-_VISIBLE = 6  # times the noisy frame's variance: the least response that counts
-# A dead pixel is within this many read noises of black, and has this share of its neighbours.
-_BLACK, _DEAD_SHARE = 3.0, 0.1
 _PIT, _PEAK, _DEAD = -1, 1, 2
+_UNSEEN = CLIPPED | OUTSIDE
+_GARROTE = 2.5  # standard deviations beyond which a rough value follows the noisy frame
 
-_ADJACENT = np.array([(-1, 0), (0, -1), (0, 1), (1, 0)])
-_AROUND = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j])
+
+@dataclass(frozen=True)
+class BadPixelSettings:
+    """For the hot, stuck and dead pixels of a reference."""
+
+    # Tuned on tests/truth/test_accuracy.py, to tell defects from fine detail:
+    spread: float = 0.22  # a peak is real if the adjacent sites rise by this share of its height
+    # Set by hand, on no recorded data:
+    noisy_response: float = 0.2  # or if the noisy frame does by this share,
+    visible: float = 6  # and by a square of this many times its variance
+    stands_out: float = 5.0  # standard deviations beyond the most extreme neighbour,
+    range_share: float = 0.25  # and this much of the neighbours' range, which texture can add
+    black: float = 3.0  # a dead pixel is within this many read noises of black,
+    dead_share: float = 0.1  # and has less than this share of its neighbours' level
+
+
+DEFAULT = BadPixelSettings()
 
 
 def find_defects(
@@ -37,24 +51,25 @@ def find_defects(
     gain: Array,
     reference_noise: Array,
     noise: Array,
+    settings: BadPixelSettings = DEFAULT,
 ) -> Array:
     """(defect, 3): channel, y and x in `reference`, which covers `source`; `noisy` covers `box`.
 
     A lone NaN is a defect that is already known.
     """
-    found = np.vstack(
-        [np.insert(_suspects(p, reference_noise[c]), 0, c, axis=1) for c, p in enumerate(reference)]
-    )
-    period, sign = np.array(layout.cfa.period), found[:, 3].astype(np.float32)
-    sites = found[:, 1:3] * period + layout.sites[found[:, 0]]
+    marked = [_suspects(reference[c], reference_noise[c], settings) for c in range(len(reference))]
+    found = np.vstack([np.insert(pixels, 0, c, axis=1) for c, (pixels, _) in enumerate(marked)])
+    sign = np.concatenate([marks for _, marks in marked], dtype=np.float32)
+    period, sites = np.array(layout.cfa.period), sensor_positions(found, layout.cfa)
     height = sign * _rise(reference, sites, layout.channel_at)
-    spread = sign * np.mean([_rise(reference, sites + s, layout.channel_at) for s in _ADJACENT], 0)
-    alone = (sign == _DEAD) | ~(spread > _SPREAD * height)
-    found, sign, on_sensor = found[alone, :3], sign[alone], sites[alone] + source[:2] * period
+    spread = sign * np.mean([_rise(reference, sites + s, layout.channel_at) for s in ADJACENT], 0)
+    alone = (sign == _DEAD) | ~(spread > settings.spread * height)
+    found, sign, on_sensor = found[alone], sign[alone], sites[alone] + source[:2] * period
     there = np.rint(on_sensor + motion.at(*on_sensor.T)).astype(np.int64) - box[:2] * period
-    response = _prominence(noisy, there, layout.channel_at, _VISIBLE * noise)
-    is_real = (sign == _PEAK) & (response > _MIN_NOISY_RESPONSE * gain[found[:, 0]] * height[alone])
-    return np.asarray(found[~is_real])
+    response = _prominence(noisy, there, layout.channel_at, settings.visible * noise)
+    channel, _, _ = found.T
+    is_seen = response > settings.noisy_response * gain[channel] * height[alone]
+    return np.asarray(found[~((sign == _PEAK) & is_seen)])
 
 
 def repair(planes: Array, defects: Array, kriging: Kriging) -> None:
@@ -64,13 +79,12 @@ def repair(planes: Array, defects: Array, kriging: Kriging) -> None:
     layout, where = kriging.layout, tuple(defects.T)
     # A first value, so that defects near each other do not spoil each other's prediction.
     c, y, x = defects.T[:, :, None]
-    around = np.sort(planes[c, y + _AROUND[:, 0], x + _AROUND[:, 1]])  # NaN comes last
+    around = np.sort(planes[c, y + AROUND[:, 0], x + AROUND[:, 1]])  # NaN comes last
     known = np.count_nonzero(~np.isnan(around), axis=1, keepdims=True)
     middle = np.take_along_axis(around, np.hstack([(known - 1) // 2, known // 2]), axis=1)
     planes[where] = first = middle.mean(axis=1)  # `nanmedian`, at a tenth of its cost
-    sites = defects[:, 1:] * layout.cfa.period + layout.sites[defects[:, 0]]
-    values = _taps(planes, sites, layout.channel_at)
-    predicted = (values * kriging.leave_one_out[defects[:, 0]]).sum(axis=1)
+    values = _taps(planes, sensor_positions(defects, layout.cfa), layout.channel_at)
+    predicted = (values * kriging.leave_one_out[c.ravel()]).sum(axis=1)
     planes[where] = np.where(np.isnan(predicted), first, predicted)
 
 
@@ -88,17 +102,19 @@ def _taps(planes: Array, sites: Array, channel_at: Array) -> Array:
     return values
 
 
-def _suspects(plane: Array, beta: Array) -> Array:
-    """(suspect, 3): y, x, and `_PEAK`, `_PIT` or `_DEAD`."""
-    marks, limits = np.zeros(plane.shape, np.int8), _STANDS_OUT**2 * beta + (0, 1e-10)
-    _mark_peaks(plane, np.float32(limits[0]), np.float32(limits[1]), marks)
-    _mark_dead(plane, limits[0], limits[1], np.float32(_BLACK * np.sqrt(beta[1])), marks)
+def _suspects(plane: Array, beta: Array, settings: BadPixelSettings) -> tuple[Array, Array]:
+    """Rows of y and x, and for each `_PEAK`, `_PIT` or `_DEAD`."""
+    marks, limits = np.zeros(plane.shape, np.int8), settings.stands_out**2 * beta + (0, 1e-10)
+    beta1, beta2, range_share = np.array([*limits, settings.range_share], np.float32)
+    _mark_peaks(plane, beta1, beta2, range_share, marks)
+    black = np.float32(settings.black * np.sqrt(beta[1]))
+    _mark_dead(plane, limits[0], limits[1], black, float(settings.dead_share), marks)
     at = np.flatnonzero(marks != 0)
-    return np.stack([*np.divmod(at, plane.shape[1]), marks.flat[at]], axis=1)
+    return np.column_stack(np.divmod(at, plane.shape[1])), marks.flat[at]
 
 
 @compiled
-def _mark_peaks(plane: Array, beta1: np.float32, beta2: np.float32, marks: Array) -> None:
+def _mark_peaks(plane: Array, beta1: float, beta2: float, range_share: float, marks: Array) -> None:
     for y in range(1, len(plane) - 1):
         above, row, below = plane[y - 1], plane[y], plane[y + 1]
         for x in range(len(row) - 2):
@@ -106,30 +122,35 @@ def _mark_peaks(plane: Array, beta1: np.float32, beta2: np.float32, marks: Array
             t, u, v, w = row[x + 2], below[x], below[x + 1], below[x + 2]
             high, low = max(p, q, r, s, t, u, v, w), min(p, q, r, s, t, u, v, w)
             beyond = max(row[x + 1] - high, low - row[x + 1])
-            beyond -= np.float32(_RANGE_SHARE) * (high - low)
+            beyond -= range_share * (high - low)
             is_peak = beyond * abs(beyond) > noise_variance(high, beta1, beta2)
             is_peak &= not np.isnan(p + q + r + s + t + u + v + w)
-            marks[y, x + 1] = is_peak * (_PEAK if row[x + 1] > high else _PIT)
+            mark = _PEAK if row[x + 1] > high else _PIT
+            marks[y, x + 1] = mark if is_peak else 0
 
 
 @compiled
-def _mark_dead(plane: Array, beta1: float, beta2: float, black: np.float32, marks: Array) -> None:
+def _mark_dead(
+    plane: Array, beta1: float, beta2: float, black: np.float32, share: float, marks: Array
+) -> None:
     """Black or NaN among neighbours that are not. No texture does that, since lenses flare."""
     least_gap, is_candidate = np.float32(np.sqrt(beta2)), np.zeros(plane.shape[1], np.bool_)
     for y in range(1, len(plane) - 1):
         above, row, below, candidates = plane[y - 1], plane[y], plane[y + 1], False
         for x in range(len(row) - 2):  # vectorised, unlike the full test
-            lit = row[x + 1] + least_gap
-            is_lone = (above[x] > lit) | (above[x + 1] > lit) | (above[x + 2] > lit)
-            is_lone |= (below[x] > lit) | (below[x + 1] > lit) | (below[x + 2] > lit)
-            is_candidate[x + 1] = (is_lone & (row[x + 1] <= black)) | np.isnan(lit)
+            bright = row[x + 1] + least_gap
+            is_lone = (above[x] > bright) | (above[x + 1] > bright) | (above[x + 2] > bright)
+            is_lone |= (below[x] > bright) | (below[x + 1] > bright) | (below[x + 2] > bright)
+            is_candidate[x + 1] = (is_lone & (row[x + 1] <= black)) | np.isnan(bright)
             candidates |= is_candidate[x + 1]
-        for x in range(1, len(row) - 1 if candidates else 0):
+        if not candidates:
+            continue
+        for x in range(1, len(row) - 1):
             if not is_candidate[x]:
                 continue
             darkest, third, second, known = np.inf, np.inf, np.inf, 0
-            for k in range(len(_AROUND)):
-                value = plane[y + _AROUND[k, 0], x + _AROUND[k, 1]]
+            for k in range(len(AROUND)):
+                value = plane[y + AROUND[k, 0], x + AROUND[k, 1]]
                 if not np.isnan(value):
                     third = min(third, max(second, value))
                     second, darkest = min(second, max(darkest, value)), min(darkest, value)
@@ -137,8 +158,8 @@ def _mark_dead(plane: Array, beta1: float, beta2: float, black: np.float32, mark
             # The third darkest neighbour judges, as two others may be dead too.
             gap = third - row[x]
             stands_out = gap * abs(gap) > 2 * noise_variance(third, beta1, beta2)
-            is_dead = stands_out and row[x] < _DEAD_SHARE * max(third, 0)
-            if known > len(_AROUND) // 2 and (is_dead or np.isnan(row[x])):
+            is_dead = stands_out and row[x] < share * max(third, 0)
+            if known > len(AROUND) // 2 and (is_dead or np.isnan(row[x])):
                 marks[y, x] = _DEAD
 
 
@@ -177,3 +198,60 @@ def _prominence(planes: Array, sites: Array, channel_at: Array, floor: Array) ->
             if rise > out[n] and rise * rise > noise_variance(high, floor[c, 0], floor[c, 1]):
                 out[n] = rise
     return out
+
+
+@compiled
+def fill_invalid(mean: Array, noisy: Array, flags: Array, beta: Array, ceiling: float) -> None:
+    """Flag what either frame lacks, and pull such pixels to the noisy frame where it disagrees.
+
+    At the `ceiling` the noisy frame would clip even without noise.
+    """
+    height, width = mean.shape
+    top = np.float32(ceiling)
+    # New values wait for a row, so that each pixel sees its neighbours as they were.
+    waiting, columns = np.empty((2, width), np.float32), np.empty((2, width), np.int64)
+    counts, is_special = np.zeros(2, np.int64), np.empty(width, np.bool_)
+    for y in range(height + 1):
+        now, last, special = y % 2, (y + 1) % 2, False
+        counts[now] = 0
+        if y < height:
+            for x in range(width):
+                is_odd = (not mean[y, x] < top) | np.isnan(noisy[y, x])
+                is_special[x] = is_odd | (flags[y, x] & np.uint8(_UNSEEN) != 0)
+                special |= is_special[x]
+        if special:
+            for x in range(width):
+                if not is_special[x]:
+                    continue
+                is_explained = flags[y, x] & (USER | DEFECT)
+                if np.isnan(mean[y, x]) or (np.isnan(noisy[y, x]) and not is_explained):
+                    flags[y, x] |= OUTSIDE
+                if flags[y, x] & _UNSEEN:
+                    columns[now, counts[now]] = x
+                    waiting[now, counts[now]] = _rough_value(mean, noisy, flags, beta, y, x)
+                    counts[now] += 1
+                if mean[y, x] >= top:
+                    flags[y, x] |= CLIPPED
+        for k in range(counts[last]):
+            mean[y - 1, columns[last, k]] = waiting[last, k]
+
+
+@subroutine
+def _rough_value(mean: Array, noisy: Array, flags: Array, beta: Array, y: int, x: int) -> float:
+    is_missing, total, count = np.isnan(mean[y, x]), 0.0, 0
+    for i in range(max(y - 1, 0), min(y + 2, mean.shape[0])):
+        for j in range(max(x - 1, 0), min(x + 2, mean.shape[1])):
+            gap = noisy[i, j] - (0 if is_missing else mean[i, j])
+            if (is_missing or flags[i, j] & _UNSEEN) and not np.isnan(gap):
+                total, count = total + gap, count + 1
+    value: float = total / max(count, 1) if is_missing else mean[y, x]
+    variance = _GARROTE**2 * noise_variance(value, beta[0], beta[1])
+    if count and not is_missing:
+        value += _beyond_noise(total / count, variance / count)
+    return value + _beyond_noise(noisy[y, x] - value, variance)
+
+
+@subroutine
+def _beyond_noise(gap: float, variance: float) -> float:
+    """Breiman's garrote: nothing of a small gap, and nearly all of a large one."""
+    return gap - variance / gap if gap * gap > variance else 0.0

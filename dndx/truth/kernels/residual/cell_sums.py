@@ -1,4 +1,4 @@
-"""The residual summed over small cells: enough to find movers and lighting in a whole frame."""
+"""The residual summed over small cells: enough to find motion and lighting in a whole frame."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ _GREY_PRODUCTS = np.array(
 _MOST_VALUES = 700_000  # of one sum in a frame
 _LARGEST_CELL = 64  # plane pixels: blocks are multiples of it
 # Shares of the local contrast that a still scene's residual may reach, in grey and in one plane.
-_EDGE_TOLERANCE, _PLANE_TOLERANCE = 0.04, 0.025
+_GREY_TOLERANCE, _PLANE_TOLERANCE = 0.04, 0.025
 _STANDS_OUT = 5.0  # standard deviations
 
 
@@ -81,7 +81,7 @@ def cell_sums(
     row_sums = np.zeros((channels, _ROW_SUMS, height, segments), np.float32)
     settings = noise.astype(np.float32), np.float32(floor), is_noisy, size
     _sum_rows(means, noisy, flags, *settings, sums, grey_sums, row_sums)
-    grey_sums[TOLERANCE] *= _EDGE_TOLERANCE**2
+    grey_sums[TOLERANCE] *= _GREY_TOLERANCE**2
     within = np.s_[..., : -(-width // size)]
     return CellSums(sums.swapaxes(0, 1)[within], grey_sums[within], row_sums.swapaxes(0, 1))
 
@@ -214,7 +214,7 @@ def _average(grey: Array) -> None:
     for x in range(grey.shape[1]):
         count = grey[_KNOWN, x]
         variance = grey[_WEIGHT, x] / max(count, one) + np.float32(1e-20)
-        variance += np.float32(_EDGE_TOLERANCE**2) * grey[_BUSY, x]
+        variance += np.float32(_GREY_TOLERANCE**2) * grey[_BUSY, x]
         grey[_KNOWN, x], grey[_WEIGHT, x] = min(count, one), min(count, one) / variance
 
 

@@ -14,20 +14,35 @@ from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box, grid_weights
 from dndx.kernels.types import Array
 
-# Sensor rows. Shorter periods are the mosaic's own; longer ones pass for a change of illumination.
-_SHORTEST, _LONGEST = 7, 1200
-_FEW_CYCLES, _LONGEST_OF_FEW = 3, 320  # fewer cycles in a frame are believed only up to this period
 _MOST_SINUSOIDS = 12  # enough for the harmonics of a rectified sine or a square wave
-_SIGNIFICANT = 30.0  # times the periodogram's median, which noise exceeds once in 2³⁰ frequencies
-_FAINTEST_FIRST, _FAINTEST = 0.003, 0.0007  # amplitudes of the first sinusoid and of further ones
 _TREND_DEGREE = 2  # fitted beside the sinusoids, or a change of light would bend them
-_MAIN_SHARE = 0.5  # of what varies above the noise: the first sinusoid of real bands explains more
-_WIDTH_SHARE, _LEAST_STRENGTH = 0.7, 0.3  # real bands show at least so strongly on so much of it
 _WINDOW_ROWS = 128  # at least, over which the local strength of the bands is fitted
-_STRENGTH_SPREAD = 0.3  # how much that strength is expected to vary, as lamps mix with daylight
 _LEAST_GAIN = np.float32(0.05)  # references are divided by it
 _DEEPEST = 0.5
-_OUTLIER = 0.05  # of the gain, beyond the bands' own depth: something else changed there
+
+
+@dataclass(frozen=True)
+class FlickerSettings:
+    """Periods are in sensor rows, and amplitudes are shares of the gain."""
+
+    # Derived:
+    shortest_period: float = 7  # shorter ones are the mosaic's own, up to X-Trans's 6
+    significant: float = 30.0  # times the periodogram's median; noise exceeds it once in 2³⁰
+    # Tuned on tests/truth/test_light.py, so that a moved object or a drift is no band:
+    few_cycles: float = 3  # fewer in a frame are believed only
+    longest_of_few: float = 320  # up to this period
+    main_share: float = 0.5  # of what varies above the noise, which the first sinusoid must explain
+    least_strength: float = 0.3  # real bands show at least so strongly
+    width_share: float = 0.7  # on so much of the frame's width
+    # Set by hand, on no recorded data:
+    longest_period: float = 1200  # longer ones pass for a change of illumination
+    faintest_first: float = 0.003  # the least amplitude of the first sinusoid
+    faintest: float = 0.0007  # and of further ones
+    strength_spread: float = 0.3  # of the bands' local strength, as lamps mix with daylight
+    outlier: float = 0.05  # beyond the bands' own depth: something else changed there
+
+
+DEFAULT = FlickerSettings()
 
 
 @dataclass(frozen=True)
@@ -58,7 +73,9 @@ class Flicker:
         )
 
 
-def fit_flicker(sums: Array, cfa: ColourFilter, segment: int) -> Flicker | None:
+def fit_flicker(
+    sums: Array, cfa: ColourFilter, segment: int, *, settings: FlickerSettings = DEFAULT
+) -> Flicker | None:
     """None if the light is steady.
 
     `sums` are (4, channel, row, segment): over `segment` pixels of a row, the sums of w, w·r, w·z·m
@@ -72,22 +89,24 @@ def fit_flicker(sums: Array, cfa: ColourFilter, segment: int) -> Flicker | None:
     information = information.clip(0)
     gain -= _weighted_mean(gain, information)[:, None]
     # The median across the frame ignores whatever moved. The mean is quicker to rule bands out.
-    if not _sinusoids(*_by_row(gain, information, cfa, _weighted_mean), most=1)[1]:
+    _, period = _sinusoids(*_by_row(gain, information, cfa, _weighted_mean), 1, settings)
+    if not period:
         return None
     # A bright object must not outweigh the rest of its rows.
     even = np.minimum(information, np.median(information, axis=2, keepdims=True) + 1e-9)
     row_gain, row_weight = _by_row(gain, even, cfa, _weighted_median)
-    profile, period = _sinusoids(row_gain, row_weight)
+    profile, period = _sinusoids(row_gain, row_weight, _MOST_SINUSOIDS, settings)
     rows = np.arange(gain.shape[1]) * cfa.period[0] + np.array(cfa.sites)[:, :1]
-    if not period or not _is_banded(row_gain, row_weight, period, gain, even, rows):
+    if not period or not _is_banded(row_gain, row_weight, period, gain, even, rows, settings):
         return None
     wave = profile[rows][:, :, None]
-    is_kept = np.abs(gain - wave) < _OUTLIER + np.abs(profile).max()
+    is_kept = np.abs(gain - wave) < settings.outlier + np.abs(profile).max()
     multiplying = _explained(wave, information * is_kept, evidence * is_kept)
     if multiplying < _explained(wave, weight * is_kept, residual * is_kept):
         return None
     window = max(2 * period, _WINDOW_ROWS) / cfa.period[0]
-    strength = _strength(wave, information * is_kept, -evidence * is_kept, segment, window)
+    prior = settings.strength_spread**-2
+    strength = _strength(wave, information * is_kept, -evidence * is_kept, segment, window, prior)
     return Flicker(cfa, profile, strength, segment)
 
 
@@ -104,14 +123,16 @@ def _by_row(
     return row_gain, np.minimum(row_weight, np.median(row_weight[row_weight > 0]))
 
 
-def _sinusoids(gain: Array, weight: Array, most: int = _MOST_SINUSOIDS) -> tuple[Array, float]:
+def _sinusoids(
+    gain: Array, weight: Array, most: int, settings: FlickerSettings
+) -> tuple[Array, float]:
     """Matching pursuit: the trend plus the sinusoids found, and the first one's period or 0."""
     rows, root = np.arange(len(gain)), np.sqrt(weight / weight.mean())
     trend = np.polynomial.legendre.legvander(2 * rows / len(rows) - 1, _TREND_DEGREE)
     length = fft.next_fast_len(8 * len(rows), real=True)
-    longest = max(len(rows) / _FEW_CYCLES, min(0.8 * len(rows), _LONGEST_OF_FEW))
-    grid, lowest = fft.rfftfreq(length), 1 / min(longest, _LONGEST)
-    allowed = np.flatnonzero((grid >= lowest) & (grid <= 1 / _SHORTEST))
+    longest = max(len(rows) / settings.few_cycles, min(0.8 * len(rows), settings.longest_of_few))
+    grid, lowest = fft.rfftfreq(length), 1 / min(longest, settings.longest_period)
+    allowed = np.flatnonzero((grid >= lowest) & (grid <= 1 / settings.shortest_period))
 
     def fitted(frequencies: Array) -> tuple[Array, Array]:
         """The weighted residual, and the fit."""
@@ -124,13 +145,13 @@ def _sinusoids(gain: Array, weight: Array, most: int = _MOST_SINUSOIDS) -> tuple
     while len(found) < most and len(allowed):
         power = np.abs(fft.rfft(fitted(found)[0] * root, length)[allowed]) ** 2
         amplitude = 2 * np.sqrt(power.max()) / len(rows)
-        is_faint = amplitude < (_FAINTEST if len(found) else _FAINTEST_FIRST)
-        if is_faint or power.max() < _SIGNIFICANT * np.median(power):
+        is_faint = amplitude < (settings.faintest if len(found) else settings.faintest_first)
+        if is_faint or power.max() < settings.significant * np.median(power):
             break
         found = optimize.least_squares(
             lambda frequencies: fitted(frequencies)[0] / amplitude,  # noqa: B023
             np.append(found, grid[allowed[power.argmax()]]),
-            bounds=(0.99 * lowest, 1.01 / _SHORTEST),
+            bounds=(0.99 * lowest, 1.01 / settings.shortest_period),
             x_scale=1 / len(rows),
             max_nfev=10,
         ).x
@@ -138,7 +159,13 @@ def _sinusoids(gain: Array, weight: Array, most: int = _MOST_SINUSOIDS) -> tuple
 
 
 def _is_banded(
-    row_gain: Array, row_weight: Array, period: float, gain: Array, weight: Array, rows: Array
+    row_gain: Array,
+    row_weight: Array,
+    period: float,
+    gain: Array,
+    weight: Array,
+    rows: Array,
+    settings: FlickerSettings,
 ) -> bool:
     """Whether a sinusoid dominates the rows, right across the frame. Any other change can be
     written as sinusoids too, but takes many, or lies to one side."""
@@ -156,12 +183,13 @@ def _is_banded(
     varying, waves = columns[:, 0] * root, columns[:, 1:]
     wave = waves @ np.linalg.lstsq(waves * root[:, None], varying)[0]
     noise = np.sum(np.diff(varying - wave * root) ** 2) / 2
-    if np.sum((wave * root) ** 2) < _MAIN_SHARE * (np.sum(varying**2) - noise):
+    if np.sum((wave * root) ** 2) < settings.main_share * (np.sum(varying**2) - noise):
         return False
     wave, cut = wave[rows][:, :, None], np.nan_to_num(gain).clip(-_DEEPEST, _DEEPEST)
     information = np.sum(wave**2 * weight, axis=(0, 1))
     strength = np.sum(wave * weight * cut, axis=(0, 1)) / (information + 1e-30)
-    return bool(np.mean(strength[information > 0] > _LEAST_STRENGTH) >= _WIDTH_SHARE)
+    is_shown = strength[information > 0] > settings.least_strength
+    return bool(is_shown.mean() >= settings.width_share)
 
 
 def _explained(wave: Array, weight: Array, evidence: Array) -> float:
@@ -171,7 +199,9 @@ def _explained(wave: Array, weight: Array, evidence: Array) -> float:
     return float(np.sum(((wave - mean) * evidence).sum(axis=(1, 2)) ** 2 / information))
 
 
-def _strength(wave: Array, weight: Array, evidence: Array, segment: int, window: float) -> Array:
+def _strength(
+    wave: Array, weight: Array, evidence: Array, segment: int, window: float, prior: float
+) -> Array:
     """The slope of the gain against `wave` around each node, drawn towards the channel's own."""
     terms = np.stack([weight, wave * weight, wave**2 * weight, evidence, wave * evidence])
     nodes = np.add.reduceat(terms, np.arange(0, terms.shape[2], segment), axis=2)
@@ -179,7 +209,6 @@ def _strength(wave: Array, weight: Array, evidence: Array, segment: int, window:
     w, s, ss, g, sg = ndimage.uniform_filter(nodes, size, mode="constant") * np.prod(size)
     mean = s / np.maximum(w, 1e-9)
     information, slope = np.maximum(ss - mean * s, 0), sg - mean * g
-    prior = _STRENGTH_SPREAD**-2
     usual = (slope.sum(axis=(1, 2)) + prior) / (information.sum(axis=(1, 2)) + prior)
     return np.asarray((slope + prior * usual[:, None, None]) / (information + prior), np.float32)
 

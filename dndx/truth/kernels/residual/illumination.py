@@ -1,16 +1,17 @@
 """The low-frequency residual (Eq. 11), as a weighted guided filter on a grid of cell sums.
 
-Its support is chosen by cross-validation: wide when noise is strong, so that none leaks into the
+Its support is chosen by cross-validation: wide when noise is strong, so that none enters the
 truth, and narrow when the light really changed.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from dndx.kernels.compile import compiled
-from dndx.kernels.geometry import Box
+from dndx.kernels.geometry import Box, chessboard
 from dndx.kernels.types import Array
 from dndx.truth.kernels.residual.cell_sums import WM, WR, WZ, WZM, WZR, W
 
@@ -25,16 +26,23 @@ class WindowRadius(NamedTuple):
     gain_spread: float = 0.02
 
 
-# The last two follow the bands that flickering light leaves under a rolling shutter.
-_SUPPORTS = [
-    *(WindowRadius(r, r) for r in (20, 40, 80, 160, 400)),
-    WindowRadius(16, 400),
-    WindowRadius(48, 400),
-]
 _OFFSET_SPREAD = 0.02  # so wide that it only settles windows without pixels
 _LEAST_GAIN = np.float32(0.1)  # a line below it is no change of light, and is not divided by
 _LITTLE = np.float32(1e-3)  # of the usual weight: where a window has less, the frame's line holds
 _LINE_ERROR = np.float32(0.002)  # of the frame's mean level: how well a line can fit one node
+
+
+@dataclass(frozen=True)
+class IlluminationSettings:
+    """The windows that cross-validation chooses among, by their radii in sensor pixels."""
+
+    # Set by hand, on no recorded data:
+    radii: tuple[float, ...] = (20, 40, 80, 160, 400)
+    bands: tuple[tuple[float, float], ...] = ((16, 400), (48, 400))  # down and across, for flicker
+    steady_spread: float = 0.002  # the `gain_spread` that the best window is tried with as well
+
+
+DEFAULT = IlluminationSettings()
 
 
 class Illumination:
@@ -89,12 +97,19 @@ def fit_lines(nodes: Array, support: WindowRadius, pitch: Array) -> Array:
     return np.asarray(lines[:2] / np.maximum(lines[2], little) + overall, np.float32)
 
 
-def fit_illumination(sums: Array, keep: Array, size: int, period: tuple[int, int]) -> Illumination:
+def fit_illumination(
+    sums: Array,
+    keep: Array,
+    size: int,
+    period: tuple[int, int],
+    *,
+    settings: IlluminationSettings = DEFAULT,
+) -> Illumination:
     """From cell sums, of which only those to `keep` count."""
     nodes, pitch = pooled(sums, keep), POOL * size * np.array(period)
     # Choosing needs no colour detail; one channel of each few will do on large periods.
     sample = nodes[:, :: max(nodes.shape[1] // 4, 1)]
-    black = np.indices(nodes.shape[2:]).sum(axis=0) % 2 == 0
+    black = chessboard(nodes.shape[2:])
     seen, held_out = sample * black, sample * ~black
 
     def cost(support: WindowRadius) -> float:
@@ -102,8 +117,10 @@ def fit_illumination(sums: Array, keep: Array, size: int, period: tuple[int, int
         squares = a * (a * s[WZM] + b * (s[WZ] + s[WM]) - 2 * s[WZR]) + b * (b * s[W] - 2 * s[WR])
         return float(squares.sum(dtype=float))
 
-    costs = {support: cost(support) for support in _SUPPORTS}
-    steady = min(costs, key=costs.__getitem__)._replace(gain_spread=0.002)
+    supports = [WindowRadius(r, r) for r in settings.radii]
+    supports += [WindowRadius(*radii) for radii in settings.bands]
+    costs = {support: cost(support) for support in supports}
+    steady = min(costs, key=costs.__getitem__)._replace(gain_spread=settings.steady_spread)
     costs[steady] = cost(steady)
     best = min(costs, key=costs.__getitem__)
     # A box run twice averages as a box 1.5 times as wide does.

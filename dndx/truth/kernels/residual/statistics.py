@@ -11,10 +11,21 @@ from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
 _N, _M, _MM, _R, _RR, _RM, _LAGGED, _VARIANCE = range(8)
-# An outlier lies beyond all of these together: standard deviations; photons, as Poisson's tail is
-# the longer one; and shares of the level and of the contrast around it.
-_OUTLIER_SIGMAS, _OUTLIER_PHOTONS, _OUTLIER_GAIN, _OUTLIER_CONTRAST = 7, 8, 0.03, 0.3
 _NOISE_TOLERANCE = 3  # times the calibrated variance, before a residual tells of another scene
+
+
+@dataclass(frozen=True)
+class OutlierSettings:
+    """An outlier lies further from the truth than the sum of all four."""
+
+    # Set by hand, on no recorded data:
+    deviations: float = 7
+    photons: float = 8  # as Poisson's tail is the longer one
+    gain: float = 0.03  # a share of the level
+    contrast: float = 0.3  # a share of the contrast around it
+
+
+DEFAULT = OutlierSettings()
 
 
 @dataclass(frozen=True)
@@ -72,24 +83,32 @@ class ResidualSums:
         return np.asarray(self.moments[:, column] / np.maximum(self.moments[:, _N], 1))
 
 
-@compiled
-def flag_outliers(mean: Array, noisy: Array, flags: Array, beta: Array) -> None:
+def flag_outliers(
+    mean: Array, noisy: Array, flags: Array, beta: Array, *, settings: OutlierSettings = DEFAULT
+) -> None:
     """Flag pixels further from the truth than noise, an edge or a small gain error can explain."""
-    height, width = mean.shape
-    a, b = np.float32(_OUTLIER_SIGMAS**2 * beta[0]), np.float32(_OUTLIER_SIGMAS**2 * beta[1])
-    photons = np.float32(_OUTLIER_PHOTONS * beta[0])
+    (beta1, beta2), square = beta.tolist(), settings.deviations**2
+    limits = square * beta1, square * beta2, settings.photons * beta1, settings.gain
+    _flag_outliers(mean, noisy, flags, np.array(limits, np.float32), float(settings.contrast))
+
+
+@compiled
+def _flag_outliers(mean: Array, noisy: Array, flags: Array, limits: Array, edges: float) -> None:
+    (height, width), (a, b, photons, gain) = mean.shape, limits
     beyond = np.empty(width, np.float32)
     for y in range(height):
         row, seen, suspects = mean[y], noisy[y], 0
         for x in range(width):
             beyond[x] = abs(row[x] - seen[x]) - np.sqrt(noise_variance(row[x], a, b)) - photons
-            beyond[x] -= np.float32(_OUTLIER_GAIN) * abs(row[x])
+            beyond[x] -= gain * abs(row[x])
             suspects += (beyond[x] > 0) & (flags[y, x] == 0)
-        for x in range(width if suspects else 0):
+        if not suspects:
+            continue
+        for x in range(width):
             if beyond[x] > 0 and flags[y, x] == 0:
                 contrast = abs(row[max(x - 1, 0)] - row[min(x + 1, width - 1)])
                 contrast += abs(mean[max(y - 1, 0), x] - mean[min(y + 1, height - 1), x])
-                if beyond[x] > _OUTLIER_CONTRAST * contrast:
+                if beyond[x] > edges * contrast:
                     flags[y, x] = DEFECT
 
 

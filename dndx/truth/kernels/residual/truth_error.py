@@ -42,6 +42,7 @@ _MISFITS = (0.007, 0.03, 0.12)  # of a group's noise from the line: shading, coa
 _BETA1_ERROR, _BETA2_ERROR, _COLOUR_ERROR, _LEVEL_ERROR = 0.04, 0.25, 0.02, 0.007
 _RANGE_SPREAD, _GROUP_SPREAD = 0.5, 0.3
 _KNOWN_ERROR = 0.2
+_SIGNIFICANT = 3  # standard errors, from which a covariance of neighbours counts
 _QUANTILES = (0.05, 0.5, 0.95)
 _DRAWS = 2000
 
@@ -76,10 +77,11 @@ def estimate_error(cells: Array, noise: Array, known: Array, kinds: Array) -> Tr
     smooth, smooth_error = _smooth_error(cells, noise + known)
     groups = _Groups(cells, noise, known, kinds)
     rng = np.random.default_rng(0)
-    loss, gain_error, excess = groups.draws(rng).T
+    loss, gain_error, excess = groups.draws(rng)
     lost = np.maximum(loss, 0) * (share @ detail)
     other = gain_error * (share @ square) + np.maximum(excess, 0) * variance
-    other += np.maximum(smooth + smooth_error * rng.standard_normal(_DRAWS), 0) * (smooth > 0)
+    smooths = np.maximum(smooth + smooth_error * rng.standard_normal(_DRAWS), 0)
+    other += smooths if smooth > 0 else 0
     given = share @ noise_variance(level, *known.T) * rng.lognormal(0, _KNOWN_ERROR, _DRAWS)
     low, middle, high = np.quantile(given + lost + other, _QUANTILES)
     # The median of the sum is shared out in proportion to the medians of its parts.
@@ -97,7 +99,7 @@ def _smooth_error(cells: Array, noise: Array) -> tuple[float, float]:
     total = max(count.sum(), 1)
     error = float(np.sqrt((count * variance**2).sum() / 4) / total)
     covariance = float(cells[_SHARED].sum() / total)
-    return (covariance if covariance > 3 * error else 0.0), error
+    return (covariance if covariance > _SIGNIFICANT * error else 0.0), error
 
 
 class _Groups:
@@ -127,8 +129,8 @@ class _Groups:
         self._shot, self._read, self._square, detail, self._residual = means
         self._detail = np.maximum(detail, 0)
 
-    def draws(self, rng: np.random.Generator) -> Array:
-        """(draw, 3) from the posterior: the mean loss, the variance of gain, and the excess."""
+    def draws(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Draws from the posterior: the mean loss, the variance of gain, and the excess."""
         noise, detail = self._shot + self._read, self._detail
         weight = self._count * detail / (self._count @ detail + 1e-30)
         same_kind = self._kind[:, None] == self._kind
@@ -159,12 +161,12 @@ class _Groups:
             deviation = np.sqrt(max(loss**2 * weight @ spread @ weight - link @ link, 0))
             columns = odds, deviation, loss + link @ gap, gain_errors, excesses
             rows.append(np.column_stack(np.broadcast_arrays(*columns)))
-        table = np.vstack(rows)
-        chances = np.cumsum(np.exp(table[:, 0] - table[:, 0].max()))
+        odds, deviations, losses, gain_errors, excesses = np.vstack(rows).T
+        chances = np.cumsum(np.exp(odds - odds.max()))
         # Evenly spaced, not random, so that a small change of the data moves the result little.
-        drawn = table[np.searchsorted(chances, (np.arange(_DRAWS) + 0.5) / _DRAWS * chances[-1])]
-        drawn[:, 2] += drawn[:, 1] * rng.standard_normal(_DRAWS)
-        return np.asarray(drawn[:, 2:])
+        at = np.searchsorted(chances, (np.arange(_DRAWS) + 0.5) / _DRAWS * chances[-1])
+        drawn = losses[at] + deviations[at] * rng.standard_normal(_DRAWS)
+        return drawn, gain_errors[at], excesses[at]
 
 
 @compiled

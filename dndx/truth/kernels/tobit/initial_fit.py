@@ -9,13 +9,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from dndx.kernels.edges import RING_MARGIN, RING_PIXELS, surroundings
-from dndx.kernels.robust import level_groups, robust_line
+from dndx.kernels.robust import level_groups, robust_deviation, robust_line
 from dndx.kernels.types import Array
 
 FEWEST_PIXELS = 16
-_LIGHTING_DRIFT = 0.01
-_LEAST_CONTRAST = 0.05
-_LOG_LIKELIHOOD_CUT = 10
+
+
+@dataclass(frozen=True)
+class TobitSettings:
+    """Which pixels the regression counts."""
+
+    # From the paper:
+    cut: float = 10  # an outlier's log-likelihood lies this far below 0, which is 5 to 6 σ
+    # Set by hand, on no recorded data:
+    ring_deviations: float = 5  # by which the mean of a pixel's neighbours may miss the line
+    lighting_drift: float = 0.01  # of the level, by which it may do so without any noise
+    least_contrast: float = 0.05  # of the level; in a flatter scene the line goes through 0,
+    least_signal: float = 1.5  # as it does if the contrast is below this many times the noise
+    calm_shares: tuple[float, float] = (0.1, 0.6)  # of a level in texture, and of any other, kept
+
+
+DEFAULT = TobitSettings()
 
 
 @dataclass(frozen=True)
@@ -47,7 +61,9 @@ def sample_pixels(reference: Array, noisy: Array, step: int) -> Array:
     return sample[:, np.isfinite(sample).all(axis=0)]
 
 
-def initial_fit(sample: Array, reference_clip: Array, noisy_clip: Array) -> InitialFit | None:
+def initial_fit(
+    sample: Array, reference_clip: Array, noisy_clip: Array, *, settings: TobitSettings = DEFAULT
+) -> InitialFit | None:
     """None if hardly any pixel of the reference is unclipped."""
     sample = sample[:, (sample[0] > reference_clip[0]) & (sample[0] < reference_clip[1])]
     if sample.shape[1] < FEWEST_PIXELS:
@@ -56,7 +72,7 @@ def initial_fit(sample: Array, reference_clip: Array, noisy_clip: Array) -> Init
     top = float(np.abs(x).max()) or 1.0
     groups = level_groups(ring_x)
     levels = np.array([ring_x[g].mean() for g in groups])
-    edge_limit = _edge_limits(edge, levels, groups, top)
+    edge_limit = _edge_limits(edge, levels, groups, top, settings.calm_shares)
     calm = edge <= np.interp(ring_x, levels, edge_limit)
     groups = [g[calm[g]] if calm[g].any() else g for g in groups]
     tiny = (1e-5 * (np.abs(t).max() or top)) ** 2
@@ -70,34 +86,36 @@ def initial_fit(sample: Array, reference_clip: Array, noisy_clip: Array) -> Init
     ring_noise = np.sqrt(_trimmed_mean((x - ring_x)[calm] ** 2) / RING_PIXELS)
     middle = float(np.median(ring_x))
     contrast = np.ptp(np.quantile(ring_x[calm], [0.02, 0.98])) / 4
-    is_flat = bool(contrast <= max(_LEAST_CONTRAST * abs(middle), 1.5 * ring_noise))
-    spread = np.hypot(deviation / np.sqrt(RING_PIXELS), _LIGHTING_DRIFT * ring_t)
+    least = max(settings.least_contrast * abs(middle), settings.least_signal * ring_noise)
+    is_flat = bool(contrast <= least)
+    spread = np.hypot(deviation / np.sqrt(RING_PIXELS), settings.lighting_drift * ring_t)
     gain, offset = robust_line(ring_x[used], ring_t[used], spread[used], through_zero=is_flat)
     is_dark = is_flat and abs(middle) <= ring_noise
     if is_dark:
         gain, offset = 0.0, float(np.median(ring_t))
 
     ring_miss = ring_t - np.clip(gain * ring_x + offset, *noisy_clip)
-    # An object may fill a whole group, so how far rings may stray is judged over all groups.
-    excess = max(1.48 * float(np.median(np.abs(ring_miss / spread)[calm])), 1.0)
-    ring_limit = 5 * excess * np.concatenate([_ranked(spread[g], 0.5) for g in groups])
+    # An object may fill a whole group, so how far rings may miss is judged over all groups.
+    excess = max(robust_deviation((ring_miss / spread)[calm]), 1.0)
+    typical = np.concatenate([_ranked(spread[g], 0.5) for g in groups])
+    ring_limit = settings.ring_deviations * excess * typical
     # Censoring hides up to two thirds of the variance.
     censored = np.array(
         [np.mean((t[g] <= noisy_clip[0]) | (t[g] >= noisy_clip[1])) for g in groups]
     )
     miss = t - np.clip(gain * x + offset, *noisy_clip)
-    variance = np.minimum(variance_of(miss), variance_of(miss - ring_miss) + (ring_limit / 5) ** 2)
+    ring_variance = (ring_limit / settings.ring_deviations) ** 2
+    variance = np.minimum(variance_of(miss), variance_of(miss - ring_miss) + ring_variance)
     variance *= 1 + 3 * censored
-    limit = outlier_limit(variance / top**2) * top
+    limit = _outlier_limit(variance / top**2, settings.cut) * top
     limits, clip = (limit, ring_limit, edge_limit), _before_rounding(t, noisy_clip)
     return InitialFit(gain, offset, levels, variance, *limits, top, clip, is_flat, is_dark)
 
 
-def outlier_limit(variance: Array) -> Array:
-    """The residual at which the log-likelihood falls to −10, the paper's cut: 5 to 6 σ."""
-    squared = np.maximum(2 * _LOG_LIKELIHOOD_CUT - np.log(2 * np.pi * variance), 20)
-    limit: Array = np.sqrt(squared * variance)
-    return limit
+def _outlier_limit(variance: Array, cut: float) -> Array:
+    """The residual at which the log-likelihood falls to −`cut`."""
+    squared = np.maximum(2 * cut - np.log(2 * np.pi * variance), 2 * cut)
+    return np.asarray(np.sqrt(squared * variance))
 
 
 def _before_rounding(values: Array, clip: Array) -> Array:
@@ -107,9 +125,11 @@ def _before_rounding(values: Array, clip: Array) -> Array:
     return np.array([clip[0] + (np.diff(codes).min() / 2 if is_reached else 0), clip[1]], float)
 
 
-def _edge_limits(edge: Array, levels: Array, groups: list[Array], top: float) -> Array:
-    """Keep the calmer 60% of each level, but 10% of one that occurs only in edges or texture."""
-    least, most = np.array([_ranked(edge[g], 0.1, 0.6) for g in groups]).T
+def _edge_limits(
+    edge: Array, levels: Array, groups: list[Array], top: float, shares: tuple[float, float]
+) -> Array:
+    """Keep the calmer share of each level, but less of one that lies only in edges or texture."""
+    least, most = np.array([_ranked(edge[g], *shares) for g in groups]).T
     shot = np.abs(levels) + top / 50
     limits: Array = np.clip(3 * np.quantile(most / shot, 0.3) * shot, least, most) * (1 + 1e-6)
     return limits

@@ -14,6 +14,7 @@ _STEPS = 256
 _BLACK = 192
 _LEVELS = _BLACK + 384
 _COUNT, _SUM, _SQUARES, _LOW, _HIGH, _DETAIL, _DETAIL_SQUARES, _SHARED_DETAIL = range(8)
+_PIXEL_LIMIT, _RING_LIMIT, _EDGE_LIMIT = range(3)
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,13 @@ def tabulate(
     limits = [start.pixel_limit, start.ring_limit, start.edge_limit]
     rules = np.stack([np.interp(level, start.levels, limit) for limit in limits], axis=1)
     # Beyond the brightest group the noise goes on growing.
-    rules[:, :2] *= np.sqrt(np.maximum(level / max(start.levels[-1], start.top / 100), 1))[:, None]
+    growth = np.maximum(level / max(start.levels[-1], start.top / 100), 1)
+    rules[:, :_EDGE_LIMIT] *= np.sqrt(growth)[:, None]
     planes = [np.require(plane, np.float32, ("C", "W")) for plane in (reference, noisy)]
-    settings = np.array([start.gain, start.offset, start.top, *reference_clip, *noisy_clip], "f4")
+    scalars = np.array([start.gain, start.offset, start.top, *reference_clip, *noisy_clip], "f4")
     ring, edge = surroundings(planes[0])
     noisy_ring = surroundings(planes[1])[0]
-    _tabulate(planes[0], planes[1], ring, noisy_ring, edge, settings, rules.astype("f4"), sums)
+    _tabulate(planes[0], planes[1], ring, noisy_ring, edge, scalars, rules.astype("f4"), sums)
     return sums
 
 
@@ -115,29 +117,27 @@ def _tabulate(
     reference_ring: Array,
     noisy_ring: Array,
     edge: Array,
-    settings: Array,
+    scalars: Array,
     rules: Array,
     sums: Array,
 ) -> None:
-    gain, offset, top = settings[0], settings[1], settings[2]
-    darkest, brightest, low, high = settings[3], settings[4], settings[5], settings[6]
+    gain, offset, top, darkest, brightest, low, high = scalars
     for i in range(edge.shape[0]):
         for j in range(edge.shape[1]):
-            x, t = (
-                reference[i + RING_MARGIN, j + RING_MARGIN],
-                noisy[i + RING_MARGIN, j + RING_MARGIN],
-            )
+            x = reference[i + RING_MARGIN, j + RING_MARGIN]
+            t = noisy[i + RING_MARGIN, j + RING_MARGIN]
             ring_x, ring_t = reference_ring[i, j], noisy_ring[i, j]
             if not (darkest < x < brightest and abs(t + ring_x + ring_t) < np.inf):
                 continue
             around = _row_of(ring_x, top)
-            if edge[i, j] > rules[around, 2]:
+            if edge[i, j] > rules[around, _EDGE_LIMIT]:
                 continue
             line = gain * x + offset
-            limit = rules[around, 0]
+            limit = rules[around, _PIXEL_LIMIT]
             if (t > low and t - line > limit) or (t < high and line - t > limit):
                 continue
-            if abs(ring_t - min(max(gain * ring_x + offset, low), high)) > rules[around, 1]:
+            ring_line = min(max(gain * ring_x + offset, low), high)
+            if abs(ring_t - ring_line) > rules[around, _RING_LIMIT]:
                 continue
             row = _row_of(x, top)
             sums[row, _DETAIL] += x - ring_x
