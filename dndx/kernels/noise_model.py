@@ -1,4 +1,4 @@
-"""The paper's noise model: its variance (Eq. 2b), clipped mean (Eq. 3), draws (Eq. 13) and VST."""
+"""The paper's noise model: its variance (Eq. 2b), clipped mean (Eq. 3) and VST."""
 
 from typing import Any
 
@@ -17,7 +17,6 @@ _VARIANCE_FLOOR = 1e-14
 _TERMS = 32
 _MOST_EVENTS = 10  # the terms cover a Poisson law up to this mean
 
-TILE = 256
 _MOST_PHOTONS = 1e12  # NumPy's Poisson sampler has a limit; the law is Gaussian long before it
 
 
@@ -122,6 +121,7 @@ def clipped_moments(
     )
 
 
+# TRANSITION
 def draw_noisy(clean: Array, beta1: ArrayLike, beta2: ArrayLike, rng: np.random.Generator) -> Array:
     """Float32 values of mean `clean` and variance β1·max(clean, 0) + β2. NaN stays NaN."""
     light = np.fmax(clean, np.float32(0))
@@ -131,25 +131,6 @@ def draw_noisy(clean: Array, beta1: ArrayLike, beta2: ArrayLike, rng: np.random.
     noisy *= np.sqrt(beta2, dtype=np.float32)
     noisy += (rng.poisson(photons) - photons) * step
     noisy += clean
-    return noisy
-
-
-def draw_noisy_tiles(
-    clean: Array, beta1: Array, beta2: Array, seed: int, origin: tuple[int, ...]
-) -> Array:
-    """The same for a block that starts at `origin` of a larger (..., y, x) array.
-
-    Each tile of the whole array has its own random stream, so blocks made of whole tiles give the
-    same values however they are cut.
-    """
-    noisy = np.empty(clean.shape, np.float32)
-    tiles = (*clean.shape[:-2], *(-(-size // TILE) for size in clean.shape[-2:]))
-    for *leading, row, column in np.ndindex(*tiles):
-        top, left = row * TILE, column * TILE
-        tile = (*leading, slice(top, top + TILE), slice(left, left + TILE))
-        place = tuple(a + b for a, b in zip(origin, (*leading, top, left), strict=True))
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=place))
-        noisy[tile] = draw_noisy(clean[tile], beta1[tile], beta2[tile], rng)
     return noisy
 
 
