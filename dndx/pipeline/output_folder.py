@@ -39,7 +39,7 @@ def file_stems(labels: Iterable[tuple[str, str]]) -> list[str]:
     return list(stems.values())
 
 
-def claim(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[str]:
+def prepare_folder(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[str]:
     """Make room for files, each with a key for its content, and say which are still to write.
 
     Files of an earlier run that are not wanted any more are deleted, so that no truth stays behind
@@ -68,7 +68,7 @@ def claim(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[str]:
 
 
 def read_ledger(folder: Path) -> dict[str, Any]:
-    """What `claim` noted there; nothing if it is not there or cannot be read."""
+    """What `prepare_folder` noted there; nothing if it is not there or cannot be read."""
     try:
         return dict(json.loads((folder / _LEDGER).read_text()))
     except (OSError, ValueError, TypeError):

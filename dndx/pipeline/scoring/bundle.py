@@ -22,7 +22,7 @@ from dndx.formats.dnd import DndImage, file_name, read_folder, read_submission, 
 from dndx.formats.mat import read_window
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.types import Array
-from dndx.pipeline.output_folder import claim, local_folder, read_ledger
+from dndx.pipeline.output_folder import local_folder, prepare_folder, read_ledger
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, denoiser_specs
 from dndx.pipeline.scoring.export import export_record
 from dndx.records.fields import to_json
@@ -111,8 +111,8 @@ def _bundle(
         "export": to_json(export_record(entries)),
     }
     if force:
-        claim(target, {})
-    due = claim(target, keys, **notes)
+        prepare_folder(target, {})
+    due = prepare_folder(target, keys, **notes)
     if kept := len(keys) - len(due):
         logger.info("Reused %d of the files of %s, as %s.", kept, spec.name, spec.why_the_same)
     jobs = [

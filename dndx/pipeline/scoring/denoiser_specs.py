@@ -58,7 +58,7 @@ class DenoiserSpec:
             return
         # A built-in method's digest also changes with a release that computes what the old did.
         if stored and (self.version is None or self.is_built_in) and _all_pass(probes()):
-            self.version, self.why_the_same = stored[-1], "it does as before on a crop of each pair"
+            self.version, self.why_the_same = stored[-1], "it gives the same on a crop of each pair"
             return
         if stored:
             logger.info("%s is not known to be what it was, so it is run anew.", self.name)

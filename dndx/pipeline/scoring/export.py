@@ -16,7 +16,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.formats.dnd import DndImage, file_name, write_info
 from dndx.graphs.tasks import task
-from dndx.pipeline.output_folder import claim, file_stems, local_folder
+from dndx.pipeline.output_folder import file_stems, local_folder, prepare_folder
 from dndx.pipeline.scoring import export_writers
 from dndx.pipeline.scoring.crops import (
     PairReader,
@@ -165,7 +165,7 @@ def export(
     }
     keys = {name: fingerprint(pair.entry.key, name) for name, (pair, _) in planned.items()}
     listings = [_INFO, _INDEX] if sets else [_INDEX]
-    due = claim(folder, keys | dict.fromkeys(listings, ""))
+    due = prepare_folder(folder, keys | dict.fromkeys(listings, ""))
     jobs = [
         Job(str(folder / name), partial(task, "export", write_whole, folder / name, write))
         for name, (_, write) in planned.items()
