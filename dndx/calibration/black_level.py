@@ -12,13 +12,9 @@ import numpy as np
 from dndx.calibration.frames import FrameMeasurement, nearest_darks
 from dndx.calibration.kernels.estimate import Estimate
 from dndx.calibration.kernels.level_sets import channel_groups
+from dndx.calibration.settings import BLACK_LEVEL
 from dndx.capture import Capture
 from dndx.kernels.types import Array
-
-_SIGNIFICANT = 4  # standard errors of a pair's offset
-# Above this gain both frames' offsets show alike, and only their difference can be told.
-_LARGEST_GAIN = 0.7
-_FARTHEST_COVERED = 0.02  # a margin further from black than this is not covered, or holds no pixels
 
 
 @dataclass(frozen=True)
@@ -32,7 +28,7 @@ class BlackOffset:
 
 def black_offsets(frames: Sequence[FrameMeasurement]) -> dict[str, BlackOffset]:
     """By the frames' digests."""
-    darks = {frame.capture: np.array(frame.dark["offset"]) for frame in frames if frame.dark}
+    darks = {frame.capture: frame.dark.offset for frame in frames if frame.dark}
     captures = {c.digest: c for f in frames for c in (f.capture, f.reference) if c}
     direct = {digest: _measured_directly(c, darks) for digest, c in captures.items()}
     direct |= {c.digest: BlackOffset(offset, "dark frames") for c, offset in darks.items()}
@@ -43,8 +39,9 @@ def black_offsets(frames: Sequence[FrameMeasurement]) -> dict[str, BlackOffset]:
             continue
         own, other = direct[frame.capture.digest], direct[frame.reference.digest]
         left = found.value - own.value.mean() + gain * other.value.mean()
-        left *= Estimate(abs(left), found.error).exceeds(_SIGNIFICANT)
-        if gain > _LARGEST_GAIN:
+        if not Estimate(abs(left), found.error).exceeds(BLACK_LEVEL.significance):
+            left = 0.0
+        if gain > BLACK_LEVEL.largest_gain:
             own = replace(own, unexplained=left)
         elif frame.capture.iso == frame.reference.iso and not own.source:
             own = BlackOffset(own.value + left / (1 - gain), "two exposures")
@@ -72,9 +69,9 @@ def _shifted(frame: FrameMeasurement, offset: BlackOffset) -> FrameMeasurement:
 
 
 def _measured_directly(capture: Capture, darks: Mapping[Capture, Array]) -> BlackOffset:
-    if "covered_level" in capture.details:
-        covered = capture.normalise(np.array(capture.details["covered_level"], float))
-        if np.all(np.abs(covered) < _FARTHEST_COVERED):
+    if capture.details.covered_level is not None:
+        covered = capture.normalise(np.array(capture.details.covered_level, float))
+        if np.all(np.abs(covered) < BLACK_LEVEL.farthest_covered):
             return BlackOffset(covered.astype(float), "covered pixels")
     if not (nearest := nearest_darks(capture, darks)):
         return BlackOffset(np.zeros(capture.shape[0]), "")

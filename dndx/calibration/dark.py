@@ -6,19 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from dndx.calibration.kernels.black_level import unclipped_gaussian
-from dndx.calibration.kernels.dark_pattern import DarkPattern, block_means
+from dndx.calibration.kernels.dark_pattern import (
+    SHADING_BLOCK,
+    DarkPattern,
+    block_means,
+    fit_pattern,
+)
 from dndx.calibration.kernels.diagnostics import quantisation_steps
 from dndx.calibration.kernels.estimate import UNKNOWN, Estimate, weighted_mean
-from dndx.calibration.kernels.level_sets import Curve
+from dndx.calibration.kernels.level_sets import Curve, channel_groups
 from dndx.calibration.kernels.tails import diagonal_detail, kurtosis
-from dndx.calibration.measurement import NoiseMeasurement
+from dndx.calibration.records import DarkFigures, NoiseMeasurement
+from dndx.calibration.settings import HOT_PIXELS
+from dndx.capture import Capture
 from dndx.graphs.frames import Frame, Reader
-from dndx.graphs.tasks import Delayed, task, tree_sum
+from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 
-# A hot pixel lies this many times as far above the median as the brightest 1% do, and visibly so.
-_HOT, _LEAST_HOT = 4, 0.002
 _SYSTEMATIC_ERROR = 0.02  # dark current and temperature differ from those of the pictures
 _FRAMES_FOR_TAILS = 4  # more would cost time, and change little
 _LONE_ERROR = 0.1  # a single frame cannot tell its pixels' fixed pattern from their noise
@@ -43,11 +48,6 @@ class DarkSummary:
     kurtosis: Estimate
     steps: Array
 
-    def offset(self, clip: Array) -> Array:
-        """The true black less the stated, for each channel."""
-        variance = self.noise.sum(axis=0) + np.nan_to_num(self.fixed_sigma) ** 2
-        return unclipped_gaussian(self.rows.mean(axis=1), variance, clip[:, 0])[0]
-
 
 @dataclass(frozen=True)
 class _Strip:
@@ -64,8 +64,8 @@ class _Strip:
 
 def dark_graph(frames: Sequence[Frame], strip_rows: int) -> Delayed:
     """A lazy `DarkSummary`. A task holds one strip of two frames at a time, and their mean."""
-    strips = [task("dark", _strip, *each) for each in _strips(frames, strip_rows)]
-    return task("dark_summary", _summary, tree_sum("dark", strips))
+    strips = [task("darks", _strip, *each) for each in _strips(frames, strip_rows)]
+    return task("darks", _summary, strips)
 
 
 def pattern_graph(
@@ -73,11 +73,80 @@ def pattern_graph(
 ) -> list[Delayed]:
     """Tasks that `write` the strips of a `DarkPattern`."""
     strips = _strips(frames, strip_rows)
-    return [task("dark_pattern", _write_pattern, *each, pattern, write) for each in strips]
+    return [task("darks", _write_pattern, *each, pattern, write) for each in strips]
 
 
-def dark_measurement(dark: DarkSummary, groups: Array, clip: Array) -> NoiseMeasurement:
+def dark_figures(dark: DarkSummary, frames: Sequence[Capture], group: str) -> DarkFigures:
+    """`group` is where the store keeps the summary's arrays."""
+    last = frames[-1]
+    # A single frame cannot tell what is new in each.
+    temporal = dark.noise if dark.frames > 1 else np.full_like(dark.noise, np.nan)
+    _, of_rows, of_columns = temporal
+    variance = dark.noise.sum(axis=0) + np.nan_to_num(dark.fixed_sigma) ** 2
+    offset, _ = unclipped_gaussian(dark.rows.mean(axis=1), variance, last.clip[:, 0])
+    return DarkFigures(
+        camera=last.camera,
+        iso=last.iso,
+        inputs=[frame.label for frame in frames],
+        body=last.details.body,
+        exposure_time=last.exposure_time,
+        offset=offset,
+        temporal_sigma=np.sqrt(temporal.sum(axis=0)),
+        row_sigma=np.sqrt(of_rows),
+        column_sigma=np.sqrt(of_columns),
+        fixed_sigma=dark.fixed_sigma,
+        noise_variance=dark.noise,
+        fixed_variance=dark.fixed,
+        shading_range=np.ptp(dark.shading.mean(axis=0)),
+        block=SHADING_BLOCK,
+        hot_pixels=len(dark.hot),
+        group=group,
+    )
+
+
+def dark_pattern(
+    dark: DarkFigures, rows: Array, columns: Array, shading: Array, clip: Array
+) -> DarkPattern:
+    """The fixed pattern, from the means of the mean frame's rows, columns and blocks."""
+    noise, (fixed_pixels, _, _) = dark.variances()
+    pattern = fit_pattern(
+        rows, columns, shading, fixed=fixed_pixels, noise=noise / len(dark.inputs)
+    )
+    return pattern.unclipped(rows.mean(axis=1), dark.offset, noise.sum(axis=0), clip[:, 0])
+
+
+def unshared_pattern(capture: Capture, reference: Capture | None, gain: float) -> float:
+    """The share of a noisy frame's fixed pattern that its reference does not explain."""
+    return 1 - min(gain, 1) if reference and reference.iso == capture.iso else 1.0
+
+
+def unshared_variance(
+    noisy: Capture,
+    reference: Capture | None,
+    gain: float,
+    *,
+    measured: Sequence[DarkFigures],
+    subtracted: Sequence[DarkFigures],
+) -> Array | float:
+    """The variance of the fine fixed pattern that stays between a noisy frame and its truth.
+
+    The calibration leaves it out where the `measured` dark frames of that ISO show it, but to a
+    denoiser it is noise. Of a pattern that is `subtracted`, what Wiener's filter misses stays.
+    """
+    if not measured or measured[0].fixed_variance is None:
+        return 0.0
+    if subtracted:
+        noise, fixed = subtracted[0].variances()
+        noise = noise / len(subtracted[0].inputs)
+        fixed = fixed * (noise / np.maximum(fixed + noise, 1e-30))
+    else:
+        _, fixed = min(measured, key=lambda dark: dark.exposure_time or 0).variances()
+    return np.asarray(fixed.sum(axis=0) * unshared_pattern(noisy, reference, gain) ** 2)
+
+
+def dark_measurement(dark: DarkSummary, capture: Capture) -> NoiseMeasurement:
     """The darkest point of each channel's noise curve, and the read noise's stripes and tails."""
+    groups, clip = channel_groups(capture.colour_filter.colours), capture.clip
     lines = dark.rows.shape[1], dark.columns.shape[1]
     errors = np.sqrt(2 / np.prod(lines)), _SYSTEMATIC_ERROR if dark.frames > 1 else _LONE_ERROR
     mean = dark.rows.mean(axis=1)
@@ -102,7 +171,7 @@ def _strips(frames: Sequence[Frame], rows: int) -> list[tuple[list[Reader], Box]
     return [([f.around(box) for f in frames], box) for (box,) in whole.tiles(rows, whole.right)]
 
 
-def _strip(frames: list[Reader], box: Box) -> list[_Strip]:
+def _strip(frames: list[Reader], box: Box) -> _Strip:
     mean = frames[0].read(box)
     steps, detail = quantisation_steps(mean[0, :24].ravel()), diagonal_detail(mean)
     scatter, tails = np.zeros(mean.shape[:2]), []
@@ -119,25 +188,24 @@ def _strip(frames: list[Reader], box: Box) -> list[_Strip]:
         scatter += np.mean(values**2, axis=2) * (n - 1) / n
     is_hot, middle = _hot(mean)
     sound = np.where(is_hot, middle, mean)
-    return [
-        _Strip(
-            np.array(rows),
-            np.array(columns),
-            scatter / max(len(frames) - 1, 1),
-            np.square(mean, dtype=float).mean(axis=2),
-            np.square(diagonal_detail(sound), dtype=float).mean(axis=2),
-            block_means(block_means(mean, 1), 2),
-            np.argwhere(is_hot) + np.array([0, box.top, 0]),
-            tails,
-            steps,
-        )
-    ]
+    return _Strip(
+        np.array(rows),
+        np.array(columns),
+        scatter / max(len(frames) - 1, 1),
+        np.square(mean, dtype=float).mean(axis=2),
+        np.square(diagonal_detail(sound), dtype=float).mean(axis=2),
+        block_means(block_means(mean, 1), 2),
+        np.argwhere(is_hot) + np.array([0, box.top, 0]),
+        tails,
+        steps,
+    )
 
 
 def _hot(mean: Array) -> tuple[Array, Array]:
     """Which pixels of the mean frame are hot, and each channel's median."""
     middle, bright = np.quantile(mean[:, ::3, ::3], [0.5, 0.99], axis=(1, 2), keepdims=True)
-    return mean > middle + np.maximum(_HOT * (bright - middle), _LEAST_HOT), middle
+    excess = np.maximum(HOT_PIXELS.factor * (bright - middle), HOT_PIXELS.least_excess)
+    return mean > middle + excess, middle
 
 
 def _summary(strips: list[_Strip]) -> DarkSummary:

@@ -22,7 +22,7 @@ def outlier_graph(frame: Frame, beta: Array, cfa: ColourFilter) -> Delayed:
         task("defects", _outliers, frame.around(box), box, rows, beta, cfa)
         for (box,) in whole.tiles(_STRIPS_A_TASK * rows, whole.right)
     ]
-    return task("defects_sum", np.concatenate, parts)
+    return task("defects", np.concatenate, parts)
 
 
 def recurring(scenes: Sequence[Array], pixels: int) -> Array:

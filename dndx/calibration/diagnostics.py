@@ -1,24 +1,16 @@
 """A calibration's findings in words: what is wrong, and what to shoot to put it right."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from dndx.calibration.black_level import BlackOffset
-from dndx.calibration.measurement import CORRELATED
 from dndx.calibration.pooling import IsoResult, OwnNoise
+from dndx.calibration.records import DarkFigures
+from dndx.calibration.settings import READ, WARNINGS
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
-_UNCERTAIN = 0.08  # standard error of σ
-_LARGEST_MISFIT = 0.2  # scatter of the variances about their line
-_OTHER_GAIN = 0.2  # by which β1 strays from what the other ISOs predict
-_NOTABLE = 0.05  # a share of the variance
-_NOTABLE_PATTERN = 0.4  # of the read noise
-_SHADED = 1.15  # σ in the corners over that in the centre
-_BETA2_ERROR = 0.2  # that a wrong black level may cause without a word
-_VISIBLE_COUNTS = 2  # of an offset, even where β2 hardly depends on it
 _SMALL_COUNT = 2.0**-14  # stands in for one count in frames of floats
 
 
@@ -30,33 +22,33 @@ def calibration_warnings(result: IsoResult, count: float | None) -> list[str]:
             "no frame shows measurable noise; they are dark frames, saturated, constant or tiny. "
             "What they cannot tell is assumed. Add a well-exposed pair, or give --camera-file."
         ]
-    if "steps" not in found:  # no frame of this ISO was measured
+    if found.steps is None:  # no frame of this ISO was measured
         return []
-    warnings = list(_coverage(result)) if "range" in found else []
-    if found.get("departs_from_iso") and abs(np.log(max(found["iso_ratio"], 1e-9))) > _OTHER_GAIN:
+    warnings = list(_coverage(result)) if found.frames else []
+    if found.departs_from_iso and abs(np.log(max(found.iso_ratio, 1e-9))) > WARNINGS.other_gain:
         warnings.append(
-            f"shot noise is {found['iso_ratio']:.2f} times what the other ISOs predict. Either "
+            f"shot noise is {found.iso_ratio:.2f} times what the other ISOs predict. Either "
             "the marked ISO is not the sensor's gain, or a frame is mislabelled."
         )
-    if abs(found.get("correlation", 0)) > CORRELATED:
+    if abs(found.correlation) > READ.correlated:
         warnings.append(
-            f"the noise of neighbouring pixels is correlated ({found['correlation']:.2f}), so the "
+            f"the noise of neighbouring pixels is correlated ({found.correlation:.2f}), so the "
             "camera filters its raw data. Switch its noise reduction off, or avoid this ISO."
         )
-    for lines, sigma in (("rows", found["row_sigma"]), ("columns", found["column_sigma"])):
-        if sigma**2 > _NOTABLE * beta2:
+    for lines, sigma in (("rows", found.row_sigma), ("columns", found.column_sigma)):
+        if sigma**2 > WARNINGS.notable_share * beta2:
             warnings.append(
                 f"{lines} share an offset with a sigma of {_amount(sigma, count)}, which makes "
                 f"{min(sigma**2 / beta2, 1):.0%} of beta2. Denoisers will see stripes."
             )
-    if found.get("corner_sigma", 1) > _SHADED:
+    if found.corner_sigma > WARNINGS.shaded:
         warnings.append(
-            f"at equal intensity, sigma is {found['corner_sigma']:.1f} times as large in the "
+            f"at equal intensity, sigma is {found.corner_sigma:.1f} times as large in the "
             "corners as in the centre, and the calibration lies between. The camera has baked a "
             "lens shading correction into its raw data; switch that off if you can."
         )
-    if count and len(found["steps"]):
-        warnings += _quantisation(found["steps"], count, beta1, beta2)
+    if count and len(found.steps):
+        warnings += _quantisation(found.steps, count, beta1, beta2)
     return warnings
 
 
@@ -68,7 +60,8 @@ def black_warnings(
 
     def matters(offset: float) -> bool:
         return bool(
-            abs(offset) * beta1 > _BETA2_ERROR * beta2 and abs(offset) > (count or _SMALL_COUNT)
+            abs(offset) * beta1 > WARNINGS.beta2_error * beta2
+            and abs(offset) > (count or _SMALL_COUNT)
         )
 
     def side(offset: float) -> str:
@@ -83,7 +76,8 @@ def black_warnings(
     label = max(sizes, key=lambda each: abs(sizes[each]), default="")
     if label and (
         matters(sizes[label])
-        or abs(sizes[label]) > max(_VISIBLE_COUNTS * (count or _SMALL_COUNT), beta2**0.5 / 4)
+        or abs(sizes[label])
+        > max(WARNINGS.visible_counts * (count or _SMALL_COUNT), beta2**0.5 / 4)
     ):
         warnings.append(
             f"the black level of {label} lies {side(sizes[label])} the stated one, as "
@@ -97,7 +91,7 @@ def black_warnings(
             "that is stray light, the black level of one of them is wrong, and beta2 with it. Add "
             "dark frames at both ISOs."
         )
-    if matters(least := result.findings.get("least_black_offset", 0)):
+    if matters(least := result.findings.least_black_offset):
         warnings.append(
             f"the black level seems to lie at least {side(least)} the stated one, which falsifies "
             "beta2. Add dark frames, or state black_level in a catalog."
@@ -120,26 +114,24 @@ def own_noise_warnings(own: Sequence[OwnNoise]) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def dark_warnings(dark: dict[str, Any], count: float | None) -> list[str]:
+def dark_warnings(dark: DarkFigures, count: float | None) -> list[str]:
     """For a summary of dark frames."""
-    temporal, fixed = (
-        np.array(dark[f"{kind}_sigma"], float).mean() for kind in ("temporal", "fixed")
-    )
+    temporal, fixed = dark.temporal_sigma.mean(), dark.fixed_sigma.mean()
     warnings = []
-    if fixed > _NOTABLE_PATTERN * temporal:
+    if fixed > WARNINGS.notable_pattern * temporal:
         warnings.append(
             f"dark frames have a fixed pattern with a sigma of {_amount(fixed, count)}, beside "
             f"temporal noise of {_amount(temporal, count)}. --subtract-darks takes it off."
         )
-    if dark["hot_pixels"]:
-        warnings.append(f"dark frames have {dark['hot_pixels']} hot pixels, which no truth counts.")
+    if dark.hot_pixels:
+        warnings.append(f"dark frames have {dark.hot_pixels} hot pixels, which no truth counts.")
     return warnings
 
 
-def digital_gain(steps: Any, count: float) -> float:
+def digital_gain(steps: Array, count: float) -> float:
     """The distance between codes in counts, if it is the same at all levels; else NaN."""
-    sizes = np.array(steps, float).reshape(-1, 2)[:, 1] / count
-    return float(np.median(sizes)) if len(sizes) and sizes.max() < 1.15 * sizes.min() else np.nan
+    sizes = steps[:, 1] / count
+    return float(np.median(sizes)) if sizes.max() < WARNINGS.even_steps * sizes.min() else np.nan
 
 
 def _amount(intensity: float, count: float | None) -> str:
@@ -147,33 +139,33 @@ def _amount(intensity: float, count: float | None) -> str:
 
 
 def _coverage(result: IsoResult) -> Iterator[str]:
-    covered = result.findings["range"]
+    covered = result.findings.range
     (beta1, beta2), (error1, _) = result.beta.mean(axis=0), result.stderr.mean(axis=0)
     error = error1 / (beta1 + 2 * beta2) / 2
-    if shortfall := result.findings["shortfall"]:
+    if shortfall := result.findings.shortfall:
         yield (
             f"near intensity {shortfall[0]:.2g} the variance is only {shortfall[1]:.0%} of the "
             "calibrated line, which is too high there. The frames are not linear: look for a tone "
             "curve or a soft saturation, and use unprocessed raw files."
         )
-    elif result.findings["misfit"] > _LARGEST_MISFIT:
+    elif result.findings.misfit > WARNINGS.largest_misfit:
         yield (
-            f"the measured variances stray from a straight line by {result.findings['misfit']:.0%}"
+            f"the measured variances stray from a straight line by {result.findings.misfit:.0%}"
             ": the sensor is not linear, or the frames differ in their true gain or are full of "
             "texture. Shoot a chart, or an out-of-focus scene, twice at this ISO."
         )
-    elif error > _UNCERTAIN:
+    elif error > WARNINGS.uncertain_sigma:
         yield (
             f"sigma is uncertain by {min(error, 1):.0%}: the frames have too little light or too "
             "few flat areas. Shoot a chart, or an out-of-focus scene, twice at this ISO."
         )
     elif covered and "other ISOs" not in result.origin:
-        if covered[1] < 0.1:
+        if covered[1] < WARNINGS.dim:
             yield (
                 f"the frames cover only intensities up to {covered[1]:.2g}, and brighter ones are "
                 "extrapolated. Add a well-exposed pair."
             )
-        elif covered[0] > 0.5 * covered[1]:
+        elif covered[0] > WARNINGS.narrow * covered[1]:
             yield (
                 f"the frames cover only intensities from {covered[0]:.2g} to {covered[1]:.2g}, so "
                 "beta2 is a guess. Add a much darker pair."
@@ -183,14 +175,14 @@ def _coverage(result: IsoResult) -> Iterator[str]:
 def _quantisation(steps: Array, count: float, beta1: float, beta2: float) -> Iterator[str]:
     level, step = steps.T
     share = step**2 / 12 / noise_variance(level, beta1, beta2)
-    share *= step > 1.1 * count
+    share[step <= WARNINGS.wide_step * count] = 0
     gain, worst = digital_gain(steps, count), share.argmax()
-    if gain > 1.1:
+    if gain > WARNINGS.wide_step:
         yield (
             f"codes are {gain:.3g} counts apart: the data were multiplied after conversion "
             f"(digital gain). Rounding makes up to {min(share.max(), 1):.0%} of the variance."
         )
-    elif share[worst] > _NOTABLE:
+    elif share[worst] > WARNINGS.notable_share:
         yield (
             f"codes are {step[worst] / count:.3g} counts apart near intensity {level[worst]:.2g}, "
             f"which makes {min(share[worst], 1):.0%} of the variance there. Shoot raw files "

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from dndx.calibration.kernels.fit import NoiseFit, fit_curves
 from dndx.calibration.kernels.level_sets import channel_groups
-from dndx.calibration.measurement import NoiseMeasurement
+from dndx.calibration.records import DarkFigures, NoiseMeasurement
 from dndx.capture import Capture
 
 Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
@@ -24,7 +24,7 @@ class FrameMeasurement:
     measurement: NoiseMeasurement
     reference: Capture | None = None  # the frame that it was measured against, if it came second
     is_reference: bool = False  # of any pair
-    dark: dict[str, Any] | None = None  # the figures of dark frames
+    dark: DarkFigures | None = None
 
     @property
     def weight(self) -> float:
@@ -61,9 +61,3 @@ def nearest_darks(capture: Capture, darks: Mapping[Capture, _Darks]) -> list[tup
     isos = sorted(by_iso)
     weights = [float(np.interp(capture.iso, isos, unit)) for unit in np.eye(len(isos))]
     return [(by_iso[iso], weight) for iso, weight in zip(isos, weights, strict=True) if weight]
-
-
-def one_count(capture: Capture) -> float | None:
-    """The intensity of one count. Frames of floats, whose white is about 1, have none."""
-    count = float(capture.scale.mean())
-    return count if count < 0.1 else None

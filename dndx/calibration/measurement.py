@@ -1,7 +1,7 @@
 """One pass over a pair or a lone frame, which leaves a few kilobytes that describe its noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from dndx.calibration.kernels.diagnostics import (
 from dndx.calibration.kernels.difference import difference_curve
 from dndx.calibration.kernels.estimate import UNKNOWN, Estimate
 from dndx.calibration.kernels.foi import foi_curve, wavelet_samples
-from dndx.calibration.kernels.level_sets import Curve, channel_groups
+from dndx.calibration.kernels.level_sets import channel_groups
 from dndx.calibration.kernels.patches import (
     PatchSpectra,
     PatchWeights,
@@ -27,48 +27,16 @@ from dndx.calibration.kernels.patches import (
 )
 from dndx.calibration.kernels.stripes import COLUMNS, ROWS, stripe_variance
 from dndx.calibration.kernels.variance_curve import noise_curve
+from dndx.calibration.records import NoiseMeasurement
+from dndx.calibration.settings import OUTLIERS, READ
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Window
 from dndx.kernels.types import Array
 
-CORRELATED = 0.15  # of neighbouring pixels; texture and crosstalk stay below it
-_HEAVY_TAILS = 1  # excess kurtosis; below it, choosing flat patches loses under 1% of the noise
 # The cross-check and the histogram need fewer pixels than the calibration.
 _SIDE_SAMPLE = 600_000
 _DIRECTIONS = {"rows": ROWS, "columns": COLUMNS}
-# What stores call the fields of a curve.
-_CURVE_KEYS = ("group", "level", "variance", "error", "doubt", "low", "high")
-
-
-@dataclass(frozen=True)
-class NoiseMeasurement:
-    """What one frame showed. Values that it could not show are NaN."""
-
-    curve: Curve  # of the pixels' own noise, without that of rows and columns
-    foi: Curve
-    steps: Array  # rows of intensity and quantisation step
-    correlation: float = np.nan
-    gain: float = np.nan  # of a noisy frame, over its reference
-    offset: Estimate = UNKNOWN
-    # Variances. A noisy frame's are those of noisy - gain·reference.
-    rows: Estimate = UNKNOWN
-    columns: Estimate = UNKNOWN
-    kurtosis: Estimate = UNKNOWN
-    kurtosis_level: float = np.nan  # the intensity at which that was measured
-    corner_gain: Estimate = UNKNOWN
-
-    def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"curve": _record(self.curve), "foi": _record(self.foi)}
-
-    @classmethod
-    def from_json(cls, record: dict[str, Any]) -> "NoiseMeasurement":
-        curves = _curve(record["curve"]), _curve(record["foi"])
-        rest: dict[str, Any] = {}
-        for field in fields(cls)[3:]:
-            value = np.array(record[field.name], float).tolist()
-            rest[field.name] = Estimate(*value) if isinstance(value, list) else value
-        return cls(*curves, np.array(record["steps"], float).reshape(-1, 2), **rest)
 
 
 @dataclass(frozen=True)
@@ -95,19 +63,21 @@ def measurement_graph(
     """
     pixels = pair.noisy.shape[0] * sum(np.prod(box.shape) for box in pair.boxes())
     share, side = min(_SIDE_SAMPLE / max(pixels, 1), 1), patch_side(pair.noisy.shape)
-    samples = pair.reduce(_sample, side, share, lone, clip_is_guess, stage="noise_patches")
+    samples = pair.reduce(_sample, side, share, lone, clip_is_guess, stage="noise")
     groups = channel_groups(pair.cfa.colours)
-    return task(
-        "noise_measure", _measure, samples, groups, iso_ratio, pair.noisy.shape, list(shadings)
-    )
+    return task("noise", _measure, samples, groups, iso_ratio, pair.noisy.shape, list(shadings))
 
 
 def _sample(window: Window, side: int, share: float, lone: bool, is_guess: bool) -> list[_Sample]:
-    frames = [planes[:, *window.core] for planes in (window.reference, window.noisy)][lone:]
-    clips = np.array([window.reference_clip, window.noisy_clip][lone:])
-    for frame, clip in zip(frames, clips, strict=True) if is_guess else ():
-        clip[(frame < clip[:, :1, None]).any(axis=(1, 2)), 0] = -np.inf
-        clip[(frame > clip[:, 1:, None]).any(axis=(1, 2)), 1] = np.inf
+    frames = [planes[:, *window.core] for planes in (window.reference, window.noisy)]
+    clips = np.array([window.reference_clip, window.noisy_clip])
+    if lone:
+        frames, clips = frames[1:], clips[1:]
+    if is_guess:
+        for frame, clip in zip(frames, clips, strict=True):
+            low, high = clip.T
+            low[(frame < low[:, None, None]).any(axis=(1, 2))] = -np.inf
+            high[(frame > high[:, None, None]).any(axis=(1, 2))] = np.inf
     strips = [frame[:, : max(int(share * frame.shape[1]), 24)] for frame in frames]
     patches = patch_spectra(frames, list(clips), side, window.box[:2])
     values = [strip[len(strip) // 2].flatten() for strip in strips]
@@ -134,7 +104,7 @@ def _measure(
     share, is_same_iso = _reference_share(flat, iso_ratio), iso_ratio == 1
     found = _departures(patches, flat, share, shape, is_same_iso=is_same_iso)
     patches, flat = _reweighted(patches, flat, groups, found[-1], is_same_iso=is_same_iso)
-    is_correlated = [abs(own.get("correlation", 0)) > CORRELATED for own in found]
+    is_correlated = [abs(own.get("correlation", 0)) > READ.correlated for own in found]
     if (
         is_same_iso
         and not any(is_correlated)
@@ -167,11 +137,12 @@ def _reweighted(
     is_same_iso: bool,
 ) -> tuple[PatchSpectra, PatchWeights]:
     """Stripes and heavy tails pass for texture until they are known."""
-    if stripes := sum(found[name].value for name in _DIRECTIONS if found[name].exceeds(3)):
+    shown = [found[name] for name in _DIRECTIONS if found[name].exceeds(READ.stripes_allowed_for)]
+    if stripes := sum(each.value for each in shown):
         each = stripes / (1 + flat.gain**2) if is_same_iso else stripes
         patches = patches.without_stripes(each, both=is_same_iso)
     tails = found.get("kurtosis", UNKNOWN)
-    has_tails = tails.exceeds(4) and tails.value > _HEAVY_TAILS
+    has_tails = tails.exceeds(READ.significance) and tails.value > READ.heavy_tails
     if stripes or has_tails:
         flat = patch_weights(patches, groups, has_tails=has_tails) or flat
     return patches, flat
@@ -184,7 +155,8 @@ def _reference_share(flat: PatchWeights, iso_ratio: float | None) -> float | Non
     # Texture draws the measured share towards 1, so one far below the ISOs' is that of a mean.
     measured = flat.gain**2 * float(np.median((flat.rough[0] / flat.rough[-1])[flat.usable]))
     nominal = flat.gain / iso_ratio
-    return measured if measured < 0.6 * nominal and flat.gain > 0.5 else nominal
+    is_mean = measured < OUTLIERS.mean_within_pair * nominal
+    return measured if is_mean and flat.gain > OUTLIERS.least_gain_within_pair else nominal
 
 
 def _departures(
@@ -209,24 +181,10 @@ def _departures(
     first = {
         name: stripe_variance(patches, flat, direction, of_reference=True)
         for name, direction in _DIRECTIONS.items()
-        if last[name].exceeds(2)
+        if last[name].exceeds(READ.stripes_sought)
     }
     return [first, last]
 
 
 def _stripes(patches: PatchSpectra, flat: PatchWeights, **options: bool) -> dict[str, Estimate]:
     return {name: stripe_variance(patches, flat, d, **options) for name, d in _DIRECTIONS.items()}
-
-
-def _record(curve: Curve) -> dict[str, list[float]]:
-    """Six digits, since a store has thousands of these."""
-    columns = zip(_CURVE_KEYS, vars(curve).values(), strict=True)
-    return {key: [float(f"{v:.6g}") for v in values] for key, values in columns}
-
-
-def _curve(record: dict[str, Any]) -> Curve:
-    columns = {name: np.array(record[name], float) for name in _CURVE_KEYS}
-    # JSON has no infinity.
-    columns["low"][np.isnan(columns["low"])] = -np.inf
-    columns["high"][np.isnan(columns["high"])] = np.inf
-    return Curve(*(columns | {"group": columns["group"].astype(int)}).values())

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from dndx.calibration.kernels.fit import fit_curves
 from dndx.calibration.kernels.level_sets import channel_groups
-from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
+from dndx.calibration.measurement import measurement_graph
 from dndx.calibration.noise_argument import Noise, noise_for
+from dndx.calibration.records import NOISE_VARIABLES, NoiseMeasurement
 from dndx.errors import UsageError
 from dndx.graphs.tasks import task
 from dndx.kernels.types import Array
@@ -29,8 +30,6 @@ from dndx.labelled.planes import (
 from dndx.registration.align import align_coarsely
 
 logger = logging.getLogger(__name__)
-
-_NAMES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
 
 
 def estimate_noise(
@@ -115,8 +114,10 @@ def _estimate(
         measured = measurement_graph(
             pair, iso_ratio=_iso_ratio(noisy, reference), clip_is_guess=is_guess
         )
-    fitted = task("noise_fit", _fit, measured, method, channel_groups(pair.cfa.colours))
-    return per_channel(fitted, {name: itemgetter(i) for i, name in enumerate(_NAMES)}, noisy)
+    fitted = task("noise", _fit, measured, method, channel_groups(pair.cfa.colours))
+    return per_channel(
+        fitted, {name: itemgetter(i) for i, name in enumerate(NOISE_VARIABLES)}, noisy
+    )
 
 
 def _iso_ratio(noisy: xr.DataArray, reference: xr.DataArray) -> float | None:
@@ -128,5 +129,5 @@ def _iso_ratio(noisy: xr.DataArray, reference: xr.DataArray) -> float | None:
 def _fit(measured: list[NoiseMeasurement], method: str, groups: Array) -> Array:
     fit = fit_curves([measured[-1].foi if method == "foi" else measured[-1].curve], groups)
     if fit is None:
-        return np.full((len(_NAMES), len(groups)), np.nan)
+        return np.full((len(NOISE_VARIABLES), len(groups)), np.nan)
     return np.hstack([fit.usable(), fit.stderr]).T

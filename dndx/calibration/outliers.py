@@ -10,19 +10,11 @@ from dndx.calibration.frames import FrameMeasurement, fit_frames
 from dndx.calibration.kernels.estimate import Estimate
 from dndx.calibration.kernels.fit import NoiseFit
 from dndx.calibration.kernels.iso import noise_at_iso
+from dndx.calibration.settings import OUTLIERS
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
 _LEVELS = np.append(0, np.geomspace(2.0**-14, 1, 29))  # at which noise is compared: half stops
-_SIGNIFICANT = 4  # standard errors
-# Below this intensity stray light makes references differ, and their noise hardly matters.
-_REFERENCE_SHADOWS = 0.02
-# With fewer points above that, all count that are this many times as bright as the darkest.
-_FEWEST_POINTS, _ABOVE_DARKEST = 6, 1.5
-_TOLERATED = 1.25  # a ratio of variances; temperature and a bent curve stay below it
-# The share of a single frame's variance below which a reference is a mean. A mean of two has 0.5,
-# but between two ISOs the marked gain may be wrong by as much.
-_MEAN_AT_SAME_ISO, _MEAN_AT_OTHER_ISO = 0.65, 0.3
 
 
 @dataclass(frozen=True)
@@ -49,8 +41,8 @@ class NoiseLevels:
         """Of the variances, where they clearly differ the most; 1 if they agree."""
         larger = np.maximum(self.variance, other.variance)
         smaller = np.minimum(self.variance, other.variance)
-        differs = larger - smaller > _SIGNIFICANT * np.hypot(self.error, other.error)
-        differs &= (larger > _TOLERATED * smaller) & (smaller > 0)
+        differs = larger - smaller > OUTLIERS.significance * np.hypot(self.error, other.error)
+        differs &= (larger > OUTLIERS.tolerated_ratio * smaller) & (smaller > 0)
         logs = np.log(self.variance[differs] / other.variance[differs])
         return float(np.exp(max(logs, key=abs, default=0)))
 
@@ -80,7 +72,9 @@ def stacked_references(frames: Sequence[FrameMeasurement]) -> dict[str, float]:
             found = NoiseLevels.of(measured if reference.iso == iso else _without_shadows(measured))
             if single and found:
                 share = _share(found, single, reference.iso, iso)
-                limit = _MEAN_AT_SAME_ISO if reference.iso == iso else _MEAN_AT_OTHER_ISO
+                limit = OUTLIERS.mean_at_other_iso
+                if reference.iso == iso:
+                    limit = OUTLIERS.mean_at_same_iso
                 if share.value + 2 * share.error < limit:
                     shares[reference.digest] = max(share.value, 0)
     return shares
@@ -99,8 +93,9 @@ def disagreeing_scenes(
             by_scene[frame.capture.scene].append(frame)
     if len(by_scene) < 2:
         return {}
-    lowest = _REFERENCE_SHADOWS * all(f.is_reference for own in by_scene.values() for f in own)
-    if lowest:
+    lowest = 0.0
+    if all(frame.is_reference for own in by_scene.values() for frame in own):
+        lowest = OUTLIERS.reference_shadows
         by_scene.update({scene: _without_shadows(own) for scene, own in by_scene.items()})
     levels = {
         s: found for s, own in sorted(by_scene.items()) if (found := NoiseLevels.of(own, lowest))
@@ -127,9 +122,9 @@ def _without_shadows(references: Sequence[FrameMeasurement]) -> list[FrameMeasur
     kept = []
     for frame in references:
         curve = frame.measurement.curve
-        is_lit = curve.level > _REFERENCE_SHADOWS
-        if is_lit.sum() < _FEWEST_POINTS:
-            is_lit = curve.level > _ABOVE_DARKEST * curve.level.min(initial=np.inf)
+        is_lit = curve.level > OUTLIERS.reference_shadows
+        if is_lit.sum() < OUTLIERS.fewest_points:
+            is_lit = curve.level > OUTLIERS.above_darkest * curve.level.min(initial=np.inf)
         if is_lit.sum() >= 2:
             frame = replace(
                 frame, measurement=replace(frame.measurement, curve=curve.where(is_lit))

@@ -3,29 +3,25 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
+from dndx.calibration.dark import unshared_pattern
 from dndx.calibration.frames import FrameMeasurement, best_of_each, fit_frames, nearest_darks
 from dndx.calibration.kernels.estimate import UNKNOWN, Estimate, weighted_mean
 from dndx.calibration.kernels.fit import fit_curves, relative_sigma_error, unclipped
 from dndx.calibration.kernels.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
 from dndx.calibration.kernels.level_sets import Curve, channel_groups
-from dndx.calibration.measurement import CORRELATED
 from dndx.calibration.outliers import disagreeing_scenes, stacked_references
 from dndx.calibration.read_noise import stripe_variances, tail_lambda
+from dndx.calibration.records import IsoFindings, Points
+from dndx.calibration.settings import BLACK_LEVEL, NONLINEARITY, READ
 from dndx.capture import Capture
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
 _TYPICAL = np.array([2e-5, 1e-8])  # β of a large sensor at ISO 100
 _PLOTTED_POINTS = 200
-_LEAST_READ_ELECTRONS = 0.5  # only sensors that count photons have less read noise
-_CLEAR_OF_CLIP = 3  # standard deviations
-# An octave with this many points and less than this share of the line's variance contradicts it.
-_FEWEST_POINTS, _LEAST_SHARE = 4, 0.78
-_STRIPES = {"row_sigma": "rows", "column_sigma": "columns"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,7 @@ class IsoResult:
     beta: Array  # (channel, 2)
     stderr: Array
     origin: str
-    findings: dict[str, Any] = field(default_factory=dict)
+    findings: IsoFindings = field(default_factory=IsoFindings)
 
 
 @dataclass(frozen=True)
@@ -61,7 +57,7 @@ def pool(
         for iso, seen in by_iso.items()
     }
     kept = [frame for seen in by_iso.values() for frame in seen]
-    stripes = {name: stripe_variances(kept, key, stacked) for name, key in _STRIPES.items()}
+    stripes = {name: stripe_variances(kept, name, stacked) for name in ("rows", "columns")}
 
     def stripes_at(iso: int) -> dict[str, Estimate]:
         return {name: found.get(iso, UNKNOWN) for name, found in stripes.items()}
@@ -78,7 +74,7 @@ def pool(
         if darks := [f for f in by_iso[iso] if f.dark and len(f.measurement.curve)]:
             others = {k: known[k] for k in shrunk}
             known[iso] = _with_darks(_predict(others, iso, channels), darks, stripes_at(iso))
-    measured = {iso: result for iso, result in known.items() if shrunk}
+    measured = known if shrunk else {}
     results = {iso: known.get(iso) or _predict(measured, iso, channels) for iso in isos}
     own = []
     for capture in dict.fromkeys(frame.capture for frame in frames if not frame.dark):
@@ -86,13 +82,9 @@ def pool(
         if capture.digest in stacked:
             own.append(OwnNoise(capture, camera * stacked[capture.digest], stacked[capture.digest]))
         elif found := apart[capture.iso].get(capture.scene):
-            own.append(OwnNoise(capture, near(found[0].fit, camera).usable(), found[2], found[1]))
+            levels, other_scene, ratio = found
+            own.append(OwnNoise(capture, near(levels.fit, camera).usable(), ratio, other_scene))
     return results, own
-
-
-def unshared_pattern(capture: Capture, reference: Capture | None, gain: float) -> float:
-    """The share of a noisy frame's fixed pattern that its reference does not explain."""
-    return 1 - min(gain, 1) if reference and reference.iso == capture.iso else 1.0
 
 
 def _without_fixed_pattern(frames: Sequence[FrameMeasurement]) -> list[FrameMeasurement]:
@@ -104,8 +96,8 @@ def _without_fixed_pattern(frames: Sequence[FrameMeasurement]) -> list[FrameMeas
         if not own or frame.dark or frame.is_reference or frame.setting == "equal pairs":
             return frame
         ((dark, _),), found = nearest_darks(frame.capture, own), frame.measurement
-        fixed = np.mean(dark["fixed_variance"][0])
-        fixed *= unshared_pattern(frame.capture, frame.reference, found.gain)
+        _, (of_pixels, _, _) = dark.variances()
+        fixed = of_pixels.mean() * unshared_pattern(frame.capture, frame.reference, found.gain)
         variance = np.maximum(found.curve.variance - fixed, found.curve.variance / 4)
         return replace(
             frame, measurement=replace(found, curve=replace(found.curve, variance=variance))
@@ -131,20 +123,20 @@ def _result(
     corner = weighted_mean((f.measurement.corner_gain for f in every), independent=False)
     if shortfall := _shortfall(points, beta, groups, least):
         stderr = np.hypot(stderr, beta * (1 - shortfall[1]) / 2)
-    findings = {
-        "shortfall": shortfall,
-        "frames": len(seen),
-        "range": [sound.min(), sound.max()] if len(sound) else None,
-        "foi_beta": foi.usable(least) if foi else None,
-        "phi": relative_sigma_error(beta, foi.usable(least)).mean() if foi else np.nan,
-        "iso_ratio": shrunk.ratio,
-        "departs_from_iso": shrunk.departs,
-        "correlation": _median([f.measurement.correlation for f in every]),
-        "corner_sigma": np.exp(corner.value / 2) if corner.exceeds(4) else 1.0,
-        "least_black_offset": _least_black_offset(shrunk, points),
-        "points": _for_plots(points, beta, groups),
-        "misfit": shrunk.fit.misfit,
-    }
+    findings = IsoFindings(
+        shortfall=shortfall,
+        frames=len(seen),
+        range=(sound.min(), sound.max()) if len(sound) else None,
+        foi_beta=foi.usable(least) if foi else None,
+        phi=relative_sigma_error(beta, foi.usable(least)).mean() if foi else np.nan,
+        iso_ratio=shrunk.ratio,
+        departs_from_iso=shrunk.departs,
+        correlation=_median([f.measurement.correlation for f in every]),
+        corner_sigma=np.exp(corner.value / 2) if corner.exceeds(READ.significance) else 1.0,
+        least_black_offset=_least_black_offset(shrunk, points),
+        points=_for_plots(points, beta, groups),
+        misfit=shrunk.fit.misfit,
+    )
     origin: str = max(seen, key=lambda f: (not f.dark, f.weight)).setting
     if shrunk.borrowed > 0.5:
         origin += ", beta1 from the other ISOs"
@@ -169,17 +161,19 @@ def _with_read_noise(
     steps = _typical_steps(np.concatenate([frame.measurement.steps for frame in frames]))
     # Coarse rounding has tails of its own.
     is_coarse = len(steps) and steps[0, 1] ** 2 > 2 * pixels.beta[:, 1].mean()
-    findings = pixels.findings | {name: np.sqrt(found.value) for name, found in stripes.items()}
-    findings |= {
-        "steps": steps,
-        "tail_lambda": np.nan if is_coarse else tail_lambda(frames, pixels.beta),
-    }
-    added = np.array([found for found in stripes.values() if found.value > 0]).reshape(-1, 2)
+    findings = replace(
+        pixels.findings,
+        row_sigma=np.sqrt(stripes["rows"].value),
+        column_sigma=np.sqrt(stripes["columns"].value),
+        steps=steps,
+        tail_lambda=np.nan if is_coarse else tail_lambda(frames, pixels.beta),
+    )
+    values, errors = np.reshape([each for each in stripes.values() if each.value > 0], (-1, 2)).T
     # Correlated noise was measured in all bands, which hold the stripes already.
-    variance = added[:, 0].sum() * (not abs(findings.get("correlation", 0)) > CORRELATED)
-    if "points" in findings:
-        findings["points"]["variance"] += variance
-    stderr = np.hypot(pixels.stderr, np.array([0, np.linalg.norm(added[:, 1])]))
+    variance = 0.0 if abs(findings.correlation) > READ.correlated else values.sum()
+    if points := findings.points:
+        findings = replace(findings, points=replace(points, variance=points.variance + variance))
+    stderr = np.hypot(pixels.stderr, np.array([0, np.linalg.norm(errors)]))
     return IsoResult(pixels.beta + np.array([0, variance]), stderr, pixels.origin, findings)
 
 
@@ -202,20 +196,17 @@ def _shortfall(
     """
     own = beta[np.unique(groups, return_index=True)[1]][points.group]
     line = noise_variance(points.level, *own.T)
-    reach = _CLEAR_OF_CLIP * np.sqrt(line)
-    is_clear = (points.level > np.maximum(points.low + reach, 0)) & (
-        points.level + reach < 0.8 * points.high
-    )
+    reach = NONLINEARITY.clear_of_clip * np.sqrt(line)
+    is_clear = points.level > np.maximum(points.low + reach, 0)
+    is_clear &= points.level + reach < NONLINEARITY.below_saturation * points.high
     is_clear &= line > 2 * rounding  # noise below a count shows or not, as the level falls
     shares, points = (points.variance / line)[is_clear], points.where(is_clear)
     octave, found = np.floor(np.log2(points.level)), []
     for inside in (octave == k for k in np.unique(octave)):
         share, count = shares[inside].mean(), inside.sum()
         chance = np.linalg.norm(points.statistical_error[inside]) / count * max(share, 0.5)
-        if (
-            count >= _FEWEST_POINTS
-            and share + 3 * chance + points.systematic_error[inside].mean() < _LEAST_SHARE
-        ):
+        most = share + NONLINEARITY.significance * chance + points.systematic_error[inside].mean()
+        if count >= NONLINEARITY.fewest_points and most < NONLINEARITY.least_share:
             found.append((float(points.level[inside].mean()), float(share)))
     return min(found, key=lambda each: each[1], default=None)
 
@@ -223,8 +214,8 @@ def _shortfall(
 def _least_black_offset(shrunk: Shrunk, points: Curve) -> float:
     """How far the true black must be from the one assumed, for the curve to make sense."""
     (beta1, beta2), error = shrunk.fit.beta.mean(axis=0), shrunk.fit.stderr[:, 1].mean()
-    if beta2 + 3 * error < (_LEAST_READ_ELECTRONS * beta1) ** 2:
-        return float(_LEAST_READ_ELECTRONS**2 * beta1 - beta2 / beta1)
+    if beta2 + 3 * error < (BLACK_LEVEL.least_read_electrons * beta1) ** 2:
+        return float(BLACK_LEVEL.least_read_electrons**2 * beta1 - beta2 / beta1)
     # No light is less than none. A set's mean is far more certain than one of its pixels.
     below = points.level + 0.25 * np.sqrt(points.variance)
     lowest = points.level[(below < 0) & (points.statistical_error < 0.1)]
@@ -241,16 +232,16 @@ def _typical_steps(steps: Array) -> Array:
     return np.array([np.median(steps[octave == k], axis=0) for k in np.unique(octave)])
 
 
-def _for_plots(points: Curve, beta: Array, groups: Array) -> dict[str, Array]:
+def _for_plots(points: Curve, beta: Array, groups: Array) -> Points:
     """The best measured points, as they would be without clipping."""
     best = np.sort(np.argsort(points.total_error, kind="stable")[:_PLOTTED_POINTS])
     points, channel = points.where(best), np.unique(groups, return_index=True)[1]
     points = Curve.join(
         [unclipped(points.where(points.group == g), beta[c]) for g, c in enumerate(channel)]
     )
-    return {
-        "level": points.level,
-        "variance": points.variance,
-        "error": points.total_error,
-        "channel": channel[points.group],
-    }
+    return Points(
+        level=points.level,
+        variance=points.variance,
+        error=points.total_error,
+        channel=channel[points.group].tolist(),
+    )

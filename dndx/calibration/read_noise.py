@@ -8,15 +8,9 @@ import numpy as np
 from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.kernels.estimate import Estimate, weighted_mean
 from dndx.calibration.kernels.tails import GAUSSIAN, tukey_lambda
+from dndx.calibration.settings import READ
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
-
-_SIGNIFICANT = 4  # standard errors
-# A lower ISO has no more row noise than a higher one. This is its share, and that share's error.
-_LOWER_ISO_SHARE = 0.4
-# Errors of the kurtosis up to which tails can be ruled out, and up to which they can be measured.
-_LARGEST_KURTOSIS_ERROR, _HIDDEN = 0.5, 3
-_KURTOSIS_ERROR = 0.2  # of a lit frame's noise, from texture and from shot noise that varies
 
 
 def stripe_variances(
@@ -50,19 +44,20 @@ def stripe_variances(
     for (iso, lower), seen in sums.items():
         # The scenes' own stripes may be in every pair, so more pairs do not make it more certain.
         total = weighted_mean((found for _, found in seen), independent=False)
-        shown |= {iso} if total.exceeds(_SIGNIFICANT) else set()
+        if total.exceeds(READ.significance):
+            shown.add(iso)
         share = np.average([s for s, _ in seen], weights=[found.error**-2 for _, found in seen])
         equations.append(np.append(unit[iso] + share * unit[lower], total.value) / total.error)
         if lower != iso:
-            width = _LOWER_ISO_SHARE * (abs(total.value) + total.error)
-            equations.append(np.append(unit[lower] - _LOWER_ISO_SHARE * unit[iso], 0) / width)
+            width = READ.lower_iso_share * (abs(total.value) + total.error)
+            equations.append(np.append(unit[lower] - READ.lower_iso_share * unit[iso], 0) / width)
     if not equations:
         return {}
     design, target = np.hsplit(np.array(equations), [-1])
     inverse = np.linalg.pinv(design)
     values, errors = np.maximum(inverse @ target[:, 0], 0), np.linalg.norm(inverse, axis=1)
     return {
-        iso: Estimate(value * (iso in shown), error)
+        iso: Estimate(value if iso in shown else 0.0, error)
         for iso, value, error in zip(isos, values, errors, strict=True)
     }
 
@@ -78,15 +73,15 @@ def tail_lambda(frames: Sequence[FrameMeasurement], beta: Array) -> float:
         """Fourth cumulants add, and Poisson's is β1³ times the intensity."""
         found, level = frame.measurement.kurtosis, max(frame.measurement.kurtosis_level, 0)
         dilution = (noise_variance(level, beta1, beta2) / beta2) ** 2
-        error = np.hypot(found.error, 0 if frame.dark else _KURTOSIS_ERROR) * dilution
+        error = np.hypot(found.error, 0 if frame.dark else READ.lit_kurtosis_error) * dilution
         return Estimate(found.value * dilution - beta1**3 * level / beta2**2, error)
 
     # In a pair of two exposures, the short one's hot pixels would pass for tails.
     for setting in ("dark frames", "equal pairs", "pairs"):
         each = (of_read_noise(frame) for frame in frames if frame.setting == setting)
         found = weighted_mean(each, independent=setting == "dark frames")
-        if found.exceeds(_SIGNIFICANT) and found.error < _HIDDEN:
+        if found.exceeds(READ.significance) and found.error < READ.kurtosis_error_to_measure:
             return tukey_lambda(found.value)
-        if found.error < _LARGEST_KURTOSIS_ERROR:
+        if found.error < READ.kurtosis_error_to_rule_out:
             return GAUSSIAN
     return np.nan

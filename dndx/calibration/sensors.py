@@ -13,6 +13,7 @@ import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.outliers import NoiseLevels
+from dndx.calibration.settings import MODES
 from dndx.capture import Capture
 
 _Tags = tuple[Any, ...]
@@ -20,24 +21,21 @@ _Tags = tuple[Any, ...]
 # Each tag, and how a label words it.
 _SENSOR_TAGS: dict[str, Callable[[Capture], Any]] = {
     "{}": lambda c: (
-        str(c.details.get("unique_model") or "").removeprefix(c.camera).strip(" -_")
-        or c.details.get("unique_model")
+        str(c.details.unique_model or "").removeprefix(c.camera).strip(" -_")
+        or c.details.unique_model
     ),
-    "body {}": lambda c: c.details.get("body"),
+    "body {}": lambda c: c.details.body,
     "filter {}": lambda c: "".join(c.colour_filter.colours),
 }
 _MODE_TAGS: dict[str, Callable[[Capture], Any]] = {
     "{0[1]}x{0[0]}": lambda c: tuple(np.multiply(c.shape[1:], c.colour_filter.period).tolist()),
-    "{} bits": lambda c: c.details.get("bit_depth"),
-    "{} shutter": lambda c: c.details.get("shutter_type"),
+    "{} bits": lambda c: c.details.bit_depth,
+    "{} shutter": lambda c: c.details.shutter_type,
     # A phone may name its sensors by their lenses alone.
     "{}": lambda c: (
-        c.details.get("lens")
-        or (f"{c.details['focal_length']:g} mm" if c.details.get("focal_length") else None)
+        c.details.lens or (f"{c.details.focal_length:g} mm" if c.details.focal_length else None)
     ),
 }
-_BINNED = 1.4  # a frame this many times smaller both ways is read out in another mode
-_OTHER_GAIN = 1.6  # a ratio of β1 per ISO that no mislabelled ISO explains
 
 
 def with_sensor_labels(captures: Sequence[Capture]) -> list[Capture]:
@@ -74,7 +72,8 @@ def mode_labels(captures: Sequence[Capture], frames: Iterable[FrameMeasurement])
     for own in sorted(counts, key=lambda each: (not noise[each], -counts[each], str(each))):
         alike = [mode for mode in modes if _agree(own, noise[own], mode, noise[mode])]
         mode_of[own] = max(alike, key=lambda mode: _equal_tags(own, mode), default=own)
-        modes += [] if alike else [own]
+        if not alike:
+            modes.append(own)
     worded = _labels(captures[0].camera, modes, list(_MODE_TAGS))
     return {slot: worded[mode_of[each]] for slot, each in tags.items()}
 
@@ -113,12 +112,13 @@ def _agree(
     if noise and other:
         # Without a common ISO only the shot noise can be compared.
         (low, low_error), (high, high_error) = sorted(_shot_noise(each) for each in (noise, other))
-        if low + 3 * low_error < (high - 3 * high_error) / _OTHER_GAIN:
+        most, least = low + MODES.significance * low_error, high - MODES.significance * high_error
+        if most < least / MODES.other_gain:
             return False
-        if max(low_error / low, high_error / high) < 0.1:
+        if max(low_error / low, high_error / high) < MODES.largest_gain_error:
             return True
     down, across = np.abs(np.log(np.divide(tags[0], other_tags[0])))
-    return bool(down < np.log(_BINNED) or abs(down - across) > 0.05)
+    return bool(down < np.log(MODES.binned) or abs(down - across) > MODES.same_aspect)
 
 
 def _shot_noise(noise: dict[int, NoiseLevels]) -> tuple[float, float]:
@@ -138,6 +138,7 @@ def _labels(camera: str, tags: Sequence[_Tags], wordings: Sequence[str]) -> dict
         return len({tuple(each[i] for i in chosen) for each in tags})
 
     for i in range(len(wordings)):
-        telling += [i] if distinct([*telling, i]) > distinct(telling) else []
+        if distinct([*telling, i]) > distinct(telling):
+            telling.append(i)
     words = {each: [wordings[i].format(each[i]) for i in telling if each[i]] for each in tags}
     return {each: f"{camera} ({', '.join(own)})" if own else camera for each, own in words.items()}

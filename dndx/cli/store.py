@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option, limited
+from dndx.cli.options import cluster_options, filter_options, json_option
 from dndx.cli.output import exit_on, print_json, printable
 from dndx.cluster.connect import ClusterOptions, connect
 
@@ -15,18 +15,6 @@ if TYPE_CHECKING:
     from dndx.pipeline.upkeep.verify import Verified
 
 _FAULTS_SHOWN = 5
-_FILTERS = {
-    "camera": (str, "NAME", "The frames of this camera."),
-    "scene": (str, "NAME", "The frames of this scene."),
-    "iso": (limited("iso"), "ISO", "The frames of this ISO."),
-    "name": (str, "NAME", "The frames of this name."),
-    "exposure_time": (str, "TIME", "The frames of this exposure time: 1/250 or 0.004."),
-    "role": (str, "ROLE", "The frames of this role, such as dark."),
-    "shape": (str, "SHAPE", "The frames whose planes have this shape: 4x600x800."),
-    "method": (str, "NAME", "The noisy frames of the pairs that this method made."),
-    "verdict": (str, "VERDICT", "The noisy frames of the pairs with this verdict: poor."),
-    "denoiser": (str, "LABEL", "No frames, but only this denoiser's scores on them."),
-}
 
 
 @click.command("verify")
@@ -46,7 +34,7 @@ def verify_command(store: str, cluster: ClusterOptions, as_json: bool) -> None:
     with connect(cluster):
         result = verify(opened)
     if as_json:
-        print_json(asdict(result))
+        print_json(result)
     else:
         _print_damage(result)
     exit_on(result.failures)
@@ -65,19 +53,18 @@ def _print_damage(result: "Verified") -> None:
     if result.damaged:
         click.echo("To rebuild them, run:")
     for command, note in dict.fromkeys((d.command, d.note) for d in result.damaged):
-        click.echo(printable(f"  {command}" + f"  # {note}" * bool(note)))
-
-
-def _filter_options(function: Any) -> Any:
-    for name, (kind, metavar, text) in reversed(_FILTERS.items()):
-        flag = f"--{name.replace('_', '-')}"
-        click.option(flag, type=kind, multiple=True, metavar=metavar, help=text)(function)
-    return function
+        click.echo(printable(f"  {command}  # {note}" if note else f"  {command}"))
 
 
 @click.command("remove")
 @click.argument("store")
-@_filter_options
+@filter_options("frames")
+@click.option(
+    "--denoiser",
+    multiple=True,
+    metavar="LABEL",
+    help="No frames, but this denoiser's scores on them.",
+)
 @click.option("--dry-run", is_flag=True, help="Show what would go, and remove nothing.")
 @click.option("--yes", "-y", is_flag=True, help="At a terminal, do not ask first.")
 @json_option
@@ -89,26 +76,15 @@ def remove_command(store: str, dry_run: bool, yes: bool, as_json: bool, **given:
     """
     from dndx.pipeline.upkeep.remove import remove
 
-    given["exposure_time"] = [_seconds(text) for text in given["exposure_time"]]
     filters: dict[str, Any] = {name: list(values) for name, values in given.items() if values}
     if not (dry_run or yes) and sys.stdin.isatty():
         _print_results(remove(store, dry_run=True, **filters), "Would remove", err=True)
         click.confirm("Remove these?", abort=True, err=True)
     result = remove(store, dry_run=dry_run, **filters)
     if as_json:
-        print_json(asdict(result))
+        print_json(result)
     else:
         _print_results(result, "Would remove" if dry_run else "Removed")
-
-
-def _seconds(text: str) -> float:
-    above, _, below = text.partition("/")
-    try:
-        return float(above) / float(below or 1)
-    except (ValueError, ZeroDivisionError):
-        raise click.BadParameter(
-            f"{text!r}: give seconds, as 1/250 or 0.004.", param_hint="--exposure-time"
-        ) from None
 
 
 def _print_results(result: "Removed", verb: str, *, err: bool = False) -> None:

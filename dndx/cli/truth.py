@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
+from math import isnan
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
@@ -22,25 +23,25 @@ from dndx.cluster.connect import ClusterOptions, connect
 from dndx.pipeline.precompile import compiling_ahead
 
 if TYPE_CHECKING:
+    from dndx.calibration.records import CameraNoise
     from dndx.pipeline.run import RunResult
     from dndx.pipeline.truth.ground_truth import TruthResult
-    from dndx.store.noise import CameraNoise
 
 logger = logging.getLogger(__name__)
 
 
-method_option = click.option(
+_method_option = click.option(
     "--method",
     type=click.Choice(["matched", "paper"]),
-    default="matched",
-    show_default=True,
-    help="Matched resampling with automatic masks, or the method as the paper gives it.",
+    help="Matched resampling with automatic masks, or the method as the paper gives it. The store "
+    "remembers it, and begins with matched.",
 )
 
 _darks_option = click.option(
-    "--subtract-darks",
-    is_flag=True,
-    help="Take the fixed pattern of the dark frames off the frames of each pair.",
+    "--subtract-darks/--no-subtract-darks",
+    default=None,
+    help="Take the fixed pattern of the dark frames off the frames of each pair. The store "
+    "remembers it, and begins without.",
 )
 
 
@@ -83,7 +84,7 @@ def calibrate_command(store: str, as_json: bool, cluster: ClusterOptions, **opti
     with connect(cluster):
         result = calibrate(opened, **options)
     if as_json:
-        print_json(asdict(result) | {"exported": [str(path) for path in result.exported]})
+        print_json(vars(result) | {"cameras": [_camera_json(c) for c in result.cameras]})
     else:
         for camera in result.cameras:
             _print_camera(camera)
@@ -92,51 +93,50 @@ def calibrate_command(store: str, as_json: bool, cluster: ClusterOptions, **opti
     exit_on(result.failures)
 
 
-def _print_camera(noise: "CameraNoise") -> None:
-    import numpy as np
+def _camera_json(noise: "CameraNoise") -> dict[str, Any]:
+    from dndx.calibration.records import READ_NOISE
 
+    fields = {name: value for name, value in vars(noise).items() if name not in READ_NOISE}
+    return fields | {"read_noise": {name: getattr(noise, name) for name in READ_NOISE}}
+
+
+def _print_camera(noise: "CameraNoise") -> None:
     rows, darks = [], []
-    for i, (iso, found) in enumerate(zip(noise.isos, noise.details["findings"], strict=True)):
-        covered, phi = found.get("range"), found.get("phi")
+    for i, iso in enumerate(noise.isos):
+        found = noise.findings_at(iso)
+        offsets, count = (found.row_sigma, found.column_sigma, found.black_offset), found.count or 1
         rows.append(
             [
                 iso,
                 f"{noise.beta1[i].mean():.3e} ± {2 * noise.beta1_stderr[i].mean():.0e}",
                 f"{noise.beta2[i].mean():.3e} ± {2 * noise.beta2_stderr[i].mean():.0e}",
-                *(_counts(found, name) for name in ("row_sigma", "column_sigma", "black_offset")),
-                f"{max(covered[0], 0):.3f} to {covered[1]:.3f}" if covered else "",
-                f"{phi:.1%}" if phi is not None else "",
+                *("" if isnan(value) else f"{value / count:.3g}" for value in offsets),
+                f"{max(found.range[0], 0):.3f} to {found.range[1]:.3f}" if found.range else "",
+                "" if isnan(found.phi) else f"{found.phi:.1%}",
                 noise.origin[i],
             ]
         )
-        for dark in found["darks"]:
-            names = "offset", "temporal_sigma", "fixed_sigma", "row_sigma"
-            values = [
-                *(np.array(dark[name], float).mean() for name in names),
-                dark["shading_range"],
-            ]
-            counts = (f"{value / (found['count'] or 1):.3g}" for value in values)
-            setting = iso, dark["exposure_time"] or "", len(dark["inputs"])
-            darks.append([*setting, *counts, dark["hot_pixels"]])
+        for dark in found.darks:
+            by_channel = dark.offset, dark.temporal_sigma, dark.fixed_sigma, dark.row_sigma
+            values = [*(each.mean() for each in by_channel), dark.shading_range]
+            counts = (f"{value / count:.3g}" for value in values)
+            darks.append(
+                [iso, dark.exposure_time or "", len(dark.inputs), *counts, dark.hot_pixels]
+            )
     title = f"{noise.camera}: mean over the channels ± 2 standard errors; offsets in counts"
     header = ["ISO", "beta1", "beta2", "rows", "columns", "black", "intensities", "Φ to Foi"]
     print_table(title, [*header, "from"], rows)
     if darks:
         header = ["ISO", "seconds", "frames", "offset", "temporal", "fixed", "rows", "shading"]
         print_table(f"{noise.camera}: dark frames, in counts", [*header, "hot pixels"], darks)
-    for defects in noise.details["defects"]:
-        click.echo(printable(f"{noise.camera}: {defects['count']} defective pixels are mapped."))
-
-
-def _counts(findings: dict[str, Any], name: str) -> str:
-    value = findings.get(name)
-    return "" if value is None else f"{value / (findings['count'] or 1):.3g}"
+    for defects in noise.details.defects:
+        click.echo(printable(f"{noise.camera}: {defects.count} defective pixels are mapped."))
 
 
 @click.command("run")
 @click.argument("source")
 @click.argument("store")
-@method_option
+@_method_option
 @_darks_option
 @calibration_options
 @source_options
@@ -159,7 +159,7 @@ def run_command(
 
 @click.command("ground-truth")
 @click.argument("store")
-@method_option
+@_method_option
 @_darks_option
 @cluster_options
 @json_option

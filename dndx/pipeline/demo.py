@@ -12,6 +12,7 @@ from dndx.pipeline.run import run
 from dndx.pipeline.scoring.benchmark import benchmark
 from dndx.pipeline.scoring.score_dataset import has_scores
 from dndx.pipeline.simulate import make_folder, shoot_recipes
+from dndx.records.printing import short_repr
 from dndx.shipped import CATALOGS
 from dndx.simulation.recipe import make_recipes, read_scenes
 
@@ -26,6 +27,8 @@ class Demo:
     store: Path
     report: Path
     scores: xr.Dataset  # as `open_scores` gives them
+
+    __repr__ = short_repr
 
 
 def demo(folder: str | Path = "dndx-demo") -> Demo:

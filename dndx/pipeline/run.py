@@ -11,7 +11,9 @@ from dndx.errors import Failure
 from dndx.pipeline.calibrate.calibrate import calibrate
 from dndx.pipeline.calibrate.camera_files import CameraSource
 from dndx.pipeline.ingest.ingest import ingest
-from dndx.pipeline.truth.ground_truth import make_ground_truth
+from dndx.pipeline.truth.ground_truth import update_pairs
+from dndx.pipeline.truth.plan import TruthOptions
+from dndx.records.printing import short_repr
 from dndx.sources.listing import Source
 from dndx.store.captures import read_captures
 from dndx.store.pairs import StoredPair
@@ -29,20 +31,22 @@ class RunResult:
     failures: list[Failure]
     redone: dict[str, str] = field(default_factory=dict)  # why, by label, of those made again
 
+    __repr__ = short_repr
+
 
 def run(
     source: Source,
     store: Location,
     *,
-    method: str = "matched",
+    method: str | None = None,
     camera_files: CameraSource | Iterable[CameraSource] = (),
-    subtract_darks: bool = False,
+    subtract_darks: bool | None = None,
     **options: Any,
 ) -> RunResult:
     """Make ground truth from raw files: `ingest`, `calibrate` and `make_ground_truth` in turn.
 
     A second run does only what is missing. A file or a pair that fails is named in the result, and
-    the rest go on.
+    the rest go on. The store remembers the options until you state another value.
 
     Parameters
     ----------
@@ -51,12 +55,13 @@ def run(
         public data set as downloaded.
     store : str or path
         The folder or URL of the store, which is made if need be.
-    method : {"matched", "paper"}
-        How the truth is made: by the more accurate default, or as in the paper.
+    method : {"matched", "paper"}, optional
+        The more accurate method, with which a store begins, or the paper's own method.
     camera_files : str, path or a list of them
         Camera files, or names of shipped cameras, to take the noise from instead of measuring it.
-    subtract_darks : bool
+    subtract_darks : bool, optional
         Take the fixed pattern of the frames with the role "dark" off the frames of the pairs.
+        A store begins without.
     **options
         Those of `ingest`. `prune=True` removes the captures that the source no longer lists, and
         `encoding` is a catalog's. The rest are a catalog's columns, which then hold for every
@@ -75,13 +80,14 @@ def run(
     --------
     open_pairs, open_noise : Open what this stored.
     """
-    check_method(method)
+    if method is not None:
+        check_method(method)
     ingested = ingest(source, store, **options)
     opened = Store.open(store)
     with opened.writing():
         if not read_captures(opened):
             return RunResult([], [], [], ingested.failures)
         calibrated = calibrate(opened, camera_files=camera_files)
-        truth = make_ground_truth(opened, method=method, subtract_darks=subtract_darks)
+        truth = update_pairs(opened, TruthOptions(method, subtract_darks))
     failures = dict.fromkeys([*ingested.failures, *calibrated.failures, *truth.failures])
     return RunResult(ingested.added, truth.made, truth.kept, list(failures), truth.redone)

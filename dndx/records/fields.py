@@ -39,16 +39,40 @@ def from_json(model: type[_Record], value: Any) -> _Record:
 
 
 def to_json(value: Any) -> Any:
-    """`value` as strict JSON, which has no NaN and no infinity: they become None."""
+    """`value` as strict JSON, which has no NaN and no infinity: they become None.
+
+    A field that is stored in another form has the function for that as `to_json` in its metadata.
+    """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        value = {
+            field.name: field.metadata.get("to_json", _as_it_is)(getattr(value, field.name))
+            for field in dataclasses.fields(value)
+        }
     if isinstance(value, Mapping):
         return {str(name): to_json(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [to_json(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def check_shapes(shape: tuple[int, ...], *tables: Any) -> None:
+    """For the validator of a record."""
+    if any(np.shape(table) != shape for table in tables):
+        raise ValueError("its lists differ in length")
+
+
+class ByKey:  # TRANSITION: for readers that still look a record's fields up by key
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return getattr(self, name, default)
+
+
+def _as_it_is(value: Any) -> Any:
+    return value
 
 
 @functools.cache

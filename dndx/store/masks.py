@@ -15,9 +15,10 @@ from dndx.graphs.frames import DirectFrame
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.types import Array
 from dndx.store.captures import labels
-from dndx.store.omitted_chunks import MASK_COUNTS
+from dndx.store.copies import MASK_COUNTS
 from dndx.store.results import Result
 from dndx.store.store import Store
+from dndx.truth.records import MaskRecord
 
 logger = logging.getLogger(__name__)
 
@@ -45,8 +46,7 @@ def write_mask(store: Store, noisy: Capture, mask: Array, lifted: Array | None =
         stored = writer.create_planes(name, mask.shape, bool, (4 * chunk[0], 4 * chunk[1]))
         stored.write(Box.whole(mask.shape), values)
     coordinates = {name: value for name, value in labels(noisy).items() if name != "channel"}
-    counts = {MASK_COUNTS[name]: int(values.sum()) for name, values in planes.items()}
-    writer.commit(counts, coordinates=coordinates)
+    writer.commit(MaskRecord(int(mask.sum()), int(lifted.sum())), coordinates=coordinates)
     store.tidy("masks")
 
 

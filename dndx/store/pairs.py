@@ -1,8 +1,7 @@
 """Pairs in the store: ground truth and flags, and the captures that they were made from."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,10 +9,12 @@ from dndx.capture import Capture
 from dndx.kernels.flags import NAMES as FLAG_NAMES
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.types import Array
+from dndx.records.fields import from_json
 from dndx.store.arrays import StoredArray
 from dndx.store.captures import labels, read_captures
 from dndx.store.results import Result, Variables, fingerprint
 from dndx.store.store import Store
+from dndx.truth.records import PairParameters, PairRecord
 from dndx.truth.summary import TruthSummary
 
 
@@ -24,8 +25,18 @@ class StoredPair:
     entry: Result
     noisy: Capture
     references: tuple[Capture, ...]
-    method: str  # "matched", "paper", or "given" for a data set's own truth
+    parameters: PairParameters
     summary: TruthSummary
+
+    def __repr__(self) -> str:
+        return (
+            f"<StoredPair {self.label!r} at ISO {self.noisy.iso}: {self.method}, "
+            f"{self.summary.verdict}, {self.summary.fractions['valid']:.0%} valid>"
+        )
+
+    @property
+    def method(self) -> str:
+        return self.parameters.method
 
     @property
     def label(self) -> str:
@@ -48,14 +59,10 @@ class PairWriter:
         store: Store,
         noisy: Capture,
         references: Sequence[Capture],
-        parameters: Mapping[str, Any],
+        parameters: PairParameters,
     ) -> None:
-        self._record = {
-            "noisy": noisy.group,
-            "references": [reference.group for reference in references],
-            "parameters": dict(parameters),
-        }
-        key = fingerprint(self._record)
+        self._inputs = noisy.group, [reference.group for reference in references], parameters
+        key = fingerprint(*self._inputs)
         self._draft = store.draft("pairs", slot=noisy.slot, key=key, label=noisy.label)
         self._labels = labels(noisy)
         chunk = chunk_shape(noisy.colour_filter.period)
@@ -68,7 +75,7 @@ class PairWriter:
         self._flags.write(box, flags)
 
     def commit(self, summary: TruthSummary) -> TruthSummary:
-        record = {**self._record, "summary": summary.to_json()}
+        record = PairRecord(*self._inputs, summary)
         self._draft.commit(record, coordinates=self._labels, variables=summary_variables(summary))
         return summary
 
@@ -90,21 +97,12 @@ def summary_variables(summary: TruthSummary) -> Variables:
 def read_pairs(store: Store) -> list[StoredPair]:
     """Every pair whose captures are still the current ones, in the order of their noisy frames."""
     captures = {capture.group: capture for capture in read_captures(store)}
-    pairs = {
-        entry.record["noisy"]: StoredPair(
-            entry,
-            captures[entry.record["noisy"]],
-            tuple(captures[group] for group in entry.record["references"]),
-            entry.record["parameters"]["method"],
-            TruthSummary.from_json(entry.record["summary"]),
-        )
-        for entry in store.entries("pairs").values()
-        if all(g in captures for g in (entry.record["noisy"], *entry.record["references"]))
-    }
+    pairs = {}
+    for entry in store.entries("pairs").values():
+        record = from_json(PairRecord, entry.record)
+        if captures.keys() >= {record.noisy, *record.references}:
+            references = tuple(captures[group] for group in record.references)
+            pairs[record.noisy] = StoredPair(
+                entry, captures[record.noisy], references, record.parameters, record.summary
+            )
     return [pairs[group] for group in captures if group in pairs]
-
-
-def patterns_in_use(pairs: Iterable[Result]) -> set[str]:
-    """The groups of the patterns that these pairs have taken off."""
-    darks = (pair.record["parameters"].get("darks", {}) for pair in pairs)
-    return {group for each in darks for patterns in each.values() for group, _ in patterns}

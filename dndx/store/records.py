@@ -5,17 +5,19 @@ from typing import Any
 
 from pydantic import FiniteFloat, ValidationError
 
+from dndx.calibration.records import CameraNoise, DarkPatternRecord, Survey
 from dndx.errors import DndxError
 from dndx.records.captures import CaptureRecord
 from dndx.records.fields import from_json
-from dndx.records.noise import NoiseRecord
-from dndx.records.pairs import MaskRecord, PairRecord
 from dndx.records.scoring import CropsRecord, ExportRecord, ScoresRecord
 from dndx.schema import Kind
+from dndx.truth.records import MaskRecord, PairRecord
 
-_RECORDS: dict[Kind, type[Any]] = {
+_RECORDS: dict[Kind, Any] = {
     "captures": CaptureRecord,
-    "noise": NoiseRecord,
+    "surveys": Survey,
+    "noise": CameraNoise,
+    "darks": DarkPatternRecord,
     "masks": MaskRecord,
     "pairs": PairRecord,
     "crops": CropsRecord,
@@ -43,7 +45,7 @@ def record_fault(kind: Kind, attributes: dict[str, Any]) -> str | None:
     """What is wrong with the attributes of a result, if anything."""
     try:
         from_json(_Attributes, attributes)
-        from_json(_RECORDS.get(kind, dict), attributes["record"])
+        from_json(_RECORDS[kind], attributes["record"])
     except ValidationError as error:
         first = error.errors()[0]
         return f"{'.'.join(map(str, first['loc'])) or 'record'}: {first['msg']}"

@@ -16,7 +16,8 @@ import dndx
 from dndx import schema
 from dndx.errors import DndxError
 from dndx.records.fields import to_json
-from dndx.store.arrays import StoredArray, array_metadata, small_array_files
+from dndx.store.arrays import StoredArray
+from dndx.store.encoding import array_metadata, small_array_files
 from dndx.store.filesystem import Content, Files, is_partial
 from dndx.store.groups import (
     METADATA,
@@ -56,6 +57,9 @@ class Result:
         named = {name: header[name] for name in ("slot", "key", "label", "written")}
         is_damaged = bool(header.get("damaged"))
         return cls(files, path, record=attributes["record"], is_damaged=is_damaged, **named)
+
+    def __repr__(self) -> str:
+        return f"<Result {self.path}>"
 
     def array(self, name: str) -> StoredArray:
         return StoredArray(self.files, f"{self.path}/{name}", self.label)
@@ -112,7 +116,7 @@ class ResultWriter:
         attributes: Mapping[str, Any] | None = None,
     ) -> StoredArray:
         """An array (..., y, x) for tasks to fill."""
-        dims = schema.VARIABLES[name][0]
+        dims = schema.dims(name)
         chunks = (*shape[:-2], *map(min, chunk, shape[-2:]))
         self._chunks[name] = math.prod(
             -(-n // max(c, 1)) for n, c in zip(shape, chunks, strict=True)
@@ -124,16 +128,17 @@ class ResultWriter:
 
     def commit(
         self,
-        record: Mapping[str, Any],
+        record: Any,
         *,
         coordinates: Variables | None = None,
         variables: Variables | None = None,
     ) -> None:
         """Write the small arrays, and once all is on the disk, the record that shows the result."""
+        record = to_json(record)
         written = max(time.time(), self._after + 1e-3)
         header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
         header |= {"version": dndx.__version__, "checksum": record_checksum(record)}
-        attributes: dict[str, Any] = {"dndx": header, "record": to_json(record)}
+        attributes: dict[str, Any] = {"dndx": header, "record": record}
         files: dict[str, Content] = {}
         for name, (dims, values) in {**(coordinates or {}), **(variables or {})}.items():
             path = f"{self.path}/{name}"

@@ -7,19 +7,23 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+from dndx import revisions
 from dndx.calibration.black_level import above_true_black
 from dndx.calibration.camera import Camera
+from dndx.calibration.camera_noise import camera_noise
+from dndx.calibration.records import CalibrationDetails, CameraNoise
 from dndx.calibration.sensors import mode_labels, with_sensor_labels
 from dndx.capture import Capture
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.pipeline.calibrate.camera_files import CameraFiles, CameraSource, export_cameras
-from dndx.pipeline.calibrate.cameras import camera_noise, captures_key
-from dndx.pipeline.calibrate.defects import describe, map_defects
+from dndx.pipeline.calibrate.defects import map_defects
 from dndx.pipeline.calibrate.measure import Measured, body, calibration_inputs, measure_noise
-from dndx.schema import Kind
+from dndx.records.printing import short_repr
 from dndx.store.captures import label_camera, read_captures
-from dndx.store.noise import CameraNoise, read_noise, write_noise
+from dndx.store.noise import read_noise, write_noise
+from dndx.store.results import fingerprint
 from dndx.store.store import Location, Store
 
 logger = logging.getLogger(__name__)
@@ -31,6 +35,8 @@ class CalibrationResult:
     surveyed: int  # pairs, single frames and sets of dark frames that this call read
     exported: list[Path]
     failures: list[Failure]
+
+    __repr__ = short_repr
 
 
 def calibrate(
@@ -78,50 +84,75 @@ def calibrate(
         )
         given = {c.camera: files.find(c.camera, stated[c.slot].camera) for c in captures}
         inputs = calibration_inputs(captures)
-        needed = [i for i in inputs if not given[i.frames[0].camera] or i.setting == "dark frames"]
+        needed = [i for i in inputs if i.is_dark or not given[i.frames[0].camera]]
         measured = measure_noise(opened, needed)
         by_label = _by_label(captures, measured, given)
         cameras, failures = [], list(measured.failures)
         for label, own in by_label.items():
             sensor, model = own[0].camera, stated[own[0].slot].camera
-            earlier = [n for n in before.values() if n.details.get("model", n.camera) == model]
-            added = isos.union(*(noise.details.get("added_isos", ()) for noise in earlier))
-            file = given[sensor] or files.find(label, model)
+            earlier = [n.details for n in before.values() if (n.details.model or n.camera) == model]
+            added = isos.union(*(details.added_isos for details in earlier))
+            wanted = _inputs(model, own, measured, given[sensor] or files.find(label, model), added)
             try:
-                noise = camera_noise(label, model, own, measured, file, added, before.get(label))
+                if label in before and before[label].details.key == wanted.key:
+                    cameras.append(before[label])
+                else:
+                    cameras.append(camera_noise(label, own, list(measured.frames(own)), wanted))
             except DndxError as error:
                 failures.append(Failure(label, str(error)))
-            else:
-                cameras.append(noise)
         files.check_all_used(by_label)
         by_slot = {c.slot: noise for noise in cameras for c in by_label[noise.camera]}
-        maps, map_slots, unread = map_defects(opened, inputs, by_slot)
+        defects = map_defects(opened, inputs, by_slot)
         failed = {failure.item for failure in failures}
-        failures += [failure for failure in unread if failure.item not in failed]
+        failures += [failure for failure in defects.failures if failure.item not in failed]
         for i, noise in enumerate(cameras):
             bodies = dict.fromkeys(map(body, by_label[noise.camera]))
-            listed = [describe(maps[each]) for each in bodies if each in maps]
-            cameras[i] = replace(noise, details=noise.details | {"defects": listed})
-            _warn(cameras[i])
-            write_noise(opened, cameras[i])
+            maps = [defects.maps[each] for each in bodies if each in defects.maps]
+            if maps != noise.details.defects:
+                cameras[i] = replace(noise, details=replace(noise.details, defects=maps))
+            if cameras[i] is not before.get(noise.camera):
+                write_noise(opened, cameras[i])
+            _warn(noise)
         for label, own in by_label.items():
             for capture in own:
                 label_camera(opened, stated[capture.slot], label)
-        _forget(opened, "surveys", {source.slot for source in inputs} | map_slots)
-        _forget(opened, "noise", set(by_label))
+        opened.keep_only("surveys", {source.slot for source in needed} | defects.slots)
+        opened.keep_only("noise", by_label)
     exported = export_cameras(cameras, by_label, Path(export)) if export is not None else []
     return CalibrationResult(cameras, measured.read, exported, failures)
 
 
-def is_outdated(captures: Sequence[Capture], noise: Mapping[str, CameraNoise]) -> bool:
-    """Whether `calibrate` has yet to see some of the store's captures, or has a newer method."""
-    by_camera = defaultdict(list)
-    for capture in captures:
-        by_camera[capture.camera].append(capture)
-    return any(
-        camera not in noise or noise[camera].details.get("captures") != captures_key(own)
-        for camera, own in by_camera.items()
-    )
+def outdated_cameras(captures: Sequence[Capture], noise: Mapping[str, CameraNoise]) -> list[str]:
+    """The calibrations that other captures or an older revision made. This reads only records."""
+    return [
+        camera
+        for camera, found in noise.items()
+        if found.details.captures != _captures_key([c for c in captures if c.camera == camera])
+    ]
+
+
+def _captures_key(captures: Sequence[Capture]) -> str:
+    groups = sorted(capture.group for capture in captures)
+    return fingerprint(revisions.MEASUREMENTS, revisions.CALIBRATION, groups)
+
+
+def _inputs(
+    model: str,
+    captures: Sequence[Capture],
+    measured: Measured,
+    file: Camera | None,
+    added_isos: set[int],
+) -> CalibrationDetails:
+    """All that a camera's calibration is made from, with its `key`."""
+    inputs: dict[str, Any] = {
+        "model": model,
+        "captures": _captures_key(captures),
+        "inputs": sorted(source.key for source in measured.inputs(captures)),
+        "added_isos": sorted(added_isos),
+        "camera_file": file.model_dump(exclude_defaults=True) if file else None,
+    }
+    key = fingerprint(inputs, [capture.details.covered_level for capture in captures])
+    return CalibrationDetails(**inputs, key=key)
 
 
 def _by_label(
@@ -138,14 +169,6 @@ def _by_label(
 
 
 def _warn(noise: CameraNoise) -> None:
-    for iso, found in zip(noise.isos, noise.details["findings"], strict=True):
-        for warning in found["remarks"]:
+    for iso in noise.isos:
+        for warning in noise.findings_at(iso).remarks:
             logger.warning("%s, ISO %d: %s", noise.camera, iso, warning)
-
-
-def _forget(store: Store, kind: Kind, current: set[str]) -> None:
-    """Remove what was found of frames or cameras that the store no longer has."""
-    for slot, entry in store.entries(kind).items():
-        if slot not in current:
-            store.remove(entry)
-    store.tidy(kind)

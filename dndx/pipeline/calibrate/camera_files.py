@@ -13,9 +13,9 @@ from dndx.calibration.camera import (
     load_camera,
     write_camera,
 )
+from dndx.calibration.records import NOISE_VARIABLES, CameraNoise
 from dndx.capture import Capture
 from dndx.errors import DndxError
-from dndx.store.noise import NOISE_VARIABLES, CameraNoise
 from dndx.writing import plain_name
 
 CameraSource = str | Path | Camera
@@ -32,7 +32,7 @@ class CameraFiles:
     ) -> None:
         listed = [sources] if isinstance(sources, str | Path | Camera) else list(sources)
         self._given = [(source, load_camera(source)) for source in listed]
-        files = {label: noise.details.get("camera_file") for label, noise in stored.items()}
+        files = {label: noise.details.camera_file for label, noise in stored.items()}
         self._remembered = {label: Camera.model_validate(f) for label, f in files.items() if f}
         self._models = models
         # A file for one mode of a camera can be placed only once the modes are known.
@@ -74,7 +74,8 @@ def export_cameras(
     paths: list[Path] = []
     for noise in cameras:
         stem = plain_name(noise.camera.casefold(), gap="-", length=80).strip("-") or "camera"
-        stem += f"-{len(paths) + 1}" * (target / f"{stem}.yaml" in paths)
+        if target / f"{stem}.yaml" in paths:
+            stem += f"-{len(paths) + 1}"
         paths.append(target if is_file else target / f"{stem}.yaml")
         write_camera(_describe(noise, captures[noise.camera]), paths[-1])
     return paths
@@ -87,7 +88,7 @@ def _describe(noise: CameraNoise, captures: Sequence[Capture]) -> Camera:
             {name: getattr(noise, name)[row].tolist() for name in NOISE_VARIABLES}
             | {
                 name: float(values[row].mean())
-                for name, values in noise.read_noise.items()
+                for name, values in noise.variables().items()
                 if name in READ_NOISE_VARIABLES and np.isfinite(values[row]).all()
             }
             | {"origin": noise.origin[row]}
@@ -95,7 +96,7 @@ def _describe(noise: CameraNoise, captures: Sequence[Capture]) -> Camera:
         for row, iso in enumerate(noise.isos)
         if not re.search("interpolated|assumed", noise.origin[row])
     }
-    if file := noise.details["camera_file"]:
+    if file := noise.details.camera_file:
         entries = Camera.model_validate(file).noise
     if not entries:
         raise DndxError(f"{noise.camera} has no measured noise to export. Add a well-exposed pair.")

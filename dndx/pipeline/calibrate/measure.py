@@ -3,18 +3,17 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dndx import revisions
-from dndx.calibration.dark import DarkSummary, dark_graph, dark_measurement
+from dndx.calibration.dark import DarkSummary, dark_figures, dark_graph, dark_measurement
 from dndx.calibration.frames import FrameMeasurement, Setting, nearest_darks
-from dndx.calibration.kernels.dark_pattern import SHADING_BLOCK
 from dndx.calibration.kernels.defects import sensor_positions
-from dndx.calibration.kernels.level_sets import channel_groups
-from dndx.calibration.measurement import NoiseMeasurement, measurement_graph
+from dndx.calibration.measurement import measurement_graph
+from dndx.calibration.records import Measurement, NoiseMeasurement
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
@@ -22,6 +21,7 @@ from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import chunk_shape
 from dndx.kernels.motion import Motion
 from dndx.pipeline.frames import frame_pair
+from dndx.records.fields import from_json
 from dndx.registration.align import align_coarsely, refine
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import pixel_key
@@ -31,6 +31,14 @@ from dndx.store.store import Store
 
 _TRUTH_FRAMES = 100  # a data set's truth has about the noise of a mean of this many frames
 _HOT_PIXELS_LISTED = 10_000
+
+
+class Body(NamedTuple):
+    """Frames with the same have their defects and their dark pattern in the same places."""
+
+    camera: str
+    shape: tuple[int, int, int]
+    cfa: str
 
 
 @dataclass(frozen=True)
@@ -43,11 +51,11 @@ class CalibrationInput:
     # For each frame, the dark frames of its body and ISO, if there are any.
     darks: tuple["CalibrationInput | None", ...] = field(default=(), compare=False)
 
-    @property
+    @cached_property
     def slot(self) -> str:
         return measurement_slot(*self.frames)
 
-    @property
+    @cached_property
     def key(self) -> str:
         darks = [dark.slot for dark in self.darks if dark]
         return fingerprint(
@@ -58,10 +66,14 @@ class CalibrationInput:
     def label(self) -> str:
         return self.frames[-1].label
 
+    @property
+    def is_dark(self) -> bool:
+        return self.setting == "dark frames"
+
 
 @dataclass(frozen=True)
 class Measured:
-    records: dict[CalibrationInput, dict[str, Any]]
+    records: dict[CalibrationInput, Measurement]
     read: int
     failures: list[Failure]
 
@@ -72,34 +84,47 @@ class Measured:
     def frames(self, captures: Sequence[Capture]) -> Iterator[FrameMeasurement]:
         for source in self.inputs(captures):
             record, first = self.records[source], source.frames[0]
-            *before, last = map(NoiseMeasurement.from_json, record["frames"])
+            *before, last = record.frames
             frames = [(source.frames[-1], last, first if before else None)]
             frames += [(first, found, None) for found in before if first.role != "truth"]
             for capture, found, reference in frames:
                 is_reference = capture in source.references
                 yield FrameMeasurement(
-                    capture, source.setting, found, reference, is_reference, record.get("dark")
+                    capture, source.setting, found, reference, is_reference, record.dark
                 )
 
 
 def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
     """Measure those of `inputs` that the store has no record of."""
-    stored, read, failures = store.entries("surveys"), 0, []
-
-    def is_stored(source: CalibrationInput) -> bool:
-        return source.slot in stored and stored[source.slot].key == source.key
-
-    for is_dark in (True, False):  # the others need the dark frames' shading
-        missing = [
-            i for i in inputs if (i.setting == "dark frames") == is_dark and not is_stored(i)
-        ]
-        if missing:
-            darks = {i: [stored.get(d.slot) if d else None for d in i.darks] for i in missing}
-            jobs = [Job(i.label, partial(_graph, store, i, darks[i])) for i in missing]
+    read, failures = 0, []
+    # The others need the dark frames' shading.
+    for batch in ([i for i in inputs if i.is_dark], [i for i in inputs if not i.is_dark]):
+        if missing := set(store.missing("surveys", {i.slot: i.key for i in batch})):
+            stored, jobs = store.entries("surveys"), []
+            for source in (source for source in batch if source.slot in missing):
+                darks = [stored.get(dark.slot) if dark else None for dark in source.darks]
+                jobs.append(Job(source.label, partial(_graph, store, source, darks)))
             outcome = run_jobs("calibrate", jobs)
-            stored, read = store.entries("surveys"), read + len(outcome.results)
+            read += len(outcome.results)
             failures += outcome.failures
-    return Measured({i: stored[i.slot].record for i in filter(is_stored, inputs)}, read, failures)
+    stored = store.entries("surveys")
+    found = [i for i in inputs if i.slot in stored and stored[i.slot].key == i.key]
+    return Measured({i: _read(stored[i.slot], i) for i in found}, read, failures)
+
+
+def _read(entry: Result, source: CalibrationInput) -> Measurement:
+    """A measurement belongs to the pixels, whose labels may have changed since."""
+    record, last = from_json(Measurement, entry.record), source.frames[-1]
+    if record.dark is None:
+        return record
+    dark = replace(
+        record.dark,
+        camera=last.camera,
+        inputs=[frame.label for frame in source.frames],
+        body=last.details.body,
+        exposure_time=last.exposure_time,
+    )
+    return replace(record, dark=dark)
 
 
 def measurement_slot(*frames: Capture) -> str:
@@ -148,9 +173,8 @@ def _darks_of(capture: Capture, darks: Sequence[CalibrationInput]) -> Calibratio
     return nearest_darks(capture, own)[0][0] if own and capture.role != "truth" else None
 
 
-def body(capture: Capture) -> tuple[object, ...]:
-    """Frames with the same value have their defects and their dark pattern in the same places."""
-    return capture.camera, capture.shape, capture.cfa
+def body(capture: Capture) -> Body:
+    return Body(capture.camera, capture.shape, capture.cfa)
 
 
 def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
@@ -158,7 +182,7 @@ def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
     darks: dict[tuple[object, ...], dict[str, Capture]] = defaultdict(dict)
     for c in sorted(captures, key=lambda c: (c.scene, c.name, c.digest)):
         if c.role == "dark":
-            mode = c.shape, c.cfa, c.details.get("shutter_type"), c.details.get("bit_depth")
+            mode = c.shape, c.cfa, c.details.shutter_type, c.details.bit_depth
             darks[c.camera, c.iso, c.exposure_time, mode][c.digest] = c
     return [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
 
@@ -166,16 +190,14 @@ def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
 def _graph(store: Store, source: CalibrationInput, darks: Sequence[Result | None]) -> Delayed:
     first, last = source.frames[0], source.frames[-1]
     writer = store.draft("surveys", slot=source.slot, key=source.key, label=source.label)
-    about = {"camera": last.camera, "iso": last.iso, "inputs": [c.label for c in source.frames]}
-    if source.setting == "dark frames":
+    labels = [frame.label for frame in source.frames]
+    record = Measurement(camera=last.camera, iso=last.iso, inputs=labels, frames=[])
+    if source.is_dark:
         frames = [CaptureFrame(store, capture) for capture in source.frames]
         summary = dark_graph(frames, chunk_shape(last.colour_filter.period)[0])
-        # dask would take a Capture apart and rebuild it.
-        return task("dark_write", partial(_write_dark, last), writer, about, summary)
+        return task("commit", partial(_commit_dark, writer, record, source.frames), summary)
     pair = frame_pair(store, first, last)
-    shadings = [
-        dark and task("dark_shading", dark.array("dark_shading").read_small) for dark in darks
-    ]
+    shadings = [dark and task("darks", dark.array("dark_shading").read_small) for dark in darks]
     measured = partial(measurement_graph, shadings=shadings)
     if source.setting == "single frames":
         found = measured(pair, lone=True)
@@ -186,29 +208,24 @@ def _graph(store: Store, source: CalibrationInput, darks: Sequence[Result | None
         found = measured(pair, iso_ratio=last.iso / first.iso)
     # Whole pixels do for the measurement. The ground truth takes the exact motion from here.
     motion = refine(pair).motion if source.setting == "pairs" else None
-    return task("noise_write", _write, writer, about, found, motion)
+    return task("commit", partial(_commit, writer, record), found, motion)
 
 
-def _write(
-    writer: ResultWriter,
-    about: dict[str, Any],
-    frames: list[NoiseMeasurement],
-    motion: Motion | None,
+def _commit(
+    writer: ResultWriter, record: Measurement, frames: list[NoiseMeasurement], motion: Motion | None
 ) -> None:
-    record = {"frames": [frame.to_json() for frame in frames]}
-    aligned = motion.to_json() if motion else {}
-    writer.commit(about | record | aligned)
+    writer.commit(replace(record, frames=frames, **(motion.to_json() if motion else {})))
 
 
-def _write_dark(
-    capture: Capture, writer: ResultWriter, about: dict[str, Any], dark: DarkSummary
+def _commit_dark(
+    writer: ResultWriter, record: Measurement, frames: Sequence[Capture], dark: DarkSummary
 ) -> None:
-    cfa = capture.colour_filter
-    hot = sensor_positions(dark.hot, cfa)
+    last = frames[-1]
+    hot = sensor_positions(dark.hot, last.colour_filter)
     coordinates: Variables = {
-        "camera": ((), capture.camera),
-        "iso": ((), capture.iso),
-        "channel": (("channel",), cfa.channels),
+        "camera": ((), last.camera),
+        "iso": ((), last.iso),
+        "channel": (("channel",), last.colour_filter.channels),
     }
     variables: Variables = {
         "dark_shading": (("channel", "block_y", "block_x"), dark.shading.astype(np.float32)),
@@ -216,27 +233,7 @@ def _write_dark(
         "dark_columns": (("channel", "x"), dark.columns),
         "defects": (("defect", "axis"), hot.astype(np.int32)),
     }
-    # A single frame cannot tell what is new in each.
-    noise = dark.noise if dark.frames > 1 else dark.noise * np.nan
-    figures = about | {
-        "offset": dark.offset(capture.clip),
-        "temporal_sigma": np.sqrt(noise.sum(axis=0)),
-        "row_sigma": np.sqrt(noise[1]),
-        "column_sigma": np.sqrt(noise[2]),
-        "fixed_sigma": dark.fixed_sigma,
-        "noise_variance": dark.noise,
-        "fixed_variance": dark.fixed,
-        "body": capture.details.get("body"),
-        "exposure_time": capture.exposure_time,
-        "shading_range": np.ptp(dark.shading.mean(axis=0)),
-        "block": SHADING_BLOCK,
-        "hot_pixels": len(dark.hot),
-        "group": writer.path,
-    }
-    record = about | {
-        "dark": figures,
-        "hot_places": hot[:_HOT_PIXELS_LISTED],
-        "count": len(hot),
-        "frames": [dark_measurement(dark, channel_groups(cfa.colours), capture.clip).to_json()],
-    }
+    figures, measured = dark_figures(dark, frames, writer.path), dark_measurement(dark, last)
+    record = replace(record, frames=[measured], dark=figures, count=len(hot))
+    record = replace(record, hot_places=hot[:_HOT_PIXELS_LISTED])
     writer.commit(record, coordinates=coordinates, variables=variables)

@@ -15,6 +15,7 @@ import numpy as np
 
 from dndx.capture import Capture
 from dndx.errors import DndxError, Failure, UsageError
+from dndx.records.printing import short_repr
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import read_captures
 from dndx.store.labels import filter_labels, select
@@ -93,6 +94,8 @@ def _pairs(store: Store, filters: dict[str, Any]) -> list[StoredPair]:
 class ImportedMasks:
     changed: list[str] = field(default_factory=list)  # labels of the pairs that a run will redo
     failures: list[Failure] = field(default_factory=list)
+
+    __repr__ = short_repr
 
 
 def export_masks(store: Location, out: str | os.PathLike[str], **filters: Any) -> list[Path]:

@@ -5,11 +5,12 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from dndx.capture import Capture
+from dndx.records.fields import from_json
 from dndx.schema import KINDS, Kind
 from dndx.store.captures import read_captures
-from dndx.store.pairs import patterns_in_use
 from dndx.store.results import Result
 from dndx.store.store import Store
+from dndx.truth.records import PairRecord
 
 Results = dict[Kind, list[Result]]
 
@@ -82,7 +83,8 @@ def dependents(
         listed = {image["digest"] for image in export.record["images"]}
         return bool(listed & lost_digests) and not listed & digests
 
-    subtracted = patterns_in_use(kept.values())
+    darks = (from_json(PairRecord, pair.record).parameters.darks for pair in kept.values())
+    subtracted = {path for each in darks for patterns in each.values() for path, _ in patterns}
     return {
         "captures": [r for r in held.current.values() if r.slot in slots],
         "surveys": [r for r in stored["surveys"] if is_of_lost_frames(r)],

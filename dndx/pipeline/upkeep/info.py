@@ -2,11 +2,14 @@
 
 from typing import Any
 
+from dndx.calibration.records import NOISE_VARIABLES
 from dndx.capture import Capture
+from dndx.pipeline.calibrate.calibrate import outdated_cameras
+from dndx.pipeline.truth.outdated import by_reason, outdated_pairs
 from dndx.records.fields import to_json
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import read_captures
-from dndx.store.noise import NOISE_VARIABLES, read_noise
+from dndx.store.noise import read_noise
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
 
@@ -26,6 +29,7 @@ def info(store: Location) -> dict[str, list[Any]]:
     -------
     dict
         Lists of JSON values: `captures`, `noise`, `pairs` with their verdicts, and `warnings`.
+        A pair's `outdated` says why `make_ground_truth` would make it again, or is None.
     """
     opened = Store.open(store)
     captures, pairs = read_captures(opened), read_pairs(opened)
@@ -36,21 +40,34 @@ def info(store: Location) -> dict[str, list[Any]]:
             f"{len(waiting)} of {len(pairing.pairs)} pairs, such as {waiting[0]}, have no ground "
             "truth yet. Make it with `dndx ground-truth STORE`."
         )
+    outdated, cameras = outdated_pairs(opened), read_noise(opened)
+    reasons = {
+        pair.label: outdated[pair.entry.slot] for pair in pairs if pair.entry.slot in outdated
+    }
+    warnings += [
+        f"The ground truth is out of date for {which}. Run `dndx ground-truth STORE`."
+        for which in by_reason(reasons)
+    ]
+    warnings += [
+        f"The calibration of {camera} is out of date: other frames or an older dndx made it. "
+        "`dndx ground-truth STORE` renews it, and the pairs that it bears on."
+        for camera in outdated_cameras(captures, cameras)
+    ]
     noise = [
         {"camera": camera.camera, "iso": iso, "channels": camera.channels}
         | {name: getattr(camera, name)[i] for name in (*NOISE_VARIABLES, "origin")}
-        for camera in read_noise(opened).values()
+        for camera in cameras.values()
         for i, iso in enumerate(camera.isos)
     ]
     return {
         "captures": to_json([_fields(capture, *_LABELS, *_SETTINGS) for capture in captures]),
         "noise": to_json(noise),
-        "pairs": [describe_pair(pair) for pair in pairs],
+        "pairs": [describe_pair(pair, outdated.get(pair.entry.slot)) for pair in pairs],
         "warnings": warnings,
     }
 
 
-def describe_pair(pair: StoredPair) -> dict[str, Any]:
+def describe_pair(pair: StoredPair, outdated: str | None = None) -> dict[str, Any]:
     summary = pair.summary
     figures: tuple[str, ...] = "alpha1", "alpha2", "rotation", "residual", "fractions"
     figures += "truth_psnr", "truth_psnr_low", "truth_psnr_high"
@@ -61,6 +78,7 @@ def describe_pair(pair: StoredPair) -> dict[str, Any]:
         "shift_y": summary.shift[0],
         "shift_x": summary.shift[1],
         **{name: getattr(summary, name) for name in (*figures, "verdict", "advice")},
+        "outdated": outdated,
     }
     return dict(to_json(described))
 

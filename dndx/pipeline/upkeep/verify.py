@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import logging
 import shlex
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -16,11 +15,12 @@ from dndx.denoisers.registry import BUILT_IN
 from dndx.errors import Failure
 from dndx.evaluation.protocol import BASELINE
 from dndx.graphs.tasks import task
+from dndx.records.printing import short_repr
 from dndx.schema import KINDS, Kind
 from dndx.store.arrays import DamageError, StoredArray
+from dndx.store.copies import agrees_with_record
 from dndx.store.filesystem import UnusableStoreError
 from dndx.store.groups import METADATA, ZARR2_GROUP, group_attributes, parse_object
-from dndx.store.omitted_chunks import agrees_with_record
 from dndx.store.results import Result, mark_damaged, record_checksum
 from dndx.store.store import Location, Store
 
@@ -57,6 +57,8 @@ class Verified:
     checked: int
     damaged: list[Damage]
     failures: list[Failure]
+
+    __repr__ = short_repr
 
 
 def verify(store: Location) -> Verified:
@@ -118,7 +120,9 @@ def _faults(store: Store, kind: Kind, result: Result, shape: tuple[int, ...] | N
     faults = []
     if checksum not in (None, record_checksum(result.record)):
         faults.append(f"{METADATA} was changed")
-    planes = _PLANES.get(kind, []) + ["lifted"] * (kind == "masks" and "lifted" in result.record)
+    planes = _PLANES.get(kind, [])
+    if kind == "masks" and result.record.get("lifted"):
+        planes = [*planes, "lifted"]
     inner = (path.split("/")[2:] for path in files.sizes(result.path))
     present = {name for name, *rest in inner if rest}
     for name in sorted(
@@ -200,21 +204,10 @@ class _Remedies:
             case "masks":
                 return ["mask", self._store], "Draw the mask again, or import it with --import."
             case "pairs" | "darks":
-                return self._ground_truth(), ""
+                return ["ground-truth", self._store], ""
             case "crops" | "scores":
                 return self._benchmark(record)
         return ["export", self._store, "FOLDER"], "Give the options of the last DND export."
-
-    def _ground_truth(self) -> list[Any]:
-        """Its options hold for the whole store, so they go by how all pairs were made."""
-        used = [pair["parameters"] for pair in self._pairs.values()]
-        methods = Counter(parameters["method"] for parameters in used)
-        words = ["ground-truth", self._store]
-        if methods["paper"] > methods["matched"]:
-            words.append("--method=paper")
-        if any(parameters.get("darks") for parameters in used):
-            words.append("--subtract-darks")
-        return words
 
     def _ingest(self, capture: dict[str, Any]) -> tuple[list[Any], str]:
         details = capture.get("details", {})

@@ -1,0 +1,62 @@
+"""What the store keeps of a pair and of its mask. Fields are the stored keys."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, FiniteFloat, model_validator
+
+from dndx.calibration.records import DefectMap
+from dndx.records.fields import ByKey, Numbers, check_shapes
+from dndx.truth.summary import TruthSummary
+
+
+@dataclass(frozen=True)
+class MaskRecord:
+    """How many periods of the colour filter each of its two arrays marks."""
+
+    masked: int
+    lifted: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairParameters(ByKey):
+    """All that a pair's truth is made from, besides its frames."""
+
+    method: str  # "matched", "paper", or "given" for a data set's own truth
+    revision: int = 0
+    mask: str | None = None  # its key
+    # β as (channel, 2), of the noisy frame and of each reference.
+    noise: Numbers = field(default_factory=lambda: np.empty((0, 2)))
+    reference_noises: list[Numbers] = field(default_factory=list)
+    # The noisy frame's true black less the stated, once the dark patterns are off.
+    black_offset: Numbers = field(default_factory=lambda: np.zeros(1))
+    # The groups and weights of the patterns that come off a frame, by the frame's group.
+    darks: dict[str, list[tuple[str, FiniteFloat]]] = field(default_factory=dict)
+    defects: DefectMap | None = None
+    bad_pixels: str | None = None  # a fingerprint of those that the frames' files mark
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_one_reference_noise(cls, record: Any) -> Any:
+        """Revision 1 kept one noise for all references."""
+        if isinstance(record, dict) and "reference_noise" in record:
+            return record | {"reference_noises": [record["reference_noise"]]}
+        return record
+
+
+@dataclass(frozen=True)
+class PairRecord:
+    noisy: str  # the captures' groups
+    references: Annotated[list[str], Field(min_length=1)]
+    parameters: PairParameters
+    summary: TruthSummary
+
+    @model_validator(mode="after")
+    def _fits_its_channels(self) -> Self:
+        used, channels = self.parameters, len(self.summary.alpha1)
+        if used.noise.size:
+            check_shapes((channels, 2), used.noise, *used.reference_noises)
+        if used.black_offset.shape != (1,):
+            check_shapes((channels,), used.black_offset)
+        return self
