@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.ingest import source_options
+from dndx.cli.ingest import ingest_options
 from dndx.cli.options import cluster_options, json_option, limited
 from dndx.cli.output import (
     exit_on,
@@ -139,7 +139,7 @@ def _print_camera(noise: "CameraNoise") -> None:
 @_method_option
 @_darks_option
 @calibration_options
-@source_options
+@ingest_options
 @cluster_options
 @json_option
 def run_command(

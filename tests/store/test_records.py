@@ -27,11 +27,12 @@ SCENE = "mono"
 def small(tmp_path_factory):
     store = record.unpack(FIRST, tmp_path_factory.mktemp("fuzz"))
     others = {capture["scene"] for capture in dndx.info(store)["captures"]} - {SCENE}
-    masks = [(path, path.parent.with_name(path.name)) for path in store.glob("masks/*-*")]
-    for path, aside in masks:
+    paths = [*store.glob("masks/*-*"), *store.glob("exports/*-*")]
+    kept = [(path, path.parent.with_name(path.name)) for path in paths]
+    for path, aside in kept:
         path.rename(aside)
     dndx.remove(store, scene=others)
-    for path, aside in masks:
+    for path, aside in kept:
         aside.rename(path)
     return store
 
@@ -68,7 +69,8 @@ READERS = {
     "zarr.json": [dndx.info],
     "captures/*/zarr.json": [dndx.info, pixels],
     "captures/*/counts/zarr.json": [pixels],
-    "noise/*/zarr.json": [dndx.info, dndx.open_noise],
+    "noise/*/zarr.json": [dndx.info, dndx.open_noise, dndx.views.noise_points],
+    "surveys/*/zarr.json": [lambda path: dndx.remove(path, scene=SCENE, dry_run=True)],
     "masks/*/zarr.json": [lambda path: mask_entries(Store.open(path))],
     "pairs/*/zarr.json": [dndx.info, pixels],
     "pairs/*/flags/zarr.json": [pixels],

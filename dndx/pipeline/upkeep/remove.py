@@ -9,6 +9,7 @@ from typing import Any
 
 from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError
+from dndx.pipeline.ingest.saturation import settle_clip_levels
 from dndx.pipeline.upkeep.dependents import dependents, remove_results
 from dndx.records.printing import short_repr
 from dndx.schema import KINDS
@@ -80,6 +81,7 @@ def remove(
             going = {"scores": _select_scores(opened, denoiser, filters)}
         if not dry_run:
             remove_results(opened, going)
+            settle_clip_levels(opened)
     return Removed(**{kind: sorted(r.label for r in going.get(kind, ())) for kind in KINDS})
 
 
