@@ -13,7 +13,6 @@ _TOO_LARGE = (
     f"with its aliases expanded it is too large: the limit is {MAX_VALUES} values, nested "
     f"{MAX_DEPTH} deep"
 )
-LOADER: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class TooLargeError(yaml.YAMLError):
@@ -32,7 +31,7 @@ def load_yaml(path: Path) -> Any:
         raise TooLargeError(f"it is too large: the limit is {MAX_BYTES >> 20} MB")
     try:
         check_expansion(text := content.decode())
-        return yaml.load(text, LOADER)
+        return yaml.load(text, yaml.CSafeLoader)
     except yaml.MarkedYAMLError as error:
         line = min(_line(error.problem_mark), len(text.splitlines()))
         raise yaml.YAMLError(f"line {line}: {error.problem}") from error
@@ -64,7 +63,7 @@ def check_expansion(text: str) -> None:
 
 def _events(text: str) -> Iterator[Any]:
     try:
-        yield from yaml.parse(text, LOADER)
+        yield from yaml.parse(text, yaml.CSafeLoader)
     except yaml.MarkedYAMLError as error:
         if "nesting depth" in str(error.problem):  # libyaml looks ahead, and meets its own limit
             raise TooLargeError(_TOO_LARGE, _line(error.problem_mark)) from None

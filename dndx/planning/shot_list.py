@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from dndx.errors import UsageError
+from dndx.errors import UsageError, counted
 from dndx.limits import check_limits
 from dndx.planning.gphoto2 import gphoto2_script
+from dndx.sources.exposure import EXPOSURE
 from dndx.sources.overrides import check_overrides
-from dndx.sources.pairing import CLEARLY_LESS
 from dndx.sources.shutter import MARKS, marked_seconds, marking, true_seconds
 
 logger = logging.getLogger(__name__)
@@ -30,6 +30,12 @@ class Shot:
 @dataclass(frozen=True)
 class Plan:
     scenes: dict[str, tuple[Shot, ...]]  # in the order of shooting
+
+    def __repr__(self) -> str:
+        shots = [shot for listed in self.scenes.values() for shot in listed]
+        isos = ", ".join(map(str, sorted({shot.iso for shot in shots})))
+        scenes = counted(len(self.scenes), "scene")
+        return f"<Plan: {counted(len(shots), 'shot')} in {scenes}, at ISO {isos}>"
 
     def script(self) -> str:
         """A shell script that fires the shots with gphoto2. It has not been tried on a camera."""
@@ -79,12 +85,15 @@ def plan(
     --------
     >>> [(s.iso, s.shutter) for s in plan("1/4", [800, 6400]).scenes["scene"]]
     [(100, '1/4'), (800, '1/30'), (6400, '1/250')]
+    >>> plan("1/4", [800, 6400])
+    <Plan: 7 shots in 2 scenes, at ISO 100, 800, 6400>
     """
     if steps not in MARKS:
         raise UsageError(f"Shutter steps are {', '.join(MARKS)}, not {steps!r}.")
     check_limits(references=references)
     names = [scenes] if isinstance(scenes, str) else list(scenes)
-    if "" in names or len({*names, *[CHART] * chart}) < len(names) + chart:
+    folders = [*names, CHART] if chart else names
+    if "" in names or len(set(folders)) < len(folders):
         raise UsageError(f"Give each scene a name of its own; {CHART!r} is the chart's.")
     base = _iso(base_iso)
     stops = [base * 2**n for n in range(1, 20) if base * 2**n <= _HIGHEST_ISO or n == 1]
@@ -127,7 +136,7 @@ def _matching(reference: Shot, iso: int, steps: str, fastest: float) -> Shot:
             f"base exposure {fastest / wanted:.1f} times with a smaller aperture or less light, "
             "or leave that ISO out."
         )
-    if marked_seconds(mark) > CLEARLY_LESS * marked_seconds(reference.shutter):
+    if marked_seconds(mark) > EXPOSURE.clearly_less * marked_seconds(reference.shutter):
         raise UsageError(
             f"ISO {iso} is not clearly above the base ISO {reference.iso}, so it would make no "
             f"pair. Start the ladder at {2 * reference.iso}."

@@ -2,16 +2,32 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from dndx.capture import Capture
 from dndx.sources.inspection.thumbnails import brightness_ratio
 
 Light = Callable[[Capture], float]
 
-SAME_LIGHT = 0.06  # 1/60 s at f/8 and 1/125 s at f/5.6 are one exposure, marked 2% apart
-_SAME_SETTING = 0.01
-# Real ISOs, shutters and apertures stray from their marks by less; a filter of one stop by more.
-_UNEXPLAINED = 1.6
+
+@dataclass(frozen=True)
+class ExposureSettings:
+    """When frames gathered the same light. All are ratios."""
+
+    # Derived:
+    clearly_less: float = 0.76  # half a stop, with room for the rounding of marked shutter times
+    # Set by hand, on no recorded data:
+    same_light: float = 0.06  # 1/60 s at f/8 and 1/125 s at f/5.6 are one exposure, marked 2% apart
+    same_setting: float = 0.01
+    # Real ISOs, shutters and apertures stray from their marks by less, a filter of a stop by more.
+    unexplained: float = 1.6
+
+
+EXPOSURE = ExposureSettings()
+
+
+def mean_level(frame: Capture) -> float:
+    return frame.details.level or 0
 
 
 def stated_light(frames: Sequence[Capture]) -> Light:
@@ -19,8 +35,8 @@ def stated_light(frames: Sequence[Capture]) -> Light:
     if all(c.exposure_time for c in frames):
         stopped = all(c.f_number for c in frames)
         return lambda c: (c.exposure_time or 1) / ((c.f_number or 1) ** 2 if stopped else 1)
-    if all(c.details.get("level", 0) > 0 for c in frames):
-        return lambda c: float(c.details["level"]) / c.iso
+    if all(mean_level(c) > 0 for c in frames):
+        return lambda c: mean_level(c) / c.iso
     return lambda c: 1 / c.iso
 
 
@@ -39,26 +55,26 @@ def measured_light(frames: Sequence[Capture]) -> Light:
         }
 
     # The frame of middling brightness has the most that is neither clipped nor black in common.
-    ranked = sorted(frames, key=lambda c: c.details.get("level", 0))
+    ranked = sorted(frames, key=mean_level)
     found = transmissions(ranked[len(ranked) // 2]) if frames else {}
-    if not found or max(found.values()) < _UNEXPLAINED * min(found.values()):
+    if not found or max(found.values()) < EXPOSURE.unexplained * min(found.values()):
         return stated
     return lambda c: stated(c) * found.get(c, 1)
 
 
 def equal_settings(a: Capture, b: Capture) -> bool:
     """Whether two frames were exposed alike, as far as their tags and their brightness tell."""
-    if a.iso != b.iso or not math.isclose(a.f_number or 0, b.f_number or 0, rel_tol=_SAME_SETTING):
+    tolerance = EXPOSURE.same_setting
+    if a.iso != b.iso or not math.isclose(a.f_number or 0, b.f_number or 0, rel_tol=tolerance):
         return False
-    if a.exposure_time and b.exposure_time:
-        tolerance = _SAME_SETTING
-    else:
+    if not (a.exposure_time and b.exposure_time):
         # A burst is said to be equal, and a dim frame's mean wanders with the black level.
-        tolerance = 1 - 1 / _UNEXPLAINED if a.role == b.role == "burst" else SAME_LIGHT
+        is_burst = a.role == b.role == "burst"
+        tolerance = 1 - 1 / EXPOSURE.unexplained if is_burst else EXPOSURE.same_light
     light = stated_light([a, b])
     if not math.isclose(light(a), light(b), rel_tol=tolerance):
         return False
-    return 1 / _UNEXPLAINED < (_brightness(a, b) or 1) < _UNEXPLAINED
+    return 1 / EXPOSURE.unexplained < (_brightness(a, b) or 1) < EXPOSURE.unexplained
 
 
 def equal_groups(frames: Sequence[Capture]) -> list[tuple[Capture, ...]]:
@@ -74,5 +90,5 @@ def equal_groups(frames: Sequence[Capture]) -> list[tuple[Capture, ...]]:
 
 
 def _brightness(a: Capture, b: Capture) -> float | None:
-    pictures = a.details.get("thumbnail"), b.details.get("thumbnail")
-    return brightness_ratio(*pictures) if all(pictures) else None
+    first, second = a.details.thumbnail, b.details.thumbnail
+    return brightness_ratio(first, second) if first and second else None

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from dndx.errors import DndxError
 from dndx.sources.entry import SourceFrame
-from dndx.sources.urls import File, find, is_remote, name_of, readable, remote, remote_file
+from dndx.sources.urls import File, file_system, find, is_remote, name_of, readable, remote_file
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +70,7 @@ def _entries_by_role(frames: Mapping[str, File]) -> dict[str, SourceFrame]:
         is_by_name = len(references) > 1 and len(references & noisy) > len(references) / 2
         for role, members in files.items():
             for path, file in members.items():
-                scene = "/".join(filter(None, [folder, file.stem * is_by_name]))
+                scene = posixpath.join(folder, file.stem) if is_by_name else folder
                 scene = readable(scene or name_of(file.url.removesuffix(f"/{path}")))
                 entries[path] = SourceFrame(file, scene, defaults={"role": role})
     return entries
@@ -78,7 +79,7 @@ def _entries_by_role(frames: Mapping[str, File]) -> dict[str, SourceFrame]:
 def _frames_in(files: Mapping[str, File], *, with_dumps: bool = False) -> dict[str, File]:
     """The raw files. Pictures beside them are their renders; without raws they are the frames."""
     raws = {path: file for path, file in files.items() if file.suffix in RAW_SUFFIXES}
-    suffixes = _ARRAY_SUFFIXES + _DUMP_SUFFIXES * with_dumps
+    suffixes = _ARRAY_SUFFIXES + _DUMP_SUFFIXES if with_dumps else _ARRAY_SUFFIXES
     return raws or {path: file for path, file in files.items() if file.suffix in suffixes}
 
 
@@ -110,7 +111,7 @@ def _walk_local(folder: str) -> Iterator[tuple[str, File]]:
 
 
 def _walk_remote(folder: str) -> Iterator[tuple[str, File]]:
-    with remote(folder) as (system, root):
+    with file_system(folder) as (system, root):
         for path, info in system.find(root, detail=True).items():
             relative = path.removeprefix(root).lstrip("/")
             if info["type"] == "file" and not any(map(_is_ignored, relative.split("/"))):

@@ -1,10 +1,4 @@
-"""Which frames make pairs, which repeat each other, and what a scene without a pair lacks.
-
-Beyond its labels, pairing reads these optional `details` of a capture: `body` (the serial number),
-`taken_at`, `level` (the mean intensity), `thumbnail`, and from data sets `truth_of` (the name of
-the frame that a given truth belongs to), `truth_withheld`, and `sequence` (a frame takes the
-nearest reference).
-"""
+"""Which frames make pairs, which repeat each other, and what a scene without a pair lacks."""
 
 import math
 import re
@@ -13,8 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from dndx.capture import Capture
+from dndx.errors import counted
+from dndx.records.printing import short_repr
 from dndx.sources.exposure import (
-    SAME_LIGHT,
+    EXPOSURE,
     Light,
     equal_groups,
     equal_settings,
@@ -23,7 +19,6 @@ from dndx.sources.exposure import (
 )
 from dndx.sources.strays import split_by_picture, unexpectedly_dark
 
-CLEARLY_LESS = 0.76  # half a stop, with room for the rounding of marked shutter times
 _BY_EXPOSURE = ("auto", "reference", "noisy")  # the roles that are paired by their light
 
 
@@ -33,6 +28,9 @@ class Pair:
 
     noisy: Capture
     references: tuple[Capture, ...]
+
+    def __repr__(self) -> str:
+        return f"<Pair {self.noisy.label}, with {counted(len(self.references), 'reference')}>"
 
     @property
     def truth_is_given(self) -> bool:
@@ -58,6 +56,8 @@ class Pairing:
     darks: tuple[Capture, ...]
     warnings: tuple[str, ...]
     strays: tuple[Capture, ...] = ()  # they do not show their scene, and nothing may use them
+
+    __repr__ = short_repr
 
 
 def pair_up(captures: Iterable[Capture]) -> Pairing:
@@ -92,8 +92,8 @@ def _scenes(captures: Sequence[Capture]) -> Iterator[list[list[Capture]]]:
         sensors: dict[tuple[object, ...], list[Capture]] = defaultdict(list)
         for c in frames:
             # A missing serial number matters only where two bodies could have taken the frame.
-            bodies = {o.details.get("body") for o in frames if o.camera == c.camera} - {None}
-            body = c.details.get("body") if len(bodies) > 1 else None
+            bodies = {o.details.body for o in frames if o.camera == c.camera} - {None}
+            body = c.details.body if len(bodies) > 1 else None
             sensors[c.camera, body, c.shape, c.cfa].append(c)
         yield list(sensors.values())
 
@@ -110,7 +110,10 @@ def _without_strays(pictures: list[list[Capture]]) -> tuple[list[list[Capture]],
     for frame in rest:
         own = [pair for pair in _find_pairs([*shoots[0], frame]) if pair.noisy is frame]
         is_noisy = frame.role != "burst" and own and references >= set(own[0].references)
-        (shoots[0] if is_noisy or frame.role == "calibration" else strays).append(frame)
+        if is_noisy or frame.role == "calibration":
+            shoots[0].append(frame)
+        else:
+            strays.append(frame)
     return shoots, strays
 
 
@@ -128,7 +131,7 @@ def _burst_pairs(frames: Sequence[Capture]) -> list[Pair]:
 def _shooting_order(frame: Capture) -> tuple[str, str]:
     """By the clock, and within a second by name, where frame2 comes before frame10."""
     name = re.sub(r"\d+", lambda number: number[0].zfill(20), frame.name)
-    return frame.details.get("taken_at", ""), name
+    return frame.details.taken_at or "", name
 
 
 def _exposure_pairs(frames: Sequence[Capture], light: Light) -> list[Pair]:
@@ -140,7 +143,7 @@ def _exposure_pairs(frames: Sequence[Capture], light: Light) -> list[Pair]:
         if truth := _truth_of(frame, truths):
             pairs.append(Pair(frame, (truth,)))
         elif references and frame not in references:
-            is_darker = light(frame) <= CLEARLY_LESS * light(references[0])
+            is_darker = light(frame) <= EXPOSURE.clearly_less * light(references[0])
             if is_darker or frame.role == "noisy":
                 pairs.append(Pair(frame, _nearest(frame, references)))
     return pairs
@@ -152,24 +155,24 @@ def _references(shots: Sequence[Capture], light: Light) -> tuple[Capture, ...]:
     if not candidates:
         return ()
     most = max(map(light, candidates))
-    tied = [c for c in candidates if light(c) >= most * (1 - SAME_LIGHT)]
+    tied = [c for c in candidates if light(c) >= most * (1 - EXPOSURE.same_light)]
     best = min(tied, key=lambda c: (c.iso, -light(c)))
     return tuple(c for c in candidates if equal_settings(c, best))
 
 
 def _nearest(frame: Capture, references: tuple[Capture, ...]) -> tuple[Capture, ...]:
-    if not all("sequence" in c.details for c in (frame, *references)):
+    place, places = frame.details.sequence, [c.details.sequence for c in references]
+    if place is None or None in places:
         return references
-    place = frame.details["sequence"]
-    return (min(references, key=lambda c: abs(c.details["sequence"] - place)),)
+    return (min(references, key=lambda c: abs((c.details.sequence or 0) - place)),)
 
 
 def _truth_of(frame: Capture, truths: Sequence[Capture]) -> Capture | None:
-    own = [t for t in truths if t.details.get("truth_of") == frame.name]
-    unclaimed = [t for t in truths if "truth_of" not in t.details]
-    if len(unclaimed) > 1:
-        unclaimed = [t for t in unclaimed if equal_settings(t, frame)]
-    candidates = own or unclaimed
+    own = [t for t in truths if t.details.truth_of == frame.name]
+    for_any = [t for t in truths if t.details.truth_of is None]
+    if len(for_any) > 1:
+        for_any = [t for t in for_any if equal_settings(t, frame)]
+    candidates = own or for_any
     return candidates[0] if len(candidates) == 1 else None
 
 
@@ -199,13 +202,13 @@ def _stray_warnings(
 def _scene_warnings(
     frames: Sequence[Capture], pairs: Sequence[Pair], *, shares_scene: bool
 ) -> Iterator[str]:
-    shots = [c for c in frames if c.role != "calibration" and not c.details.get("truth_withheld")]
+    shots = [c for c in frames if c.role != "calibration" and not c.details.truth_withheld]
     if not shots:
         return
     scene = f"Scene {shots[0].scene} ({shots[0].camera})"
     if not pairs:
-        apart = " Its other frames differ in camera, body, size or colour filter." * shares_scene
-        yield f"{scene} has no pair: {_what_is_missing(shots)}.{apart}"
+        apart = " Its other frames differ in camera, body, size or colour filter."
+        yield f"{scene} has no pair: {_what_is_missing(shots)}.{apart if shares_scene else ''}"
         return
     used = {c for pair in pairs for c in (pair.noisy, *pair.references)}
     if lone := [c.name for c in shots if c.role == "burst" and c not in used]:
@@ -244,7 +247,7 @@ def _changes_aperture(pair: Pair) -> bool:
     ours, theirs = pair.noisy.f_number, pair.references[0].f_number
     if not (ours and theirs) or pair.truth_is_given:
         return False
-    return not math.isclose(ours, theirs, rel_tol=SAME_LIGHT)
+    return not math.isclose(ours, theirs, rel_tol=EXPOSURE.same_light)
 
 
 def _what_is_missing(shots: Sequence[Capture]) -> str:

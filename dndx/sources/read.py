@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 import google_crc32c
 import numpy as np
@@ -32,8 +32,6 @@ from dndx.sources.urls import is_remote, open_file
 # They complain of every maker's quirk; a file that matters gets a message of ours.
 logging.getLogger("exifread").setLevel(logging.ERROR)
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)
-
-T = TypeVar("T")
 
 _HEADERLESS_SUFFIXES = (".raw", ".bin", ".dat")
 _PIECE = 1 << 20  # bytes that are read and summed at once
@@ -77,7 +75,7 @@ def _opened(entry: SourceFrame) -> IO[bytes]:
     return open_file(url)
 
 
-def _shared(entry: SourceFrame, what: str, read: Callable[[], T]) -> T:
+def _shared(entry: SourceFrame, what: str, read: Callable[[], Any]) -> Any:
     """Once for all the frames of a stack."""
     return recent((entry.file, what), read) if "stack_index" in entry.overrides else read()
 

@@ -2,38 +2,26 @@
 
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
-T = TypeVar("T")
+from cachetools import TTLCache, cached
 
-_KEPT = 6  # the bytes, checksum and array of two files: a stack and its truth
-_IDLE_SECONDS = 5  # after which the memory is given back
-
-
-class _Recent:
-    def __init__(self) -> None:
-        self._values: dict[Hashable, Any] = {}
-        self._lock = threading.RLock()  # so that threads wait for one reading
-        self._timer: threading.Timer | None = None
-
-    def __call__(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` gave for this key a moment ago, or else gives now."""
-        with self._lock:
-            value: T = self._values.pop(key) if key in self._values else make()
-            self._values[key] = value
-            while len(self._values) > _KEPT:
-                del self._values[next(iter(self._values))]
-            if self._timer:
-                self._timer.cancel()
-            self._timer = threading.Timer(_IDLE_SECONDS, self.forget)
-            self._timer.daemon = True
-            self._timer.start()
-            return value
-
-    def forget(self) -> None:
-        with self._lock:
-            if self._timer is threading.current_thread():  # no use came in between
-                self._values.clear()
+# The bytes, checksum and array of two files: a stack and its truth.
+_values: TTLCache[Hashable, Any] = TTLCache(maxsize=6, ttl=20)
+_reading = threading.Condition()  # so that threads wait for one reading
 
 
-recent = _Recent()
+@cached(_values, key=lambda key, make: key, condition=_reading)
+def recent(key: Hashable, make: Callable[[], Any]) -> Any:
+    """What `make` gave for this key a moment ago, or else gives now."""
+    value = make()
+    # The cache frees memory only when it is used, and a stack may be gigabytes.
+    timer = threading.Timer(_values.ttl + 1, _expire)
+    timer.daemon = True
+    timer.start()
+    return value
+
+
+def _expire() -> None:
+    with _reading:
+        _values.expire()

@@ -2,17 +2,28 @@
 
 import itertools
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 
 from dndx.capture import Capture
-from dndx.sources.inspection.thumbnails import ALIKE, brightness_ratio, thumbnail_correlation
+from dndx.sources.exposure import EXPOSURE, mean_level
+from dndx.sources.inspection.thumbnails import THUMBNAILS, brightness_ratio, thumbnail_correlation
 from dndx.sources.urls import name_of, parent_of, readable
 
-_PAUSE_WHEN_ALIKE = 600  # seconds; after that the light has changed, whatever the picture
-_PAUSE_WHEN_UNSURE = 60
-# Factors by which brightness may stray from the settings. Real ISOs differ from the marked ones.
-_TOLERANCE_WHEN_EQUAL, _TOLERANCE = 1.15, 2.5
-_BLACK_ERROR = 0.004  # intensity
+
+@dataclass(frozen=True)
+class SceneSettings:
+    """When loose frames are one scene."""
+
+    # Set by hand, on no recorded data:
+    pause_when_alike: float = 600  # seconds; after that the light has changed, whatever the picture
+    pause_when_unsure: float = 60  # where the frames show too little to compare
+    tolerance: float = 2.5  # the factor by which brightness may stray from the settings,
+    tolerance_when_equal: float = 1.15  # or this if they are equal, as no ISO's error enters then
+    black_error: float = 0.004  # intensity
+
+
+SCENES = SceneSettings()
 
 
 def assign_scenes(
@@ -44,7 +55,7 @@ def free_name(wanted: str, taken: Collection[str]) -> str:
 
 
 def _order(frame: Capture) -> tuple[str, str]:
-    return frame.details.get("taken_at", ""), frame.source
+    return frame.details.taken_at or "", frame.source
 
 
 def _affinity(frame: Capture, members: Sequence[Capture]) -> float:
@@ -52,29 +63,29 @@ def _affinity(frame: Capture, members: Sequence[Capture]) -> float:
     if _sensor(frame) != _sensor(members[0]):
         return 0
     pause = min(_pause(frame, member) for member in members)
-    if pause > _PAUSE_WHEN_ALIKE:
+    if pause > SCENES.pause_when_alike:
         return 0
-    picture = frame.details.get("thumbnail", "")
-    others = [m.details["thumbnail"] for m in members if picture and m.details.get("thumbnail")]
+    picture = frame.details.thumbnail or ""
+    others = [m.details.thumbnail for m in members if picture and m.details.thumbnail]
     # A filter changes the brightness of the whole picture by one factor; other light does not.
     is_filtered = any(brightness_ratio(picture, other) for other in others)
     if not (is_filtered or any(_same_light(frame, m) for m in members)):
         return 0
     scores = [s for other in others if (s := thumbnail_correlation(picture, other)) is not None]
     if scores:
-        return max(scores) if max(scores) >= ALIKE else 0
-    return ALIKE / (2 + pause) if pause <= _PAUSE_WHEN_UNSURE else 0
+        return max(scores) if max(scores) >= THUMBNAILS.alike else 0
+    return THUMBNAILS.alike / (2 + pause) if pause <= SCENES.pause_when_unsure else 0
 
 
 def _sensor(frame: Capture) -> tuple[object, ...]:
-    return frame.camera, frame.details.get("body"), frame.shape, frame.cfa
+    return frame.camera, frame.details.body, frame.shape, frame.cfa
 
 
 def _pause(a: Capture, b: Capture) -> float:
     """Seconds in which the shutter was shut between two frames; 0 if they do not say."""
-    if "taken_at" not in a.details or "taken_at" not in b.details:
+    if not (a.details.taken_at and b.details.taken_at):
         return 0
-    first, second = (datetime.fromisoformat(c.details["taken_at"]) for c in (a, b))
+    first, second = map(datetime.fromisoformat, (a.details.taken_at, b.details.taken_at))
     # Long-exposure noise reduction takes the exposure's time once more.
     busy = 2 * max(a.exposure_time or 0, b.exposure_time or 0)
     return max(abs((second - first).total_seconds()) - busy, 0)
@@ -88,7 +99,8 @@ def _same_light(a: Capture, b: Capture) -> bool:
     gain = a.iso * a.exposure_time * stop / (b.iso * b.exposure_time)
     if gain > 1:
         a, b, gain = b, a, 1 / gain
-    dim, bright = a.details["level"], b.details["level"]
-    tolerance = _TOLERANCE_WHEN_EQUAL if a.iso == b.iso and gain > 0.99 else _TOLERANCE
+    dim, bright = mean_level(a), mean_level(b)
+    is_equal = a.iso == b.iso and gain > 1 - EXPOSURE.same_setting
+    tolerance = SCENES.tolerance_when_equal if is_equal else SCENES.tolerance
     most = bright * gain**0.5 * tolerance  # the root, as clipping holds the brighter frame back
-    return bool(bright * gain / tolerance - _BLACK_ERROR <= dim <= most + _BLACK_ERROR)
+    return bool(bright * gain / tolerance - SCENES.black_error <= dim <= most + SCENES.black_error)

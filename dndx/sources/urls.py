@@ -14,7 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-import fsspec
+from fsspec import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
 
 from dndx.errors import DndxError
 
@@ -84,9 +85,7 @@ def readable(name: str) -> str:
 
 
 def is_folder(url: str) -> bool:
-    if not is_remote(url):
-        return Path(url).is_dir()
-    with remote(url) as (system, path):
+    with file_system(url) as (system, path):
         # A web server's pages pass for folders, so the name has to decide.
         return "." not in name_of(url) if url.startswith("http") else bool(system.isdir(path))
 
@@ -101,7 +100,7 @@ def find(url: str) -> File | None:
         inode = f"{status.st_ino}-{status.st_ctime_ns}"
         file = File(url, status.st_size, str(status.st_mtime_ns), inode)
         return file if stat.S_ISREG(status.st_mode) else None
-    with remote(url) as (system, path):
+    with file_system(url) as (system, path):
         try:
             info = system.info(path)
         except FileNotFoundError:
@@ -115,9 +114,10 @@ def remote_file(url: str, info: dict[str, Any]) -> File:
 
 
 @contextmanager
-def remote(url: str) -> Iterator[tuple[Any, str]]:
+def file_system(url: str) -> Iterator[tuple[Any, str]]:
     try:
-        system, path = fsspec.core.url_to_fs(url)
+        # fsspec would read `::` in a local name as a chain of file systems.
+        system, path = url_to_fs(url) if is_remote(url) else (LocalFileSystem(), url)
         system.invalidate_cache()
         yield system, path
     except (FileNotFoundError, DndxError):
@@ -129,11 +129,10 @@ def remote(url: str) -> Iterator[tuple[Any, str]]:
 @contextmanager
 def open_lazily(url: str) -> Iterator[IO[bytes]]:
     """For a look at a header: of a remote file, only the parts that are read are fetched."""
-    if not is_remote(url):
-        with open_file(url) as file:
-            yield file
-        return
-    with remote(url) as (system, path), system.open(path, "rb", block_size=_HEADER_BLOCK) as file:
+    with (
+        file_system(url) as (system, path),
+        system.open(path, "rb", block_size=_HEADER_BLOCK) as file,
+    ):
         yield file
 
 
@@ -142,7 +141,7 @@ def open_file(url: str) -> IO[bytes]:
     try:
         if not is_remote(url):
             return Path(url).open("rb")
-        with remote(url) as (system, path):
+        with file_system(url) as (system, path):
             return io.BytesIO(system.cat_file(path))
     except FileNotFoundError:
         raise MissingFileError(

@@ -203,6 +203,10 @@ def test_a_moved_catalog_keeps_its_encoding(tmp_path):
     (tmp_path / "shoot/catalog.csv").write_bytes("path,scene\nlow.dng,стол".encode("cp1251"))
     assert again(tmp_path / "shoot", encoding="cp1251") == ["стол/low"]
     assert again((tmp_path / "shoot").rename(tmp_path / "moved")) == []
+    (tmp_path / "moved/catalog.csv").write_bytes("path,scene\nlow.dng,стол".encode())
+    with pytest.raises(dndx.DndxError, match="is UTF-8, and not cp1251"):
+        again(tmp_path / "moved")
+    assert again(tmp_path / "moved", encoding="utf-8") == []
 
 
 @pytest.mark.parametrize("other", ["alike", "all", "list.csv"])

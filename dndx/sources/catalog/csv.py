@@ -86,7 +86,11 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
             _, headings = next(_records([line[:10_000]], 0, delimiter))
             if {"path", "scene"} <= set(map(column_of, headings)):
                 return number, delimiter, headings
-    raise LineError(1, "no header names the columns path and scene, which a catalog needs.")
+    raise LineError(
+        1,
+        "no header names the columns path and scene, which a catalog needs. If one does, name the "
+        "file's encoding with --encoding.",
+    )
 
 
 def _columns(headings: list[str], line: int) -> list[str | None]:

@@ -2,16 +2,13 @@
 
 import logging
 import unicodedata
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dndx.errors import DndxError, Failure
+from dndx.errors import DndxError, Failure, UsageError
 from dndx.formats.yaml import MAX_BYTES
 from dndx.sources import urls
 from dndx.sources.catalog.csv import csv_rows
-from dndx.sources.catalog.encoding import decode
 from dndx.sources.catalog.rows import LineError, Row
 from dndx.sources.catalog.yaml import yaml_rows
 from dndx.sources.entry import SourceFrame
@@ -29,7 +26,7 @@ def read_catalog(
 ) -> tuple[list[SourceFrame], list[Failure]]:
     """The frames that a catalog lists, and a failure for each of its files that is missing."""
     finder = _Finder(parent_of(file.url))
-    rows = _read_rows(file, encoding, finder)
+    rows = _read_rows(file, encoding)
     entries: dict[tuple[object, ...], tuple[int, SourceFrame]] = {}
     failures = []
     for row, overrides in zip(rows, _check(rows, file.url), strict=True):
@@ -51,7 +48,7 @@ def read_catalog(
     return [entry for _, entry in entries.values()], failures
 
 
-def _read_rows(file: File, encoding: str | None, finder: "_Finder") -> list[Row]:
+def _read_rows(file: File, encoding: str | None) -> list[Row]:
     content = b""
     if file.size <= MAX_BYTES:
         with open_file(file.url) as opened:
@@ -65,7 +62,7 @@ def _read_rows(file: File, encoding: str | None, finder: "_Finder") -> list[Row]
         raise DndxError(f"{file.url} is a workbook under another name. Save the sheet as CSV.")
     parse = yaml_rows if file.suffix in (".yaml", ".yml") else csv_rows
     try:
-        rows = parse(decode(content, file.url, encoding, partial(_accented_files, parse, finder)))
+        rows = parse(_decode(content, file.url, encoding or "UTF-8"))
     except LineError as error:
         raise DndxError(f"{file.url}, line {error.line}: {error}") from None
     if not rows:
@@ -73,13 +70,21 @@ def _read_rows(file: File, encoding: str | None, finder: "_Finder") -> list[Row]
     return rows
 
 
-def _accented_files(parse: Callable[[str], list[Row]], finder: "_Finder", text: str) -> int:
-    """How many of the first paths that depend on the code page exist, in this reading."""
+def _decode(content: bytes, url: str, encoding: str) -> str:
     try:
-        paths = [row.cells["path"].text for row in parse(text) if "path" in row.cells]
-    except LineError:
-        return -1
-    return sum(bool(finder.find(path)) for path in [p for p in paths if not p.isascii()][:20])
+        text = content.decode(encoding).lstrip("\ufeff")
+    except LookupError:
+        raise UsageError(f"{encoding!r} is no encoding; try utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        raise DndxError(
+            f"{url} is not {encoding} text ({error}). Name its encoding with --encoding, such as "
+            "cp1252 or utf-16, or save it as UTF-8."
+        ) from None
+    # A store remembers the encoding, which would garble a catalog that has since been converted.
+    as_utf8 = content.decode(errors="replace").lstrip("\ufeff")
+    if text != as_utf8 and not content.isascii() and "\ufffd" not in as_utf8:
+        raise DndxError(f"{url} is UTF-8, and not {encoding}. Give --encoding utf-8.")
+    return text
 
 
 def _check(rows: list[Row], url: str) -> list[dict[str, Any]]:

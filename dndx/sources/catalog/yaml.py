@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from dndx.formats.yaml import LOADER, TooLargeError, check_expansion
+from dndx.formats.yaml import TooLargeError, check_expansion
 from dndx.sources.catalog.rows import (
     COLUMNS,
     Cell,
@@ -24,7 +24,7 @@ Cells = dict[str, Cell]
 def yaml_rows(text: str) -> list[Row]:
     try:
         check_expansion(text)
-        root = yaml.compose(text, LOADER)
+        root = yaml.compose(text, yaml.CSafeLoader)
     except TooLargeError as error:
         raise LineError(error.line, f"{error}. Split the catalog into several.") from None
     except yaml.YAMLError as error:

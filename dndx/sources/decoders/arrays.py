@@ -19,8 +19,12 @@ from dndx.sources.entry import (
     split,
     wording_damage,
 )
-from dndx.sources.inspection.checks import shows_mosaic, sides_look_swapped
-from dndx.sources.inspection.packing import has_swapped_bytes, packed_type
+from dndx.sources.inspection.checks import (
+    has_swapped_bytes,
+    packed_type,
+    shows_mosaic,
+    sides_look_swapped,
+)
 from dndx.sources.values import MIPI_BITS
 
 

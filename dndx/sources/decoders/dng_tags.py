@@ -5,9 +5,10 @@ LibRaw drops or misreads many of them, so they are read here for every DNG.
 
 import itertools
 import math
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numpy as np
@@ -15,7 +16,6 @@ import numpy as np
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.sources.decoders import tiff
-from dndx.sources.decoders.opcodes import Opcodes, read_opcodes
 from dndx.sources.decoders.tiff import bad_tag, tag_numbers
 from dndx.sources.entry import DEMOSAICED, MAX_FRAMES, FrameError, chosen_frame, wording_damage
 
@@ -26,6 +26,29 @@ _CFA, _LINEAR_RAW = 32803, 34892  # values of PhotometricInterpretation
 _UNSIGNED, _FLOAT = 1, 3  # values of SampleFormat
 _MAX_PERIOD = 16  # of a colour filter or a black pattern; the specification's own limit is 8
 _MAX_MASKED_AREAS = 8
+
+_OPCODES = (
+    *("WarpRectilinear", "WarpFisheye", "FixVignetteRadial", "FixBadPixelsConstant"),
+    *("FixBadPixelsList", "TrimBounds", "MapTable", "MapPolynomial", "GainMap", "DeltaPerRow"),
+    *("DeltaPerColumn", "ScalePerRow", "ScalePerColumn", "WarpRectilinear2"),
+)
+# Corrections of the lens. Without them a count still means what the sensor measured.
+_SHADING = ("GainMap", "FixVignetteRadial")
+_WARPS = ("WarpRectilinear", "WarpFisheye", "WarpRectilinear2")
+_OPTIONAL = 1  # a bit of an opcode's flags
+_OPCODE_HEADER = struct.Struct(">4I")  # id, DNG version, flags, bytes of parameters
+# The lists act on the stored samples, on the linear active area, and on the demosaiced image.
+_ON_STORED, _ON_LINEAR, _ON_DEMOSAICED = 1, 2, 3
+
+
+@dataclass
+class Opcodes:
+    """What dndx takes from the steps that a DNG asks of a converter. It applies none of them."""
+
+    bad_sample: int | None = None  # the stored value that marks a bad pixel
+    # Arrays of (top, left, bottom, right) in the full frame, ends excluded.
+    bad_boxes: list[Array] = field(default_factory=list)
+    shading: dict[str, bool] = field(default_factory=dict)  # by name: whether it is required
 
 
 @dataclass(frozen=True)
@@ -136,7 +159,7 @@ def _layout(first: Any, page: Any, *, is_alone: bool) -> DngLayout:
         black_by_column=_deltas(page, "BlackLevelDeltaH", active.shape[1]),
         white=float(_numbers(page, "WhiteLevel", 1, [full_scale])[0]),
         linear_limit=float(limit[0]) if limit is not None and 0 < limit[0] < 1 else 1,
-        opcodes=read_opcodes(page, (active.top, active.left)),
+        opcodes=_read_opcodes(page, (active.top, active.left)),
         suits_libraw=is_alone and rows <= 1 and columns <= 1 and _is_stored_plainly(page),
     )
 
@@ -218,3 +241,45 @@ def _is_stored_plainly(page: Any) -> bool:
         )
     is_classic = not page.parent.is_bigtiff and page.fillorder == page.predictor == 1
     return bool(has_simple_samples and page.samplesperpixel == 1 and is_in_order and is_classic)
+
+
+def _read_opcodes(page: Any, active_corner: tuple[int, int]) -> Opcodes:
+    """Refuses a file whose counts are right only after a required opcode."""
+    found = Opcodes()
+    for stage in (_ON_STORED, _ON_LINEAR, _ON_DEMOSAICED):
+        tag = f"OpcodeList{stage}"
+        try:
+            for name, is_required, parameters in _listed_opcodes(page.tags.valueof(tag, b"")):
+                if name == "FixBadPixelsConstant" and stage == _ON_STORED:
+                    (found.bad_sample,) = struct.unpack_from(">I", parameters)
+                elif name == "FixBadPixelsList":
+                    corner = (0, 0) if stage == _ON_STORED else active_corner
+                    found.bad_boxes.append(_bad_boxes(parameters) + np.tile(corner, 2))
+                elif name in _SHADING:
+                    found.shading[name] = is_required or found.shading.get(name, False)
+                elif name in _WARPS or (name == "TrimBounds" and stage == _ON_DEMOSAICED):
+                    continue
+                elif is_required:
+                    raise FrameError(
+                        f"requires the opcode {name} of its {tag}, which changes what a count "
+                        "means and which dndx does not apply. Use the camera's own file."
+                    )
+        except (struct.error, ValueError, TypeError):
+            raise bad_tag(tag) from None
+    return found
+
+
+def _listed_opcodes(content: bytes) -> Iterator[tuple[str, bool, bytes]]:
+    position = 4
+    for _ in range(int.from_bytes(content[:position], "big")):
+        number, _, flags, size = _OPCODE_HEADER.unpack_from(content, position)
+        position += _OPCODE_HEADER.size + size
+        name = _OPCODES[number - 1] if 0 < number <= len(_OPCODES) else f"number {number}"
+        yield name, not flags & _OPTIONAL, content[position - size : position]
+
+
+def _bad_boxes(parameters: bytes) -> Array:
+    _, points, rectangles = struct.unpack_from(">3I", parameters)
+    numbers = np.frombuffer(parameters, ">i4", 2 * points + 4 * rectangles, offset=12).astype(int)
+    corners = numbers[: 2 * points].reshape(-1, 2)
+    return np.vstack([np.hstack([corners, corners + 1]), numbers[2 * points :].reshape(-1, 4)])

@@ -44,7 +44,8 @@ def _size_fault(size: int, offset: int, stride: int, overrides: dict[str, Any]) 
     height, width, dtype = overrides["height"], overrides["width"], overrides["dtype"]
     name = dtype if dtype in MIPI_BITS else np.dtype(dtype).name
     found, rest = divmod(size - offset, height)
-    hint = f" If its rows are padded, state the stride {found}." * (not rest and found > stride)
+    may_be_padded = not rest and found > stride
+    hint = f" If its rows are padded, state the stride {found}." if may_be_padded else ""
     if size > offset and not (size - offset) % (height * stride):
         hint += f" If it holds {found // stride} frames, list each with its stack_index."
     return (

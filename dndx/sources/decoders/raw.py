@@ -140,7 +140,9 @@ def _colour(raw: Any, dng: DngLayout | None, cfa: ColourFilter) -> dict[str, Any
     columns = [order.index(c) for c in colours]
     matrix = colour.as_matrix(raw.color_matrix[:, columns])
     matrix = matrix or colour.srgb_matrix(raw.rgb_xyz_matrix[columns])
-    candidates = [raw.camera_whitebalance] + [raw.daylight_whitebalance] * bool(matrix)
+    candidates = [raw.camera_whitebalance]
+    if matrix:
+        candidates.append(raw.daylight_whitebalance)
     gains = (colour.channel_gains({c: g[order.index(c)] for c in order}, cfa) for g in candidates)
     return {"colour_matrix": matrix, "white_balance": next(filter(None, gains), None)}
 

@@ -44,7 +44,7 @@ def tag_numbers(page: Any, name: str) -> Array | None:
     dtype = np.dtype(page.parent.byteorder + _TYPES[tag.dtype])
     is_rational = tag.dtype in _RATIONALS
     page.parent.filehandle.seek(tag.valueoffset)
-    content = page.parent.filehandle.read(tag.count * dtype.itemsize * (1 + is_rational))
+    content = page.parent.filehandle.read(tag.count * dtype.itemsize * (2 if is_rational else 1))
     with np.errstate(all="ignore"):  # cameras write 0/0 for "unknown"
         values = np.frombuffer(content, dtype).astype(float)
         return values[::2] / values[1::2] if is_rational else values

@@ -1,6 +1,7 @@
 """Pixels that see no light: rows and columns inside a file's picture, and its margins."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,18 +10,32 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.sources.entry import Decoded
 
-_WIDEST = 256  # sensor pixels; the widest known border is a quarter of this
-_BLACK = 0.0015  # the intensity below which a line may be covered
-_STRETCHES = 8  # parts of a line, which must agree
-_FEWEST_COVERED = 64  # pixels a channel, for a level worth keeping
-_NEAR_BLACK = 0.01  # the intensity within which a margin may be a covered one
+
+@dataclass(frozen=True)
+class BorderSettings:
+    """When lines of pixels are taken to be covered. Levels are intensities."""
+
+    # Set by hand, on no recorded data:
+    widest: int = 256  # sensor pixels; the widest known border is a quarter of this
+    black: float = 0.0015  # a line below this may be covered,
+    step: float = 6  # if the picture beside it is this many times as bright,
+    least_step: float = 0.002  # and this much more
+    half_covered: float = 0.8  # of the next line's level
+    stretches: int = 8  # parts of a line, which must agree
+    evenness: float = 7  # within this many standard errors,
+    least_unevenness: float = 2e-4  # and this much more
+    near_black: float = 0.01  # a margin within this may be a covered one
+    fewest_covered: int = 64  # pixels a channel, for a level worth keeping
+
+
+BORDER = BorderSettings()
 
 
 def covered_border(planes: Array, cfa: ColourFilter, black: Array, white: float) -> list[int]:
     """How many sensor pixels are covered at the top, bottom, left and right."""
     border = []
     for lines, period in zip((planes, planes.swapaxes(1, 2)), cfa.period, strict=True):
-        depth = min(_WIDEST // period, lines.shape[1] // 3) + 2
+        depth = min(BORDER.widest // period, lines.shape[1] // 3) + 2
         step = max(lines.shape[2] // 256, 1)
         for edge in (lines[:, :depth, ::step], lines[:, : -depth - 1 : -1, ::step]):
             intensity = (edge.mean(axis=0) - black.mean()) / (white - black.mean())
@@ -32,18 +47,20 @@ def _dark_run(lines: Array) -> int:
     """The length of a run at black that ends in a step; vignetting and shadows fade instead."""
     profile = lines.mean(axis=1)
     so_far = np.maximum.accumulate(profile.clip(0))[:-2]
-    steps = np.flatnonzero((so_far < _BLACK) & (profile[2:] > 6 * so_far + 0.002))
+    is_step = profile[2:] > BORDER.step * so_far + BORDER.least_step
+    steps = np.flatnonzero((so_far < BORDER.black) & is_step)
     if not steps.size or not _is_even(lines[: steps[-1] + 1]):
         return 0
     last = int(steps[-1]) + 1
-    return last + int(profile[last] < 0.8 * profile[last + 1])  # a line that is half covered
+    return last + 1 if profile[last] < BORDER.half_covered * profile[last + 1] else last
 
 
 def _is_even(run: Array) -> bool:
     """The darkest patches of a chart are as dark, but differ from each other."""
-    stretches = np.array_split(run, min(_STRETCHES, run.shape[1]), axis=1)
+    stretches = np.array_split(run, min(BORDER.stretches, run.shape[1]), axis=1)
     error = run.std() / stretches[-1].size ** 0.5
-    return bool(np.ptp([stretch.mean() for stretch in stretches]) <= 7 * error + 2e-4)
+    spread = np.ptp([stretch.mean() for stretch in stretches])
+    return bool(spread <= BORDER.evenness * error + BORDER.least_unevenness)
 
 
 def covered_level(
@@ -63,11 +80,15 @@ def covered_level(
         if box.shape[0] < rows or box.shape[1] < columns:
             continue
         planes = decoded.cfa.split(frame[box.within(Box.whole(frame.shape))]).astype(np.float32)
-        if planes[0].size < _FEWEST_COVERED or not np.isfinite(planes).all() or white <= black:
+        if (
+            planes[0].size < BORDER.fewest_covered
+            or not np.isfinite(planes).all()
+            or white <= black
+        ):
             continue
         along = planes if planes.shape[2] > planes.shape[1] else planes.swapaxes(1, 2)
         intensity = (along.mean(axis=0) - black) / (white - black)
-        is_dark = bool(masked_areas) or abs(intensity.mean()) < _NEAR_BLACK
+        is_dark = bool(masked_areas) or abs(intensity.mean()) < BORDER.near_black
         if is_dark and np.ptp(planes, axis=(1, 2)).all() and _is_even(intensity):
             covered.append(planes.reshape(len(planes), -1))
     if not covered:

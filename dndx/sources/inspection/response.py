@@ -8,7 +8,7 @@ response from images: what is knowable?", 2003). Where it levels off, that frame
 import base64
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,17 +21,37 @@ _SHARES = np.concatenate([np.arange(0.01, 0.9, 0.0175), 1 - np.geomspace(0.1, 0.
 _RUN = 9  # pixels along a row, whose median has little noise and no hot pixel
 _RUNS = 12_000  # for each colour
 _FEWEST_RUNS = 300
-_LOWEST_LEVEL = 0.3  # of white
-_KNEE = 0.03  # the response has left the line when it falls this far short
-_LEAST_SHARE = 0.008  # of the frame
-_BRIGHTER = 0.15  # how much the light must still grow where the response has levelled off
-_FLAT = 0.4  # of the line's slope
-_COMPARED = 3  # frames of a scene that are held against each, the dimmest first
 
 _WARNING = (
     "saturates softly below its white level, as another frame of its scene shows, so its "
     "brightest pixels are left out. If they are sound, state the true clip_level."
 )
+
+
+@dataclass(frozen=True)
+class ResponseSettings:
+    """When one frame's response levels off against another's.
+
+    All were set by hand. They hold for the simulated sensors and the one real sensor of
+    tests/sources/inspection/test_saturation.py; whether they were tuned on more is not recorded.
+    """
+
+    compared: int = 3  # frames of a scene that are held against each, the dimmest first
+    lowest_level: float = 0.3  # the intensity that a frame must reach
+    # The line, in shares of the frame's top:
+    straight: tuple[float, float] = (0.1, 0.65)  # where it is fitted
+    most_offset: float = 0.08
+    most_misfit: float = 0.04
+    # Beyond it:
+    knee: float = 0.03  # the response has left the line when it falls this far short
+    least_share: float = 0.008  # of the frame
+    brighter: float = 0.15  # how much the light must still grow where the response has levelled off
+    flat: float = 0.4  # of the line's slope
+    hard: float = 2e-3  # an intensity so near the clip level is that clipping, and known already
+    widest_step: float = 0.85  # of the first quantile that falls short: the knee lies no lower
+
+
+RESPONSE = ResponseSettings()
 
 
 def brightness_quantiles(rows: Array, cfa: ColourFilter, black: Array, white: float) -> str | None:
@@ -60,7 +80,7 @@ def with_scene_clip_levels(captures: Sequence[Capture]) -> list[Capture]:
             frame = settled[index]
             if "clip_level" in frame.details.stated:
                 continue
-            others = [captures[i] for i in indices[: _COMPARED + 1] if i != index]
+            others = [captures[i] for i in indices[: RESPONSE.compared + 1] if i != index]
             if (clip_high := _clip_high(frame, others)) != frame.clip_high:
                 warnings = frame.details.warnings
                 warnings = warnings if has_clip_warning(warnings) else [*warnings, _WARNING]
@@ -86,7 +106,7 @@ def _clip_high(frame: Capture, others: Sequence[Capture]) -> tuple[float, ...]:
         sites = np.equal(colours, colour)
         own, limit = _quantiles(frame)[n], float(clip[sites].min())
         knees = [knee for c in others if (knee := _knee(own, _quantiles(c)[n], limit))]
-        if knees and min(knees) < (1 - _KNEE) * limit:
+        if knees and min(knees) < (1 - RESPONSE.knee) * limit:
             levels[sites] = np.round(black + min(knees) * (frame.white_level - black), 2)[sites]
     return tuple(levels.tolist())
 
@@ -94,25 +114,28 @@ def _clip_high(frame: Capture, others: Sequence[Capture]) -> tuple[float, ...]:
 def _knee(own: Array, other: Array, clip: float) -> float | None:
     """The intensity from which `own` falls short of a line in `other`, if it then levels off."""
     top = own[-1]
-    straight = (own > 0.1 * top) & (own < 0.65 * top)
-    if top < _LOWEST_LEVEL or straight.sum() < 4 or not np.ptp(other[straight]):
+    start, end = (share * top for share in RESPONSE.straight)
+    straight = (own > start) & (own < end)
+    if top < RESPONSE.lowest_level or straight.sum() < 4 or not np.ptp(other[straight]):
         return None
     slope, offset = np.polyfit(other[straight], own[straight], 1)
     line = slope * other + offset
-    if abs(offset) > 0.08 * top or np.abs(line - own)[straight].max() > 0.04 * top:
+    misfit = np.abs(line - own)[straight].max()
+    if abs(offset) > RESPONSE.most_offset * top or misfit > RESPONSE.most_misfit * top:
         return None  # another picture, other light, or a response that is nowhere linear
-    first = int(np.flatnonzero((own >= (1 - _KNEE) * line) | (own < 0.65 * top))[-1]) + 1
+    first = int(np.flatnonzero((own >= (1 - RESPONSE.knee) * line) | (own < end))[-1]) + 1
     share = 1 - _SHARES[first] if first < len(own) else 0
-    if share < _LEAST_SHARE:
+    if share < RESPONSE.least_share:
         return None
     # The middle of what lies beyond: its ends are stretched by noise and by things that moved.
     middle = 1 - share * np.array([0.85, 0.5, 0.2])
     seen, expected = np.interp(middle, _SHARES, own), np.interp(middle, _SHARES, line)
-    is_hard = abs(seen[2] - clip) < 2e-3  # and known already
-    is_flat = np.ptp(seen) < _FLAT * np.ptp(expected) and np.ptp(expected) > _BRIGHTER * seen[1]
-    if is_hard or not is_flat or expected[1] < (1 + _BRIGHTER) * seen[1]:
+    is_hard = abs(seen[2] - clip) < RESPONSE.hard
+    rise = np.ptp(expected)
+    is_flat = np.ptp(seen) < RESPONSE.flat * rise and rise > RESPONSE.brighter * seen[1]
+    if is_hard or not is_flat or expected[1] < (1 + RESPONSE.brighter) * seen[1]:
         return None
-    return float(max(own[first - 1], 0.85 * own[first]))
+    return float(max(own[first - 1], RESPONSE.widest_step * own[first]))
 
 
 def _quantiles(capture: Capture) -> Array:

@@ -5,6 +5,7 @@ histogram, and so does a bright wall; but the wall's noise has grown with the li
 elsewhere in the frame.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +14,44 @@ from dndx.kernels.types import Array
 
 _SAMPLE = 400_000  # pixels of a plane
 _BRIGHTEST_ROWS = 24  # are added to the sample, so that a small highlight is in it
-_LOWEST_LEVEL = 0.4  # of white; a peak below this is not taken for saturation
-_HOT_SHARE = 0.003  # of the pixels may be hot, and reach white even where light cannot
-
 _BINS = 128
-_TAIL = 15  # bins from a peak, within which the histogram must end
 _RUN = 12  # pixels along a row that give one estimate of the noise
-_FEWEST_RUNS = 10
-_SMOOTHEST = 0.15  # the share of runs that texture hardly reaches
-_ROUGH, _QUIET = 1.4, 0.85  # times the noise that light would have
-_MOST_GAIN_SPREAD = 0.015  # between the pixels of a sound sensor, which shows in a bright sky
-_MOST_DARK_NOISE = 0.02  # that a camera adds to a long exposure after it has clipped
+
+
+@dataclass(frozen=True)
+class SaturationSettings:
+    """When the top of one frame's histogram is saturation. Levels are intensities.
+
+    All were set by hand. They tell saturation from the bright skies and charts of
+    tests/sources/inspection/test_saturation.py; whether they were tuned on more is not recorded.
+    """
+
+    lowest_level: float = 0.4  # a peak below this is not taken for saturation
+    hot_share: float = 0.003  # of the pixels may be hot, and reach white even where light cannot
+    # A pile-up at one count:
+    pile_up: float = 2.5  # it is this many times as common as the four values before it,
+    pile_up_significant: float = 6  # and more so by this many standard deviations,
+    beyond_pile_up: float = 0.02  # and at most this share as many pixels lie beyond it
+    highest_floor: float = 0.02  # up to which one at the bottom counts
+    # A broad peak, in which the histogram ends:
+    tail: int = 15  # bins from the peak, within which it must end
+    peak: float = 4  # it is this many times the base below it,
+    peak_significant: float = 8  # and above it by this many standard deviations
+    foot: float = 1.5  # times the base, down to which the peak reaches
+    least_body: float = 0.1  # the share of pixels below half its level
+    # The noise in that peak, against what light would give:
+    fewest_runs: int = 10
+    smoothest: float = 0.15  # the share of runs that texture hardly reaches
+    rough: float = 1.4  # times the noise of light, as each well holds a different amount
+    quiet: float = 0.85
+    quiet_beside_knee: float = 0.3  # of the noise in the peak's darkest quarter
+    level: float = 2.2  # σ from its median to its 95th percentile; noise alone gives 1.7
+    most_gain_spread: float = 0.015  # between the pixels of a sound sensor, as a bright sky shows
+    most_dark_noise: float = 0.02  # that a camera adds to a long exposure after it has clipped
+    margin: float = 5  # σ below a level peak, from which pixels count as clipped
+
+
+SATURATION = SaturationSettings()
 
 
 class Clip(NamedTuple):
@@ -48,11 +76,12 @@ def clip_levels(plane: Array, black: float, white: float, *, may_be_soft: bool =
     if _is_posterised(rows, values):
         return Clip(low, high)
     floor = _pile_up(values[::-1], counts[::-1])
-    if floor is not None and floor <= black + 0.02 * span:
+    if floor is not None and floor <= black + SATURATION.highest_floor * span:
         low = floor
-    is_hot = (values >= white) & (counts[values >= white].sum() < _HOT_SHARE * counts.sum())
+    at_white = values >= white
+    is_hot = at_white & (counts[at_white].sum() < SATURATION.hot_share * counts.sum())
     top = _pile_up(values[~is_hot], counts[~is_hot])
-    if top is not None and (top >= black + _LOWEST_LEVEL * span or _fills_its_bits(top)):
+    if top is not None and (top >= black + SATURATION.lowest_level * span or _fills_its_bits(top)):
         high = min(top, white)
     intensity = (rows - np.float32(black)) / np.float32(span)
     if (onset := _soft_saturation(intensity, may_be_soft)) is not None:
@@ -77,46 +106,53 @@ def _soft_saturation(intensity: Array, is_likely: bool) -> float | None:
     runs = intensity[:, : intensity.shape[1] // _RUN * _RUN].reshape(-1, _RUN)
     levels, sigmas = runs.mean(axis=1), np.sqrt(np.square(np.diff(runs, 2)).mean(axis=1) / 6)
     inside, below = runs.min(axis=1) > foot, (levels > foot / 8) & (levels < 0.7 * foot)
-    if min(inside.sum(), below.sum()) < _FEWEST_RUNS:
+    if min(inside.sum(), below.sum()) < SATURATION.fewest_runs:
         return None
-    noise, sigma = np.quantile(sigmas[inside], [_SMOOTHEST, 0.5]).tolist()
-    least, of_light = np.quantile(sigmas[below] * np.sqrt(peak / levels[below]), [0.03, _SMOOTHEST])
+    noise, sigma = np.quantile(sigmas[inside], [SATURATION.smoothest, 0.5]).tolist()
+    at_peak = sigmas[below] * np.sqrt(peak / levels[below])
+    least, of_light = np.quantile(at_peak, [0.03, SATURATION.smoothest])
     middle, top = np.quantile(runs[inside], [0.5, 0.95]).tolist()
-    is_level = top - middle < 2.2 * sigma  # noise alone gives 1.7
+    is_level = top - middle < SATURATION.level * sigma
     # Rougher than light, as each well holds a different amount.
-    if is_likely and noise > _ROUGH * of_light > 0:
+    if is_likely and noise > SATURATION.rough * of_light > 0:
         return foot
-    if is_level and sigma > _MOST_GAIN_SPREAD * peak and noise > _ROUGH**2 * least > 0:
+    is_uneven = sigma > SATURATION.most_gain_spread * peak
+    if is_level and is_uneven and noise > SATURATION.rough**2 * least > 0:
         return foot
     # Quieter than light. The rest of the frame may be all texture, so that alone is not enough.
-    if not (noise < _QUIET * of_light and sigma < _MOST_DARK_NOISE):
+    if not (noise < SATURATION.quiet * of_light and sigma < SATURATION.most_dark_noise):
         return None
     on_knee = inside & (levels <= np.quantile(levels[inside], 0.25))
-    if noise < 0.3 * np.quantile(sigmas[on_knee], _SMOOTHEST):
+    if noise < SATURATION.quiet_beside_knee * np.quantile(sigmas[on_knee], SATURATION.smoothest):
         return foot
-    return middle - 5 * sigma if is_level else None
+    return middle - SATURATION.margin * sigma if is_level else None
 
 
 def _last_peak(intensity: Array) -> tuple[float, float] | None:
     """The foot and the top of a peak in which the histogram ends."""
     bins = (intensity * np.float32(_BINS)).clip(0, _BINS).astype(np.uint8)
     density = np.bincount(bins.ravel(), minlength=_BINS + 1)
-    end = int(np.searchsorted(density.cumsum(), (1 - _HOT_SHARE / 2) * bins.size))
-    if not _LOWEST_LEVEL * _BINS < end < _BINS:
+    end = int(np.searchsorted(density.cumsum(), (1 - SATURATION.hot_share / 2) * bins.size))
+    if not SATURATION.lowest_level * _BINS < end < _BINS:
         return None
-    peak = end - _TAIL + int(density[end - _TAIL : end + 1].argmax())
+    peak = end - SATURATION.tail + int(density[end - SATURATION.tail : end + 1].argmax())
     base = np.quantile(density[peak // 2 : peak], 0.1)
     # A flat field is all peak, and a chart's patches have nothing between them.
-    has_body = density[: peak // 2].sum() > 0.1 * bins.size and base > 0
-    if not has_body or density[peak] < max(4 * base, base + 8 * base**0.5 + 20):
+    has_body = density[: peak // 2].sum() > SATURATION.least_body * bins.size and base > 0
+    beyond_chance = base + SATURATION.peak_significant * base**0.5 + 20
+    if not has_body or density[peak] < max(SATURATION.peak * base, beyond_chance):
         return None
     width = next(n for n in range(1, _BINS) if density[min(peak + n, _BINS)] < density[peak] / 2)
-    foot = peak
-    while foot > max(peak - 8 * width - 2, 0) and density[foot] > 1.5 * base + 3 * base**0.5:
+    foot, raised = peak, SATURATION.foot * base + 3 * base**0.5
+    while foot > max(peak - 8 * width - 2, 0) and density[foot] > raised:
         foot -= 1
     approach = density[max(foot - 12, 0) : foot + 1]
     ends_a_ramp = 0 < approach.min() <= approach.max() < density[peak] / 2
-    return (foot / _BINS, peak / _BINS) if ends_a_ramp and peak > _LOWEST_LEVEL * _BINS else None
+    return (
+        (foot / _BINS, peak / _BINS)
+        if ends_a_ramp and peak > SATURATION.lowest_level * _BINS
+        else None
+    )
 
 
 def _histogram(sample: Array) -> tuple[Array, Array]:
@@ -143,8 +179,9 @@ def _is_posterised(rows: Array, values: Array) -> bool:
 def _pile_up(values: Array, counts: Array) -> float | None:
     """The value at the far end that is much more common than those before it, if any."""
     beyond = counts[::-1].cumsum()[::-1] - counts
-    for index in np.flatnonzero(beyond <= 0.02 * counts):
+    for index in np.flatnonzero(beyond <= SATURATION.beyond_pile_up * counts):
         before = counts[max(index - 4, 0) : index].max(initial=0)
-        if index and counts[index] >= max(2.5 * before, before + 6 * before**0.5 + 4):
+        beyond_chance = before + SATURATION.pile_up_significant * before**0.5 + 4
+        if index and counts[index] >= max(SATURATION.pile_up * before, beyond_chance):
             return float(values[index])
     return None

@@ -1,6 +1,7 @@
 """Compare the pictures and the brightness of frames, by thumbnails small enough to keep as text."""
 
 import base64
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -11,10 +12,23 @@ from dndx.kernels.types import Array
 _ROWS, _COLUMNS = 16, 24
 _STEPS_A_STOP = 16  # one byte then spans the 16 stops below white
 _UNKNOWN = 0  # the code of a cell that is clipped, or lost in noise
-_FEWEST_EDGES = 40
-_REACH = 2  # cells by which a hand-held camera may have moved
-ALIKE = 0.6  # the correlation from which two thumbnails surely show one picture
-_EVEN_STOPS = 0.3  # a change of exposure alters the middle half of the cells alike, to within this
+
+
+@dataclass(frozen=True)
+class ThumbnailSettings:
+    """What a thumbnail holds, and when two show one picture."""
+
+    # Set by hand, on no recorded data:
+    least_picture: float = 0.5  # the correlation of even and odd columns; below it all is noise
+    least_level: float = 3  # of a cell that counts, in standard deviations of its noise
+    most_level: float = 0.9  # the intensity from which a cell may be clipped
+    fewest_edges: int = 40  # that two thumbnails must both show
+    reach: int = 2  # cells by which a hand-held camera may have moved
+    alike: float = 0.6  # the correlation from which two surely show one picture
+    even_stops: float = 0.3  # within this, a change of exposure alters the middle half of the cells
+
+
+THUMBNAILS = ThumbnailSettings()
 
 
 def thumbnail(intensity: Array) -> str | None:
@@ -23,11 +37,12 @@ def thumbnail(intensity: Array) -> str | None:
         return None
     # Even and odd columns show the same picture with independent noise.
     even, odd = _cell_means(intensity[:, ::2]), _cell_means(intensity[:, 1::2])
-    if _correlation(_edges(even), _edges(odd)) < 0.5:
+    if _correlation(_edges(even), _edges(odd)) < THUMBNAILS.least_picture:
         return None
     mean, sigma = (even + odd) / 2, np.std(even - odd) / 2
     codes = 255 + _STEPS_A_STOP * np.log2(mean.clip(2**-15, 1))
-    codes = np.where((mean > 3 * sigma) & (mean < 0.9), codes.round(), _UNKNOWN)
+    is_known = (mean > THUMBNAILS.least_level * sigma) & (mean < THUMBNAILS.most_level)
+    codes = np.where(is_known, codes.round(), _UNKNOWN)
     return base64.b64encode(codes.astype(np.uint8).tobytes()).decode()
 
 
@@ -38,11 +53,11 @@ def thumbnail_correlation(first: str, second: str, *, may_move: bool = False) ->
     If the camera `may_move`, it is the best of several shifts.
     """
     ours, theirs = _edges(_stops(first)), _edges(_stops(second))
-    if np.isfinite(ours + theirs).sum() < _FEWEST_EDGES:
+    if np.isfinite(ours + theirs).sum() < THUMBNAILS.fewest_edges:
         return None
     found = float(_correlation(ours, theirs))
-    if may_move and found < ALIKE:
-        padded = np.pad(_stops(second), _REACH, constant_values=np.nan)
+    if may_move and found < THUMBNAILS.alike:
+        padded = np.pad(_stops(second), THUMBNAILS.reach, constant_values=np.nan)
         moved = _edges(sliding_window_view(padded, (_ROWS, _COLUMNS)))
         found = float(_correlation(ours, moved).max())
     return found
@@ -51,10 +66,10 @@ def thumbnail_correlation(first: str, second: str, *, may_move: bool = False) ->
 @lru_cache(maxsize=65536)
 def brightness_ratio(first: str, second: str) -> float | None:
     """How many times brighter the first is, if the two show one picture in the same light."""
-    if (thumbnail_correlation(first, second) or 0) < ALIKE:
+    if (thumbnail_correlation(first, second) or 0) < THUMBNAILS.alike:
         return None
     low, middle, high = np.nanquantile(_stops(first) - _stops(second), [0.25, 0.5, 0.75])
-    return float(2**middle) if high - low < _EVEN_STOPS else None
+    return float(2**middle) if high - low < THUMBNAILS.even_stops else None
 
 
 @lru_cache(maxsize=4096)

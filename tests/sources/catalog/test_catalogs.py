@@ -46,21 +46,18 @@ def listed(tmp_path):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman"]
-)
-def test_any_encoding_and_line_ending(listed, encoding, ending):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_utf8_with_any_line_ending(listed, encoding, ending):
     assert listed(CSV.replace("\n", ending).encode(encoding)) == MEANT
     assert listed(YAML.replace("\n", ending).encode(encoding), ".YML") == MEANT
 
 
-def test_a_code_page_is_found_by_the_files_or_else_doubted(listed, caplog):
-    assert listed("path,scene\nraw/ночь.dng,стол".encode("cp1251"))[0][:2] == ("ночь", "стол")
-    assert not caplog.text
-    unclear = "path,scene\nraw/b.dng,стол".encode("cp1251")
-    listed(unclear)
-    assert "read as cp1252, in which line 2" in caplog.text
-    assert listed(unclear, encoding="cp1251")[0][1] == "стол"
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman"])
+def test_another_encoding_must_be_named(listed, encoding):
+    for text, suffix in [(CSV, ".csv"), (YAML, ".yaml")]:
+        with pytest.raises(dndx.DndxError, match="--encoding"):
+            listed(text.encode(encoding), suffix)
+        assert listed(text.encode(encoding), suffix, encoding=encoding) == MEANT
 
 
 SAVED = {

@@ -10,7 +10,7 @@ import tifffile
 from astropy.io import fits
 
 import dndx
-from dndx.sources.inspection.packing import has_swapped_bytes, packed_type
+from dndx.sources.inspection.checks import has_swapped_bytes, packed_type
 from tests.sources.frames import colour_coded, counts_of, mosaic_in, picture, read
 
 SHAPE = (96, 144)
