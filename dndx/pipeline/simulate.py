@@ -8,8 +8,9 @@ from typing import Any
 
 from dndx.calibration.camera import load_camera
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import DndxError, Failure, UsageError, counted
 from dndx.graphs.tasks import task
+from dndx.pipeline.add_noise import open_darks
 from dndx.pipeline.output_folder import local_folder
 from dndx.simulation.recipe import Recipe, make_recipes, read_scenes
 from dndx.simulation.shoot import SceneShoot, write_scene
@@ -22,6 +23,11 @@ class Simulated:
     folder: Path
     frames: list[dict[str, Any]]  # the true answer for each, as in its scene's answer.json
     failures: list[Failure]
+
+    def __repr__(self) -> str:
+        frames = counted(len(self.frames), "frame")
+        failures = counted(len(self.failures), "failure")
+        return f"<{frames} simulated into {self.folder}, with {failures}>"
 
 
 def simulate(
@@ -60,6 +66,8 @@ def simulate(
     >>> shoot = simulate(folder, ["chart"], camera="nexus-6p", isos=[1600], shape=(64, 96))
     >>> [frame["name"] for frame in shoot.frames]
     ['chart-1-reference', 'chart-1-iso1600']
+    >>> shoot  # doctest: +ELLIPSIS
+    <2 frames simulated into ..., with 0 failures>
     """
     if recipe is not None and scenes is not None:
         raise UsageError("A recipe lists its own scenes. Give scenes or a recipe, not both.")
@@ -70,7 +78,7 @@ def simulate(
 
 def shoot_recipes(out: str | Path, recipes: Sequence[Recipe]) -> Simulated:
     cameras = {name: load_camera(name) for name in {each.camera for each in recipes}}
-    shoots = [SceneShoot(each, cameras[each.camera]) for each in recipes]
+    shoots = [SceneShoot(each, cameras[each.camera], open_darks(each.darks)) for each in recipes]
     folder = make_folder(out)
     jobs = [Job(s.recipe.name, partial(task, "simulate", write_scene, s, folder)) for s in shoots]
     outcome = run_jobs("simulate", jobs)

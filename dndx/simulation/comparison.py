@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter
 
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
-from dndx.simulation.noise import add_noise
+from dndx.simulation.noise import with_noise
 
 _EDGES = np.linspace(-8.25, 8.25, 34)  # of the histogram, in standard deviations
 _STEEPEST = 0.9  # the quantile of the slope above which a pixel is on an edge
@@ -25,20 +25,23 @@ def compare_noise(
     mean = (first.values + second.values) / 2
     light = first.copy(data=uniform_filter(mean, (1, 3, 3)))
     if np.ptp(uniform_filter(mean, (1, 16, 16))) < 3 * np.sqrt(noise["beta2"].values.mean()):
-        light = light * 0 + np.median(mean, axis=(1, 2), keepdims=True)  # no scene, only noise
+        light.values[:] = np.median(mean, axis=(1, 2), keepdims=True)  # no scene, only noise
     beta = (noise[name].values.reshape(-1, 1, 1) for name in ("beta1", "beta2"))
     # From a wide mean, or a pixel's noise would raise its own σ.
     deviation = np.sqrt(2 * noise_variance(uniform_filter(mean, (1, 15, 15)), *beta))
     low, high = clip.T[..., None, None]
     differences = {"real": (first.values - second.values) / deviation}
     for name, model in (("calibrated", "calibrated"), ("Poisson-Gaussian", "gaussian")):
-        a, b = (add_noise(light, noise, read_noise=model, seed=s).values for s in (0, 1))
+        a, b = (with_noise(light, noise, read_noise=model, seed=s).values for s in (0, 1))
         differences[name] = (a.clip(low, high) - b.clip(low, high)) / deviation
     if _has_moved(differences["real"], differences["calibrated"], mean):
         return None
     # A change of the light between the frames is no noise.
     each = [z - z.mean(axis=(1, 2), keepdims=True) for z in differences.values()]
-    variances = [[z.var(), *(z.mean(axis).var() * z.shape[axis] for axis in (2, 1))] for z in each]
+    _, height, width = mean.shape
+    variances = [
+        [z.var(), z.mean(axis=2).var() * width, z.mean(axis=1).var() * height] for z in each
+    ]
     # Whole counts would beat against the bins.
     step = np.nan_to_num(noise["quantisation_step"].values.mean())
     dither = np.random.default_rng(0).uniform(-0.5, 0.5, mean.shape) * step / deviation

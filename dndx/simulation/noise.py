@@ -14,12 +14,11 @@ from dndx.errors import UsageError
 from dndx.kernels.types import Array
 from dndx.simulation.kernels.draws import TILE, draw_noisy_tiles
 from dndx.simulation.read_noise import dark_frames, dark_pieces, line_offsets, stated_iso
-from dndx.store.store import Location
 
 Image = TypeVar("Image")
 
 
-def add_noise(
+def with_noise(
     clean: Image,
     noise: Noise,
     *,
@@ -27,46 +26,9 @@ def add_noise(
     seed: int | None = None,
     clip: bool = False,
     read_noise: str = "gaussian",
-    darks: xr.DataArray | Location | None = None,
+    darks: xr.DataArray | None = None,
 ) -> Image:
-    """Add a camera's noise to intensities with black at 0 and white at 1.
-
-    By default it is Poisson-Gaussian (Eq. 13). In low light real read noise is not Gaussian, and
-    `read_noise` or `darks` come nearer to it.
-
-    Parameters
-    ----------
-    clean : NumPy, dask or xarray array
-        Floats, in two or more dimensions. In a plain array the channels are the third from last.
-    noise : xarray.Dataset, str, path or array_like
-        A calibration from `open_noise`; a camera file or a shipped camera's name; or (β1, β2), once
-        or for each channel. A calibration is matched to a DataArray by its labels, so several ISOs
-        give a result with an `iso` dimension.
-    iso : float, optional
-        The setting of the calibration or the camera. It may lie between those calibrated.
-    seed : int, optional
-        One seed gives the same values for any chunks. Without it each call draws anew.
-    clip : bool
-        Limit the result to [0, 1], as the paper's model does.
-    read_noise : {"gaussian", "calibrated"}
-        "calibrated" splits β2 into the rows, columns, heavy tails and rounding that `noise` states.
-    darks : str, path or xarray.DataArray, optional
-        A store, or the `intensity` of its dark frames. A random piece of one is the read noise of
-        each image, with its fixed pattern. Those of the nearest ISO are scaled to the image's.
-
-    Returns
-    -------
-    array
-        Float32, of the same kind as `clean`, and lazy if that is.
-
-    Examples
-    --------
-    >>> noisy = add_noise(np.full((512, 512), 0.25), (1e-3, 1.5e-4), seed=0)
-    >>> round(float(noisy.std()), 3)
-    0.02
-    >>> add_noise(np.zeros((4, 32, 32)), "sony-a7r", iso=6400).shape
-    (4, 32, 32)
-    """
+    """As `dndx.add_noise`, with dark frames that are already open."""
     labelled = clean if isinstance(clean, xr.DataArray) else _label(clean)
     if labelled.dtype.kind != "f" or labelled.ndim < 2:
         raise UsageError(
@@ -95,7 +57,9 @@ def add_noise(
         if (shot_at := stated_iso(darks)) and iso and shot_at != iso:
             theirs = noise_for(labelled, noise, iso=shot_at)["beta2"]
             pieces = pieces * np.sqrt(table["beta2"] / _along(theirs, frames))
-        values = _draw(frames.data, table["beta1"], 0 * table["beta2"], seed=entropy)
+        if isinstance(pieces, da.Array) and not isinstance(frames.data, da.Array):
+            pieces = pieces.compute(scheduler="synchronous")  # this may be a task itself
+        values = _draw(frames.data, table["beta1"], np.zeros_like(table["beta2"]), seed=entropy)
         values = values + _like(frames.data, pieces)
     elif is_calibrated:
         values = _draw_calibrated(frames, table, entropy)
@@ -131,7 +95,7 @@ def _draw_calibrated(frames: xr.DataArray, table: dict[str, Any], seed: int) -> 
     )
     pixels = np.sqrt(np.maximum(table["beta2"] - rows**2 - columns**2 - step**2 / 12, 0))
     zero = np.zeros_like(pixels)
-    normal = _draw(np.zeros_like(clean), zero, zero + 1, seed=int(rng.integers(2**63)))
+    normal = _draw(np.zeros_like(clean), zero, np.ones_like(pixels), seed=int(rng.integers(2**63)))
     normal = normal.astype(float)  # or the tails would differ between processors
     shape = np.where(np.isnan(table["tail_lambda"]), GAUSSIAN, table["tail_lambda"])
     if isinstance(clean, da.Array):
@@ -164,3 +128,11 @@ def _block(clean: Array, beta1: Array, beta2: Array, *, seed: int, block_info: A
     origin = tuple(int(start) for start, _ in location)
     beta1, beta2 = np.broadcast_to(beta1, clean.shape), np.broadcast_to(beta2, clean.shape)
     return draw_noisy_tiles(clean, beta1, beta2, seed, origin)
+
+
+def __getattr__(name: str) -> Any:  # TRANSITION
+    import importlib
+
+    if name != "add_noise":
+        raise AttributeError(name)
+    return importlib.import_module("dndx.pipeline.add_noise").add_noise

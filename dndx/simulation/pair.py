@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx.calibration.noise_argument import Noise, noise_array
-from dndx.errors import UsageError
+from dndx.errors import UsageError, counted
 from dndx.kernels.psnr import decibels
 from dndx.kernels.types import Array
 from dndx.simulation.camera import SimulatedCamera
@@ -37,6 +37,10 @@ class SimulatedPair:
     sensor: Sensor
     dead: Array | None = None  # in every frame, if the sensor has such pixels
     pixel_gain: Array | float = 1.0  # of the sensor's pixels; `latent` includes it
+
+    def __repr__(self) -> str:
+        references = counted(len(self.references), "reference")
+        return f"<A simulated {self.sensor.cfa} pair of shape {self.noisy.shape} with {references}>"
 
     @property
     def reference(self) -> Array:
@@ -117,15 +121,18 @@ def simulate_pair(
     Examples
     --------
     >>> pair = simulate_pair(shape=(64, 96), changes=Changes(gain=1.05, shift=(0.4, -1.2)))
-    >>> pair.noisy.shape, pair.changes.alpha1
-    ((4, 32, 48), 1.05)
+    >>> pair
+    <A simulated RGGB pair of shape (4, 32, 48) with 1 reference>
+    >>> pair.changes.alpha1
+    1.05
     >>> 33 < pair.psnr(pair.noisy) < 40
     True
     """
     chance, rng = np.random.default_rng(seed).spawn(2)
     if changes is None:
         changes = Changes.random(chance)
-        changes = replace(changes, gain=1.0, offset=0.0, drift=0.0) if burst else changes
+        if burst:
+            changes = replace(changes, gain=1.0, offset=0.0, drift=0.0)
     camera = SimulatedCamera(
         scene,
         shape,

@@ -9,8 +9,6 @@ import xarray as xr
 from dndx.errors import DndxError, UsageError
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
-from dndx.store.openers import open_captures
-from dndx.store.store import Location
 
 
 def line_offsets(frames: xr.DataArray, axis: int, rng: np.random.Generator) -> Array:
@@ -19,7 +17,8 @@ def line_offsets(frames: xr.DataArray, axis: int, rng: np.random.Generator) -> A
     Channels that lie in one line of the sensor share theirs.
     """
     shape = list(frames.shape)
-    shape[-3 - axis] = 1
+    along = -1 if axis == -2 else -2
+    shape[along] = 1
     offsets = rng.standard_normal(shape).astype(np.float32)
     if "channel" not in frames.dims[:-2]:
         return offsets
@@ -27,13 +26,12 @@ def line_offsets(frames: xr.DataArray, axis: int, rng: np.random.Generator) -> A
     return offsets.take([lines.index(line) for line in lines], frames.get_axis_num("channel"))
 
 
-def dark_frames(
-    darks: xr.DataArray | Location, frames: xr.DataArray, iso: float | None
-) -> xr.DataArray:
-    """Those of the frames' camera and channels at the nearest ISO, as (capture, ..., y, x)."""
-    if not isinstance(darks, xr.DataArray):
-        camera = {"camera": _one(frames, "camera")} if "camera" in frames.coords else {}
-        darks = open_captures(darks, role="dark", **camera)["intensity"]
+def dark_frames(darks: xr.DataArray, frames: xr.DataArray, iso: float | None) -> xr.DataArray:
+    """Those of the frames' channels at the nearest ISO, as (capture, ..., y, x)."""
+    if not isinstance(darks, xr.DataArray):  # TRANSITION
+        import importlib
+
+        darks = importlib.import_module("dndx.pipeline.add_noise").open_darks(darks, frames)
     others = [dim for dim in darks.dims if dim not in ("channel", "y", "x")]
     if len(others) > 1 or not {"y", "x"} <= set(darks.dims):
         raise UsageError(f"The darks have dimensions {darks.dims}. Give (capture, channel, y, x).")
@@ -79,12 +77,14 @@ def dark_pieces(darks: xr.DataArray, frames: xr.DataArray, rng: np.random.Genera
 def stated_iso(frames: xr.DataArray, *others: Any) -> float | None:
     """The one ISO of the frames, or else of the first of `others` that has just one."""
     if "iso" in frames.coords:
-        return float(_one(frames, "iso"))
-    labels = (np.unique(other["iso"]) for other in others if "iso" in getattr(other, "coords", ()))
-    return next((float(isos[0]) for isos in labels if len(isos) == 1), None)
+        return float(one_label(frames, "iso"))
+    for other in others:
+        if "iso" in getattr(other, "coords", ()) and len(isos := np.unique(other["iso"])) == 1:
+            return float(isos[0])
+    return None
 
 
-def _one(frames: xr.DataArray, label: str) -> Any:
+def one_label(frames: xr.DataArray, label: str) -> Any:
     if len(values := np.unique(frames[label]).tolist()) > 1:
         raise UsageError(
             f"Dark frames are drawn for one {label} at a time. Select one of {values}."

@@ -2,23 +2,51 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    ValidationError,
+    create_model,
+)
 
 from dndx.errors import DndxError, UsageError
 from dndx.formats.yaml import load_yaml
 from dndx.limits import check_limits
+from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.scenes import LABORATORY_SCENES, SCENES
 
 _Side = Annotated[int, Field(ge=24)]
 _Stops = Annotated[float, Field(ge=0, le=12)]
-_Share = Annotated[float, Field(ge=0, le=1)]
+_OF_THE_CAMERA = ("black_level", "white_level", "xyz_to_camera", "neutral")
+_UNLESS_STATED = ("cfa", "gain", "offset", "shift", "drift")  # the camera's, or drawn
 
 
-class Recipe(BaseModel):
+def _shared_fields() -> dict[str, Any]:
+    """The type and default of each field of `Sensor` and `Changes` that a recipe may state."""
+    shared: dict[str, Any] = {}
+    for field in (*fields(Sensor), *fields(Changes)):
+        if field.name in _UNLESS_STATED:
+            shared[field.name] = (cast(Any, field.type) | None, None)
+        elif field.name not in _OF_THE_CAMERA:
+            shared[field.name] = (field.type, field.default)
+    return shared
+
+
+if TYPE_CHECKING:
+    _Shared = BaseModel
+else:
+    _Shared = create_model("_Shared", **_shared_fields())
+
+
+class Recipe(_Shared):
     """One scene of a shoot. `gain`, `offset`, `shift` and `drift` are drawn unless they are given.
 
     Fields that are not listed here are those of `Changes` and `Sensor`.
@@ -58,38 +86,15 @@ class Recipe(BaseModel):
     references: PositiveInt = 1
     burst: NonNegativeInt = 0
     shape: tuple[_Side, _Side] | Literal["full"] = (768, 1152)
-    cfa: str | None = None
-    blur: float = 0.9
-    binning: int | None = None
-    clip_at_black: bool = False
-    gain_spread: float = 0.0
-    row_noise: float = 0.0
-    dead_pixels: float = 0.0
-    saturation: float | None = None
-    saturation_spread: float = 0.0
-    gamma: float = 1.0
-    gain: Annotated[float, Field(gt=0)] | None = None
-    offset: float | None = None
-    shift: tuple[float, float] | None = None
-    drift: float | None = None
-    rotation: float = 0.0
-    exposure_ratio: float = Field(1.0, ge=1)
-    lighting: _Share = 0.0
-    hot_pixels: _Share = 0.0
-    moved_object: bool = False
-    cloud: float = 0.0
-    shake: float = 0.0
-    bend: float = 0.0
-    reference_blur: float | None = None
-    vignetting: float = 0.0
-    flicker: float = 0.0
-    flicker_period: float = 100.0
-    dual_iso: float = 1.0
     nd_filter: _Stops = 0.0
     noisy_nd_filter: _Stops = 0.0
     read_noise: Literal["gaussian", "calibrated"] = "gaussian"
     darks: str | None = None
     seed: NonNegativeInt = 0
+
+    def stated(self, kind: type[Sensor | Changes]) -> dict[str, Any]:
+        """The options that are fields of `kind`."""
+        return self.model_dump(include={field.name for field in fields(kind)}, exclude_none=True)
 
     @property
     def is_controlled(self) -> bool:
@@ -109,14 +114,18 @@ def make_recipes(scenes: Sequence[Mapping[str, Any]]) -> list[Recipe]:
         scene = str(scene) if isinstance(scene, Path) else scene
         stated = {"name": f"{kind}-{seen[kind]}", **options, "scene": scene}
         try:
-            recipes.append(Recipe.model_validate(stated))
+            recipe = Recipe.model_validate(stated)
+            Sensor(**recipe.stated(Sensor))  # they check their own ranges
+            Changes(**recipe.stated(Changes))
+            check_limits(iso=recipe.isos, references=recipe.references, burst=recipe.burst)
         except ValidationError as error:
             first = error.errors()[0]
             raise UsageError(
                 f"Scene {stated['name']}: {first['loc'][0]} is {first['input']!r}. {first['msg']}."
             ) from error
-    for recipe in recipes:
-        check_limits(iso=recipe.isos, references=recipe.references, burst=recipe.burst)
+        except UsageError as error:
+            raise UsageError(f"Scene {stated['name']}: {error}") from error
+        recipes.append(recipe)
     names = Counter(recipe.name for recipe in recipes)
     if twice := [name for name, count in names.items() if count > 1]:
         raise UsageError(f"Several scenes are named {twice[0]}. Give each its own name.")

@@ -251,8 +251,10 @@ def _develop(path: Path, modified: int) -> Array:
 
 def _crop(planes: Array, shape: tuple[int, int], corner: Array) -> Array:
     """The part that starts at `corner`, mirrored where it leaves the planes."""
+    mirrored = []
     for axis, size, start in zip((1, 2), shape, corner, strict=True):
         twice = 2 * planes.shape[axis]
         index = (np.arange(size) + start) % twice
-        planes = planes[(slice(None),) * axis + (np.minimum(index, twice - 1 - index),)]
-    return np.ascontiguousarray(planes)
+        mirrored.append(np.minimum(index, twice - 1 - index))
+    rows, columns = mirrored
+    return np.ascontiguousarray(planes[:, rows][:, :, columns])

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from dndx.kernels.types import Array
 from dndx.limits import check_simulated_shape
 from dndx.schema import PLANES
 from dndx.simulation.camera import SimulatedCamera
-from dndx.simulation.noise import add_noise
+from dndx.simulation.noise import with_noise
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import reference_poses
 from dndx.simulation.recipe import Recipe
@@ -44,10 +44,10 @@ class Shot:
 class SceneShoot:
     """Making it checks the recipe against the camera; nothing is rendered until `shots`."""
 
-    def __init__(self, recipe: Recipe, camera: Camera) -> None:
-        self.recipe, self.model = recipe, camera
-        self.sensor = Sensor.of(camera, **self._stated(Sensor))
-        Changes(**self._stated(Changes))  # so that a wrong one fails before anything is written
+    def __init__(self, recipe: Recipe, camera: Camera, darks: xr.DataArray | None = None) -> None:
+        self.recipe, self.model, self.darks = recipe, camera, darks
+        self.sensor = Sensor.of(camera, **recipe.stated(Sensor))
+        self.stated = Changes(**recipe.stated(Changes))
         self.base_iso = camera.base_iso or min(camera.noise)
         if recipe.shape != "full":
             self.shape = recipe.shape
@@ -56,7 +56,7 @@ class SceneShoot:
         else:
             raise UsageError(f"{camera.name} states no width and height. Give a shape in pixels.")
         check_simulated_shape(self.shape)
-        if not recipe.burst and min(recipe.isos) * recipe.exposure_ratio <= self.base_iso:
+        if not recipe.burst and min(recipe.isos) * self.stated.exposure_ratio <= self.base_iso:
             raise UsageError(
                 f"ISO {min(recipe.isos)} is not above the base ISO {self.base_iso} of "
                 f"{camera.name}, so it makes no pair. Give a higher ISO or an exposure ratio; for "
@@ -73,8 +73,8 @@ class SceneShoot:
             self.shape,
             self.sensor,
             rng,
-            moved_object=recipe.moved_object,
-            reference_blur=recipe.reference_blur,
+            moved_object=self.stated.moved_object,
+            reference_blur=self.stated.reference_blur,
         )
         yield from self._bursts(camera, chance) if recipe.burst else self._pairs(camera, chance)
 
@@ -89,38 +89,37 @@ class SceneShoot:
             # Frames of one scene share the reference, and so its error in the black level.
             offset = flaws.offset * gains[iso] / flaws.gain
             changes = replace(self._changes(chance), gain=gains[iso], offset=offset)
-            name = f"iso{iso}" + f"-{taken[iso]}" * (recipe.isos.count(iso) > 1)
+            name = f"iso{iso}-{taken[iso]}" if recipe.isos.count(iso) > 1 else f"iso{iso}"
             yield self._noisy(camera, changes, name, iso, recipe.references + taken.total())
 
     def _bursts(self, camera: SimulatedCamera, chance: np.random.Generator) -> Iterator[Shot]:
         """Every frame has its latent image, since any may become the noisy one."""
         isos = np.repeat(self.recipe.isos, self.recipe.burst).tolist()
         for number, iso in enumerate(isos, 1):
-            changes = replace(self._changes(chance), gain=self.recipe.gain or 1.0, offset=0.0)
+            changes = replace(self._changes(chance), gain=self.stated.gain, offset=0.0)
             yield self._noisy(camera, changes, f"iso{iso}-{number}", iso, number, chance.random())
 
-    def _stated(self, kind: type[Sensor | Changes]) -> dict[str, Any]:
-        return self.recipe.model_dump(include={f.name for f in fields(kind)}, exclude_none=True)
-
     def _changes(self, chance: np.random.Generator) -> Changes:
-        stated = self._stated(Changes)
         drawn = Changes.random(chance)
-        return replace(Changes(gain=drawn.gain) if self.recipe.is_controlled else drawn, **stated)
+        if self.recipe.is_controlled:
+            drawn = Changes(gain=drawn.gain)
+        return replace(drawn, **self.recipe.stated(Changes))
 
     def _references(
         self, camera: SimulatedCamera, flaws: Changes, chance: np.random.Generator
     ) -> Iterator[Shot]:
         count = self.recipe.references
         poses = reference_poses(count, chance)
-        for number, pose in enumerate(
-            [poses[0]] * count if self.recipe.is_controlled else poses, 1
-        ):
+        if self.recipe.is_controlled:
+            poses = [poses[0]] * count
+        name = f"{self.recipe.name}-reference"
+        for number, pose in enumerate(poses, 1):
             read = self._read_noise(camera, self.base_iso, number)
             planes = camera.reference(self._noise(self.base_iso), flaws, pose, read=read)
             counts = self.sensor.counts(planes)
             del planes, read  # a full-size scene keeps one frame at a time
             yield Shot(
-                f"{self.recipe.name}-reference" + f"-{number}" * (count > 1),
+                f"{name}-{number}" if count > 1 else name,
                 counts,
                 self._tags(self.base_iso, _REFERENCE_SECONDS * 2**self.recipe.nd_filter, number),
                 self._answer("reference", self.base_iso, pose),
@@ -157,12 +156,18 @@ class SceneShoot:
     def _read_noise(self, camera: SimulatedCamera, iso: int, number: int) -> Array | None:
         """A frame without light, unless its noise is Gaussian."""
         recipe = self.recipe
-        if recipe.read_noise == "gaussian" and recipe.darks is None:
+        if recipe.read_noise == "gaussian" and self.darks is None:
             return None
         seed = np.random.default_rng([recipe.seed, number, *recipe.name.encode()]).integers(2**63)
         dark = xr.DataArray(np.zeros(camera.shape, "f4"), {"cfa": self.sensor.cfa}, PLANES)
-        options = recipe.model_dump(include={"read_noise", "darks"})
-        return add_noise(dark, self.model, iso=iso, seed=int(seed), **options).values
+        return with_noise(
+            dark,
+            self.model,
+            iso=iso,
+            seed=int(seed),
+            read_noise=recipe.read_noise,
+            darks=self.darks,
+        ).values
 
     def _answer(self, role: str, iso: int, shift: tuple[float, float]) -> dict[str, Any]:
         beta1, beta2 = self._noise(iso).T.tolist()
@@ -219,7 +224,7 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.12g}") if isinstance(value, float) else value
 
 
-def read_arrays(out: Path, scene: str, name: str) -> dict[str, Array]:
+def read_arrays(out: Path, scene: str, name: str) -> dict[str, Array]:  # TRANSITION
     """A frame's `latent` image and, if it has them, its masks `moved`, `hot` and `dead`."""
     with np.load(out / scene / f"{name}{_ARRAYS}") as arrays:
         return dict(arrays)

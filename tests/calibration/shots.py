@@ -9,6 +9,7 @@ from scipy import ndimage
 import dndx
 from dndx.capture import Capture
 from dndx.kernels.cfa import ColourFilter
+from dndx.records.captures import Details
 from dndx.store.captures import write_capture
 from dndx.store.store import Store
 
@@ -77,6 +78,7 @@ def put(path, name, planes, *, iso=100, cfa=BAYER, lowest=0, **labels):
     """Round intensities to counts and store them, at 100 / ISO seconds unless stated."""
     counts = np.clip(np.rint(planes * SPAN + BLACK), lowest, BLACK + SPAN).astype("u2")
     stated = {"scene": "scene", "camera": "Camera", "exposure_time": 100 / iso} | labels
+    stated["details"] = Details(**stated.get("details", {}))
     capture = Capture(
         name=name,
         iso=iso,

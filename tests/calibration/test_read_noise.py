@@ -82,6 +82,9 @@ def test_a_simulated_shoot_with_uneven_light_is_one_camera_without_shading(store
     for path in pictures:
         Image.fromarray(getattr(skimage.data, path.stem)()).save(path)
     options = {"isos": [6400], "references": 2, "lighting": 0.02, "shape": (384, 576)}
+    # By default each scene's references get a black level of their own, some 40 counts off. That
+    # does give them another variance at the same level.
+    options["offset"] = 0
     dndx.ingest(dndx.simulate(tmp_path / "shoot", pictures, **options).folder, store)
     noise = calibrated(store)
     assert not noise.details["own_noise"]

@@ -40,15 +40,19 @@ def test_touched_or_moved_files_redo_nothing(finished, tmp_path):
 
 
 def test_a_changed_reference_redoes_its_pair(finished, tmp_path):
+    # A calibration from the frames would move too, and by chance far enough to redo other results.
+    camera = tmp_path / "camera.yaml"
+    dndx.calibrate(finished.store, export=camera)
+    redone(finished, camera_files=[camera])
     options = {"isos": [800], "shape": (192, 576), "seed": 800, "references": 2}
     dndx.simulate(tmp_path / "again", ["photograph"], **options)
     shutil.copy(
         *(tmp_path / "again").glob("*/*reference-2.dng"), finished.source / "scene800/base.dng"
     )
     changed = {name for name in redone(finished) if not name.startswith("noise/")}
-    # The survey is the search for defects in that reference.
-    assert changed == {"captures/scene800_base", "surveys/scene800_base", "pairs/scene800_noisy"}
-    dndx.run(finished.source, tmp_path / "fresh.zarr")
+    # The search for defects in that reference writes an array only if it happens to find one.
+    assert changed - {"surveys/scene800_base"} == {"captures/scene800_base", "pairs/scene800_noisy"}
+    dndx.run(finished.source, tmp_path / "fresh.zarr", camera_files=[camera])
     made, fresh = (dndx.open_pairs(s, iso=800) for s in (finished.store, tmp_path / "fresh.zarr"))
     assert made.identical(fresh)
     assert len(file_names(finished.store)) == len(file_names(tmp_path / "fresh.zarr"))

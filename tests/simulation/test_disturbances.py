@@ -9,7 +9,7 @@ from dndx import simulate
 from dndx.errors import DndxError, UsageError
 from dndx.simulation.optics import MARGIN, OpticalImage
 from dndx.simulation.pair import Changes, Sensor, simulate_pair
-from dndx.simulation.shoot import read_arrays
+from tests.simulation.answers import read_arrays
 
 SMALL = (96, 144)
 QUIET = {"noise": (0, 0), "reference_noise": (0, 0), "shape": SMALL}

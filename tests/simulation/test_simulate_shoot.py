@@ -9,7 +9,7 @@ from PIL import Image
 from dndx import DndxError, simulate
 from dndx.cli.app import main
 from dndx.kernels.cfa import ColourFilter
-from dndx.simulation.shoot import read_arrays
+from tests.simulation.answers import read_arrays
 
 SMALL = {"shape": (96, 144)}
 
