@@ -37,6 +37,7 @@ from .store.openers import iter_pairs as iter_pairs
 from .store.openers import open_captures as open_captures
 from .store.openers import open_noise as open_noise
 from .store.openers import open_pairs as open_pairs
+from .store.openers import open_table as open_table
 from .store.openers import open_tree as open_tree
 from .training.train import train as train
 from .truth.ground_truth import estimate_shift as estimate_shift

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dndx.errors import UsageError
@@ -70,8 +71,10 @@ def positions(
     if (found := _looked_up(held, wanted)) is not None:
         return found
     if not set(held) & set(wanted):
+        # A user may have put other ids on the same frames.
+        same_frame = _FRAME_LABELS if set(_FRAME_LABELS) <= set(keys) else ()
         fewer = [[name for name in labels if name in keys] for labels in or_by]
-        for names in filter(None, fewer):
+        for names in filter(None, [same_frame, *fewer]):
             if (found := _looked_up(*rows(names))) is not None:
                 return found
         if or_by and not any(fewer) and not set(keys) & set(array.xindexes):
@@ -129,7 +132,8 @@ def _is_shuffled(line: Any) -> bool:
 def _rows(array: Labelled, names: Sequence[Hashable], dim: Hashable | None) -> list[Any]:
     count = 1 if dim is None else array.sizes[dim]
     columns = [np.broadcast_to(array[name].values, count).tolist() for name in names]
-    return [tuple(v if v == v else None for v in row) for row in zip(*columns, strict=True)]  # NaN
+    # NaN equals nothing, so a missing label becomes None.
+    return [tuple(None if pd.isna(v) else v for v in row) for row in zip(*columns, strict=True)]
 
 
 def _looked_up(held: list[Any], wanted: list[Any]) -> list[int] | None:

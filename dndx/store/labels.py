@@ -1,5 +1,6 @@
 """The labels of frames, as the openers' coordinates and as their filters."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import Any, TypeVar
 
@@ -10,11 +11,12 @@ from dndx import schema
 from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError, first_few
 from dndx.kernels.types import Array
-from dndx.store.label_index import indexed
+from dndx.store.label_index import LABELS, indexed
+from dndx.store.results import fingerprint
 
-LABELS = ("camera", "scene", "iso", "name")
 _COLOUR = ("white_balance", "to_red", "to_green", "to_blue")
 
+Ids = Mapping[str, str]  # by the slot of a capture
 _Item = TypeVar("_Item")
 
 
@@ -28,24 +30,45 @@ def text(values: Sequence[str]) -> Array:
     return np.array(values, object)
 
 
-def labelled_frames(captures: Sequence[Capture], dim: str) -> xr.Dataset:
-    """A dataset with the coordinates of captures, and no variables yet."""
-    _check_stackable(captures)
-    coordinates: dict[str, Any] = {
-        name: (dim, text([getattr(capture, name) for capture in captures]))
-        for name in ("camera", "scene", "name", "role", "cfa")
-    }
+def frame_ids(captures: Sequence[Capture]) -> Ids:
+    """Each frame's labels as one string. The ISO is padded, so that ids sort as the frames do.
+
+    Frames that share all labels get a suffix. Give those of the whole store, so that no id depends
+    on a filter.
+    """
+    ids = {c.slot: f"{c.camera} / {c.scene} / {c.iso:06} / {c.name}" for c in captures}
+    counts = Counter(ids.values())
+    for slot, joined in ids.items():
+        if counts[joined] > 1:
+            ids[slot] = f"{joined} ~{fingerprint(slot)[:8]}"
+    return ids
+
+
+def frame_labels(captures: Sequence[Capture], dim: str, ids: Ids) -> dict[str, Any]:
+    """The coordinates that lie along `dim` alone, with the ids as `dim` itself."""
+    coordinates: dict[str, Any] = {dim: text([ids[capture.slot] for capture in captures])}
+    for name in ("camera", "scene", "name", "role", "cfa"):
+        coordinates[name] = dim, text([getattr(capture, name) for capture in captures])
     for name in ("iso", "orientation"):
         coordinates[name] = dim, [getattr(capture, name) for capture in captures]
     for name in ("exposure_time", "f_number"):
         coordinates[name] = dim, [getattr(capture, name) or np.nan for capture in captures]
+    return coordinates
+
+
+def labelled_frames(captures: Sequence[Capture], dim: str, ids: Ids | None = None) -> xr.Dataset:
+    """A dataset with the coordinates of captures of one shape, and no variables yet."""
+    _check_stackable(captures)
+    coordinates = frame_labels(captures, dim, ids or frame_ids(captures))
     coordinates["channel"] = text(captures[0].colour_filter.channels)
     coordinates |= schema.sensor_positions(captures[0].shape, captures[0].colour_filter.period)
     clips = np.array([capture.clip.T for capture in captures])
     colours = np.array([_colour(capture) for capture in captures])
-    for names, values in ((("clip_low", "clip_high"), clips), (_COLOUR, colours)):
-        coordinates |= {name: ((dim, "channel"), values[:, n]) for n, name in enumerate(names)}
-    return indexed(xr.Dataset(coords=coordinates), LABELS)
+    for row, name in enumerate(("clip_low", "clip_high")):
+        coordinates[name] = (dim, "channel"), clips[:, row]
+    for row, name in enumerate(_COLOUR):
+        coordinates[name] = (dim, "channel"), colours[:, row]
+    return indexed(xr.Dataset(coords=coordinates), dim)
 
 
 def _check_stackable(captures: Sequence[Capture]) -> None:

@@ -1,6 +1,6 @@
 """A store's captures, pairs and noise as lazy, labelled datasets."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,18 +11,28 @@ from dask.base import tokenize
 from numpy.typing import DTypeLike
 
 from dndx import schema
-from dndx.errors import DndxError
+from dndx.capture import Capture
+from dndx.errors import DndxError, UsageError
 from dndx.graphs.frames import Reader
-from dndx.kernels.geometry import Box
+from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.types import Array
 from dndx.store.captures import read_captures
 from dndx.store.frames import CaptureFrame, pair_frame
-from dndx.store.labels import filter_labels, labelled_frames, select, text
-from dndx.store.lazy_planes import LazyPlanes
+from dndx.store.labels import (
+    Ids,
+    filter_labels,
+    frame_ids,
+    frame_labels,
+    labelled_frames,
+    select,
+    text,
+)
 from dndx.store.noise import NOISE_VARIABLES, READ_NOISE, read_noise
 from dndx.store.pairs import StoredPair, read_pairs, summary_variables
 from dndx.store.store import Location, Store
 from dndx.writing import escaped_name
+
+_Readers = Sequence[Callable[[Box], Array]]  # one for each frame
 
 
 def open_captures(store: Location, *, chunks: int | None = None, **filters: Any) -> xr.Dataset:
@@ -46,15 +56,15 @@ def open_captures(store: Location, *, chunks: int | None = None, **filters: Any)
         `camera`, `scene`, `iso` and `name`, alone or together.
     """
     opened = Store.open(store)
-    captures = read_captures(opened)
-    if not captures:
+    stored = read_captures(opened)
+    if not stored:
         raise DndxError(f"{opened} has no captures yet. Add some with `dndx ingest`.")
-    captures = select(captures, filter_labels, filters, f"the captures in {opened}")
-    dataset = labelled_frames(captures, "capture")
+    captures = select(stored, filter_labels, filters, f"the captures in {opened}")
+    dataset = labelled_frames(captures, "capture", frame_ids(stored))
     readers = [CaptureFrame(opened, capture).read for capture in captures]
     token = tokenize(str(opened), [capture.group for capture in captures])
-    planes = LazyPlanes("capture", captures[0], chunks, token)
-    dataset["intensity"] = planes.variable("intensity", readers, np.float32)
+    stack = _Stack(readers, captures[0], np.float32)
+    dataset["intensity"] = stack.variable("intensity", "capture", chunks, token)
     return dataset
 
 
@@ -79,7 +89,37 @@ def open_pairs(store: Location, *, chunks: int | None = None, **filters: Any) ->
         the fitted gain, offset, shift and noise of each pair.
     """
     opened = Store.open(store)
-    return _pair_dataset(opened, select_pairs(opened, filters), chunks)
+    pairs, ids = _pairs_with_ids(opened, filters)
+    return _pair_dataset(opened, pairs, ids, chunks)
+
+
+def open_table(store: Location, **filters: Any) -> xr.Dataset:
+    """List the pairs of a store with their labels and figures, whatever their sizes.
+
+    Parameters
+    ----------
+    store : path or URL
+        The store.
+    **filters
+        Those of `open_pairs`: `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `shape`,
+        `method` and `verdict`.
+
+    Returns
+    -------
+    xarray.Dataset
+        In memory, along `pair` alone, so `to_dataframe` gives a row for each pair with all its
+        labels. The variables are `truth_psnr` with its `_low` and `_high`, `shift_y`, `shift_x`,
+        `rotation`, the number of `references`, `valid_fraction`, and the residual's
+        `residual_correlation`, `_autocorrelation`, `_variance` and `_excess`.
+    """
+    pairs, ids = _pairs_with_ids(Store.open(store), filters)
+    coordinates = frame_labels([pair.noisy for pair in pairs], "pair", ids) | _outcomes(pairs)
+    coordinates["shape"] = "pair", text([pair_labels(pair)["shape"] for pair in pairs])
+    rows = [_scalar_results(pair) for pair in pairs]
+    variables = {
+        name: ("pair", [row[name] for row in rows], schema.attributes(name)) for name in rows[0]
+    }
+    return xr.Dataset(variables, coordinates)
 
 
 def iter_pairs(
@@ -104,8 +144,8 @@ def iter_pairs(
         order of camera, scene, ISO and name.
     """
     opened = Store.open(store)
-    pairs = select_pairs(opened, filters)
-    return (_pair_dataset(opened, [pair], chunks).isel(pair=0) for pair in pairs)
+    pairs, ids = _pairs_with_ids(opened, filters)
+    return (_pair_dataset(opened, [pair], ids, chunks).isel(pair=0) for pair in pairs)
 
 
 def open_tree(store: Location, *, chunks: int | None = None, **filters: Any) -> xr.DataTree:
@@ -138,10 +178,16 @@ def open_tree(store: Location, *, chunks: int | None = None, **filters: Any) -> 
 
 def select_pairs(store: Store, filters: Mapping[str, Any]) -> list[StoredPair]:
     """The pairs that match the filters of `open_pairs`; an error if there are none."""
+    pairs, _ = _pairs_with_ids(store, filters)
+    return pairs
+
+
+def _pairs_with_ids(store: Store, filters: Mapping[str, Any]) -> tuple[list[StoredPair], Ids]:
     pairs = read_pairs(store)
     if not pairs:
         raise DndxError(f"{store} has no ground truth yet. Make it with `dndx ground-truth`.")
-    return select(pairs, pair_labels, filters, f"the pairs in {store}")
+    ids = frame_ids([pair.noisy for pair in pairs])
+    return select(pairs, pair_labels, filters, f"the pairs in {store}"), ids
 
 
 def pair_labels(pair: StoredPair) -> dict[str, Any]:
@@ -149,8 +195,10 @@ def pair_labels(pair: StoredPair) -> dict[str, Any]:
     return {**filter_labels(pair.noisy), "method": pair.method, "verdict": pair.summary.verdict}
 
 
-def _pair_dataset(store: Store, pairs: Sequence[StoredPair], chunks: int | None) -> xr.Dataset:
-    dataset = labelled_frames([pair.noisy for pair in pairs], "pair")
+def _pair_dataset(
+    store: Store, pairs: Sequence[StoredPair], ids: Ids, chunks: int | None
+) -> xr.Dataset:
+    dataset = labelled_frames([pair.noisy for pair in pairs], "pair", ids)
     shape = pairs[0].noisy.shape
     references = [[pair_frame(store, pair, r) for r in pair.references] for pair in pairs]
     readers: dict[str, tuple[list[Any], DTypeLike]] = {
@@ -160,18 +208,37 @@ def _pair_dataset(store: Store, pairs: Sequence[StoredPair], chunks: int | None)
         "flags": ([pair.flags.of_shape(shape).read for pair in pairs], np.uint8),
     }
     token = tokenize(str(store), [(pair.entry.path, pair.entry.written) for pair in pairs])
-    planes = LazyPlanes("pair", pairs[0].noisy, chunks, token)
-    variables: dict[str, Any] = {name: planes.variable(name, *how) for name, how in readers.items()}
+    variables: dict[str, Any] = {
+        name: _Stack(each, pairs[0].noisy, dtype).variable(name, "pair", chunks, token)
+        for name, (each, dtype) in readers.items()
+    }
     flags = variables["flags"]
     variables["valid"] = flags.dims, flags.data == 0, schema.attributes("valid")
     figures = [summary_variables(pair.summary) for pair in pairs]
     for name, (dims, _) in figures[0].items():
-        values = np.array([figure[name][1] for figure in figures], float)
+        values = np.array([each for _, each in (figure[name] for figure in figures)], float)
         variables[name] = ("pair", *dims), values, schema.attributes(name)
-    return dataset.assign(variables).assign_coords(
-        method=("pair", text([pair.method for pair in pairs])),
-        verdict=("pair", text([pair.summary.verdict for pair in pairs])),
-    )
+    return dataset.assign(variables).assign_coords(_outcomes(pairs))
+
+
+def _outcomes(pairs: Sequence[StoredPair]) -> dict[str, Any]:
+    return {
+        "method": ("pair", text([pair.method for pair in pairs])),
+        "verdict": ("pair", text([pair.summary.verdict for pair in pairs])),
+    }
+
+
+def _scalar_results(pair: StoredPair) -> dict[str, Any]:
+    summary = pair.summary
+    results = {
+        name: value for name, (dims, value) in summary_variables(summary).items() if not dims
+    }
+    results["rotation"] = summary.rotation
+    results["references"] = len(pair.references)
+    results["valid_fraction"] = summary.fractions.get("valid", np.nan)
+    for name in ("correlation", "autocorrelation", "variance", "excess"):
+        results[f"residual_{name}"] = summary.residual.get(name, np.nan)
+    return results
 
 
 def _mean(frames: Sequence[Reader], box: Box) -> Array:
@@ -223,3 +290,44 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
         },
         {**coordinates, "origin": (dims[:2], origin)},
     )
+
+
+class _Stack:
+    """An array-like (frame, channel, y, x) of frames like `example`."""
+
+    ndim = 4
+
+    def __init__(self, readers: _Readers, example: Capture, dtype: DTypeLike) -> None:
+        self._readers, self._period = readers, example.colour_filter.period
+        self.shape, self.dtype = (len(readers), *example.shape), np.dtype(dtype)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        frames, channels, rows, columns = index
+        top, bottom, _ = rows.indices(self.shape[-2])
+        left, right, _ = columns.indices(self.shape[-1])
+        box = Box(top, left, bottom, right)
+        return np.stack([read(box)[channels] for read in self._readers[frames]], dtype=self.dtype)
+
+    def variable(self, name: str, dim: str, chunks: int | None, token: str) -> xr.Variable:
+        """`chunks` is the openers'. `token` must change when any of the frames does."""
+        if chunks is None:
+            block = chunk_shape(self._period)
+        elif isinstance(chunks, int | np.integer) and (chunks > 0 or chunks == -1):
+            block = int(chunks), int(chunks)
+        else:
+            raise UsageError(
+                f"chunks={chunks!r}: give a number of plane pixels, or -1 for whole frames."
+            )
+        data = da.from_array(
+            self,
+            (1, -1, *block),
+            name=f"read_{name}-{tokenize(token, block)}",
+            meta=np.empty((0, 0, 0, 0), self.dtype),
+            # A getter of our own keeps dask from folding later steps and integers into the index.
+            getitem=_get,
+        )
+        return xr.Variable((dim, *schema.PLANES), data, schema.attributes(name))
+
+
+def _get(stack: _Stack, index: tuple[slice, ...]) -> Array:
+    return stack[index]

@@ -174,6 +174,27 @@ def test_references_of_another_iso_are_matched_by_their_scene(inputs):
         dndx.estimate_shift(reference.assign_coords(scene=("pair", ["b", "c"])), noisy)
 
 
+def test_ids_match_frames_and_labels_match_those_with_other_ids(inputs):
+    expected = dndx.shift(inputs.noisy, inputs.shifts, 0).values
+    backwards = inputs.shifts[::-1]
+    only_ids = backwards.drop_vars(["camera", "scene", "iso", "name"])
+    for shifts in (only_ids, backwards.assign_coords(pair=[0, 1]), backwards.drop_vars("pair")):
+        np.testing.assert_array_equal(dndx.shift(inputs.noisy, shifts, 0), expected)
+    with pytest.raises(UsageError, match="which another lacks"):
+        dndx.shift(inputs.noisy, only_ids.assign_coords(pair=["a", "b"]), 0)
+
+
+def test_captures_get_the_reference_of_their_scene_and_the_noise_of_their_iso(store, inputs):
+    frames = dndx.open_captures(store, scene="desk").intensity.compute()
+    reference, noisy = frames.sel(iso=[100])[:1], frames.sel(iso=slice(200, None))[::-1]
+    shifts, stabilised = dndx.estimate_shift(reference, noisy), dndx.vst(noisy, inputs.pairs)
+    for frame in noisy:
+        alone = dndx.estimate_shift(reference[0], frame)
+        assert shifts.shift_x.sel(capture=frame.capture.item()) == alone.shift_x
+        expected = dndx.vst(frame, inputs.pairs.sel(iso=frame.iso.item()))
+        np.testing.assert_array_equal(stabilised.sel(capture=frame.capture.item()), expected)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -1,12 +1,15 @@
 """The openers' index, used as in a notebook."""
 
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import dndx
+from tests.store.made_up import add_capture, add_pair
 
 LABELS = ["camera", "scene", "iso", "name"]
 
@@ -67,8 +70,10 @@ def test_arithmetic_aligns_by_label(psnr):
     assert difference.scene.values.tolist() == ["lone", "yard", "yard"]
     high, low = xr.align(psnr.sel(iso=3200), psnr.sel(iso=800), join="outer")
     np.testing.assert_array_equal(high.fillna(low).sortby(["scene", "iso"]), psnr)
-    with pytest.raises(ValueError, match="drop_indexes"):
+    with pytest.raises(ValueError, match=r"drop_indexes|duplicate"):
         psnr.isel(pair=[0, 0]) + psnr
+    plain = psnr.drop_indexes(["pair", *LABELS])
+    assert (plain[3:] - plain[:2]).values.tolist() == [3, 3]
 
 
 def test_noise_is_looked_up_for_each_pair(filled, psnr):
@@ -76,12 +81,53 @@ def test_noise_is_looked_up_for_each_pair(filled, psnr):
     np.testing.assert_allclose(beta1, 1e-6 * psnr.iso)
 
 
-def test_a_selection_can_be_saved(filled, tmp_path):
-    chosen = dndx.open_pairs(filled.path).sel(scene="yard").isel(y=slice(8), x=slice(8))
-    chosen[["noisy", "valid"]].to_zarr(tmp_path / "out.zarr", consolidated=False)
+def test_a_selection_that_was_saved_still_aligns(pairs, tmp_path):
+    chosen = pairs.sel(scene=["yard", "lone"]).isel(y=slice(8), x=slice(8))
+    chosen[["noisy", "truth_psnr"]].to_zarr(tmp_path / "out.zarr", consolidated=False)
     saved = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)
-    np.testing.assert_array_equal(saved.noisy, chosen.noisy)
-    assert saved.iso.values.tolist() == [800, 3200]
+    assert saved.iso.values.tolist() == [800, 3200, 800]
+    for opened in (chosen, chosen.sortby("scene"), chosen.sel(iso=800)):
+        difference = opened.noisy - saved.noisy
+        assert not difference.any()
+        xr.testing.assert_equal(difference.scene, opened.scene)
+    assert not (saved.truth_psnr - pairs.truth_psnr.sel(pair=saved.pair.values)).any()
+    pairs["mine"] = saved.truth_psnr
+    np.testing.assert_array_equal(pairs["mine"], [np.nan, np.nan, 52, 53, 54])
+    mine = saved.truth_psnr.reset_coords(drop=True).rename("mine")
+    merged = xr.merge([pairs.truth_psnr, mine], join="outer")
+    assert merged.sel(scene="yard", iso=3200).to_dataarray().values.tolist() == [54, 54]
+
+
+def test_ids_are_readable_and_do_not_depend_on_the_selection(store):
+    base, _ = add_capture(store, "base")
+    for source, iso in [("/a/x.dng", 800), ("/b/x.dng", 800), ("/c/x.dng", 3200)]:
+        noisy, _ = add_capture(store, "x", iso=iso, source=source, exposure_time=len(source) + iso)
+        add_pair(store, noisy, [base], method="paper" if "b" in source else "matched")
+    ids = dndx.open_pairs(store).get_index("pair")
+    assert type(dndx.open_pairs(store).xindexes["pair"]) is xr.indexes.PandasIndex
+    assert ids.is_unique
+    assert ids[-1] == "Alpha / yard / 003200 / x"
+    assert set(ids) < set(dndx.open_captures(store).get_index("capture"))
+    assert {pair.pair.item() for pair in dndx.iter_pairs(store)} == set(ids)
+    (paper,) = dndx.open_pairs(store, method="paper").get_index("pair")
+    assert dndx.open_pairs(store).sel(pair=paper).method == "paper"
+
+
+def test_xarray_is_left_as_it_was(filled):
+    program = """
+import sys, xarray as xr
+classes = [c for kind in (xr.Dataset, xr.DataArray, xr.DataTree, xr.Variable, xr.Coordinates)
+           for c in kind.__mro__]
+before = [dict(vars(c)) for c in classes]
+import dndx
+for name in dndx.__all__:
+    getattr(dndx, name)
+dndx.open_pairs(sys.argv[1]).sel(scene="yard", iso=800)
+for c, old in zip(classes, before):
+    print(*(f"{c.__name__}.{k}" for k, v in vars(c).items() if callable(v) and old.get(k) is not v))
+"""
+    changed = subprocess.check_output([sys.executable, "-c", program, filled.path], text=True)
+    assert changed.split() == []
 
 
 @pytest.fixture
@@ -113,40 +159,49 @@ def test_a_mask_that_leaves_frames_open_is_refused(psnr):
             psnr.sel(scene="yard", iso=mask)
 
 
-def test_tables_keep_the_labels(pairs):
-    for data in (pairs.truth_psnr, pairs[["truth_psnr", "alpha1"]]):
-        table = data.to_dataframe()
-        assert set(LABELS) <= set(table)
-        assert set(table.query("scene == 'yard' and iso == 3200").truth_psnr) == {54}
+def test_a_table_has_a_row_for_each_pair_with_every_label(filled, pairs):
+    table = dndx.open_table(filled.path)
+    assert dict(table.sizes) == {"pair": 5}
+    assert list(table.xindexes) == ["pair"]
+    frame = table.to_dataframe()
+    for name, variable in pairs.variables.items():
+        if variable.dims == ("pair",):
+            np.testing.assert_array_equal(frame.reset_index()[name], variable.values)
+    assert frame.references.tolist() == [1, 1, 1, 2, 2]
+    np.testing.assert_allclose(frame.valid_fraction, pairs.valid.mean(["channel", "y", "x"]))
+    assert all("long_name" in variable.attrs for variable in table.values())
+    best = table.query(pair="truth_psnr > 52").pair.values
+    assert pairs.sel(pair=best).scene.values.tolist() == ["yard", "yard"]
+    assert dndx.open_table(filled.path, iso=3200).truth_psnr.values.tolist() == [51, 54]
+
+
+def test_a_table_spans_cameras_of_any_size(store):
+    for camera, cfa, size in [("A", "RGGB", (8, 12)), ("B", "mono", (5, 7))]:
+        noisy, base = (
+            add_capture(store, n, camera=camera, scene=camera, cfa=cfa, size=size)[0] for n in "nb"
+        )
+        add_pair(store, noisy, [base], seed=len(cfa) + size[0])
+    table = dndx.open_table(store)
+    assert table["shape"].values.tolist() == ["4x8x12", "1x5x7"]
+    assert table.truth_psnr.groupby("camera").mean().values.tolist() == [62, 59]
 
 
 @pytest.mark.parametrize("kind", [xr.Dataset, xr.DataArray])
 @pytest.mark.parametrize(
     ("step", "expected"),
     [
-        (lambda p: p.sel(scene="yard").swap_dims(pair="name").sel(name=["iso3200"]), [54]),
-        (lambda p: p.sel(scene="yard").swap_dims(pair="iso").drop_sel(iso=800), [54]),
-        (lambda p: p.swap_dims(pair="frame").sel(scene=["hall"], iso=800), [50]),
-        (lambda p: p.drop_sel(scene="yard"), [50, 51, 52]),
-        (lambda p: p.drop_sel(scene=["yard", "hall"], iso=800), [51, 52, 54]),
-        (lambda p: p.drop_sel(scene=["yard", "other"], errors="ignore"), [50, 51, 52]),
-        (lambda p: p.drop_sel(pair=[0, 1]), [52, 53, 54]),
-        (lambda p: p.query(pair="iso > 1000 and scene != 'hall'").sel(iso=[3200]), [54]),
-        (lambda p: p.assign_coords(iso=p.iso[::-1] // 8).sel(scene=["hall"], iso=100), [50]),
-        (lambda p: p.assign_coords(scene=lambda q: q.scene.str.upper()).sel(scene=["LONE"]), [52]),
-        (lambda p: p.assign_coords(name=("pair", [*"abcde"])).sel(name=["d"], iso=800), [53]),
-        (lambda p: p.assign_coords(gain=p.iso.sortby("iso") / 800).query(pair="gain>1"), [51, 54]),
+        (lambda p: p.sel(pair=p.scene != "yard"), [50, 51, 52]),
+        (lambda p: p.sel(scene=p.scene != "hall").sel(iso=800), [52, 53]),
+        (lambda p: p.drop_sel(pair=p.sel(iso=800).pair.values), [51, 54]),
+        (lambda p: p.drop_indexes(LABELS).query(pair="iso > 1000 and scene != 'hall'"), [54]),
+        (lambda p: p.drop_indexes(LABELS).swap_dims(pair="name").sel(name="iso3200"), [51, 54]),
+        (
+            lambda p: p.drop_indexes(LABELS).assign_coords(iso=("pair", range(5)))[{"pair": [1]}],
+            [51],
+        ),
+        (lambda p: p.assign_coords(gain=p.iso / 800).sortby("gain").sel(scene="yard"), [53, 54]),
     ],
 )
-def test_xarray_methods_take_the_labels(psnr, kind, step, expected):
-    data = psnr if kind is xr.DataArray else psnr.to_dataset()
-    before = data.copy(deep=True)
-    result = step(data)
-    assert type(result) is kind
+def test_the_ways_to_drop_query_and_relabel(psnr, kind, step, expected):
+    result = step(psnr if kind is xr.DataArray else psnr.to_dataset())
     assert (result if kind is xr.DataArray else result.truth_psnr).values.tolist() == expected
-    xr.testing.assert_identical(data, before)
-
-
-def test_dropping_a_label_that_is_not_there_is_an_error(psnr):
-    with pytest.raises(KeyError, match="no scene is 'yrad'"):
-        psnr.drop_sel(scene="yrad")

@@ -15,15 +15,15 @@ from dndx.errors import DndxError
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, SPACES
 from dndx.evaluation.scoring import METRICS
+from dndx.kernels.geometry import Box
 from dndx.pipeline.scoring.stored_crops import CropSet, box_coordinates, read_crops
 from dndx.pipeline.scoring.stored_scores import CropScore, ScoreTables, read_all_scores, read_scores
-from dndx.store.label_index import indexed
-from dndx.store.labels import select
+from dndx.store.label_index import LABELS, indexed
+from dndx.store.labels import Ids, frame_ids, select, text
 from dndx.store.openers import pair_labels
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
 
-_LABELS = ("camera", "scene", "iso", "name")
 _DIMS = ("denoiser", "applied_on", "evaluated_on", "crop")
 
 
@@ -56,15 +56,16 @@ def open_scores(
     -------
     xarray.Dataset
         `psnr`, `ssim`, `psnr_corrected` and `seconds` over (denoiser, applied_on, evaluated_on,
-        crop), with NaN for what was not scored. A crop has its pair's labels, `verdict` and
-        exposure `ratio`, its box, its noise `sigma` and the variance `truth_error`. A denoiser
+        crop), with NaN for what was not scored. A crop has an id, its pair's labels, `verdict`
+        and exposure `ratio`, its box, its noise `sigma` and the variance `truth_error`. A denoiser
         has its `likely_fault`, if any. `attrs` describes the convention.
     """
     opened = Store.open(store)
     rules = Convention.of(
         convention, amplify=amplify, keep_below_black=keep_below_black, whole_frame=whole_frame
     )
-    sets, tables = _read(opened, rules)
+    pairs = read_pairs(opened)
+    sets, tables = _read(opened, pairs, rules)
     if not sets:
         others = [name for name in stored_conventions(opened) if name != rules.name]
         raise DndxError(
@@ -75,14 +76,18 @@ def open_scores(
         )
     where = f"the scores in {opened}"
     sets = select(sets, lambda chosen: pair_labels(chosen.pair), filters, where)
-    keys = select(list(tables), lambda key: {"denoiser": key[1]}, {"denoiser": denoiser}, where)
-    scores = score_dataset(sets, {key: tables[key] for key in keys}, rules)
+    labels = {key: {"denoiser": table.denoiser} for key, table in tables.items()}
+    keys = select(list(tables), lambda key: labels[key], {"denoiser": denoiser}, where)
+    ids = frame_ids([pair.noisy for pair in pairs])
+    scores = score_dataset(sets, {key: tables[key] for key in keys}, rules, ids)
     return scores.assign({name: scores[name].variable.chunk() for name in scores.data_vars})
 
 
 def has_scores(store: Location) -> bool:
     """Under the default convention."""
-    return bool(_read(Store.open(store), DND)[0])
+    opened = Store.open(store)
+    sets, _ = _read(opened, read_pairs(opened), DND)
+    return bool(sets)
 
 
 def stored_conventions(store: Store) -> list[str]:
@@ -90,7 +95,10 @@ def stored_conventions(store: Store) -> list[str]:
 
 
 def score_dataset(
-    sets: Sequence[CropSet], tables: ScoreTables, convention: Convention = DND
+    sets: Sequence[CropSet],
+    tables: ScoreTables,
+    convention: Convention = DND,
+    ids: Ids | None = None,
 ) -> xr.Dataset:
     """In memory. A denoiser that has no row on any of these crops is left out."""
     crops = [(s.pair, number, crop) for s in sets for number, crop in enumerate(s.crops, 1)]
@@ -102,17 +110,22 @@ def score_dataset(
         if (slot, box) in places
     ]
     names = sorted({name for name, *_ in found}, key=_rank)
-    values = np.full((len(METRICS) + 1, len(names), len(SPACES), 2, len(crops)), np.nan)
+    shape = len(names), len(SPACES), len(EVALUATED_ON), len(crops)
+    values = {name: np.full(shape, np.nan) for name in (*METRICS, "seconds")}
     for name, space, place, row in found:
-        values[:-1, names.index(name), space, :, place] = np.transpose(row.scores)
-        values[-1, names.index(name), space, :, place] = row.seconds
-    values[-1][np.isnan(values[0])] = np.nan
+        cell = names.index(name), space, slice(None), place
+        for metric, scores in zip(METRICS, np.transpose(row.scores), strict=True):
+            values[metric][cell] = scores
+        values["seconds"][cell] = row.seconds
+    values["seconds"][np.isnan(values["psnr"])] = np.nan
     faults = [_likely_fault([row for n, *_, row in found if n == name]) for name in names]
+    ids = ids or frame_ids([chosen.pair.noisy for chosen in sets])
     coordinates: dict[str, Any] = {
-        "denoiser": np.array(names, object),
-        "likely_fault": ("denoiser", np.array(faults, object)),
-        "applied_on": np.array(SPACES, object),
-        "evaluated_on": np.array(EVALUATED_ON, object),
+        "denoiser": text(names),
+        "likely_fault": ("denoiser", text(faults)),
+        "applied_on": text(SPACES),
+        "evaluated_on": text(EVALUATED_ON),
+        "crop": text([_crop_id(ids[pair.noisy.slot], n, crop.box) for pair, n, crop in crops]),
         **box_coordinates([crop.box for *_, crop in crops]),
         "number": ("crop", np.array([number for _, number, _ in crops], int)),
         "sigma": ("crop", [np.sqrt(np.mean(crop.sigma**2)) for *_, crop in crops]),
@@ -120,16 +133,18 @@ def score_dataset(
         "truth_error": ("crop", [np.mean(crop.truth_error) for *_, crop in crops]),
         "truth_error_srgb": ("crop", [np.mean(crop.truth_error_srgb) for *_, crop in crops]),
         "ratio": ("crop", [exposure_ratio(pair, convention) for pair, *_ in crops]),
-        "verdict": ("crop", np.array([pair.summary.verdict for pair, *_ in crops], object)),
+        "verdict": ("crop", text([pair.summary.verdict for pair, *_ in crops])),
     }
-    for label in _LABELS:
+    for label in LABELS:
         column = [getattr(pair.noisy, label) for pair, *_ in crops]
         coordinates[label] = "crop", np.array(column, int if label == "iso" else object)
-    variables = {
-        name: (_DIMS, array, schema.attributes(name))
-        for name, array in zip((*METRICS, "seconds"), values, strict=True)
-    }
-    return indexed(xr.Dataset(variables, coordinates, convention.describe()), _LABELS)
+    variables = {name: (_DIMS, array, schema.attributes(name)) for name, array in values.items()}
+    return indexed(xr.Dataset(variables, coordinates, convention.describe()), "crop")
+
+
+def _crop_id(pair: str, number: int, box: Box) -> str:
+    """It holds the box, so that scores of other crops with the same number do not align."""
+    return f"{pair} / {number:03} [{box.top}:{box.bottom}, {box.left}:{box.right}]"
 
 
 def exposure_ratio(pair: StoredPair, convention: Convention) -> float:
@@ -142,9 +157,10 @@ def _likely_fault(rows: Sequence[CropScore]) -> str:
     return " and ".join(f"{fault} ({count} of {len(rows)} times)" for fault, count in faults)
 
 
-def _read(store: Store, convention: Convention) -> tuple[list[CropSet], ScoreTables]:
+def _read(
+    store: Store, pairs: Sequence[StoredPair], convention: Convention
+) -> tuple[list[CropSet], ScoreTables]:
     """The crops of the pairs that have any score on them, and the tables."""
-    pairs = read_pairs(store)
     tables = read_scores(store, pairs, convention)
     scored = {(slot, box) for (slot, *_), table in tables.items() for box in table.rows}
     sets = read_crops(store, pairs, convention).items()
