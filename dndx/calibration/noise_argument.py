@@ -116,7 +116,7 @@ def _two_parts(noise: Any, channels: int | None) -> list[Any]:
     is_two = isinstance(noise, tuple | list) and len(noise) == 2
     if is_two and any(isinstance(part, xr.DataArray) for part in noise):
         return list(noise)
-    if is_two and {np.ndim(part) for part in noise} == {0, 1}:
+    if is_two and {np.ndim(part) for part in noise} == {0, 1}:  # only one is by channel
         return list(noise)
     try:
         values = np.asarray(noise, float)
@@ -158,8 +158,9 @@ def _of_camera(source: Any, frames: xr.DataArray, iso: float | None) -> xr.Datas
         {"iso": isos, "channel": list(camera.colour_filter.channels)},
     )
     read_noise = [camera.read_noise_at(each) for each in isos.tolist()]
-    for name in (name for name, value in read_noise[0].items() if np.isfinite(value)):
-        table[name] = "iso", [each[name] for each in read_noise]
+    for name, value in read_noise[0].items():
+        if np.isfinite(value):
+            table[name] = "iso", [each[name] for each in read_noise]
     if (beta == beta[:, :1]).all():  # then it suits any colour filter
         table = table.isel(channel=0, drop=True)
     return table if iso is None else table.isel(iso=0, drop=True)
@@ -178,11 +179,12 @@ def _at_iso(table: xr.Dataset, iso: float) -> xr.Dataset:
         return table.sel(iso=iso)
     names = list(map(str, table))
     table = table.drop_vars([n for n, c in table.coords.items() if "iso" in c.dims])
+    stacked = table.to_dataarray("name")
+    if table.chunks:
+        stacked = stacked.chunk(name=-1, iso=-1)
     values = xr.apply_ufunc(
         partial(_between, names, np.array(known), iso),
-        table.to_dataarray("name").chunk(name=-1, iso=-1)
-        if table.chunks
-        else table.to_dataarray("name"),
+        stacked,
         input_core_dims=[["name", "iso"]],
         output_core_dims=[["name"]],
         vectorize=True,

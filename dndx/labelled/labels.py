@@ -71,13 +71,15 @@ def positions(
     if (found := _looked_up(held, wanted)) is not None:
         return found
     if not set(held) & set(wanted):
-        # A user may have put other ids on the same frames.
+        # A user may have put other labels, or other ids, on the same frames.
+        same_id = [dim] if dim in keys and array[dim].dtype.kind in "OUT" else []
         same_frame = _FRAME_LABELS if set(_FRAME_LABELS) <= set(keys) else ()
         fewer = [[name for name in labels if name in keys] for labels in or_by]
-        for names in filter(None, [same_frame, *fewer]):
+        for names in filter(None, [same_id, same_frame, *fewer]):
             if (found := _looked_up(*rows(names))) is not None:
                 return found
         if or_by and not any(fewer) and not set(keys) & set(array.xindexes):
+            # Such as an ISO alone, in which references and noisy frames differ anyway.
             return None
     counts = Counter(held)
     odd = next(row for row in wanted if counts[row] != 1)
@@ -148,4 +150,7 @@ def _rank(label: Any) -> tuple[int, int] | None:
         return 0, label
     name = str(label).upper()
     found = _CHANNEL_NAME.fullmatch(_GREENS.get(name, name))
-    return (_COLOUR_ORDER.index(found[1]), int(found[2] or 0)) if found else None
+    if found is None:
+        return None
+    colour, number = found.groups()
+    return _COLOUR_ORDER.index(colour), int(number or 0)

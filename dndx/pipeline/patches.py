@@ -21,10 +21,11 @@ from dndx.evaluation.conventions import Convention
 from dndx.evaluation.crops import ValidPlaces
 from dndx.kernels import flips as mirror
 from dndx.kernels.geometry import Box
-from dndx.kernels.noise_model import draw_noisy
 from dndx.kernels.types import Array
 from dndx.pipeline.scoring.crops import PairReader
+from dndx.pipeline.truth.outdated import current_truth
 from dndx.schema import PLANES
+from dndx.simulation.kernels.draws import draw_noisy
 from dndx.simulation.noise import add_noise
 from dndx.simulation.read_noise import dark_frames
 from dndx.store.openers import open_noise, select_pairs
@@ -44,7 +45,7 @@ class Patches:
     Parameters
     ----------
     store : str or path
-        A store with ground truth. Its frames may differ in size.
+        A store whose ground truth is up to date. Its frames may differ in size.
     size : int
         The side in sensor pixels, so a Bayer plane has half of it.
     count : int, optional
@@ -81,12 +82,12 @@ class Patches:
         amplify: bool = False,
         **filters: Any,
     ) -> None:
-        given = {"size": (size, 1), "count": (1 if count is None else count, 1), "seed": (seed, 0)}
-        for name, (value, least) in given.items():
-            if not isinstance(value, Integral) or value < least:
-                raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+        _check_whole_number("size", size, least=1)
+        _check_whole_number("seed", seed, least=0)
+        if count is not None:
+            _check_whole_number("count", count, least=1)
         opened, convention = Store.open(store), Convention.of(amplify=amplify)
-        pairs = select_pairs(opened, filters)
+        pairs = current_truth(opened, select_pairs(opened, filters))
         if poor := [pair.label for pair in pairs if pair.summary.verdict == "poor"]:
             logger.warning(
                 'The ground truth is poor for %s. verdict=["good", "fair"] leaves them out.',
@@ -154,6 +155,11 @@ class Patches:
         self._count = count or max(round(covering), 1)
 
 
+def _check_whole_number(name: str, value: object, *, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+
+
 class _Synthetic(NamedTuple):
     """Arguments of `add_noise`. Without `noise`, each pair's own β is used."""
 
@@ -208,14 +214,15 @@ class _Source:
         if flip:
             planes = {name: flip.apply(values) for name, values in planes.items()}
             beta = beta[list(flip.sources)]
-        return {**planes, "beta1": beta[:, 0].astype("f4"), "beta2": beta[:, 1].astype("f4")}
+        beta1, beta2 = beta.T
+        return {**planes, "beta1": beta1.astype("f4"), "beta2": beta2.astype("f4")}
 
     def _noisy(self, box: Box, truth: Array, rng: np.random.Generator) -> Array:
         if self._synthetic is None:
             return np.nan_to_num(self.reader.noisy.read(box), copy=False)
         if self._synthetic.noise is None:
-            beta = self.reader.noise / [self.reader.gain, self.reader.gain**2]
-            noisy = draw_noisy(truth, beta[:, :1, None], beta[:, 1:, None], rng)
+            beta1, beta2 = (self.reader.noise / [self.reader.gain, self.reader.gain**2]).T
+            noisy = draw_noisy(truth, beta1[:, None, None], beta2[:, None, None], rng)
         else:
             seed = int(rng.integers(np.iinfo(np.int64).max))
             # dask's threads would hang in a DataLoader's forked worker.
@@ -223,7 +230,8 @@ class _Source:
                 noisy = add_noise(
                     self._labelled(truth), **self._synthetic._asdict(), seed=seed
                 ).values
-        return np.asarray(noisy.clip(*self.reader.capture.clip.T[..., None, None]))  # as the sensor
+        low, high = self.reader.capture.clip.T[..., None, None]
+        return np.asarray(noisy.clip(low, high))  # as the sensor does
 
     def _labelled(self, planes: Array) -> xr.DataArray:
         capture = self.reader.capture

@@ -82,7 +82,7 @@ def _decode(frame: _Frame) -> tuple[Capture, Array]:
     capture, counts = read_capture(
         SourceFrame(frame.file, overrides=overrides, defaults={"iso": _NO_ISO})
     )
-    for warning in capture.details["warnings"]:
+    for warning in capture.details.warnings:
         logger.warning("%s %s", capture.source, warning)
     return capture, counts
 

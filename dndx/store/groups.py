@@ -50,13 +50,15 @@ def renew_metadata(files: Files, kind: str) -> None:
     The group is made if need be. What `zarr.consolidate_metadata` left in either is dropped, as it
     would go on showing the old results to other readers.
     """
-    names = [METADATA, f"{kind}/{METADATA}"]
-    root, group = files.read(names)
+    root, group = files.read([METADATA, f"{kind}/{METADATA}"])
     if root is None:
         raise files.unseen()
+    documents = {METADATA: parse_object(root) or {}, f"{kind}/{METADATA}": parse_object(group)}
     renewed = {}
-    for name, document in zip(names, (parse_object(root) or {}, parse_object(group)), strict=True):
-        if document is None or document.get("consolidated_metadata"):
-            renewed[name] = group_metadata((document or {}).get("attributes", {}))
+    for name, document in documents.items():
+        if document is None:
+            renewed[name] = group_metadata({})
+        elif document.get("consolidated_metadata"):
+            renewed[name] = group_metadata(document.get("attributes", {}))
     if renewed:
         files.write(renewed, durable=True)

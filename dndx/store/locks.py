@@ -23,7 +23,10 @@ _SECONDS_TO_EXPIRY = 20
 
 @contextlib.contextmanager
 def exclusive(files: Files) -> Iterator[None]:
-    """The operating system's lock, which ends with the process; where there is none, a lease."""
+    """The operating system's lock, which ends with the process; where there is none, a lease.
+
+    The lock is on the folder itself, since Zarr's readers warn of a lock file in a group.
+    """
     with contextlib.ExitStack() as stack:
         if not _lock_folder(files, stack):
             stack.enter_context(_lease(files))
@@ -107,7 +110,8 @@ def _outwait(files: Files) -> None:
         return
     logger.info(
         "Another command began writing to %s; waiting up to %d s to see whether it still runs.",
-        *(files.url, _SECONDS_TO_EXPIRY),
+        files.url,
+        _SECONDS_TO_EXPIRY,
     )
     first = files.read(names)
     for _ in range(_SECONDS_TO_EXPIRY):

@@ -11,6 +11,7 @@ from dask.base import tokenize
 from numpy.typing import DTypeLike
 
 from dndx import schema
+from dndx.calibration.records import NOISE_VARIABLES, READ_NOISE, CameraNoise
 from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError
 from dndx.graphs.frames import Reader
@@ -27,7 +28,7 @@ from dndx.store.labels import (
     select,
     text,
 )
-from dndx.store.noise import NOISE_VARIABLES, READ_NOISE, read_noise
+from dndx.store.noise import read_noise
 from dndx.store.pairs import StoredPair, read_pairs, summary_variables
 from dndx.store.store import Location, Store
 from dndx.writing import escaped_name
@@ -216,7 +217,7 @@ def _pair_dataset(
     variables["valid"] = flags.dims, flags.data == 0, schema.attributes("valid")
     figures = [summary_variables(pair.summary) for pair in pairs]
     for name, (dims, _) in figures[0].items():
-        values = np.array([each for _, each in (figure[name] for figure in figures)], float)
+        values = np.array([figure[name][1] for figure in figures], float)
         variables[name] = ("pair", *dims), values, schema.attributes(name)
     return dataset.assign(variables).assign_coords(_outcomes(pairs))
 
@@ -265,31 +266,36 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
         frames could not show them.
     """
     opened = Store.open(store)
-    rows = [(noise, i) for noise in read_noise(opened).values() for i in range(len(noise.isos))]
+    rows = [(noise, iso) for noise in read_noise(opened).values() for iso in noise.isos]
     if not rows:
         raise DndxError(f"{opened} has no calibration yet. Make it with `dndx calibrate`.")
-    where = f"the calibrations in {opened}"
-    rows = select(rows, lambda r: {"camera": r[0].camera, "iso": r[0].isos[r[1]]}, filters, where)
+    rows = select(rows, _noise_labels, filters, f"the calibrations in {opened}")
     cameras = list(dict.fromkeys(noise.camera for noise, _ in rows))
-    isos = sorted({noise.isos[i] for noise, i in rows})
+    isos = sorted({iso for _, iso in rows})
     channels = list(dict.fromkeys(name for noise, _ in rows for name in noise.channels))
-    names = (*NOISE_VARIABLES, *READ_NOISE)
-    values = np.full((len(names), len(cameras), len(isos), len(channels)), np.nan)
-    origin = np.full(values.shape[1:3], "", object)
-    for noise, i in rows:
-        at = cameras.index(noise.camera), isos.index(noise.isos[i])
-        origin[at] = noise.origin[i]
-        for array, name in zip(values, names, strict=True):
-            array[at][[channels.index(c) for c in noise.channels]] = noise.variables()[name][i]
+    shape = len(cameras), len(isos), len(channels)
+    values = {name: np.full(shape, np.nan) for name in (*NOISE_VARIABLES, *READ_NOISE)}
+    origin = np.full((len(cameras), len(isos)), "", object)
+    for noise, iso in rows:
+        at, row = (cameras.index(noise.camera), isos.index(iso)), list(noise.isos).index(iso)
+        columns = [channels.index(name) for name in noise.channels]
+        origin[at] = noise.origin[row]
+        for name, array in values.items():
+            array[at][columns] = noise.variables()[name][row]
     dims = ("camera", "iso", "channel")
     coordinates = {"camera": text(cameras), "iso": isos, "channel": text(channels)}
     return xr.Dataset(
         {
             name: (dims, da.from_array(array), schema.attributes(name))
-            for name, array in zip(names, values, strict=True)
+            for name, array in values.items()
         },
-        {**coordinates, "origin": (dims[:2], origin)},
+        {**coordinates, "origin": (("camera", "iso"), origin)},
     )
+
+
+def _noise_labels(row: tuple[CameraNoise, int]) -> dict[str, Any]:
+    noise, iso = row
+    return {"camera": noise.camera, "iso": iso}
 
 
 class _Stack:

@@ -16,6 +16,7 @@ from click.testing import CliRunner
 import dndx
 from dndx.capture import counts_digest
 from dndx.cli.app import main
+from dndx.records.captures import Details
 from dndx.store.captures import read_captures, write_capture
 from dndx.store.masks import read_mask, write_mask
 from dndx.store.store import Store
@@ -137,7 +138,7 @@ def test_a_dark_pattern_is_made_again(copy):
     for seed in range(3):
         counts = np.random.default_rng(seed).normal(noisy.black_level[0], 3, noisy.shape)
         counts = counts.round().astype(np.uint16)
-        labels = {"name": f"dark{seed}", "role": "dark", "details": {}, "source": ""}
+        labels = {"name": f"dark{seed}", "role": "dark", "details": Details(), "source": ""}
         write_capture(store, replace(noisy, digest=counts_digest(counts), **labels), counts)
     assert dndx.calibrate(copy).failures == []
     assert dndx.make_ground_truth(copy, subtract_darks=True).failures == []

@@ -178,7 +178,11 @@ def test_ids_match_frames_and_labels_match_those_with_other_ids(inputs):
     expected = dndx.shift(inputs.noisy, inputs.shifts, 0).values
     backwards = inputs.shifts[::-1]
     only_ids = backwards.drop_vars(["camera", "scene", "iso", "name"])
-    for shifts in (only_ids, backwards.assign_coords(pair=[0, 1]), backwards.drop_vars("pair")):
+    other_ids = backwards.assign_coords(pair=[0, 1])
+    other_iso = backwards.drop_indexes(["camera", "scene", "iso", "name"]).assign_coords(
+        iso=("pair", [100, 100])
+    )
+    for shifts in (only_ids, other_ids, other_iso, backwards.drop_vars("pair")):
         np.testing.assert_array_equal(dndx.shift(inputs.noisy, shifts, 0), expected)
     with pytest.raises(UsageError, match="which another lacks"):
         dndx.shift(inputs.noisy, only_ids.assign_coords(pair=["a", "b"]), 0)

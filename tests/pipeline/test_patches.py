@@ -11,6 +11,8 @@ from dndx.errors import DndxError, UsageError
 from dndx.kernels import flags
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.flips import flips
+from dndx.store.masks import write_mask
+from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
 from tests.evaluation.known_pairs import add_pair
 from tests.released import record
@@ -25,7 +27,7 @@ def store(tmp_path_factory):
     add_pair(opened, "attic", shape=(320, 400), flags=invalid)
     add_pair(opened, "barn", shape=(96, 144), seed=1, cfa="BGGR")
     add_pair(opened, "cellar", shape=(128, 128), seed=2, ratio=100)
-    add_pair(opened, "cellar", shape=(128, 128), seed=3, ratio=100, name="second")
+    add_pair(opened, "cellar", shape=(128, 128), seed=3, ratio=100, name="second", camera="Beta")
     return path
 
 
@@ -133,6 +135,15 @@ def test_workers_read_after_the_parent_has(store, method):
         items = pool.map_async(patches.__getitem__, range(4)).get(300)
     for found, item in zip(items, expected, strict=True):
         assert_same(found, item)
+
+
+def test_a_truth_that_is_out_of_date_is_refused(tmp_path):
+    opened = Store.open(tmp_path, create=True)
+    add_pair(opened)
+    (pair,) = read_pairs(opened)
+    write_mask(opened, pair.noisy, np.eye(*pair.noisy.shape[1:], dtype=bool))
+    with pytest.raises(DndxError, match=r"out of date.*mask"):
+        dndx.Patches(opened, 32)
 
 
 def test_torch_is_not_imported(store):

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from dndx.calibration.records import CameraNoise
 from dndx.capture import Capture, counts_digest
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
 from dndx.store.captures import write_capture
-from dndx.store.noise import CameraNoise, write_noise
+from dndx.store.noise import write_noise
 from dndx.store.pairs import PairWriter
 from dndx.truth.summary import TruthSummary
 

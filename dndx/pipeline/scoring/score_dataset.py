@@ -17,7 +17,8 @@ from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, SPACES
 from dndx.evaluation.scoring import METRICS
 from dndx.kernels.geometry import Box
 from dndx.pipeline.scoring.stored_crops import CropSet, box_coordinates, read_crops
-from dndx.pipeline.scoring.stored_scores import CropScore, ScoreTables, read_all_scores, read_scores
+from dndx.pipeline.scoring.stored_scores import ScoreTables, read_all_scores, read_scores
+from dndx.records.scoring import CropScore
 from dndx.store.label_index import LABELS, indexed
 from dndx.store.labels import Ids, frame_ids, select, text
 from dndx.store.openers import pair_labels
@@ -76,7 +77,7 @@ def open_scores(
         )
     where = f"the scores in {opened}"
     sets = select(sets, lambda chosen: pair_labels(chosen.pair), filters, where)
-    labels = {key: {"denoiser": table.denoiser} for key, table in tables.items()}
+    labels = {(slot, name, space): {"denoiser": name} for slot, name, space in tables}
     keys = select(list(tables), lambda key: labels[key], {"denoiser": denoiser}, where)
     ids = frame_ids([pair.noisy for pair in pairs])
     scores = score_dataset(sets, {key: tables[key] for key in keys}, rules, ids)
