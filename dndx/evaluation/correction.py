@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from dndx.kernels.metrics import decibels, known_mean
 from dndx.kernels.noise_model import Debias, noise_variance
-from dndx.kernels.psnr import decibels, known_mean
 from dndx.kernels.types import Array
 from dndx.truth.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
 from dndx.truth.kernels.residual.truth_error import error_cells, estimate_error

@@ -11,8 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
-from dndx.kernels.psnr import decibels, squared_error
-from dndx.kernels.ssim import RADIUS, ssim_map
+from dndx.kernels.metrics import RADIUS, decibels, squared_error, ssim_map
 from dndx.labelled.labels import check_pixel_order, matched
 from dndx.labelled.planes import as_planes
 

@@ -11,7 +11,7 @@ from dndx.denoisers import Denoiser, wants_all_channels
 from dndx.denoisers.common.wrapper import BuiltIn
 from dndx.denoisers.networks.network import Network
 from dndx.errors import DndxError, UsageError
-from dndx.kernels.anscombe import anscombe, inverse_anscombe
+from dndx.kernels.noise_model import anscombe, inverse_anscombe
 from dndx.kernels.types import Array
 
 SPACES = ("raw", "vst", "srgb")

@@ -10,9 +10,8 @@ from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.correction import Correction, corrected_psnr
 from dndx.evaluation.crops import on_sensor
 from dndx.kernels.geometry import Box
-from dndx.kernels.psnr import decibels, known_sums, mean_of_sums, squared_error
+from dndx.kernels.metrics import decibels, known_sums, mean_of_sums, squared_error, ssim_map
 from dndx.kernels.srgb import Colour, reach
-from dndx.kernels.ssim import ssim_map
 from dndx.kernels.types import Array
 from dndx.records.scoring import Crop
 from dndx.records.scoring import Score as Score  # TRANSITION: the alias

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
-from dndx.kernels.anscombe import anscombe, inverse_anscombe
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.noise_model import anscombe, inverse_anscombe
 from dndx.kernels.srgb import Colour, plane_reach
 from dndx.kernels.types import Array
 from dndx.labelled.labels import check_pixel_order

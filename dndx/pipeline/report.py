@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dndx.calibration.records import CameraNoise
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.pipeline.report_scores import shown_scores
@@ -16,7 +17,7 @@ from dndx.pipeline.upkeep.info import info
 from dndx.records.printing import short_repr
 from dndx.store.captures import read_captures
 from dndx.store.labels import select
-from dndx.store.noise import CameraNoise, read_noise
+from dndx.store.noise import read_noise
 from dndx.store.openers import open_noise
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
@@ -147,6 +148,6 @@ def _noise_warnings(cameras: Sequence[CameraNoise]) -> list[str]:
     return [
         f"{noise.camera}, ISO {iso}: {warning}"
         for noise in cameras
-        for iso, found in zip(noise.isos, noise.details.get("findings", ()), strict=False)
-        for warning in found.get("remarks", ())
+        for iso in noise.isos
+        for warning in noise.findings_at(iso).remarks
     ]

@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
+from dndx.calibration.records import CameraNoise, DarkFigures
 from dndx.capture import Capture
 from dndx.errors import UsageError
 from dndx.kernels.geometry import Box
@@ -21,7 +22,7 @@ from dndx.simulation.comparison import compare_noise
 from dndx.sources.pairing import pair_up
 from dndx.store.arrays import StoredArray
 from dndx.store.frames import CaptureFrame
-from dndx.store.noise import CameraNoise, read_noise
+from dndx.store.noise import read_noise
 from dndx.store.store import Location, Store
 from dndx.views.axes import axes_or_new, chart, legend, logarithmic
 from dndx.views.rendering import RESIDUAL_MAP
@@ -53,9 +54,9 @@ def noise_points(store: Location) -> xr.Dataset:
     rows = [
         (noise.camera, iso, *point)
         for noise in read_noise(Store.open(store)).values()
-        for iso, found in zip(noise.isos, noise.details.get("findings", ()), strict=False)
-        if (points := found.get("points"))
-        for point in zip(points["level"], points["variance"], points["error"], strict=True)
+        for iso in noise.isos
+        if (points := noise.findings_at(iso).points)
+        for point in zip(points.level, points.variance, points.error, strict=True)
     ]
     kinds = {"camera": object, "iso": int, "level": float, "variance": float, "error": float}
     columns: dict[str, Any] = {
@@ -194,7 +195,7 @@ class DarkFrames:
     """The dark frames of one setting. Values are means over the channels, in `unit`."""
 
     iso: int
-    record: dict[str, Any]
+    record: DarkFigures
     count: float | None  # the intensity of one sensor count; None for frames of floats
 
     @property
@@ -204,12 +205,12 @@ class DarkFrames:
     @property
     def figures(self) -> dict[str, float]:
         """NaN where a single frame, or an earlier version, could not tell."""
-        means = {name: np.array(self.record.get(name), float).mean() for name in _FIGURES}
+        means = {name: np.mean(getattr(self.record, name)) for name in _FIGURES}
         return {name: float(mean) / (self.count or 1) for name, mean in means.items()}
 
     def read(self, store: Store) -> "DarkMaps":
         def mean(name: str) -> Array:
-            path, label = f"{self.record['group']}/{name}", f"the dark frames at ISO {self.iso}"
+            path, label = f"{self.record.group}/{name}", f"the dark frames at ISO {self.iso}"
             values = StoredArray(store.files, path, label).read_small().mean(axis=0)
             return np.asarray((values - values.mean()) / (self.count or 1))
 
@@ -229,11 +230,11 @@ class DarkMaps:
 def dark_frames(noise: CameraNoise) -> list[DarkFrames]:
     """By ISO and exposure time."""
     found = [
-        DarkFrames(iso, record, findings.get("count"))
-        for iso, findings in zip(noise.isos, noise.details.get("findings", ()), strict=False)
-        for record in findings.get("darks", ())
+        DarkFrames(iso, record, noise.findings_at(iso).count)
+        for iso in noise.isos
+        for record in noise.findings_at(iso).darks
     ]
-    return sorted(found, key=lambda dark: (dark.iso, dark.record["exposure_time"] or 0))
+    return sorted(found, key=lambda dark: (dark.iso, dark.record.exposure_time or 0))
 
 
 def plot_dark_shading(maps: DarkMaps, *, ax: Axes | None = None) -> Axes:
@@ -261,7 +262,7 @@ def noise_comparison(
     darks = defaultdict(list)
     for dark in pairing.darks:
         darks[dark.iso, dark.exposure_time, dark.shape].append(dark)
-    own = noise.details.get("own_noise", {})
+    own = noise.details.own_noise
     groups = [
         [c for c in group if c.digest not in own] for group in [*darks.values(), *pairing.repeats]
     ]

@@ -11,8 +11,9 @@ from click.testing import CliRunner
 from PIL import Image
 
 import dndx
+from dndx.calibration.records import CameraNoise
 from dndx.cli.app import main
-from dndx.store.noise import CameraNoise, read_noise, write_noise
+from dndx.store.noise import read_noise, write_noise
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
 from dndx.views.noise_plots import dark_frames, plot_dark_shading

@@ -6,6 +6,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 import dndx
+from dndx.cluster.jobs import run_jobs
 from dndx.errors import DndxError
 from dndx.formats.mat import new_mat
 from dndx.store.store import Store
@@ -181,6 +182,33 @@ def test_a_second_submission_replaces_the_first_whole(lab):
     (sent / "0001.mat").write_text("torn")
     assert dndx.score(store, sent, name="team").failures
     np.testing.assert_array_equal(dndx.open_scores(store, denoiser="team").psnr, kept)
+
+
+@pytest.mark.parametrize("stage", ["benchmark", "bundle", "score"])
+def test_a_job_tells_the_runner_of_its_failed_crops(lab, monkeypatch, stage):
+    """That is how the dashboard learns of them, since the other crops must go on."""
+    told = []
+
+    def run_and_ask(name, jobs):
+        outcome = run_jobs(name, jobs)
+        if name == stage:
+            told.extend(jobs[index].faults(result) for index, result in outcome.results.items())
+        return outcome
+
+    def picky(noisy, nlf):
+        return noisy if nlf["a"] < 3e-3 else noisy * np.nan
+
+    monkeypatch.setattr(f"dndx.pipeline.scoring.{stage}.run_jobs", run_and_ask)
+    edit(lab / "sent" / "0002.mat", second_crop(lambda crop: crop * np.nan))
+    calls = {
+        "benchmark": lambda: dndx.benchmark(lab / "store", picky, spaces="raw", **SMALL),
+        "bundle": lambda: dndx.bundle(lab / "dnd", lab / "new", picky),
+        "score": lambda: dndx.score(lab / "store", lab / "sent"),
+    }
+    calls[stage]()
+    sound, failed = told
+    assert sound is None
+    assert "NaN" in failed
 
 
 def test_results_print_as_a_short_summary(lab):
