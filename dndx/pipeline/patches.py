@@ -22,11 +22,11 @@ from dndx.evaluation.crops import ValidPlaces
 from dndx.kernels import flips as mirror
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
+from dndx.pipeline.add_noise import add_noise, open_darks
 from dndx.pipeline.scoring.crops import PairReader
 from dndx.pipeline.truth.outdated import current_truth
 from dndx.schema import PLANES
 from dndx.simulation.kernels.draws import draw_noisy
-from dndx.simulation.noise import add_noise
 from dndx.simulation.read_noise import dark_frames
 from dndx.store.openers import open_noise, select_pairs
 from dndx.store.store import Location, Store
@@ -199,7 +199,7 @@ class _Source:
             table = noise_for(frame, synthetic.noise).compute()
             self._beta = lazy_noise(table, frame) * [reader.gain, reader.gain**2]
             if synthetic.darks is not None:  # opened once, and not for each patch
-                darks = dark_frames(synthetic.darks, frame, reader.capture.iso)
+                darks = dark_frames(open_darks(synthetic.darks, frame), frame, reader.capture.iso)
                 self._synthetic = synthetic._replace(darks=darks)
 
     def draw(self, rng: np.random.Generator) -> dict[str, Array]:

@@ -20,8 +20,6 @@ from dndx.kernels.types import Array
 from dndx.store import encoding
 from dndx.store.copies import agrees_with_record, decode_copy
 from dndx.store.encoding import Selection, whole
-from dndx.store.encoding import array_metadata as array_metadata  # TRANSITION
-from dndx.store.encoding import small_array_files as small_array_files  # TRANSITION
 from dndx.store.filesystem import Files
 from dndx.store.groups import (
     METADATA,
@@ -107,7 +105,7 @@ class StoredArray:
         if 0 in self.shape:
             return
         for part in encoding.parts(whole(self.shape), self._array.shards or self._array.chunks):
-            name = self._array.metadata.encode_chunk_key(part.index)
+            name = self._array.metadata.encode_chunk_key(part.position)
             out = np.empty([side.stop for side in part.in_chunk], self.dtype)
             try:
                 absent = self._decode(part.in_selection, out)

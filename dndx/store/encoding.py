@@ -32,15 +32,15 @@ _KEY_OF_COPIES = "storage_transformers"
 
 
 class Part(NamedTuple):
-    """What a selection takes from the chunk at `index` of the grid."""
+    """What a selection takes from the chunk at `position` in the grid."""
 
-    index: tuple[int, ...]
+    position: tuple[int, ...]
     in_chunk: Selection
     in_selection: Selection
 
     @property
     def name(self) -> str:
-        return ".".join(["c", *map(str, self.index)])
+        return ".".join(["c", *map(str, self.position)])
 
 
 def whole(shape: Sequence[int]) -> Selection:
@@ -49,14 +49,14 @@ def whole(shape: Sequence[int]) -> Selection:
 
 def parts(selection: Selection, chunks: Sequence[int]) -> Iterator[Part]:
     ranges = (range(s.start // n, -(-s.stop // n)) for s, n in zip(selection, chunks, strict=True))
-    for index in itertools.product(*ranges):
+    for position in itertools.product(*ranges):
         in_chunk, in_selection = [], []
-        for number, side, wanted in zip(index, chunks, selection, strict=True):
+        for number, side, wanted in zip(position, chunks, selection, strict=True):
             origin = number * side
             start, stop = max(origin, wanted.start), min(origin + side, wanted.stop)
             in_chunk.append(slice(start - origin, stop - origin))
             in_selection.append(slice(start - wanted.start, stop - wanted.start))
-        yield Part(index, tuple(in_chunk), tuple(in_selection))
+        yield Part(position, tuple(in_chunk), tuple(in_selection))
 
 
 def encode(values: Array, selection: Selection, chunks: Sequence[int]) -> dict[str, Content]:
