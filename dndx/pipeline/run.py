@@ -64,12 +64,12 @@ def run(
         A store begins without.
     **options
         Those of `ingest`. `prune=True` removes the captures that the source no longer lists,
-        `forget` names remembered options to drop, and `encoding` is a catalog's.
-        The rest are a catalog's columns, which then hold for every
-        frame. They label it (`scene`, `name`, `camera`, `body`, `iso`, `exposure_time`, `f_number`,
-        `role`), give its levels and colours (`cfa`, `black_level`, `white_level`, `clip_level`,
-        `white_balance`, `xyz_to_camera`), or say how a bare array is laid out (`width`, `height`,
-        `dtype`, `stride`, `offset`, `variable`).
+        `forget` names remembered options to drop, and `encoding` is a catalog's. The rest are a
+        catalog's columns, which then hold for every frame. They label it (`scene`, `name`,
+        `camera`, `body`, `iso`, `exposure_time`, `f_number`, `role`), give its levels and colours
+        (`cfa`, `black_level`, `white_level`, `clip_level`, `white_balance`, `xyz_to_camera`), or
+        say how a bare array is laid out (`width`, `height`, `dtype`, `stride`, `offset`,
+        `variable`).
 
     Returns
     -------

@@ -87,8 +87,8 @@ def test_a_calibration_changed_at_one_iso_redoes_the_pairs_at_that_iso(finished,
 
 def test_another_method_redoes_the_pairs_only(finished, undisturbed):
     assert redone(finished, method="paper") == PAIRS
-    assert redone(finished, method="paper") == set()
-    assert redone(finished) == PAIRS
+    assert redone(finished) == set()
+    assert redone(finished, method="matched") == PAIRS
     assert_same(finished.store, undisturbed.contents)
 
 
@@ -103,7 +103,8 @@ def test_a_bad_chunk_fails_its_pair_by_name_and_the_remedy_works(finished, undis
     assert f"Delete the folder captures/{group.name}" in result.stderr
     assert dndx.open_pairs(finished.store).sel(iso=6400).method == "paper"
     shutil.rmtree(group)
-    assert redone(finished) == {"captures/scene800_base", "pairs/scene6400_noisy"}
+    again = redone(finished, method="matched")
+    assert again == {"captures/scene800_base", "pairs/scene6400_noisy"}
     assert_same(finished.store, contents(undisturbed.store))
 
 

@@ -78,7 +78,7 @@ def test_subtracting_is_switched_on_and_off(tmp_path, rng):
     item = dndx.Patches(tmp_path, size=128, count=1)[0]
     assert abs(np.mean(item["noisy"] - item["ground_truth"])) * SPAN < 1
     assert not dndx.verify(tmp_path).failures
-    np.testing.assert_array_equal(made(tmp_path).noisy, plain.noisy)
+    np.testing.assert_array_equal(made(tmp_path, subtract_darks=False).noisy, plain.noisy)
     assert not Store.open(tmp_path).entries("darks")
 
 

@@ -11,7 +11,7 @@ from dndx.pipeline.calibrate.darks import make_patterns
 from dndx.pipeline.calibrate.measure import measurement_slot
 from dndx.pipeline.truth.graph import pair_graph
 from dndx.pipeline.truth.outdated import by_reason
-from dndx.pipeline.truth.plan import TruthOptions, TruthPlan, remembered_options
+from dndx.pipeline.truth.plan import TruthOptions, TruthPlan, remember_options, remembered_options
 from dndx.pipeline.upkeep.dependents import dependents, remove_results
 from dndx.records.printing import short_repr
 from dndx.store.pairs import StoredPair, read_pairs
@@ -70,8 +70,8 @@ def make_ground_truth(
 def update_pairs(store: Store, stated: TruthOptions) -> TruthResult:
     """Make the pairs of a calibrated store what its captures, masks and options call for."""
     stored = {pair.entry.slot: pair for pair in read_pairs(store)}
-    options = stated.filled_from(remembered_options(store, list(stored.values())))
-    store.remember("truth", {name: v for name, v in vars(options).items() if v is not None})
+    options = stated.filled_from(remembered_options(store))
+    remember_options(store, options)
     plan = TruthPlan(store, options)
     for warning in plan.pairing.warnings:
         logger.warning("%s", warning)

@@ -1,8 +1,9 @@
 """Which pairs a store should hold, and from what. This reads only records, and takes no lock."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
@@ -22,7 +23,7 @@ from dndx.store.noise import read_noise
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.store import Store
-from dndx.truth.records import PairParameters
+from dndx.truth.records import PairParameters, PairRecord
 
 # Every new frame moves a pooled calibration a little. So a pair is kept while σ has moved by less
 # than this share, and the black level by less than this share of the read noise.
@@ -36,24 +37,33 @@ class TruthOptions:
     method: str | None = None
     subtract_darks: bool | None = None
 
+    def stated(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
     def filled_from(self, other: "TruthOptions") -> "TruthOptions":
-        return replace(other, **{name: v for name, v in vars(self).items() if v is not None})
+        return replace(other, **self.stated())
 
 
 DEFAULTS = TruthOptions(method="matched", subtract_darks=False)
 
 
-def remembered_options(store: Store, pairs: Sequence[StoredPair]) -> TruthOptions:
-    """Earlier releases kept no options, so for their stores the `pairs` show what was stated."""
-    methods = Counter(pair.method for pair in pairs)
+def remembered_options(store: Store) -> TruthOptions:
+    """Earlier releases kept no options, so for their stores the pairs show what was stated."""
+    pairs = store.scan("pairs").current.values()
+    used = [from_json(PairRecord, pair.record).parameters for pair in pairs]
+    methods = Counter(parameters.method for parameters in used)
     shown = TruthOptions(
         method="paper" if methods["paper"] > methods["matched"] else None,
-        subtract_darks=True if any(pair.parameters.darks for pair in pairs) else None,
+        subtract_darks=True if any(parameters.darks for parameters in used) else None,
     )
     try:
         return from_json(TruthOptions, store.remembered("truth")).filled_from(shown)
     except ValidationError:
         return shown
+
+
+def remember_options(store: Store, options: TruthOptions) -> None:
+    store.remember("truth", options.stated())
 
 
 class TruthPlan:

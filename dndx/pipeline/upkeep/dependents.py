@@ -1,9 +1,11 @@
 """When captures or pairs leave a store, all that was made from them goes too."""
 
 import json
+import logging
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
+from dndx.pipeline.truth.plan import remember_options, remembered_options
 from dndx.capture import Capture
 from dndx.records.fields import from_json
 from dndx.schema import KINDS, Kind
@@ -11,6 +13,8 @@ from dndx.store.captures import read_captures
 from dndx.store.results import Result
 from dndx.store.store import Store
 from dndx.truth.records import PairRecord
+
+logger = logging.getLogger(__name__)
 
 Results = dict[Kind, list[Result]]
 
@@ -23,11 +27,15 @@ def remove_captures(store: Store, captures: Iterable[Capture] = ()) -> Results:
     going = dependents(store, captures=captures)
     remove_results(store, going)
     store.tidy("captures")
+    for mask in going["masks"]:
+        logger.warning("The mask of %s went with the frame that it was drawn on.", mask.label)
     return going
 
 
 def remove_results(store: Store, results: Mapping[Kind, Sequence[Result]]) -> None:
     """What a result was made from goes after it, so that an interrupted call can be repeated."""
+    if results.get("pairs"):  # in a store of an earlier release, only they show its options
+        remember_options(store, remembered_options(store))
     for kind in reversed(KINDS):
         for result in results.get(kind, ()):
             store.remove(result)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from dndx.store.labels import filter_labels, select
 from dndx.store.openers import select_pairs
 from dndx.store.results import Result
 from dndx.store.store import Location, Store
+
+logger = logging.getLogger(__name__)
 
 _OF_PAIRS = {"method", "verdict"}
 
@@ -81,7 +84,9 @@ def remove(
             going = {"scores": _select_scores(opened, denoiser, filters)}
         if not dry_run:
             remove_results(opened, going)
-            settle_clip_levels(opened)
+            _, failures = settle_clip_levels(opened)
+            for failure in failures:
+                logger.warning("%s", failure)
     return Removed(**{kind: sorted(r.label for r in going.get(kind, ())) for kind in KINDS})
 
 
