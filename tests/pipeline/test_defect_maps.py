@@ -3,7 +3,6 @@ import pytest
 import xarray as xr
 
 import dndx
-from dndx.records.captures import Details
 from dndx.kernels import flags
 from tests.calibration.shots import BAYER, SPAN, noise_at, photograph, put, shoot, through_lens
 
@@ -19,7 +18,7 @@ def put_scene(store, rng, name, defects, body="1", scene=None):
     latent = through_lens(photograph(name)[:SIZE, :SIZE] if scene is None else scene, blur=0.6) / 2
     for iso in (100, 1600):
         frame = shoot(latent, noise_at(iso), rng) + defects
-        put(store, str(iso), frame, iso=iso, scene=f"{name}{body}", details=Details(body=body))
+        put(store, str(iso), frame, iso=iso, scene=f"{name}{body}", details={"body": body})
 
 
 def some(rng, count):

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import dndx
 from dndx.cli.app import main
 from dndx.simulation.pair import latent_psnr
-from dndx.simulation.shoot import read_arrays
+from tests.simulation.answers import read_arrays
 
 
 def demo(folder, *options):

@@ -72,7 +72,11 @@ def blur(noisy, nlf):
 
 
 def benchmark(store):
-    dndx.benchmark(store, {"blur": blur}, spaces=["raw"], crops=1, crop_size=16, version="1")
+    try:
+        dndx.benchmark(store, {"blur": blur}, spaces=["raw"], crops=1, crop_size=16, version="1")
+    except dndx.DndxError as error:  # swapped files may leave no pair with a valid crop
+        if "room for a crop" not in str(error):
+            raise
 
 
 def attempt(opener, store):
@@ -194,8 +198,9 @@ class Shoot(RuleBasedStateMachine):
             if capture.digest in self.masks:
                 write_mask(Store.open(fresh), capture, self.masks[capture.digest])
         dndx.run(self.catalog, fresh, camera_files=self.camera, **self.options)
-        for store in (self.store, fresh) if read_pairs(Store.open(fresh)) else ():
-            benchmark(store)
+        if read_pairs(Store.open(fresh)):
+            benchmark(self.store)
+            benchmark(fresh)
         for opener in (dndx.open_captures, dndx.open_noise, dndx.open_pairs, dndx.open_scores):
             found, wanted = (
                 attempt(opener, store).drop_vars("seconds", errors="ignore")

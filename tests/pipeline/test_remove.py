@@ -40,7 +40,8 @@ def folders(store):
 
 
 def test_a_scene_goes_with_all_that_was_made_from_it_and_nothing_else(old):
-    before, others = contents(old), dndx.open_scores(old).drop_sel(scene="desk").compute()
+    before, scores = contents(old), dndx.open_scores(old)
+    others = scores.sel(crop=scores.scene != "desk").compute()
     would = command(old, "--scene=desk", "--dry-run")
     assert "Would remove masks (1):\n  desk/desk-iso6400" in would.stdout
     assert contents(old) == before

@@ -1,5 +1,6 @@
 """What a store holds, as plain values. Reads no pixels."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dndx.calibration.records import NOISE_VARIABLES
@@ -32,39 +33,47 @@ def info(store: Location) -> dict[str, list[Any]]:
         A pair's `outdated` says why `make_ground_truth` would make it again, or is None.
     """
     opened = Store.open(store)
-    captures, pairs = read_captures(opened), read_pairs(opened)
-    pairing, done = pair_up(captures), {pair.noisy.slot for pair in pairs}
+    captures, outdated = read_captures(opened), outdated_pairs(opened)
+    noise = [
+        {"camera": camera.camera, "iso": iso, "channels": camera.channels}
+        | {name: getattr(camera, name)[i] for name in (*NOISE_VARIABLES, "origin")}
+        for camera in read_noise(opened).values()
+        for i, iso in enumerate(camera.isos)
+    ]
+    return {
+        "captures": to_json([_fields(capture, *_LABELS, *_SETTINGS) for capture in captures]),
+        "noise": to_json(noise),
+        "pairs": [
+            describe_pair(pair, outdated.get(pair.entry.slot)) for pair in read_pairs(opened)
+        ],
+        "warnings": _warnings(opened, captures, outdated),
+    }
+
+
+def store_warnings(store: Store, captures: Sequence[Capture]) -> list[str]:
+    """What is missing or out of date, of these captures' scenes, pairs and cameras."""
+    return _warnings(store, captures, outdated_pairs(store))
+
+
+def _warnings(store: Store, captures: Sequence[Capture], outdated: Mapping[str, str]) -> list[str]:
+    pairing, done = pair_up(captures), {pair.noisy.slot for pair in read_pairs(store)}
     warnings = list(pairing.warnings)
     if waiting := [pair.noisy.label for pair in pairing.pairs if pair.noisy.slot not in done]:
         warnings.append(
             f"{len(waiting)} of {len(pairing.pairs)} pairs, such as {waiting[0]}, have no ground "
             "truth yet. Make it with `dndx ground-truth STORE`."
         )
-    outdated, cameras = outdated_pairs(opened), read_noise(opened)
-    reasons = {
-        pair.label: outdated[pair.entry.slot] for pair in pairs if pair.entry.slot in outdated
-    }
     warnings += [
         f"The ground truth is out of date for {which}. Run `dndx ground-truth STORE`."
-        for which in by_reason(reasons)
+        for which in by_reason({c.label: outdated[c.slot] for c in captures if c.slot in outdated})
     ]
-    warnings += [
+    cameras = {capture.camera for capture in captures}
+    return warnings + [
         f"The calibration of {camera} is out of date: other frames or an older dndx made it. "
         "`dndx ground-truth STORE` renews it, and the pairs that it bears on."
-        for camera in outdated_cameras(captures, cameras)
+        for camera in outdated_cameras(read_captures(store), read_noise(store))
+        if camera in cameras
     ]
-    noise = [
-        {"camera": camera.camera, "iso": iso, "channels": camera.channels}
-        | {name: getattr(camera, name)[i] for name in (*NOISE_VARIABLES, "origin")}
-        for camera in cameras.values()
-        for i, iso in enumerate(camera.isos)
-    ]
-    return {
-        "captures": to_json([_fields(capture, *_LABELS, *_SETTINGS) for capture in captures]),
-        "noise": to_json(noise),
-        "pairs": [describe_pair(pair, outdated.get(pair.entry.slot)) for pair in pairs],
-        "warnings": warnings,
-    }
 
 
 def describe_pair(pair: StoredPair, outdated: str | None = None) -> dict[str, Any]:
