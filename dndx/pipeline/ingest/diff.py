@@ -21,7 +21,9 @@ class Checksums:
 
     def __init__(self, stored: Iterable[Capture]) -> None:
         details = (capture.details for capture in stored)
-        self._by_inode = {(d.inode, d.stamp): d.checksum for d in details if d.inode}
+        self._by_inode: dict[object, str] = {
+            (d.inode, d.stamp): d.checksum for d in details if d.inode
+        }
         self._read: dict[File, str] = {}
 
     def of(self, files: Iterable[File]) -> dict[File, str]:

@@ -78,7 +78,7 @@ def _as_words(stated: Mapping[str, Any]) -> dict[str, str]:
     refuse_cluster_options(stated)
     checked = check_overrides({name: v for name, v in stated.items() if name != "encoding"})
     return {
-        name: value if isinstance(value, str) else ",".join(map(str, np.ravel(checked.get(name))))
+        name: value if isinstance(value, str) else ",".join(map(str, np.ravel(checked[name])))
         for name, value in stated.items()
         if value is not None
     }
