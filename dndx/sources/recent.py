@@ -9,16 +9,20 @@ from cachetools import TTLCache, cached
 # The bytes, checksum and array of two files: a stack and its truth.
 _values: TTLCache[Hashable, Any] = TTLCache(maxsize=6, ttl=20)
 _reading = threading.Condition()  # so that threads wait for one reading
+# At most one. The cache frees memory only when it is used, and a stack may be gigabytes.
+_timers: list[threading.Timer] = []
 
 
 @cached(_values, key=lambda key, make: key, condition=_reading)
 def recent(key: Hashable, make: Callable[[], Any]) -> Any:
     """What `make` gave for this key a moment ago, or else gives now."""
     value = make()
-    # The cache frees memory only when it is used, and a stack may be gigabytes.
-    timer = threading.Timer(_values.ttl + 1, _expire)
-    timer.daemon = True
-    timer.start()
+    with _reading:
+        if _timers:
+            _timers.pop().cancel()
+        _timers.append(timer := threading.Timer(_values.ttl + 1, _expire))
+        timer.daemon = True
+        timer.start()
     return value
 
 
