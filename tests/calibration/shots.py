@@ -110,9 +110,5 @@ def in_counts(noise, name, iso):
     return noise.variables()[name][list(noise.isos).index(iso)].mean() * SPAN**power
 
 
-def findings(noise, iso):
-    return noise.details["findings"][list(noise.isos).index(iso)]
-
-
 def said(noise, iso):
-    return " ".join(findings(noise, iso)["remarks"])
+    return " ".join(noise.findings_at(iso).remarks)

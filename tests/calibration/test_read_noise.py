@@ -1,5 +1,7 @@
 """Rows, columns, tails and shading: measured where they are, and not where they are not."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import skimage.data
@@ -11,7 +13,6 @@ from tests.calibration.shots import (
     SPAN,
     calibrated,
     chart,
-    findings,
     in_counts,
     noise_at,
     photograph,
@@ -68,7 +69,7 @@ def test_a_clean_shoot_through_a_sharp_lens_raises_no_alarm(store, rng, name):
             store, str(i), shoot(through_lens(scene, shift, blur=0.55), noise_at(iso), rng), iso=iso
         )
     noise = calibrated(store)
-    assert not noise.details["own_noise"]
+    assert not noise.details.own_noise
     for iso in noise.isos:
         assert in_counts(noise, "row_sigma", iso) == in_counts(noise, "column_sigma", iso) == 0
         assert not any(word in said(noise, iso) for word in ("black", "corners"))
@@ -87,15 +88,16 @@ def test_a_simulated_shoot_with_uneven_light_is_one_camera_without_shading(store
     options["offset"] = 0
     dndx.ingest(dndx.simulate(tmp_path / "shoot", pictures, **options).folder, store)
     noise = calibrated(store)
-    assert not noise.details["own_noise"]
+    assert not noise.details.own_noise
     assert not any("corners" in said(noise, iso) for iso in noise.isos)
 
 
 @pytest.mark.parametrize("share", [0.001, 0.005, 0.02])
 def test_dead_pixels_do_not_spoil_the_noise(store, rng, share):
     is_dead = rng.random(SCENE.shape) < share
-    for iso in (100, 1600):
-        put(store, str(iso), np.where(is_dead, -1, shoot(SCENE, noise_at(iso), rng)), iso=iso)
+    for scene, iso in product("abcd", (100, 1600)):  # one scene gives σ only to 1.5%
+        frame = np.where(is_dead, -1, shoot(SCENE, noise_at(iso), rng))
+        put(store, str(iso), frame, iso=iso, scene=scene)
     assert sigma_error(calibrated(store).at(1600), noise_at(1600), [0.02, 0.1, 0.4]) < 0.025
 
 
@@ -121,7 +123,7 @@ def test_baked_shading_is_named(store, rng, corner_gain, first_iso):
         put(store, str(i), gain * shoot(0.8 * SCENE / gain, noise_at(iso), rng), iso=iso)
     noise = calibrated(store)
     # Read noise grows with the gain, and shot noise at one intensity with its root.
-    assert corner_gain**0.5 <= findings(noise, 1600)["corner_sigma"] <= corner_gain
+    assert corner_gain**0.5 <= noise.findings_at(1600).corner_sigma <= corner_gain
     assert ("shading" in said(noise, 1600)) == (corner_gain > 1)
 
 

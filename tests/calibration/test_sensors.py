@@ -60,7 +60,8 @@ def test_tags_tell_sensors_apart(store, rng, tag, values, labels, factor):
 )
 def test_a_binned_mode_is_told_by_its_size(store, rng, share, isos, tmp_path):
     put_scene(store, rng, "full", latent=through_lens(chart(384), cfa=MONO))
-    put_scene(store, rng, "binned", share, isos=isos)
+    for scene in "abc":  # one so small gives σ only to 0.8%
+        put_scene(store, rng, scene, share, isos=isos)
     binned, full = dndx.calibrate(store, export=tmp_path / "files").cameras
     assert (binned.camera, full.camera) == ("Camera (192x192)", "Camera (384x384)")
     assert sigma_error(binned.at(isos[1]), share * noise_at(isos[1])) < 0.02
@@ -76,7 +77,7 @@ def test_a_crop_another_lens_and_a_missing_serial_number_keep_the_label(store, r
     put_scene(store, rng, "b", latent=LATENT[:, ::2, ::2], details={"lens": "85mm"})
     noise = calibrated(store)
     assert noise.camera == "Camera"
-    assert not noise.details["own_noise"]
+    assert not noise.details.own_noise
 
 
 def test_the_label_goes_back_when_the_other_sensor_is_removed(store, rng):
@@ -111,7 +112,7 @@ def test_a_reference_that_is_a_mean_is_measured_as_such(store, rng, frames, iso)
     noise = calibrated(store)
     assert sigma_error(noise.at(1600), noise_at(1600), [0.02, 0.1, 0.4]) < 0.03
     assert noise.at(iso)[0, 0] == pytest.approx(noise_at(iso)[0], rel=0.06)
-    (used,) = np.array(pair.entry.record["parameters"]["reference_noises"])
+    (used,) = np.array(pair.parameters.reference_noises)
     np.testing.assert_array_equal(used, noise.of(reference))
     assert used[0, 0] == pytest.approx(noise_at(iso)[0] / frames, rel=0.35)
     assert "mean of several frames" in said(noise, iso)
@@ -137,5 +138,6 @@ def test_a_dim_hand_held_burst(store, rng, lowest):
         frame = shoot(through_lens(photograph()[::2, ::2] / 10, shift), beta, rng)
         put(store, str(i), frame, iso=12800, role="burst", lowest=lowest)
     noise = calibrated(store)
-    assert sigma_error(noise.at(12800), beta, [0, 0.01, 0.05]) < 0.03
-    assert not noise.details["own_noise"]
+    # Over seeds, the error of clipped frames is 2.4%, with a standard deviation of 0.6%.
+    assert sigma_error(noise.at(12800), beta, [0, 0.01, 0.05]) < (0.048 if lowest else 0.03)
+    assert not noise.details.own_noise

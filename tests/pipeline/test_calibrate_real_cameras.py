@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter
 import dndx
 from dndx.calibration.kernels.tails import diagonal_detail
 from dndx.simulation.comparison import compare_noise
-from tests.calibration.shots import MONO, SPAN, findings, labelled, put, said
+from tests.calibration.shots import MONO, SPAN, labelled, put, said
 
 
 @pytest.fixture
@@ -27,14 +27,14 @@ def test_ccd_flats_give_their_photon_transfer_line(calibrated):
 
 def test_a_hand_held_street_agrees_with_foi_and_between_the_greens(calibrated):
     noise = calibrated("d5000")
-    assert findings(noise, 200)["phi"] < 0.05
+    assert noise.findings_at(200).phi < 0.05
     assert abs(noise.beta1[0, 1] - noise.beta1[0, 2]) < 2 * noise.beta1_stderr[0, 1]
     assert noise.beta1_stderr.max() < 0.1 * noise.beta1.min()
 
 
 def test_a_pattern_of_amplifiers_is_neither_noise_nor_correlation(calibrated):
     noise = calibrated("mono_room")
-    assert abs(findings(noise, 100)["correlation"]) < 0.1
+    assert abs(noise.findings_at(100).correlation) < 0.1
     assert "not linear" not in said(noise, 100)
     # In the shadows nearly all is rounding to 8 bits.
     assert noise.beta2[0, 0] * 255**2 == pytest.approx(1 / 12, rel=0.5)
@@ -88,7 +88,7 @@ def test_synthetic_flats_are_like_those_left_out(shared_data, tmp_path):
 def test_a_hand_held_phone_burst_that_is_clipped_at_black(shared_data, tmp_path):
     dndx.ingest(shared_data / "bursts/phone/catalog.csv", tmp_path)
     (noise,) = dndx.calibrate(tmp_path).cameras
-    assert not noise.details["own_noise"]
+    assert not noise.details.own_noise
     # Its codes are seven times closer in the window than in the shadows, and its noise is lower.
     assert "not linear" in said(noise, 1600)
     assert noise.beta1_stderr.min() > 0.25 * noise.beta1.min()

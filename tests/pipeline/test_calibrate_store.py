@@ -8,7 +8,6 @@ from dndx.store.store import Store
 from tests.calibration.shots import (
     MONO,
     chart,
-    findings,
     noise_at,
     photograph,
     put,
@@ -38,10 +37,10 @@ def test_a_chart_gives_half_a_per_cent_at_every_iso_from_one_base_frame(store, r
     assert list(noise.origin) == ["pairs"] * 3
     for iso in noise.isos:
         assert sigma_error(noise.at(iso), noise_at(iso)) < 0.005
-        assert findings(noise, iso)["phi"] < 0.005
+        assert noise.findings_at(iso).phi < 0.005
         assert not said(noise, iso)
         level, variance, error = (
-            np.array(findings(noise, iso)["points"][name])
+            np.array(getattr(noise.findings_at(iso).points, name))
             for name in ("level", "variance", "error")
         )
         misses = (variance / (noise_at(iso)[0] * level + noise_at(iso)[1]) - 1) / error

@@ -9,7 +9,6 @@ import dndx
 from tests.calibration.shots import (
     SPAN,
     chart,
-    findings,
     noise_at,
     put,
     put_series,
@@ -43,7 +42,7 @@ def test_lossy_steps_are_measured_at_each_level(store, rng):
     counts = shoot(LATENT, noise_at(200), rng) * SPAN
     step = np.select([counts < 500, counts < 2000], [1, 24], 48)
     noise = calibrated(store, np.rint(counts / step) * step / SPAN, 200)
-    level, found = np.array(findings(noise, 200)["steps"]).T * SPAN
+    level, found = np.array(noise.findings_at(200).steps).T * SPAN
     np.testing.assert_allclose(found[level < 400], 1, rtol=0.05)
     np.testing.assert_allclose(found[level > 2500], 48, rtol=0.05)
     assert "lossy compression" in said(noise, 200)
@@ -54,7 +53,7 @@ def test_digital_gain_is_reported_and_its_gaps_do_no_harm(store, rng, gain):
     noise = calibrated(
         store, np.rint(shoot(LATENT, noise_at(800), rng) * SPAN / gain) * gain / SPAN, 800
     )
-    assert findings(noise, 800)["digital_gain"] == pytest.approx(gain, rel=0.03)
+    assert noise.findings_at(800).digital_gain == pytest.approx(gain, rel=0.03)
     assert "digital gain" in said(noise, 800)
     assert sigma_error(noise.at(800), noise_at(800)) < 0.01
 
@@ -76,16 +75,16 @@ def test_noise_reduction_at_the_top_iso_is_flagged_there(store, rng):
     # What is coarser than a cell is missed, which is why the user is told.
     assert sigma_error(noise.at(6400), kept * noise_at(6400)) < 0.07
     true = np.mean(grain[..., 1:] * grain[..., :-1]) / np.mean(grain**2)
-    assert findings(noise, 6400)["correlation"] == pytest.approx(true, abs=0.07)
+    assert noise.findings_at(6400).correlation == pytest.approx(true, abs=0.07)
     assert "correlated" in said(noise, 6400)
-    assert abs(findings(noise, 1600)["correlation"]) < 0.02
+    assert abs(noise.findings_at(1600).correlation) < 0.02
     assert not said(noise, 1600)
 
 
 def test_a_narrow_range_is_reported(tmp_path, rng):
     put_series(tmp_path / "dim", LATENT / 22, [6400, 6400], rng)
     (noise,) = dndx.calibrate(tmp_path / "dim").cameras
-    assert findings(noise, 6400)["range"][1] == pytest.approx(0.05, rel=0.05)
+    assert noise.findings_at(6400).range[1] == pytest.approx(0.05, rel=0.05)
     assert "well-exposed" in said(noise, 6400)
 
 
@@ -101,7 +100,7 @@ def test_row_noise_and_pixel_noise_are_told_apart(tmp_path, rng):
     put_series(store, latent, [100], rng)
     rows = rng.normal(0, 2 / SPAN, (4, 512, 1))
     noise = calibrated(store, shoot(latent, (8e-5, (5 / SPAN) ** 2), rng) + rows, 400)
-    assert findings(noise, 400)["row_sigma"] * SPAN == pytest.approx(2, rel=0.15)
+    assert noise.findings_at(400).row_sigma * SPAN == pytest.approx(2, rel=0.15)
     assert noise.at(400)[:, 1].mean() * SPAN**2 == pytest.approx(29, rel=0.1)
     assert "rows share an offset" in said(noise, 400)
 
@@ -114,12 +113,12 @@ def test_dark_frames_give_fixed_and_temporal_parts(store, rng):
         counts = fixed + hot + rng.normal(0, 5, fixed.shape) + rng.normal(0, 2, (4, 320, 1))
         put(store, f"dark{i}", counts / SPAN, iso=400, role="dark", details={"body": "42"})
     (noise,) = dndx.calibrate(store).cameras
-    (dark,) = findings(noise, 400)["darks"]
-    assert (dark["body"], dark["exposure_time"], dark["hot_pixels"]) == ("42", 0.25, 1)
+    (dark,) = noise.findings_at(400).darks
+    assert (dark.body, dark.exposure_time, dark.hot_pixels) == ("42", 0.25, 1)
     expected = {"offset": 6, "temporal_sigma": 29**0.5, "fixed_sigma": fixed.std(), "row_sigma": 2}
     for name, counts in expected.items():
         assert np.mean(dark[name]) * SPAN == pytest.approx(counts, rel=0.05)
-    maps = xr.open_datatree(store, engine="zarr", consolidated=False)[dark["group"]]
+    maps = xr.open_datatree(store, engine="zarr", consolidated=False)[dark.group]
     blocks = fixed.reshape(4, 20, 16, 6, 16).mean(axis=(2, 4))
     np.testing.assert_allclose(maps["dark_shading"] * SPAN, blocks, atol=1.2)
     assert maps.attrs["record"]["hot_places"] == [[601, 81]]

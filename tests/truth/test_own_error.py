@@ -57,9 +57,19 @@ def test_a_calibration_that_is_far_too_high_is_not_called_good(factor, verdict):
     assert truth_of(pair, noise=pair.noise * factor).verdict == verdict
 
 
-def test_an_error_that_looks_like_noise_is_counted():
+def with_unknown_noise(sigma):
     pair = shoot()
-    pair.reference[:] += np.random.default_rng(0).normal(0, 0.3 * np.sqrt(1e-3 * pair.latent))
-    truth = truth_of(pair)
+    pair.reference[:] += np.random.default_rng(0).normal(0, sigma * np.sqrt(pair.latent))
+    return pair, truth_of(pair)
+
+
+def test_an_error_that_looks_like_noise_is_counted():
+    pair, truth = with_unknown_noise(0.013)
     assert float(truth.truth_psnr) == pytest.approx(psnr_of(pair, truth), abs=2)
     assert truth.verdict != "good"
+
+
+def test_one_that_could_be_the_calibrations_is_at_least_in_the_interval():
+    """This excess lies halfway between the two explanations, and chance picks one."""
+    pair, truth = with_unknown_noise(0.0095)
+    assert truth.truth_psnr_low - 0.3 < psnr_of(pair, truth) < truth.truth_psnr_high

@@ -3,6 +3,7 @@ import pytest
 
 from dndx.graphs.reductions import FramePair
 from dndx.kernels.geometry import Box
+from dndx.kernels.noise_model import clipped_mean
 from dndx.simulation.pair import Changes, Sensor, simulate_pair
 from dndx.truth import methods as prediction
 from dndx.validation.ablation import Ablation
@@ -49,4 +50,9 @@ def test_all_steps_are_the_products_paper_method_and_need_the_debiasing():
     truth = ablation.debiased(mean, inverse=True)
     assert name == "scaling + alignment + filtering"
     assert np.abs(truth - made.truth)[made.valid].mean() < 2e-5
-    assert pair.psnr(ablation.without_debiasing(), made.valid) < pair.psnr(truth, made.valid) - 3
+    # Clipping lifts the shadows by A(y) - y, whatever the scene.
+    is_dark = made.valid & (pair.latent < 0.03)
+    latent = pair.latent[is_dark]
+    lift = np.mean(clipped_mean(latent, pair.noise[0], (0, 1)) - latent)
+    assert np.mean(ablation.without_debiasing()[is_dark] - latent) > 0.6 * lift
+    assert abs(np.mean(truth[is_dark] - latent)) < 0.2 * lift

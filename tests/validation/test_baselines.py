@@ -14,7 +14,7 @@ ALPHA, BETA = np.array([1.15, -0.01]), np.array([0.03, 2e-3])
 def sample():
     """Gaussian noise, clipped at both ends, so that the heteroscedastic Tobit model is exact."""
     rng = np.random.default_rng(0)
-    x = rng.uniform(0.1, 1, 20_000) ** 2
+    x = rng.uniform(0.1, 1, 200_000) ** 2
     y = np.polyval(ALPHA, x)
     noisy = rng.normal(y, np.sqrt(np.polyval(BETA, y))).clip(0, 1)
     return x, noisy, regressions(x, noisy, BETA)
@@ -26,8 +26,9 @@ def minimum(cost, start):
 
 def test_only_the_full_model_finds_the_line(sample):
     errors = {name: np.abs(alpha - ALPHA).sum() for name, alpha in sample[2].items()}
-    assert errors.pop("heteroscedastic Tobit") < 0.008
-    assert min(errors.values()) > 0.016
+    # Chance moves each by 0.001, and the least bias of another model is 0.015.
+    assert errors.pop("heteroscedastic Tobit") < 0.005
+    assert min(errors.values()) > 0.01
 
 
 def test_least_squares_agree_with_fits_on_every_pixel(sample):
