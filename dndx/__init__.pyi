@@ -8,11 +8,12 @@ from .evaluation.metrics import ssim as ssim
 from .evaluation.spaces import inverse_vst as inverse_vst
 from .evaluation.spaces import to_srgb as to_srgb
 from .evaluation.spaces import vst as vst
+from .pipeline.add_noise import add_noise as add_noise
 from .pipeline.calibrate.calibrate import calibrate as calibrate
 from .pipeline.demo import demo as demo
 from .pipeline.denoise_files import denoise_files as denoise_files
 from .pipeline.ingest.ingest import ingest as ingest
-from .pipeline.ingest.ingest import preview as preview
+from .pipeline.ingest.preview import preview as preview
 from .pipeline.patches import Patches as Patches
 from .pipeline.report import report as report
 from .pipeline.run import run as run
@@ -32,7 +33,6 @@ from .pipeline.upkeep.remove import remove as remove
 from .pipeline.upkeep.verify import verify as verify
 from .pipeline.validate import validate as validate
 from .planning.shot_list import plan as plan
-from .simulation.noise import add_noise as add_noise
 from .store.openers import iter_pairs as iter_pairs
 from .store.openers import open_captures as open_captures
 from .store.openers import open_noise as open_noise

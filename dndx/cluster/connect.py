@@ -39,8 +39,9 @@ def connect(options: ClusterOptions) -> Iterator[None]:
         return
     if options.performance_report and not Path(options.performance_report).parent.is_dir():
         raise UsageError(f"The folder of {options.performance_report} does not exist. Make it.")
-    import dask
     import distributed
+
+    from dndx.cluster.dashboard import one_run
 
     with ExitStack() as stack:
         if options.scheduler:
@@ -57,8 +58,7 @@ def connect(options: ClusterOptions) -> Iterator[None]:
             # Inline, so that the page opens without a network.
             report = distributed.performance_report(options.performance_report, mode="inline")
             stack.enter_context(report)
-            # Or it would show whole pairs, and not where their time goes.
-            stack.enter_context(dask.config.set({"optimization.fuse.active": False}))
+        stack.enter_context(one_run(may_grow=bool(options.scheduler)))
         yield
 
 

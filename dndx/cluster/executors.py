@@ -4,15 +4,12 @@ import logging
 import math
 import sys
 import time
-import uuid
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import dask
 from dask.system import CPU_COUNT
-from dask.utils import parse_timedelta
 
 from dndx.cluster.connect import check_workers
 from dndx.cluster.progress import COMPILING, relay_compiling
@@ -23,9 +20,9 @@ from dndx.kernels.compile import announce_compiling
 logger = logging.getLogger(__name__)
 
 _SECONDS_TO_WARNING = 10  # without a worker
-_SECONDS_BETWEEN_COUNTS = 0.5  # of the threads: after each job, a hundred workers would wait for it
+_SECONDS_BETWEEN_COUNTS = 1  # of the threads: after each job, a hundred workers would wait for it
 _THREADS_A_SPARE = 4  # for each graph that is submitted ahead
-_GROWTH = 3  # an adaptive cluster is asked for at most this many times its threads at once
+_PRIORITY = -1  # what the user computes meanwhile goes first
 
 
 class ClusterLostError(DndxError):
@@ -55,9 +52,7 @@ def executor(stage: str) -> Iterator["Threads | Cluster"]:
 
             stack.enter_context(span(stage))
             client.subscribe_topic(COMPILING, lambda event: announce_compiling())
-            cluster = Cluster(client)
-            stack.callback(cluster.announce, 0)
-            yield cluster
+            yield Cluster(client)
 
 
 def active_client() -> Any:
@@ -72,19 +67,13 @@ def active_client() -> Any:
 
 class Threads:
     def __init__(self, stack: ExitStack) -> None:
+        self.threads = int(CPU_COUNT)
         self._graphs, self._tasks = ThreadPoolExecutor(CPU_COUNT), ThreadPoolExecutor(CPU_COUNT)
         stack.callback(self._graphs.shutdown, cancel_futures=True)
         stack.callback(self._tasks.shutdown, cancel_futures=True)
 
     def width(self) -> int:
-        return int(CPU_COUNT)
-
-    def should_spread(self, waiting: int, total: int) -> bool:
-        """Always: small tasks cost little here, and Ctrl-C waits for none for long."""
-        return True
-
-    def announce(self, seconds: float) -> None:
-        """There will be no more threads."""
+        return self.threads
 
     def submit(self, graph: Delayed) -> Any:
         return self._graphs.submit(graph.compute, pool=self._tasks)
@@ -95,67 +84,46 @@ class Threads:
 
 class Cluster:
     def __init__(self, client: Any) -> None:
-        self._client, self._threads = client, 0
+        self._client, self.threads, self._others_wait = client, 0, False
         self._counted = -math.inf
         self._checked: set[str] = set()
-        self._placeholders: list[Any] = []
         self._last_staffed, self._has_warned = time.monotonic(), False
 
     def width(self) -> int:
-        """How many graphs to keep in flight, so that no thread waits while the next is built."""
-        if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS or not self._threads:
+        """How many graphs to keep in flight, so that no thread waits while the next is built.
+
+        None while the user's own tasks are queued: dask starts those only on a worker that has
+        nothing left to do, whatever their priority.
+        """
+        if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS or not self.threads:
             self._count_threads()
-        return self._threads + 1 + self._threads // _THREADS_A_SPARE
+        if self._others_wait and self.threads:
+            return 0
+        return self.threads + 1 + self.threads // _THREADS_A_SPARE
 
     def _count_threads(self) -> None:
         """Workers come and go, and so may the scheduler."""
         try:
-            threads = self._client.nthreads() if self._client.status == "running" else None
-            if threads and (new := threads.keys() - self._checked):
+            if self._client.status != "running":
+                raise ClusterLostError
+            threads = self._client.nthreads()
+            if new := threads.keys() - self._checked:
                 check_workers(self._client, new)
                 self._client.run(relay_compiling, workers=list(new), on_error="ignore")
                 self._checked |= new
+            self._others_wait = self._client.run_on_scheduler(_are_others_queued)
         except (OSError, CancelledError) as error:
             raise ClusterLostError from error
-        if threads is None:
-            raise ClusterLostError
         if threads:
             self._last_staffed = time.monotonic()
         elif not self._has_warned and time.monotonic() - self._last_staffed > _SECONDS_TO_WARNING:
             logger.warning("The scheduler has no workers; waiting for one.")
             self._has_warned = True
-        self._threads, self._counted = sum(threads.values()), time.monotonic()
-
-    def should_spread(self, waiting: int, total: int) -> bool:
-        """Whether the next job is among the last ones, which would leave half the threads idle."""
-        if dask.config.get("optimization.fuse.active", None) is False:
-            return True
-        last = total % max(self._threads, 1)
-        return total == 1 or waiting <= last <= self._threads // 2
-
-    def announce(self, seconds: float) -> None:
-        """Show the scheduler the work that is not submitted yet: `seconds` on today's threads.
-
-        An adaptive cluster grows by the expected time of the tasks that are ready, and a graph has
-        few of those at any moment. Placeholders make up for it. They ask for a resource that no
-        worker has, so they never run, and each counts as a task of unknown duration.
-        """
-        if getattr(self._client.cluster, "_adaptive", "unknown") is None:
-            return
-        each, target = (
-            parse_timedelta(dask.config.get(f"distributed.{name}"))
-            for name in ("scheduler.unknown-task-duration", "adaptive.target-duration")
-        )
-        wanted = math.ceil(min(seconds, _GROWTH * target) * self._threads / each)
-        del self._placeholders[wanted:]
-        if missing := wanted - len(self._placeholders):
-            keys = [f"waiting_jobs-{uuid.uuid4().hex}" for _ in range(missing)]
-            options = {"key": keys, "resources": {"more workers": 1}}
-            self._placeholders += self._client.map(int, range(missing), **options)
+        self.threads, self._counted = sum(threads.values()), time.monotonic()
 
     def submit(self, graph: Delayed) -> Any:
         # Earlier graphs go first, so that results come steadily and the time left is right.
-        return self._client.compute(graph, fifo_timeout="0ms")
+        return self._client.compute(graph, priority=_PRIORITY, fifo_timeout="0ms")
 
     def result(self, future: Any) -> Any:
         from distributed import KilledWorker
@@ -167,3 +135,10 @@ class Cluster:
             if isinstance(error, KilledWorker):
                 raise WorkerKilledError from error
             raise
+        finally:
+            future.release()  # an error's traceback would keep it
+
+
+def _are_others_queued(dask_scheduler: Any) -> bool:
+    queued = dask_scheduler.queued
+    return bool(queued) and -queued.peek().priority[0] > _PRIORITY

@@ -3,27 +3,31 @@
 import logging
 import queue
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from dndx.cluster.dashboard import StageBar
 from dndx.cluster.executors import Cluster, Threads, WorkerKilledError, executor
 from dndx.cluster.executors import active_client as active_client
-from dndx.cluster.fusion import fused
-from dndx.cluster.progress import progress
+from dndx.cluster.progress import Ticks, progress
 from dndx.errors import DndxError, Failure
-from dndx.graphs.tasks import Delayed
+from dndx.graphs.tasks import Delayed, tasks_about
 from dndx.store.filesystem import UnusableStoreError
 
 logger = logging.getLogger(__name__)
 
-_SECONDS_BETWEEN_LOOKS = 2  # at the cluster, which may have grown or gone
+_SECONDS_BETWEEN_LOOKS = 0.5  # at the cluster, which may have grown or gone
+_SECONDS_TO_ESTIMATE = 2  # of the work that is left
 
 
 @dataclass(frozen=True)
 class Job:
-    """`build` makes the graph when its turn comes: one graph for all would be slow and large."""
+    """`build` makes the graph when its turn comes: one graph for all would be slow and large.
+
+    The keys of its tasks end in `name`.
+    """
 
     name: str
     build: Callable[[], Delayed]
@@ -36,29 +40,40 @@ class Outcome:
     failures: list[Failure] = field(default_factory=list)
 
 
-def run_jobs(stage: str, jobs: Sequence[Job], *, fuse: bool = False) -> Outcome:
+def run_jobs(stage: str, jobs: Sequence[Job], *, ticks: Ticks | None = None) -> Outcome:
     """Compute on the active client, or else on threads. Results must be small.
 
-    With `fuse`, a worker may build and compute a job's whole graph as one task, which spares the
-    scheduler and the client. Each `build` is then pickled, so it should hold little.
-
-    A fault that every job would meet, such as a full disk or a lost scheduler, is raised.
+    Progress counts jobs, or the `ticks` of their tasks. A fault that every job would meet, such as
+    a full disk or a lost scheduler, is raised.
     """
     if not jobs:
         return Outcome()
     ends: dict[int, Any] = {}
-    with executor(stage) as pool, progress(stage, len(jobs)) as advance:
-        interrupted = []
-        for index, end in _ends(pool, stage, dict(enumerate(jobs)), fuse):
+    interrupted: list[int] = []
+    with ExitStack() as stack:
+        pool = stack.enter_context(executor(stage))
+        pool.width()  # refuses workers with another dndx before they get a task
+        advance = stack.enter_context(progress(stage, ticks.total if ticks else len(jobs)))
+        if ticks:
+            stack.enter_context(ticks.advancing(advance, active_client()))
+        bar = StageBar(stack, active_client(), stage, [job.name for job in jobs])
+
+        def finish(index: int, end: Any) -> None:
+            ends[index], faults = end, jobs[index].faults
+            bar.end(index, end.reason if isinstance(end, _Failed) else faults and faults(end))
+            if not ticks:
+                advance()
+
+        def finish_or_put_off(index: int, end: Any) -> None:
             if isinstance(end, _Failed) and end.killed_workers and len(jobs) > 1:
                 interrupted.append(index)
             else:
-                ends[index] = end
-                advance()
+                finish(index, end)
+
+        _run_all(pool, bar, dict(enumerate(jobs)), finish_or_put_off)
         # A worker takes all its tasks down with it. Alone, the others go through.
         for index in interrupted:
-            ends.update(_ends(pool, stage, {index: jobs[index]}, fuse))
-            advance()
+            _run_all(pool, bar, {index: jobs[index]}, finish)
     in_order = sorted(ends.items())
     return Outcome(
         {index: end for index, end in in_order if not isinstance(end, _Failed)},
@@ -85,26 +100,26 @@ class _Failed:
             self.reason = f"{type(error).__name__}: {error} (set DNDX_DEBUG=1 for the traceback)"
 
 
-def _ends(
-    pool: Threads | Cluster, stage: str, jobs: dict[int, Job], fuse: bool
-) -> Iterator[tuple[int, Any]]:
-    """Each job's result or `_Failed`, as it ends."""
+def _run_all(
+    pool: Threads | Cluster, bar: StageBar, jobs: dict[int, Job], finish: Callable[[int, Any], None]
+) -> None:
+    """`finish` gets each job's result or `_Failed`, as it ends."""
     ended: queue.SimpleQueue[int] = queue.SimpleQueue()
     waiting = list(jobs)[::-1]
     running: dict[int, Any] = {}
-    start = announced = time.monotonic()
+    start = estimated = time.monotonic()
     try:
-        # The width is asked for once more at the end, since it raises if the cluster is gone.
-        while (width := pool.width()) and (waiting or running):
-            if (now := time.monotonic()) - announced > _SECONDS_BETWEEN_LOOKS:
+        while waiting or running:
+            has_room = len(running) < pool.width()
+            if (now := time.monotonic()) - estimated > _SECONDS_TO_ESTIMATE:
                 done = len(jobs) - len(waiting) - len(running)
-                pool.announce((now - start) / max(done, 1) * len(waiting))
-                announced = now
+                bar.ask_for_workers((now - start) / max(done, 1) * len(waiting), pool.threads)
+                estimated = now
             try:
-                if waiting and len(running) < width:
-                    is_fused = fuse and not pool.should_spread(len(waiting), len(jobs))
-                    build = jobs[index := waiting.pop()].build
-                    running[index] = pool.submit(fused(stage, build) if is_fused else build())
+                if waiting and has_room:
+                    job = jobs[index := waiting.pop()]
+                    with tasks_about(job.name):
+                        running[index] = pool.submit(job.build())
                     running[index].add_done_callback(lambda _, i=index: ended.put(i))
                     continue
                 index = ended.get(timeout=_SECONDS_BETWEEN_LOOKS)
@@ -112,8 +127,9 @@ def _ends(
             except queue.Empty:
                 continue
             except Exception as error:
+                pool.width()  # raises if it is the cluster that failed
                 end = _Failed(jobs[index], error)
-            yield index, end
+            finish(index, end)
     finally:
         for future in running.values():
             with suppress(Exception):  # the scheduler may be what failed

@@ -1,4 +1,4 @@
-"""Imported by a local cluster's workers, and by the command, as they start side by side."""
+"""Imported by a local cluster's workers as they start, and by the command."""
 
 import atexit
 import gc

@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -13,6 +14,8 @@ logger = logging.getLogger(__name__)
 COMPILING = "dndx compiling"  # the topic of a worker's event
 _SECONDS_BETWEEN_LINES = 5
 
+_listening: dict[str, Callable[[], None]] = {}
+
 
 @contextmanager
 def progress(stage: str, total: int) -> Iterator[Callable[[], None]]:
@@ -22,6 +25,31 @@ def progress(stage: str, total: int) -> Iterator[Callable[[], None]]:
             yield advance
     else:
         yield _lines(stage, total)
+
+
+class Ticks:
+    """Progress within long jobs, whose tasks call this `total` times in all, wherever they run."""
+
+    def __init__(self, total: int) -> None:
+        self.total, self._topic = total, f"dndx progress {uuid.uuid4().hex}"
+
+    def __call__(self) -> None:
+        if advance := _listening.get(self._topic):
+            advance()
+        else:
+            from distributed import get_worker
+
+            get_worker().log_event(self._topic, None)
+
+    @contextmanager
+    def advancing(self, advance: Callable[[], None], client: Any) -> Iterator[None]:
+        _listening[self._topic] = advance
+        if client:
+            client.subscribe_topic(self._topic, lambda event: advance())
+        try:
+            yield
+        finally:
+            del _listening[self._topic]
 
 
 def relay_compiling(dask_worker: Any) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -20,7 +20,8 @@ from dndx.denoisers.user.loading import temporary_imports
 from dndx.denoisers.user.serialization import SerializedDenoiser
 from dndx.errors import DndxError, UsageError
 from dndx.evaluation.protocol import TILE, DenoiserFault, DenoiserRunner, tile_margin
-from dndx.graphs.frames import ArrayFrame, Reader
+from dndx.graphs.blocks import Blocks, Grid
+from dndx.graphs.frames import ArrayFrame, Frame, Reader
 from dndx.graphs.tasks import Delayed, pure_tasks, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
@@ -33,12 +34,12 @@ from dndx.schema import PLANES
 Planes = TypeVar("Planes")
 
 
-class Share(NamedTuple):
-    """What one tile adds to the frame."""
+class Denoised(NamedTuple):
+    """A tile's share of the frame, or the sum of those that reach a block."""
 
     box: Box
     values: Array
-    likely_fault: str | None
+    likely_faults: frozenset[str]
 
 
 def denoise(
@@ -101,7 +102,8 @@ def denoise(
 
     def one(frame: xr.DataArray, table: xr.Dataset | None) -> xr.DataArray:
         beta = estimated_noise(frame) if table is None else lazy_noise(table, frame)
-        return frame.copy(data=_in_tiles(ArrayFrame(frame.data), shared, space, margin, beta))
+        blocks = denoised_blocks(ArrayFrame(frame.data), shared, space, margin, beta)
+        return frame.copy(data=blocks.as_array(len(frame), pick=_values))
 
     result = for_each_frame(one, frames, None if noise is None else noise_for(frames, noise))
     result = shaped_like(labelled, result).drop_attrs(deep=False)
@@ -128,10 +130,37 @@ def estimated_noise(frame: xr.DataArray) -> Delayed:
     return task("noise", _usable, found["beta1"].data, found["beta2"].data)
 
 
-def denoise_tile(
-    serialized: SerializedDenoiser, space: str, noisy: Array, noise: Array, tile: Tile
-) -> Share:
-    """`noisy` covers `tile.read`."""
+def tile_grid(shape: tuple[int, ...]) -> Grid:
+    return Box.whole(shape).tiles(TILE, TILE)
+
+
+def denoised_blocks(
+    frame: Frame,
+    denoiser: Delayed,
+    space: str,
+    margin: int,
+    noise: Delayed,
+    after_each: Callable[[], None] | None = None,
+) -> Blocks:
+    """A `Denoised` block for each tile, to which the tiles above and left of it add."""
+    cores = tile_grid(frame.shape)
+    shares = [
+        task("denoise", _denoise_tile, denoiser, space, frame.around(tile.read), noise, tile)
+        for tile in overlapping_tiles(frame.shape, (TILE, TILE), margin)
+    ]
+
+    def block(row: int, column: int) -> Delayed:
+        places = sorted({(max(row - i, 0), max(column - j, 0)) for i, j in np.ndindex(2, 2)})
+        near = [shares[i * len(cores[0]) + j] for i, j in places]
+        return task("blend", _blend, cores[row][column], frame.shape[:1], near, after_each)
+
+    return Blocks(cores, [block(*place) for place in np.ndindex(len(cores), len(cores[0]))])
+
+
+def _denoise_tile(
+    serialized: SerializedDenoiser, space: str, reader: Reader, noise: Array, tile: Tile
+) -> Denoised:
+    noisy = reader.read(tile.read)
     missing = ~np.isfinite(noisy)
     if missing.any():
         noisy = np.stack([_filled(*plane) for plane in zip(noisy, missing, strict=True)])
@@ -143,7 +172,9 @@ def denoise_tile(
         except DenoiserFault as fault:
             raise DenoiserFault(f"The denoiser {serialized.name} {fault}") from fault
     result[missing] = np.nan
-    return Share(tile.kept, tile.weighted(result), runner.likely_fault)
+    warning = f"Likely fault: the output of {serialized.name} {runner.likely_fault}."
+    faults = frozenset([warning] if runner.likely_fault else [])
+    return Denoised(tile.kept, tile.weighted(result), faults)
 
 
 def _labelled(planes: Any) -> xr.DataArray:
@@ -153,35 +184,22 @@ def _labelled(planes: Any) -> xr.DataArray:
     return array.rename(dict(zip(array.dims[::-1], PLANES[::-1], strict=False)))
 
 
-def _in_tiles(frame: ArrayFrame, denoiser: Delayed, space: str, margin: int, noise: Delayed) -> Any:
-    """A dask array with a block for each tile, to which the tiles above and left of it add."""
-    cores, channels = Box.whole(frame.shape).tiles(TILE, TILE), frame.shape[:1]
-    shares = [
-        task("denoise", _read_and_denoise, denoiser, space, frame.around(tile.read), noise, tile)
-        for tile in overlapping_tiles(frame.shape, (TILE, TILE), margin)
-    ]
-
-    def block(row: int, column: int) -> Any:
-        places = sorted({(max(row - i, 0), max(column - j, 0)) for i, j in np.ndindex(2, 2)})
-        near, core = [shares[i * len(cores[0]) + j] for i, j in places], cores[row][column]
-        total = task("blend", _blend, core, channels, near)
-        return da.from_delayed(total, (*channels, *core.shape), meta=np.empty((0, 0, 0), "f4"))
-
-    return da.block([[block(i, j) for j in range(len(row))] for i, row in enumerate(cores)])
+def _blend(
+    core: Box,
+    channels: tuple[int, ...],
+    shares: Sequence[Denoised],
+    after: Callable[[], None] | None,
+) -> list[Denoised]:
+    values = add_up(core, channels, ((share.box, share.values) for share in shares))
+    if after:
+        after()
+    return [Denoised(core, values, frozenset().union(*(s.likely_faults for s in shares)))]
 
 
-def _read_and_denoise(
-    serialized: SerializedDenoiser, space: str, reader: Reader, noise: Array, tile: Tile
-) -> Share:
-    share = denoise_tile(serialized, space, reader.read(tile.read), noise, tile)
-    if share.likely_fault:  # Python shows it once, where a log would repeat it for each tile.
-        message = f"Likely fault: the output of {serialized.name} {share.likely_fault}."
-        warnings.warn(message, stacklevel=1)
-    return share
-
-
-def _blend(core: Box, channels: tuple[int, ...], shares: Sequence[Share]) -> Array:
-    return add_up(core, channels, (share[:2] for share in shares))
+def _values(block: Denoised) -> Array:
+    for fault in block.likely_faults:
+        warnings.warn(fault, stacklevel=1)  # Python shows it once, where a log would repeat it
+    return block.values
 
 
 def _usable(beta1: Array, beta2: Array) -> Array:

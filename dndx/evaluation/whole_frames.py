@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from dndx.evaluation.conventions import Convention
-from dndx.evaluation.crops import Crop, on_sensor
+from dndx.evaluation.crops import on_sensor
 from dndx.evaluation.protocol import TILE
-from dndx.evaluation.scoring import CropPixels, Score, brightness_gain, scores_of
-from dndx.kernels import ssim
+from dndx.evaluation.scoring import CropPixels, brightness_gain, scores_of
+from dndx.kernels import metrics
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import plane_reach
 from dndx.kernels.tiling import add_up, overlapping_tiles
 from dndx.kernels.types import Array
+from dndx.records.scoring import Crop, Score
 
 _MEASURED = ("sigma", "sigma_srgb", "truth_error", "truth_error_srgb")
 
@@ -78,7 +79,7 @@ class FramePixels:
         if self._convention.fits_brightness:
             each = [pixels.brightness_sums(space, part(box)) for _, box, pixels in self._tiles(0)]
             gain = brightness_gain(np.sum(each, axis=0))
-        for core, box, pixels in self._tiles(halo=ssim.RADIUS + plane_reach(self._cfa)):
+        for core, box, pixels in self._tiles(halo=metrics.RADIUS + plane_reach(self._cfa)):
             inner = core.moved(-box.top, -box.left)
             for evaluated_on, found in pixels.error_sums(space, part(box), gain, inner).items():
                 sums[evaluated_on] = sums.get(evaluated_on, 0) + found

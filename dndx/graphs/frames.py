@@ -4,6 +4,7 @@ A task names the most that it may need while the graph is built, and reads what 
 when it runs and the shift is known. Results thus never depend on how the input was chunked.
 """
 
+import bisect
 import copy
 import itertools
 import math
@@ -14,7 +15,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from dndx.graphs.recompute import recomputed
-from dndx.graphs.tasks import Delayed, task
+from dndx.graphs.tasks import Delayed, HasLazyFields, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 
@@ -35,6 +36,9 @@ class Frame(Protocol):
     def around(self, box: Box) -> Reader:
         """A task's argument that can read within `box`."""
 
+    def window(self, box: Box) -> Reader:
+        """As `around`, for one of a few small boxes that several passes will read."""
+
     def after(self, step: Delayed) -> "Frame":
         """The same frame, read anew once `step` is done, so that no pass keeps it in memory."""
 
@@ -45,8 +49,45 @@ class DirectFrame:
     def around(self, box: Box) -> Self:
         return self
 
+    def window(self, box: Box) -> Self:
+        return self
+
     def after(self, step: Delayed) -> Self:
         return self
+
+
+@dataclass(frozen=True)
+class ResidentFrame(DirectFrame, HasLazyFields):
+    """One of the frames that a task has read into memory, where dask counts and frees them."""
+
+    shape: tuple[int, ...]
+    readers: Delayed
+    index: int
+
+    def read(self, box: Box) -> Array:
+        reader: Reader = self.readers[self.index]
+        return reader.read(box)
+
+
+@dataclass(frozen=True)
+class MovedFrame:
+    """A frame whose readers reach further than they are asked, as it will be shifted."""
+
+    frame: Frame
+    reach: tuple[int, int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.frame.shape
+
+    def around(self, box: Box) -> Reader:
+        return self.frame.around(box.grown(*self.reach))
+
+    def window(self, box: Box) -> Reader:
+        return self.frame.window(box.grown(*self.reach))
+
+    def after(self, step: Delayed) -> "MovedFrame":
+        return MovedFrame(self.frame.after(step), self.reach)
 
 
 class ArrayFrame:
@@ -79,7 +120,7 @@ class ArrayFrame:
         return later
 
     def window(self, box: Box) -> Reader:
-        """As `around`, for one of a few small boxes: it is cut out once, and kept."""
+        """It is cut out once, and kept."""
         chunks = self._reader(self._computations[0], box)
         if self._is_kept:
             return chunks
@@ -108,11 +149,16 @@ class ArrayFrame:
 
     def _reader(self, chunks: Array, box: Box) -> "_Chunks":
         ys, xs = self._edges
-        rows = [i for i in range(len(ys) - 1) if ys[i] < box.bottom and ys[i + 1] > box.top]
-        columns = [j for j in range(len(xs) - 1) if xs[j] < box.right and xs[j + 1] > box.left]
+        rows, columns = _spanned(ys, box.top, box.bottom), _spanned(xs, box.left, box.right)
         places = list(itertools.product(rows, columns))
         boxes = [Box(ys[i], xs[j], ys[i + 1], xs[j + 1]) for i, j in places]
         return _Chunks(self.shape[0], boxes, [list(chunks[:, i, j]) for i, j in places])
+
+
+def _spanned(edges: list[int], start: int, stop: int) -> range:
+    """The chunks between these edges that hold a part of start:stop."""
+    first, last = bisect.bisect_right(edges, start) - 1, bisect.bisect_left(edges, stop)
+    return range(max(first, 0), min(last, len(edges) - 1))
 
 
 def _cut(chunk: Array, part: Box, held: Box) -> Array:
@@ -120,7 +166,7 @@ def _cut(chunk: Array, part: Box, held: Box) -> Array:
 
 
 @dataclass
-class _Chunks:
+class _Chunks(HasLazyFields):
     """A `Reader` of some chunks. `values` is lazy until the task runs."""
 
     channels: int

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dndx.graphs.frames import ArrayFrame, Frame, Reader
-from dndx.graphs.tasks import Delayed, task, total, tree_sum
+from dndx.graphs.frames import Frame, MovedFrame, Reader
+from dndx.graphs.tasks import FAN_IN, Delayed, HasLazyFields, batches, task, total, tree_sum
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import MARGIN, Box, Window, chunk_shape
 from dndx.kernels.motion import Motion
@@ -17,7 +17,7 @@ from dndx.kernels.types import Array
 MAX_SHIFT = 128
 # A gain's standard error is then near 1e-4, far below what lighting changes between two frames.
 SAMPLE_PIXELS = 4_000_000
-_WINDOWS_A_TASK = 8  # one would cost the scheduler as much as the worker
+_WINDOWS_A_TASK = FAN_IN**2  # a usual sample is then one task
 _WHOLE_FRAME = 1.25  # of the sample: a frame up to this size is not worth sampling
 _RIM = 1 / 8  # of a chunk's side: a window that keeps off it, shifted too, reads that chunk alone
 
@@ -40,9 +40,10 @@ class FramePair:
     def sensor_size(self) -> tuple[int, int]:
         return self.noisy.shape[1] * self.cfa.period[0], self.noisy.shape[2] * self.cfa.period[1]
 
-    def reach(self, box: Box) -> Box:
-        """All of the reference that can move into `box`."""
-        return box.grown(*(-(-MAX_SHIFT // n) + MARGIN for n in self.cfa.period))
+    def frames(self) -> tuple[Frame, Frame, Frame | None]:
+        """Reference, noisy frame and mask. The first gives all that can move into a box."""
+        down, across = (-(-MAX_SHIFT // n) + MARGIN for n in self.cfa.period)
+        return MovedFrame(self.reference, (down, across)), self.noisy, self.mask
 
     def after(self, step: Delayed) -> "FramePair":
         """The same pair for a pass that follows `step`."""
@@ -64,24 +65,16 @@ class FramePair:
         picked = [b for row in _spread(tiles, share) for b in _spread(row, share)]
         return [box for box in picked if not box.is_empty] or [Box.whole(self.noisy.shape)]
 
-    def reduce(self, function: Callable[..., Any], *args: Any, stage: str | None = None) -> Delayed:
+    def reduce(self, function: Callable[..., Any], *args: Any, stage: str) -> Delayed:
         """The sum by `+` of `function(window, *args)` over the windows; `args` may be lazy."""
-        stage = stage or function.__name__.strip("_")
         return reduce_jointly([self], _of_only_window, function, *args, stage=stage)
 
-    def readers(self, box: Box) -> tuple[Reader, Reader, Reader | None]:
-        """Reference, noisy frame and mask, for a task that works on `box` of the noisy frame."""
-        mask = self.mask.around(box) if self.mask else None
-        return self.reference.around(self.reach(box)), self.noisy.around(box), mask
-
     def _window_readers(self, box: Box) -> tuple[Reader, Reader, Reader | None]:
-        def reader(frame: Frame, box: Box) -> Reader:
-            if isinstance(frame, ArrayFrame) and self.sample_pixels is not None:
-                return frame.window(box)
-            return frame.around(box)
-
-        mask = self.mask.around(box) if self.mask else None
-        return reader(self.reference, self.reach(box)), reader(self.noisy, box), mask
+        reference, noisy, mask = self.frames()
+        marks = mask.around(box) if mask else None
+        if self.sample_pixels is None:
+            return reference.around(box), noisy.around(box), marks
+        return reference.window(box), noisy.window(box), marks
 
 
 def reduce_jointly(
@@ -89,14 +82,15 @@ def reduce_jointly(
 ) -> Delayed:
     """As `FramePair.reduce`, for pairs that share their noisy frame: `function` gets a list with
     each pair's window onto one box."""
-    boxes, parts = pairs[0].boxes(), []
     cutters = [_Windows(p.cfa, (p.reference_clip, p.noisy_clip), p.motion, p.moved) for p in pairs]
-    for start in range(0, len(boxes), _WINDOWS_A_TASK):
-        sources = [
-            (box, [pair._window_readers(box.grown(MARGIN)) for pair in pairs])
-            for box in boxes[start : start + _WINDOWS_A_TASK]
-        ]
-        parts.append(task(stage, _sum_windows, cutters, sources, function, *args))
+    sources = [
+        (box, [pair._window_readers(box.grown(MARGIN)) for pair in pairs])
+        for box in pairs[0].boxes()
+    ]
+    parts = [
+        task(stage, _sum_windows, cutters, some, function, *args)
+        for some in batches(sources, _WINDOWS_A_TASK)
+    ]
     return tree_sum(stage, parts)
 
 
@@ -110,7 +104,7 @@ def _spread(items: list[Any], share: float) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class _Windows:
+class _Windows(HasLazyFields):
     """What a task needs to know of a pair to read its windows."""
 
     cfa: ColourFilter
@@ -142,8 +136,9 @@ def _sum_windows(
     function: Callable[..., Any],
     *args: Any,
 ) -> Any:
-    results: list[Any] = []
-    for box, readers in sources:
+    def of_box(box: Box, readers: list[tuple[Reader, Reader, Reader | None]]) -> Any:
         windows = [cutter.read(box, *mine) for cutter, mine in zip(cutters, readers, strict=True)]
-        results = [total([*results, function(windows, *args)])]
-    return results[0]
+        return function(windows, *args)
+
+    # A batch at a time, so that few of the windows' results are in memory at once.
+    return total([total([of_box(*each) for each in some]) for some in batches(sources, FAN_IN)])

@@ -1,13 +1,15 @@
-"""Named tasks, their keys, and sums of them."""
+"""Tasks whose keys name their step and their subject, and sums of them."""
 
 import dataclasses
 import operator
+import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
+from urllib.parse import quote
 
 from dask.base import tokenize
 from dask.delayed import Delayed as DaskDelayed
@@ -17,65 +19,83 @@ from dask.task_spec import Task, TaskRef
 from dndx.graphs.blas import one_blas_thread
 from dndx.kernels.geometry import Box
 
+_Value = TypeVar("_Value")
+
 # A dask Delayed. Wherever one is taken, the value itself will do too.
 Delayed: TypeAlias = Any
 
-_FAN_IN = 8  # parts that one task adds
+FAN_IN = 8  # parts that are added in one go
+_LONGEST_SUBJECT = 160  # once quoted: a worker that spills a result names a file after its key
 
 _is_pure: ContextVar[bool] = ContextVar("is_pure", default=False)
+_subject: ContextVar[str] = ContextVar("subject", default="")
 
 
-def task(stage: str, function: Callable[..., Any], *args: Any) -> Delayed:
-    """`function(*args)`, later, with BLAS on one thread. The dashboard shows it under its stage.
+class HasLazyFields:
+    """The base of a dataclass whose fields `task` computes before it hands the object over."""
 
-    Lazy values may stand inside lists, tuples, dicts and dataclasses. The key is new each time,
-    so that a task that reads or writes files always runs, except within `pure_tasks`.
+
+def task(step: str, function: Callable[..., Any], *args: Any) -> Delayed:
+    """`function(*args)`, later, with BLAS on one thread. The dashboard shows it under `step`.
+
+    Lazy values may stand inside lists, tuples and `HasLazyFields`. The key is new each time, so
+    that a task that reads or writes files always runs, except within `pure_tasks`.
     """
     # `dask.delayed` would copy and rename the whole graph behind each list of lazy values.
     token = tokenize(function, args) if _is_pure.get() else uuid.uuid4().hex
-    key = f"{stage}-{_place(args)}{token}"
+    key = task_key(step, _subject.get(), _place(args) + token)
     inputs: dict[Any, Delayed] = {}
     node = Task(key, _run, function, *(_linked(arg, inputs) for arg in args))
     return DaskDelayed(key, HighLevelGraph.from_collections(key, {key: node}, [*inputs.values()]))
 
 
-@contextmanager
-def pure_tasks() -> Iterator[None]:
-    """Tasks made in here depend on their arguments alone, so equal ones get equal keys."""
-    before = _is_pure.set(True)
-    try:
-        yield
-    finally:
-        _is_pure.reset(before)
+def task_key(step: str, subject: str, token: str) -> str:
+    """dask groups tasks by what stands before the token.
 
-
-def tree_sum(stage: str, parts: Sequence[Delayed]) -> Delayed:
-    """The sum by `+`, in a fixed order, so that every run gives the same bits."""
-    while len(parts) > 1:
-        groups = [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]
-        parts = [task(f"{stage}_sum", total, group) for group in groups]
-    return parts[0]
-
-
-def gathered(stage: str, grid: Sequence[Sequence[Delayed]]) -> Delayed:
-    """Rows of blocks' results as one argument of a task.
-
-    dask orders the many inputs of one task at random, and would then keep a lazy frame's chunks
-    for their neighbours' halos. Gathered a few at a time, neighbours are computed together.
+    >>> task_key("align", "desk/iso800", "0a1b")
+    'align-0a1b-desk/iso800'
     """
-    parts = [part for row in grid for part in row]
-    if len(parts) <= 2 * _FAN_IN:
-        return grid
-    groups = [task(stage, list, parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
-    return task(stage, _in_rows, tree_sum(stage, groups), len(grid[0]))
+    subject = re.sub(r"[^\w ./-]", "_", subject)[-_LONGEST_SUBJECT:]
+    while len(quote(subject, safe="")) > _LONGEST_SUBJECT:
+        subject = subject[1:]
+    return f"{step}-{token}-{subject}" if subject else f"{step}-{token}"
+
+
+def pure_tasks() -> Any:
+    """Tasks made in this context depend on their arguments alone, so equal ones get equal keys."""
+    return _holding(_is_pure, True)
+
+
+def tasks_about(subject: str) -> Any:
+    """The keys of the tasks made in this context end in `subject`, such as a pair's label."""
+    return _holding(_subject, subject)
 
 
 def total(parts: Sequence[Any]) -> Any:
-    return reduce(operator.add, parts)
+    """The sum by `+`, in the order of `tree_sum`."""
+    while len(parts) > 1:
+        parts = [reduce(operator.add, group) for group in batches(parts, FAN_IN)]
+    return parts[0]
 
 
-def _in_rows(parts: list[Any], length: int) -> list[list[Any]]:
-    return [parts[i : i + length] for i in range(0, len(parts), length)]
+def tree_sum(step: str, parts: Sequence[Delayed]) -> Delayed:
+    """The lazy sum by `+`, in a fixed order, so that every run gives the same bits."""
+    while len(parts) > 1:
+        parts = [task(step, total, group) for group in batches(parts, FAN_IN)]
+    return parts[0]
+
+
+def batches(items: Sequence[_Value], size: int) -> list[Sequence[_Value]]:
+    return [items[i : i + size] for i in range(0, len(items), size)]
+
+
+@contextmanager
+def _holding(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
+    before = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(before)
 
 
 def _place(args: Sequence[Any]) -> str:
@@ -99,24 +119,17 @@ def _linked(value: Any, inputs: dict[Any, Delayed]) -> Any:
         return TaskRef(value.key)
     if hasattr(type(value), "to_delayed"):  # a dask array
         return _linked(value.rechunk(-1).to_delayed(optimize_graph=False).item(), inputs)
-    names = None
-    if isinstance(value, list | tuple):
+    if isinstance(value, HasLazyFields):
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]  # type: ignore[arg-type]
+    elif type(value) in (list, tuple):
         parts = list(value)
-    elif isinstance(value, dict):
-        names, parts = list(value), list(value.values())
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = [field.name for field in dataclasses.fields(value) if field.init]
-        parts = [getattr(value, name) for name in names]
     else:
         return value
     parts = [_linked(part, inputs) for part in parts]
     if not any(isinstance(part, Task | TaskRef) for part in parts):
         return value
-    return Task(None, _rebuilt, type(value), names, *parts)
+    return Task(None, _rebuilt, type(value), *parts)
 
 
-def _rebuilt(kind: type[Any], names: list[Any] | None, *parts: Any) -> Any:
-    if names is None:
-        return getattr(kind, "_make", kind)(parts)  # `_make` is a named tuple's
-    named = dict(zip(names, parts, strict=True))
-    return named if issubclass(kind, dict) else kind(**named)
+def _rebuilt(kind: type[Any], *parts: Any) -> Any:
+    return kind(*parts) if issubclass(kind, HasLazyFields) else kind(parts)

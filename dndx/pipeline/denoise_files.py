@@ -4,29 +4,36 @@ from __future__ import annotations
 
 import logging
 import os
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
+from dndx.calibration.records import CameraNoise
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
+from dndx.cluster.progress import Ticks
 from dndx.denoisers.registry import Spec
 from dndx.denoisers.user.loading import temporary_imports
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import DndxError, Failure, UsageError, counted
 from dndx.evaluation.crops import on_sensor
-from dndx.evaluation.denoise import denoise_tile, estimated_noise, tiling_options
-from dndx.evaluation.protocol import TILE
+from dndx.evaluation.denoise import (
+    Denoised,
+    denoised_blocks,
+    estimated_noise,
+    tile_grid,
+    tiling_options,
+)
 from dndx.formats.dng import write_dng
-from dndx.graphs.tasks import Delayed, task
+from dndx.graphs.blocks import Blocks, block_grid, map_blocks
+from dndx.graphs.frames import DirectFrame, Frame, Reader, ResidentFrame
+from dndx.graphs.tasks import Delayed, HasLazyFields, task
 from dndx.kernels.geometry import Box
-from dndx.kernels.tiling import Tile, add_up, overlapping_tiles
 from dndx.kernels.types import Array
 from dndx.limits import check_limits
 from dndx.pipeline.output_folder import file_stems, local_folder
@@ -41,7 +48,7 @@ from dndx.store.captures import read_captures
 from dndx.store.frames import CaptureFrame, pair_frame
 from dndx.store.groups import METADATA, ZARR2_GROUP
 from dndx.store.labels import filter_labels, labelled_frames, select
-from dndx.store.noise import CameraNoise, read_noise
+from dndx.store.noise import read_noise
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
 from dndx.writing import write_whole
@@ -53,18 +60,28 @@ _NO_ISO = 0  # Estimating a frame's noise needs none.
 
 
 @dataclass(frozen=True)
-class Denoised:
+class DenoiseResult:
     """What `denoise_files` returns: the `files` that it wrote, and the frames that failed."""
 
     files: list[Path]
     failures: list[Failure]
 
+    def __repr__(self) -> str:
+        counts = counted(len(self.files), "file"), counted(len(self.failures), "failure")
+        return f"<DenoiseResult: {', '.join(counts)}>"
 
-class _Frame(NamedTuple):
+
+@dataclass(frozen=True)
+class _Input:
     scene: str
     name: str
     url: str  # of its raw file
-    read: Callable[[], tuple[Capture, Array]]  # its labels, and intensities (channel, y, x)
+    pixels: CaptureFrame | SourceFrame
+    capture: Capture | None = None  # of a raw file, it is known once that is decoded
+
+    @property
+    def label(self) -> str:
+        return self.url or self.name
 
 
 def denoise_files(
@@ -80,8 +97,8 @@ def denoise_files(
     margin: int | None = None,
     force: bool = False,
     **filters: Any,
-) -> Denoised:
-    """Denoise whole frames, one after another, and write each to a file.
+) -> DenoiseResult:
+    """Denoise whole frames, and write each to a file. The workers read and write them.
 
     Parameters
     ----------
@@ -108,7 +125,7 @@ def denoise_files(
 
     Returns
     -------
-    Denoised
+    DenoiseResult
         The `files` and the `failures`.
     """
     check_limits(amplify=amplify)
@@ -117,26 +134,35 @@ def denoise_files(
     paths = _paths(out, format, frames)
     calibrated = store if noise is None else _as_store(noise)
     noise, cameras = (None, read_noise(calibrated)) if calibrated else (noise, {})
-    sources, files = {frame.url for frame in frames}, []
+    sources, due = {frame.url for frame in frames}, {}
+    for frame, path in zip(frames, paths, strict=True):
+        if reason := _why_taken(path, force, sources):
+            failures.append(Failure(frame.label, reason))
+        else:
+            due[path] = frame
     with temporary_imports():
         (spec,) = denoiser_specs([denoiser], device)
         spec.check_loads()
-        space, margin = tiling_options(spec.denoiser, space, margin)
-        for frame, path in zip(frames, paths, strict=True):
+        tiling, jobs = tiling_options(spec.denoiser, space, margin), {}
+        readable = _with_captures(due, failures)
+        ticks = Ticks(sum(_tile_count(capture) for _, capture in readable.values()))
+        for path, (frame, capture) in readable.items():
             try:
-                _check_free(path, force, sources)
-                capture, planes = frame.read()
-                beta = _noise_of(capture, planes, noise, cameras) * [amplify, amplify**2]
-                planes *= amplify
-                planes = _denoised(spec, space, margin, planes, beta)
-                write = _write_dng if path.suffix.lower() == ".dng" else _write_npy
-                write_whole(path, partial(write, capture, planes), make_folder=True)
-                files.append(path)
+                known = _known_noise(capture, noise, cameras)
             except UsageError:
                 raise
             except DndxError as error:
-                failures.append(Failure(frame.url or frame.name, str(error)))
-    return Denoised(files, failures)
+                failures.append(Failure(frame.label, str(error)))
+            else:
+                graph = partial(_graph, frame, capture, known, amplify, spec, tiling, ticks, path)
+                jobs[path] = Job(frame.label, graph)
+        outcome = run_jobs("denoise", list(jobs.values()), ticks=ticks)
+    for fault in sorted({fault for _, faults in outcome.results.values() for fault in faults}):
+        logger.warning("%s", fault)
+    for note, _ in outcome.results.values():
+        logger.info("%s", note)
+    files = [path for index, path in enumerate(jobs) if index in outcome.results]
+    return DenoiseResult(files, failures + outcome.failures)
 
 
 def _as_store(source: object) -> Store | None:
@@ -147,13 +173,12 @@ def _as_store(source: object) -> Store | None:
     return Store.open(source) if is_store else None
 
 
-def _stored(store: Store, filters: Mapping[str, Any]) -> list[_Frame]:
+def _stored(store: Store, filters: Mapping[str, Any]) -> list[_Input]:
     pairs = {pair.noisy.group: pair for pair in read_pairs(store)}
 
-    def read(capture: Capture) -> tuple[Capture, Array]:
+    def pixels(capture: Capture) -> CaptureFrame:
         pair = pairs.get(capture.group)  # whose truth may have been made without the dark pattern
-        frame = pair_frame(store, pair, capture) if pair else CaptureFrame(store, capture)
-        return capture, frame.read(Box.whole(capture.shape))
+        return pair_frame(store, pair, capture) if pair else CaptureFrame(store, capture)
 
     is_named = filters.get("name") or filters.get("role")
     noisy = [] if is_named else [pair.noisy for pair in pairs.values()]
@@ -161,26 +186,20 @@ def _stored(store: Store, filters: Mapping[str, Any]) -> list[_Frame]:
         raise DndxError(f"{store} has no captures yet. Add some with `dndx ingest`.")
     where = f"the {'noisy frames' if noisy else 'captures'} in {store}"
     chosen = select(captures, filter_labels, filters, where)
-    return [_Frame(c.scene, c.name, c.source, partial(read, c)) for c in chosen]
+    return [_Input(c.scene, c.name, c.source, pixels(c), c) for c in chosen]
 
 
 def _listed(
     source: str | os.PathLike[str], filters: Mapping[str, Any]
-) -> tuple[list[_Frame], list[Failure]]:
-    def read(entry: SourceFrame) -> tuple[Capture, Array]:
-        capture, counts = read_capture(replace(entry, defaults={"iso": _NO_ISO} | entry.defaults))
-        for warning in capture.details["warnings"]:
-            logger.warning("%s %s", capture.source, warning)
-        return capture, capture.normalise(counts)
-
+) -> tuple[list[_Input], list[Failure]]:
     if given := [name for name, value in filters.items() if value is not None]:
         raise UsageError(f"{source} is no store, so its frames cannot be chosen by {given[0]}.")
     listing = list_source(source)
-    frames = [_Frame(e.scene or "", e.name, e.file.url, partial(read, e)) for e in listing.entries]
-    return frames, list(listing.failures)
+    entries = [replace(e, defaults={"iso": _NO_ISO} | e.defaults) for e in listing.entries]
+    return [_Input(e.scene or "", e.name, e.file.url, e) for e in entries], list(listing.failures)
 
 
-def _paths(out: str | os.PathLike[str], format: str | None, frames: list[_Frame]) -> list[Path]:
+def _paths(out: str | os.PathLike[str], format: str | None, frames: list[_Input]) -> list[Path]:
     if format not in (None, *FORMATS):
         raise UsageError(f"There is no format {format!r}. Choose dng or npy.")
     suffix = Path(out).suffix.lower().removeprefix(".")
@@ -197,60 +216,136 @@ def _paths(out: str | os.PathLike[str], format: str | None, frames: list[_Frame]
     return [local_folder(os.fspath(out).removesuffix(Path(out).name) or ".") / Path(out).name]
 
 
-def _check_free(path: Path, force: bool, sources: set[str]) -> None:
+def _why_taken(path: Path, force: bool, sources: set[str]) -> str | None:
     if not path.exists():
-        return
+        return None
     if any(Path(url).is_file() and path.samefile(url) for url in sources):
-        raise DndxError(f"{path} is one of the frames to denoise. Name another file.")
-    if not force:
-        raise DndxError(f"{path} exists, and was left as it is. Give --force to replace it.")
+        return f"{path} is one of the frames to denoise. Name another file."
+    return None if force else f"{path} exists, and was left as it is. Give --force to replace it."
 
 
-def _noise_of(
-    capture: Capture, planes: Array, noise: Noise | None, cameras: Mapping[str, CameraNoise]
-) -> Array:
-    """β as (channel, 2)."""
-    labels = labelled_frames([capture], "frame").isel(frame=0).coords
-    frame, camera = xr.DataArray(planes, labels, PLANES), cameras.get(capture.camera)
+def _with_captures(
+    frames: Mapping[Path, _Input], failures: list[Failure]
+) -> dict[Path, tuple[_Input, Capture]]:
+    """A graph needs its frame's size, so raw files are first decoded for that alone."""
+    unknown = [path for path, frame in frames.items() if frame.capture is None]
+    jobs = [
+        Job(frames[p].label, partial(task, "read", _capture, frames[p].pixels)) for p in unknown
+    ]
+    outcome = run_jobs("read", jobs)
+    failures += outcome.failures
+    decoded = {unknown[index]: capture for index, capture in outcome.results.items()}
+    for capture in decoded.values():
+        for warning in capture.details.warnings:
+            logger.warning("%s %s", capture.source, warning)
+    captures = {path: frame.capture or decoded.get(path) for path, frame in frames.items()}
+    return {path: (frames[path], capture) for path, capture in captures.items() if capture}
+
+
+def _capture(entry: SourceFrame) -> Capture:
+    return read_capture(entry)[0]
+
+
+def _tile_count(capture: Capture) -> int:
+    return sum(map(len, tile_grid(capture.shape)))
+
+
+def _labelled(capture: Capture, planes: Any) -> xr.DataArray:
+    return xr.DataArray(planes, labelled_frames([capture], "frame").isel(frame=0).coords, PLANES)
+
+
+def _known_noise(
+    capture: Capture, noise: Noise | None, cameras: Mapping[str, CameraNoise]
+) -> tuple[Delayed, str] | None:
+    """β as (channel, 2), and where it is from."""
+    camera = cameras.get(capture.camera)
     if noise is not None:
-        beta, origin = lazy_noise(noise_for(frame, noise), frame), "as given"
-    elif camera and capture.iso in camera.isos:
-        beta, origin = camera.of(capture), "from the calibration"
+        frame = _labelled(capture, np.broadcast_to(np.float32(0), capture.shape))
+        return lazy_noise(noise_for(frame, noise), frame), "as given"
+    if camera and capture.iso in camera.isos:
+        return camera.of(capture), "from the calibration"
+    return None
+
+
+def _graph(
+    source: _Input,
+    capture: Capture,
+    known_noise: tuple[Delayed, str] | None,
+    amplify: float,
+    spec: DenoiserSpec,
+    tiling: tuple[str, int],
+    ticks: Ticks,
+    path: Path,
+) -> Delayed:
+    frame: CaptureFrame | ResidentFrame
+    if isinstance(source.pixels, CaptureFrame):
+        frame = source.pixels
     else:
-        lit = frame[capture.lit.within(Box.whole(planes.shape))]
-        beta, origin = estimated_noise(lit), "estimated from the frame"
-    # Here, since the pixels are here.
-    found = np.asarray(beta.compute(scheduler="threads") if hasattr(beta, "dask") else beta)
-    logger.info("%s: β1 %.3g and β2 %.3g, %s.", capture.name, *found.mean(axis=0), origin)
-    return found
+        frame = ResidentFrame(capture.shape, task("read", _decoded, source.pixels), 0)
+    beta, origin = known_noise or (_estimated(frame, capture), "estimated from the frame")
+    amplified = task("noise", np.multiply, beta, [amplify, amplify**2])
+    bright = _AmplifiedFrame(capture.shape, frame, amplify)
+    blocks = denoised_blocks(bright, spec.serialized, *tiling, amplified, ticks)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return task("write", _write, path.absolute(), capture, blocks, beta, origin)
 
 
-def _denoised(spec: DenoiserSpec, space: str, margin: int, planes: Array, noise: Array) -> Array:
-    whole = Box.whole(planes.shape)
-
-    def graph(tile: Tile) -> Delayed:
-        noisy = planes[tile.read.within(whole)]
-        return task("denoise", denoise_tile, spec.serialized, space, noisy, noise, tile)
-
-    tiles = overlapping_tiles(planes.shape, (TILE, TILE), margin)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")  # a tile of many channels
-        outcome = run_jobs("denoise", [Job("a tile", partial(graph, tile)) for tile in tiles])
-    if outcome.failures:
-        raise DndxError(outcome.failures[0].reason)
-    shares = outcome.results.values()
-    for fault in sorted({share.likely_fault for share in shares if share.likely_fault}):
-        logger.warning("Likely fault: the output of %s %s.", spec.name, fault)
-    return add_up(whole, planes.shape[:1], (share[:2] for share in shares))
+def _estimated(frame: Frame, capture: Capture) -> Delayed:
+    grid = block_grid(capture.shape, capture.colour_filter.period)
+    planes = map_blocks("noise", _read, grid, [frame]).as_array(capture.shape[0])
+    active = capture.active_area.within(Box.whole(capture.shape))
+    return estimated_noise(_labelled(capture, planes)[active])
 
 
-def _write_npy(capture: Capture, planes: Array, path: Path) -> None:
+def _read(box: Box, readers: list[Reader]) -> Array:
+    return readers[0].read(box)
+
+
+@dataclass(frozen=True)
+class _DecodedFrame:
+    capture: Capture
+    counts: Array
+
+    def __sizeof__(self) -> int:
+        return self.counts.nbytes
+
+    def read(self, box: Box) -> Array:
+        return self.capture.normalise(self.counts[box.within(Box.whole(self.counts.shape))])
+
+
+def _decoded(entry: SourceFrame) -> list[_DecodedFrame]:
+    return [_DecodedFrame(*read_capture(entry))]
+
+
+@dataclass(frozen=True)
+class _AmplifiedFrame(DirectFrame, HasLazyFields):
+    shape: tuple[int, ...]
+    frame: Reader
+    gain: float
+
+    def read(self, box: Box) -> Array:
+        return self.frame.read(box) * np.float32(self.gain)
+
+
+def _write(
+    path: Path, capture: Capture, blocks: Blocks, beta: Array, origin: str
+) -> tuple[str, set[str]]:
+    """Returns what to tell of the noise, and the likely faults of the denoiser."""
+    write = _write_dng if path.suffix.lower() == ".dng" else _write_npy
+    write_whole(path, partial(write, capture, blocks.in_rows()))
+    beta1, beta2 = beta.mean(axis=0)
+    faults = {fault for block in blocks.in_order() for fault in block.likely_faults}
+    return f"{capture.name}: β1 {beta1:.3g} and β2 {beta2:.3g}, {origin}.", faults
+
+
+def _write_npy(capture: Capture, rows: list[Sequence[Denoised]], path: Path) -> None:
     with path.open("wb") as file:  # Given a name, NumPy would add to it.
-        np.save(file, planes)
+        np.save(file, np.block([[block.values for block in row] for row in rows]))
 
 
-def _write_dng(capture: Capture, planes: Array, path: Path) -> None:
+def _write_dng(capture: Capture, rows: list[Sequence[Denoised]], path: Path) -> None:
     cfa, tags = capture.colour_filter, dng_tags(capture)
-    if capture.lit != Box.whole(capture.shape):
-        tags = replace(tags, active_area=on_sensor(capture.lit, cfa.period))
-    write_dng(path, cfa.merge(np.stack([fine_counts(plane) for plane in planes])), tags)
+    if capture.active_area != Box.whole(capture.shape):
+        tags = replace(tags, active_area=on_sensor(capture.active_area, cfa.period))
+    mosaic = np.block([[cfa.merge(fine_counts(block.values)) for block in row] for row in rows])
+    write_dng(path, mosaic, tags)

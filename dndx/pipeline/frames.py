@@ -1,84 +1,103 @@
 """Stored captures as the frames that the stages work on."""
 
-from collections.abc import Mapping
+import copy
+import math
+import sys
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
-from dndx.calibration.kernels.defects import plane_positions
 from dndx.capture import Capture
-from dndx.graphs.frames import DirectFrame, Frame
+from dndx.graphs.frames import DirectFrame, Frame, ResidentFrame
 from dndx.graphs.reductions import FramePair
+from dndx.graphs.tasks import task
+from dndx.kernels.cfa import plane_positions
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
-from dndx.store.chunk_cache import ChunkCache
-from dndx.store.frames import less_darks
+from dndx.store.frames import CaptureFrame
 from dndx.store.masks import MaskFrame
 from dndx.store.results import Result
 from dndx.store.store import Store
+from dndx.truth.records import PairParameters
+
+# As counts of 16 bits, these take 300 MB. Of further frames, each task reads its own part.
+_RESIDENT_PIXELS = 150_000_000
 
 
-def frame_pair(
-    store: Store,
-    reference: Capture,
-    noisy: Capture,
-    mask: Result | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    cache: ChunkCache | None = None,
-) -> FramePair:
-    """Not aligned yet. `mask` is the noisy frame's, from `mask_entries`.
-
-    With a pair's `parameters` the frames are those of which the truth is made: less their dark
-    patterns, with NaN at known defects, and the noisy one counted from its true black.
-    """
-    black = np.zeros((noisy.shape[0], 1), np.float32)
-    black[:, 0] = (parameters or {}).get("black_offset", 0)
-    return FramePair(
-        _Prepared(store, reference, parameters, None, cache),
-        _Prepared(store, noisy, parameters, black, cache),
-        noisy.colour_filter,
-        reference.clip,
-        noisy.clip - black,
-        mask=MaskFrame(mask, noisy.shape) if mask else None,
-    )
+def frame_pair(store: Store, reference: Capture, noisy: Capture) -> FramePair:
+    """As they were shot, for stages that read only a sample."""
+    frames = lit_frame(store, reference), lit_frame(store, noisy)
+    return FramePair(*frames, noisy.colour_filter, reference.clip, noisy.clip)
 
 
 def lit_frame(store: Store, capture: Capture) -> Frame:
     """The capture, with a covered border as if it were outside the frame."""
-    return _Prepared(store, capture, parameters=None, black=None, cache=None)
+    return _CorrectedFrame(store, capture, parameters=None)
 
 
-class _Prepared(DirectFrame):
+def corrected_pairs(
+    store: Store,
+    references: Sequence[Capture],
+    noisy: Capture,
+    mask: Result | None,
+    parameters: PairParameters,
+) -> list[FramePair]:
+    """Each reference with the noisy frame, as the truth is made of them. One task reads them.
+
+    They are less their dark patterns, with NaN at known defects, and the noisy one is counted from
+    its true black. `mask` is the noisy frame's, from `mask_entries`.
+    """
+    black = np.zeros((noisy.shape[0], 1), np.float32)
+    black[:, 0] = parameters.black_offset
+    stored = [_CorrectedFrame(store, noisy, parameters, black)]
+    stored += [_CorrectedFrame(store, reference, parameters) for reference in references]
+    resident = stored[: _RESIDENT_PIXELS // math.prod(noisy.shape)]
+    read = task("read", _in_memory, resident)
+    frames: list[Frame] = [ResidentFrame(noisy.shape, read, i) for i in range(len(resident))]
+    frames += stored[len(resident) :]
+    seen, *others = frames
+    marks = MaskFrame(mask, noisy.shape) if mask else None
+    return [
+        FramePair(frame, seen, noisy.colour_filter, capture.clip, noisy.clip - black, mask=marks)
+        for frame, capture in zip(others, references, strict=True)
+    ]
+
+
+class _CorrectedFrame(DirectFrame):
     def __init__(
         self,
         store: Store,
         capture: Capture,
-        parameters: Mapping[str, Any] | None,
-        black: Array | None,
-        cache: ChunkCache | None,
+        parameters: PairParameters | None,
+        black: Array | None = None,
     ) -> None:
-        self.shape, self._lit, self._cfa = capture.shape, capture.lit, capture.colour_filter
-        self._frame = less_darks(store, capture, parameters or {}, cache)
+        self.shape, self._lit, self._cfa = capture.shape, capture.active_area, capture.colour_filter
+        darks = parameters.darks.get(capture.group, ()) if parameters else ()
+        self._frame = CaptureFrame(store, capture, darks)
         self._black = black[..., None] if black is not None and black.any() else None
         self._marked = self._defects = None
         if parameters and capture.role != "truth":
-            if "bad_pixels" in capture.details:
-                self._marked = capture, less_darks(store, capture, {}, cache)
-            if defects := parameters.get("defects"):
-                self._defects = StoredArray(
-                    store.files, f"{defects['group']}/defects", capture.label
-                )
+            if capture.details.bad_pixels is not None:
+                self._marked = capture
+            if defects := parameters.defects:
+                self._defects = StoredArray(store.files, f"{defects.group}/defects", capture.label)
+
+    def in_memory(self) -> Self:
+        frame = copy.copy(self)
+        frame._frame = self._frame.in_memory()
+        return frame
+
+    def __sizeof__(self) -> int:
+        return sys.getsizeof(self._frame)
 
     def read(self, box: Box) -> Array:
-        values = self._frame.read(box)
+        as_shot = self._frame.as_shot(box)
+        values = self._frame.less_darks(as_shot, box)
         if self._marked:
-            capture, as_shot = self._marked
-            is_as_shot = type(self._frame) is type(as_shot)
-            values[capture.bad_pixel_mask(box, values if is_as_shot else as_shot.read(box))] = (
-                np.nan
-            )
+            values[self._marked.bad_pixel_mask(box, as_shot)] = np.nan
         if self._defects:
             channel, y, x = self._defect_sites - np.array([[0], [box.top], [box.left]])
             inside = (y >= 0) & (y < box.shape[0]) & (x >= 0) & (x < box.shape[1])
@@ -95,3 +114,7 @@ class _Prepared(DirectFrame):
     def _defect_sites(self) -> Array:
         assert self._defects
         return plane_positions(self._defects.read_small(), self._cfa).T
+
+
+def _in_memory(frames: list[_CorrectedFrame]) -> list[_CorrectedFrame]:
+    return [frame.in_memory() for frame in frames]

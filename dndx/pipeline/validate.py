@@ -10,8 +10,11 @@ import numpy as np
 import xarray as xr
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import DndxError, Failure, UsageError, counted
+from dndx.graphs.blocks import Blocks, block_grid, map_blocks
+from dndx.graphs.frames import Reader
 from dndx.graphs.tasks import Delayed, task, total
+from dndx.kernels.geometry import Box
 from dndx.limits import check_limits, check_simulated_shape
 from dndx.pipeline.frames import frame_pair
 from dndx.pipeline.simulate import make_folder
@@ -21,7 +24,6 @@ from dndx.sources.pairing import Pair
 from dndx.store.groups import METADATA
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
-from dndx.truth.blocks import block_boxes
 from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.methods import NoiseModel
 from dndx.validation.ablation import Ablation, residual_rows
@@ -55,28 +57,38 @@ def _graph(store: Store, pair: StoredPair) -> Delayed:
     sensor = task(
         "table2", NoiseModel, frames.cfa, pair.noisy.shape, found.noise, frames.noisy_clip
     )
-    nominal_gain = Pair(pair.noisy, pair.references).nominal_gain
-    blocks = []
-    for box in (box for row in block_boxes(frames) for box in row):
-        reference, noisy, _ = frames.readers(box)
-        ablation = Ablation(reference, noisy, pair.flags, box, sensor, found, nominal_gain)
-        blocks.append(task("table2", residual_rows, ablation, pair.ground_truth))
+    grid = block_grid(pair.noisy.shape, frames.cfa.period)
+    blocks = map_blocks("table2", _rows, grid, [frames.reference, frames.noisy], sensor, pair)
     return task("table2", _statistics, blocks)
 
 
-def _statistics(blocks: Sequence[dict[str, ResidualSums]]) -> Figures:
-    rows = {row: total([block[row] for block in blocks]).statistics() for row in blocks[0]}
+def _rows(
+    box: Box, readers: list[Reader], sensor: NoiseModel, pair: StoredPair
+) -> dict[str, ResidualSums]:
+    nominal_gain = Pair(pair.noisy, pair.references).nominal_gain
+    reference, noisy = readers
+    ablation = Ablation(reference, noisy, pair.flags, box, sensor, pair.summary, nominal_gain)
+    return residual_rows(ablation, pair.ground_truth)
+
+
+def _statistics(blocks: Blocks) -> Figures:
+    sums = blocks.in_order()
+    rows = {row: total([block[row] for block in sums]).statistics() for row in sums[0]}
     if np.isnan([row["variance"] for row in rows.values()]).any():
         raise DndxError("it has too few valid pixels, and is left out. `dndx info` says why.")
     return rows
 
 
 @dataclass
-class Validation:
+class ValidationResult:
     """The result of each experiment that was run, by its name."""
 
     results: dict[str, xr.Dataset] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        failed = counted(len(self.failures), "failure")
+        return f"<ValidationResult: {', '.join(self.results)}; {failed}>"
 
 
 def validate(
@@ -89,7 +101,7 @@ def validate(
     shape: tuple[int, int] = (512, 768),
     blur: float = 0.9,
     seed: int = 0,
-) -> Validation:
+) -> ValidationResult:
     """Rerun the experiments of the paper: its Figure 5, Table 2 and Figure 7.
 
     Parameters
@@ -129,7 +141,7 @@ def validate(
         "table2": ablation_jobs(Store.open(store)) if store is not None else _table2_jobs(planned),
     }
     folder = None if out is None else _for_results(out)
-    validation = Validation()
+    validation = ValidationResult()
     for name in chosen:
         if name == "figure7":
             result = clipping_bias(seed)

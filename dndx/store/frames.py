@@ -1,79 +1,75 @@
 """Stored captures as frames of intensities, as shot or less their dark patterns."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import copy
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from dndx.capture import Capture
 from dndx.graphs.frames import DirectFrame
-from dndx.kernels.geometry import Box, blank, chunk_shape
+from dndx.kernels.geometry import Box, blank
 from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
-from dndx.store.chunk_cache import ChunkCache
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Store
 
 
-def pair_frame(store: Store, pair: StoredPair, capture: Capture) -> "CaptureFrame | LessDarks":
+def pair_frame(store: Store, pair: StoredPair, capture: Capture) -> "CaptureFrame":
     """The noisy frame or a reference as the pair's truth was made from it."""
-    return less_darks(store, capture, pair.entry.record["parameters"])
-
-
-def less_darks(
-    store: Store, capture: Capture, parameters: Mapping[str, Any], cache: ChunkCache | None = None
-) -> "CaptureFrame | LessDarks":
-    """A pair's `parameters` name the groups and weights of the patterns, by the capture's group."""
-    patterns = parameters.get("darks", {}).get(capture.group)
-    frame = CaptureFrame(store, capture, cache)
-    return LessDarks(store, capture, frame, patterns) if patterns else frame
+    darks = pair.parameters.darks
+    return CaptureFrame(store, capture, darks.get(capture.group, ()))
 
 
 class CaptureFrame(DirectFrame):
-    """The intensities of a stored capture, as a `Frame`: tasks read just the chunks they need."""
+    """The intensities of a stored capture, of which a task reads just the chunks that it needs.
 
-    def __init__(self, store: Store, capture: Capture, cache: ChunkCache | None = None) -> None:
-        self.shape, self._cache = capture.shape, cache
-        self._chunk = chunk_shape(capture.colour_filter.period)
-        self._counts = StoredArray(
-            store.files, f"{capture.group}/counts", capture.label, self.shape
-        )
+    `darks` are the groups and weights of dark patterns to take off.
+    """
+
+    def __init__(
+        self, store: Store, capture: Capture, darks: Sequence[tuple[str, float]] = ()
+    ) -> None:
+        def stored(path: str) -> StoredArray:
+            return StoredArray(store.files, path, capture.label, capture.shape)
+
+        self.shape, self._clip = capture.shape, capture.clip
+        self._stored = stored(f"{capture.group}/counts")
+        self._counts: Array | None = None
         self._black = np.array(capture.black_level, np.float32)[:, None, None]
         self._scale = capture.scale[:, None, None]
+        self._darks = [(stored(f"{g}/dark_pattern"), np.float32(weight)) for g, weight in darks]
 
-    def read(self, box: Box) -> Array:
-        out = blank(self.shape[:1], box, box.overlap(Box.whole(self.shape)))
-        if self._cache is None:
-            self._counts.read_into(out, box)
-        else:
-            self._cache.read_into(out, box, self._counts, self._chunk)
+    def in_memory(self) -> Self:
+        """The same frame with all its counts read, for the passes over a pair to share."""
+        frame = copy.copy(self)
+        frame._counts = self._stored.read(Box.whole(self.shape))
+        return frame
+
+    def __sizeof__(self) -> int:
+        """What dask counts."""
+        return 0 if self._counts is None else self._counts.nbytes
+
+    def as_shot(self, box: Box) -> Array:
+        whole = Box.whole(self.shape)
+        inside = box.overlap(whole)
+        out = blank(self.shape[:1], box, inside)
+        if self._counts is None:
+            self._stored.read_into(out, box)
+        elif not inside.is_empty:
+            out[inside.within(box)] = self._counts[inside.within(whole)]
         out -= self._black
         out *= self._scale
         return out
 
-
-class LessDarks(DirectFrame):
-    """A capture less a weighted sum of dark patterns. What was clipped stays at its clip level."""
-
-    def __init__(
-        self,
-        store: Store,
-        capture: Capture,
-        frame: CaptureFrame,
-        patterns: Sequence[tuple[str, float]],
-    ) -> None:
-        self.shape, self._frame, self._clip = capture.shape, frame, capture.clip
-        self._patterns = [
-            (
-                StoredArray(store.files, f"{group}/dark_pattern", capture.label, capture.shape),
-                np.float32(weight),
-            )
-            for group, weight in patterns
-        ]
-
-    def read(self, box: Box) -> Array:
-        values = self._frame.read(box)
+    def less_darks(self, values: Array, box: Box) -> Array:
+        """Of `values` as shot. What was clipped stays at its clip level."""
+        if not self._darks:
+            return values
         low, high = self._clip.T[..., None, None]
-        pattern = sum(weight * stored.read(box) for stored, weight in self._patterns)
+        pattern = sum(weight * stored.read(box) for stored, weight in self._darks)
         inside = (values > low) & (values < high)
         return np.where(inside, np.clip(values - pattern, low, high), values)
+
+    def read(self, box: Box) -> Array:
+        return self.less_darks(self.as_shot(box), box)

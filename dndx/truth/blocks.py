@@ -2,22 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dndx.graphs.frames import Reader
-from dndx.graphs.reductions import FramePair
 from dndx.kernels.flags import CLIPPED, MOVED, USER
-from dndx.kernels.geometry import Box, chunk_shape
+from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.truth.kernels.residual.invalid import fill_invalid
 from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.kernels.residual.truth_error import error_cells
 from dndx.truth.methods import NoiseModel, Predicted, Prediction
 
-# A block is 2048 sensor pixels a side: 16 MB a float32 array, and whole chunks of the store.
-_CHUNKS_A_BLOCK = 4
 _STATISTICS_PIXELS = 1_500_000  # of a frame, at least
 _INVALID_WEIGHT = np.float32(1e-6)  # where no prediction is valid, all count alike
 
@@ -41,11 +38,6 @@ class Block(NamedTuple):
     sums: BlockSums
 
 
-def block_boxes(pair: FramePair) -> list[list[Box]]:
-    rows, columns = chunk_shape(pair.cfa.period)
-    return Box.whole(pair.noisy.shape).tiles(_CHUNKS_A_BLOCK * rows, _CHUNKS_A_BLOCK * columns)
-
-
 def read_noisy(noisy: Reader, mask: Reader | None, box: Box) -> tuple[Array, Array | None]:
     """The noisy frame with NaN where the user masked it, and that mask: positive where pixels are
     left out, and negative where the user lifted the automatic mask."""
@@ -56,16 +48,18 @@ def read_noisy(noisy: Reader, mask: Reader | None, box: Box) -> tuple[Array, Arr
 
 
 def make_block(
-    model: NoiseModel,
     box: Box,
-    outer: Box,
+    readers: Sequence[Any],
+    model: NoiseModel,
     predictions: Sequence[Prediction],
-    references: Sequence[Reader],
-    noisy: Reader,
-    mask: Reader | None,
+    halo: tuple[int, int],
     is_provided: bool,
 ) -> Block:
-    """`outer` is the box with the method's halo. A provided truth has not been through A."""
+    """From the readers of the references, the noisy frame and the mask, in that order.
+
+    A provided truth has not been through A.
+    """
+    (*references, noisy, mask), outer = readers, box.grown(*halo)
     seen, marks = read_noisy(noisy, mask, outer)
     means, flags, weight = _average(
         p.predict([references[j] for j in p.fit.references], seen, box) for p in predictions

@@ -13,6 +13,7 @@ import numpy as np
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Window
 from dndx.kernels.noise_model import Debias, clipped_mean, noise_variance
+from dndx.kernels.robust import robust_deviation
 from dndx.kernels.types import Array
 from dndx.truth.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
 from dndx.truth.methods import NoiseModel, PairInputs
@@ -23,6 +24,7 @@ _SAMPLE = 0.3  # of the usual sample: enough for means over the frame
 _NOISY = 0.3  # of the noisy frame's variance: a reference with more is treated as a burst's
 _BLACK = 0.1  # of the read noise: a reference whose mean is below it shows nothing
 _LEAST_LEVEL = 1e-6
+_DIMMEST_PART = 9  # what both frames show is taken to be at most this much darker than the whole
 _TUKEY = 4.7  # standard deviations beyond which a block has no weight
 _OFFSET_SPREAD = 0.1  # of the mean level; it settles the line where the scene is flat
 _TABLE_ENTRIES = 512
@@ -134,18 +136,20 @@ def _gain(
     levels = np.maximum(_known_mean(reference), _LEAST_LEVEL)
     variance = noise_variance(levels, *reference_noise.T)
     is_black = bool(np.all(levels < _BLACK * np.sqrt(reference_noise[:, 1]) + 2 * _LEAST_LEVEL))
-    shown = _known_mean(blocks.noisy + 0 * reference)
-    ratio = np.maximum(shown, 0) / np.maximum(_known_mean(reference + 0 * blocks.noisy), levels / 9)
+    in_both = np.isfinite(blocks.noisy + reference)
+    shown, given = (_known_mean(np.where(in_both, b, np.nan)) for b in (blocks.noisy, reference))
+    ratio = np.maximum(shown, 0) / np.maximum(given, levels / _DIMMEST_PART)
     share = np.sum(ratio**2 * variance) / (noise_variance(shown, *noise.T).sum() + 1e-30)
     is_noisy = bool(share > _NOISY) and not is_black
     alpha = np.stack([tobit.alpha1, tobit.alpha2], axis=1)
-    for c in range(len(levels) if is_noisy else 0):
-        means = np.stack([part[c] for part in blocks[:3]])
-        means = np.ascontiguousarray(means[:, np.isfinite(means).all(axis=0)])
-        # Block means are exact enough to take each frame's own clipping out of them.
-        Debias(reference_noise[c], reference_clip[c]).inverse(means[:2])
-        Debias(noise[c], clip[c]).inverse(means[2])
-        alpha[c] = _instrumented_line(means.astype(float), noise[c]) or alpha[c]
+    if is_noisy:
+        for c in range(len(levels)):
+            means = np.stack([blocks.first_half[c], blocks.second_half[c], blocks.noisy[c]])
+            means = np.ascontiguousarray(means[:, np.isfinite(means).all(axis=0)])
+            # Block means are exact enough to take each frame's own clipping out of them.
+            Debias(reference_noise[c], reference_clip[c]).inverse(means[:2])
+            Debias(noise[c], clip[c]).inverse(means[2])
+            alpha[c] = _instrumented_line(means.astype(float), noise[c]) or alpha[c]
     detail = _known_mean(blocks.detail) - variance * np.sum(DETAIL_WEIGHTS**2)
     return Gain(
         alpha1=alpha[:, 0],
@@ -171,7 +175,7 @@ def _instrumented_line(means: Array, beta: Array) -> tuple[float, float] | None:
         # Both frames' means set the weight, as neither one's noise then decides the difference.
         variance = noise_variance((slope * reference + offset + noisy) / 2, *beta) + 1e-20
         miss = (noisy - slope * reference - offset) / np.sqrt(variance)
-        scatter = 1.48 * np.median(np.abs(miss)) + 1e-9
+        scatter = robust_deviation(miss) + 1e-9
         weight = np.maximum(1 - (miss / (_TUKEY * scatter)) ** 2, 0) ** 2 / variance / scatter**2
         total = weight.sum() + (_OFFSET_SPREAD * noisy.mean()) ** -2
         x, y = weight @ reference, weight @ noisy

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dndx.errors import UsageError
-from dndx.graphs.tasks import Delayed, task, tree_sum
+from dndx.graphs.blocks import BLOCKS_A_TASK, Blocks, block_grid, map_blocks
+from dndx.graphs.tasks import Delayed, task, total
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.registration.align import align
 from dndx.truth import matched, paper, provided
-from dndx.truth.blocks import BlockSums, block_boxes, make_block
+from dndx.truth.blocks import Block, BlockSums, make_block
 from dndx.truth.diagnosis import diagnose
-from dndx.truth.methods import NoiseModel, PairInputs
+from dndx.truth.methods import NoiseModel, PairInputs, Prediction
 from dndx.truth.quality import summarise
+from dndx.truth.summary import TruthSummary
 
-# Each has `plan`, which gives a lazy list of predictions, and the `halo` that these need.
+# Each has `plan`, which gives a lazy list of predictions, the `halo` that these need, and the name
+# of the `LAST_PASS`, which applies them.
 _METHODS = {"matched": matched, "paper": paper, "given": provided}
 
 Sink = Callable[[Box, Array, Array], None]
@@ -36,34 +40,55 @@ class TruthGraph:
             self._causes = diagnose(inputs[0].pair)
         pair, self.method, self._inputs = inputs[0].pair, method, inputs
         noisy = pair.cfa, pair.noisy.shape, inputs[0].noise, pair.noisy_clip
-        self._model = task("plan", NoiseModel, *noisy)
+        # After a step that reads the pair, or a worker that has none of its pixels might get it.
+        self._model = task("diagnose", _noise_model, noisy, self._causes)
         self._predictions = _METHODS[method].plan(inputs, self._model)
-        self.boxes = block_boxes(pair)
 
-    def blocks(self, sink: Sink | None = None) -> list[list[Delayed]]:
-        """A lazy `Block` for each box; or, if `sink` takes the pixels, just its `BlockSums`."""
+    def blocks(self) -> tuple[Blocks, Delayed]:
+        """A lazy `Block` for each box, and their `TruthSummary`."""
+        blocks = self._last_pass(make_block, blocks_a_task=1)
+        sums = [task("summary", _sums_of, part) for part in blocks.parts]
+        return blocks, self._summary(replace(blocks, parts=sums))
+
+    def write(self, sink: Sink) -> Delayed:
+        """A lazy `TruthSummary`, for which each block's truth and flags are given to `sink`."""
+        return self._summary(self._last_pass(partial(_make_into, sink), BLOCKS_A_TASK))
+
+    def _last_pass(self, function: Callable[..., Any], blocks_a_task: int) -> Blocks:
         pairs = [one.pair.after(self._predictions) for one in self._inputs]
-        halo = _METHODS[self.method].halo(pairs[0].cfa)
+        references = [pair.frames()[0] for pair in pairs]
+        method, first = _METHODS[self.method], pairs[0]
+        halo = method.halo(first.cfa)
+        return map_blocks(
+            method.LAST_PASS,
+            function,
+            block_grid(first.noisy.shape, first.cfa.period),
+            [*references, first.noisy, first.mask],
+            *(self._model, self._predictions, halo, self.method == "given"),
+            halo=halo,
+            blocks_a_task=blocks_a_task,
+        )
 
-        def block(box: Box) -> Delayed:
-            outer = box.grown(*halo)
-            references = [pair.readers(outer)[0] for pair in pairs]
-            frames = references, *pairs[0].readers(outer)[1:]
-            arguments = box, outer, self._predictions, *frames, self.method == "given"
-            if sink is None:
-                return task("ground_truth", make_block, self._model, *arguments)
-            return task("ground_truth", _make_into, sink, self._model, *arguments)
-
-        return [[block(box) for box in row] for row in self.boxes]
-
-    def summary(self, sums: Sequence[Delayed]) -> Delayed:
-        """A lazy `TruthSummary`, from the `BlockSums` of all blocks."""
-        total, inputs = tree_sum("summary", sums), self._inputs
-        known = self._model, self._predictions, total, self._causes
-        return task("summary", summarise, *known, len(inputs), inputs[0].nominal_gain)
+    def _summary(self, sums: Blocks) -> Delayed:
+        known = self._causes, len(self._inputs), self._inputs[0].nominal_gain
+        return task("summary", _summarise, self._model, self._predictions, sums, *known)
 
 
-def _make_into(sink: Sink, model: NoiseModel, box: Box, *arguments: Any) -> BlockSums:
-    block = make_block(model, box, *arguments)
+def _noise_model(noisy: tuple[Any, ...], awaited: object) -> NoiseModel:
+    return NoiseModel(*noisy)
+
+
+def _make_into(sink: Sink, box: Box, *arguments: Any) -> BlockSums:
+    block = make_block(box, *arguments)
     sink(box, block.truth, block.flags)
     return block.sums
+
+
+def _sums_of(blocks: list[Block]) -> list[BlockSums]:
+    return [block.sums for block in blocks]
+
+
+def _summarise(
+    model: NoiseModel, predictions: list[Prediction], sums: Blocks, *known: Any
+) -> TruthSummary:
+    return summarise(model, predictions, total(sums.in_order()), *known)

@@ -9,7 +9,6 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -20,7 +19,7 @@ from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.recompute import shared_tasks
-from dndx.graphs.tasks import Delayed, task
+from dndx.graphs.tasks import Delayed
 from dndx.labelled.planes import (
     along_channels,
     array_pair,
@@ -230,22 +229,12 @@ def _shifts(found: Delayed) -> xr.Dataset:
 
 
 def _as_dataset(graph: TruthGraph, noisy: xr.DataArray) -> xr.Dataset:
-    blocks, channels = graph.blocks(), noisy.shape[0]
-
-    def planes(name: str, dtype: Any) -> Any:
-        pick = partial(lazy_array, pick=attrgetter(name), dtype=dtype)
-        return da.block(
-            [
-                [pick(block, shape=(channels, *box.shape)) for block, box in zip(*row, strict=True)]
-                for row in zip(blocks, graph.boxes, strict=True)
-            ]
-        )
-
-    summary = graph.summary([task("pick", attrgetter("sums"), b) for row in blocks for b in row])
-    flags = planes("flags", np.uint8)
-    arrays = {"ground_truth": planes("truth", np.float32), "flags": flags, "valid": flags == 0}
+    (blocks, summary), channels = graph.blocks(), noisy.shape[0]
+    truth = blocks.as_array(channels, np.float32, attrgetter("truth"))
+    flags = blocks.as_array(channels, np.uint8, attrgetter("flags"))
+    arrays = {"ground_truth": truth, "flags": flags, "valid": flags == 0}
     for name in ("alpha1", "alpha2", "truth_psnr", "truth_psnr_low", "truth_psnr_high"):
-        shape = (channels,) if schema.VARIABLES[name][0] else ()
+        shape = (channels,) if schema.dims(name) else ()
         arrays[name] = lazy_array(summary, attrgetter(name), shape)
     variables = {n: (schema.PLANES[: a.ndim], a, schema.attributes(n)) for n, a in arrays.items()}
     variables["verdict"] = (), lazy_array(summary, attrgetter("verdict"), (), "U4"), {}

@@ -13,7 +13,9 @@ from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import MAX_SHIFT, reduce_jointly
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.flags import OUTSIDE
 from dndx.kernels.geometry import MARGIN, Box, Window
+from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 from dndx.truth.changes import compare
@@ -27,7 +29,7 @@ from dndx.truth.warp import Reference, Warp
 # Four references have as many sites as a Bayer sensor has channels, which is what undoing its
 # aliasing takes. More are split into groups, whose predictions are averaged.
 _LARGEST_GROUP = 4
-_STRAY = 0.4  # a reference is left out if this much more of it changed than of the best one
+_MOST_CHANGED = 0.4  # a reference is left out if this much more of it changed than of the best one
 # The share of the finest detail's contrast that may go into smoothing a burst's noise.
 _CONTRAST_LOSS = 0.01
 # Where less of it may be smoothed, noise outweighs aliasing. Each frame is then resampled alone by
@@ -39,6 +41,8 @@ _FIT_TILE = np.array([32, 32])
 _EVENNESS = np.float32(3)
 _NOISE_TILES = 8  # a side, on which the noise behind the kernels is averaged
 
+LAST_PASS = "resample"
+
 
 def halo(cfa: ColourFilter) -> tuple[int, int]:
     return 0, 0
@@ -47,7 +51,7 @@ def halo(cfa: ColourFilter) -> tuple[int, int]:
 def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
     """A lazy list of `Prediction`s, one for each group of references."""
     references, pairs = zip(*(compare(one, model) for one in inputs), strict=True)
-    groups = task("plan", _groups, model, references)
+    groups = task("match_kernels", _groups, model, references, [pair.motion for pair in pairs])
     sampled = pairs[0].noisy.shape[0] * sum(np.prod(box.shape) for box in pairs[0].boxes())
     step = max(int(sampled // _FIT_PIXELS), 1)
     equations = reduce_jointly(pairs, _equations, groups, step, stage="match_kernels")
@@ -104,10 +108,13 @@ class MatchedPrediction:
         return noise
 
 
-def _groups(model: NoiseModel, references: Sequence[Reference]) -> list[_Group]:
+def _groups(
+    model: NoiseModel, compared: Sequence[Reference], motions: Sequence[Motion]
+) -> list[_Group]:
+    references = [replace(r, motion=motion) for r, motion in zip(compared, motions, strict=True)]
     changed = np.array([r.moved.cells.mean() if r.moved else 0.0 for r in references])
     changed += [r.gain.is_black for r in references]
-    kept = np.flatnonzero(changed <= changed.min() + _STRAY)
+    kept = np.flatnonzero(changed <= changed.min() + _MOST_CHANGED)
     gain = references[kept[0]].gain
     noise_to_detail = noise_variance(gain.levels, *gain.noise.T).sum() / (gain.detail.sum() + 1e-30)
     # Smoothing a burst's noise would cost the contrast that denoisers are judged on.
@@ -160,10 +167,12 @@ def _group_equations(group: _Group, windows: list[Window], step: int) -> NormalE
     tiles, in_tiles = tiles.only(np.flatnonzero(tiles.used.all(axis=1))), np.zeros(box.shape, bool)
     for corners in tiles.boxes.tolist():
         in_tiles[Box(*corners).within(box)] = True
-    flags |= ~in_tiles
+    if not len(tiles.boxes):
+        return equations
+    flags[:, ~in_tiles] |= OUTSIDE
     gain = warp.references[0].gain
     levels = np.abs(gain.alpha1) * gain.levels
-    for c, mean in enumerate(means if len(tiles.boxes) else ()):
+    for c, mean in enumerate(means):
         noisy = np.ascontiguousarray(windows[0].noisy[c][windows[0].core])
         flag_outliers(mean, noisy, flags[c], model.noise[c] + gain.scaled_noise[c].clip(0))
         variance = noise_variance(mean, *model.noise[c].astype(np.float32))

@@ -23,17 +23,16 @@ _RADIUS = 80  # of the guided filter, in sensor pixels: the paper's 40 on a Baye
 _EPS = 0.01  # its regularisation, which the paper does not state
 _TOBIT_SAMPLE = 0.5  # of the usual sample, which already gives the gain to 0.02%
 
+LAST_PASS = "guided_filter"
+
 
 def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
     """A lazy `Prediction` from each reference, which Lucas-Kanade has already aligned.
 
     The paper fits the gain before it aligns, which fails beyond a pixel or two.
     """
-    predictions = []
-    for index, one in enumerate(inputs):
-        gain = gain_graph(one, _TOBIT_SAMPLE)  # Tobit regression, Eq. 5-9
-        predictions.append(task("plan", PaperPrediction, index, model, gain, one.pair.motion))
-    return task("plan", list, predictions)
+    gains = [gain_graph(one, _TOBIT_SAMPLE) for one in inputs]  # Tobit regression, Eq. 5-9
+    return task("gain", _predictions, model, gains, [one.pair.motion for one in inputs])
 
 
 def correct(
@@ -89,6 +88,13 @@ class PaperPrediction:
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
         shift = self.fit.motion.shift
         return Predicted(*correct(references[0], noisy, box, self._model, self._gain, shift), 1)
+
+
+def _predictions(
+    model: NoiseModel, gains: list[Gain], motions: list[Motion]
+) -> list[PaperPrediction]:
+    found = enumerate(zip(gains, motions, strict=True))
+    return [PaperPrediction(index, model, gain, motion) for index, (gain, motion) in found]
 
 
 @compiled

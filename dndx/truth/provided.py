@@ -13,6 +13,8 @@ from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
 from dndx.truth.methods import FitResult, PairInputs, Predicted
 
+LAST_PASS = "copy"
+
 
 def halo(cfa: ColourFilter) -> tuple[int, int]:
     return 0, 0

@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
+from dndx.graphs.blocks import map_blocks
+from dndx.graphs.frames import BLOCK, ArrayFrame, Reader
 from dndx.graphs.reductions import MAX_SHIFT
-from dndx.graphs.tasks import task
+from dndx.graphs.tasks import pure_tasks, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import Debias
 from dndx.kernels.types import Array
@@ -28,8 +30,9 @@ from dndx.labelled.planes import (
     pointwise_planes,
     shaped_like,
 )
+from dndx.schema import PLANES
 from dndx.truth.kernels.resampling import bilinear
-from dndx.truth.kernels.residual import guided_filter as guided
+from dndx.truth.kernels.residual.guided_filter import guided_interior
 
 
 def clipped_mean(y: xr.DataArray, noise: Noise, *, clip: ArrayLike | None = None) -> xr.DataArray:
@@ -122,10 +125,9 @@ def shift(
         period = np.array(colour_filter(frame, cfa).period)
         amounts = tuple(getattr(amount, "data", amount) for amount in amounts)
         reach = [MAX_SHIFT if isinstance(a, da.Array) else abs(float(a)) for a in amounts]
-        depth = (np.ceil(reach / period) + 1).astype(int).tolist()
-        amount = task("shift", np.divide, amounts, period)
-        moved = _overlapped(_shift_block, "shift", [frame.data], depth, amount, depth)
-        return frame.copy(data=moved)
+        down, across = (np.ceil(reach / period) + 1).astype(int).tolist()
+        amount, halo = task("resample", np.divide, amounts, period), (down, across)
+        return frame.copy(data=_in_blocks("resample", _shifted, [frame.data], halo, amount, halo))
 
     frames = as_planes(planes)
     check_pixel_order(frames)
@@ -175,45 +177,42 @@ def guided_filter(
         raise UsageError(f"The guide and the source differ in size: {sizes}.") from error
     planes = as_planes(shown)
     arrays = [as_planes(guide).transpose(*planes.dims).data, planes.data]
-    filtered = _overlapped(_guided_block, "guided_filter", arrays, [2 * radius] * 2, radius, eps)
+    halo, options = (2 * radius, 2 * radius), (Box.whole(planes.shape), radius, eps)
+    with pure_tasks():
+        filtered = _in_blocks("guided_filter", _filtered, arrays, halo, *options)
     return shaped_like(shown, planes.copy(data=filtered))
 
 
-def _overlapped(
-    function: Callable[..., Array], name: str, arrays: list[Any], depth: list[int], *arguments: Any
+def _in_blocks(
+    step: str, function: Callable[..., Array], arrays: list[Any], halo: tuple[int, int], *args: Any
 ) -> Any:
-    """`function(blocks, *arguments)` on blocks with halos of `depth` in y and x, where needed."""
-    arrays = [da.asarray(array) for array in arrays]
-    axes = {arrays[0].ndim - 2 + i: n for i, n in enumerate(depth)}
-    arrays = [a.rechunk({i: -1 for i, n in axes.items() if a.shape[i] <= 2 * n}) for a in arrays]
-    depths = {i: n * any(len(a.chunks[i]) > 1 for a in arrays) for i, n in axes.items()}
-    meta = np.empty((0,) * arrays[0].ndim, np.float32)
-    named = {f"argument{i}": value for i, value in enumerate(arguments)}
-    run = partial(_call, function)
-    return da.map_overlap(
-        run, *arrays, depth=depths, boundary="none", meta=meta, token=name, **named
-    )
+    """`map_blocks` on arrays (..., channel, y, x), in the last one's chunks."""
+    if arrays[0].ndim > len(PLANES):
+        each = zip(*arrays, strict=True)
+        return da.stack([_in_blocks(step, function, list(a), halo, *args) for a in each])
+    channels, *sides = getattr(arrays[-1], "chunksize", (-1, BLOCK, BLOCK))
+    # A block smaller than its halo would be nearly all overlap.
+    grid = Box.whole(arrays[0].shape).tiles(*np.maximum(sides, halo).tolist())
+    frames = [ArrayFrame(array) for array in arrays]
+    blocks = map_blocks(step, function, grid, frames, *args, halo=halo)
+    return blocks.as_array(len(arrays[0])).rechunk({0: channels})
 
 
-def _call(function: Callable[..., Array], *blocks: Array, **arguments: Any) -> Array:
-    return function(*blocks, *arguments.values())
-
-
-def _shift_block(block: Array, amount: Array, depth: list[int]) -> Array:
-    if not np.all(np.abs(amount) < depth):
+def _shifted(box: Box, readers: list[Reader], amount: Array, halo: tuple[int, int]) -> Array:
+    if not np.all(np.abs(amount) < halo):
         raise UsageError(f"A lazy shift must stay within {MAX_SHIFT} pixels; compute it first.")
-    whole = Box.whole(block.shape)
-    pads = [(0, 0), *((n, n) for n in depth)]
-    padded = np.pad(block.astype(np.float32, copy=False), pads, constant_values=np.nan)
-    source = padded[bilinear.source_box(whole, amount).within(whole.grown(*depth))]
-    return np.stack([bilinear.interpolate(np.ascontiguousarray(p), amount) for p in source])
+    source = readers[0].read(bilinear.source_box(box, amount))
+    return np.stack([bilinear.interpolate(plane, amount) for plane in source])
 
 
-def _guided_block(guide: Array, source: Array, radius: int, eps: float) -> Array:
-    out = np.empty(source.shape, np.float32)
-    for index in np.ndindex(source.shape[:-2]):
-        out[index] = guided.guided_filter(guide[index], source[index], radius, eps)
-    return out
+def _filtered(box: Box, readers: list[Reader], whole: Box, radius: int, eps: float) -> Array:
+    outer = box.grown(2 * radius)
+    inside = outer.overlap(whole)
+    down = inside.top - outer.top, outer.bottom - inside.bottom
+    across = inside.left - outer.left, outer.right - inside.right
+    guide, source = (np.pad(r.read(inside), [(0, 0), down, across], "symmetric") for r in readers)
+    planes = zip(guide, source, strict=True)
+    return np.stack([guided_interior(*each, radius, radius, float(eps)) for each in planes])
 
 
 def _through_table(

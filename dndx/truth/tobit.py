@@ -140,11 +140,11 @@ def tobit_graph(
     plane = sum(rows * columns for rows, columns in (box.shape for box in pair.boxes()))
     step = max(plane // min(_SAMPLE_A_CHANNEL, _SAMPLE // pair.noisy.shape[0]), 1) | 1
     clips = pair.reference_clip, pair.noisy_clip
-    samples = pair.reduce(_sample, step, stage="tobit_sample")
-    starts = task("tobit_start", _find_starts, samples, *clips)
-    sums = pair.after(starts).reduce(_tabulate, starts, stage="tobit_table")
+    samples = pair.reduce(_sample, step, stage="tobit")
+    starts = task("tobit", _find_starts, samples, *clips)
+    sums = pair.after(starts).reduce(_tabulate, starts, stage="tobit")
     gain = nominal_gain or 1.0
-    return task("tobit_fit", _fit, sums, starts, noise, reference_noise, gain)
+    return task("tobit", _fit, sums, starts, noise, reference_noise, gain)
 
 
 def _sample(window: Window, step: int) -> list[list[Array]]:
@@ -171,10 +171,12 @@ def _fit(
     reference_noise: Array | None,
     nominal_gain: float,
 ) -> TobitFit:
-    rows = np.full((len(starts), 9), np.nan)
-    rows[:, 1], rows[:, 8] = 0, 0
+    # (channel, 4): α1, α2, β1 and β2
+    values, stderr = np.full((2, len(starts), 4), np.nan)
+    alphas, betas, pixels = values[:, :2], values[:, 2:], np.zeros(len(starts))
+    alphas[:] = nominal_gain, 0
     if noise is not None:
-        rows[:, 2:4] = noise
+        betas[:] = noise
     for c, start in enumerate(starts):
         if start is None:
             continue
@@ -184,13 +186,15 @@ def _fit(
         alpha = (nominal_gain, start.offset) if start.is_dark else (start.gain, start.offset)
         beta = _guess_noise(start) if noise is None else noise[c]
         # A flat field gives one mean, so one α; the sum β1·μ + β2 is all that it says of β.
-        free = [not start.is_dark, start.is_dark or not start.is_flat, *[noise is None] * 2]
+        fits_offset, fits_noise = start.is_dark or not start.is_flat, noise is None
+        free = np.array([not start.is_dark, fits_offset, fits_noise, fits_noise])
         inherited = None if reference_noise is None else reference_noise[c]
-        values, stderr = fit_table(table, np.array([*alpha, *beta]), np.array(free), inherited)
-        rows[c] = *values, *stderr, (table.count + table.low + table.high).sum()
-    unfitted = rows[:, 8] == 0
-    rows[unfitted, 0] = nominal_gain if unfitted.all() else np.median(rows[~unfitted, 0])
-    return TobitFit(*rows.T)
+        values[c], stderr[c] = fit_table(table, np.array([*alpha, *beta]), free, inherited)
+        pixels[c] = (table.count + table.low + table.high).sum()
+    if pixels.any():
+        gains = alphas[:, 0]
+        gains[pixels == 0] = np.median(gains[pixels > 0])
+    return TobitFit(*np.vstack([values.T, stderr.T, pixels]))
 
 
 def _guess_noise(start: InitialFit) -> Array:

@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 from dndx.calibration.camera import load_camera, shipped_cameras
-from dndx.kernels.noise_model import clipped_mean, draw_noisy
+from dndx.kernels.noise_model import clipped_mean
 from dndx.kernels.types import Array
+from dndx.simulation.kernels.draws import draw_noisy
 
 _DRAWS = 20_000
 

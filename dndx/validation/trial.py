@@ -7,6 +7,7 @@ from typing import NamedTuple
 import dask
 import numpy as np
 
+from dndx.graphs.blocks import Blocks
 from dndx.graphs.frames import DirectFrame
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
@@ -18,7 +19,6 @@ from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import REFERENCE_NOISE, latent_psnr
 from dndx.simulation.scenes import Scene
 from dndx.truth import methods
-from dndx.truth.blocks import Block
 from dndx.truth.graph import TruthGraph
 from dndx.truth.methods import PairInputs
 from dndx.truth.summary import TruthSummary
@@ -62,12 +62,11 @@ def truths_in_memory(link: PairInputs, methods: Sequence[str]) -> dict[str, InMe
 
 
 def _gathered(graph: TruthGraph) -> Delayed:
-    blocks = graph.blocks()
-    sums = [task("summary", getattr, block, "sums") for row in blocks for block in row]
-    return task("gather", _joined, blocks, graph.summary(sums))
+    return task("gather", _joined, *graph.blocks())
 
 
-def _joined(blocks: list[list[Block]], summary: TruthSummary) -> InMemoryTruth:
+def _joined(made: Blocks, summary: TruthSummary) -> InMemoryTruth:
+    blocks = made.in_rows()
     truth = np.block([[block.truth for block in row] for row in blocks])
     flags = np.block([[block.flags for block in row] for row in blocks])
     return InMemoryTruth(truth, flags == 0, summary)

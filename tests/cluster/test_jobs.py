@@ -91,7 +91,7 @@ def test_a_job_that_crashes_its_worker_does_not_take_its_neighbour_along(tmp_pat
 
 
 def test_an_adaptive_cluster_grows_though_few_graphs_are_in_flight(monkeypatch):
-    monkeypatch.setattr("dndx.cluster.jobs._SECONDS_BETWEEN_LOOKS", 0.2)
+    monkeypatch.setattr("dndx.cluster.jobs._SECONDS_TO_ESTIMATE", 0.2)
     options = {"n_workers": 1, "threads_per_worker": 1, "processes": False}
     options |= {"host": "127.0.0.1", "protocol": "tcp://"}
     with (

@@ -95,7 +95,7 @@ def test_pixels_do_not_pass_through_the_client(ran):
 
 def test_tasks_and_spans_carry_the_names_of_the_stages(ran, site):
     names = {distributed.utils.key_split(done["key"]) for done in ran.tasks}
-    assert {"ingest", "calibrate", "defects", "ground_truth"} <= names
+    assert {"ingest", "defects", "align", "tobit", "guided_filter", "GROUND_TRUTH"} <= names
     spans = site.client.run_on_scheduler(
         lambda dask_scheduler: list(dask_scheduler.extensions["spans"].spans_search_by_name)
     )

@@ -69,9 +69,9 @@ def test_the_printed_address_serves_the_dashboard_of_this_run(eventful):
     assert eventful.counts["processing"] > 0
 
 
-def test_the_performance_report_names_the_stages(eventful):
+def test_the_performance_report_names_the_steps(eventful):
     report = eventful.report.read_text()
-    assert all(f'"{name}"' in report for name in ("ingest", "noise_write", "ground_truth"))
+    assert all(f'"{name}"' in report for name in ("ingest", "align", "tobit", "guided_filter"))
 
 
 @pytest.mark.parametrize("blow", ["SIGKILL", "Ctrl-C"])

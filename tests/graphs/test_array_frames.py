@@ -45,7 +45,9 @@ def passes(array, number):
     pair = FramePair(frame, frame, ColourFilter.parse("mono"), CLIP, CLIP, sample_pixels=300_000)
     step = None
     for _ in range(number):
-        step = pair.after(step).reduce(lambda window, _: float(window.noisy.sum()), step)
+        step = pair.after(step).reduce(
+            lambda window, _: float(window.noisy.sum()), step, stage="sum"
+        )
         whole = pair.after(step).noisy
         boxes = [box for row in Box.whole(array.shape).tiles(512, 512) for box in row]
         sums = [task("sum", lambda r, box: r.read(box).sum(), whole.around(b), b) for b in boxes]

@@ -1,5 +1,5 @@
 from dataclasses import dataclass
-from typing import NamedTuple
+from urllib.parse import quote
 
 import dask
 import dask.array as da
@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dndx
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.graphs import frames
-from dndx.graphs.tasks import gathered, task
+from dndx.graphs.tasks import HasLazyFields, task, task_key, total, tree_sum
 from dndx.simulation.pair import simulate_pair
 
 NOISE = (1e-3, 1e-5)
@@ -31,11 +31,7 @@ STAGES = {
 
 
 @dataclass(frozen=True)
-class Record:
-    value: object
-
-
-class Row(NamedTuple):
+class Record(HasLazyFields):
     value: object
 
 
@@ -71,17 +67,23 @@ def test_a_job_runs_again_while_an_equal_one_is_still_held(client, tmp_path):
 
 def test_lazy_values_are_found_inside_containers():
     one, ones = task("one", int, "1"), da.ones(3, chunks=1)
-    nested = [Record((one, Row({"a": [one, 2]}))), "one", (len, "ab")]
-    expected = [Record((1, Row({"a": [1, 2]}))), "one", (len, "ab")]
+    nested = [Record((one, Record([one, 2]))), "one", (len, "ab")]
+    expected = [Record((1, Record([1, 2]))), "one", (len, "ab")]
     assert task("same", lambda value: value, nested).compute() == expected
     assert task("sum", np.sum, ones).compute() == 3
 
 
-@pytest.mark.parametrize("shape", [(2, 3), (7, 11)])
-def test_gathered_blocks_keep_their_places(shape):
-    grid = np.arange(np.prod(shape)).reshape(shape).tolist()
-    lazy = [[task("block", int, value) for value in row] for row in grid]
-    assert task("all", list, gathered("gather", lazy)).compute() == grid
+def test_a_sum_has_the_same_bits_in_one_task_as_in_many():
+    parts = np.random.default_rng(0).normal(size=(100, 50)).astype(np.float32)
+    assert np.array_equal(tree_sum("sum", list(parts)).compute(), total(list(parts)))
+    assert not np.array_equal(sum(parts), total(list(parts)))
+
+
+@pytest.mark.parametrize("name", ["desk", "a-b/c", "书" * 90, "\udcff<b>"])
+def test_a_key_is_grouped_by_its_step_and_can_name_a_file(name, tmp_path):
+    key = task_key("guided_filter", name, "0" * 48)
+    assert dask.utils.key_split(key) == "guided_filter"
+    (tmp_path / quote(key, safe="")).touch()
 
 
 def test_blas_has_one_thread_in_a_task_and_its_own_number_after_it():

@@ -10,7 +10,6 @@ from click.testing import CliRunner
 import dndx
 from dndx.cli.app import main
 from dndx.errors import UsageError
-from dndx.pipeline import denoise_files as module
 from tests.evaluation.known_pairs import blur
 
 BLUR = "tests.evaluation.known_pairs:blur"
@@ -31,7 +30,7 @@ def intensity(path):
 
 
 def test_a_raw_file_becomes_a_dng_that_libraw_develops_alike(raw, tmp_path, monkeypatch):
-    monkeypatch.setattr(module, "TILE", 200)
+    monkeypatch.setattr("dndx.evaluation.denoise.TILE", 200)
     done = command(raw, tmp_path / "out.dng")
     assert done.exit_code == 0
     assert "estimated from the frame" in done.stderr

@@ -5,7 +5,7 @@ import pytest
 
 import dndx
 from dndx.simulation.pair import latent_psnr
-from dndx.simulation.shoot import read_arrays
+from tests.simulation.answers import read_arrays
 
 
 def run(folder, role=None, **options):

@@ -16,9 +16,9 @@ from dndx.kernels import flags
 from dndx.pipeline.truth import ground_truth as truth_stage
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import latent_psnr, simulate_pair
-from dndx.simulation.shoot import read_arrays
 from dndx.store.captures import write_capture
 from dndx.store.store import Store
+from tests.simulation.answers import read_arrays
 
 
 def dndx_command(*arguments):
@@ -120,14 +120,14 @@ def test_the_verdict_says_what_to_reshoot(spoil, advice, tmp_path):
     assert np.isfinite(dndx.open_pairs(tmp_path).ground_truth).all()
 
 
-def test_tasks_grow_by_one_a_block_and_pass(tmp_path, monkeypatch):
+def test_tasks_grow_by_one_for_four_blocks_and_a_pass(tmp_path, monkeypatch):
     def tasks(blocks, method):
         store, planes = tmp_path / f"{blocks}{method}", np.eye(64)[None].repeat(4, 0)
         store_pair(store, planes, planes / 2, shape=(4, 1024 * blocks, 1024 * blocks))
         dndx.calibrate(store, camera_files="sony-a7r")
         graphs = []
 
-        def build_only(_, jobs, fuse):
+        def build_only(_, jobs):
             graphs.append(jobs[0].build())
             return Outcome()
 
@@ -135,9 +135,9 @@ def test_tasks_grow_by_one_a_block_and_pass(tmp_path, monkeypatch):
         dndx.make_ground_truth(store, method=method)
         return len(set(graphs[0].__dask_graph__()))
 
-    # 48 blocks more: a task each in each pass, and a few to gather them. Sampled fits do not grow.
+    # 48 blocks more, in one pass or three. Sampled fits do not grow, and the larger has no `read`.
     counts = {method: [tasks(n, method) for n in (4, 8)] for method in ("paper", "matched")}
-    assert counts == {"paper": [50, 104], "matched": [98, 268]}
+    assert counts == {"paper": [21, 21 + 12 - 1], "matched": [37, 37 + 3 * 12 - 1]}
 
 
 def test_the_hand_held_pair_of_a_nikon_d5000(shared_data, tmp_path):

@@ -53,8 +53,33 @@ def test_a_stage_is_lazy_and_indifferent_to_chunks_and_scheduler(name, frames, n
 
 def test_a_pixel_of_a_terabyte_needs_only_its_neighbourhood():
     shape, chunks = (4, 250_000, 250_000), (4, 2000, 2000)
-    huge = xr.DataArray(da.full(shape, 0.25, np.float32, chunks=chunks), dims=("channel", "y", "x"))
-    assert float(dndx.clipped_mean(huge, NOISE)[1, 123_456, 200_000]) == pytest.approx(0.25)
+    made = []
+
+    def ramp(block_id):
+        made.append(block_id[1:])
+        columns = np.arange(chunks[2], dtype=np.float32) + block_id[2] * chunks[2]
+        return np.broadcast_to(columns / shape[2], chunks)
+
+    grid = da.core.normalize_chunks(chunks, shape)
+    huge = da.map_blocks(ramp, chunks=grid, meta=np.empty((0, 0, 0), np.float32))
+    huge = xr.DataArray(huge, dims=("channel", "y", "x"))
+    pixel = dndx.guided_filter(huge, huge)[1, 123_456, 200_000]  # on a border between chunks
+    assert float(pixel.compute(scheduler="synchronous")) == pytest.approx(0.8, abs=1e-6)
+    assert sorted(made) == [(y, x) for y in (60, 61, 62) for x in (99, 100, 101)]
+
+
+def test_the_public_steps_compose_to_the_papers_method():
+    pair = simulate_pair(shape=(768, 768), noise=NOISE, changes=Changes(shift=(2.6, -1.3)))
+    frames = pair.to_dataset().chunk(y=200, x=150)
+    noises = {"noise": NOISE, "reference_noise": pair.reference_noise}
+    truth = dndx.ground_truth(frames.reference, frames.noisy, method="paper", **noises).compute()
+    scaled = truth.alpha1 * frames.reference + truth.alpha2
+    mean = dndx.clipped_mean(dndx.shift(scaled, truth.shift_y, truth.shift_x), NOISE)
+    drift = dndx.guided_filter(mean, (mean - frames.noisy).where(truth.valid))
+    composed = dndx.inverse_clipped_mean(mean - drift, NOISE)
+    inner = {"y": slice(80, -80), "x": slice(80, -80)}  # the public filter mirrors the borders
+    assert float(abs(drift[inner]).max()) > 1e-4
+    assert float(abs(composed - truth.ground_truth).where(truth.valid)[inner].max()) < 1e-6
 
 
 def test_stages_run_along_further_dimensions(frames):

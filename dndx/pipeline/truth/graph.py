@@ -1,10 +1,9 @@
 """The graph that makes and stores the ground truth of one pair."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
-from typing import Any
 
 from dndx.errors import DndxError
 from dndx.graphs.reductions import FramePair
@@ -12,42 +11,46 @@ from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
-from dndx.pipeline.frames import frame_pair
+from dndx.pipeline.frames import corrected_pairs
 from dndx.sources.pairing import Pair
-from dndx.store.chunk_cache import ChunkCache
 from dndx.store.pairs import PairWriter
 from dndx.store.results import Result
 from dndx.store.store import Store
 from dndx.truth.graph import TruthGraph
 from dndx.truth.methods import PairInputs
+from dndx.truth.records import PairParameters
 from dndx.truth.summary import TruthSummary
 
 
 def pair_graph(
     store: Store,
     pair: Pair,
-    parameters: Mapping[str, Any],
+    parameters: PairParameters,
     mask: Result | None,
     measurements: Sequence[Result | None],
 ) -> Delayed:
-    inputs, cache = [], ChunkCache()
-    for reference, reference_noise, measurement in zip_longest(
-        pair.references, parameters["reference_noises"], measurements
-    ):
-        noises = parameters["noise"], reference_noise
+    for reference in pair.references:
         if reference.digest == pair.noisy.digest:
             raise DndxError(
                 f"{reference.label} and {pair.noisy.label} hold the same pixels, so one cannot be "
                 "the other's reference. Check the catalog's paths."
             )
-        frames = frame_pair(store, reference, pair.noisy, mask, parameters, cache)
-        frames = frames if mask else _as_aligned(frames, measurement)
-        inputs.append(PairInputs(frames, *noises, pair.nominal_gain))
-    graph = TruthGraph(inputs, parameters["method"])
+    pairs = corrected_pairs(store, pair.references, pair.noisy, mask, parameters)
+    inputs = [
+        PairInputs(
+            frames if mask else _as_aligned(frames, measurement),
+            parameters.noise,
+            reference_noise,
+            pair.nominal_gain,
+        )
+        for frames, reference_noise, measurement in zip_longest(
+            pairs, parameters.reference_noises, measurements
+        )
+    ]
     writer = PairWriter(store, pair.noisy, pair.references, parameters)
-    black = parameters["black_offset"]
-    sums = [block for row in graph.blocks(partial(_write, writer, black)) for block in row]
-    return task("ground_truth_write", partial(_commit, writer, black), graph.summary(sums))
+    black = parameters.black_offset
+    summary = TruthGraph(inputs, parameters.method).write(partial(_write, writer, black))
+    return task("commit", _commit, writer, black, summary)
 
 
 def _write(writer: PairWriter, black: Array, box: Box, truth: Array, flags: Array) -> None:

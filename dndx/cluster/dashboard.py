@@ -1,0 +1,100 @@
+"""Show a whole run on dask's dashboard, though only a few of its graphs are submitted at a time.
+
+Each stage has a progress bar, named in capitals, with a task for every job. Until the job ends,
+that task asks for a resource that no worker has. It is then replaced by one that succeeds or fails.
+"""
+
+import math
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+from dask.utils import parse_timedelta
+
+from dndx.errors import DndxError
+from dndx.graphs.tasks import task_key
+
+_NEVER: dict[str, Any] = {"resources": {"dndx waiting": 1}}
+# dask does not queue a task that has a restriction, even one that any worker meets.
+_AT_ONCE = {"workers": ["any"], "allow_other_workers": True}
+_GROWTH = 3  # an adaptive cluster is asked for at most this many times its threads at once
+
+
+@dataclass
+class _Run:
+    may_grow: bool
+    ended: list[Any] = field(default_factory=list)
+
+
+_run: ContextVar[_Run | None] = ContextVar("run", default=None)
+
+
+@contextmanager
+def one_run(*, may_grow: bool = True) -> Iterator[_Run]:
+    """The bars of the stages in here stay until all have ended. It may be nested."""
+    if run := _run.get():
+        yield run
+        return
+    before = _run.set(run := _Run(may_grow))
+    try:
+        yield run
+    finally:
+        _run.reset(before)
+        _release(run.ended)
+
+
+class StageBar:
+    """Without a client, it does nothing."""
+
+    def __init__(self, stack: ExitStack, client: Any, stage: str, names: Sequence[str]) -> None:
+        self._client, self._title, self._names = client, stage.upper(), names
+        self._run = stack.enter_context(one_run())
+        self._waiting: dict[int, Any] = {}
+        self._demand: list[Any] = []
+        stack.callback(lambda: _release([*self._waiting.values(), *self._demand]))
+        if client:
+            self._waiting.update(enumerate(self._map(self._title, names, **_NEVER)))
+
+    def end(self, index: int, fault: str | None) -> None:
+        if self._client:
+            self._run.ended += self._map(self._title, [self._names[index]], fault, **_AT_ONCE)
+            del self._waiting[index]
+
+    def ask_for_workers(self, seconds: float, threads: int) -> None:
+        """Tell an adaptive cluster of the work that is not submitted yet: `seconds` on `threads`.
+
+        It grows by the expected time of the tasks that are ready, and a graph has few of those at
+        any moment. These make up for it, each counting as a task of unknown duration.
+        """
+        if not (self._client and self._run.may_grow):
+            return
+        each, target = (
+            parse_timedelta(dask.config.get(f"distributed.{name}"))
+            for name in ("scheduler.unknown-task-duration", "adaptive.target-duration")
+        )
+        wanted = math.ceil(min(seconds, _GROWTH * target) * threads / each)
+        del self._demand[wanted:]
+        if missing := wanted - len(self._demand):
+            self._demand += self._map("workers_wanted", [""] * missing, **_NEVER)
+
+    def _map(
+        self, step: str, names: Sequence[str], fault: str | None = None, **options: Any
+    ) -> Any:
+        keys = [task_key(step, name, uuid.uuid4().hex) for name in names]
+        return self._client.map(_outcome, [fault] * len(keys), key=keys, **options)
+
+
+def _outcome(fault: str | None) -> None:
+    if fault:
+        raise DndxError(fault)
+
+
+def _release(futures: Sequence[Any]) -> None:
+    """Not left to their going out of scope: a notebook keeps the frames of its last error."""
+    for future in futures:
+        with suppress(Exception):  # the scheduler may be what failed
+            future.release()
