@@ -1,6 +1,6 @@
 """The record of a capture."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, Strict, model_validator
@@ -76,17 +76,11 @@ class Details:
     sequence: int | None = None  # its place in the scene; a frame takes the nearest reference
     nlf: list[Number] | None = None  # DND's noise level function
 
-    def get(self, name: str, default: Any = None) -> Any:  # TRANSITION
-        return default if getattr(self, name) is None else getattr(self, name)
-
     def __getitem__(self, name: str) -> Any:  # TRANSITION
         return getattr(self, name)
 
     def __contains__(self, name: str) -> bool:  # TRANSITION
         return getattr(self, name) is not None
-
-    def __or__(self, changes: dict[str, Any]) -> Self:  # TRANSITION
-        return replace(self, **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,11 +108,6 @@ class CaptureRecord:
     source: str = ""  # the file's absolute path or URL
     digest: str = ""  # of the counts
     details: Details = field(default_factory=Details, compare=False)
-
-    def __post_init__(self) -> None:  # TRANSITION
-        given: Any = self.details
-        if isinstance(given, dict):
-            object.__setattr__(self, "details", Details(**given))
 
     @model_validator(mode="before")
     @classmethod
