@@ -198,8 +198,9 @@ class _Source:
             frame = self._labelled(np.empty((len(reader.noise), 0, 0)))
             table = noise_for(frame, synthetic.noise).compute()
             self._beta = lazy_noise(table, frame) * [reader.gain, reader.gain**2]
-            if synthetic.darks is not None:  # opened once, and not for each patch
-                darks = dark_frames(open_darks(synthetic.darks, frame), frame, reader.capture.iso)
+            darks = open_darks(synthetic.darks, frame)  # once, and not for each patch
+            if darks is not None:
+                darks = dark_frames(darks, frame, reader.capture.iso)
                 self._synthetic = synthetic._replace(darks=darks)
 
     def draw(self, rng: np.random.Generator) -> dict[str, Array]:

@@ -179,15 +179,13 @@ def _write_atomically(path: Path, content: Content, *, durable: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            if sys.platform == "linux":
-                # This starts writing to the disk, which halves the wait at the commit.
-                with contextlib.suppress(OSError):
-                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        partial.write_bytes(content)
         if durable:
             _flush(partial)
+        elif sys.platform == "linux":
+            # This starts writing to the disk without waiting, which halves the wait at the commit.
+            with contextlib.suppress(OSError), partial.open("rb", buffering=0) as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         partial.replace(path)
     except BaseException:
         partial.unlink(missing_ok=True)
