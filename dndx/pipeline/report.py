@@ -13,7 +13,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.pipeline.report_scores import shown_scores
 from dndx.pipeline.truth.outdated import outdated_pairs
-from dndx.pipeline.upkeep.info import info
+from dndx.pipeline.upkeep.info import store_warnings
 from dndx.records.printing import short_repr
 from dndx.store.captures import read_captures
 from dndx.store.labels import select
@@ -96,7 +96,11 @@ def report(
     page = render_page(
         title=str(opened).replace(os.sep, "/").rpartition("/")[2],
         captures=len(captures),
-        warnings=[*map(str, failures), *info(opened)["warnings"], *_noise_warnings(cameras)],
+        warnings=[
+            *map(str, failures),
+            *store_warnings(opened, captures),
+            *_noise_warnings(cameras),
+        ],
         cameras=cameras,
         noise=open_noise(opened).compute(scheduler="synchronous") if cameras else None,
         points=noise_points(opened),

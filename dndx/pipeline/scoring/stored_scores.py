@@ -19,8 +19,7 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.pipeline.scoring.stored_crops import CropSet, box_coordinates
 from dndx.records.fields import from_json, to_json
-from dndx.records.scoring import CropScore as CropScore  # TRANSITION: the alias
-from dndx.records.scoring import ScoresRecord
+from dndx.records.scoring import CropScore, ScoresRecord
 from dndx.store.captures import labels
 from dndx.store.pairs import StoredPair
 from dndx.store.results import Result, fingerprint
