@@ -51,10 +51,6 @@ class Capture(CaptureRecord):
         return self.normalise(np.array([self.clip_low, self.clip_high], np.float32).T)
 
     @property
-    def lit(self) -> Box:  # TRANSITION
-        return self.active_area
-
-    @property
     def active_area(self) -> Box:
         """The plane pixels that see light: all of them, unless the file has a covered border."""
         covered = np.reshape(self.details.covered or [0] * 4, (2, 2)).T  # in sensor pixels

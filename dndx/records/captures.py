@@ -76,12 +76,6 @@ class Details:
     sequence: int | None = None  # its place in the scene; a frame takes the nearest reference
     nlf: list[Number] | None = None  # DND's noise level function
 
-    def __getitem__(self, name: str) -> Any:  # TRANSITION
-        return getattr(self, name)
-
-    def __contains__(self, name: str) -> bool:  # TRANSITION
-        return getattr(self, name) is not None
-
 
 @dataclass(frozen=True, kw_only=True)
 class CaptureRecord:

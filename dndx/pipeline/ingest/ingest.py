@@ -16,7 +16,6 @@ from dndx.pipeline.ingest.diff import (
     stored_stack_sizes,
 )
 from dndx.pipeline.ingest.known_sources import KnownSource, recall_source
-from dndx.pipeline.ingest.preview import preview as preview  # TRANSITION
 from dndx.pipeline.ingest.reading import (
     duplicates,
     log_warnings,
