@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dndx.cli.options import cluster_options, filter_options, json_option, limited
+from dndx.cli.options import cluster_options, filter_options, json_option, limited, number_option
 from dndx.cli.output import exit_on, print_json, printable
 from dndx.cli.scoring import DENOISER_HELP, device_option, running
 from dndx.cluster.connect import ClusterOptions
@@ -46,11 +46,8 @@ def _noise(context: click.Context, parameter: click.Parameter, value: str | None
     help="Multiply the frames by this first.",
 )
 @device_option
-@click.option(
-    "--margin",
-    type=limited("margin"),
-    metavar="N",
-    help="Plane pixels of context around a tile [16 for a built-in method, else 64].",
+@number_option(
+    "margin", "Plane pixels of context around a tile [16 for a built-in method, else 64]."
 )
 @filter_options("a store's frames", "camera", "scene", "name", "iso", "role")
 @click.option("--force", is_flag=True, help="Replace files that exist.")

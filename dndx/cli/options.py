@@ -28,6 +28,14 @@ def limited(name: str) -> click.IntRange | click.FloatRange:
     return click.IntRange(low, int(high)) if isinstance(low, int) else _RealRange(low, high)
 
 
+def number_option(name: str, text: str, *, default: float | None = None) -> Decorator:
+    """The option of this name in `LIMITS`, with `text` as its help."""
+    flag = f"--{name.replace('_', '-')}"
+    return click.option(
+        flag, type=limited(name), metavar="N", default=default, show_default=True, help=text
+    )
+
+
 def together(*options: Decorator) -> Decorator:
     def add(function: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):

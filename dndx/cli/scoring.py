@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, filter_options, json_option, limited, together
+from dndx.cli.options import (
+    cluster_options,
+    filter_options,
+    json_option,
+    number_option,
+    together,
+)
 from dndx.cli.output import exit_on, print_json, print_table, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.denoisers.registry import BUILT_IN
@@ -28,24 +34,11 @@ DENOISER_HELP = (
 
 
 crop_options = together(
-    click.option(
-        "--crops",
-        type=limited("crops"),
-        metavar="N",
-        help="The number of crops in a pair.  [default: the last choice, or 20]",
+    number_option("crops", "The number of crops in a pair.  [default: the last choice, or 20]"),
+    number_option(
+        "crop_size", "A crop's side in sensor pixels.  [default: the last choice, or 512]"
     ),
-    click.option(
-        "--crop-size",
-        type=limited("crop_size"),
-        metavar="N",
-        help="A crop's side in sensor pixels.  [default: the last choice, or 512]",
-    ),
-    click.option(
-        "--seed",
-        type=limited("seed"),
-        metavar="N",
-        help="The seed that places the crops.  [default: the last choice, or 0]",
-    ),
+    number_option("seed", "The seed that places the crops.  [default: the last choice, or 0]"),
 )
 convention_option = click.option(
     "--convention",
@@ -235,14 +228,7 @@ def _labelled(words: tuple[str, ...]) -> dict[str, str]:
     type=click.Choice(["raw", "srgb"]),
     help="Where they were scored.  [default: raw, unless applied on srgb]",
 )
-@click.option(
-    "--top",
-    type=limited("top"),
-    default=5,
-    show_default=True,
-    metavar="N",
-    help="How many of the crops that differ most to list.",
-)
+@number_option("top", "How many of the crops that differ most to list.", default=5)
 @convention_option
 @filter_options("pairs")
 @json_option

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option, limited
+from dndx.cli.options import cluster_options, json_option, limited, number_option
 from dndx.cli.output import exit_on, print_json, print_table
 from dndx.cluster.connect import ClusterOptions, connect
 
@@ -49,16 +49,8 @@ def _level_or_name(scene: str) -> float | str:
     multiple=True,
     help="The ISO of a noisy frame. May be repeated.  [default: 800 and 6400]",
 )
-@click.option(
-    "--references",
-    type=limited("references"),
-    help="Frames at base ISO in each scene.  [default: 1]",
-)
-@click.option(
-    "--burst",
-    type=limited("burst"),
-    help="Shoot this many equal frames at each ISO, and no others.",
-)
+@number_option("references", "Frames at base ISO in each scene.  [default: 1]")
+@number_option("burst", "Shoot this many equal frames at each ISO, and no others.")
 @click.option(
     "--shape",
     callback=_shape,
@@ -66,12 +58,8 @@ def _level_or_name(scene: str) -> float | str:
     help="Sensor pixels, up to 160 million, or full.  [default: 768x1152]",
 )
 @click.option("--cfa", help="Another colour filter than the camera's: GRBG, mono, xtrans, ...")
-@click.option("--blur", type=limited("blur"), help="The lens's σ in pixels.  [default: 0.9]")
-@click.option(
-    "--binning",
-    type=limited("binning"),
-    help="Scene pixels across a sensor pixel: 4 or 6 for a sharp lens.",
-)
+@number_option("blur", "The lens's σ in pixels.  [default: 0.9]")
+@number_option("binning", "Scene pixels across a sensor pixel: 4 or 6 for a sharp lens.")
 @click.option(
     "--read-noise",
     type=click.Choice(["gaussian", "calibrated"]),
@@ -79,41 +67,21 @@ def _level_or_name(scene: str) -> float | str:
 )
 @click.option("--darks", metavar="STORE", help="Draw the read noise from this store's dark frames.")
 @click.option("--clip-at-black", is_flag=True, default=None, help="Keep no values below black.")
-@click.option(
-    "--gain", type=limited("gain"), help="Error of the exposure, as a factor.  [default: drawn]"
-)
-@click.option(
-    "--offset", type=limited("offset"), help="Error of the black level.  [default: drawn]"
-)
+@number_option("gain", "Error of the exposure, as a factor.  [default: drawn]")
+@number_option("offset", "Error of the black level.  [default: drawn]")
 @click.option(
     "--shift",
     type=(limited("shift"),) * 2,
     metavar="Y X",
     help="The camera's shift in pixels, up to 1000.  [default: drawn]",
 )
-@click.option(
-    "--drift", type=limited("drift"), help="Size of a smooth added pattern.  [default: 0.001]"
-)
-@click.option(
-    "--rotation", type=limited("rotation"), help="The camera's turn in degrees, anticlockwise."
-)
-@click.option(
-    "--exposure-ratio",
-    type=limited("exposure_ratio"),
-    help="How many times darker the noisy frames are.",
-)
-@click.option(
-    "--lighting", type=limited("lighting"), help="Uneven change of the light; 0.02 is 2%."
-)
-@click.option(
-    "--hot-pixels",
-    type=limited("hot_pixels"),
-    help="The share of hot pixels in the reference; 0.0005 is 0.05%.",
-)
+@number_option("drift", "Size of a smooth added pattern.  [default: 0.001]")
+@number_option("rotation", "The camera's turn in degrees, anticlockwise.")
+@number_option("exposure_ratio", "How many times darker the noisy frames are.")
+@number_option("lighting", "Uneven change of the light; 0.02 is 2%.")
+@number_option("hot_pixels", "The share of hot pixels in the reference; 0.0005 is 0.05%.")
 @click.option("--moved-object", is_flag=True, default=None, help="Something moves between frames.")
-@click.option(
-    "--seed", type=limited("seed"), help="The same seed gives the same files.  [default: 0]"
-)
+@number_option("seed", "The same seed gives the same files.  [default: 0]")
 @json_option
 @cluster_options
 def simulate_command(

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dndx.cli.options import json_option, limited
+from dndx.cli.options import json_option, number_option
 from dndx.cli.output import print_json, printable
 from dndx.cluster.progress import progress
 
@@ -15,27 +15,11 @@ from dndx.cluster.progress import progress
 @click.argument("name")
 @click.argument("images")
 @click.option("-o", "--output", metavar="FILE", help="The file to write.  [default: NAME.npz]")
-@click.option(
-    "--seed",
-    type=limited("seed"),
-    default=0,
-    show_default=True,
-    help="Fixes the start, crops and noise.",
+@number_option("seed", "Fixes the start, crops and noise.", default=0)
+@number_option(
+    "effort", "The number of updates, as a multiple of what the shipped weights had.", default=1.0
 )
-@click.option(
-    "--effort",
-    type=limited("effort"),
-    default=1.0,
-    show_default=True,
-    help="The number of updates, as a multiple of what the shipped weights had.",
-)
-@click.option(
-    "--hold-out",
-    type=limited("hold_out"),
-    default=0,
-    metavar="N",
-    help="Leave out the last N pictures, for validation.",
-)
+@number_option("hold_out", "Leave out the last N pictures, for validation.", default=0)
 @json_option
 def train_command(name: str, images: str, as_json: bool, **options: Any) -> None:
     """Train the denoiser NAME (epll, foe, mlp or tnrd) on the clean pictures in the folder IMAGES.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option, limited
+from dndx.cli.options import cluster_options, json_option, number_option
 from dndx.cli.output import exit_on, print_json, print_table, printable
 from dndx.cli.simulate import parse_shape
 from dndx.cluster.connect import ClusterOptions, connect
@@ -25,13 +25,7 @@ _TABLE2 = {"correlation": ".4f", "autocorrelation": ".4f", "variance": ".3e", "p
     help="Run this experiment. Repeat it for more.  [default: all, or table2 with --store]",
 )
 @click.option("--store", metavar="STORE", help="Make Table 2 from the pairs of this store.")
-@click.option(
-    "--trials",
-    type=limited("trials"),
-    default=100,
-    show_default=True,
-    help="The number of trials for each level of noise.",
-)
+@number_option("trials", "The number of trials for each level of noise.", default=100)
 @click.option(
     "--picture",
     "pictures",
@@ -47,16 +41,8 @@ _TABLE2 = {"correlation": ".4f", "autocorrelation": ".4f", "variance": ".3e", "p
     metavar="HxW",
     help="Sensor pixels in a trial, up to 160 million.",
 )
-@click.option(
-    "--blur", type=limited("blur"), default=0.9, show_default=True, help="The lens's σ in pixels."
-)
-@click.option(
-    "--seed",
-    type=limited("seed"),
-    default=0,
-    show_default=True,
-    help="The same seed gives the same figures.",
-)
+@number_option("blur", "The lens's σ in pixels.", default=0.9)
+@number_option("seed", "The same seed gives the same figures.", default=0)
 @json_option
 @cluster_options
 def validate_command(out: str, as_json: bool, cluster: ClusterOptions, **options: Any) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from dndx.cli.options import cluster_options, filter_options, json_option, limited
+from dndx.cli.options import cluster_options, filter_options, json_option, number_option
 from dndx.cli.output import exit_on, print_json, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.errors import Failure, UsageError
@@ -21,14 +21,7 @@ from dndx.errors import Failure, UsageError
     help="The page to write.",
 )
 @filter_options("frames", "camera", "scene")
-@click.option(
-    "--pictures",
-    default=50,
-    show_default=True,
-    type=limited("pictures"),
-    metavar="N",
-    help="The most pairs to show in pictures, the worst first.",
-)
+@number_option("pictures", "The most pairs to show in pictures, the worst first.", default=50)
 @json_option
 @cluster_options
 def report_command(

@@ -9,7 +9,6 @@ import numpy as np
 from dndx.kernels.flags import MOVED, OUTSIDE, USER
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
-from dndx.records.scoring import Crop as Crop  # TRANSITION
 from dndx.records.scoring import CropOptions
 
 SMALLEST = 16  # plane pixels; SSIM's window takes 11

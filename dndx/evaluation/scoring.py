@@ -13,8 +13,7 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.metrics import decibels, known_sums, mean_of_sums, squared_error, ssim_map
 from dndx.kernels.srgb import Colour, reach
 from dndx.kernels.types import Array
-from dndx.records.scoring import Crop
-from dndx.records.scoring import Score as Score  # TRANSITION: the alias
+from dndx.records.scoring import Crop, Score
 
 METRICS = ("psnr", "ssim", "psnr_corrected")
 
