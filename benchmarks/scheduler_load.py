@@ -1,9 +1,8 @@
 """What a 36-megapixel pair costs the scheduler and the client, and how many workers they feed.
 
-    python benchmarks/scheduler_load.py FOLDER [--workers 100]
+    python benchmarks/scheduler_load.py FOLDER
 
-FOLDER is that of speed.py. First real pairs run on two workers. Then the same scheduler gets light
-workers, whose tasks only sleep for as long as the real ones took. Linux only, on an idle machine.
+FOLDER is that of speed.py. Real pairs run on two workers. Linux only, on an idle machine.
 """
 
 import argparse
@@ -13,7 +12,6 @@ import multiprocessing
 import shutil
 import time
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import dask
@@ -22,11 +20,7 @@ import psutil
 from full_size import SIMULATED, full_size_shoot, warm_up
 
 import dndx
-from dndx.cluster.jobs import Job, run_jobs
-from dndx.graphs.tasks import task
 
-STAGES = {"ingest": 2, "calibrate": 1, "defects": 1, "ground_truth": 1}  # jobs a pair
-PAIRS_A_WORKER = 12
 IDLE_SECONDS = 10
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -98,7 +92,6 @@ def spent(client, source, store, upkeep=0):
 
 
 def real_pairs(client, folder):
-    """Returns the seconds of each stage's task."""
     shoot, store, two = full_size_shoot(folder), folder / "store.zarr", folder / "two"
     for scene in sorted(shoot.iterdir())[:2]:
         shutil.copytree(scene, two / scene.name, dirs_exist_ok=True)
@@ -113,36 +106,10 @@ def real_pairs(client, folder):
         cores = each["CPU seconds, workers"] / each[f"CPU seconds, {part}"]
         print(f"One {part} keeps up with {cores:.0f} cores")
 
-    def durations(dask_scheduler):
-        return {name: kind.duration_average for name, kind in dask_scheduler.task_prefixes.items()}
-
-    return client.run_on_scheduler(durations)
-
-
-def sleeping_pairs(client, workers, seconds):
-    upkeep = idle_upkeep(client)
-
-    def clocks():
-        return time.monotonic(), client.run_on_scheduler(time.process_time), time.process_time()
-
-    before, slept = clocks(), 0
-    for stage, jobs in STAGES.items():
-        count, job = (
-            jobs * PAIRS_A_WORKER,
-            Job("", partial(task, stage, time.sleep, seconds[stage])),
-        )
-        assert not run_jobs(stage, [job] * count * workers, fuse=stage != "ingest").failures
-        slept += count * seconds[stage]
-    wall, scheduler, own = (after - start for start, after in zip(before, clocks(), strict=True))
-    print(f"{workers} sleeping workers are busy {slept / wall:.0%} of {wall:.0f} s. Of one core,")
-    print(f"the scheduler takes {scheduler / wall:.0%} ({upkeep:.0%} when idle),", end=" ")
-    print(f"and the client {own / wall:.0%}.")
-
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--workers", type=int, default=100)
     arguments = parser.parse_args()
     folder, (ours, theirs) = arguments.folder.absolute(), multiprocessing.Pipe()
     warm_up(folder)
@@ -151,11 +118,7 @@ def main():
         address = client.scheduler.address
         with running(serve_workers, address, 1), running(serve_workers, address, 1):
             client.wait_for_workers(2)
-            seconds = real_pairs(client, folder)
-        with running(serve_workers, address, arguments.workers):
-            client.wait_for_workers(arguments.workers)
-            assert not run_jobs("imports", [Job("", partial(task, "imports", int))]).failures
-            sleeping_pairs(client, arguments.workers, seconds)
+            real_pairs(client, folder)
 
 
 if __name__ == "__main__":

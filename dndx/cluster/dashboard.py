@@ -1,7 +1,7 @@
 """Show a whole run on dask's dashboard, though only a few of its graphs are submitted at a time.
 
 Each stage has a progress bar, named in capitals, with a task for every job. Until the job ends,
-that task asks for a resource that no worker has. It is then replaced by one that succeeds or fails.
+that task cannot run. It is then replaced by one that succeeds or fails.
 """
 
 import math
@@ -53,16 +53,18 @@ class StageBar:
     def __init__(self, stack: ExitStack, client: Any, stage: str, names: Sequence[str]) -> None:
         self._client, self._title, self._names = client, stage.upper(), names
         self._run = stack.enter_context(one_run())
-        self._waiting: dict[int, Any] = {}
+        self._waiting: list[Any] = []
         self._demand: list[Any] = []
-        stack.callback(lambda: _release([*self._waiting.values(), *self._demand]))
+        stack.callback(lambda: _release([*self._waiting, *self._demand]))
         if client:
-            self._waiting.update(enumerate(self._map(self._title, names, **_NEVER)))
+            # The others wait for the first, as dask draws those that lack a worker in red.
+            self._waiting += self._map(self._title, [""], **_NEVER)
+            self._waiting += self._map(self._title, [""] * (len(names) - 1), self._waiting[0])
 
     def end(self, index: int, fault: str | None) -> None:
         if self._client:
             self._run.ended += self._map(self._title, [self._names[index]], fault, **_AT_ONCE)
-            del self._waiting[index]
+            self._waiting.pop().release()
 
     def ask_for_workers(self, seconds: float, threads: int) -> None:
         """Tell an adaptive cluster of the work that is not submitted yet: `seconds` on `threads`.
@@ -81,9 +83,7 @@ class StageBar:
         if missing := wanted - len(self._demand):
             self._demand += self._map("workers_wanted", [""] * missing, **_NEVER)
 
-    def _map(
-        self, step: str, names: Sequence[str], fault: str | None = None, **options: Any
-    ) -> Any:
+    def _map(self, step: str, names: Sequence[str], fault: Any = None, **options: Any) -> Any:
         keys = [task_key(step, name, uuid.uuid4().hex) for name in names]
         return self._client.map(_outcome, [fault] * len(keys), key=keys, **options)
 

@@ -93,10 +93,11 @@ def test_a_stages_bar_counts_all_its_jobs_and_those_that_failed(cluster, client)
     with ThreadPoolExecutor(1) as thread:
         running = thread.submit(run_jobs, "stage", jobs)
         try:
-            until(lambda: bar(cluster, "STAGE") == {"no-worker": 12})
+            until(lambda: bar(cluster, "STAGE") == {"no-worker": 1, "waiting": 11})
             for n in range(5):
                 distributed.Event(f"job {n}").set()
-            until(lambda: bar(cluster, "STAGE") == {"memory": 3, "erred": 2, "no-worker": 7})
+            shown = {"memory": 3, "erred": 2, "no-worker": 1, "waiting": 6}
+            until(lambda: bar(cluster, "STAGE") == shown)
         finally:
             for n in range(12):
                 distributed.Event(f"job {n}").set()
