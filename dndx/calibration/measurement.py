@@ -28,7 +28,7 @@ from dndx.calibration.kernels.patches import (
 from dndx.calibration.kernels.stripes import COLUMNS, ROWS, stripe_variance
 from dndx.calibration.kernels.variance_curve import noise_curve
 from dndx.calibration.records import NoiseMeasurement
-from dndx.calibration.settings import OUTLIERS, READ
+from dndx.calibration.settings import OWN_NOISE, READ
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Window
@@ -155,8 +155,8 @@ def _reference_share(flat: PatchWeights, iso_ratio: float | None) -> float | Non
     # Texture draws the measured share towards 1, so one far below the ISOs' is that of a mean.
     measured = flat.gain**2 * float(np.median((flat.rough[0] / flat.rough[-1])[flat.usable]))
     nominal = flat.gain / iso_ratio
-    is_mean = measured < OUTLIERS.mean_within_pair * nominal
-    return measured if is_mean and flat.gain > OUTLIERS.least_gain_within_pair else nominal
+    is_mean = measured < OWN_NOISE.mean_within_pair * nominal
+    return measured if is_mean and flat.gain > OWN_NOISE.least_gain_within_pair else nominal
 
 
 def _departures(
@@ -186,5 +186,10 @@ def _departures(
     return [first, last]
 
 
-def _stripes(patches: PatchSpectra, flat: PatchWeights, **options: bool) -> dict[str, Estimate]:
-    return {name: stripe_variance(patches, flat, d, **options) for name, d in _DIRECTIONS.items()}
+def _stripes(
+    patches: PatchSpectra, flat: PatchWeights, *, is_still: bool = False
+) -> dict[str, Estimate]:
+    return {
+        name: stripe_variance(patches, flat, direction, is_still=is_still)
+        for name, direction in _DIRECTIONS.items()
+    }

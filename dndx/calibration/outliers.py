@@ -10,7 +10,7 @@ from dndx.calibration.frames import FrameMeasurement, fit_frames
 from dndx.calibration.kernels.estimate import Estimate
 from dndx.calibration.kernels.fit import NoiseFit
 from dndx.calibration.kernels.iso import noise_at_iso
-from dndx.calibration.settings import OUTLIERS
+from dndx.calibration.settings import OWN_NOISE
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
@@ -41,8 +41,8 @@ class NoiseLevels:
         """Of the variances, where they clearly differ the most; 1 if they agree."""
         larger = np.maximum(self.variance, other.variance)
         smaller = np.minimum(self.variance, other.variance)
-        differs = larger - smaller > OUTLIERS.significance * np.hypot(self.error, other.error)
-        differs &= (larger > OUTLIERS.tolerated_ratio * smaller) & (smaller > 0)
+        differs = larger - smaller > OWN_NOISE.significance * np.hypot(self.error, other.error)
+        differs &= (larger > OWN_NOISE.tolerated_ratio * smaller) & (smaller > 0)
         logs = np.log(self.variance[differs] / other.variance[differs])
         return float(np.exp(max(logs, key=abs, default=0)))
 
@@ -72,9 +72,9 @@ def stacked_references(frames: Sequence[FrameMeasurement]) -> dict[str, float]:
             found = NoiseLevels.of(measured if reference.iso == iso else _without_shadows(measured))
             if single and found:
                 share = _share(found, single, reference.iso, iso)
-                limit = OUTLIERS.mean_at_other_iso
+                limit = OWN_NOISE.mean_at_other_iso
                 if reference.iso == iso:
-                    limit = OUTLIERS.mean_at_same_iso
+                    limit = OWN_NOISE.mean_at_same_iso
                 if share.value + 2 * share.error < limit:
                     shares[reference.digest] = max(share.value, 0)
     return shares
@@ -95,7 +95,7 @@ def disagreeing_scenes(
         return {}
     lowest = 0.0
     if all(frame.is_reference for own in by_scene.values() for frame in own):
-        lowest = OUTLIERS.reference_shadows
+        lowest = OWN_NOISE.reference_shadows
         by_scene.update({scene: _without_shadows(own) for scene, own in by_scene.items()})
     levels = {
         s: found for s, own in sorted(by_scene.items()) if (found := NoiseLevels.of(own, lowest))
@@ -122,12 +122,12 @@ def _without_shadows(references: Sequence[FrameMeasurement]) -> list[FrameMeasur
     kept = []
     for frame in references:
         curve = frame.measurement.curve
-        is_lit = curve.level > OUTLIERS.reference_shadows
-        if is_lit.sum() < OUTLIERS.fewest_points:
-            is_lit = curve.level > OUTLIERS.above_darkest * curve.level.min(initial=np.inf)
-        if is_lit.sum() >= 2:
+        is_bright = curve.level > OWN_NOISE.reference_shadows
+        if is_bright.sum() < OWN_NOISE.fewest_points:
+            is_bright = curve.level > OWN_NOISE.above_darkest * curve.level.min(initial=np.inf)
+        if is_bright.sum() >= 2:
             frame = replace(
-                frame, measurement=replace(frame.measurement, curve=curve.where(is_lit))
+                frame, measurement=replace(frame.measurement, curve=curve.where(is_bright))
             )
         kept.append(frame)
     return kept

@@ -63,14 +63,14 @@ def pool(
         return {name: found.get(iso, UNKNOWN) for name, found in stripes.items()}
 
     # Dark frames alone say nothing of shot noise.
-    lit = {
+    exposed = {
         iso
         for iso, seen in by_iso.items()
         if any(len(f.measurement.curve) and not f.dark for f in seen)
     }
-    shrunk = iso_prior({iso: fit for iso in sorted(lit) if (fit := fit_frames(by_iso[iso]))})
+    shrunk = iso_prior({iso: fit for iso in sorted(exposed) if (fit := fit_frames(by_iso[iso]))})
     known = {iso: _result(each, by_iso[iso], stripes_at(iso)) for iso, each in shrunk.items()}
-    for iso in sorted(by_iso.keys() - lit):
+    for iso in sorted(by_iso.keys() - exposed):
         if darks := [f for f in by_iso[iso] if f.dark and len(f.measurement.curve)]:
             others = {k: known[k] for k in shrunk}
             known[iso] = _with_darks(_predict(others, iso, channels), darks, stripes_at(iso))

@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 _ROOT_ATTRIBUTES = {"dndx": {"format_version": FORMAT_VERSION}}
 _RESULT_NAME = re.compile(r"\w+-[0-9a-f]{16}")
-_ARRAY_FILE = re.compile(r"[^/]+/(zarr\.json|c[./\d]*)")
+_ARRAY_FILE = re.compile(r"(?P<result>[^/]+/[^/]+)/[^/]+/(zarr\.json|c[./\d]*)")
 
 # What an operating system leaves in a folder that its user takes for empty.
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", "lost+found")
@@ -103,7 +103,11 @@ class Store:
         return ResultWriter(self.files, kind, slot, key, label, after=self._latest)
 
     def entries(self, kind: Kind) -> dict[str, Result]:
-        """The current result of each slot."""
+        """The current result of each slot.
+
+        To a reader a damaged result shows, so that it fails by name. To the command that makes
+        its kind the slot is empty, so that it is made again.
+        """
         contents = self.scan(kind)
         for path in contents.erased:
             self._warn(path, 'lost its attributes, as it does by xarray\'s `to_zarr(mode="a")`')
@@ -248,7 +252,7 @@ class Store:
     def _recover(self) -> None:
         """Restore the metadata of the root and the kinds, and mark the results with empty files.
 
-        A power cut leaves such files where they were not flushed, as by the first release.
+        A power cut leaves such files where they were not flushed.
         """
         if "dndx" not in self._root_attributes():
             self._update_root(_ROOT_ATTRIBUTES)
@@ -256,10 +260,12 @@ class Store:
             sizes = self.files.sizes(kind)
             if sizes and parse_object(self.files.read_one(f"{kind}/{METADATA}")) is None:
                 renew_metadata(self.files, kind)
-            empty = (path.split("/", 2) for path, size in sizes.items() if not size)
-            names = {p[1] for p in empty if len(p) == 3 and _ARRAY_FILE.fullmatch(p[2])}
-            for result in self.scan(kind).results if names else ():
-                if result.path.partition("/")[2] in names:
+            empty = (_ARRAY_FILE.fullmatch(path) for path, size in sizes.items() if not size)
+            damaged = {file["result"] for file in empty if file}
+            if not damaged:
+                continue
+            for result in self.scan(kind).results:
+                if result.path in damaged:
                     mark_damaged(result, is_damaged=True)
 
     def _remove(self, path: str) -> None:

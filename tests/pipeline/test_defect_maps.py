@@ -82,9 +82,9 @@ def test_new_darks_with_as_many_hot_pixels_in_other_places_redo_the_pair(tmp_pat
         put(tmp_path, "dark", dark + hot * 60 / SPAN, role="dark", exposure_time=30)
         result = dndx.make_ground_truth(tmp_path, method="paper")
     assert list(result.redone.values()) == ["the known defects changed"]
-    is_defect = dndx.open_pairs(tmp_path)["flags"][0].values & flags.DEFECT > 0
-    assert is_defect[second].all()
-    assert not is_defect[first].any()
+    valid = dndx.open_pairs(tmp_path).valid[0].values
+    assert not valid[second].any()
+    assert valid[first].all()
 
 
 def test_stars_in_the_same_place_are_no_defects(tmp_path, rng):

@@ -99,7 +99,8 @@ def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
     read, failures = 0, []
     # The others need the dark frames' shading.
     for batch in ([i for i in inputs if i.is_dark], [i for i in inputs if not i.is_dark]):
-        if missing := set(store.missing("surveys", {i.slot: i.key for i in batch})):
+        wanted = {source.slot: source.key for source in batch}
+        if wanted and (missing := set(store.missing("surveys", wanted))):
             stored, jobs = store.entries("surveys"), []
             for source in (source for source in batch if source.slot in missing):
                 darks = [stored.get(dark.slot) if dark else None for dark in source.darks]
@@ -159,9 +160,11 @@ def calibration_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
         if is_needed and c.role not in ("dark", "truth") and c.digest not in seen:
             inputs[frozenset([pixel_key(c)])] = CalibrationInput((c,), "single frames")
     darks = dark_inputs(captures)
-    lit = [replace(i, darks=tuple(_darks_of(c, darks) for c in i.frames)) for i in inputs.values()]
+    pictures = [
+        replace(i, darks=tuple(_darks_of(c, darks) for c in i.frames)) for i in inputs.values()
+    ]
     # Files that are in the store twice share a slot, which only one may write.
-    return list({source.slot: source for source in [*lit, *darks]}.values())
+    return list({source.slot: source for source in [*pictures, *darks]}.values())
 
 
 def _darks_of(capture: Capture, darks: Sequence[CalibrationInput]) -> CalibrationInput | None:

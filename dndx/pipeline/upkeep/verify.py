@@ -116,7 +116,7 @@ def _expected_shapes(captures: list[Result], pairs: list[Result]) -> dict[str, A
 def _faults(store: Store, kind: Kind, result: Result, shape: tuple[int, ...] | None) -> list[str]:
     files = store.files
     attributes = group_attributes(files, result.path, files.read_one(f"{result.path}/{METADATA}"))
-    checksum = (attributes or {}).get("dndx", {}).get("checksum")  # the first release wrote none
+    checksum = (attributes or {}).get("dndx", {}).get("checksum")  # early stores have none
     faults = []
     if checksum not in (None, record_checksum(result.record)):
         faults.append(f"{METADATA} was changed")
@@ -212,7 +212,7 @@ class _Remedies:
     def _ingest(self, capture: dict[str, Any]) -> tuple[list[Any], str]:
         details = capture.get("details", {})
         words = ["ingest", details.get("listed_in") or "SOURCE", self._store]
-        if not isinstance(options := details.get("options"), dict):  # from the first release
+        if not isinstance(options := details.get("options"), dict):  # early stores have none
             note = "Add the options that you gave before, if any." if details.get("stated") else ""
             return words, note
         return words + [f"--{n.replace('_', '-')}={value}" for n, value in options.items()], ""
