@@ -17,7 +17,6 @@ from PIL import Image
 
 import dndx
 from dndx.simulation.pair import latent_psnr
-from dndx.simulation.shoot import read_arrays
 
 PICTURES = ("astronaut", "coffee", "chelsea", "rocket")
 ISOS = (800, 3200, 12800, 25600)
@@ -29,6 +28,10 @@ SHOOTS = {
         "hot_pixels": 0.0005,
     },
 }
+
+
+def _answer(shoot, frame):
+    return dict(np.load(shoot / frame["scene"] / f"{frame['name']}.answer.npz"))
 
 
 def saved_pictures(folder):
@@ -46,7 +49,7 @@ def plain_truth(folder, frame):
 
 def figures(folder, store, frame, peer):
     pair = dndx.open_pairs(store, name=frame["name"]).isel(pair=0).compute()
-    answer = read_arrays(folder, frame["scene"], frame["name"])
+    answer = _answer(folder, frame)
     latent, truth, valid = answer["latent"], pair.ground_truth.values, pair.valid.values
     moved = np.broadcast_to(answer.get("moved", False), valid.shape)
     psnr = latent_psnr(truth, latent, valid)
@@ -87,7 +90,7 @@ def compare_lenses(scratch, pictures, shape):
             rows = []
             for frame in frames:
                 pair = dndx.open_pairs(folder / "store", name=frame["name"]).isel(pair=0)
-                latent = read_arrays(folder / "shoot", frame["scene"], frame["name"])["latent"]
+                latent = _answer(folder / "shoot", frame)["latent"]
                 psnr = latent_psnr(pair.ground_truth.values, latent, pair.valid.values)
                 is_inside = pair.truth_psnr_low <= psnr <= pair.truth_psnr_high
                 rows.append((psnr, abs(float(pair.truth_psnr) - psnr), bool(is_inside)))

@@ -78,7 +78,7 @@ def set_up(name, sensor):
 
 
 def calibrate(case, camera, rng):
-    """The result for each ISO of one new shot."""
+    """The result for each ISO of one new shot, and whether a false alarm was raised."""
     changes = Changes(
         gain=rng.normal(1, 0.03),
         shift=tuple(rng.normal(0, case.shift, 2)),
@@ -101,12 +101,12 @@ def calibrate(case, camera, rng):
     measured.append(FrameMeasurement(captures[-1], "pairs", last, captures[0] if first else None))
     results, own = pool(list(above_true_black(measured)), isos, len(cfa.sites))
     offsets = black_offsets(measured)
+    by_name, is_alarmed = {c.name: offsets[c.digest] for c in captures}, bool(own)
     for result in results.values():
-        warnings = black_warnings(result, {c.name: offsets[c.digest] for c in captures}, 1 / 15871)
-        stripes = result.findings.get("row_sigma", 0) + result.findings.get("column_sigma", 0)
-        shaded = result.findings.get("corner_sigma", 1) > 1.15
-        result.findings["false_alarm"] = bool(warnings or own or stripes > 0 or shaded)
-    return results
+        found = result.findings
+        is_alarmed |= bool(black_warnings(result, by_name, 1 / 15871))
+        is_alarmed |= found.row_sigma > 0 or found.column_sigma > 0 or found.corner_sigma > 1.15
+    return results, is_alarmed
 
 
 def capture(name, iso, cfa, shape):
@@ -136,14 +136,15 @@ def main():
     for seed, case in enumerate(CASES):
         if not any(word in case.name for word in options.words):
             continue
-        rng, results = np.random.default_rng(seed), []
+        rng, results, alarms = np.random.default_rng(seed), [], 0
         for trial in range(options.trials):
             camera = set_up(case.scenes[trial % len(case.scenes)], Sensor(**case.sensor))
-            results.append(calibrate(case, camera, rng))
+            result, is_alarmed = calibrate(case, camera, rng)
+            results.append(result)
+            alarms += is_alarmed
         has_own = case.reference_iso not in (None, case.iso)
         reference = judge(results, case.reference_iso) if has_own else " | | "
-        foi = np.nanmean([r[case.iso].findings["phi"] for r in results])
-        alarms = sum(any(each.findings["false_alarm"] for each in r.values()) for r in results)
+        foi = np.nanmean([r[case.iso].findings.phi for r in results])
         figures = f"{judge(results, case.iso)} | {reference} | {foi:.2%} | {alarms}"
         print(f"| {case.name} | {figures} |", flush=True)
 

@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 from dndx.capture import Capture
-from dndx.store.captures import labels, write_capture
+from dndx.store.captures import labels, to_record, write_capture
 from dndx.store.openers import open_captures
 from dndx.store.store import Store
 
@@ -39,7 +39,7 @@ def make_store(path: Path, count: int, counts: np.ndarray) -> None:
     for n in range(1, count):
         capture = replace(first, name=str(n), scene=f"scene{n // 4}", iso=ISOS[n % 4])
         draft = store.draft("captures", slot=capture.label, key="", label=capture.label)
-        draft.commit(capture.to_json(), coordinates=labels(capture), variables=variables)
+        draft.commit(to_record(capture), coordinates=labels(capture), variables=variables)
         (path / draft.path / "counts").symlink_to(path / first.group / "counts")
 
 
