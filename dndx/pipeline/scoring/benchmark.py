@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 
+from dndx.cluster.dashboard import one_run
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.denoisers.user.loading import temporary_imports
 from dndx.errors import DndxError, Failure, UsageError
@@ -84,6 +85,7 @@ class BenchmarkResult:
         return summarise_by(self.scores, label)
 
 
+@one_run()  # so that the dashboard shows failed jobs until the end
 def benchmark(
     store: Location,
     denoisers: Specs = (),
