@@ -17,8 +17,6 @@ _VARIANCE_FLOOR = 1e-14
 _TERMS = 32
 _MOST_EVENTS = 10  # the terms cover a Poisson law up to this mean
 
-_MOST_PHOTONS = 1e12  # NumPy's Poisson sampler has a limit; the law is Gaussian long before it
-
 
 @inlined
 def noise_variance(y: Any, beta1: Any, beta2: Any) -> Any:
@@ -119,19 +117,6 @@ def clipped_moments(
         np.sum(chance * square, axis=1) - shift**2,
         np.sum(chance * inside, axis=1),
     )
-
-
-# TRANSITION
-def draw_noisy(clean: Array, beta1: ArrayLike, beta2: ArrayLike, rng: np.random.Generator) -> Array:
-    """Float32 values of mean `clean` and variance β1·max(clean, 0) + β2. NaN stays NaN."""
-    light = np.fmax(clean, np.float32(0))
-    step = np.maximum(beta1, 1 / _MOST_PHOTONS)
-    photons = np.fmin(light / step, _MOST_PHOTONS)
-    noisy: Array = rng.standard_normal(clean.shape, np.float32)
-    noisy *= np.sqrt(beta2, dtype=np.float32)
-    noisy += (rng.poisson(photons) - photons) * step
-    noisy += clean
-    return noisy
 
 
 def anscombe(intensity: ArrayLike, beta1: ArrayLike, beta2: ArrayLike) -> Array:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dndx.calibration.noise_argument import Noise, noise_array
 from dndx.errors import UsageError, counted
-from dndx.kernels.psnr import decibels
+from dndx.kernels.metrics import decibels
 from dndx.kernels.types import Array
 from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor

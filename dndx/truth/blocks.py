@@ -10,7 +10,7 @@ from dndx.graphs.frames import Reader
 from dndx.kernels.flags import CLIPPED, MOVED, USER
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
-from dndx.truth.kernels.residual.invalid import fill_invalid
+from dndx.truth.kernels.residual.bad_pixels import fill_invalid
 from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.kernels.residual.truth_error import error_cells
 from dndx.truth.methods import NoiseModel, Predicted, Prediction

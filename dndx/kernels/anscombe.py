@@ -1,1 +1,0 @@
-from dndx.kernels.noise_model import *  # noqa: F403  # TRANSITION

@@ -1,1 +1,0 @@
-from dndx.kernels.metrics import *  # noqa: F403  # TRANSITION
