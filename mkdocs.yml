@@ -24,7 +24,7 @@ nav:
   - Judge denoisers: [networks.md, benchmarking.md, low-light.md, exporting.md]
   - Work with the data: [store.md, arrays.md, reruns.md, clusters.md]
   - Methods and results: [method.md, denoisers.md, validation.md, performance.md]
-  - Reference: [commands.md, api.md, code.md, glossary.md]
+  - Reference: [commands.md, api.md, code.md, glossary.md, CHANGELOG.md]
 
 theme:
   name: readthedocs

@@ -19,8 +19,9 @@ def on_files(files, config):
         path = ROOT / target
         content = path.read_text(encoding="utf-8") if path.suffix == ".ipynb" else listing(path)
         files.append(File.generated(config, address(target), content=content))
-    home = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=home))
+    for name, page in {"README.md": "index.md", "CHANGELOG.md": "CHANGELOG.md"}.items():
+        content = (ROOT / name).read_text(encoding="utf-8").replace("](docs/", "](")
+        files.append(File.generated(config, page, content=content))
     return files
 
 

@@ -57,6 +57,15 @@ def test_no_folders_import_each_other(subjects):
     assert set(graphlib.TopologicalSorter(subjects).static_order()) >= set(subjects)
 
 
+def test_a_folder_imports_only_from_the_rows_below_it_in_the_manual(subjects):
+    page = (Path(__file__).parents[1] / "docs" / "code.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (`.*?`) \|", page.split("\n## ")[0], re.MULTILINE)
+    depth = {f"dndx.{name}": i for i, row in enumerate(rows) for name in row[1:-1].split("`, `")}
+    assert depth.keys() == {f"dndx.{p.parent.name}" for p in PACKAGE.glob("*/__init__.py")}
+    upwards = [(f, g) for f in depth for g in subjects[f] & depth.keys() if depth[g] <= depth[f]]
+    assert not upwards
+
+
 def test_kernels_import_only_kernels_and_no_graph_library(imports):
     def is_kernel(module):
         return module.startswith("dndx.") and "kernels" in module.split(".")
