@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement, nearest_darks
-from dndx.calibration.kernels.estimate import Estimate
-from dndx.calibration.kernels.level_sets import channel_groups
+from dndx.calibration.kernels.level_sets import Estimate, channel_groups
 from dndx.calibration.settings import BLACK_LEVEL
 from dndx.capture import Capture
 from dndx.kernels.types import Array

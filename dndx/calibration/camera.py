@@ -9,7 +9,7 @@ import yaml
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, model_validator
 
 from dndx.calibration.kernels.iso import noise_at_iso
-from dndx.calibration.kernels.tails import HEAVIEST
+from dndx.calibration.kernels.read_noise import HEAVIEST
 from dndx.errors import DndxError
 from dndx.formats.yaml import load_yaml
 from dndx.kernels.cfa import ColourFilter

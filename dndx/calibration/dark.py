@@ -13,9 +13,15 @@ from dndx.calibration.kernels.dark_pattern import (
     fit_pattern,
 )
 from dndx.calibration.kernels.diagnostics import quantisation_steps
-from dndx.calibration.kernels.estimate import UNKNOWN, Estimate, weighted_mean
-from dndx.calibration.kernels.level_sets import Curve, channel_groups
-from dndx.calibration.kernels.tails import diagonal_detail, kurtosis
+from dndx.calibration.kernels.level_sets import (
+    UNKNOWN,
+    Curve,
+    Estimate,
+    channel_groups,
+    weighted_mean,
+)
+from dndx.calibration.kernels.patches import diagonal_detail
+from dndx.calibration.kernels.read_noise import kurtosis
 from dndx.calibration.records import DarkFigures, NoiseMeasurement
 from dndx.calibration.settings import HOT_PIXELS
 from dndx.capture import Capture

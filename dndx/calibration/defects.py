@@ -5,10 +5,10 @@ from math import comb
 
 import numpy as np
 
-from dndx.calibration.kernels.defects import HALO, outlying_pixels, sensor_positions
+from dndx.calibration.kernels.dark_pattern import HALO, outlying_pixels
 from dndx.graphs.frames import Frame, Reader
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.cfa import ColourFilter, sensor_positions
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.types import Array
 

@@ -14,10 +14,7 @@ from dndx.calibration.kernels.diagnostics import (
     quantisation_steps,
     shadow_kurtosis,
 )
-from dndx.calibration.kernels.difference import difference_curve
-from dndx.calibration.kernels.estimate import UNKNOWN, Estimate
-from dndx.calibration.kernels.foi import foi_curve, wavelet_samples
-from dndx.calibration.kernels.level_sets import channel_groups
+from dndx.calibration.kernels.level_sets import UNKNOWN, Estimate, channel_groups
 from dndx.calibration.kernels.patches import (
     PatchSpectra,
     PatchWeights,
@@ -25,8 +22,13 @@ from dndx.calibration.kernels.patches import (
     patch_spectra,
     patch_weights,
 )
-from dndx.calibration.kernels.stripes import COLUMNS, ROWS, stripe_variance
-from dndx.calibration.kernels.variance_curve import noise_curve
+from dndx.calibration.kernels.read_noise import COLUMNS, ROWS, stripe_variance
+from dndx.calibration.kernels.variance_curve import (
+    difference_curve,
+    foi_curve,
+    noise_curve,
+    wavelet_samples,
+)
 from dndx.calibration.records import NoiseMeasurement
 from dndx.calibration.settings import OWN_NOISE, READ
 from dndx.graphs.reductions import FramePair

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement, fit_frames
-from dndx.calibration.kernels.estimate import Estimate
 from dndx.calibration.kernels.fit import NoiseFit
 from dndx.calibration.kernels.iso import noise_at_iso
+from dndx.calibration.kernels.level_sets import Estimate
 from dndx.calibration.settings import OWN_NOISE
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array

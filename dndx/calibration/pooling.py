@@ -8,10 +8,15 @@ import numpy as np
 
 from dndx.calibration.dark import unshared_pattern
 from dndx.calibration.frames import FrameMeasurement, best_of_each, fit_frames, nearest_darks
-from dndx.calibration.kernels.estimate import UNKNOWN, Estimate, weighted_mean
 from dndx.calibration.kernels.fit import fit_curves, relative_sigma_error, unclipped
 from dndx.calibration.kernels.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
-from dndx.calibration.kernels.level_sets import Curve, channel_groups
+from dndx.calibration.kernels.level_sets import (
+    UNKNOWN,
+    Curve,
+    Estimate,
+    channel_groups,
+    weighted_mean,
+)
 from dndx.calibration.outliers import disagreeing_scenes, stacked_references
 from dndx.calibration.read_noise import stripe_variances, tail_lambda
 from dndx.calibration.records import IsoFindings, Points

@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement
-from dndx.calibration.kernels.estimate import Estimate, weighted_mean
-from dndx.calibration.kernels.tails import GAUSSIAN, tukey_lambda
+from dndx.calibration.kernels.level_sets import Estimate, weighted_mean
+from dndx.calibration.kernels.read_noise import GAUSSIAN, tukey_lambda
 from dndx.calibration.settings import READ
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array

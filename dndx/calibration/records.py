@@ -10,8 +10,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Discriminator, PlainValidator, Tag, model_validator
 
-from dndx.calibration.kernels.estimate import UNKNOWN, Estimate
-from dndx.calibration.kernels.level_sets import Curve
+from dndx.calibration.kernels.level_sets import UNKNOWN, Curve, Estimate
 from dndx.capture import Capture
 from dndx.kernels.types import Array
 from dndx.records.fields import ByKey, Iso, Number, Numbers, Whole, check_shapes, from_json

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dndx.calibration.kernels.tails import GAUSSIAN, with_tails
+from dndx.calibration.kernels.read_noise import GAUSSIAN, with_tails
 from dndx.calibration.noise_argument import Noise, noise_for
 from dndx.errors import UsageError
 from dndx.kernels.types import Array

@@ -5,7 +5,7 @@ from PIL import Image
 from scipy.ndimage import uniform_filter
 
 import dndx
-from dndx.calibration.kernels.tails import diagonal_detail
+from dndx.calibration.kernels.patches import diagonal_detail
 from dndx.simulation.comparison import compare_noise
 from tests.calibration.shots import MONO, SPAN, labelled, put, said
 

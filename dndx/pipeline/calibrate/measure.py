@@ -11,13 +11,13 @@ import numpy as np
 from dndx import revisions
 from dndx.calibration.dark import DarkSummary, dark_figures, dark_graph, dark_measurement
 from dndx.calibration.frames import FrameMeasurement, Setting, nearest_darks
-from dndx.calibration.kernels.defects import sensor_positions
 from dndx.calibration.measurement import measurement_graph
 from dndx.calibration.records import Measurement, NoiseMeasurement
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
 from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.cfa import sensor_positions
 from dndx.kernels.geometry import chunk_shape
 from dndx.kernels.motion import Motion
 from dndx.pipeline.frames import frame_pair

@@ -1,1 +1,0 @@
-from dndx.calibration.kernels.level_sets import *  # noqa: F403  # TRANSITION
