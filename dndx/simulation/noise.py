@@ -128,11 +128,3 @@ def _block(clean: Array, beta1: Array, beta2: Array, *, seed: int, block_info: A
     origin = tuple(int(start) for start, _ in location)
     beta1, beta2 = np.broadcast_to(beta1, clean.shape), np.broadcast_to(beta2, clean.shape)
     return draw_noisy_tiles(clean, beta1, beta2, seed, origin)
-
-
-def __getattr__(name: str) -> Any:  # TRANSITION
-    import importlib
-
-    if name != "add_noise":
-        raise AttributeError(name)
-    return importlib.import_module("dndx.pipeline.add_noise").add_noise

@@ -68,7 +68,7 @@ class OpticalImage:
         return _interpolate(values.T, self._on_canvas(columns)).T
 
     def _on_canvas(self, position: Array) -> Array:
-        return (position + MARGIN) * self._fine + (self._fine - 1) / 2
+        return np.asarray((position + MARGIN) * self._fine + (self._fine - 1) / 2)
 
 
 def inverse_fft(spectrum: Array, shape: tuple[int, ...]) -> Array:

@@ -28,10 +28,6 @@ def line_offsets(frames: xr.DataArray, axis: int, rng: np.random.Generator) -> A
 
 def dark_frames(darks: xr.DataArray, frames: xr.DataArray, iso: float | None) -> xr.DataArray:
     """Those of the frames' channels at the nearest ISO, as (capture, ..., y, x)."""
-    if not isinstance(darks, xr.DataArray):  # TRANSITION
-        import importlib
-
-        darks = importlib.import_module("dndx.pipeline.add_noise").open_darks(darks, frames)
     others = [dim for dim in darks.dims if dim not in ("channel", "y", "x")]
     if len(others) > 1 or not {"y", "x"} <= set(darks.dims):
         raise UsageError(f"The darks have dimensions {darks.dims}. Give (capture, channel, y, x).")

@@ -224,12 +224,6 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.12g}") if isinstance(value, float) else value
 
 
-def read_arrays(out: Path, scene: str, name: str) -> dict[str, Array]:  # TRANSITION
-    """A frame's `latent` image and, if it has them, its masks `moved`, `hot` and `dead`."""
-    with np.load(out / scene / f"{name}{_ARRAYS}") as arrays:
-        return dict(arrays)
-
-
 def _check_replaceable(folder: Path) -> None:
     """Only what an earlier simulation wrote may be replaced."""
     if not folder.exists():
