@@ -13,7 +13,7 @@ from pydantic import Discriminator, PlainValidator, Tag, model_validator
 from dndx.calibration.kernels.level_sets import UNKNOWN, Curve, Estimate
 from dndx.capture import Capture
 from dndx.kernels.types import Array
-from dndx.records.fields import ByKey, Iso, Number, Numbers, Whole, check_shapes, from_json
+from dndx.records.fields import Iso, Number, Numbers, Whole, check_shapes, from_json
 
 NOISE_VARIABLES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
 READ_NOISE = ("row_sigma", "column_sigma", "tail_lambda", "quantisation_step", "black_offset")
@@ -68,7 +68,7 @@ class NoiseMeasurement:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DarkFigures(ByKey):
+class DarkFigures:
     """Dark frames of one setting. Arrays have a value for each channel."""
 
     camera: str
@@ -140,7 +140,7 @@ class DarkPatternRecord:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DefectMap(ByKey):
+class DefectMap:
     """Where the store keeps the defects of the frames with this shape and colour filter."""
 
     shape: tuple[Whole, Whole, Whole]
@@ -151,7 +151,7 @@ class DefectMap(ByKey):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Points(ByKey):
+class Points:
     """The best measured points of a noise curve, as they would be without clipping."""
 
     level: Numbers
@@ -166,7 +166,7 @@ class Points(ByKey):
 
 
 @dataclass(frozen=True, kw_only=True)
-class IsoFindings(ByKey):
+class IsoFindings:
     """What calibration found at one ISO, beyond β. What the frames could not show is NaN."""
 
     # From the frames that saw light.
@@ -203,7 +203,7 @@ class FrameNoise:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CalibrationDetails(ByKey):
+class CalibrationDetails:
     """What a calibration was made from, and what else it found."""
 
     model: str = ""  # the camera's name, without what tells its sensors and modes apart

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dndx.capture import Capture
+from dndx.cluster.dashboard import one_run
 from dndx.errors import Failure
 from dndx.pipeline.calibrate.calibrate import calibrate
 from dndx.pipeline.calibrate.camera_files import CameraSource
@@ -83,12 +84,13 @@ def run(
     """
     if method is not None:
         check_method(method)
-    ingested = ingest(source, store, **options)
-    opened = Store.open(store)
-    with opened.writing():
-        if not read_captures(opened):
-            return RunResult([], [], [], ingested.failures)
-        calibrated = calibrate(opened, camera_files=camera_files)
-        truth = update_pairs(opened, TruthOptions(method, subtract_darks))
+    with one_run():
+        ingested = ingest(source, store, **options)
+        opened = Store.open(store)
+        with opened.writing():
+            if not read_captures(opened):
+                return RunResult([], [], [], ingested.failures)
+            calibrated = calibrate(opened, camera_files=camera_files)
+            truth = update_pairs(opened, TruthOptions(method, subtract_darks))
     failures = dict.fromkeys([*ingested.failures, *calibrated.failures, *truth.failures])
     return RunResult(ingested.added, truth.made, truth.kept, list(failures), truth.redone)

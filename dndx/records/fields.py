@@ -63,14 +63,6 @@ def check_shapes(shape: tuple[int, ...], *tables: Any) -> None:
         raise ValueError("its lists differ in length")
 
 
-class ByKey:  # TRANSITION: for readers that still look a record's fields up by key
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return getattr(self, name, default)
-
-
 def _as_it_is(value: Any) -> Any:
     return value
 

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from dndx.calibration.records import NOISE_VARIABLES as NOISE_VARIABLES  # TRANSITION
-from dndx.calibration.records import READ_NOISE as READ_NOISE  # TRANSITION
-from dndx.calibration.records import CameraNoise as CameraNoise  # TRANSITION: the alias
+from dndx.calibration.records import CameraNoise
 from dndx.records.fields import from_json
 from dndx.store.results import Variables, fingerprint
 from dndx.store.store import Store

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, FiniteFloat, model_validator
 
 from dndx.calibration.records import DefectMap
-from dndx.records.fields import ByKey, Numbers, check_shapes
+from dndx.records.fields import Numbers, check_shapes
 from dndx.truth.summary import TruthSummary
 
 
@@ -20,7 +20,7 @@ class MaskRecord:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PairParameters(ByKey):
+class PairParameters:
     """All that a pair's truth is made from, besides its frames."""
 
     method: str  # "matched", "paper", or "given" for a data set's own truth

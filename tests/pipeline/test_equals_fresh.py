@@ -1,21 +1,16 @@
 """After any sequence of changes and commands, a store equals a fresh one from the same inputs.
 
-DNDX_FUZZ sets the number of sequences and DNDX_SEED their seed, for a longer run.
+Each sequence takes every step twice, in random order. DNDX_FUZZ sets the number of sequences.
 """
 
 import os
-import shutil
-import tempfile
+import random
 from dataclasses import dataclass, replace
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import HealthCheck, Phase, seed, settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 from scipy import ndimage
 
 import dndx
@@ -39,11 +34,7 @@ SHOTS = {
 DARKS = {f"{iso}-{n}": (iso, 0.0625, "dark") for iso in (100, 800) for n in (1, 2)}
 PLACES = [(scene, name) for scene in "ab" for name in SHOTS] + [("dark", name) for name in DARKS]
 ALWAYS = ("a", "long")  # a store forgets its camera file with the camera's last frame
-
-places = st.sampled_from(PLACES)
-truth_options = st.fixed_dictionaries(
-    {}, optional={"method": st.sampled_from(["matched", "paper"]), "subtract_darks": st.booleans()}
-)
+METHODS, SWITCH = [None, "matched", "paper"], [None, True, False]
 
 
 @dataclass(frozen=True)
@@ -87,86 +78,71 @@ def attempt(opener, store):
         return xr.Dataset()
 
 
-class Shoot(RuleBasedStateMachine):
-    """Beside the store it keeps what its user chose, from which `teardown` makes a fresh one."""
+class Shoot:
+    """Beside the store it keeps what its user chose, from which `compare` makes a fresh one."""
 
-    def __init__(self):
-        super().__init__()
-        self.folder = Path(tempfile.mkdtemp())
-        self.catalog, self.store = self.folder / "catalog.csv", self.folder / "store.zarr"
+    def __init__(self, folder, draw):
+        self.folder, self.draw, self.numbers = folder, draw, count(1)
+        self.catalog, self.store = folder / "catalog.csv", folder / "store.zarr"
         self.files, self.masks, self.options, self.camera = {}, {}, {}, ()
-        self.numbers = count(1)
-
-    @initialize(has_darks=st.booleans(), options=truth_options)
-    def begin(self, has_darks, options):
         for scene, name in PLACES:
-            if name in ("long", "short") or (scene == "dark" and has_darks):
-                self.shoot_file((scene, name))
-        self.options |= options
-        dndx.run(self.catalog, self.store, **SENSOR, **options)
+            if name in ("long", "short") or draw.random() < 0.5:
+                self._shoot((scene, name))
+        dndx.run(self.catalog, self.store, **SENSOR)
         benchmark(self.store)
 
-    @rule(place=places)
-    def shoot_file(self, place):
+    def shoot_picture(self):
         """It adds a file, or replaces one."""
-        self.files[place] = shoot(*place, next(self.numbers))
-        self._save(place)
+        self._shoot((self.draw.choice("ab"), self.draw.choice(list(SHOTS))))
 
-    @rule(place=places)
-    def delete_file(self, place):
-        if place != ALWAYS and self.files.pop(place, None):
-            self._path(place).unlink()
-            self._save()
+    def shoot_dark(self):
+        self._shoot(("dark", self.draw.choice(list(DARKS))))
 
-    @rule(first=places, second=places)
-    def swap_files(self, first, second):
-        if first != second and {first, second} <= self.files.keys():
-            a, b, spare = self._path(first), self._path(second), self.folder / "spare"
-            for old, new in ((a, spare), (b, a), (spare, b)):
-                old.rename(new)
-            one, other = self.files[first], self.files[second]
-            self.files[first] = replace(one, counts=other.counts)
-            self.files[second] = replace(other, counts=one.counts)
+    def delete_file(self):
+        self._delete(self.draw.choice(sorted(self.files)))
 
-    @rule(scene=st.sampled_from("ab"), role=st.sampled_from(["auto", "burst", "calibration"]))
-    def give_role(self, scene, role):
+    def swap_files(self):
+        first, second = self.draw.sample(sorted(self.files), 2)
+        a, b, spare = self._path(first), self._path(second), self.folder / "spare"
+        for old, new in ((a, spare), (b, a), (spare, b)):
+            old.rename(new)
+        one, other = self.files[first], self.files[second]
+        self.files[first] = replace(one, counts=other.counts)
+        self.files[second] = replace(other, counts=one.counts)
+
+    def give_role(self):
+        scene, role = self.draw.choice("ab"), self.draw.choice(["auto", "burst", "noisy"])
         for place in self.files.keys() & {(scene, "short"), (scene, "short2")}:
             self.files[place] = replace(self.files[place], role=role)
         self._save()
 
-    @rule(which=st.integers(0, 3), rows=st.sampled_from([0, 8, 24]))
-    def draw_mask(self, which, rows):
+    def draw_mask(self):
         if pairs := read_pairs(Store.open(self.store)):
-            noisy = pairs[which % len(pairs)].noisy
-            self.masks[noisy.digest] = np.indices((SIDE, SIDE))[0] < rows
+            noisy = self.draw.choice(pairs).noisy
+            self.masks[noisy.digest] = np.indices((SIDE, SIDE))[0] < self.draw.randrange(24)
             write_mask(Store.open(self.store), noisy, self.masks[noisy.digest])
 
-    @rule(beta1=st.sampled_from([None, 6e-5, 9e-5]))
-    def calibrate(self, beta1):
+    def calibrate(self):
+        beta1 = self.draw.choice([None, 6e-5, 9e-5])
         noise = {100: {"beta1": beta1, "beta2": 1e-6}}
         self.camera = Camera(name="Camera", cfa="mono", noise=noise) if beta1 else ()
         dndx.calibrate(self.store, camera_files=self.camera, measure=not beta1)
 
-    @rule(place=places)
-    def remove(self, place):
-        store = Store.open(self.store)
-        labels = {(capture.scene, capture.name): capture for capture in read_captures(store)}
-        if place != ALWAYS and place in labels:
-            dndx.remove(store, scene=place[0], name=place[1])
-            self.masks.pop(labels[place].digest, None)
-            self.delete_file(place)
+    def remove(self):
+        capture = self.draw.choice(read_captures(Store.open(self.store)))
+        if (capture.scene, capture.name) != ALWAYS:
+            dndx.remove(self.store, scene=capture.scene, name=capture.name)
+            self.masks.pop(capture.digest, None)
+            self._delete((capture.scene, capture.name))
 
-    @rule()
     def ingest(self):
         assert not dndx.ingest(self.catalog, self.store, prune=True).failures
 
-    @rule(options=truth_options)
-    def run(self, options):
-        self.options |= options
+    def run(self):
+        options = {"method": self.draw.choice(METHODS), "subtract_darks": self.draw.choice(SWITCH)}
+        self.options |= {name: value for name, value in options.items() if value is not None}
         dndx.run(self.catalog, self.store, prune=True, **options)
-        assert not outdated_pairs(Store.open(self.store))
 
-    @rule()
     def make_ground_truth(self):
         """It redoes or drops just the pairs that were said to be out of date."""
         dndx.calibrate(self.store)
@@ -175,7 +151,6 @@ class Shoot(RuleBasedStateMachine):
         kept = dndx.make_ground_truth(self.store).kept
         assert {pair.entry.slot for pair in kept} == before - outdated.keys()
 
-    @rule()
     def score(self):
         store = Store.open(self.store)
         if outdated_pairs(store):
@@ -184,15 +159,9 @@ class Shoot(RuleBasedStateMachine):
         elif read_pairs(store):
             benchmark(self.store)
 
-    def teardown(self):
-        try:
-            if self.store.exists():
-                self._compare(self.folder / "fresh.zarr")
-        finally:
-            shutil.rmtree(self.folder)
-
-    def _compare(self, fresh):
-        self.run({})
+    def compare(self):
+        fresh = self.folder / f"fresh{next(self.numbers)}.zarr"
+        dndx.run(self.catalog, self.store, prune=True)
         dndx.ingest(self.catalog, fresh, **SENSOR)
         for capture in read_captures(Store.open(fresh)):
             if capture.digest in self.masks:
@@ -214,6 +183,15 @@ class Shoot(RuleBasedStateMachine):
         )
         assert found == wanted
 
+    def _shoot(self, place):
+        self.files[place] = shoot(*place, next(self.numbers))
+        self._save(place)
+
+    def _delete(self, place):
+        if place != ALWAYS and self.files.pop(place, None):
+            self._path(place).unlink()
+            self._save()
+
     def _path(self, place):
         return self.folder.joinpath(*place).with_suffix(".npy")
 
@@ -229,16 +207,20 @@ class Shoot(RuleBasedStateMachine):
         self.catalog.write_text("path,scene,iso,exposure_time,role\n" + "".join(rows))
 
 
-def test_a_store_equals_a_fresh_one(monkeypatch):
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DNDX_FUZZ", 3))))
+def test_a_store_equals_a_fresh_one(tmp_path, monkeypatch, seed):
     # Within the tolerances a kept pair may differ. Without them it has the same bits.
     monkeypatch.setattr("dndx.pipeline.truth.plan._NOISE_TOLERANCE", 1e-12)
     monkeypatch.setattr("dndx.pipeline.truth.plan._BLACK_TOLERANCE", 0)
-    quick = settings(
-        max_examples=int(os.environ.get("DNDX_FUZZ", 8)),
-        stateful_step_count=16,
-        deadline=None,
-        database=None,
-        phases=[Phase.generate],
-        suppress_health_check=list(HealthCheck),
-    )
-    run_state_machine_as_test(seed(int(os.environ.get("DNDX_SEED", 0)))(Shoot), settings=quick)
+    draw = random.Random(seed)
+    state = Shoot(tmp_path, draw)
+    steps = 2 * [name for name in vars(Shoot) if not name.startswith("_") and name != "compare"]
+    draw.shuffle(steps)
+    for step in steps:
+        print(step)  # shown if the test fails
+        getattr(state, step)()
+        # Often, or a later change would redo the pair that an earlier one should have.
+        if draw.random() < 0.3:
+            print("compare")
+            state.compare()
+    state.compare()

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from dndx.cluster.dashboard import one_run
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure
 from dndx.pipeline.calibrate.calibrate import calibrate
@@ -61,7 +62,7 @@ def make_ground_truth(
     if method is not None:
         check_method(method)
     opened = Store.open(store)
-    with opened.writing():
+    with opened.writing(), one_run():
         uncalibrated = calibrate(opened).failures if opened.entries("captures") else []
         result = update_pairs(opened, TruthOptions(method, subtract_darks))
     return replace(result, failures=uncalibrated + result.failures)
