@@ -181,6 +181,8 @@ class Shoot:
             {kind: len([*store.glob(f"{kind}/*-*")]) for kind in KINDS}
             for store in (self.store, fresh)
         )
+        if not wanted["crops"]:  # old ones keep the store's crop options until new ones are chosen
+            del found["crops"], wanted["crops"]
         assert found == wanted
 
     def _shoot(self, place):
