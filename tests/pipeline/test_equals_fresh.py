@@ -209,7 +209,7 @@ class Shoot:
         self.catalog.write_text("path,scene,iso,exposure_time,role\n" + "".join(rows))
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DNDX_FUZZ", 3))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DNDX_FUZZ", 4))))
 def test_a_store_equals_a_fresh_one(tmp_path, monkeypatch, seed):
     # Within the tolerances a kept pair may differ. Without them it has the same bits.
     monkeypatch.setattr("dndx.pipeline.truth.plan._NOISE_TOLERANCE", 1e-12)
