@@ -6,15 +6,13 @@ once for the sum of all estimates, so a group only has its patches' rows to tran
 then 64 consecutive values, and each of its columns one `Lanes`.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dndx.denoisers.common.lanes import LANES, load, store
 from dndx.denoisers.common.matching import match
 from dndx.denoisers.common.patches import bior15, dct
-from dndx.denoisers.common.scaling import standardise
+from dndx.denoisers.common.scaling import Standardised
 from dndx.kernels.compile import compiled
 from dndx.kernels.types import Array
 
@@ -30,13 +28,12 @@ _USUAL = (16, 3000.0, 400.0)
 _STRONG_NOISE = (32, 25000.0, 3500.0)
 
 
-def denoise(noisy: Array, nlf: Mapping[str, float]) -> Array:
+def denoise(noisy: Standardised) -> Array:
     """Hard thresholding gives a pilot, which then steers matching and a Wiener filter."""
-    scaled = standardise(noisy, nlf["sigma"])
-    count, first_limit, second_limit = _USUAL if scaled.level <= 40 else _STRONG_NOISE
-    unit = scaled.level**2
-    pilot = _stage(scaled.plane, None, bior15(_SIZE), count, first_limit / unit)
-    return scaled.restore(_stage(scaled.plane, pilot, dct(_SIZE), 32, second_limit / unit))
+    count, first_limit, second_limit = _USUAL if noisy.level <= 40 else _STRONG_NOISE
+    unit = noisy.level**2
+    pilot = _stage(noisy.plane, None, bior15(_SIZE), count, first_limit / unit)
+    return _stage(noisy.plane, pilot, dct(_SIZE), 32, second_limit / unit)
 
 
 def _stage(noisy: Array, pilot: Array | None, basis: Array, count: int, limit: float) -> Array:

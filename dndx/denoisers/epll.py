@@ -6,14 +6,13 @@ against its noisy value, which counts by the inverse of its own noise variance.
 """
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from dndx.denoisers.common.patches import aggregate, extract
-from dndx.denoisers.common.scaling import standardise
-from dndx.denoisers.common.trained import Model, Weights, load_models, relative_variance
+from dndx.denoisers.common.scaling import Standardised
+from dndx.denoisers.common.trained import Model, Models
 from dndx.kernels.compile import compiled
 from dndx.kernels.types import Array
 
@@ -54,13 +53,10 @@ class Mixture(NamedTuple):
         return restored
 
 
-def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
-    """Denoise one plane, with the shipped weights or a file of `dndx train epll`."""
-    scaled = standardise(noisy, nlf["sigma"])
-    mixture = Mixture.from_model(load_models("epll", weights)[0], scaled.level)
+def denoise(noisy: Standardised, models: Models) -> Array:
+    mixture = Mixture.from_model(models[0], noisy.level)
     side = math.isqrt(mixture.axes.shape[1])
-    variance = relative_variance(noisy, nlf)
-    estimate = scaled.plane
+    estimate, variance = noisy.plane, noisy.variance
     for coupling, (top, left) in _ROUNDS:
         margins = ((top, 0), (left, 0))
         shifted = np.pad(estimate, margins, "reflect")
@@ -75,8 +71,8 @@ def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) 
             aggregate(values, shifted.shape, side, _STEP)[top:, left:]
             for values in (betas * patches, betas)
         )
-        estimate = (scaled.plane / variance + pull) / (1 / variance + weight)
-    return scaled.restore(estimate)
+        estimate = (noisy.plane / variance + pull) / (1 / variance + weight)
+    return estimate
 
 
 def quadratic_forms(matrices: Array, vectors: Array) -> Array:

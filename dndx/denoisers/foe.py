@@ -6,19 +6,11 @@ a variance for each pixel, and Student-t experts on the responses of filters k.
 
 import functools
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
-from dndx.denoisers.common.trained import (
-    Model,
-    Weights,
-    fold,
-    load_models,
-    neighbourhoods,
-    relative_variance,
-    run_nearest,
-)
+from dndx.denoisers.common.scaling import Standardised
+from dndx.denoisers.common.trained import Model, Models, fold, neighbourhoods, run_nearest
 from dndx.kernels.compile import compiled
 from dndx.kernels.types import Array
 
@@ -26,11 +18,9 @@ _ITERATIONS = 100
 _MOMENTUM = 0.85
 
 
-def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
-    """Denoise one plane, with the shipped weights or a file of `dndx train foe`."""
-    precision = 1 / relative_variance(noisy, nlf)
-    run = functools.partial(minimise, precision=precision, iterations=_ITERATIONS)
-    return run_nearest(load_models("foe", weights), run, noisy, nlf)
+def denoise(noisy: Standardised, models: Models) -> Array:
+    run = functools.partial(minimise, precision=1 / noisy.variance, iterations=_ITERATIONS)
+    return run_nearest(models, run, noisy)
 
 
 def minimise(model: Model, observed: Array, precision: Array, iterations: int) -> Array:

@@ -6,14 +6,14 @@ The predictions that overlap at a pixel are averaged under a Gaussian window.
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dndx.denoisers.common.patches import aggregate
-from dndx.denoisers.common.trained import Model, Weights, load_models, orient, run_nearest
+from dndx.denoisers.common.scaling import Standardised
+from dndx.denoisers.common.trained import Model, Models, orient, run_nearest
 from dndx.kernels.types import Array
 
 # A patch of more contrast than this, in units of σ, is scaled down to it, and one more input says
@@ -32,9 +32,8 @@ class Pass(NamedTuple):
     noise: Array
 
 
-def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
-    """Denoise one plane, with the shipped weights or a file of `dndx train mlp`."""
-    return run_nearest(load_models("mlp", weights), _slide, noisy, nlf)
+def denoise(noisy: Standardised, models: Models) -> Array:
+    return run_nearest(models, _slide, noisy)
 
 
 def _slide(model: Model, noisy: Array) -> Array:
@@ -43,9 +42,8 @@ def _slide(model: Model, noisy: Array) -> Array:
     noise = np.empty((*noisy.shape, inner**2), np.float32)
     # Neighbouring patches are turned differently, so that the network's errors average out.
     for turn, (top, left) in enumerate(np.ndindex(3, 3)):
-        seen, turned = (
-            orient(np.arange(n * n).reshape(n, n), turn).ravel() for n in (outer, inner)
-        )
+        seen = orient(np.arange(outer**2).reshape(outer, outer), turn).ravel()
+        turned = orient(np.arange(inner**2).reshape(inner, inner), turn).ravel()
         for y in range(top, len(noisy), _ROWS_AT_ONCE):
             some = np.s_[y : y + _ROWS_AT_ONCE : 3, left::3]
             patches = squares[some].reshape(-1, outer**2)[:, seen]

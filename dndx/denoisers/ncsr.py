@@ -6,7 +6,6 @@ mean code of similar patches, not towards zero.
 """
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 
 from dndx.denoisers.common.matching import match
 from dndx.denoisers.common.patches import aggregate, dct, extract
-from dndx.denoisers.common.scaling import standardise
+from dndx.denoisers.common.scaling import Standardised
 from dndx.kernels.types import Array
 
 
@@ -47,12 +46,11 @@ _LEAST_TEXTURE = 0.06
 _PATCHES_AT_ONCE = 256
 
 
-def denoise(noisy: Array, nlf: Mapping[str, float]) -> Array:
+def denoise(noisy: Standardised) -> Array:
     """Each round learns clusters and matches from the last estimate, and shrinks a few times."""
-    scaled = standardise(noisy, nlf["sigma"])
-    preset = next(preset for preset in _PRESETS if scaled.level <= preset.up_to_level)
+    preset = next(preset for preset in _PRESETS if noisy.level <= preset.up_to_level)
     size = preset.size
-    current, variance = scaled.plane, 1.0
+    current, variance = noisy.plane, 1.0
     for _ in range(preset.rounds):
         clusters = _clusters(current, size, variance)
         groups, distance = match(
@@ -65,15 +63,14 @@ def denoise(noisy: Array, nlf: Mapping[str, float]) -> Array:
             patches = extract(current, size)
             shrunk = np.empty((len(groups), size * size), np.float32)
             for members, basis in clusters:
-                codes = (patches[groups[members].ravel()] @ basis).reshape(
-                    len(members), -1, size**2
-                )
+                codes = patches[groups[members].ravel()] @ basis
+                codes = codes.reshape(len(members), -1, size**2)
                 centred = centralise(codes, weights[members], variance, preset.strength)
                 shrunk[members] = centred @ basis.T
-            estimate = aggregate(shrunk, noisy.shape, size, _STEP)
-            current = estimate + _FEEDBACK * (scaled.plane - estimate)
-            variance = _NOISE_FACTOR**2 * abs(1 - float(np.mean((scaled.plane - current) ** 2)))
-    return scaled.restore(estimate)
+            estimate = aggregate(shrunk, noisy.plane.shape, size, _STEP)
+            current = estimate + _FEEDBACK * (noisy.plane - estimate)
+            variance = _NOISE_FACTOR**2 * abs(1 - float(np.mean((noisy.plane - current) ** 2)))
+    return estimate
 
 
 def centralise(codes: Array, weights: Array, variance: float, strength: float) -> Array:

@@ -163,9 +163,9 @@ def _named(spec: str) -> object:
 
     path = Path(spec).expanduser()
     if spec.endswith(".npz"):
-        from dndx.denoisers.common.trained import method_of
+        from dndx.denoisers.common.trained import read_weights
 
-        return BuiltIn(method_of(path.resolve()), path.resolve())
+        return BuiltIn(read_weights(path.resolve())[0], path.resolve())
     if path.suffix.lower() in _MODEL_SUFFIXES and (":" not in spec or path.is_file()):
         from dndx.denoisers.networks import onnx, pytorch
 

@@ -5,19 +5,12 @@ a weight λ of its own.
 """
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from dndx.denoisers.common.trained import (
-    Model,
-    Weights,
-    fold,
-    load_models,
-    neighbourhoods,
-    run_nearest,
-)
+from dndx.denoisers.common.scaling import Standardised
+from dndx.denoisers.common.trained import Model, Models, fold, neighbourhoods, run_nearest
 from dndx.kernels.compile import compiled
 from dndx.kernels.types import Array
 
@@ -36,9 +29,8 @@ class Stage(NamedTuple):
     result: Array
 
 
-def denoise(noisy: Array, nlf: Mapping[str, float], *, weights: Weights = None) -> Array:
-    """Denoise one plane, with the shipped weights or a file of `dndx train tnrd`."""
-    return run_nearest(load_models("tnrd", weights), _diffuse, noisy, nlf)
+def denoise(noisy: Standardised, models: Models) -> Array:
+    return run_nearest(models, _diffuse, noisy)
 
 
 def _diffuse(model: Model, observed: Array) -> Array:

@@ -7,7 +7,6 @@ an amount that falls as the value grows.
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from dndx.denoisers.common.eigen import leading_eigenvectors
 from dndx.denoisers.common.matching import match
 from dndx.denoisers.common.patches import add_at, extract, spread, take_at
-from dndx.denoisers.common.scaling import standardise
+from dndx.denoisers.common.scaling import Standardised
 from dndx.kernels.types import Array
 
 
@@ -40,21 +39,20 @@ _REWEIGHTINGS = 3
 _GROUPS_AT_ONCE = 32  # which stay in the cache
 
 
-def denoise(noisy: Array, nlf: Mapping[str, float]) -> Array:
+def denoise(noisy: Standardised) -> Array:
     """Shrink groups repeatedly, each time giving back a little of what was removed."""
-    scaled = standardise(noisy, nlf["sigma"])
-    preset = next(preset for preset in _PRESETS if scaled.level <= preset.up_to_level)
+    preset = next(preset for preset in _PRESETS if noisy.level <= preset.up_to_level)
     size, step = preset.size, preset.step
-    estimate = scaled.plane
+    estimate = noisy.plane
     for iteration in range(preset.iterations):
-        current = estimate + _FEEDBACK * (scaled.plane - estimate)
+        current = estimate + _FEEDBACK * (noisy.plane - estimate)
         if iteration % 2 == 0:  # A cleaner picture needs fewer neighbours.
             count = preset.neighbours - 5 * iteration
             groups = match(current, size=size, step=step, radius=_RADIUS, count=count).patch
-        removed = extract((scaled.plane - current) ** 2, size, step).mean(axis=1)
+        removed = extract((noisy.plane - current) ** 2, size, step).mean(axis=1)
         variance = np.abs(1 - removed) * (preset.noise_factor**2 if iteration else 1.0)
         estimate = _low_rank_estimate(current, groups, variance, size)
-    return scaled.restore(estimate)
+    return estimate
 
 
 def shrink(groups: Array, variance: Array) -> Array:
@@ -95,9 +93,8 @@ def _low_rank_estimate(plane: Array, groups: Array, variance: Array, size: int) 
     total = np.zeros_like(plane)
     for start in range(0, len(groups), _GROUPS_AT_ONCE):
         batch = slice(start, start + _GROUPS_AT_ONCE)
-        add_at(
-            total, shrink(take_at(plane, groups[batch], size), variance[batch]), groups[batch], size
-        )
+        estimates = shrink(take_at(plane, groups[batch], size), variance[batch])
+        add_at(total, estimates, groups[batch], size)
     uses = np.bincount(groups.ravel(), minlength=math.prod(n - size + 1 for n in plane.shape))
     total /= spread(uses, plane.shape, np.ones(size * size, np.float32))
     return total

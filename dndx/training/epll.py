@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from dndx.denoisers.common.trained import Model
 from dndx.denoisers.epll import quadratic_forms
 from dndx.kernels.types import Array
-from dndx.training.recipe import Arrays, Recipe, Step
+from dndx.training.recipe import Recipe, Step
 
 SIDE = 8
 COMPONENTS = 200
@@ -14,7 +15,7 @@ BATCH = 40_000
 _VARIANCE_FLOOR = 2.0
 
 
-def _initial(rng: np.random.Generator) -> Arrays:
+def _initial(rng: np.random.Generator) -> Model:
     """Smooth textures of random direction and contrast, which EM then only has to refine."""
     rows, columns = np.indices((SIDE, SIDE)).reshape(2, -1)
     down, across = rows[:, None] - rows, columns[:, None] - columns
@@ -28,7 +29,7 @@ def _initial(rng: np.random.Generator) -> Arrays:
     return {"shares": shares, "moments": covariances / COMPONENTS}
 
 
-def _log_densities(state: Arrays, patches: Array) -> Array:
+def _log_densities(state: Model, patches: Array) -> Array:
     """log(share × density) of each patch under each component, but for a constant."""
     covariances = state["moments"] / state["shares"][:, None, None]
     covariances += _VARIANCE_FLOOR * np.eye(SIDE**2)
@@ -37,8 +38,8 @@ def _log_densities(state: Arrays, patches: Array) -> Array:
     return np.asarray(offsets.astype(np.float32) - distances / 2)
 
 
-def _update(state: Arrays, step: Step) -> float:
-    patches = step.pictures.crops(step.rng, BATCH, SIDE).reshape(BATCH, -1)
+def _update(state: Model, step: Step) -> float:
+    patches = step.crops(BATCH, SIDE).reshape(BATCH, -1)
     patches -= patches.mean(axis=1, keepdims=True)
     densities = _log_densities(state, patches)
     best = densities.max(axis=1, keepdims=True)
@@ -54,13 +55,10 @@ def _update(state: Arrays, step: Step) -> float:
     return float(-best.mean() / SIDE**2)
 
 
-def _export(state: Arrays) -> Arrays:
+def _export(state: Model) -> Model:
     covariances = state["moments"] / state["shares"][:, None, None]
-    rows, columns = np.tril_indices(SIDE**2)
-    return {
-        "shares": state["shares"].copy(),
-        "lower_triangles": covariances[:, rows, columns].astype(np.float32),
-    }
+    triangles = covariances[:, *np.tril_indices(SIDE**2)].astype(np.float32)
+    return {"shares": state["shares"], "lower_triangles": triangles}
 
 
 RECIPE = Recipe({0: 160}, _initial, _update, _export)

@@ -6,19 +6,17 @@ zero whatever the weights, and differentiating that identity gives the gradient 
 
 import numpy as np
 
-from dndx.denoisers.common.trained import fold, neighbourhoods
+from dndx.denoisers.common.trained import Model, fold, neighbourhoods
 from dndx.denoisers.foe import minimise
 from dndx.kernels.types import Array
-from dndx.training.recipe import Arrays, Recipe, Step, zero_mean_basis
-from dndx.training.soap import descend, learning_rate
+from dndx.training.recipe import Recipe, Step, zero_mean_basis
 
 SIDE = 5
 CROPS, CROP_SIDE = 3, 48
-_RATES = {"mixtures": 3e-2, "log_alphas": 2e-2}
 _BASIS = zero_mean_basis(SIDE)
 
 
-def _initial(rng: np.random.Generator) -> Arrays:
+def _initial(rng: np.random.Generator) -> Model:
     count = len(_BASIS)
     mixtures = 3 * np.eye(count) + 0.05 * rng.standard_normal((count, count))
     return {
@@ -27,13 +25,13 @@ def _initial(rng: np.random.Generator) -> Arrays:
     }
 
 
-def _export(state: Arrays) -> Arrays:
+def _export(state: Model) -> Model:
     return {"filters": state["mixtures"] @ _BASIS, "alphas": np.exp(state["log_alphas"])}
 
 
 def loss_and_gradients(
-    model: Arrays, clean: Array, noisy: Array, iterations: int = 40
-) -> tuple[float, Arrays]:
+    model: Model, clean: Array, noisy: Array, iterations: int = 40
+) -> tuple[float, Model]:
     """The mean squared error over a stack of crops, and its gradient for each array of `model`."""
     filters, alphas = model["filters"], model["alphas"][:, None]
     gradients = {name: np.zeros_like(value) for name, value in model.items()}
@@ -73,14 +71,11 @@ def _solve(filters: Array, curvatures: Array, right_side: Array, iterations: int
     return solution
 
 
-def _update(state: Arrays, step: Step) -> float:
+def _update(state: Model, step: Step) -> float:
     model = _export(state)
     loss, gradients = loss_and_gradients(model, *step.examples(CROPS, CROP_SIDE))
-    for name, gradient in (
-        ("mixtures", gradients["filters"] @ _BASIS.T),
-        ("log_alphas", gradients["alphas"] * model["alphas"]),
-    ):
-        descend(state, name, gradient, step.number, learning_rate(step, _RATES[name]))
+    step.descend(state, "mixtures", gradients["filters"] @ _BASIS.T, peak=3e-2)
+    step.descend(state, "log_alphas", gradients["alphas"] * model["alphas"], peak=2e-2)
     return loss
 
 

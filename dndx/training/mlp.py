@@ -2,22 +2,21 @@
 
 import numpy as np
 
+from dndx.denoisers.common.trained import Model
 from dndx.denoisers.mlp import forward
 from dndx.kernels.types import Array
-from dndx.training.recipe import Arrays, Recipe, Step
-from dndx.training.soap import descend, learning_rate
+from dndx.training.recipe import Recipe, Step
 
 OUTER, INNER = 15, 9
 LAYERS, WIDTH = 4, 256
 BATCH = 640
-_RATE = 4e-3
 # Trained on soft photographs alone, the network takes all of the finest detail for noise.
 _ALIASED = 0.25
 
 _MIDDLE = np.pad(np.ones((INNER, INNER), bool), (OUTER - INNER) // 2).ravel()
 
 
-def _initial(rng: np.random.Generator) -> Arrays:
+def _initial(rng: np.random.Generator) -> Model:
     """To begin with, all of a patch but its mean is taken for noise."""
     inputs = OUTER**2 + 1
     state = {"output0": np.eye(inputs, OUTER**2)[:, _MIDDLE]}
@@ -41,7 +40,7 @@ def _gabor_filters(rng: np.random.Generator) -> Array:
     return np.asarray(filters / np.linalg.norm(filters, axis=0))
 
 
-def loss_and_gradients(model: Arrays, clean: Array, noisy: Array) -> tuple[float, Arrays]:
+def loss_and_gradients(model: Model, clean: Array, noisy: Array) -> tuple[float, Model]:
     """The mean squared error over a stack of patches, and its gradient for each of `model`."""
     values, gates, noise = forward(model, noisy.reshape(len(noisy), -1))
     error = noise - (noisy - clean).reshape(len(noisy), -1)[:, _MIDDLE]
@@ -59,14 +58,14 @@ def loss_and_gradients(model: Arrays, clean: Array, noisy: Array) -> tuple[float
     return float(np.mean(error**2)), gradients
 
 
-def _update(state: Arrays, step: Step) -> float:
+def _update(state: Model, step: Step) -> float:
     loss, gradients = loss_and_gradients(state, *step.examples(BATCH, OUTER, _ALIASED))
     for name, gradient in gradients.items():
-        descend(state, name, gradient, step.number, learning_rate(step, _RATE))
+        step.descend(state, name, gradient, peak=4e-3)
     return loss
 
 
-def _export(state: Arrays) -> Arrays:
+def _export(state: Model) -> Model:
     return {name: value.astype(np.float16) for name, value in state.items()}
 
 

@@ -6,23 +6,16 @@ core in minutes. Arrays of three dimensions are stacks of matrices; vectors get 
 
 import numpy as np
 
+from dndx.denoisers.common.trained import Model
 from dndx.kernels.types import Array
-from dndx.training.recipe import Arrays, Step
 
 _MOMENTUM = 0.9
 _MEMORY = 0.99
-_WARM_UP = 50
 _UPDATES_PER_COVARIANCE = 2
 _UPDATES_PER_BASIS = 20
 
 
-def learning_rate(step: Step, peak: float) -> float:
-    """A short rise, then a straight fall to zero. Fine-tuning peaks lower."""
-    rise = min(1.0, (step.number + 1) / _WARM_UP)
-    return peak * rise * (1 - step.number / step.total) * (0.6 if step.fine_tuning else 1.0)
-
-
-def descend(state: Arrays, name: str, gradient: Array, number: int, rate: float) -> None:
+def descend(state: Model, name: str, gradient: Array, number: int, rate: float) -> None:
     """Update `state[name]`. The optimiser keeps its own arrays in `state`, under `name.`."""
     if number == 0:
         state[f"{name}.mean"] = np.zeros_like(gradient)
@@ -43,12 +36,12 @@ def descend(state: Arrays, name: str, gradient: Array, number: int, rate: float)
         _follow_covariances(state, name)
 
 
-def parameters(state: Arrays) -> Arrays:
+def parameters(state: Model) -> Model:
     """The state without the optimiser's own arrays."""
     return {name: value for name, value in state.items() if "." not in name}
 
 
-def _adam(state: Arrays, name: str, gradient: Array, number: int) -> Array:
+def _adam(state: Model, name: str, gradient: Array, number: int) -> Array:
     mean, square = state[f"{name}.mean"], state[f"{name}.square"]
     mean += (1 - _MOMENTUM) * (gradient - mean)
     square += (1 - _MEMORY) * (gradient * gradient - square)
@@ -56,13 +49,13 @@ def _adam(state: Arrays, name: str, gradient: Array, number: int) -> Array:
     return np.asarray(unbias * mean / (np.sqrt(square) + 1e-10))
 
 
-def _track_covariances(state: Arrays, name: str, gradient: Array, number: int) -> None:
+def _track_covariances(state: Model, name: str, gradient: Array, number: int) -> None:
     for side, product in (("left", gradient @ gradient.mT), ("right", gradient.mT @ gradient)):
         key = f"{name}.{side}_covariance"
         state[key] = product + _MEMORY**_UPDATES_PER_COVARIANCE * state[key] if number else product
 
 
-def _follow_covariances(state: Arrays, name: str) -> None:
+def _follow_covariances(state: Model, name: str) -> None:
     """Turn each basis by one step of orthogonal iteration, and carry the momentum along."""
     mean = state[f"{name}.left"] @ state[f"{name}.mean"] @ state[f"{name}.right"].mT
     for side in ("left", "right"):

@@ -2,17 +2,15 @@
 
 import numpy as np
 
-from dndx.denoisers.common.trained import fold, neighbourhoods
+from dndx.denoisers.common.trained import Model, fold, neighbourhoods
 from dndx.denoisers.tnrd import KNEE, locate, run_stage
 from dndx.kernels.compile import compiled
 from dndx.kernels.types import Array
-from dndx.training.recipe import Arrays, Recipe, Step, zero_mean_basis
-from dndx.training.soap import descend, learning_rate
+from dndx.training.recipe import Recipe, Step, zero_mean_basis
 
 STAGES = 5
 SIDE = 7
 CROPS, CROP_SIDE = 4, 56
-_RATES = {"mixtures": 1.5e-2, "heights": 3e-2, "reactions": 7e-3}
 
 _BASIS = zero_mean_basis(SIDE)
 _KNOTS = np.linspace(-1, 1, 129)
@@ -23,7 +21,7 @@ _BUMPS = np.exp(-0.5 * ((_KNOTS - _CENTRES[:, None]) / (_CENTRES[1] - _CENTRES[0
 _BUMPS = (_BUMPS / _BUMPS.sum(axis=0) / SIDE**2).astype(np.float32)
 
 
-def _initial(rng: np.random.Generator) -> Arrays:
+def _initial(rng: np.random.Generator) -> Model:
     """Shrinkage of DCT coefficients, with a threshold that falls from stage to stage."""
     count = len(_BASIS)
     responses = KNEE * _CENTRES / np.maximum(1 - np.abs(_CENTRES), 1e-3)
@@ -37,7 +35,7 @@ def _initial(rng: np.random.Generator) -> Arrays:
     }
 
 
-def _export(state: Arrays) -> Arrays:
+def _export(state: Model) -> Model:
     return {
         "filters": state["mixtures"] @ _BASIS,
         "tables": state["heights"] @ _BUMPS,
@@ -45,7 +43,7 @@ def _export(state: Arrays) -> Arrays:
     }
 
 
-def loss_and_gradients(model: Arrays, clean: Array, noisy: Array) -> tuple[float, Arrays]:
+def loss_and_gradients(model: Model, clean: Array, noisy: Array) -> tuple[float, Model]:
     """The mean squared error over a stack of crops, and its gradient for each array of `model`."""
     # Borders count for less, as a crop has far more of them than a picture has.
     emphasis = np.pad(np.ones(np.subtract(clean.shape[1:], 6)), 3, constant_values=0.2)
@@ -93,14 +91,11 @@ def _look_back(tables: Array, responses: Array, upstream: Array, table_gradients
             row[n] *= np.float32((knots - 1) / 2) * knee / (distance * distance)
 
 
-def _update(state: Arrays, step: Step) -> float:
+def _update(state: Model, step: Step) -> float:
     loss, gradients = loss_and_gradients(_export(state), *step.examples(CROPS, CROP_SIDE))
-    for name, gradient in (
-        ("mixtures", gradients["filters"] @ _BASIS.T),
-        ("heights", gradients["tables"] @ _BUMPS.T),
-        ("reactions", gradients["reactions"]),
-    ):
-        descend(state, name, gradient, step.number, learning_rate(step, _RATES[name]))
+    step.descend(state, "mixtures", gradients["filters"] @ _BASIS.T, peak=1.5e-2)
+    step.descend(state, "heights", gradients["tables"] @ _BUMPS.T, peak=3e-2)
+    step.descend(state, "reactions", gradients["reactions"], peak=7e-3)
     return loss
 
 

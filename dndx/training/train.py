@@ -1,74 +1,30 @@
 """The training loop: seeded, checkpointed, and the same for every method."""
 
 import copy
+import hashlib
 import importlib
 import json
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from PIL import Image
 
-from dndx.denoisers.common.trained import UNREADABLE, nearest
+from dndx.denoisers.common.trained import TRAINED, UNREADABLE, Model, nearest, read_groups
 from dndx.errors import DndxError, UsageError
 from dndx.graphs.blas import one_blas_thread
+from dndx.kernels.types import Array
 from dndx.limits import check_limits
-from dndx.training.images import TrainingImages, image_files, read_grey
-from dndx.training.recipe import Arrays, Recipe, Step
+from dndx.training.recipe import Recipe, Step
 from dndx.training.soap import parameters
 from dndx.writing import write_whole
 
-METHODS = ("epll", "foe", "mlp", "tnrd")
+SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_SMALLEST_SIDE = 64
 _SECONDS_BETWEEN_CHECKPOINTS = 30.0
-
-
-@dataclass
-class Checkpoint:
-    settings: dict[str, Any]
-    state: Arrays
-    """The parameters, and the optimiser's arrays."""
-    done: int = 0
-    finished: dict[int, Arrays] = field(default_factory=dict)
-    """The parameters as each noise level left them."""
-
-    def save(self, path: Path) -> None:
-        groups = {"state": self.state} | {str(s): group for s, group in self.finished.items()}
-        write_arrays(path, groups, settings=json.dumps(self.settings), done=self.done)
-
-    @classmethod
-    def resume(cls, path: Path, settings: dict[str, Any]) -> Self:
-        """The run in `path`, if it is the one that `settings` describe."""
-        groups: dict[str, Arrays] = {}
-        try:
-            with path.open("rb") as file, np.load(file) as stored:
-                earlier, done = json.loads(str(stored["settings"])), int(stored["done"])
-                for key in sorted(stored.keys() - {"settings", "done"}):
-                    group, name = key.split("/")
-                    groups.setdefault(group, {})[name] = stored[key]
-            state = groups.pop("state")
-        except UNREADABLE as error:
-            raise DndxError(f"{path} is damaged ({error}). Remove it to start again.") from error
-        if changed := [key for key in settings if settings[key] != earlier.get(key)]:
-            raise DndxError(
-                f"{path} is from a run that differs in {', '.join(changed)}. "
-                "Repeat that run's call, or remove the file to start again."
-            )
-        return cls(settings, state, done, {int(sigma): group for sigma, group in groups.items()})
-
-
-def write_arrays(path: Path, groups: Mapping[Any, Arrays], **values: Any) -> None:
-    """Save the arrays as `group/name`. An interruption never leaves half of a file."""
-    for group, arrays in groups.items():
-        values |= {f"{group}/{name}": array for name, array in arrays.items()}
-
-    def save(partial: Path) -> None:
-        with partial.open("wb") as file:
-            np.savez(file, **values)
-
-    write_whole(path, save, make_folder=True)
 
 
 def train(
@@ -107,7 +63,9 @@ def train(
     pathlib.Path
         The weights, which `benchmark` takes as a denoiser.
     """
-    recipe = _recipe(name)
+    if name not in TRAINED:
+        raise UsageError(f"{name!r} has no weights to train. Choose from {', '.join(TRAINED)}.")
+    recipe: Recipe = importlib.import_module(f"dndx.training.{name}").RECIPE
     check_limits(effort=effort, seed=seed, hold_out=hold_out)
     target = Path(f"{name}.npz" if output is None else output)
     if target.suffix != ".npz":
@@ -116,53 +74,50 @@ def train(
         raise DndxError(f"{target} exists. Remove it, or choose another output.")
     pictures = _read_pictures(Path(images), hold_out)
     counts = {sigma: max(1, round(count * effort)) for sigma, count in recipe.steps.items()}
+    digest = hashlib.sha256()  # ties a checkpoint to its data
+    for picture in pictures:
+        digest.update(picture.tobytes())
     settings = {
         "method": name,
         "seed": seed,
         "steps": [list(level) for level in counts.items()],
-        "pictures": len(pictures.planes),
-        "pictures_sha256": pictures.digest(),
+        "pictures": len(pictures),
+        "pictures_sha256": digest.hexdigest(),
     }
     checkpoint = target.with_name(f"{target.name}.checkpoint")
+    finished: dict[int, Model] = {}  # the parameters as each noise level left them
     if checkpoint.exists():
-        run = Checkpoint.resume(checkpoint, settings)
+        state, finished, done = _resume(checkpoint, settings)
     else:
-        run = Checkpoint(settings, recipe.initial(np.random.default_rng(seed)))
-        run.save(checkpoint)  # An output that cannot be written shows now, not at the end.
+        state, done = recipe.initial(np.random.default_rng(seed)), 0
+        # An output that cannot be written shows now, not at the end.
+        _write(checkpoint, {"state": state}, settings, done=done)
 
     saved = time.monotonic()
     with one_blas_thread():  # the same sums on any number of cores; these matrices are small
-        for step in _steps(pictures, counts, seed, skip=run.done):
-            _advance(recipe, run, step)
+        for step in _steps(pictures, counts, seed, skip=done):
+            if step.fine_tuning and step.number == 0:
+                state = copy.deepcopy(nearest(finished, step.sigma))
+            if not np.isfinite(recipe.update(state, step)):
+                raise DndxError(
+                    f"Training diverged in update {step.number} at σ = {step.sigma}. "
+                    "Remove the checkpoint and try another seed."
+                )
+            done += 1
+            if step.number == step.total - 1:
+                finished[step.sigma] = parameters(state)
             if time.monotonic() - saved >= _SECONDS_BETWEEN_CHECKPOINTS:
-                run.save(checkpoint)
+                _write(checkpoint, {"state": state} | finished, settings, done=done)
                 saved = time.monotonic()
             if on_update is not None:
-                on_update(run.done, sum(counts.values()))
+                on_update(done, sum(counts.values()))
 
-    models = {sigma: recipe.export(run.finished[sigma]) for sigma in counts}
-    write_arrays(target, models, settings=json.dumps(settings))
+    _write(target, {sigma: recipe.export(finished[sigma]) for sigma in counts}, settings)
     checkpoint.unlink()
     return target
 
 
-def _recipe(name: str) -> Recipe:
-    if name not in METHODS:
-        raise UsageError(f"{name!r} has no weights to train. Choose from {', '.join(METHODS)}.")
-    recipe: Recipe = importlib.import_module(f"dndx.training.{name}").RECIPE
-    return recipe
-
-
-def _read_pictures(folder: Path, hold_out: int) -> TrainingImages:
-    files = image_files(folder)
-    if hold_out >= len(files):
-        raise DndxError(f"{folder} holds {len(files)} pictures. Hold out fewer than {hold_out}.")
-    return TrainingImages([read_grey(path) for path in files[: len(files) - hold_out]])
-
-
-def _steps(
-    pictures: TrainingImages, counts: dict[int, int], seed: int, skip: int
-) -> Iterator[Step]:
+def _steps(pictures: list[Array], counts: dict[int, int], seed: int, skip: int) -> Iterator[Step]:
     for level, (sigma, total) in enumerate(counts.items()):
         for number in range(max(skip, 0), total):
             rng = np.random.default_rng([seed, level + 1, number])
@@ -170,15 +125,64 @@ def _steps(
         skip -= total
 
 
-def _advance(recipe: Recipe, run: Checkpoint, step: Step) -> None:
-    """Make one update. A noise level starts from the nearest one that is finished."""
-    if step.fine_tuning and step.number == 0:
-        run.state = copy.deepcopy(nearest(run.finished, step.sigma))
-    if not np.isfinite(recipe.update(run.state, step)):
+def _write(path: Path, groups: Mapping[Any, Model], settings: object, **values: Any) -> None:
+    """Save the arrays as `group/name`. An interruption never leaves half of a file."""
+    for group, arrays in groups.items():
+        values |= {f"{group}/{name}": array for name, array in arrays.items()}
+
+    def save(partial: Path) -> None:
+        with partial.open("wb") as file:
+            np.savez(file, settings=json.dumps(settings), **values)
+
+    write_whole(path, save, make_folder=True)
+
+
+def _resume(path: Path, settings: dict[str, Any]) -> tuple[Model, dict[int, Model], int]:
+    """A checkpoint's state, finished levels and updates, if it is of the run with `settings`."""
+    try:
+        groups = read_groups(path)
+        values, state = groups.pop(""), groups.pop("state")
+        earlier, done = json.loads(str(values["settings"])), int(values["done"])
+    except UNREADABLE as error:
+        raise DndxError(f"{path} is damaged ({error}). Remove it to start again.") from error
+    if changed := [key for key in settings if settings[key] != earlier.get(key)]:
         raise DndxError(
-            f"Training diverged in update {step.number} at σ = {step.sigma}. "
-            "Remove the checkpoint and try another seed."
+            f"{path} is from a run that differs in {', '.join(changed)}. "
+            "Repeat that run's call, or remove the file to start again."
         )
-    run.done += 1
-    if step.number == step.total - 1:
-        run.finished[step.sigma] = parameters(run.state)
+    return state, {int(sigma): group for sigma, group in groups.items()}, done
+
+
+def _read_pictures(folder: Path, hold_out: int) -> list[Array]:
+    """Those in a folder and below it, by name, without the last few."""
+    if not folder.is_dir():
+        raise DndxError(f"{folder} is not a folder. Give a folder of clean pictures.")
+    visible = folder.rglob("[!.]*")
+    files = sorted(path for path in visible if path.suffix.lower() in SUFFIXES)
+    if not files:
+        raise DndxError(f"{folder} holds no picture. Give a folder of {', '.join(SUFFIXES)} files.")
+    if hold_out >= len(files):
+        raise DndxError(f"{folder} holds {len(files)} pictures. Hold out fewer than {hold_out}.")
+    return [read_grey(path) for path in files[: len(files) - hold_out]]
+
+
+def read_grey(path: Path) -> Array:
+    """An 8-bit or 16-bit picture as grey values from 0 to 255."""
+    try:
+        with Image.open(path) as picture:
+            if picture.mode == "F" or (picture.mode == "I" and picture.format == "TIFF"):
+                raise DndxError(
+                    f"{path} holds 32-bit values of unknown range. Save it with 16 bits."
+                )
+            if picture.mode.startswith("I"):
+                plane = np.asarray(picture, np.float32) / np.float32(257)
+            else:
+                plane = np.asarray(picture.convert("L"), np.float32)
+    except (OSError, ValueError, Image.DecompressionBombError) as error:
+        raise DndxError(f"{path} cannot be read ({error}). Replace or remove it.") from error
+    if min(plane.shape) < _SMALLEST_SIDE:
+        raise DndxError(
+            f"{path} is {plane.shape[1]}×{plane.shape[0]}, and training needs {_SMALLEST_SIDE} "
+            "pixels a side. Remove it."
+        )
+    return plane

@@ -4,7 +4,7 @@ import pytest
 from dndx.denoisers import ksvd, ncsr, wnnm
 from dndx.denoisers.common.eigen import leading_eigenvectors
 from dndx.denoisers.common.patches import unit_rows
-from dndx.denoisers.common.pursuit import sparse_codes
+from dndx.denoisers.ksvd import sparse_codes
 
 
 @pytest.fixture

@@ -9,7 +9,6 @@ from skimage import data
 from skimage.transform import downscale_local_mean
 
 from dndx import denoisers
-from dndx.denoisers import tnrd
 from dndx.errors import DndxError
 
 TRAINED = ["epll", "foe", "mlp", "tnrd"]
@@ -81,10 +80,10 @@ def test_the_model_of_the_nearest_level_is_the_one_that_runs(sigma, level, tmp_p
         (lambda path: path.write_text("text"), "damaged"),
         (lambda path: np.savez(path, filters=np.ones(3)), "another kind"),
         (lambda path: path.write_bytes((SHIPPED / "tnrd.npz").read_bytes()[:999]), "damaged"),
-        (lambda path: path.write_bytes((SHIPPED / "foe.npz").read_bytes()), "weights for foe"),
+        (lambda path: np.savez(path, settings=json.dumps({"method": "bm3d"})), "another kind"),
     ],
 )
 def test_unusable_weights_are_named_with_the_cause(write, message, tmp_path):
     write(tmp_path / "mine.npz")
     with pytest.raises(DndxError, match=rf"mine\.npz.*{message}"):
-        tnrd.denoise(SCENE, {"sigma": 0.1}, weights=tmp_path / "mine.npz")
+        denoisers.get(tmp_path / "mine.npz")

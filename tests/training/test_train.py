@@ -12,7 +12,7 @@ import dndx
 from dndx.cli.app import main
 from dndx.errors import DndxError, UsageError
 from dndx.training import epll, foe, mlp, tnrd
-from dndx.training.images import read_grey
+from dndx.training.train import read_grey
 
 loop = importlib.import_module("dndx.training.train")
 
@@ -54,7 +54,7 @@ def _interrupt(monkeypatch, after, *arguments, **options):
         dndx.train(*arguments, on_update=stop, **options)
 
 
-@pytest.mark.parametrize("name", loop.METHODS)
+@pytest.mark.parametrize("name", loop.TRAINED)
 def test_training_improves_on_its_starting_point(name, pictures, tmp_path):
     clean = data.camera()[80:176, 200:296].astype(np.float32)
     noisy = clean + 25 * np.random.default_rng(0).standard_normal(clean.shape, np.float32)
@@ -67,7 +67,7 @@ def test_training_improves_on_its_starting_point(name, pictures, tmp_path):
     assert errors[1] < 0.97 * errors[0]
 
 
-@pytest.mark.parametrize("name", loop.METHODS)
+@pytest.mark.parametrize("name", loop.TRAINED)
 def test_a_run_that_was_interrupted_twice_ends_as_an_unbroken_one(
     name, pictures, tmp_path, monkeypatch
 ):
@@ -162,7 +162,7 @@ def test_the_command_writes_weights_once(pictures, tmp_path, monkeypatch):
 
 def test_the_shipped_weights_are_small_and_follow_todays_recipes():
     files = sorted(Path(dndx.denoisers.__file__).with_name("weights").glob("*.npz"))
-    assert [path.stem for path in files] == list(loop.METHODS)
+    assert [path.stem for path in files] == list(loop.TRAINED)
     assert sum(path.stat().st_size for path in files) < 15e6
     for path in files:
         with np.load(path) as stored:

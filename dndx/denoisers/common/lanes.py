@@ -9,7 +9,7 @@ Nothing here checks bounds, and nothing works outside a compiled function.
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -17,8 +17,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
-
-Lanes: TypeAlias = Any
 
 _INDEX = ir.IntType(32)
 _FUSED = ("contract",)  # a product and a sum may become one instruction

@@ -6,31 +6,23 @@ With filters as the rows of `bank`, the responses are `bank @ neighbourhoods(pla
 
 import json
 import math
-import os
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
-from dndx.denoisers.common.scaling import standardise
+from dndx.denoisers.common.scaling import Standardised
 from dndx.errors import DndxError
 from dndx.kernels.compile import compiled
-from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
 Model = dict[str, Array]
-Weights = str | os.PathLike[str] | None
+Models = Mapping[int, Model]  # by the σ (of 255) that each is for
 
+TRAINED = ("epll", "foe", "mlp", "tnrd")
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
-_Model = TypeVar("_Model")
-
-_SHIPPED = Path(__file__).parents[1] / "weights"
-# Where a·y + b is near or below zero, a pixel would otherwise count as exact.
-_LEAST_RELATIVE_VARIANCE = 0.05
 # Below this `Standardised.level` there is so little to gain that a model's own error can exceed it.
 _FAINT = 2.0
 _PROBE_SIZE = 0.2
@@ -38,31 +30,27 @@ _PROBE_SIZE = 0.2
 _PROBE_SEED = 0x5EED_D1FF
 
 
-def method_of(weights: str | os.PathLike[str]) -> str:
-    """The name of the denoiser that a file of `dndx train` is for."""
-    return _read(Path(weights))[0]
+def read_groups(path: Path) -> dict[str, Model]:
+    """The arrays `group/name` of an .npz file. Plain names have the empty group."""
+    groups: dict[str, Model] = {}
+    with path.open("rb") as file, np.load(file) as stored:
+        for key in sorted(stored):
+            group, _, name = key.rpartition("/")
+            groups.setdefault(group, {})[name] = stored[key]
+    return groups
 
 
-def load_models(method: str, weights: Weights) -> dict[int, Model]:
-    """A file of `dndx train`, or the shipped one, by the σ (of 255) that each model is for."""
-    path = _SHIPPED / f"{method}.npz" if weights is None else Path(weights)
-    made_for, models = _read(path)
-    if made_for != method:
-        raise DndxError(
-            f"{path} holds weights for {made_for}. Give a file of `dndx train {method}`."
-        )
-    return models
-
-
-def _read(path: Path) -> tuple[str, dict[int, Model]]:
-    models: dict[int, Model] = {}
+def read_weights(path: Path) -> tuple[str, Models]:
+    """The method that a file of `dndx train` is for, and its models."""
     try:
-        with path.open("rb") as file, np.load(file) as stored:
-            settings = json.loads(str(stored["settings"]))
-            for key in stored.keys() - {"settings"}:
-                sigma, name = key.split("/")
-                models.setdefault(int(sigma), {})[name] = stored[key].astype(np.float32)
-        return settings["method"], models
+        groups = read_groups(path)
+        method = json.loads(str(groups.pop("")["settings"]))["method"]
+        if method not in TRAINED:
+            raise ValueError(method)
+        return method, {
+            int(sigma): {name: array.astype(np.float32) for name, array in model.items()}
+            for sigma, model in groups.items()
+        }
     except UNREADABLE as error:
         cause = error.strerror if isinstance(error, OSError) else "it is damaged or another kind"
         raise DndxError(
@@ -70,42 +58,24 @@ def _read(path: Path) -> tuple[str, dict[int, Model]]:
         ) from error
 
 
-def nearest(models: Mapping[int, _Model], level: float) -> _Model:
+def nearest(models: Models, level: float) -> Model:
     """The model whose σ is nearest to `level`, by ratio."""
     return models[min(sorted(models), key=lambda sigma: abs(math.log(sigma / level)))]
 
 
-def run_nearest(
-    models: Mapping[int, _Model],
-    run: Callable[[_Model, Array], Array],
-    noisy: Array,
-    nlf: Mapping[str, float],
-) -> Array:
-    """Denoise by `run(model, plane)`, with the plane in units of σ and the model nearest to it."""
-    scaled = standardise(noisy, nlf["sigma"])
-    model = nearest(models, scaled.level)
-    removed = scaled.plane - run(model, scaled.plane)
-    if scaled.level < _FAINT and removed.any():
+def run_nearest(models: Models, run: Callable[[Model, Array], Array], noisy: Standardised) -> Array:
+    """Denoise by `run(model, plane)`, with the model nearest to the plane's noise level."""
+    model, plane = nearest(models, noisy.level), noisy.plane
+    removed = plane - run(model, plane)
+    if noisy.level < _FAINT and removed.any():
         # Keep the part of the correction that minimises Stein's unbiased estimate of the error.
         # Its divergence term comes from one random probe (Ramani, Blu and Unser, 2008).
-        signs = np.random.default_rng(_PROBE_SEED).choice(np.array([-1, 1], "f4"), noisy.shape)
-        probe = _PROBE_SIZE * signs * np.sqrt(relative_variance(noisy, nlf))
-        probed = scaled.plane + probe
+        signs = np.random.default_rng(_PROBE_SEED).choice(np.array([-1, 1], "f4"), plane.shape)
+        probe = _PROBE_SIZE * signs * np.sqrt(noisy.variance)
+        probed = plane + probe
         divergence = np.sum(probe * (probed - run(model, probed) - removed)) / _PROBE_SIZE**2
         removed *= np.clip(divergence / np.sum(removed**2), 0, 1)
-    return scaled.restore(scaled.plane - removed)
-
-
-def relative_variance(noisy: Array, nlf: Mapping[str, float]) -> Array:
-    """Each pixel's noise variance over σ².
-
-    The intensity is a local mean: with a pixel's own value, those that noise had darkened would be
-    trusted more, and the result would be too dark.
-    """
-    if nlf["a"] == 0:
-        return np.ones(noisy.shape, np.float32)
-    variance = noise_variance(uniform_filter(noisy, 3), nlf["a"], nlf["b"])
-    return np.asarray(np.maximum(variance / nlf["sigma"] ** 2, _LEAST_RELATIVE_VARIANCE), "f4")
+    return np.asarray(plane - removed)
 
 
 def orient(plane: Array, orientation: int) -> Array:

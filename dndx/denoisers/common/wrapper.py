@@ -1,7 +1,7 @@
 """What the eight methods share: checking the input, colour, and planes of any size.
 
-A method is a module with `denoise(noisy, nlf)`. It is handed a finite, contiguous float32 plane
-whose sides are between `SMALLEST` and `LARGEST`, and an `nlf` of three floats with `sigma` > 0.
+A method is a module with `denoise(noisy)`, and a trained one also takes its `models`. It is handed
+a `Standardised` plane, finite and with sides between `SMALLEST` and `LARGEST`, and keeps its units.
 """
 
 import functools
@@ -16,6 +16,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dndx.denoisers.common.scaling import Standardised
+from dndx.denoisers.common.trained import TRAINED, read_weights
 from dndx.errors import UsageError
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
@@ -24,6 +26,7 @@ SMALLEST = 24
 LARGEST = 640
 _HALO = 32
 _NLF = ("a", "b", "sigma")
+_FOLDER = Path(__file__).parents[1]
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,9 @@ class BuiltIn:
         if noise["sigma"] <= np.spacing(np.abs(picture).max()):  # Below float32's resolution.
             return picture.copy()
         method = importlib.import_module(f"dndx.denoisers.{self.name}").denoise
-        if self.weights:
-            method = functools.partial(method, weights=self.weights)
+        if self.name in TRAINED:
+            _, models = read_weights(self.weights or _FOLDER / "weights" / f"{self.name}.npz")
+            method = functools.partial(method, models=models)
         if picture.ndim == 2:
             return _in_tiles(method, picture, noise)
         # With sRGB the DND kit still passes the raw a and b, which do not describe this noise.
@@ -51,9 +55,8 @@ class BuiltIn:
 
     def fingerprint(self) -> str:
         """A digest that changes with the method's code, the code it shares, and its weights."""
-        folder = Path(__file__).parents[1]
-        shared = (folder / "common").glob("*.py")
-        own = (path for path in folder.rglob(f"{self.name}*") if path.suffix in {".py", ".npz"})
+        shared = (_FOLDER / "common").glob("*.py")
+        own = (path for path in _FOLDER.rglob(f"{self.name}*") if path.suffix in {".py", ".npz"})
         digest = hashlib.sha256(self.name.encode())
         for path in filter(None, [*sorted({*shared, *own}), self.weights]):
             digest.update(path.read_bytes())
@@ -94,7 +97,8 @@ def _in_tiles(method: Callable[..., Array], plane: Array, noise: dict[str, float
     result = np.empty(padded.shape, np.float32)
     for rows, columns in itertools.product(*map(_spans, padded.shape)):
         read, keep, write = zip(rows, columns, strict=True)
-        result[write] = method(np.array(padded[read], order="C"), dict(noise))[keep]
+        tile = Standardised(np.array(padded[read], order="C"), noise)
+        result[write] = tile.restore(method(tile))[keep]
     return result[: plane.shape[0], : plane.shape[1]]
 
 
