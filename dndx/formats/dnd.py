@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.io import savemat
 
 from dndx.errors import DndxError
 from dndx.formats.mat import MatFile, new_mat, read_mat
@@ -37,7 +38,6 @@ class DndImage:
     black_level: float  # in counts; the images are already scaled to [0, 1]
     white_level: float
     base_iso: int
-    angle: float = 0.0
     # What an export from a store adds: `scene`, `name`, `iso`, `digest` of the noisy counts,
     # `nlf` (channel, 2), the `input_key` and the `options` of the crops.
     origin: dict[str, Any] | None = None
@@ -89,7 +89,7 @@ def _entry(image: DndImage) -> dict[str, Any]:
             "ColorMatrix1": matrix.ravel(),
             "ColorMatrix2": matrix.ravel(),
             "AsShotNeutral": neutral,
-            "angle": image.angle,
+            "angle": 0.0,  # nothing is left to rotate
         },
         "nlf": dict(zip("ab", image.nlf, strict=True)),
         "sigma_raw": np.array([cfa.merge(sigma[:, None, None]) for sigma in image.sigma_raw]),
@@ -120,7 +120,6 @@ def _image(entry: dict[str, Any]) -> DndImage:
         black_level=camera["blacklevel"].item(),
         white_level=camera["whitelevel"].item(),
         base_iso=int(camera["baseISO"].item()),
-        angle=camera["angle"].item(),
         origin=origin and origin | {"iso": int(origin["iso"].item())},
     )
 
@@ -153,8 +152,6 @@ def file_name(number: int) -> str:
 
 def write_submission(path: Path, crops: Sequence[Array], *, is_raw: bool) -> None:
     """MAT 5, as the kit's Python bundler writes it."""
-    from scipy.io import savemat
-
     cell = np.empty(len(crops), object)
     for index, crop in enumerate(crops):
         cell[index] = crop.astype(np.float32)
@@ -168,12 +165,10 @@ def read_submission(folder: Path, number: int, boxes: Sequence[Box]) -> Submitte
     loose = [folder / f"{number:04d}_{crop:02d}.mat" for crop in range(1, len(boxes) + 1)]
     most = _SPARE_BYTES + _MOST_BYTES_A_PIXEL * sum(math.prod(box.shape) for box in boxes)
     try:
-        is_loose = not path.exists() and any(file.exists() for file in loose)
-        found = (
-            Submitted([_loose(file, most) for file in loose])
-            if is_loose
-            else _bundled(path, len(boxes), most)
-        )
+        if not path.exists() and any(file.exists() for file in loose):
+            found = Submitted([_loose(file, most) for file in loose])
+        else:
+            found = _bundled(path, len(boxes), most)
     except DndxError as error:
         return Submitted([], faults=[str(error)])
     arrays = [crop for crop in found.crops if isinstance(crop, np.ndarray)]

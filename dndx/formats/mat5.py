@@ -35,7 +35,7 @@ _STORED = {
     12: "i8",
     13: "u8",
 }
-_ARRAY, _COMPRESSED, _UTF8, _UTF16, _UTF32 = 14, 15, 16, 17, 18
+_UINT16, _ARRAY, _COMPRESSED, _UTF8, _UTF16, _UTF32 = 4, 14, 15, 16, 17, 18
 # What the values are.
 _CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))
 _CELL, _STRUCT, _CHAR, _OPAQUE = 1, 2, 4, 17
@@ -194,11 +194,7 @@ def _text(elements: _Elements, rows: int) -> str:
     """A line for each row of the array, which is stored by columns."""
     kind, content = elements.take()
     end = "le" if elements.order == "<" else "be"
-    encodings = {
-        _UTF8: "utf-8",
-        _UTF16: f"utf-16-{end}",
-        4: f"utf-16-{end}",
-        _UTF32: f"utf-32-{end}",
-    }
+    wide = f"utf-16-{end}"
+    encodings = {_UTF8: "utf-8", _UTF16: wide, _UINT16: wide, _UTF32: f"utf-32-{end}"}
     text = str(content, encodings.get(kind, "latin-1"), "replace")
     return "\n".join(text[row::rows] for row in range(min(rows, len(text))))

@@ -67,30 +67,30 @@ def stripe_variance(
     `of_reference` gives the reference's own: what it shares with that difference. Where the scene
     `is_still`, none of it is left there.
     """
-    lines = _Lines(patches.corner[direction], patches.corner[1 - direction], patches.mean[-1])
+    lines = _Lines(patches, direction, settings)
     # A monochrome sensor's amplifiers alternate, which is the highest frequency.
     stripes = patches.stripes[:, direction, : None if len(flat.usable) > 1 else -1].astype(float)
     mixture = np.array([-flat.gain, 1])[-len(stripes) :]
     first = second = _weighted(stripes, mixture, patches, flat, lines)
     if of_reference:
         second = _weighted(stripes, np.array([-flat.gain, 0]), patches, flat, lines)
-    found, is_white = _covariance(first, second, lines, settings)
+    found, is_white = _covariance(first, second, lines)
     scale = patches.side * (flat.gain**2 if of_reference else 1)
     if is_white and abs(found.value) < settings.significant * found.error and not of_reference:
         return Estimate(found.value / scale, found.error / scale)  # nothing to explain
     halves = lines.half(first, 0), lines.half(second, 1)
     # Allowing for flicker costs precision, so it is done only where that changes the result.
     blinded = lines.blind_to_level(first), lines.blind_to_level(second)
-    blind, _ = _covariance(*blinded, lines, settings)
+    blind, _ = _covariance(*blinded, lines)
     is_flicker = found.value > blind.value + settings.significant * blind.error
     if blind.is_known and (not is_white or is_flicker):
         found, halves = blind, (lines.blind_to_level(halves[0]), lines.blind_to_level(halves[1]))
     # An edge is shared by patches near each other, and an offset by those far apart as well.
-    far, _ = _covariance(*halves, lines, settings)
+    far, _ = _covariance(*halves, lines)
     if (local := found.value - far.value - settings.local * far.error) > 0:
         found = Estimate(far.value, float(np.hypot(far.error, local)))
     if len(stripes) == 2:
-        left = 0.0 if is_still else _misaligned(stripes, first, flat, lines, settings)
+        left = 0.0 if is_still else _misaligned(stripes, first, flat, lines)
     else:
         left = settings.faint_scene * patches.side * float(first.variance[flat.usable].min())
     # A variance below 0 proves that the scene got in.
@@ -108,8 +108,9 @@ class _Stripes:
 class _Lines:
     """The patches, grouped by their channel and by the rows or columns that they share."""
 
-    def __init__(self, position: Array, along: Array, level: Array) -> None:
-        line = np.unique(position, return_inverse=True)[1]
+    def __init__(self, patches: PatchSpectra, direction: int, settings: StripeSettings) -> None:
+        self.settings, level, along = settings, patches.mean[-1], patches.corner[1 - direction]
+        line = np.unique(patches.corner[direction], return_inverse=True)[1]
         self.index = line * len(level) + np.arange(len(level))[:, None]
         self._level, self._half = level.astype(float), along > np.median(along)
 
@@ -149,30 +150,26 @@ def _weighted(
     """Of a weighted sum of the frames. Texture is judged by what the offsets do not touch."""
     values = np.tensordot(mixture, stripes, 1)
     fine, middle = (patches.mixed_energy(mixture, band) for band in (FINE, MIDDLE))
-    noise = np.maximum(
-        rough_variance(flat.sets, fine, flat.usable, patches.side), 1e-24, dtype=float
-    )
-    variance = noise * (
-        1 + _COARSER_TEXTURE * _excess(middle / noise, band_size(patches.side, MIDDLE))
-    )
+    noise = rough_variance(flat.sets, fine, flat.usable, patches.side).astype(float).clip(1e-24)
+    variance = _with_texture(noise, middle, band_size(patches.side, MIDDLE))
     weight = flat.usable / variance
     for _ in range(2):
         scatter = np.mean(lines.deviations(values, weight) ** 2, axis=0)
-        textured = variance * (1 + _COARSER_TEXTURE * _excess(scatter / variance, len(values)))
+        textured = _with_texture(variance, scatter, len(values))
         weight = flat.usable / textured
     return _Stripes(values, textured, weight)
 
 
-def _excess(ratio: Array, freedom: int) -> Array:
-    """How far a mean of squares exceeds what chance gives."""
-    return np.asarray(np.maximum(ratio - 1 - 3 * (2 / freedom) ** 0.5, 0))
+def _with_texture(variance: Array, squares: Array, freedom: int) -> Array:
+    """The `variance`, raised as far as a mean of `squares` exceeds what chance gives."""
+    excess = np.maximum(squares / variance - 1 - 3 * (2 / freedom) ** 0.5, 0)
+    return np.asarray(variance * (1 + _COARSER_TEXTURE * excess))
 
 
-def _covariance(
-    a: _Stripes, b: _Stripes, lines: _Lines, settings: StripeSettings
-) -> tuple[Estimate, bool]:
+def _covariance(a: _Stripes, b: _Stripes, lines: _Lines) -> tuple[Estimate, bool]:
     """Over pairs of different patches of a line; and whether it is the same at all frequencies."""
     found, noise = _products(a, b, lines)
+    settings = lines.settings
     whole = _robust_mean(found, noise, settings)
     low, high = (_robust_mean(half, noise, settings) for half in np.array_split(found, 2))
     fall = abs(low.value - high.value) - settings.coloured * np.hypot(low.error, high.error)
@@ -214,20 +211,14 @@ def _robust_mean(found: Array, noise: Array, settings: StripeSettings) -> Estima
     return Estimate(mean, float(np.sqrt(scatter * dependence / weight.sum())))
 
 
-def _misaligned(
-    stripes: Array,
-    difference: _Stripes,
-    flat: PatchWeights,
-    lines: _Lines,
-    settings: StripeSettings,
-) -> float:
+def _misaligned(stripes: Array, difference: _Stripes, flat: PatchWeights, lines: _Lines) -> float:
     """How much of the scene's own stripes may be left in the difference of the frames.
 
     They cancel no better than the detail that differs from patch to patch.
     """
     reference, noisy = flat.gain * stripes[0], stripes[1]
     a, b = (replace(difference, values=values) for values in (reference, noisy))
-    shared = _robust_mean(*_products(a, b, lines), settings)
+    shared = _robust_mean(*_products(a, b, lines), lines.settings)
     first, second = (lines.deviations(values, difference.weight) for values in (reference, noisy))
     left, texture = np.mean([(first - second) ** 2, first * second], axis=1)
     return float(np.fmax(shared.value, 0) * 2 * regression_slope(left, texture, flat, 1))
