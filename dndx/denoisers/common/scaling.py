@@ -25,7 +25,7 @@ class Standardised:
 
     def __init__(self, noisy: Array, nlf: Mapping[str, float]) -> None:
         self._noisy, self._nlf, self._mean = noisy, nlf, float(noisy.mean(dtype=np.float64))
-        self.plane = ((noisy - self._mean) / nlf["sigma"]).astype(np.float32)
+        self.plane: Array = ((noisy - self._mean) / nlf["sigma"]).astype(np.float32)
         contrast = math.sqrt(max(float(self.plane.var(dtype=np.float64)) - 1.0, 0.0))
         self.level = _TYPICAL_CONTRAST / max(contrast, _TYPICAL_CONTRAST / _HIGHEST_LEVEL)
 
