@@ -14,9 +14,13 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, **options: Any) -> _Function:
     """Compile with Numba: cached, without the GIL, and on one thread, as dask owns the others."""
-    return _jit(function)
+    import numba
+
+    _listen_for_compiling()
+    options |= {"fastmath": _FAST_MATH, "error_model": "numpy"}
+    return cast(_Function, numba.njit(nogil=True, cache=True, **options)(function))
 
 
 def subroutine(function: _Function) -> _Function:
@@ -25,7 +29,7 @@ def subroutine(function: _Function) -> _Function:
     Else the process that compiled it would run another optimisation of it than those that load the
     cache, and their results would differ in the last bit.
     """
-    return _jit(function, forceinline=True)
+    return compiled(function, forceinline=True)
 
 
 def inlined(function: _Function) -> _Function:
@@ -33,14 +37,6 @@ def inlined(function: _Function) -> _Function:
     from numba.extending import register_jitable
 
     return register_jitable(inline="always")(function)
-
-
-def _jit(function: _Function, **options: Any) -> _Function:
-    import numba
-
-    _listen_for_compiling()
-    options |= {"fastmath": _FAST_MATH, "error_model": "numpy"}
-    return cast(_Function, numba.njit(nogil=True, cache=True, **options)(function))
 
 
 @functools.cache

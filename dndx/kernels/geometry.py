@@ -124,3 +124,8 @@ class Window:
         """(y, x) on the sensor."""
         middle = np.add(self.box[:2], self.box[2:]) / 2
         return np.asarray(middle * self.cfa.period - 0.5)
+
+    def unclipped(self) -> list[Array]:
+        """The reference and the noisy frame, with NaN where they are saturated."""
+        frames = (self.reference, self.reference_clip), (self.noisy, self.noisy_clip)
+        return [np.where(planes < clip[:, 1:, None], planes, np.nan) for planes, clip in frames]

@@ -40,12 +40,7 @@ def robust_line(x: Array, y: Array, spread: Array, *, through_zero: bool) -> tup
     voters = slice(None, None, len(x) // _VOTERS + 1)
     misses = (y[voters] - slopes[:, None] * x[voters] - offsets[:, None]) / spread[voters]
     best = np.log1p(misses**2).sum(axis=1).argmin()
-    return _polish(x, y, spread, slopes[best], offsets[best], through_zero)
-
-
-def _polish(
-    x: Array, y: Array, spread: Array, slope: float, offset: float, through_zero: bool
-) -> tuple[float, float]:
+    slope, offset = slopes[best], offsets[best]
     for _ in range(4):
         miss = (y - slope * x - offset) / spread
         reach = _TUKEY * max(robust_deviation(miss), 0.5)

@@ -10,9 +10,8 @@ from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Window
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
-from dndx.truth.kernels.diagnosis import aperture, linearity
-from dndx.truth.kernels.diagnosis.aperture import ApertureSettings
-from dndx.truth.kernels.diagnosis.linearity import LinearitySettings
+from dndx.truth.kernels import diagnosis as measures
+from dndx.truth.kernels.diagnosis import DEFAULT, DiagnosisSettings
 
 Cause = tuple[Literal["fair", "poor"], str]
 
@@ -27,35 +26,26 @@ class _Sample(NamedTuple):
     blurs: Array
 
 
-def diagnose(
-    pair: FramePair,
-    *,
-    response: LinearitySettings = linearity.DEFAULT,
-    lens: ApertureSettings = aperture.DEFAULT,
-) -> Delayed:
+def diagnose(pair: FramePair, *, settings: DiagnosisSettings = DEFAULT) -> Delayed:
     """A lazy list of the `Cause`s that an aligned pair shows; it is empty for a sound one."""
-    samples = pair.thinned(_SAMPLE).reduce(_sample, pair.motion, response, lens, stage="diagnose")
-    return task("diagnose", _causes, samples, pair.motion, response, lens)
+    samples = pair.thinned(_SAMPLE).reduce(_sample, pair.motion, settings, stage="diagnose")
+    return task("diagnose", _causes, samples, pair.motion, settings)
 
 
-def _sample(
-    window: Window, motion: Motion, response: LinearitySettings, lens: ApertureSettings
-) -> list[_Sample]:
-    gains, lines = linearity.row_gains(window, response), linearity.local_lines(window, response)
-    patches = linearity.patch_noise(window, motion)
-    return [_Sample(gains, lines, patches, aperture.blur_differences(window, motion, lens))]
+def _sample(window: Window, motion: Motion, settings: DiagnosisSettings) -> list[_Sample]:
+    gains, lines = measures.row_gains(window, settings), measures.local_lines(window, settings)
+    patches = measures.patch_noise(window, motion)
+    return [_Sample(gains, lines, patches, measures.blur_differences(window, motion, settings))]
 
 
-def _causes(
-    samples: list[_Sample], motion: Motion, response: LinearitySettings, lens: ApertureSettings
-) -> list[Cause]:
+def _causes(samples: list[_Sample], motion: Motion, settings: DiagnosisSettings) -> list[Cause]:
     sample = _Sample(*map(np.concatenate, zip(*samples, strict=True)))
-    blur = aperture.blur_difference(sample.blurs, lens)
+    blur = measures.blur_difference(sample.blurs, settings)
     # Each of these distorts the measures of those after it.
     causes = (
-        list(_alternating_iso(sample.row_gains, response.alternating))
-        or list(_not_linear(sample, blur, response))
-        or list(_changed_aperture(blur, aperture.vignetting(sample.lines, motion.size, lens)))
+        list(_alternating_iso(sample.row_gains, settings.alternating))
+        or list(_not_linear(sample, blur, settings))
+        or list(_changed_aperture(blur, measures.vignetting(sample.lines, motion.size, settings)))
     )
     if motion.is_ambiguous:
         advice = (
@@ -79,8 +69,8 @@ def _alternating_iso(gains: Array, limit: float) -> Iterator[Cause]:
         )
 
 
-def _not_linear(sample: _Sample, blur: float, settings: LinearitySettings) -> Iterator[Cause]:
-    exponent = linearity.contrast_exponent(sample.lines)
+def _not_linear(sample: _Sample, blur: float, settings: DiagnosisSettings) -> Iterator[Cause]:
+    exponent = measures.contrast_exponent(sample.lines)
     limit = settings.curved_if_blurred if blur else settings.curved
     if not 1 / limit < exponent < limit:
         yield (
@@ -90,7 +80,7 @@ def _not_linear(sample: _Sample, blur: float, settings: LinearitySettings) -> It
         )
         return
     # Two frames with one gamma curve are still in proportion. Only their noise tells.
-    noise = linearity.noise_by_level(sample.patches, settings)
+    noise = measures.noise_by_level(sample.patches, settings)
     level, _, _ = noise.T
     top, upper = level.max(initial=0), noise[level > settings.midtone]
     if top > settings.midtone and _most_growth(noise, settings) < 0:
@@ -102,7 +92,7 @@ def _not_linear(sample: _Sample, blur: float, settings: LinearitySettings) -> It
         )
 
 
-def _most_growth(noise: Array, settings: LinearitySettings) -> float:
+def _most_growth(noise: Array, settings: DiagnosisSettings) -> float:
     """The highest power of the intensity with which the variance may grow; infinite if unknown."""
     _, variance, _ = noise.T
     level, variance, error = noise[variance > settings.rounding**2].T

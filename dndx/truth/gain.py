@@ -106,13 +106,7 @@ def _block_means(window: Window) -> list[_Blocks]:
     def means(values: Array) -> Array:
         return np.asarray(values.mean(axis=2).mean(axis=3).reshape(len(values), -1))
 
-    reference, noisy = (
-        np.where(planes < clip[:, 1:, None], planes, np.float32(np.nan))
-        for planes, clip in (
-            (window.reference, window.reference_clip),
-            (window.noisy, window.noisy_clip),
-        )
-    )
+    reference, noisy = window.unclipped()
     pixels = blocks(reference)
     halves = (
         (means(pixels[:, :, ::2, :, i::2]) + means(pixels[:, :, 1::2, :, 1 - i :: 2])) / 2

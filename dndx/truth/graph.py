@@ -7,20 +7,18 @@ from typing import Any
 
 from dndx.errors import UsageError
 from dndx.graphs.blocks import BLOCKS_A_TASK, Blocks, block_grid, map_blocks
-from dndx.graphs.tasks import Delayed, task, total
+from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.registration.align import align
-from dndx.truth import matched, paper, provided
+from dndx.truth import matched, paper
 from dndx.truth.blocks import Block, BlockSums, make_block
 from dndx.truth.diagnosis import diagnose
-from dndx.truth.methods import NoiseModel, PairInputs, Prediction
+from dndx.truth.methods import NoiseModel, PairInputs, ProvidedPrediction
 from dndx.truth.quality import summarise
-from dndx.truth.summary import TruthSummary
 
-# Each has `plan`, which gives a lazy list of predictions, the `halo` that these need, and the name
-# of the `LAST_PASS`, which applies them.
-_METHODS = {"matched": matched, "paper": paper, "given": provided}
+# The name of the step in which each method applies its predictions.
+_LAST_PASS = {"matched": "resample", "paper": "guided_filter", "given": "copy"}
 
 Sink = Callable[[Box, Array, Array], None]
 
@@ -42,7 +40,11 @@ class TruthGraph:
         noisy = pair.cfa, pair.noisy.shape, inputs[0].noise, pair.noisy_clip
         # After a step that reads the pair, or a worker that has none of its pixels might get it.
         self._model = task("diagnose", _noise_model, noisy, self._causes)
-        self._predictions = _METHODS[method].plan(inputs, self._model)
+        if method == "given":
+            self._predictions: Delayed = [ProvidedPrediction(pair.noisy.shape[0], pair.sensor_size)]
+        else:
+            plan = paper.plan if method == "paper" else matched.plan
+            self._predictions = plan(inputs, self._model)
 
     def blocks(self) -> tuple[Blocks, Delayed]:
         """A lazy `Block` for each box, and their `TruthSummary`."""
@@ -57,10 +59,10 @@ class TruthGraph:
     def _last_pass(self, function: Callable[..., Any], blocks_a_task: int) -> Blocks:
         pairs = [one.pair.after(self._predictions) for one in self._inputs]
         references = [pair.frames()[0] for pair in pairs]
-        method, first = _METHODS[self.method], pairs[0]
-        halo = method.halo(first.cfa)
+        first = pairs[0]
+        halo = paper.halo(first.cfa) if self.method == "paper" else (0, 0)
         return map_blocks(
-            method.LAST_PASS,
+            _LAST_PASS[self.method],
             function,
             block_grid(first.noisy.shape, first.cfa.period),
             [*references, first.noisy, first.mask],
@@ -71,7 +73,7 @@ class TruthGraph:
 
     def _summary(self, sums: Blocks) -> Delayed:
         known = self._causes, len(self._inputs), self._inputs[0].nominal_gain
-        return task("summary", _summarise, self._model, self._predictions, sums, *known)
+        return task("summary", summarise, self._model, self._predictions, sums, *known)
 
 
 def _noise_model(noisy: tuple[Any, ...], awaited: object) -> NoiseModel:
@@ -86,9 +88,3 @@ def _make_into(sink: Sink, box: Box, *arguments: Any) -> BlockSums:
 
 def _sums_of(blocks: list[Block]) -> list[BlockSums]:
     return [block.sums for block in blocks]
-
-
-def _summarise(
-    model: NoiseModel, predictions: list[Prediction], sums: Blocks, *known: Any
-) -> TruthSummary:
-    return summarise(model, predictions, total(sums.in_order()), *known)

@@ -1,31 +1,48 @@
 """The default method: the references are resampled together, by kernels matched to the pair.
 
-A first pass compares each reference with the noisy frame (`changes`). With what moved left out and
-the light corrected, kernels are fitted on a sample. A second pass applies them (`warp`).
+A first pass compares each reference with the noisy frame: what moved, and how the light changed.
+With the one left out and the other corrected, kernels are fitted on a sample. A second pass applies
+them (`warp`).
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from dndx.graphs.blocks import BLOCKS_A_TASK, Blocks, block_grid, map_blocks
 from dndx.graphs.frames import Reader
-from dndx.graphs.reductions import MAX_SHIFT, reduce_jointly
+from dndx.graphs.reductions import MAX_SHIFT, FramePair, reduce_jointly
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.flags import OUTSIDE
 from dndx.kernels.geometry import MARGIN, Box, Window
 from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
-from dndx.truth.changes import compare
+from dndx.registration.align import refine
+from dndx.truth.blocks import read_noisy
+from dndx.truth.gain import Gain, gain_graph
 from dndx.truth.kernels.resampling.kernel_fit import NormalEquations, fit_kernels
 from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
 from dndx.truth.kernels.resampling.resampler import Resampler, Stack
+from dndx.truth.kernels.residual.cell_sums import (
+    CellMask,
+    CellSums,
+    cell_size,
+    cell_sums,
+    segment_size,
+)
+from dndx.truth.kernels.residual.change_mask import change_mask
+from dndx.truth.kernels.residual.flicker import fit_flicker
+from dndx.truth.kernels.residual.illumination import fit_illumination
+from dndx.truth.kernels.residual.shadows import fit_shadows
 from dndx.truth.kernels.residual.statistics import flag_outliers
 from dndx.truth.methods import FitResult, NoiseModel, PairInputs, Predicted
 from dndx.truth.warp import Reference, Warp
 
+_FLOOR = 0.2  # of the mean level: below it, a residual no longer counts relative to the level
+_TOBIT_SAMPLE = 0.3  # of the usual: the illumination will correct the gain, from every pixel
 # Four references have as many sites as a Bayer sensor has channels, which is what undoing its
 # aliasing takes. More are split into groups, whose predictions are averaged.
 _LARGEST_GROUP = 4
@@ -41,21 +58,83 @@ _FIT_TILE = np.array([32, 32])
 _EVENNESS = np.float32(3)
 _NOISE_TILES = 8  # a side, on which the noise behind the kernels is averaged
 
-LAST_PASS = "resample"
-
-
-def halo(cfa: ColourFilter) -> tuple[int, int]:
-    return 0, 0
+_Readers = tuple[Reader, Reader, Reader | None]  # of reference, noisy frame and mask
 
 
 def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
     """A lazy list of `Prediction`s, one for each group of references."""
-    references, pairs = zip(*(compare(one, model) for one in inputs), strict=True)
+    references, pairs = zip(*(_compare(one, model) for one in inputs), strict=True)
     groups = task("match_kernels", _groups, model, references, [pair.motion for pair in pairs])
     sampled = pairs[0].noisy.shape[0] * sum(np.prod(box.shape) for box in pairs[0].boxes())
     step = max(int(sampled // _FIT_PIXELS), 1)
     equations = reduce_jointly(pairs, _equations, groups, step, stage="match_kernels")
     return task("match_kernels", _predictions, groups, equations)
+
+
+def _compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
+    """A lazy `Reference` with its gain, light and changes, and its pair with the final motion.
+
+    Generic kernels carry the reference over, and the residual is summed over small cells.
+    """
+    pair = inputs.pair
+    each_block = partial(map_blocks, "changes", blocks_a_task=BLOCKS_A_TASK)
+    grid = block_grid(pair.noisy.shape, pair.cfa.period)
+    warp = task("gain", _generic_warp, model, gain_graph(inputs, _TOBIT_SAMPLE), pair.motion)
+    sums = each_block(_sums, grid, pair.after(warp).frames(), warp)
+    warp = task("light", _with_strong_light, warp, sums)
+    sums = each_block(_in_new_light, grid, pair.after(warp).frames(), warp, earlier=sums)
+    moved = task("changes", _moved, model, sums)
+    reference = task("guided_filter", _with_illumination, warp, sums, moved)
+    refined = refine(replace(pair, moved=moved).after(moved))
+    return reference, replace(refined, moved=None)
+
+
+def _generic_warp(model: NoiseModel, gain: Gain, motion: Motion) -> Warp:
+    kriging = Kriging(SiteClasses(model.cfa), gain.levels)
+    return Warp(model, [Reference(gain, motion)], Resampler(kriging, [motion], MAX_SHIFT))
+
+
+def _sums(box: Box, readers: _Readers, warp: Warp) -> CellSums:
+    reference, noisy, mask = readers
+    seen, _ = read_noisy(noisy, mask, box)
+    means, flags, _ = warp.predict([reference], seen, box)
+    gain, size = warp.references[0].gain, cell_size(warp.model.shape)
+    noise, levels = warp.model.noise + gain.scaled_noise.clip(0), np.abs(gain.levels * gain.alpha1)
+    floor = _FLOOR * levels.mean() + 1e-6
+    if gain.is_noisy:
+        floor += np.sqrt(noise_variance(levels, *noise.T).mean())
+    return cell_sums(means, seen, flags, noise, size, floor, gain.is_noisy)
+
+
+def _with_strong_light(warp: Warp, blocks: Blocks) -> Warp:
+    sums, size, cfa = _joined(blocks), cell_size(warp.model.shape), warp.model.cfa
+    flicker = fit_flicker(sums.rows, cfa, segment_size(size))
+    known = flicker.cell_means(size, sums.grey.shape[1:]) if flicker else 1.0
+    shadows = fit_shadows(sums.channels, sums.grey, known, size, cfa.period)
+    return replace(warp, references=[replace(warp.references[0], flicker=flicker, shadows=shadows)])
+
+
+def _in_new_light(box: Box, readers: _Readers, before: CellSums, warp: Warp) -> CellSums:
+    """The block again if bands or shadows would pass for changes. Else nothing is read."""
+    return _sums(box, readers, warp) if warp.references[0].has_strong_light else before
+
+
+def _moved(model: NoiseModel, blocks: Blocks) -> CellMask:
+    sums, size = _joined(blocks), cell_size(model.shape)
+    return CellMask(change_mask(sums.channels, sums.grey, size, model.cfa.period), size)
+
+
+def _with_illumination(warp: Warp, blocks: Blocks, moved: CellMask) -> Reference:
+    """The guided filter of Eq. 11, on the cells that did not change."""
+    size, period = cell_size(warp.model.shape), warp.model.cfa.period
+    illumination = fit_illumination(_joined(blocks).channels, ~moved.cells, size, period)
+    return replace(warp.references[0], moved=moved, illumination=illumination)
+
+
+def _joined(blocks: Blocks) -> CellSums:
+    rows = blocks.in_rows()
+    parts = ([[getattr(b, name) for b in row] for row in rows] for name in CellSums._fields)
+    return CellSums(*map(np.block, parts))
 
 
 @dataclass(frozen=True)
@@ -68,13 +147,14 @@ class _Group:
 
 class MatchedPrediction:
     def __init__(self, group: _Group, equations: NormalEquations) -> None:
-        resampler, leak = fit_kernels(equations, group.warp.resampler)
+        resampler, absorbed_noise = fit_kernels(equations, group.warp.resampler)
         self._warp, first = replace(group.warp, resampler=resampler), group.warp.references[0]
         assert first.illumination
         # The illumination's overall line is the gain once more, now from all that did not move.
         slope, offset = first.illumination.overall
         gain = (1 - slope) * first.mean_light
-        leak += first.illumination.leak + (first.shadows.leak if first.shadows else 0)
+        shadows_noise = first.shadows.absorbed_noise if first.shadows else 0
+        absorbed_noise += first.illumination.absorbed_noise + shadows_noise
         self.fit = FitResult(
             references=group.members,
             alpha1=first.gain.alpha1 * gain,
@@ -82,7 +162,7 @@ class MatchedPrediction:
             motion=first.motion,
             is_black=first.gain.is_black,
             noise_error=self._resampled_noise() * np.stack([gain, gain**2], axis=1),
-            leak=leak,
+            absorbed_noise=absorbed_noise,
         )
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
@@ -132,22 +212,13 @@ def _groups(
     return groups
 
 
-@dataclass(frozen=True)
-class _Equations:
-    """Those of each group."""
-
-    groups: list[NormalEquations]
-
-    def __add__(self, other: "_Equations") -> "_Equations":
-        return _Equations([a + b for a, b in zip(self.groups, other.groups, strict=True)])
+def _predictions(groups: list[_Group], equations: Array) -> list[MatchedPrediction]:
+    return list(map(MatchedPrediction, groups, equations))
 
 
-def _predictions(groups: list[_Group], equations: _Equations) -> list[MatchedPrediction]:
-    return list(map(MatchedPrediction, groups, equations.groups))
-
-
-def _equations(windows: list[Window], groups: list[_Group], step: int) -> _Equations:
-    return _Equations([_group_equations(g, [windows[j] for j in g.members], step) for g in groups])
+def _equations(windows: list[Window], groups: list[_Group], step: int) -> Array:
+    """As an array of objects, so that those of two windows add group by group."""
+    return np.array([_group_equations(g, [windows[j] for j in g.members], step) for g in groups])
 
 
 def _group_equations(group: _Group, windows: list[Window], step: int) -> NormalEquations:

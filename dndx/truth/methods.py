@@ -10,6 +10,7 @@ from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.flags import OUTSIDE
 from dndx.kernels.geometry import Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import Debias
@@ -49,7 +50,7 @@ class FitResult:
     motion: Motion
     is_black: bool  # the reference shows nothing above its noise
     noise_error: Array  # (channel, 2): β of the references' noise, as it reaches the prediction
-    leak: float  # the share of the noisy frame's variance that the fits took up
+    absorbed_noise: float  # the share of the noisy frame's variance that the fits took up
 
 
 class Predicted(NamedTuple):
@@ -64,3 +65,23 @@ class Prediction(Protocol):
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
         """From the readers of `fit.references`. `noisy` covers `box` with the method's halo."""
+
+
+class ProvidedPrediction:
+    """A data set's own ground truth, taken as it is."""
+
+    def __init__(self, channels: int, size: tuple[int, int]) -> None:
+        self.fit = FitResult(
+            references=(0,),
+            alpha1=np.ones(channels),
+            alpha2=np.zeros(channels),
+            motion=Motion([0, 0], size),
+            is_black=False,
+            noise_error=np.full((channels, 2), np.nan),  # nobody knows
+            absorbed_noise=0.0,
+        )
+
+    def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
+        """The truth itself, not its clipped mean: the way there and back would change it."""
+        truth = references[0].read(box)
+        return Predicted(truth, np.isnan(truth) * np.uint8(OUTSIDE), 1)

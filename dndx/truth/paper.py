@@ -23,8 +23,6 @@ _RADIUS = 80  # of the guided filter, in sensor pixels: the paper's 40 on a Baye
 _EPS = 0.01  # its regularisation, which the paper does not state
 _TOBIT_SAMPLE = 0.5  # of the usual sample, which already gives the gain to 0.02%
 
-LAST_PASS = "guided_filter"
-
 
 def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
     """A lazy `Prediction` from each reference, which Lucas-Kanade has already aligned.
@@ -82,7 +80,7 @@ class PaperPrediction:
             is_black=gain.is_black,
             noise_error=averaging * gain.scaled_noise,
             # A box filter run twice averages as a box 1.5 times as wide does.
-            leak=float(1 / np.prod(1.5 * np.array(halo(model.cfa)))),
+            absorbed_noise=float(1 / np.prod(1.5 * np.array(halo(model.cfa)))),
         )
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:

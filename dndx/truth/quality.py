@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dndx.graphs.blocks import Blocks
 from dndx.graphs.reductions import MAX_SHIFT
+from dndx.graphs.tasks import total
 from dndx.kernels.metrics import decibels
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
@@ -45,7 +47,7 @@ DEFAULT = VerdictSettings()
 def summarise(
     model: NoiseModel,
     predictions: Sequence[Prediction],
-    sums: BlockSums,
+    blocks: Blocks,
     causes: Sequence[Finding],
     references: int,
     nominal_gain: float | None,
@@ -53,10 +55,11 @@ def summarise(
     settings: VerdictSettings = DEFAULT,
 ) -> TruthSummary:
     """Of a truth for which `references` were given. `causes` were diagnosed on the first one."""
+    sums: BlockSums = total(blocks.in_order())
     fits, residual = [prediction.fit for prediction in predictions], sums.residual
     first, level, fractions = fits[0], np.maximum(residual.level, 0), residual.fractions()
     noise_error = _noise_error(fits, sums)
-    error = noise_error + np.mean([fit.leak for fit in fits]) * model.noise
+    error = noise_error + np.mean([fit.absorbed_noise for fit in fits]) * model.noise
     causes = causes if 0 in first.references else []
     truth_psnr, interval = np.nan, (np.nan, np.nan)
     findings = _faults(first, residual, causes, settings)
@@ -66,11 +69,12 @@ def summarise(
         error[:, 1] += measured.lost_detail + measured.other
         truth_psnr = _psnr(measured.total)
         interval = _psnr(measured.interval[1]), _psnr(measured.interval[0])
-        if not any(verdict == "poor" for verdict, _ in findings):
+        if not _is_poor(findings):
             noise, known = (noise_variance(level, *b.T).mean() for b in (model.noise, noise_error))
             findings += _accuracy(measured, noise, known, settings)
-    is_ruined = any(verdict == "poor" for verdict, _ in causes)
-    findings += _notes(fits, references, None if is_ruined else nominal_gain, settings.odd_gain)
+    if _is_poor(causes):
+        nominal_gain = None
+    findings += _notes(fits, references, nominal_gain, settings.odd_gain)
     return TruthSummary(
         alpha1=first.alpha1,
         alpha2=first.alpha2,
@@ -111,22 +115,18 @@ def _faults(
     fit: FitResult, residual: ResidualSums, causes: Sequence[Finding], settings: VerdictSettings
 ) -> list[Finding]:
     """A known cause is masked as motion or clipping, whose verdict stands but not its advice."""
-    clipping, changes = list(_clipping(residual, settings)), list(_changes(fit, residual, settings))
-    if causes and not fit.is_black:
-        changes = [(verdict, "") for verdict, _ in changes]
-    if any(verdict == "poor" for verdict, _ in causes):
-        clipping = []
-    return [*causes, *clipping, *changes]
+    findings, share = list(causes), residual.fractions()["clipped"]
+    grade = _grade(share, *settings.clipped)
+    if grade and not _is_poor(causes):
+        advice = "Reshoot with an exposure that keeps highlights and shadows in range."
+        findings.append((grade, f"The reference is clipped on {share:.0%} of the frame. {advice}"))
+    for verdict, advice in _changes(fit, residual, settings):
+        findings.append((verdict, "" if causes and not fit.is_black else advice))
+    return findings
 
 
-def _clipping(residual: ResidualSums, settings: VerdictSettings) -> Iterator[Finding]:
-    share = residual.fractions()["clipped"]
-    if grade := _grade(share, *settings.clipped):
-        yield (
-            grade,
-            f"The reference is clipped on {share:.0%} of the frame. Reshoot with an exposure that "
-            "keeps highlights and shadows in range.",
-        )
+def _is_poor(findings: Sequence[Finding]) -> bool:
+    return any(verdict == "poor" for verdict, _ in findings)
 
 
 def _changes(

@@ -15,14 +15,15 @@ from dndx.kernels.edges import RING_MARGIN
 from dndx.kernels.geometry import MARGIN, Window
 from dndx.kernels.types import Array
 from dndx.registration.align import align as align_pair
-from dndx.truth.kernels.tobit.initial_fit import (
+from dndx.truth.kernels.tobit import (
     FEWEST_PIXELS,
     InitialFit,
+    fit_table,
     initial_fit,
+    level_table,
     sample_pixels,
+    tabulate,
 )
-from dndx.truth.kernels.tobit.likelihood import fit_table
-from dndx.truth.kernels.tobit.statistics import level_table, tabulate
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -12,8 +12,7 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
 from dndx.truth.gain import Gain
-from dndx.truth.kernels.resampling.clipping import propagate_clipping
-from dndx.truth.kernels.resampling.resampler import Resampler, Stack, Tiles
+from dndx.truth.kernels.resampling.resampler import Resampler, Stack, Tiles, propagate_clipping
 from dndx.truth.kernels.residual.bad_pixels import find_defects, repair
 from dndx.truth.kernels.residual.cell_sums import CellMask
 from dndx.truth.kernels.residual.flicker import Flicker

@@ -6,8 +6,7 @@ from scipy import fft, optimize
 from dndx.kernels.edges import RING_MARGIN, surroundings
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
-from dndx.truth.kernels.tobit.likelihood import fit_table
-from dndx.truth.kernels.tobit.statistics import LevelTable
+from dndx.truth.kernels.tobit import LevelTable, fit_table
 
 _LEVELS = 500
 _CENSORED, _UNCENSORED = np.array([0.0, 1.0]), np.array([-np.inf, np.inf])

@@ -10,7 +10,7 @@ import numpy as np
 from dndx.graphs.blocks import Blocks
 from dndx.graphs.frames import DirectFrame
 from dndx.graphs.reductions import FramePair
-from dndx.graphs.tasks import Delayed, task
+from dndx.graphs.tasks import task
 from dndx.kernels.geometry import Box, blank
 from dndx.kernels.types import Array
 from dndx.registration.align import align
@@ -18,9 +18,8 @@ from dndx.simulation.camera import SimulatedCamera, per_channel
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import REFERENCE_NOISE, latent_psnr
 from dndx.simulation.scenes import Scene
-from dndx.truth import methods
 from dndx.truth.graph import TruthGraph
-from dndx.truth.methods import PairInputs
+from dndx.truth.methods import NoiseModel, PairInputs
 from dndx.truth.summary import TruthSummary
 from dndx.validation.ablation import Ablation
 from dndx.validation.baselines import dft_shift, even_pixels, regressions
@@ -56,13 +55,9 @@ class InMemoryTruth(NamedTuple):
 def truths_in_memory(link: PairInputs, methods: Sequence[str]) -> dict[str, InMemoryTruth]:
     """By each method. These are the graphs of `dndx ground-truth`, run on the calling thread."""
     aligned = replace(link, pair=align(link.pair))
-    lazy = {method: _gathered(TruthGraph([aligned], method)) for method in methods}
+    lazy = {m: task("gather", _joined, *TruthGraph([aligned], m).blocks()) for m in methods}
     truths: dict[str, InMemoryTruth] = dask.compute(lazy, scheduler="sync")[0]
     return truths
-
-
-def _gathered(graph: TruthGraph) -> Delayed:
-    return task("gather", _joined, *graph.blocks())
 
 
 def _joined(made: Blocks, summary: TruthSummary) -> InMemoryTruth:
@@ -112,11 +107,11 @@ class _Shot:
         cfa = tripod.sensor.colour_filter
         clip = np.tile(np.array(tripod.sensor.clip, np.float32), (len(latent), 1))
         pair = FramePair(*frames, cfa, clip, clip)
-        link = methods.PairInputs(pair, self.noise, view.reference_noise, 1.0)
+        link = PairInputs(pair, self.noise, view.reference_noise, 1.0)
         truths = truths_in_memory(link, ("matched", "paper"))
         self.made = {f"dndx {method}": made for method, made in truths.items()}
         self.valid = np.all([made.valid for made in self.made.values()], axis=0)
-        sensor = methods.NoiseModel(cfa, latent.shape, self.noise, clip)
+        sensor = NoiseModel(cfa, latent.shape, self.noise, clip)
         found = self.made["dndx paper"].summary
         whole = Box.whole(latent.shape)
         self.ablation = Ablation(*frames, InMemoryFrame(~self.valid), whole, sensor, found)
@@ -157,7 +152,7 @@ class _Shot:
         """As if the noisy frame had the reference's noise too (Eq. 9)."""
         both, old = self.noise + self.view.reference_noise, self.ablation.sensor
         noisy = InMemoryFrame(self.view.tripod.record(self.view.latent, both))
-        sensor = methods.NoiseModel(old.cfa, old.shape, both, old.clip)
+        sensor = NoiseModel(old.cfa, old.shape, both, old.clip)
         return replace(self.ablation, noisy=noisy, sensor=sensor)
 
     def _baselines(self) -> dict[str, Array]:

@@ -8,11 +8,15 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import Debias, clipped_mean
 from dndx.truth.kernels.resampling import bilinear
-from dndx.truth.kernels.resampling.clipping import propagate_clipping
 from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
-from dndx.truth.kernels.resampling.resampler import Resampler, Stack
+from dndx.truth.kernels.resampling.resampler import Resampler, Stack, propagate_clipping
 from dndx.truth.kernels.residual import cell_sums as cells
-from dndx.truth.kernels.residual.guided_filter import guided_filter
+from dndx.truth.kernels.residual.guided_filter import guided_interior
+
+
+def guided_filter(guide, source, radius, eps):
+    padded = (np.pad(plane, 2 * radius, "symmetric") for plane in (guide, source))
+    return guided_interior(*padded, radius, radius, eps)
 
 
 def picture(seed, shape=(90, 130)):

@@ -22,8 +22,7 @@ _ONE, _VALUE, _DOWN, _ACROSS, _NOISY, _AT_Y, _AT_X = range(7)  # the terms of `_
 
 def track(window: Window, motion: Motion) -> list[Measurement]:
     """The shift of each tile of the window, starting from `motion`."""
-    reference = luminance(window.reference, window.cfa, window.reference_clip[:, 1])
-    noisy = luminance(window.noisy, window.cfa, window.noisy_clip[:, 1])
+    reference, noisy = (luminance(planes, window.cfa) for planes in window.unclipped())
     period = np.array(window.cfa.period)
     edges = [
         np.linspace(0, n * p // STEP, max(round(n * p / STEP / _TILE), 1) + 1).astype(int)

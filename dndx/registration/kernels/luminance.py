@@ -13,15 +13,14 @@ ROW_SHARE = 0.9
 _BLUR = np.exp(-0.5 * (np.arange(-3, 4) / 1.3) ** 2)  # leaves little that STEP could alias
 
 
-def luminance(planes: Array, cfa: ColourFilter, clip_high: Array) -> Array:
+def luminance(planes: Array, cfa: ColourFilter) -> Array:
     """The square root of the smoothed mosaic, in which photon noise is even.
 
-    It is scaled to its mean, and NaN wherever a clipped or missing pixel would contribute.
+    It is scaled to its mean, and NaN wherever a missing pixel would contribute.
     """
-    unclipped = np.where(planes < clip_high[:, None, None], planes, np.float32(np.nan))
     # Averaging over exactly one period removes the colour pattern.
     down, across = (np.convolve(np.ones(n), _BLUR).astype(np.float32) for n in cfa.period)
-    grey = _smoothed(np.ascontiguousarray(unclipped), cfa.channel_at, down, across)
+    grey = _smoothed(np.ascontiguousarray(planes), cfa.channel_at, down, across)
     known = grey[::2, ::2][np.isfinite(grey[::2, ::2])]
     level = float(np.abs(known).mean()) if known.size else 0.0
     # The offset keeps read noise in the shadows from being stretched.

@@ -1,15 +1,18 @@
-"""The shift of each window to about a pixel, by phase correlation, and their consensus."""
+"""The shift of each window to about a pixel, by phase correlation, and their consensus.
+
+A picture that repeats matches itself at many lags. Whatever does not repeat tells them apart.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from dndx.kernels.geometry import Window
 from dndx.kernels.motion import TERMS, Measurement, Motion, fit_terms
 from dndx.kernels.types import Array
-from dndx.registration.kernels import repetition
 from dndx.registration.kernels.luminance import ROW_SHARE, STEP, luminance
 
 _RINGS = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32, 0.4])  # cycles a grey pixel
@@ -20,15 +23,22 @@ _SMALLEST_SIDE = 16  # grey pixels
 _DETAIL = 11  # grey pixels; what is smoother than this may be lighting
 _PASSBAND = 0.2  # cycles a grey pixel; finer detail is mostly noise, which whitening would lift
 
+_TRIED = 8  # of the lags at which a picture repeats
+_TAPS = 5  # a side of the kernel that is fitted, to take up the fraction of a pixel and the blur
+
 
 @dataclass(frozen=True)
 class ShiftSettings:
-    """When a shift is clear, when windows agree, and when noise alone explains a shift."""
+    """When a shift is clear or has rivals, when windows agree, and when noise explains it."""
 
     # Derived:
     still: float = 11.8  # chi squared of two freedoms that noise exceeds once in 370 times, as 3σ
     # Set by hand, on no recorded data:
     significant: float = 7.0  # standard deviations of the correlation; noise alone reaches about 5
+    similar: float = 0.6  # of the best correlation; a photograph's second peak has about a quarter
+    least_correlation: float = 0.25  # noise stays below this, even that of rows
+    clearly_more: float = 0.15  # a rival is ruled out if it leaves this share more residual,
+    aliasing: float = 5e-4  # and this share of the picture's variance, which aliasing could leave
     tolerance: float = 3.0  # sensor pixels by which windows that agree may differ,
     radians: float = 0.02  # beyond what this rotation makes them
     dim: float = 0.8  # frames whose detail correlates less than this are mostly noise
@@ -47,17 +57,10 @@ class Match(NamedTuple):
     is_dim: bool  # its shift is then the likeliest, and its information is exact
 
 
-def correlate(
-    window: Window,
-    *,
-    settings: ShiftSettings = DEFAULT,
-    repeats: repetition.RepetitionSettings = repetition.DEFAULT,
-) -> list[Match]:
+def correlate(window: Window, *, settings: ShiftSettings = DEFAULT) -> list[Match]:
     """The window's shift, or nothing if it has no clear one."""
-    unclipped = np.full(len(window.noisy), np.inf)
-    reference, noisy = (
-        luminance(p, window.cfa, unclipped) for p in (window.reference, window.noisy)
-    )
+    frames = (np.where(p < np.inf, p, np.nan) for p in (window.reference, window.noisy))
+    reference, noisy = (luminance(planes, window.cfa) for planes in frames)
     known = np.isfinite(reference) & np.isfinite(noisy)
     if min(known.any(axis=0).sum(), known.any(axis=1).sum()) < _SMALLEST_SIDE:
         return []
@@ -67,9 +70,9 @@ def correlate(
     peak = np.array(np.unravel_index(np.argmax(phase), phase.shape))
     strength = float(phase.max() / (phase.std() + 1e-30))
     is_clear, rivals = strength >= settings.significant, np.empty((0, 2))
-    lags = repetition.similar_lags(plain, phase, peak if is_clear else None, settings=repeats)
+    lags = _similar_lags(plain, phase, peak if is_clear else None, settings)
     if len(lags) > 1:
-        lag, is_sure = repetition.best_lag(reference, noisy, lags, settings=repeats)
+        lag, is_sure = _best_lag(reference, noisy, lags, settings)
         peak, rivals = lag % phase.shape, rivals if is_sure else STEP * lags
     elif not is_clear:
         return []
@@ -222,3 +225,71 @@ def _likeliest_shift(reference: Array, noisy: Array, start: Array) -> tuple[Arra
 def _spectrum(grey: Array) -> Array:
     taper = np.outer(*(np.minimum(4 * np.hanning(n), 1) for n in grey.shape))
     return np.asarray(fft.rfft2(np.nan_to_num(grey - np.nanmean(grey)) * taper))
+
+
+def _similar_lags(
+    correlation: Array, phase: Array, peak: Array | None, settings: ShiftSettings
+) -> Array:
+    """(n, 2): a lag for each hill of the correlation, in falling order of the phase correlation.
+
+    The surfaces have lag 0 at index 0. A ridge is one hill, as it is harmless to slide along a
+    straight edge. `peak` is the index of the phase correlation's peak, if that is significant.
+    """
+    centre = np.array(phase.shape) // 2
+    correlation, phase = fft.fftshift(correlation), fft.fftshift(phase)
+    high = correlation > max(settings.similar * correlation.max(), settings.least_correlation)
+    hills, count = ndimage.label(high, np.ones((3, 3)))
+    if count < 2:
+        return np.empty((0, 2), int)
+    labels = np.arange(1, count + 1)
+    # The distance breaks ties along a ridge.
+    distance = np.hypot(*(np.indices(phase.shape) - centre[:, None, None])) / max(centre)
+    tops = np.array(ndimage.maximum_position(correlation - distance / 2, hills, labels))
+    order = np.argsort(-np.asarray(ndimage.maximum(phase, hills, labels)), kind="stable")
+    if peak is None:
+        return np.asarray(tops[order] - centre)
+    first = (peak + centre) % phase.shape
+    is_apart = np.abs(tops - first).max(axis=1) > _TAPS // 2
+    return np.asarray(np.vstack([first, tops[order[is_apart[order]]]]) - centre)
+
+
+def _best_lag(
+    reference: Array, noisy: Array, lags: Array, settings: ShiftSettings
+) -> tuple[Array, bool]:
+    """The lag that leaves the least residual, and whether it rules the others out.
+
+    Of lags that fit alike the smallest is taken, since cameras mostly move little.
+    """
+    by_size = np.argsort(np.hypot(*lags.T), kind="stable")
+    tried = lags[[n for n in by_size if n < _TRIED or n == by_size[0]]]
+    residuals = [_squared_residual(reference, noisy, lag) for lag in tried]
+    floor = settings.aliasing * np.nanvar(noisy)
+
+    def beats(a: int, b: int, share: float, margin: float) -> bool:
+        shared = np.isfinite(residuals[a] + residuals[b])
+        ours, theirs = residuals[a][shared].sum(), residuals[b][shared].sum()
+        return bool(theirs > (1 + share) * ours + margin * shared.sum())
+
+    best = 0
+    for n in range(1, len(tried)):
+        if beats(n, best, settings.clearly_more / 2, 0):
+            best = n
+    others = (n for n in range(len(tried)) if n != best)
+    return tried[best], all(beats(best, n, settings.clearly_more, floor) for n in others)
+
+
+def _squared_residual(reference: Array, noisy: Array, lag: Array) -> Array:
+    """At every second pixel, after a fit of a kernel and a slight rotation; NaN outside."""
+    moved = ndimage.shift(reference, lag, order=0, cval=np.nan)
+    padded = np.pad(moved, _TAPS // 2, constant_values=np.nan)
+    taps = sliding_window_view(padded, (_TAPS, _TAPS))[::2, ::2]
+    middle = _TAPS // 2
+    down = taps[..., middle + 1, middle] - taps[..., middle - 1, middle]
+    across = taps[..., middle, middle + 1] - taps[..., middle, middle - 1]
+    y, x = np.indices(down.shape) / max(down.shape) - 0.5
+    terms = np.dstack([taps.reshape(*down.shape, -1), down * x, across * y, np.ones_like(x), y, x])
+    target = noisy[::2, ::2]
+    known = np.isfinite(terms.sum(axis=-1) + target)
+    design = terms[known]
+    weights = np.linalg.lstsq(design.T @ design, design.T @ target[known], rcond=1e-12)[0]
+    return np.where(known, (target - terms @ weights) ** 2, np.nan)

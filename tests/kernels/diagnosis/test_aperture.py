@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dndx.kernels.motion import Motion
-from dndx.truth.kernels.diagnosis import aperture, linearity
+from dndx.truth.kernels import diagnosis
 from tests.kernels.drawn import SEEDS, noisy, positions, scene, window
 
 SHAPE = (384, 512)
@@ -10,12 +10,12 @@ Y, X = positions()
 SQUARED_RADIUS = ((Y * 384) ** 2 + (X * 512) ** 2) / (384**2 + 512**2)
 
 
-def measure(reference, latent, seed=0, settings=aperture.DEFAULT):
+def measure(reference, latent, seed=0, settings=diagnosis.DEFAULT):
     """The difference in blur, and the depth of the vignetting."""
     frames = window(noisy(reference, seed + 100, 0.05), noisy(latent, seed, 0.3))
-    blurs = aperture.blur_differences(frames, Motion([0, 0], SHAPE), settings)
-    lines = linearity.local_lines(frames, linearity.DEFAULT)
-    return aperture.blur_difference(blurs, settings), aperture.vignetting(lines, SHAPE, settings)
+    blurs = diagnosis.blur_differences(frames, Motion([0, 0], SHAPE), settings)
+    lines = diagnosis.local_lines(frames, diagnosis.DEFAULT)
+    return diagnosis.blur_difference(blurs, settings), diagnosis.vignetting(lines, SHAPE, settings)
 
 
 @pytest.mark.parametrize("blur", [0.8, 1.2, 2])
@@ -38,7 +38,7 @@ def test_a_gain_and_a_cloud_are_neither(seed):
 
 
 def test_what_is_below_the_limits_is_not_told():
-    settings = aperture.ApertureSettings(blurred=2, least_depth=0.5)
+    settings = diagnosis.DiagnosisSettings(blurred=2, least_depth=0.5)
     latent = scene(0, blur=0.8) * np.exp(-0.3 * SQUARED_RADIUS)
     assert all(measure(scene(0), latent))
     assert measure(scene(0), latent, settings=settings) == (0, 0)

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from dndx.registration.kernels.phase_correlation import consensus, correlate
-from dndx.registration.kernels.repetition import RepetitionSettings
+from dndx.registration.kernels.phase_correlation import ShiftSettings, consensus, correlate
 from tests.kernels.drawn import SEEDS, noisy, scene, window
 
 SHAPE = (240, 240)
@@ -44,4 +43,4 @@ def test_a_picture_that_does_not_repeat_is_not_ambiguous(seed):
 def test_no_flaw_settles_it_if_more_is_asked_for():
     picture = tiled(24)
     picture[100:124, 90:114] *= 0.7
-    assert motion(picture, (26, -4), repeats=RepetitionSettings(clearly_more=100)).is_ambiguous
+    assert motion(picture, (26, -4), settings=ShiftSettings(clearly_more=100)).is_ambiguous

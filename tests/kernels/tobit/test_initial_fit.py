@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dndx.truth.kernels.tobit.initial_fit import TobitSettings, initial_fit, sample_pixels
+from dndx.truth.kernels.tobit import TobitSettings, initial_fit, sample_pixels
 from tests.kernels.drawn import CLIP, noisy, scene
 
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dndx.truth.kernels.tobit.likelihood import fit_table, likelihood
-from dndx.truth.kernels.tobit.statistics import LevelTable
+from dndx.truth.kernels.tobit import LevelTable, fit_table, likelihood
 
 CLIP = np.array([0.0, 1.0])
 TRUE = np.array([1.1, -0.01, np.log(1e-2), np.log(1e-3)])

@@ -74,9 +74,9 @@ def change_mask(
     return moved
 
 
-def texture_changes(grey: Array, period: tuple[int, int], settings: ChangeSettings) -> Array:
+def texture_changes(grey: Array, period: tuple[int, int]) -> Array:
     """True for each cell that changed in a way that no smooth change of light explains."""
-    return _regions(_texture_score(grey, period, settings), settings)
+    return _regions(_texture_score(grey, period, DEFAULT), DEFAULT)
 
 
 def _texture_score(grey: Array, period: tuple[int, int], settings: ChangeSettings) -> Array:

@@ -6,14 +6,6 @@ from dndx.kernels.compile import compiled, subroutine
 from dndx.kernels.types import Array
 
 
-def guided_filter(guide: Array, source: Array, radius: int, eps: float) -> Array:
-    """The filtered plane, with mirrored borders. NaN in `source` marks pixels to leave out."""
-    padded = [
-        np.pad(p.astype(np.float32, copy=False), 2 * radius, "symmetric") for p in (guide, source)
-    ]
-    return guided_interior(padded[0], padded[1], radius, radius, eps)
-
-
 @compiled
 def guided_interior(guide: Array, source: Array, down: int, across: int, eps: float) -> Array:
     """The filtered plane less its halo, which is twice the radii `down` and `across`."""

@@ -45,13 +45,14 @@ class IlluminationSettings:
 DEFAULT = IlluminationSettings()
 
 
+@dataclass(frozen=True)
 class Illumination:
     """residual ≈ slope * level + offset, with both given per channel on a grid of nodes."""
 
-    def __init__(self, lines: Array, spacing: int, overall: Array, leak: float) -> None:
-        self.lines, self.spacing = lines, spacing  # (2, channel, y, x); in plane pixels
-        self.overall = overall  # (2, channel): the one line that fits the whole frame
-        self.leak = leak  # the share of the noisy frame's variance that it took up
+    lines: Array  # (2, channel, y, x)
+    spacing: int  # in plane pixels
+    overall: Array  # (2, channel): the one line that fits the whole frame
+    absorbed_noise: float  # the share of the noisy frame's variance that it took up
 
     def relative_to(self, other: "Illumination") -> "Illumination":
         """The lines that, followed by those of `other`, do what these do."""

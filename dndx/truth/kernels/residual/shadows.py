@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from dndx.kernels.geometry import Box, chessboard, grid_weights
 from dndx.kernels.types import Array
-from dndx.truth.kernels.residual import change_mask
 from dndx.truth.kernels.residual.cell_sums import WZM, WZR, W
+from dndx.truth.kernels.residual.change_mask import texture_changes
 
 _TWICINGS = 5  # each smooths what the last one left, which keeps slopes and bends
 _LEAST_GAIN = 0.05
@@ -42,7 +42,7 @@ class Shadows:
     field: Array  # the gain of each cell
     spacing: int  # in plane pixels
     mean: float  # of the gain, where the frames show it
-    leak: float  # the share of the noisy frame's variance that it took up
+    absorbed_noise: float  # the share of the noisy frame's variance that it took up
 
     def gain(self, box: Box) -> Array:
         down, across = grid_weights(box, self.spacing, self.field.shape)
@@ -57,7 +57,6 @@ def fit_shadows(
     period: tuple[int, int],
     *,
     settings: ShadowSettings = DEFAULT,
-    changes: change_mask.ChangeSettings = change_mask.DEFAULT,
 ) -> Shadows | None:
     """From the `channels` and `grey` of `CellSums`; None if the light changed little.
 
@@ -72,7 +71,7 @@ def fit_shadows(
     pitch = size * np.array(period)
     if not _is_deep(gain, weight, pitch, settings):
         return None
-    weight *= ~change_mask.texture_changes(grey, period, changes)
+    weight *= ~texture_changes(grey, period)
     if not _is_deep(gain, weight, pitch, settings):
         return None
     black, outlier = chessboard(gain.shape), settings.outlier

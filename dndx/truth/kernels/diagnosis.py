@@ -1,17 +1,22 @@
-"""Whether frames are linear in the light: by their contrasts, their noise and their rows."""
+"""Measures of what the method assumes: a linear sensor, and one lens setting for both frames.
+
+Contrasts, noise and rows tell the first; the blur and the light in the corners tell the second.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from dndx.kernels.geometry import MARGIN, Window
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
+from dndx.registration.kernels.luminance import STEP, luminance
 
 _CELL = 16  # sensor pixels; its mean hardly depends on blur, or on a fraction of a pixel's shift
 _TILE = 4  # cells a side, over which the light is taken to change by one factor
-_FEWEST_TILES, _MOST_TILES = 24, 400
+_FEWEST_LINES, _MOST_LINES = 24, 400
 
 _PATCH = 8  # plane pixels a side
 _TAPS = 5  # sensor pixels a side, of the reference, that predict a pixel of the noisy frame
@@ -21,10 +26,15 @@ _LEVEL_STEP = 1.3  # from one set of patches to the next
 
 _ROW_PERIOD = 4  # rows of a plane; it takes in gains that alternate by rows and by pairs of rows
 
+_SIDE = 32  # grey pixels, of a tile whose blur is measured
+_BANDS = np.array([0.012, 0.045, 0.08, 0.12, 0.17])  # cycles a sensor pixel
+_TAPER_LOSS = 3.8  # under Hann's window, this many frequencies tell as much as one would alone
+_FEWEST_BLURS = 6
+
 
 @dataclass(frozen=True)
-class LinearitySettings:
-    """For a bent response, and for rows of alternating gain."""
+class DiagnosisSettings:
+    """For rows of alternating gain, a bent response, blur and vignetting, in that order."""
 
     # Derived:
     alternating: float = 1.4  # a ratio of gains: half a stop, as ISOs alternate by a stop or more
@@ -39,15 +49,23 @@ class LinearitySettings:
     midtone: float = 0.2  # in frames that reach this intensity the variance must not fall (Eq. 2b);
     bright: float = 0.45  # in those that reach this one it must grow, from the midtones on,
     least_growth: float = 0.35  # to this power, as even a phone's does. A gamma of g leaves 2 - g
+    blurred: float = 0.25  # σ² in pixels²; a shake of one pixel gives 0.04, f/8 for f/2.8 0.3
+    blurred_share: float = 0.35  # of the tiles, since a shallow focus leaves some of them sharp
+    coherent: float = 0.9  # in the lowest band, where nothing moved and the tile has detail
+    vague: float = 1.0  # a tile that allows a wider range of blur about 0 tells nothing
+    least_depth: float = 0.1  # of vignetting, as the logarithm of a gain
+    roundness: float = 3.0  # times faster, at most, that it falls along one axis than the other
+    off_centre: float = 0.4  # of the depth: the most that the bowl's tilt and twist may be
+    misfit: float = 0.08  # of the depth: the most by which the median tile may miss the bowl
 
 
-DEFAULT = LinearitySettings()
+DEFAULT = DiagnosisSettings()
 
 
-def local_lines(window: Window, settings: LinearitySettings) -> Array:
+def local_lines(window: Window, settings: DiagnosisSettings) -> Array:
     """(tile, 5): y and x on the sensor, each frame's mean, and the ratio of their contrasts."""
     side = np.maximum(np.rint(_CELL / np.array(window.cfa.period)).astype(int), 1)
-    cells = [_blocks(planes, *side).mean(axis=(-2, -1)) for planes in _unclipped(window)]
+    cells = [_blocks(p[:, *window.core], *side).mean(axis=(-2, -1)) for p in window.unclipped()]
     if min(cells[0].shape[1:]) < _TILE:
         return np.empty((0, 5))
     tiles = sliding_window_view(np.array(cells), (_TILE, _TILE), (-2, -1))[:, :, ::2, ::2]
@@ -71,9 +89,9 @@ def contrast_exponent(lines: Array) -> float:
     """
     from scipy.stats import theilslopes  # a fifth of all imports, which only workers need
 
-    if len(lines) < _FEWEST_TILES:
+    if len(lines) < _FEWEST_LINES:
         return 1.0
-    _, _, reference, noisy, slope = lines[:: len(lines) // _MOST_TILES + 1].T
+    _, _, reference, noisy, slope = lines[:: len(lines) // _MOST_LINES + 1].T
     if not np.ptp(noisy):
         return 1.0
     line = theilslopes(noisy - slope * reference, noisy, 0.999)
@@ -104,7 +122,7 @@ def patch_noise(window: Window, motion: Motion) -> Array:
     return np.asarray(patches[(room > 3 * np.sqrt(variance)) & (level > 0) & (variance > 0)])
 
 
-def noise_by_level(patches: Array, settings: LinearitySettings) -> Array:
+def noise_by_level(patches: Array, settings: DiagnosisSettings) -> Array:
     """(level, 3): intensity, variance and its relative error, where `patch_noise` is only noise."""
     level, variance, roughness = patches.T
     steps, found = np.floor(np.log(level) / np.log(_LEVEL_STEP)), []
@@ -120,7 +138,7 @@ def noise_by_level(patches: Array, settings: LinearitySettings) -> Array:
     return np.reshape(found, (-1, 3))
 
 
-def row_gains(window: Window, settings: LinearitySettings) -> Array:
+def row_gains(window: Window, settings: DiagnosisSettings) -> Array:
     """(1, frame): how many times brighter some rows are than those in between."""
     found = []
     for planes in (window.reference, window.noisy):
@@ -140,17 +158,85 @@ def _diagonal_detail(planes: Array) -> Array:
     return np.asarray(np.diff(np.diff(planes, axis=0), axis=1) / 2)
 
 
-def _unclipped(window: Window) -> list[Array]:
-    """Each frame's core, with NaN where it is saturated."""
-    frames = (window.reference, window.reference_clip), (window.noisy, window.noisy_clip)
-    return [
-        np.where(planes[:, *window.core] < clip[:, 1:, None], planes[:, *window.core], np.nan)
-        for planes, clip in frames
-    ]
-
-
 def _blocks(planes: Array, rows: int, columns: int) -> Array:
     """(channel, y, x) as (channel, block's y, block's x, rows, columns), less incomplete blocks."""
     down, across = planes.shape[1] // rows, planes.shape[2] // columns
     whole = planes[:, : down * rows, : across * columns]
     return whole.reshape(len(planes), down, rows, across, columns).swapaxes(2, 3)
+
+
+def blur_differences(window: Window, motion: Motion, settings: DiagnosisSettings) -> Array:
+    """For each detailed tile, the reference's σ² of blur less the noisy frame's, in pixels².
+
+    It is the value nearest to 0 that the tile allows. Noise and aliasing in either frame lower
+    their coherence, so the true ratio of contrasts lies between the two regressions' slopes.
+    """
+    greys = np.array([luminance(planes, window.cfa) for planes in window.unclipped()])
+    rim = MARGIN * min(window.cfa.period) // STEP
+    if min(greys.shape[1:]) < _SIDE + 2 * rim:
+        return np.empty(0)
+    tiles = sliding_window_view(greys[:, rim:-rim, rim:-rim], (_SIDE, _SIDE), (1, 2))
+    tiles = tiles[:, :: _SIDE // 2, :: _SIDE // 2]
+    known = np.isfinite(tiles).all(axis=(0, -2, -1))
+    tiles = tiles[:, known] - tiles[:, known].mean(axis=(-2, -1), keepdims=True)
+    reference, noisy = fft.rfft2(tiles * np.outer(np.hanning(_SIDE), np.hanning(_SIDE)))
+    frequency = np.array(np.meshgrid(fft.fftfreq(_SIDE), fft.rfftfreq(_SIDE), indexing="ij")) / STEP
+    centres = (
+        np.multiply(window.box[:2], window.cfa.period) + (np.argwhere(known) + 1) * _SIDE * STEP / 2
+    )
+    shifts = motion.at(*centres.T) - np.multiply(window.offset, window.cfa.period)
+    reference *= np.exp(-2j * np.pi * np.tensordot(shifts, frequency, 1))
+    # Bands of flicker lie on the vertical axis.
+    band = np.digitize(np.hypot(*frequency), _BANDS) * (frequency[1] > 0)
+    members = band[..., None] == np.arange(1, len(_BANDS))
+    rr, rn, nn = (
+        np.tensordot((a * b.conj()).real, members, 2) + 1e-20
+        for a, b in [(reference, reference), (reference, noisy), (noisy, noisy)]
+    )
+    error = np.sqrt((rr * nn - rn**2).clip(0) * _TAPER_LOSS / (2 * members.sum(axis=(0, 1))))
+    shared = np.maximum(rn - 2 * error, 1e-30)
+    gain = (rn / rr)[:, :1].clip(1e-30), (nn / rn)[:, :1].clip(1e-30)  # in the lowest band
+    squared = ((_BANDS[:-1] + _BANDS[1:]) / 2) ** 2
+    scale = 2 * np.pi**2 * (squared[1:] - squared[0])  # a Gaussian passes exp(-2π²σ²f²)
+    least = (np.log(shared / rr / gain[1])[:, 1:] / scale).max(axis=1)
+    most = (np.log(nn / shared / gain[0])[:, 1:] / scale).min(axis=1)
+    is_detailed = rn[:, 0] > settings.coherent * np.sqrt(rr * nn)[:, 0]
+    nearest = np.where(least > 0, least, np.minimum(most, 0))
+    is_telling = (most - least < settings.vague) | (np.abs(nearest) > 0)
+    return np.asarray(nearest[is_detailed & is_telling])
+
+
+def blur_difference(blurs: Array, settings: DiagnosisSettings) -> float:
+    """From `blur_differences`. Its sign says which frame is the more blurred; 0 if neither is."""
+    if len(blurs) < _FEWEST_BLURS:
+        return 0.0
+    found = max(np.quantile(blurs, [settings.blurred_share, 1 - settings.blurred_share]), key=abs)
+    return float(found) if abs(found) > settings.blurred else 0.0
+
+
+def vignetting(lines: Array, size: tuple[int, int], settings: DiagnosisSettings) -> float:
+    """The log of the gain in the corners over that in the middle, from `local_lines`.
+
+    It is 0 unless the gain is a deep bowl around the middle, which no cloud or flicker makes.
+    """
+    if len(lines) < _FEWEST_LINES:
+        return 0.0
+    y, x = ((lines[:, :2] - np.divide(size, 2)) / (np.hypot(*size) / 2)).T
+    _, _, reference, noisy, slope = lines.T
+    signal = noisy - np.median(noisy - slope * reference)
+    is_bright = (signal > 0) & (reference >= np.quantile(reference, 0.25))
+    terms = np.column_stack([y * y, x * x, x * y, y, x, np.ones_like(x)])[is_bright]
+    gain = np.log(signal[is_bright] / reference[is_bright].clip(1e-9))
+    if len(gain) < _FEWEST_LINES // 2 or np.ptp(y * y + x * x) < 0.25:
+        return 0.0
+    weights = np.ones(len(gain))
+    for _ in range(5):
+        bowl = np.linalg.lstsq(terms * weights[:, None], gain * weights)[0]
+        misses = np.abs(gain - terms @ bowl)
+        weights = 1 / (1 + (misses / (3 * np.median(misses) + 1e-9)) ** 2)
+    depth = bowl[:2] @ np.square(size) / np.square(size).sum()
+    down, across, *tilts, _ = bowl
+    is_round = down * across > 0 and 1 / settings.roundness < down / across < settings.roundness
+    is_centred = np.abs(tilts).max() < settings.off_centre * abs(depth)
+    is_bowl = is_round and is_centred and np.median(misses) < settings.misfit * abs(depth)
+    return float(depth) if is_bowl and abs(depth) > settings.least_depth else 0.0
