@@ -21,7 +21,7 @@ from tests.released import record
 from tests.released.test_records import SECOND, blur
 
 PINS = Path(__file__).with_name("revisions.json")
-# Of the largest value in a list. Processors differ by under a tenth of this.
+# Of the largest value in a list. Processors differ by about a tenth of this.
 TOLERANCE = 2e-4
 # The results that each is made from. A store makes it again when one of those changes.
 INPUTS = {
@@ -119,7 +119,8 @@ def dark_patterns(store):
 
 def truth_of(pair, label):
     found = values(pair, "alpha1 beta1 beta2 truth_psnr", label)
-    found[f"{label} shift"] = [pair.shift_y.item(), pair.shift_x.item()]
+    # With one pixel beside it, or a shift near 0 would have next to no tolerance.
+    found[f"{label} shift"] = [pair.shift_y.item(), pair.shift_x.item(), 1]
     for name, bit in FLAGS.items():
         found[f"{label} {name}"] = np.count_nonzero(pair.flags.values & bit)
     residual = (pair.noisy - pair.ground_truth).values[pair.valid.values]
