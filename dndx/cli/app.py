@@ -34,17 +34,17 @@ _TASKS = {
     "Score and run denoisers": {
         "benchmark": ("scoring", "shoot.zarr --denoiser bm3d --denoiser tnrd"),
         "compare": ("scoring", "shoot.zarr bm3d tnrd"),
-        "denoise": ("denoise", "shoot.zarr denoised --denoiser bm3d --scene phone"),
+        "denoise": ("scoring", "shoot.zarr denoised --denoiser bm3d --scene phone"),
         "train": ("train", "tnrd clean-images -o mine.npz"),
     },
     "Exchange data in DND's formats": {
-        "export": ("exchange", "shoot.zarr exported --format dnd"),
-        "bundle": ("exchange", "exported submission --denoiser bm3d"),
-        "score": ("exchange", "shoot.zarr submission"),
+        "export": ("scoring", "shoot.zarr exported --format dnd"),
+        "bundle": ("scoring", "exported submission --denoiser bm3d"),
+        "score": ("scoring", "shoot.zarr submission"),
     },
     "Experiment with known answers": {
         "simulate": ("simulate", "simulated --camera nexus-6p --iso 1600"),
-        "validate": ("validate", "--only table2"),
+        "validate": ("simulate", "--only table2"),
     },
 }
 _COMMANDS = {name: entry for commands in _TASKS.values() for name, entry in commands.items()}

@@ -95,6 +95,10 @@ def _memory(context: click.Context, parameter: click.Parameter, value: str | Non
     return value
 
 
+def threads_by_default(cluster: ClusterOptions) -> ClusterOptions:
+    return ClusterOptions(workers=0) if cluster == ClusterOptions() else cluster
+
+
 def cluster_options(function: Callable[..., Any]) -> Callable[..., Any]:
     """Adds the cluster's options and passes them as `cluster`, for `cluster.connect.connect`."""
 

@@ -46,3 +46,12 @@ def exit_on(failures: Sequence[Failure]) -> None:
         click.echo(f"Error: {printable(failure)}", err=True)
     if failures:
         raise click.exceptions.Exit(1)
+
+
+def finish(result: Any, as_json: bool, text: str) -> None:
+    """Print a result as JSON or as `text`, and end as its `failures` demand."""
+    if as_json:
+        print_json(result)
+    elif text:
+        click.echo(printable(text))
+    exit_on(result.failures)

@@ -1,4 +1,4 @@
-"""The commands that score and compare denoisers."""
+"""The commands that run, score and compare denoisers, here or through DND's formats."""
 
 import contextlib
 import os
@@ -13,12 +13,15 @@ from dndx.cli.options import (
     cluster_options,
     filter_options,
     json_option,
+    limited,
     number_option,
+    threads_by_default,
     together,
 )
-from dndx.cli.output import exit_on, print_json, print_table, printable
+from dndx.cli.output import exit_on, finish, print_json, print_table, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.denoisers.registry import BUILT_IN
+from dndx.errors import counted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,6 +42,9 @@ crop_options = together(
         "crop_size", "A crop's side in sensor pixels.  [default: the last choice, or 512]"
     ),
     number_option("seed", "The seed that places the crops.  [default: the last choice, or 0]"),
+)
+denoiser_option = click.option(
+    "--denoiser", required=True, metavar="NAME", help=f"{DENOISER_HELP}."
 )
 convention_option = click.option(
     "--convention",
@@ -103,14 +109,12 @@ def print_result(
 
     if not as_json:
         return print_scores(result.scores, by_noise=by_noise, by=by)
+    by_label = {f"by_{n}": records(result.by(n)) for n in group_labels(result.scores, by)}
     print_json(
         {
             "summary": records(result.summary),
             "by_noise_level": records(result.by_noise_level),
-            **{
-                f"by_{label}": records(result.by(label))
-                for label in group_labels(result.scores, by)
-            },
+            **by_label,
             "convention": result.scores.attrs,
             "poor_pairs": poor_pairs(result.scores)[0],
             "likely_faults": likely_faults(result.scores),
@@ -251,3 +255,159 @@ def compare_command(
     print_json(
         {**found.attrs, "groups": groups.to_dict("records"), "crops": crops.to_dict("records")}
     )
+
+
+def _noise(text: str) -> tuple[float, ...] | str:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        return text
+
+
+@click.command("denoise")
+@click.argument("source")
+@click.argument("out")
+@denoiser_option
+@click.option(
+    "--format",
+    type=click.Choice(["dng", "npy"], case_sensitive=False),
+    help="The files' format, if OUT is a folder.  [default: dng]",
+)
+@click.option(
+    "--noise",
+    type=_noise,
+    metavar="B1,B2|CAMERA|STORE",
+    help="Two numbers, a camera's file or name, or a store [SOURCE's calibration, or estimated].",
+)
+@click.option(
+    "--space",
+    type=click.Choice(["raw", "vst"], case_sensitive=False),
+    help="Where to apply it.  [default: vst for a built-in method, else raw]",
+)
+@click.option(
+    "--amplify",
+    type=limited("amplify"),
+    default=1.0,
+    metavar="RATIO",
+    help="Multiply the frames by this first.",
+)
+@device_option
+@number_option(
+    "margin", "Plane pixels of context around a tile [16 for a built-in method, else 64]."
+)
+@filter_options("a store's frames", "camera", "scene", "name", "iso", "role")
+@click.option("--force", is_flag=True, help="Replace files that exist.")
+@json_option
+@cluster_options
+def denoise_command(
+    source: str, out: str, denoiser: str, as_json: bool, cluster: ClusterOptions, **options: Any
+) -> None:
+    """Denoise whole frames, and write them as DNG files or NumPy arrays.
+
+    SOURCE is a raw file, a folder, a catalog, or a store, whose noisy frames are taken. OUT is a
+    folder, or for one frame a .dng or .npy file. Built-in methods and model files run on threads,
+    unless an option asks for a cluster.
+    """
+    from dndx.pipeline.denoise_files import denoise_files
+
+    # A worker process takes four times a thread's memory, and only Python code would gain by it.
+    with running([denoiser], cluster if ":" in denoiser else threads_by_default(cluster)):
+        result = denoise_files(source, out, denoiser, **options)
+    finish(result, as_json, "\n".join(map(str, result.files)))
+
+
+@click.command("export")
+@click.argument("store")
+@click.argument("out")
+@click.option(
+    "--format",
+    type=click.Choice(["dnd", "dng", "npy"], case_sensitive=False),
+    default="dnd",
+    show_default=True,
+    help="A DND folder, DNG files or NumPy arrays.",
+)
+@click.option(
+    "--truth/--no-truth",
+    default=True,
+    show_default=True,
+    help="Leave the ground truth out to host a benchmark.",
+)
+@crop_options
+@filter_options("pairs")
+@json_option
+@cluster_options
+def export_command(
+    store: str, out: str, as_json: bool, cluster: ClusterOptions, **options: Any
+) -> None:
+    """Write the pairs in STORE into the folder OUT, for other programs.
+
+    A DND folder lists the crops that `dndx benchmark` takes with the same options.
+    """
+    from dndx.pipeline.scoring.export import export
+    from dndx.store.store import Store
+
+    opened = Store.open(store)
+    with connect(cluster):
+        result = export(opened, out, **options)
+    truth, pairs = "with" if options["truth"] else "without", counted(result.pairs, "pair")
+    finish(result, as_json, f"Wrote {pairs} to {result.folder}, {truth} the ground truth.")
+
+
+@click.command("bundle")
+@click.argument("folder", metavar="DND_FOLDER")
+@click.argument("out")
+@denoiser_option
+@click.option(
+    "--space",
+    type=SPACE,
+    default="raw",
+    show_default=True,
+    help="Where to apply it. raw and vst are for the raw track.",
+)
+@device_option
+@version_option
+@click.option("--force", is_flag=True, help="Denoise anew what OUT already holds.")
+@json_option
+@cluster_options
+def bundle_command(
+    folder: str, out: str, denoiser: str, as_json: bool, cluster: ClusterOptions, **options: Any
+) -> None:
+    """Run a denoiser over the crops of DND_FOLDER, and write a submission into the folder OUT."""
+    from dndx.formats.dnd import read_folder
+    from dndx.pipeline.output_folder import local_folder
+    from dndx.pipeline.scoring.bundle import bundle
+
+    read_folder(local_folder(folder))
+    with running([denoiser], cluster):
+        result = bundle(folder, out, denoiser, **options)
+    images = counted(len(result.files), "image")
+    finish(result, as_json, f"{result.folder} holds the crops of {images}.")
+
+
+@click.command("score")
+@click.argument("store")
+@click.argument("bundle")
+@click.option(
+    "--folder",
+    metavar="DND_FOLDER",
+    help="The export that the bundle was made from [the store's latest].",
+)
+@click.option("--name", metavar="LABEL", help="Keep the scores in the store, under this label.")
+@table_options
+@json_option
+@cluster_options
+def score_command(
+    store: str, bundle: str, by_noise: bool, as_json: bool, cluster: ClusterOptions, **options: Any
+) -> None:
+    """Check the DND submission in the folder BUNDLE, and score it against the truth in STORE.
+
+    With a DND folder in place of STORE, such as the real one, the bundle is only checked.
+    """
+    from dndx.pipeline.scoring.score import score
+
+    with connect(cluster):
+        result = score(store, bundle, **options)
+    print_result(result, as_json, by_noise)
+    if not (as_json or result.failures or result.computed):
+        click.echo("The bundle has no fault.")
+    exit_on(result.failures)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from dndx.cli.options import cluster_options, filter_options, json_option, number_option
-from dndx.cli.output import exit_on, print_json, printable
+from dndx.cli.output import exit_on, finish, print_json, printable
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.errors import Failure, UsageError
 
@@ -37,11 +37,7 @@ def report_command(
     opened = Store.open(store)
     with connect(cluster):
         result = report(opened, out, pictures=pictures, **filters)
-    if as_json:
-        print_json(result)
-    else:
-        click.echo(f"Wrote {printable(result.path)}")
-    exit_on(result.failures)
+    finish(result, as_json, f"Wrote {result.path}")
 
 
 @click.command("mask")
@@ -70,7 +66,7 @@ def mask_command(
 
     The next `dndx run` redoes the pairs whose mask changed, and no others.
     """
-    from dndx.pipeline.truth.masks import export_masks, import_masks
+    from dndx.pipeline.truth.masks import edit_mask, export_masks, import_masks
 
     if source is not None and out is not None:
         raise UsageError("Give --import or --export, not both.")
@@ -82,8 +78,6 @@ def mask_command(
         imported = import_masks(store, source, **given)
         changed, failures = imported.changed, imported.failures
     else:
-        from dndx.pipeline.truth.masks import edit_mask
-
         changed = edit_mask(store, port=port, browser=not no_browser, **given)
     if as_json:
         print_json({"written": written, "changed": changed, "failures": failures})

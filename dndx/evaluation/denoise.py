@@ -141,11 +141,15 @@ def denoised_blocks(
     margin: int,
     noise: Delayed,
     after_each: Callable[[], None] | None = None,
+    gain: float = 1.0,
 ) -> Blocks:
-    """A `Denoised` block for each tile, to which the tiles above and left of it add."""
+    """A `Denoised` block for each tile, to which the tiles above and left of it add.
+
+    The frame, and its `noise` with it, is first amplified by `gain`.
+    """
     cores = tile_grid(frame.shape)
     shares = [
-        task("denoise", _denoise_tile, denoiser, space, frame.around(tile.read), noise, tile)
+        task("denoise", _denoise_tile, denoiser, space, frame.around(tile.read), noise, tile, gain)
         for tile in overlapping_tiles(frame.shape, (TILE, TILE), margin)
     ]
 
@@ -158,9 +162,14 @@ def denoised_blocks(
 
 
 def _denoise_tile(
-    serialized: SerializedDenoiser, space: str, reader: Reader, noise: Array, tile: Tile
+    serialized: SerializedDenoiser,
+    space: str,
+    reader: Reader,
+    noise: Array,
+    tile: Tile,
+    gain: float,
 ) -> Denoised:
-    noisy = reader.read(tile.read)
+    noisy, noise = reader.read(tile.read) * np.float32(gain), noise * [gain, gain**2]
     missing = ~np.isfinite(noisy)
     if missing.any():
         noisy = np.stack([_filled(*plane) for plane in zip(noisy, missing, strict=True)])

@@ -59,7 +59,7 @@ def psnr(
     image, target = _comparable(estimate, truth, valid, peak)
     error = _known_mean(squared_error(image, target, peak))
     scores = error.copy(data=error.data.map_blocks(decibels, dtype=float))
-    return _like_inputs(_averaged(scores, per_channel).rename("psnr"), estimate, truth, valid)
+    return _averaged(scores.rename("psnr"), per_channel, estimate, truth, valid)
 
 
 def ssim(
@@ -116,7 +116,7 @@ def ssim(
     )
     inside = slice(RADIUS, -RADIUS)
     scores = _known_mean(target.copy(data=local).isel(y=inside, x=inside))
-    return _like_inputs(_averaged(scores, per_channel).rename("ssim"), estimate, truth, valid)
+    return _averaged(scores.rename("ssim"), per_channel, estimate, truth, valid)
 
 
 def _comparable(
@@ -156,16 +156,16 @@ def _labelled(array: Any, given: list[Any]) -> xr.DataArray:
             return xr.DataArray(values, dims=other.dims)
     dims = ["channel", "y", "x"]
     if values.ndim > 2 and values.shape[-1] <= _MOST_LAST_CHANNELS:
-        dims = [
-            "y",
-            "x",
-            "rgb" if any("rgb" in getattr(a, "dims", ()) for a in given) else "channel",
-        ]
+        has_rgb = any("rgb" in getattr(other, "dims", ()) for other in given)
+        dims = ["y", "x", "rgb" if has_rgb else "channel"]
     further = [f"axis_{n}" for n in range(values.ndim - len(dims), 0, -1)]
     return xr.DataArray(values, dims=[*further, *dims][-values.ndim :])
 
 
-def _like_inputs(scores: xr.DataArray, *given: Any) -> Any:
+def _averaged(scores: xr.DataArray, per_channel: bool, *given: Any) -> Any:
+    """Lazy and labelled, unless all that was `given` is NumPy's."""
+    dims = [] if per_channel else [dim for dim in _CHANNELS if dim in scores.dims]
+    scores = (scores.mean(dims, skipna=False) if dims else scores).drop_attrs(deep=False)
     if any(isinstance(array, xr.DataArray | da.Array) for array in given):
         return scores
     values = scores.compute(scheduler="synchronous").values  # the pixels are here already
@@ -175,8 +175,3 @@ def _like_inputs(scores: xr.DataArray, *given: Any) -> Any:
 def _known_mean(values: xr.DataArray) -> xr.DataArray:
     count = values.count(("y", "x"))
     return values.sum(("y", "x")) / count.where(count > 0)
-
-
-def _averaged(scores: xr.DataArray, per_channel: bool) -> xr.DataArray:
-    dims = [] if per_channel else [dim for dim in _CHANNELS if dim in scores.dims]
-    return (scores.mean(dims, skipna=False) if dims else scores).drop_attrs(deep=False)

@@ -1,7 +1,8 @@
-"""PSNR and SSIM of a denoiser's result on one crop, in raw and in sRGB."""
+"""PSNR and SSIM of a denoiser's result on a crop or a whole frame, in raw and in sRGB."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -9,15 +10,19 @@ from scipy import ndimage
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.correction import Correction, corrected_psnr
 from dndx.evaluation.crops import on_sensor
+from dndx.evaluation.protocol import TILE
+from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
-from dndx.kernels.metrics import decibels, known_sums, mean_of_sums, squared_error, ssim_map
-from dndx.kernels.srgb import Colour, reach
+from dndx.kernels.metrics import RADIUS, decibels, known_sums, mean_of_sums, squared_error, ssim_map
+from dndx.kernels.srgb import Colour, plane_reach, reach
+from dndx.kernels.tiling import add_up, overlapping_tiles
 from dndx.kernels.types import Array
 from dndx.records.scoring import Crop, Score
 
 METRICS = ("psnr", "ssim", "psnr_corrected")
 
 _LEAST_ERROR = 2.0**-48  # the square of float32's resolution near 1
+_MEASURED = ("sigma", "sigma_srgb", "truth_error", "truth_error_srgb")
 
 
 class CropPixels:
@@ -72,8 +77,8 @@ class CropPixels:
     def score(self, space: str, estimate: Array) -> tuple[Score, Score]:
         """Evaluated on raw, and on sRGB."""
         fits = self._convention.fits_brightness
-        gain = brightness_gain(self.brightness_sums(space, estimate)) if fits else 1.0
-        return scores_of(self.error_sums(space, estimate, gain), self._convention)
+        gain = _brightness_gain(self.brightness_sums(space, estimate)) if fits else 1.0
+        return _scores_of(self.error_sums(space, estimate, gain), self._convention)
 
     def brightness_sums(self, space: str, estimate: Array) -> Array:
         """Σ p·g and Σ p², of the clipped estimate p, where the truth g is valid and below 1."""
@@ -126,12 +131,12 @@ class CropPixels:
         return np.where(valid, self._srgb(self.truth), np.float32(np.nan))
 
 
-def brightness_gain(sums: Array) -> float:
+def _brightness_gain(sums: Array) -> float:
     """ELD's factor for a result, from `CropPixels.brightness_sums`."""
     return float(sums[0] / sums[1]) if sums[1] > 0 else 1.0
 
 
-def scores_of(sums: dict[str, Array], convention: Convention) -> tuple[Score, Score]:
+def _scores_of(sums: dict[str, Array], convention: Convention) -> tuple[Score, Score]:
     """Evaluated on raw and on sRGB, from `CropPixels.error_sums`."""
 
     def score(evaluated_on: str) -> Score:
@@ -154,3 +159,82 @@ def scores_of(sums: dict[str, Array], convention: Convention) -> tuple[Score, Sc
 def _deviation(values: Array) -> float:
     known = values[~np.isnan(values)]
     return float(known.std(dtype=float)) if known.size else np.nan
+
+
+class FramePixels:
+    """A whole frame, which passes through memory tile by tile, but for the estimate.
+
+    `read` gives the `CropPixels` of a box in sensor pixels.
+    """
+
+    def __init__(
+        self,
+        read: Callable[[Box], CropPixels],
+        shape: tuple[int, ...],
+        cfa: ColourFilter,
+        convention: Convention,
+    ) -> None:
+        self._read, self._shape, self._cfa, self._convention = read, shape, cfa, convention
+        self._whole = Box.whole(shape)
+
+    def measure(self) -> Crop | None:
+        """The means of the tiles' variances, by their valid pixels; None if there are none."""
+        crops, weights = [], []
+        for _, box, pixels in self._tiles(halo=0):
+            if count := np.count_nonzero(pixels.valid):
+                crops.append(pixels.measure(self._on_sensor(box)))
+                weights.append(count)
+        if not crops:
+            return None
+        means: dict[str, Any] = {}
+        for name in _MEASURED:
+            power = 2 if name.startswith("sigma") else 1
+            variances = np.ma.masked_invalid([getattr(crop, name) ** power for crop in crops])
+            means[name] = np.ma.filled(np.ma.average(variances, 0, weights), np.nan) ** (1 / power)
+        return Crop(box=self._on_sensor(self._whole), **means)
+
+    def denoise(
+        self, space: str, frame: Crop, run: Callable[[Array, Array], Array], margin: int
+    ) -> Array:
+        """The estimate, from `run(input, sigma)` on each tile."""
+        is_picture = space == "srgb"
+
+        def shares() -> Iterator[tuple[Box, Array]]:
+            for tile in overlapping_tiles(self._shape, (TILE, TILE), margin):
+                pixels = self._read(self._on_sensor(tile.read))
+                sigma = pixels.sigma(space)
+                usual = frame.sigma_srgb if is_picture else frame.sigma
+                result = run(pixels.input(space), np.where(sigma > 0, sigma, usual))
+                if is_picture:
+                    tile, result = tile.enlarged(*self._cfa.period), np.moveaxis(result, 2, 0)
+                yield tile.kept, tile.weighted(result)
+
+        if is_picture:
+            return np.moveaxis(add_up(frame.box, (3,), shares()), 0, 2)
+        return add_up(self._whole, self._shape[:1], shares())
+
+    def score(self, space: str, estimate: Array) -> tuple[Score, Score]:
+        def part(box: Box) -> Array:
+            if space == "srgb":
+                return estimate[self._on_sensor(box).within(self._on_sensor(self._whole))[1:]]
+            return estimate[box.within(self._whole)]
+
+        gain, sums = 1.0, dict[str, Array]()
+        if self._convention.fits_brightness:
+            each = [pixels.brightness_sums(space, part(box)) for _, box, pixels in self._tiles(0)]
+            gain = _brightness_gain(np.sum(each, axis=0))
+        for core, box, pixels in self._tiles(halo=RADIUS + plane_reach(self._cfa)):
+            inner = core.moved(-box.top, -box.left)
+            for evaluated_on, found in pixels.error_sums(space, part(box), gain, inner).items():
+                sums[evaluated_on] = sums.get(evaluated_on, 0) + found
+        return _scores_of(sums, self._convention)
+
+    def _tiles(self, halo: int) -> Iterator[tuple[Box, Box, CropPixels]]:
+        """Each tile, the same with its halo, and the pixels of the latter."""
+        for row in self._whole.tiles(TILE, TILE):
+            for core in row:
+                box = core.grown(halo).overlap(self._whole)
+                yield core, box, self._read(self._on_sensor(box))
+
+    def _on_sensor(self, box: Box) -> Box:
+        return on_sensor(box, self._cfa.period)

@@ -96,13 +96,11 @@ def _latex(table: Table) -> str:
 
 
 def _cells(table: Table, escape: Callable[[str], str], bold: str) -> list[list[str]]:
-    return [
-        [
-            (bold if (i, j) in table.best else "{}").format(escape(cell))
-            for j, cell in enumerate(row)
-        ]
-        for i, row in enumerate([table.header, *table.rows], -1)
-    ]
+    """The header, and then the rows."""
+    header, *rows = (list(map(escape, row)) for row in (table.header, *table.rows))
+    for row, column in table.best:
+        rows[row][column] = bold.format(rows[row][column])
+    return [header, *rows]
 
 
 def _one_line(text: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -20,25 +20,20 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.cluster.progress import Ticks
 from dndx.denoisers.registry import Spec
 from dndx.denoisers.user.loading import temporary_imports
-from dndx.errors import DndxError, Failure, UsageError, counted
+from dndx.errors import DndxError, Failure, UsageError
 from dndx.evaluation.crops import on_sensor
-from dndx.evaluation.denoise import (
-    Denoised,
-    denoised_blocks,
-    estimated_noise,
-    tile_grid,
-    tiling_options,
-)
+from dndx.evaluation.denoise import denoised_blocks, estimated_noise, tile_grid, tiling_options
 from dndx.formats.dng import write_dng
 from dndx.graphs.blocks import Blocks, block_grid, map_blocks
-from dndx.graphs.frames import DirectFrame, Frame, Reader, ResidentFrame
-from dndx.graphs.tasks import Delayed, HasLazyFields, task
+from dndx.graphs.frames import Frame, Reader, ResidentFrame
+from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.limits import check_limits
 from dndx.pipeline.output_folder import file_stems, local_folder
-from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, denoiser_specs
+from dndx.pipeline.scoring.denoiser_specs import denoiser_specs
 from dndx.pipeline.scoring.export_writers import dng_tags, fine_counts
+from dndx.records.printing import short_repr
 from dndx.schema import PLANES
 from dndx.sources import urls
 from dndx.sources.entry import SourceFrame
@@ -66,9 +61,7 @@ class DenoiseResult:
     files: list[Path]
     failures: list[Failure]
 
-    def __repr__(self) -> str:
-        counts = counted(len(self.files), "file"), counted(len(self.failures), "failure")
-        return f"<DenoiseResult: {', '.join(counts)}>"
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True)
@@ -140,22 +133,29 @@ def denoise_files(
             failures.append(Failure(frame.label, reason))
         else:
             due[path] = frame
+
+    def graph(path: Path, known_noise: tuple[Delayed, str] | None) -> Delayed:
+        capture = captures[path]
+        frame = _frame(due[path], capture)
+        beta, origin = known_noise or (_estimated(frame, capture), "estimated from the frame")
+        blocks = denoised_blocks(frame, spec.serialized, *tiling, beta, ticks, amplify)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return task("write", _write, path.absolute(), capture, blocks, beta, origin)
+
     with temporary_imports():
         (spec,) = denoiser_specs([denoiser], device)
         spec.check_loads()
         tiling, jobs = tiling_options(spec.denoiser, space, margin), {}
-        readable = _with_captures(due, failures)
-        ticks = Ticks(sum(_tile_count(capture) for _, capture in readable.values()))
-        for path, (frame, capture) in readable.items():
+        captures = _captures(due, failures)
+        ticks = Ticks(sum(len(row) for c in captures.values() for row in tile_grid(c.shape)))
+        for path, capture in captures.items():
             try:
                 known = _known_noise(capture, noise, cameras)
+                jobs[path] = Job(due[path].label, partial(graph, path, known))
             except UsageError:
                 raise
             except DndxError as error:
-                failures.append(Failure(frame.label, str(error)))
-            else:
-                graph = partial(_graph, frame, capture, known, amplify, spec, tiling, ticks, path)
-                jobs[path] = Job(frame.label, graph)
+                failures.append(Failure(due[path].label, str(error)))
         outcome = run_jobs("denoise", list(jobs.values()), ticks=ticks)
     for fault in sorted({fault for _, faults in outcome.results.values() for fault in faults}):
         logger.warning("%s", fault)
@@ -224,9 +224,7 @@ def _why_taken(path: Path, force: bool, sources: set[str]) -> str | None:
     return None if force else f"{path} exists, and was left as it is. Give --force to replace it."
 
 
-def _with_captures(
-    frames: Mapping[Path, _Input], failures: list[Failure]
-) -> dict[Path, tuple[_Input, Capture]]:
+def _captures(frames: Mapping[Path, _Input], failures: list[Failure]) -> dict[Path, Capture]:
     """A graph needs its frame's size, so raw files are first decoded for that alone."""
     unknown = [path for path, frame in frames.items() if frame.capture is None]
     jobs = [
@@ -238,16 +236,13 @@ def _with_captures(
     for capture in decoded.values():
         for warning in capture.details.warnings:
             logger.warning("%s %s", capture.source, warning)
-    captures = {path: frame.capture or decoded.get(path) for path, frame in frames.items()}
-    return {path: (frames[path], capture) for path, capture in captures.items() if capture}
+    return {
+        p: capture for p, frame in frames.items() if (capture := frame.capture or decoded.get(p))
+    }
 
 
 def _capture(entry: SourceFrame) -> Capture:
     return read_capture(entry)[0]
-
-
-def _tile_count(capture: Capture) -> int:
-    return sum(map(len, tile_grid(capture.shape)))
 
 
 def _labelled(capture: Capture, planes: Any) -> xr.DataArray:
@@ -267,27 +262,10 @@ def _known_noise(
     return None
 
 
-def _graph(
-    source: _Input,
-    capture: Capture,
-    known_noise: tuple[Delayed, str] | None,
-    amplify: float,
-    spec: DenoiserSpec,
-    tiling: tuple[str, int],
-    ticks: Ticks,
-    path: Path,
-) -> Delayed:
-    frame: CaptureFrame | ResidentFrame
+def _frame(source: _Input, capture: Capture) -> Frame:
     if isinstance(source.pixels, CaptureFrame):
-        frame = source.pixels
-    else:
-        frame = ResidentFrame(capture.shape, task("read", _decoded, source.pixels), 0)
-    beta, origin = known_noise or (_estimated(frame, capture), "estimated from the frame")
-    amplified = task("noise", np.multiply, beta, [amplify, amplify**2])
-    bright = _AmplifiedFrame(capture.shape, frame, amplify)
-    blocks = denoised_blocks(bright, spec.serialized, *tiling, amplified, ticks)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return task("write", _write, path.absolute(), capture, blocks, beta, origin)
+        return source.pixels
+    return ResidentFrame(capture.shape, task("read", _decoded, source.pixels), 0)
 
 
 def _estimated(frame: Frame, capture: Capture) -> Delayed:
@@ -317,35 +295,25 @@ def _decoded(entry: SourceFrame) -> list[_DecodedFrame]:
     return [_DecodedFrame(*read_capture(entry))]
 
 
-@dataclass(frozen=True)
-class _AmplifiedFrame(DirectFrame, HasLazyFields):
-    shape: tuple[int, ...]
-    frame: Reader
-    gain: float
-
-    def read(self, box: Box) -> Array:
-        return self.frame.read(box) * np.float32(self.gain)
-
-
 def _write(
     path: Path, capture: Capture, blocks: Blocks, beta: Array, origin: str
 ) -> tuple[str, set[str]]:
     """Returns what to tell of the noise, and the likely faults of the denoiser."""
     write = _write_dng if path.suffix.lower() == ".dng" else _write_npy
-    write_whole(path, partial(write, capture, blocks.in_rows()))
+    rows = [[block.values for block in row] for row in blocks.in_rows()]
+    write_whole(path, partial(write, capture, rows))
     beta1, beta2 = beta.mean(axis=0)
     faults = {fault for block in blocks.in_order() for fault in block.likely_faults}
     return f"{capture.name}: β1 {beta1:.3g} and β2 {beta2:.3g}, {origin}.", faults
 
 
-def _write_npy(capture: Capture, rows: list[Sequence[Denoised]], path: Path) -> None:
+def _write_npy(capture: Capture, rows: list[list[Array]], path: Path) -> None:
     with path.open("wb") as file:  # Given a name, NumPy would add to it.
-        np.save(file, np.block([[block.values for block in row] for row in rows]))
+        np.save(file, np.block(rows))
 
 
-def _write_dng(capture: Capture, rows: list[Sequence[Denoised]], path: Path) -> None:
+def _write_dng(capture: Capture, rows: list[list[Array]], path: Path) -> None:
     cfa, tags = capture.colour_filter, dng_tags(capture)
     if capture.active_area != Box.whole(capture.shape):
         tags = replace(tags, active_area=on_sensor(capture.active_area, cfa.period))
-    mosaic = np.block([[cfa.merge(fine_counts(block.values)) for block in row] for row in rows])
-    write_dng(path, mosaic, tags)
+    write_dng(path, np.block([[cfa.merge(fine_counts(b)) for b in row] for row in rows]), tags)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure, UsageError, counted
+from dndx.errors import DndxError, Failure, UsageError
 from dndx.graphs.blocks import Blocks, block_grid, map_blocks
 from dndx.graphs.frames import Reader
 from dndx.graphs.tasks import Delayed, task, total
@@ -18,6 +18,7 @@ from dndx.kernels.geometry import Box
 from dndx.limits import check_limits, check_simulated_shape
 from dndx.pipeline.frames import frame_pair
 from dndx.pipeline.simulate import make_folder
+from dndx.records.printing import short_repr
 from dndx.simulation.options import Sensor
 from dndx.simulation.scenes import read_picture
 from dndx.sources.pairing import Pair
@@ -86,9 +87,7 @@ class ValidationResult:
     results: dict[str, xr.Dataset] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)
 
-    def __repr__(self) -> str:
-        failed = counted(len(self.failures), "failure")
-        return f"<ValidationResult: {', '.join(self.results)}; {failed}>"
+    __repr__ = short_repr
 
 
 def validate(
@@ -125,7 +124,7 @@ def validate(
 
     Returns
     -------
-    Validation
+    ValidationResult
         The `results`, a dataset for each experiment by its name, and the `failures`.
 
     Examples
@@ -196,10 +195,9 @@ def _table2_jobs(trials: list[Trial]) -> list[Job]:
 
 
 def _job(trial: Trial, method: Any, *arguments: Any) -> Job:
-    name, scene = method.__name__, trial.scene
-    label = f"{name}, trial {trial.seed[1] + 1}" + (
-        f" ({scene})" if isinstance(scene, Path) else ""
-    )
+    name = method.__name__
+    picture = f" ({trial.scene})" if isinstance(trial.scene, Path) else ""
+    label = f"{name}, trial {trial.seed[1] + 1}{picture}"
     return Job(label, partial(task, name, method, *arguments))
 
 

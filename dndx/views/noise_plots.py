@@ -13,7 +13,6 @@ from matplotlib.ticker import NullLocator
 from dndx.calibration.records import CameraNoise, DarkFigures
 from dndx.capture import Capture
 from dndx.errors import UsageError
-from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 from dndx.labelled.labels import in_channel_order
@@ -152,13 +151,10 @@ def plot_noise_by_iso(
         value = np.where(np.isnan(bound) & (value > 0), value, np.nan)
         bars = np.nan_to_num(2 * error)
         x = isos * np.exp(spread * (place - (len(colours) - 1) / 2))
-        style: dict[str, Any] = {
-            "color": _INKS.get(letter, "0.25"),
-            "markersize": 4,
-            "linewidth": 0.7,
-        }
-        drawn = ax.errorbar(x, value, bars, fmt="o-", elinewidth=1.4, capsize=2, **style)
-        ax.plot(x, bound, "v", color=style["color"], markersize=5, markerfacecolor="none")
+        ink = _INKS.get(letter, "0.25")
+        style: dict[str, Any] = {"markersize": 4, "linewidth": 0.7, "elinewidth": 1.4, "capsize": 2}
+        drawn = ax.errorbar(x, value, bars, fmt="o-", color=ink, **style)
+        ax.plot(x, bound, "v", color=ink, markersize=5, markerfacecolor="none")
         entries.append((drawn.lines[0], letter))
     if (noise[parameter] + noise[f"{parameter}_stderr"].fillna(0) > 0).any():
         logarithmic(ax, "y")
@@ -275,8 +271,16 @@ def noise_comparison(
         box = first.active_area.grown(
             *(min(side - size, 0) // 2 for size in first.active_area.shape)
         )
-        frames = [_above_black(store, capture, box, noise) for capture in (first, second)]
-        clip = first.clip - _black(first, noise)[:, None]
+        offset = table["black_offset"].fillna(0).values[:, None]
+        frames = [
+            xr.DataArray(
+                CaptureFrame(store, capture).read(box) - offset[..., None],
+                {"channel": list(capture.colour_filter.channels), "cfa": capture.cfa},
+                PLANES,
+            )
+            for capture in (first, second)
+        ]
+        clip = first.clip - offset
         if (found := compare_noise(frames[0], frames[1], table, clip)) is not None:
             return found.assign_attrs(frames=[first.label, second.label], iso=first.iso)
     return None
@@ -297,14 +301,3 @@ def plot_noise_histograms(comparison: xr.Dataset, *, ax: Axes | None = None) -> 
     logarithmic(ax, "y")
     legend(ax, entries, fontsize="small", handlelength=1.5)
     return ax
-
-
-def _black(capture: Capture, noise: CameraNoise) -> Array:
-    offset = noise.variables()["black_offset"][list(noise.isos).index(capture.iso)]
-    return np.where(np.isnan(offset), 0, offset)
-
-
-def _above_black(store: Store, capture: Capture, box: Box, noise: CameraNoise) -> xr.DataArray:
-    planes = CaptureFrame(store, capture).read(box) - _black(capture, noise)[:, None, None]
-    labels = {"channel": list(capture.colour_filter.channels), "cfa": capture.cfa}
-    return xr.DataArray(planes, labels, PLANES)

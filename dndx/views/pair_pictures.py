@@ -10,13 +10,7 @@ from scipy.ndimage import uniform_filter
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
-from dndx.views.rendering import (
-    Tone,
-    mask_picture,
-    picture_uri,
-    preview_uri,
-    residual_picture,
-)
+from dndx.views.rendering import Tone, mask_picture, picture_uri, preview_uri, residual_picture
 from dndx.views.residuals import overview, smoothed
 from dndx.views.thumbnails import DownsampleGrid, PairPixels
 

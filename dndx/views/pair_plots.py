@@ -44,7 +44,7 @@ def plot_picture(frame: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    planes = _one_frame(frame)
+    planes = _single(as_planes(frame))
     grid, tone, means = _thumbnail(planes)
     is_small = grid.corners.max() <= _MOST_CELLS
     picture = tone.detail(_reader(planes)(grid.box)) if is_small else tone.picture(means)
@@ -131,7 +131,7 @@ def plot_crops(crops: Mapping[Any, xr.DataArray], *, ax: Axes | None = None) -> 
     -------
     matplotlib.axes.Axes
     """
-    frames = {name: _one_frame(crop) for name, crop in crops.items()}
+    frames = {name: _single(as_planes(crop)) for name, crop in crops.items()}
     if len({frame.shape for frame in frames.values()}) != 1:
         raise UsageError(f"Give crops of one shape, not {[f.shape for f in frames.values()]}.")
     first = next(iter(frames.values()))
@@ -161,11 +161,6 @@ def _shrunk(grid: DownsampleGrid, planes: xr.DataArray, shrink: Any) -> Array:
         return {"cells": shrink(grid, read(box))}
 
     return np.asarray(grid.gather(measure).compute(scheduler="synchronous")["cells"])
-
-
-def _one_frame(array: xr.DataArray) -> xr.DataArray:
-    """As (channel, y, x)."""
-    return _single(as_planes(array))
 
 
 def _variables(pair: xr.Dataset, *names: str) -> list[xr.DataArray]:

@@ -11,12 +11,12 @@ import matplotlib
 from matplotlib.figure import Figure
 
 import dndx
+from dndx.evaluation.tables import SPACE_NAMES
 from dndx.sources.shutter import marking
 from dndx.views import noise_plots, rendering
 from dndx.views.axes import power_of_ten
 from dndx.views.rendering import data_uri
 from dndx.views.residuals import STAGES
-from dndx.views.score_plots import SPACE_NAMES
 
 # Text stays text in the charts, so the browser's fonts draw any script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dndx", "font.size": 9.5, "text.usetex": False}

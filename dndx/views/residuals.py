@@ -27,22 +27,22 @@ _SMOOTHED_PIXELS = 256  # which leaves pure noise at a sixteenth of its sigma
 _STATISTICS_PIXELS = 1_000_000
 
 
-def measure_stages(
-    cells: DownsampleGrid,
-    box: Box,
-    pixels: PairPixels,
-    sensor: NoiseModel,
-    stages: Sequence[str],
-    planes: dict[str, Array],
+def overview(cells: DownsampleGrid, pixels: PairPixels, stages: Sequence[str]) -> Delayed:
+    """A lazy mapping: the colours of `noisy` and `truth`, and `flags`; for each stage the cells of
+    `in_sigmas`, and under "sums <stage>" those of Table 2."""
+    return cells.gather(_measure, pixels, task("overview", pixels.sensor), stages)
+
+
+def _measure(
+    cells: DownsampleGrid, box: Box, pixels: PairPixels, sensor: NoiseModel, stages: Sequence[str]
 ) -> dict[str, Any]:
-    """For each stage the cells of `in_sigmas`, and under "sums <stage>" those of Table 2."""
+    planes, found = read_block(cells, box, pixels)
     noisy, truth, flags = planes["noisy"], planes["truth"], planes["flags"]
     shift = pixels.shift / pixels.cfa.period
     outer = box.grown(*(np.ceil(np.abs(shift)).astype(int) + 1).tolist())
     reference = _read_around(pixels, outer) if set(stages) - {"final"} else truth
     weights = inverse_sigma(truth, sensor)
     row_step = max(int(np.prod(pixels.shape)) // _STATISTICS_PIXELS, 1)
-    found: dict[str, Any] = {}
     for stage in stages:
         if stage == "final":
             estimate = truth.copy()
@@ -71,7 +71,7 @@ def debias(estimate: Array, sensor: NoiseModel) -> Array:
 
 
 def inverse_sigma(truth: Array, sensor: NoiseModel) -> Array:
-    beta1, beta2 = map(_per_channel, sensor.noise.T)
+    beta1, beta2 = sensor.noise.T.astype(np.float32)[..., None, None]
     # Without read noise sigma would vanish in black, and the least error there would glare.
     return np.asarray(1 / np.sqrt(noise_variance(np.maximum(truth, beta1), beta1, beta2)))
 
@@ -90,20 +90,11 @@ def smoothed(cells: DownsampleGrid, sums: Array) -> Array:
     return np.where(sums[1] > 0.5, residual / np.maximum(share, 1e-6), np.nan)
 
 
-def _per_channel(values: Array) -> Array:
-    return values.astype(np.float32)[:, None, None]
-
-
 def _read_around(pixels: PairPixels, outer: Box) -> Array:
     inside = outer.overlap(Box.whole(pixels.shape))
     planes = blank(pixels.shape[:1], outer, inside)
     planes[inside.within(outer)] = pixels.reference(inside)
     return planes
-
-
-def overview(cells: DownsampleGrid, pixels: PairPixels, stages: Sequence[str]) -> Delayed:
-    """A lazy mapping: the colours of `noisy` and `truth`, `flags`, and each stage's residual."""
-    return cells.gather(_measure, pixels, task("overview", pixels.sensor), stages)
 
 
 def read_block(
@@ -119,10 +110,3 @@ def flag_shares(cells: DownsampleGrid, flags: Array) -> Array:
     """(flag, y, x): the share of each cell's periods in which some channel has that flag."""
     any_channel = np.bitwise_or.reduce(flags, axis=0)
     return np.stack([cells.mean(any_channel & bit > 0) for bit in FLAG_NAMES])
-
-
-def _measure(
-    cells: DownsampleGrid, box: Box, pixels: PairPixels, sensor: NoiseModel, stages: Sequence[str]
-) -> dict[str, Any]:
-    planes, shrunk = read_block(cells, box, pixels)
-    return shrunk | measure_stages(cells, box, pixels, sensor, stages, planes)

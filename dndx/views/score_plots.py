@@ -8,9 +8,8 @@ from matplotlib.ticker import MaxNLocator
 from dndx.errors import DndxError, UsageError
 from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.summary import by_noise_level, summarise
+from dndx.evaluation.tables import SPACE_NAMES
 from dndx.views.axes import chart, legend, literal, logarithmic
-
-SPACE_NAMES = {"raw": "raw", "vst": "raw+VST", "srgb": "sRGB"}
 
 _METRICS = {"psnr": "PSNR in dB", "ssim": "SSIM", "psnr_corrected": "corrected PSNR in dB"}
 _MARKERS = "osD^vP<>X"  # one fewer than the colours, so that the two repeat together late

@@ -125,9 +125,7 @@ class PairPixels:
         noisy, summary = pair.noisy, pair.summary
         return cls(
             noisy=pair_frame(store, pair, noisy).read,
-            reference=pair_frame(
-                store, pair, pair.references[0]
-            ).read,  # the one that α and shift fit
+            reference=pair_frame(store, pair, pair.references[0]).read,  # which α and shift fit
             truth=pair.ground_truth.read,
             flags=pair.flags.read,
             shape=noisy.shape,

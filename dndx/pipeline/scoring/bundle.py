@@ -44,6 +44,7 @@ class BundleResult:
     __repr__ = short_repr
 
 
+@temporary_imports()
 def bundle(
     folder: str | os.PathLike[str],
     out: str | os.PathLike[str],
@@ -77,18 +78,12 @@ def bundle(
         The `folder`, its `files` and the `failures`.
     """
     source, target = local_folder(folder), local_folder(out)
-    with temporary_imports():
-        specs, spaces = denoiser_specs(denoiser, device, version), checked_spaces(space)
-        if len(specs) != 1 or len(spaces) != 1:
-            raise UsageError(
-                "A bundle holds the results of one denoiser in one space. Give one of each."
-            )
-        return _bundle(source, target, specs[0], spaces[0], force)
-
-
-def _bundle(
-    source: Path, target: Path, spec: DenoiserSpec, space: str, force: bool
-) -> BundleResult:
+    specs, spaces = denoiser_specs(denoiser, device, version), checked_spaces(space)
+    if len(specs) != 1 or len(spaces) != 1:
+        raise UsageError(
+            "A bundle holds the results of one denoiser in one space. Give one of each."
+        )
+    (spec,), (space,) = specs, spaces
     entries = read_folder(source)
     images = {
         file_name(number): _Image(source, number, entry, space)
@@ -144,9 +139,8 @@ class _Image:
 
     def __init__(self, folder: Path, number: int, entry: DndImage, space: str) -> None:
         self.number, self.entry, self.space = number, entry, space
-        self.path = (
-            folder / ("images_srgb" if space == "srgb" else "images_raw") / file_name(number)
-        )
+        kind = "srgb" if space == "srgb" else "raw"
+        self.path = folder / f"images_{kind}" / file_name(number)
         shared = np.tile(entry.nlf, (len(entry.cfa.channels), 1))
         self._noise = entry.origin["nlf"] if entry.origin else shared
         self._sigma = entry.sigma_srgb if space == "srgb" else entry.sigma_raw
@@ -154,17 +148,14 @@ class _Image:
     def key(self, version: str | None) -> str:
         """Of all that its file in the bundle is made from."""
         stat = self.path.stat() if self.path.exists() else None
-        pixels = (
-            stat and (stat.st_size, stat.st_mtime_ns),
-            (self.entry.origin or {}).get("input_key"),
-        )
+        input_key = (self.entry.origin or {}).get("input_key")
+        pixels = stat and (stat.st_size, stat.st_mtime_ns), input_key
         return fingerprint(version, self.space, pixels, self.entry.boxes, self._noise, self._sigma)
 
     def denoise(self, serialized: SerializedDenoiser, index: int) -> _Denoised:
         is_raw, cfa = self.space != "srgb", self.entry.cfa
-        noisy = read_window(
-            self.path, "Inoisy" if is_raw else "InoisySRGB", self.entry.boxes[index]
-        )
+        name = "Inoisy" if is_raw else "InoisySRGB"
+        noisy = read_window(self.path, name, self.entry.boxes[index])
         given = cfa.split(noisy) if is_raw else noisy
         with serialized.opened() as denoiser:
             runner = DenoiserRunner(denoiser)

@@ -14,8 +14,7 @@ from dndx.errors import DndxError, Failure, counted
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.crops import choose_boxes, in_planes, on_sensor, plane_shape
 from dndx.evaluation.protocol import BASELINE
-from dndx.evaluation.scoring import CropPixels
-from dndx.evaluation.whole_frames import FramePixels
+from dndx.evaluation.scoring import CropPixels, FramePixels
 from dndx.graphs.tasks import task
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import GAMMA, Colour, plane_reach
@@ -53,11 +52,8 @@ class PairReader:
         noisy = self.capture = pair.noisy
         self.cfa, self.noise = noisy.colour_filter, pair.summary.noise * beta_gain
         self.colour = Colour.of(self.cfa, noisy.white_balance, noisy.colour_matrix)
-        self.noisy, self.truth, self.flags = (
-            pair_frame(store, pair, noisy),
-            pair.ground_truth,
-            pair.flags,
-        )
+        self.noisy = pair_frame(store, pair, noisy)
+        self.truth, self.flags = pair.ground_truth, pair.flags
         self.counts = StoredArray(store.files, f"{noisy.group}/counts", noisy.label)
         self.error = pair.summary.error * beta_gain
         self.noise_error = pair.summary.noise_error * beta_gain

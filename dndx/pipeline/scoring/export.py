@@ -84,9 +84,8 @@ def export_record(images: Sequence[DndImage]) -> ExportRecord | None:
     for image in images:
         if not (origin := image.origin):
             return None
-        options = CropOptions(
-            **{n: int(np.asarray(v).item()) for n, v in origin["options"].items()}
-        )
+        stated = {name: int(np.asarray(v).item()) for name, v in origin["options"].items()}
+        options = CropOptions(**stated)
         exported.append(
             ExportedImage(
                 digest=origin["digest"],

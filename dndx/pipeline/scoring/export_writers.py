@@ -1,6 +1,6 @@
 """The files that an export writes for one pair. Frames pass through memory a strip at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,7 +29,7 @@ def write_npy(reader: PairReader, what: str, path: Path) -> None:
         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
         start = file.tell()
-        for strip in _strips(reader):
+        for strip, _ in _strips(reader):
             for channel, plane in enumerate(_planes(reader, what)(strip)):
                 file.seek(start + (channel * shape[1] + strip.top) * shape[2] * dtype.itemsize)
                 file.write(plane.astype(dtype).tobytes())
@@ -41,26 +41,17 @@ def write_raw_mat(reader: PairReader, what: str, path: Path) -> None:
     with new_mat(path) as mat:
         for part, name in names.items():
             dtype = bool if part == "valid" else np.float32
-            dataset = mat.blank(
-                name, _on_sensor(reader, Box.whole(reader.capture.shape)).shape, dtype
-            )
-            for strip in _strips(reader, upright=True):
-                box, mosaic = (
-                    _on_sensor(reader, strip),
-                    reader.cfa.merge(_planes(reader, part)(strip)),
-                )
-                dataset[box.left : box.right] = (
-                    np.nan_to_num(mosaic.astype(np.float32)).clip(0, 1).T
-                )
+            dataset = mat.blank(name, _sensor_shape(reader), dtype)
+            for strip, box in _strips(reader, upright=True):
+                mosaic = reader.cfa.merge(_planes(reader, part)(strip)).astype(np.float32)
+                dataset[box.left : box.right] = np.nan_to_num(mosaic).clip(0, 1).T
 
 
 def write_srgb_mat(reader: PairReader, what: str, path: Path) -> None:
     name, frame = ("InoisySRGB", reader.noisy) if what == "noisy" else ("ItruthSRGB", reader.truth)
-    shape = _on_sensor(reader, Box.whole(reader.capture.shape)).shape
     with new_mat(path) as mat:
-        dataset = mat.blank(name, (*shape, 3), np.float32)
-        for strip in _strips(reader, upright=True):
-            box = _on_sensor(reader, strip)
+        dataset = mat.blank(name, (*_sensor_shape(reader), 3), np.float32)
+        for _, box in _strips(reader, upright=True):
             dataset[:, box.left : box.right] = reader.render(frame, box).T
 
 
@@ -128,20 +119,19 @@ def _planes(reader: PairReader, what: str) -> Callable[[Box], Array]:
 
 
 def _mosaic(reader: PairReader, read: Callable[[Box], Array], dtype: type) -> Array:
-    mosaic: Array = np.empty(_on_sensor(reader, Box.whole(reader.capture.shape)).shape, dtype)
-    for strip in _strips(reader):
-        box = _on_sensor(reader, strip)
+    mosaic: Array = np.empty(_sensor_shape(reader), dtype)
+    for strip, box in _strips(reader):
         mosaic[box.top : box.bottom] = reader.cfa.merge(read(strip))
     return mosaic
 
 
-def _strips(reader: PairReader, *, upright: bool = False) -> Iterator[Box]:
-    """In plane pixels. MATLAB stores columns, so its files are filled in upright strips."""
-    whole = Box.whole(reader.capture.shape)
-    rows, columns = (_CHUNKS_A_STRIP * side for side in chunk_shape(reader.cfa.period))
-    for row in whole.tiles(*((whole.bottom, columns) if upright else (rows, whole.right))):
-        yield from row
+def _strips(reader: PairReader, *, upright: bool = False) -> list[tuple[Box, Box]]:
+    """In plane and in sensor pixels. MATLAB stores columns, so its files take upright strips."""
+    whole, period = Box.whole(reader.capture.shape), reader.cfa.period
+    rows, columns = (_CHUNKS_A_STRIP * side for side in chunk_shape(period))
+    grid = whole.tiles(whole.bottom, columns) if upright else whole.tiles(rows, whole.right)
+    return [(strip, on_sensor(strip, period)) for row in grid for strip in row]
 
 
-def _on_sensor(reader: PairReader, box: Box) -> Box:
-    return on_sensor(box, reader.cfa.period)
+def _sensor_shape(reader: PairReader) -> tuple[int, int]:
+    return on_sensor(Box.whole(reader.capture.shape), reader.cfa.period).shape

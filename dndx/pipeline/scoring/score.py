@@ -231,9 +231,8 @@ def _score_image(
     folder: Path, number: int, boxes: tuple[Box, ...], reader: PairReader | None
 ) -> _ScoredImage:
     path, submitted = folder / file_name(number), read_submission(folder, number, boxes)
-    scored = _ScoredImage(
-        submitted.is_raw, [Failure(str(path), fault) for fault in submitted.faults]
-    )
+    failures = [Failure(str(path), fault) for fault in submitted.faults]
+    scored = _ScoredImage(submitted.is_raw, failures)
     for index, fault in enumerate(submitted.crops, 1):
         if isinstance(fault, str):
             scored.failures.append(Failure(f"{path}, crop {index}", fault))
@@ -249,12 +248,9 @@ def _score_image(
         if isinstance(estimate, str):
             scored.rows.append(CropScore(box, fault=estimate))
             continue
-        if space == "raw":
-            values = reader.cfa.split(estimate)
-            likely = likely_fault(pixels.input(space), values)
-        else:
-            values = estimate
-            likely = likely_fault(np.moveaxis(pixels.input(space), 2, 0), np.moveaxis(values, 2, 0))
+        values = reader.cfa.split(estimate) if space == "raw" else estimate
+        axis = 0 if space == "raw" else 2  # of the channels
+        likely = likely_fault(*(np.moveaxis(a, axis, 0) for a in (pixels.input(space), values)))
         scored.rows.append(CropScore(box, *pixels.score(space, values), likely_fault=likely))
         if box == boxes[0]:
             scored.sample = sample(reader, box, pixels, space, values)

@@ -114,28 +114,26 @@ def read_all_scores(
 ) -> list[tuple[StoredPair, ScoreTable]]:
     """Under every convention, the oldest first; but none of another ground truth or version."""
     by_key = {(pair.entry.slot, pair.entry.key): pair for pair in pairs}
-    stored = _oldest_first(store)
-    latest = {record.denoiser: record.version for record, _ in stored}
     return [
         (pair, ScoreTable(record, entry))
-        for record, entry in stored
+        for record, entry, is_current in _oldest_first(store)
         if (pair := by_key.get((record.pair_slot, record.pair)))
         and record.convention["revision"] == revisions.SCORES
-        and record.version == latest[record.denoiser]
+        and is_current
     ]
 
 
 def stored_versions(store: Store) -> dict[str, list[str]]:
     """For each label, the version of each of its tables. The last is the current one."""
     versions: dict[str, list[str]] = {}
-    for record, _ in _oldest_first(store):
+    for record, *_ in _oldest_first(store):
         versions.setdefault(record.denoiser, []).append(record.version)
     return versions
 
 
 def remove_scores(store: Store, denoisers: Collection[str]) -> None:
     if denoisers:
-        for record, entry in _oldest_first(store):
+        for record, entry, _ in _oldest_first(store):
             if record.denoiser in denoisers:
                 store.remove(entry)
 
@@ -145,14 +143,15 @@ def remove_outdated_scores(store: Store) -> None:
 
     Scoring takes no lock, so `Store.keep_only` would also remove what another command just wrote.
     """
-    stored = _oldest_first(store)
-    latest = {record.denoiser: record.version for record, _ in stored}
-    for record, entry in stored:
-        if record.version != latest[record.denoiser]:
+    for _, entry, is_current in _oldest_first(store):
+        if not is_current:
             store.remove(entry)
     store.tidy("scores")
 
 
-def _oldest_first(store: Store) -> list[tuple[ScoresRecord, Result]]:
+def _oldest_first(store: Store) -> list[tuple[ScoresRecord, Result, bool]]:
+    """Each table, and whether it is of its label's current version."""
     entries = sorted(store.entries("scores").values(), key=lambda entry: entry.written)
-    return [(from_json(ScoresRecord, entry.record), entry) for entry in entries]
+    stored = [(from_json(ScoresRecord, entry.record), entry) for entry in entries]
+    latest = {record.denoiser: record.version for record, _ in stored}
+    return [(record, entry, record.version == latest[record.denoiser]) for record, entry in stored]

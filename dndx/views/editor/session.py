@@ -25,14 +25,10 @@ class Session:
         self._canvas = canvas = Canvas(partial(self._attempt, self._paint), self._moved)
         self._shown: tuple[StoredPair, Viewer, View] | None = None
         self._moves = 0
-        changes = {
-            (controls.pair, "value"): self._open,
-            (controls.picture, "active"): self._show_picture,
-            (controls.tool, "active"): lambda: canvas.use_tool(controls.tool.active or 0),
-            (controls.masks, "active"): lambda: canvas.show_masks(controls.masks.active),
-        }
-        for (widget, name), action in changes.items():
-            widget.on_change(name, self._listener(action))
+        self._on_change(controls.pair, "value", self._open)
+        self._on_change(controls.picture, "active", self._show_picture)
+        self._on_change(controls.tool, "active", lambda: canvas.use_tool(controls.tool.active or 0))
+        self._on_change(controls.masks, "active", lambda: canvas.show_masks(controls.masks.active))
         presses: dict[str, Callable[[], None]] = {
             "Undo": partial(self._edit, EditedMask.undo),
             "Redo": partial(self._edit, EditedMask.redo),
@@ -46,8 +42,8 @@ class Session:
         controls.lay_out(document, canvas.panels)
         self._attempt(self._open)
 
-    def _listener(self, action: Callable[[], None]) -> Callable[[str, Any, Any], None]:
-        return lambda attr, old, new: self._attempt(action)
+    def _on_change(self, widget: Any, name: str, action: Callable[[], None]) -> None:
+        widget.on_change(name, lambda attr, old, new: self._attempt(action))
 
     def _attempt(self, action: Callable[..., None], *arguments: Any) -> None:
         try:

@@ -10,7 +10,7 @@ import xarray as xr
 
 import dndx
 from dndx.errors import DndxError, UsageError
-from dndx.evaluation import whole_frames
+from dndx.evaluation import scoring
 from dndx.evaluation.summary import groups
 from dndx.kernels import flags
 from dndx.store.store import Store
@@ -113,7 +113,7 @@ def test_a_frame_in_tiles_scores_as_one_crop_that_covers_it(empty, monkeypatch, 
     invalid = np.zeros((channels, planes, planes), np.uint8)
     invalid[0, 3::7, 2::5] = flags.DEFECT
     add_pair(empty, cfa=cfa, shape=(side, side), flags=invalid)
-    monkeypatch.setattr(whole_frames, "TILE", planes * 2 // 5)
+    monkeypatch.setattr(scoring, "TILE", planes * 2 // 5)
     tiled, whole = (
         dndx.benchmark(empty, too_bright, convention=convention, **options).scores
         for options in ({"whole_frame": True}, {"crop_size": side})
