@@ -35,7 +35,7 @@ _TASKS = {
         "benchmark": ("scoring", "shoot.zarr --denoiser bm3d --denoiser tnrd"),
         "compare": ("scoring", "shoot.zarr bm3d tnrd"),
         "denoise": ("scoring", "shoot.zarr denoised --denoiser bm3d --scene phone"),
-        "train": ("train", "tnrd clean-images -o mine.npz"),
+        "train": ("scoring", "tnrd clean-images -o mine.npz"),
     },
     "Exchange data in DND's formats": {
         "export": ("scoring", "shoot.zarr exported --format dnd"),

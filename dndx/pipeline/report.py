@@ -42,12 +42,12 @@ from dndx.views.thumbnails import PairPixels
 _FULL_SIZE_PAIRS, _SHARING_PAIRS = 16, 50
 _MOST_DARK_MAPS = 2  # of a camera: those of the highest ISO and the longest exposure
 _WORST_FIRST = ("poor", "fair", "good")
-
-Names = str | Sequence[str] | None
 _MOST_COMPARISONS = 4
 _MOST_TILES = 100  # of about 60 kB each; with more denoisers, fewer crops are compared
 _MOST_DIFFERENT_CROPS = 3
 _LABELS = ("camera", "scene", "name")
+
+Names = str | Sequence[str] | None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Compare two denoisers whose scores a store holds."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

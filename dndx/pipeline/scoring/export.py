@@ -1,7 +1,5 @@
 """Write a store's pairs as a DND folder, as DNG files or as NumPy arrays."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Check a DND submission, and score it against the store that its folder was exported from."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Sequence
