@@ -57,7 +57,12 @@ def test_run_goes_from_files_to_the_latent_image_and_then_rests(shoot, tmp_path)
     np.testing.assert_allclose((told["shift_y"], told["shift_x"]), (2.3, -4.6), atol=0.02)
     pair = dndx.open_pairs(store).isel(pair=0).compute()
     latent = read_arrays(shoot.folder, answer["scene"], answer["name"])["latent"]
-    assert latent_psnr(pair.ground_truth.values, latent, pair.valid.values) > 52
+    real, noisy = (
+        latent_psnr(frame.values, latent, pair.valid.values)
+        for frame in (pair.ground_truth, pair.noisy)
+    )
+    assert real > noisy + 6
+    assert float(pair.truth_psnr) == pytest.approx(real, abs=1.5)
     again = dndx_command("run", shoot.folder, store, "--workers", 0)
     assert "Captures added: 0, pairs made: 0, pairs kept: 1." in again.stdout
     assert json.loads(dndx_command("info", store, "--json").stdout)["pairs"] == [told]
