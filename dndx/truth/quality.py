@@ -163,6 +163,8 @@ def _accuracy(
     """`noise` is the noisy frame's variance, and `known` that of the references in the truth."""
     lead, least, most = (_psnr(v) - _psnr(noise) for v in (error.total, *error.interval[::-1]))
     fair, poor = settings.lead
+    # Where an error could be the calibration's, the estimate lies at one end of its interval.
+    may_be_less = least < fair and lead - least > settings.wide_interval / 2
     if lead < fair:
         remedies = {
             "The references are too dark or too few for this frame: give them more light, or "
@@ -178,9 +180,9 @@ def _accuracy(
         remedy = max(remedies, key=remedies.__getitem__)
         advice = f"The truth is {margin} better than the noisy frame. {remedy}"
         yield "poor" if lead < poor else "fair", advice
-    elif most - least > settings.wide_interval:
+    elif may_be_less or most - least > settings.wide_interval:
         yield (
-            "fair" if least < poor else "good",
+            "fair" if may_be_less else "good",
             "The noisy frame is too noisy to measure the truth's accuracy closely. The truth's "
             f"PSNR is known only to be at least {_psnr(error.interval[1]):.1f} dB.",
         )

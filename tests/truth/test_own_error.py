@@ -57,9 +57,9 @@ def test_a_calibration_that_is_far_too_high_is_not_called_good(factor, verdict):
     assert truth_of(pair, noise=pair.noise * factor).verdict == verdict
 
 
-def with_unknown_noise(sigma):
-    pair = shoot()
-    pair.reference[:] += np.random.default_rng(0).normal(0, sigma * np.sqrt(pair.latent))
+def with_unknown_noise(sigma, seed=0):
+    pair = shoot(seed=seed)
+    pair.reference[:] += np.random.default_rng(seed).normal(0, sigma * np.sqrt(pair.latent))
     return pair, truth_of(pair)
 
 
@@ -69,7 +69,9 @@ def test_an_error_that_looks_like_noise_is_counted():
     assert truth.verdict != "good"
 
 
-def test_one_that_could_be_the_calibrations_is_at_least_in_the_interval():
+@pytest.mark.parametrize("seed", range(4))
+def test_one_that_could_be_the_calibrations_is_in_the_interval_and_not_called_good(seed):
     """This excess lies halfway between the two explanations, and chance picks one."""
-    pair, truth = with_unknown_noise(0.0095)
+    pair, truth = with_unknown_noise(0.0095, seed)
     assert truth.truth_psnr_low - 0.3 < psnr_of(pair, truth) < truth.truth_psnr_high
+    assert truth.verdict == "fair"
