@@ -7,13 +7,13 @@ import time
 
 import cv2
 import numpy as np
+import xarray as xr
 from skimage.registration import phase_cross_correlation
 from threadpoolctl import threadpool_limits
 
 import dndx
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import simulate_pair
-from dndx.truth.kernels.residual.guided_filter import guided_filter
 
 SHIFT = (3.37, -5.62)
 
@@ -26,6 +26,11 @@ def best_of_three(function):
         function()
         seconds.append(time.process_time() - start)
     return min(seconds), result
+
+
+def guided_filter(guide, source, radius, eps):
+    planes = (xr.DataArray(plane, dims=("y", "x")) for plane in (guide, source))
+    return dndx.guided_filter(*planes, radius=radius, eps=eps).compute(scheduler="sync")
 
 
 def main():
