@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, Self
@@ -68,13 +69,13 @@ class Capture(CaptureRecord):
         intensity *= self.scale[along]
         return intensity
 
-    def bad_pixel_mask(self, box: Box, values: Array, *, are_counts: bool = False) -> Array:
+    def bad_pixel_mask(self, box: Box, values: Array) -> Array:
         """Where the file marks bad pixels in `values`, the intensities (channel, y, x) of `box`."""
         marks = self.details.bad_pixels or {}
         mask = np.zeros(values.shape, bool)
         if "count" in marks:
             mark = np.full((len(values), 1, 1), marks["count"], np.float32)
-            mask |= values == (mark if are_counts else self.normalise(mark))
+            mask |= values == self.normalise(mark)
         if "boxes" in marks:
             cfa = self.colour_filter
             window = np.multiply(box, cfa.period * 2)
@@ -103,10 +104,12 @@ def _unpack_boxes(text: str) -> Array:
 
 
 def counts_digest(counts: Array) -> str:
-    """The `digest` of counts (channel, y, x). Stores hold it, so it never changes.
-
-    It is a hash of the hardware checksums of 64 rows each, ten times as fast as a hash of them all.
-    """
+    """The `digest` of counts (channel, y, x). Stores hold it, so it never changes."""
     rows = counts.reshape(-1, counts.shape[2])
-    sums = [google_crc32c.value(rows[i : i + 64].tobytes()) for i in range(0, len(rows), 64)]
+    return digest_of(rows[i : i + 64].tobytes() for i in range(0, len(rows), 64))
+
+
+def digest_of(pieces: Iterable[bytes]) -> str:
+    """A hash of the pieces' hardware checksums, ten times as fast as a hash of them all."""
+    sums = [google_crc32c.value(piece) for piece in pieces]
     return hashlib.blake2b(str(sums).encode(), digest_size=12).hexdigest()

@@ -12,6 +12,7 @@ Kind = Literal[
 KINDS: tuple[Kind, ...] = get_args(Kind)  # each is made from those before it
 
 PLANES = ("channel", "y", "x")
+LABELS = ("camera", "scene", "iso", "name")  # together they tell a store's frames apart
 _SCORED = ("evaluated_on", "crop")
 
 # name: (dimensions within one capture or pair, meaning)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dndx.cli.options import cluster_options, json_option, limited
+from dndx.cli.options import cluster_options, json_option, limited, together
 from dndx.cli.output import exit_on, print_json, print_table
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.errors import DndxError
@@ -40,32 +40,26 @@ _SOURCE_OPTIONS = {
     "third_axis": ("KIND", "What a 3-D array holds: frames, or colour planes such as RGBG."),
     "encoding": ("NAME", "The catalog's encoding, if it is not UTF-8: cp1251."),
 }
-
-
-def source_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options that override tags and catalogs, and passes those given as `overrides`."""
-
-    @functools.wraps(function)
-    def with_overrides(**arguments: Any) -> Any:
-        given = {name: arguments.pop(name) for name in _SOURCE_OPTIONS}
-        overrides = {name: value for name, value in given.items() if value is not None}
-        return function(overrides=overrides, **arguments)
-
-    for name, (metavar, text) in reversed(_SOURCE_OPTIONS.items()):
-        click.option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)(with_overrides)
-    return with_overrides
+source_options = together(
+    *(
+        click.option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+        for name, (metavar, text) in _SOURCE_OPTIONS.items()
+    )
+)
 
 
 def ingest_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The source options, which a store remembers, and `forget` among the `overrides`."""
+    """Adds the source options and `forget`, and passes those that are given as `overrides`."""
 
     @functools.wraps(function)
-    def with_forget(overrides: dict[str, Any], forget: tuple[str, ...], **arguments: Any) -> Any:
-        return function(overrides=overrides | {"forget": forget}, **arguments)
+    def with_overrides(**arguments: Any) -> Any:
+        given = {name: arguments.pop(name) for name in (*_SOURCE_OPTIONS, "forget")}
+        overrides = {name: value for name, value in given.items() if value is not None}
+        return function(overrides=overrides, **arguments)
 
     text = "Drop a source option that the store remembers, such as role. May be repeated."
     forget = click.option("--forget", multiple=True, metavar="OPTION", help=text)
-    return forget(source_options(with_forget))
+    return forget(source_options(with_overrides))
 
 
 @click.command("ingest")

@@ -15,12 +15,8 @@ _TOO_LARGE = (
 )
 
 
-class TooLargeError(yaml.YAMLError):
-    """YAML that is beyond a limit, from `line` on."""
-
-    def __init__(self, fault: str, line: int = 1) -> None:
-        super().__init__(fault)
-        self.line = line
+class TooLargeError(yaml.MarkedYAMLError):
+    """YAML that is beyond a limit."""
 
 
 def load_yaml(path: Path) -> Any:
@@ -28,12 +24,12 @@ def load_yaml(path: Path) -> Any:
     with path.open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
-        raise TooLargeError(f"it is too large: the limit is {MAX_BYTES >> 20} MB")
+        raise yaml.YAMLError(f"it is too large: the limit is {MAX_BYTES >> 20} MB")
     try:
         check_expansion(text := content.decode())
         return yaml.load(text, yaml.CSafeLoader)
     except yaml.MarkedYAMLError as error:
-        line = min(_line(error.problem_mark), len(text.splitlines()))
+        line = min(line_of(error), len(text.splitlines()))
         raise yaml.YAMLError(f"line {line}: {error.problem}") from error
     except (ValueError, TypeError, LookupError, AttributeError) as error:  # as from 2024-13-45
         raise yaml.YAMLError(str(error)) from error
@@ -48,7 +44,7 @@ def check_expansion(text: str) -> None:
         if isinstance(event, yaml.AliasEvent):
             if any(anchor == event.anchor for anchor, _ in opened):
                 fault = f"the alias *{event.anchor} stands inside its own anchor"
-                raise TooLargeError(fault, _line(event.start_mark))
+                raise TooLargeError(problem=fault, problem_mark=event.start_mark)
             total += sizes.get(str(event.anchor), 1)
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = opened.pop()
@@ -58,7 +54,7 @@ def check_expansion(text: str) -> None:
                 opened.append((event.anchor or "", total))
             total += 1
         if total > MAX_VALUES or len(opened) > MAX_DEPTH:
-            raise TooLargeError(_TOO_LARGE, _line(event.start_mark))
+            raise TooLargeError(problem=_TOO_LARGE, problem_mark=event.start_mark)
 
 
 def _events(text: str) -> Iterator[Any]:
@@ -66,9 +62,10 @@ def _events(text: str) -> Iterator[Any]:
         yield from yaml.parse(text, yaml.CSafeLoader)
     except yaml.MarkedYAMLError as error:
         if "nesting depth" in str(error.problem):  # libyaml looks ahead, and meets its own limit
-            raise TooLargeError(_TOO_LARGE, _line(error.problem_mark)) from None
+            raise TooLargeError(problem=_TOO_LARGE, problem_mark=error.problem_mark) from None
         raise
 
 
-def _line(mark: Any) -> int:
+def line_of(error: yaml.YAMLError) -> int:
+    mark = getattr(error, "problem_mark", None)
     return int(mark.line) + 1 if mark else 1

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from dndx.errors import UsageError
+from dndx.schema import LABELS
 
 Labelled: TypeAlias = xr.DataArray | xr.Dataset
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
-_FRAME_LABELS = ("camera", "scene", "iso", "name")  # together they tell a store's frames apart
 SAME_SCENE = ("camera", "scene")
 SAME_NOISE = ("camera", "iso")
 
@@ -59,7 +59,7 @@ def positions(
     def rows(names: Sequence[Hashable]) -> tuple[list[Any], list[Any]]:
         return _rows(array, names, dim), _rows(frames, names, along)
 
-    keys = [name for name in shared if name in (dim, *_FRAME_LABELS) or name in array.xindexes]
+    keys = [name for name in shared if name in (dim, *LABELS) or name in array.xindexes]
     if not keys:
         # Other coordinates, such as the sensor positions of two crops, count if they are reordered.
         for name in shared:
@@ -73,7 +73,7 @@ def positions(
     if not set(held) & set(wanted):
         # A user may have put other labels, or other ids, on the same frames.
         same_id = [dim] if dim in keys and array[dim].dtype.kind in "OUT" else []
-        same_frame = _FRAME_LABELS if set(_FRAME_LABELS) <= set(keys) else ()
+        same_frame = LABELS if set(LABELS) <= set(keys) else ()
         fewer = [[name for name in labels if name in keys] for labels in or_by]
         for names in filter(None, [same_id, same_frame, *fewer]):
             if (found := _looked_up(*rows(names))) is not None:

@@ -1,14 +1,12 @@
 """A store's pairs as patches to train on."""
 
-from __future__ import annotations
-
 import copy
 import logging
 import operator
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -25,7 +23,7 @@ from dndx.kernels.types import Array
 from dndx.pipeline.add_noise import add_noise, open_darks
 from dndx.pipeline.scoring.crops import PairReader
 from dndx.pipeline.truth.outdated import current_truth
-from dndx.schema import PLANES
+from dndx.schema import LABELS, PLANES
 from dndx.simulation.kernels.draws import draw_noisy
 from dndx.simulation.read_noise import dark_frames
 from dndx.store.openers import open_noise, select_pairs
@@ -116,7 +114,7 @@ class Patches:
     def scenes(self) -> list[str]:
         return sorted({source.scene for source in self._sources})
 
-    def split(self, held_out: float | str | Iterable[str] = 0.2) -> tuple[Patches, Patches]:
+    def split(self, held_out: float | str | Iterable[str] = 0.2) -> tuple[Self, Self]:
         """Divide the patches by scene, so that no scene is in both parts.
 
         Parameters
@@ -148,7 +146,7 @@ class Patches:
         first._choose([s for s in self._sources if s not in held], max(len(self) - len(second), 1))
         return first, second
 
-    def _choose(self, sources: list[_Source], count: int | None) -> None:
+    def _choose(self, sources: list["_Source"], count: int | None) -> None:
         """A pair is drawn as often as its usable area asks."""
         self._sources, self._ends = sources, np.cumsum([source.area for source in sources])
         covering = sum(source.area / np.prod(source.shape) for source in sources)
@@ -160,30 +158,23 @@ def _check_whole_number(name: str, value: object, *, least: int) -> None:
         raise UsageError(f"{name} is {value!r}. Give a whole number of {least} or more.")
 
 
-class _Synthetic(NamedTuple):
-    """Arguments of `add_noise`. Without `noise`, each pair's own β is used."""
-
-    noise: Noise | None
-    read_noise: str = "gaussian"
-    darks: Any = None
-
-
-def _synthetic(store: Store, noise: Noise) -> _Synthetic:
+def _synthetic(store: Store, noise: Noise) -> dict[str, Any]:
+    """The arguments of `add_noise`. Without any, each pair's own β is used."""
     kind = noise if isinstance(noise, str) else None
     if kind == "synthetic":
-        return _Synthetic(None)
+        return {}
     if kind == "calibrated":
-        return _Synthetic(open_noise(store).compute(), read_noise=kind)
+        return {"noise": open_noise(store).compute(), "read_noise": kind}
     if kind == "darks":
-        return _Synthetic(open_noise(store).compute(), darks=store)
-    return _Synthetic(noise.compute() if isinstance(noise, xr.Dataset) else noise)
+        return {"noise": open_noise(store).compute(), "darks": store}
+    return {"noise": noise.compute() if isinstance(noise, xr.Dataset) else noise}
 
 
 class _Source:
     """The patches of one pair."""
 
     def __init__(
-        self, reader: PairReader, size: int, flips: bool, synthetic: _Synthetic | None
+        self, reader: PairReader, size: int, flips: bool, synthetic: dict[str, Any] | None
     ) -> None:
         self.reader, self.scene, self._synthetic = reader, reader.capture.scene, synthetic
         self.shape = max(size // reader.cfa.period[0], 1), max(size // reader.cfa.period[1], 1)
@@ -194,14 +185,14 @@ class _Source:
         if flips and not self._places.area:
             self._flips, self._places = (), ValidPlaces(flags, self.shape)
         self.area, self._beta = self._places.area, reader.noise
-        if synthetic and synthetic.noise is not None:
+        if synthetic:
             frame = self._labelled(np.empty((len(reader.noise), 0, 0)))
-            table = noise_for(frame, synthetic.noise).compute()
+            table = noise_for(frame, synthetic["noise"]).compute()
             self._beta = lazy_noise(table, frame) * [reader.gain, reader.gain**2]
-            darks = open_darks(synthetic.darks, frame)  # once, and not for each patch
+            darks = open_darks(synthetic.get("darks"), frame)  # once, and not for each patch
             if darks is not None:
                 darks = dark_frames(darks, frame, reader.capture.iso)
-                self._synthetic = synthetic._replace(darks=darks)
+                self._synthetic = synthetic | {"darks": darks}
 
     def draw(self, rng: np.random.Generator) -> dict[str, Array]:
         box, beta = self._places.draw(rng), self._beta
@@ -221,24 +212,20 @@ class _Source:
     def _noisy(self, box: Box, truth: Array, rng: np.random.Generator) -> Array:
         if self._synthetic is None:
             return np.nan_to_num(self.reader.noisy.read(box), copy=False)
-        if self._synthetic.noise is None:
+        if not self._synthetic:
             beta1, beta2 = (self.reader.noise / [self.reader.gain, self.reader.gain**2]).T
             noisy = draw_noisy(truth, beta1[:, None, None], beta2[:, None, None], rng)
         else:
             seed = int(rng.integers(np.iinfo(np.int64).max))
             # dask's threads would hang in a DataLoader's forked worker.
             with dask.config.set(scheduler="synchronous"):
-                noisy = add_noise(
-                    self._labelled(truth), **self._synthetic._asdict(), seed=seed
-                ).values
+                noisy = add_noise(self._labelled(truth), **self._synthetic, seed=seed).values
         low, high = self.reader.capture.clip.T[..., None, None]
         return np.asarray(noisy.clip(low, high))  # as the sensor does
 
     def _labelled(self, planes: Array) -> xr.DataArray:
         capture = self.reader.capture
-        labels = {
-            name: getattr(capture, name) for name in ("camera", "scene", "iso", "name", "cfa")
-        }
+        labels = {name: getattr(capture, name) for name in (*LABELS, "cfa")}
         return xr.DataArray(planes, {**labels, "channel": list(self.reader.cfa.channels)}, PLANES)
 
 

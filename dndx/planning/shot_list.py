@@ -2,21 +2,48 @@
 
 import logging
 import math
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 from dndx.errors import UsageError, counted
 from dndx.limits import check_limits
-from dndx.planning.gphoto2 import gphoto2_script
 from dndx.sources.exposure import EXPOSURE
 from dndx.sources.overrides import check_overrides
 from dndx.sources.shutter import MARKS, marked_seconds, marking, true_seconds
+from dndx.writing import escaped_name
 
 logger = logging.getLogger(__name__)
 
 CHART = "chart"
 _HIGHEST_ISO = 6400  # of the ladder that is taken when none is given
+
+_SCRIPT_HEAD = """\
+#!/bin/sh
+# Written by `dndx plan`. Untried on a camera: names and values of settings differ between makers.
+# Check them with `gphoto2 --get-config iso` and `gphoto2 --get-config shutterspeed`.
+# Set the camera to manual exposure, manual focus and raw. Each scene goes into a folder here.
+set -eu
+
+# shoot FOLDER ISO TIME [ISO TIME ...]: one call of gphoto2, so that the frames follow closely.
+shoot() (
+    printf 'Set up %s, then press Enter. ' "$1"
+    read -r _
+    mkdir -p "./$1"
+    cd "./$1"
+    shift
+    left=$#
+    while [ "$left" -gt 0 ]; do
+        set -- "$@" --set-config-value "iso=$1" --set-config-value "shutterspeed=$2" \\
+            --capture-image-and-download
+        shift 2
+        left=$((left - 2))
+    done
+    gphoto2 --filename '%Y%m%d-%H%M%S-%n.%C' "$@"
+)
+
+"""
 
 
 @dataclass(frozen=True)
@@ -39,9 +66,11 @@ class Plan:
 
     def script(self) -> str:
         """A shell script that fires the shots with gphoto2. It has not been tried on a camera."""
-        return gphoto2_script(
-            {name: [(s.iso, s.shutter) for s in shots] for name, shots in self.scenes.items()}
-        )
+        script = _SCRIPT_HEAD
+        for name, shots in self.scenes.items():
+            settings = (setting for shot in shots for setting in (str(shot.iso), shot.shutter))
+            script += shlex.join(["shoot", escaped_name(name), *settings]) + "\n"
+        return script
 
 
 def plan(

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -31,15 +31,6 @@ _CFA_PATTERN = 33422  # the DNG tag
 
 
 @dataclass(frozen=True)
-class Found:
-    """A file of a data set, with the named parts of its path."""
-
-    file: File
-    scene: str
-    parts: dict[str, str]
-
-
-@dataclass(frozen=True)
 class Layout:
     """A data set. The reader of its name turns each file that is found into entries."""
 
@@ -53,29 +44,48 @@ class Layout:
     misaligned: list[str] = field(default_factory=list)
     images: list[str] = field(default_factory=list)  # in the order of a file's first axis
 
-    def match(self, file: File) -> Found | None:
+    def parts(self, file: File) -> dict[str, str] | None:
+        """The named parts of the file's path, if it is a frame of this data set."""
         for pattern in [self.frames] if isinstance(self.frames, str) else self.frames:
             if matched := re.fullmatch(pattern, file.url, re.IGNORECASE):
-                parts = matched.groupdict("")
-                return Found(file, self.scene.format(**parts), parts)
+                return matched.groupdict("")
         return None
+
+
+@dataclass(frozen=True)
+class Found:
+    """A file of a data set."""
+
+    file: File
+    layout: Layout
+    parts: dict[str, str]
+    read_once: Callable[[Callable[[str], Any], str], Any]  # for a file that describes many frames
+
+    @property
+    def scene(self) -> str:
+        return self.layout.scene.format(**self.parts)
+
+    def entry(
+        self, overrides: dict[str, Any], defaults: dict[str, Any], **details: Any
+    ) -> SourceFrame:
+        details = {"dataset": self.layout.name, **details}
+        return SourceFrame(self.file, self.scene, overrides, details, defaults)
 
 
 def recognise(files: Mapping[str, File]) -> tuple[list[SourceFrame], list[Failure]] | None:
     """The entries of the data sets among these files, or None if there is none."""
     entries, failures, rest = [], [], dict(files)
+    read_once = cache(lambda read, url: read(url))
     for layout in shipped_layouts():
-        found = {path: frame for path, file in rest.items() if (frame := layout.match(file))}
-        if not found:
-            continue
-        logger.info("Reading %d files as the data set %s.", len(found), layout.name)
-        reader = _READERS[layout.name](layout)
-        for path, frame in found.items():
-            del rest[path]
+        matched = {path: parts for path, file in rest.items() if (parts := layout.parts(file))}
+        if matched:
+            logger.info("Reading %d files as the data set %s.", len(matched), layout.name)
+        for path, parts in matched.items():
+            found = Found(rest.pop(path), layout, parts, read_once)
             try:
-                entries += reader.entries(frame)
+                entries += _READERS[layout.name](found)
             except DndxError as error:
-                failures.append(Failure(frame.file.url, str(error)))
+                failures.append(Failure(found.file.url, str(error)))
     if len(rest) == len(files):
         return None
     raws = {path: file for path, file in rest.items() if file.suffix in RAW_SUFFIXES}
@@ -96,154 +106,115 @@ def shipped_layouts() -> tuple[Layout, ...]:
     return tuple(Layout(**yaml.safe_load(path.read_text("utf-8"))) for path in paths)
 
 
-@dataclass
-class DndReader:
-    layout: Layout
-    _images: dict[str, list[DndImage]] = field(default_factory=dict)
-
-    def entries(self, found: Found) -> list[SourceFrame]:
-        image = self._image(f"{found.parts['root']}/info.mat", int(found.parts["number"]))
-        overrides = {"cfa": str(image.cfa), "role": "noisy", "variable": "Inoisy"}
-        details = {"dataset": self.layout.name, "truth_withheld": True, "nlf": list(image.nlf)}
-        defaults = self._camera_and_iso(image)
-        if image.colour:
-            defaults["white_balance"] = tuple(image.colour.white_balance.tolist())
-            defaults["colour_matrix"] = as_matrix(image.colour.matrix)
-        return [SourceFrame(found.file, found.scene, overrides, details, defaults)]
-
-    def _image(self, url: str, number: int) -> DndImage:
-        if url not in self._images:
-            if find(url) is None:
-                raise DndxError(f"{url} is missing. Put DND's info.mat beside images_raw.")
-            with open_file(url) as file:
-                self._images[url] = read_info(file)
-        if not 1 <= number <= len(self._images[url]):
-            raise DndxError(f"{url} describes {len(self._images[url])} images, and no {number}.")
-        return self._images[url][number - 1]
-
-    def _camera_and_iso(self, image: DndImage) -> dict[str, Any]:
-        """DND states no ISO, but each of a camera's ISOs has a noise level of its own."""
-        if image.origin:
-            return {"camera": image.camera, "iso": image.origin["iso"]}
-        beta1 = max(image.nlf[0], 1 / _ISO_PER_BETA1)
-        if image.camera not in self.layout.cameras:
-            return {"camera": image.camera, "iso": round(beta1 * _ISO_PER_BETA1)}
-        camera = load_camera(self.layout.cameras[image.camera])
-        iso = min(camera.noise, key=lambda n: abs(math.log(camera.noise_at(n)[0, 0] / beta1)))
-        return {"camera": camera.name, "iso": iso}
+def _dnd(found: Found) -> list[SourceFrame]:
+    url, number = f"{found.parts['root']}/info.mat", int(found.parts["number"])
+    images = found.read_once(_dnd_images, url)
+    if not 1 <= number <= len(images):
+        raise DndxError(f"{url} describes {len(images)} images, and no {number}.")
+    image = images[number - 1]
+    overrides = {"cfa": str(image.cfa), "role": "noisy", "variable": "Inoisy"}
+    defaults = _dnd_camera_and_iso(image, found.layout)
+    if image.colour:
+        defaults["white_balance"] = tuple(image.colour.white_balance.tolist())
+        defaults["colour_matrix"] = as_matrix(image.colour.matrix)
+    return [found.entry(overrides, defaults, truth_withheld=True, nlf=list(image.nlf))]
 
 
-@dataclass
-class EldReader:
-    layout: Layout
-
-    def entries(self, found: Found) -> list[SourceFrame]:
-        details = {"dataset": self.layout.name, "sequence": int(found.parts["number"])}
-        return [SourceFrame(found.file, found.scene, {"camera": found.parts["camera"]}, details)]
+def _dnd_images(url: str) -> list[DndImage]:
+    if find(url) is None:
+        raise DndxError(f"{url} is missing. Put DND's info.mat beside images_raw.")
+    with open_file(url) as file:
+        return read_info(file)
 
 
-@dataclass
-class RawNindReader:
-    layout: Layout
-
-    def entries(self, found: Found) -> list[SourceFrame]:
-        overrides = {"role": "reference" if found.parts["reference"] else "noisy"}
-        defaults = {"iso": int(iso)} if (iso := found.parts.get("iso", "").lstrip("0")) else {}
-        return [
-            SourceFrame(found.file, found.scene, overrides, {"dataset": self.layout.name}, defaults)
-        ]
-
-
-@dataclass
-class SidReader:
-    layout: Layout
-    _lists: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
-
-    def entries(self, found: Found) -> list[SourceFrame]:
-        parts, is_long = found.parts, found.parts["kind"].lower() == "long"
-        if is_long and found.scene in self.layout.misaligned:
-            logger.warning("The authors of SID flag scene %s as misaligned.", found.scene)
-        split = _SID_SPLITS.get(parts["number"][0])
-        listed = self._listed(f"{parts['root']}/{parts['camera']}_{split}_list.txt")
-        overrides = {"role": "reference" if is_long else "noisy"}
-        defaults = {"exposure_time": float(parts["time"]), **listed.get(parts["number"], {})}
-        details = {"dataset": self.layout.name, "split": split}
-        return [SourceFrame(found.file, found.scene, overrides, details, defaults)]
-
-    def _listed(self, url: str) -> dict[str, dict[str, Any]]:
-        """ISO and aperture by scene number, from a list file if it came with the download."""
-        if url not in self._lists:
-            self._lists[url] = {}
-            if find(url):
-                with open_file(url) as file:
-                    lines = _SID_LIST_LINE.findall(file.read().decode("latin-1"))
-                self._lists[url] = {n: {"iso": int(i), "f_number": float(f)} for n, i, f in lines}
-        return self._lists[url]
+def _dnd_camera_and_iso(image: DndImage, layout: Layout) -> dict[str, Any]:
+    """DND states no ISO, but each of a camera's ISOs has a noise level of its own."""
+    if image.origin:
+        return {"camera": image.camera, "iso": image.origin["iso"]}
+    beta1 = max(image.nlf[0], 1 / _ISO_PER_BETA1)
+    if image.camera not in layout.cameras:
+        return {"camera": image.camera, "iso": round(beta1 * _ISO_PER_BETA1)}
+    camera = load_camera(layout.cameras[image.camera])
+    iso = min(camera.noise, key=lambda n: abs(math.log(camera.noise_at(n)[0, 0] / beta1)))
+    return {"camera": camera.name, "iso": iso}
 
 
-@dataclass
-class SiddReader:
-    layout: Layout
-    _tags: dict[str, dict[str, Any]] = field(default_factory=dict)
-
-    def entries(self, found: Found) -> list[SourceFrame]:
-        parts, code = found.parts, found.parts["camera"].upper()
-        stem = f"{parts['prefix']}{{}}_RAW_{parts['shot']}"
-        url = f"{parts['folder']}/{stem.format('METADATA')}{found.file.url[-4:]}"
-        if url not in self._tags:
-            self._tags[url] = _sidd_tags(url)
-        tags, is_truth = self._tags[url], parts["kind"].upper() == "GT"
-        overrides = {
-            "camera": self.layout.cameras.get(code, code),
-            "iso": parts["iso"],
-            "exposure_time": f"1/{parts['speed']}",
-            "cfa": self.layout.colour_filters.get(code),
-            "role": "truth" if is_truth else "noisy",
-            "variable": "x",
-        } | {name: value for name, value in tags.items() if name != "orientation"}
-        details = {"dataset": self.layout.name}
-        if is_truth:
-            details["truth_of"] = found.file.stem.replace(parts["kind"], "NOISY")
-        defaults = {"orientation": tags.get("orientation", 1)}
-        return [SourceFrame(found.file, found.scene, check_overrides(overrides), details, defaults)]
+def _eld(found: Found) -> list[SourceFrame]:
+    return [found.entry({"camera": found.parts["camera"]}, {}, sequence=int(found.parts["number"]))]
 
 
-@dataclass
-class SiddBlocksReader:
+def _raw_nind(found: Found) -> list[SourceFrame]:
+    overrides = {"role": "reference" if found.parts["reference"] else "noisy"}
+    defaults = {"iso": int(iso)} if (iso := found.parts.get("iso", "").lstrip("0")) else {}
+    return [found.entry(overrides, defaults)]
+
+
+def _sid(found: Found) -> list[SourceFrame]:
+    parts, is_long = found.parts, found.parts["kind"].lower() == "long"
+    if is_long and found.scene in found.layout.misaligned:
+        logger.warning("The authors of SID flag scene %s as misaligned.", found.scene)
+    split = _SID_SPLITS.get(parts["number"][0])
+    listed = found.read_once(_sid_list, f"{parts['root']}/{parts['camera']}_{split}_list.txt")
+    defaults = {"exposure_time": float(parts["time"]), **listed.get(parts["number"], {})}
+    return [found.entry({"role": "reference" if is_long else "noisy"}, defaults, split=split)]
+
+
+def _sid_list(url: str) -> dict[str, dict[str, Any]]:
+    """ISO and aperture by scene number, from a list file if it came with the download."""
+    if find(url) is None:
+        return {}
+    with open_file(url) as file:
+        lines = _SID_LIST_LINE.findall(file.read().decode("latin-1"))
+    return {number: {"iso": int(iso), "f_number": float(stop)} for number, iso, stop in lines}
+
+
+def _sidd(found: Found) -> list[SourceFrame]:
+    parts, code = found.parts, found.parts["camera"].upper()
+    metadata = f"{parts['prefix']}METADATA_RAW_{parts['shot']}{found.file.url[-4:]}"
+    tags = found.read_once(_sidd_tags, f"{parts['folder']}/{metadata}")
+    is_truth = parts["kind"].upper() == "GT"
+    overrides = {
+        "camera": found.layout.cameras.get(code, code),
+        "iso": parts["iso"],
+        "exposure_time": f"1/{parts['speed']}",
+        "cfa": found.layout.colour_filters.get(code),
+        "role": "truth" if is_truth else "noisy",
+        "variable": "x",
+    } | {name: value for name, value in tags.items() if name != "orientation"}
+    defaults = {"orientation": tags.get("orientation", 1)}
+    details = {"truth_of": found.file.stem.replace(parts["kind"], "NOISY")} if is_truth else {}
+    return [found.entry(check_overrides(overrides), defaults, **details)]
+
+
+def _sidd_blocks(found: Found) -> list[SourceFrame]:
     """Each block is a frame. The files hold nothing else, so the layout says who took them."""
+    is_truth, variable = found.parts["kind"].lower() == "gt", found.parts["variable"]
+    with open_lazily(found.file.url) as file:
+        shapes = {name.lower(): (name, shape) for name, shape in mat_shapes(file).items()}
+    variable, shape = shapes.get(variable.lower(), (variable, ()))
+    if len(shape) != 4 or not 0 < shape[0] * shape[1] <= MAX_FRAMES:
+        raise DndxError(
+            f"{found.file.url} has no array {variable} of (image, block, y, x) with at most "
+            f"{MAX_FRAMES} blocks. Download it again."
+        )
+    role = "truth" if is_truth else "noisy"
+    common = {"role": role, "name": role, "variable": variable, "third_axis": "frames"}
+    details = {"dataset": found.layout.name, "truth_withheld": found.scene.lower() == "benchmark"}
+    entries = []
+    for index, (image, block) in enumerate(np.ndindex(shape[:2])):
+        # Frames of one scene are taken to show one picture, so each block needs its own.
+        scene = f"{found.scene.lower()}-{image + 1:02d}/block-{block + 1:02d}"
+        overrides = common | {"stack_index": index} | _sidd_phone(found.layout, image, shape[0])
+        entries.append(SourceFrame(found.file, scene, overrides, details))
+    return entries
 
-    layout: Layout
 
-    def entries(self, found: Found) -> list[SourceFrame]:
-        is_truth, variable = found.parts["kind"].lower() == "gt", found.parts["variable"]
-        with open_lazily(found.file.url) as file:
-            shapes = {name.lower(): (name, shape) for name, shape in mat_shapes(file).items()}
-        variable, shape = shapes.get(variable.lower(), (variable, ()))
-        if len(shape) != 4 or not 0 < shape[0] * shape[1] <= MAX_FRAMES:
-            raise DndxError(
-                f"{found.file.url} has no array {variable} of (image, block, y, x) with at most "
-                f"{MAX_FRAMES} blocks. Download it again."
-            )
-        role = "truth" if is_truth else "noisy"
-        common = {"role": role, "name": role, "variable": variable, "third_axis": "frames"}
-        details = {
-            "dataset": self.layout.name,
-            "truth_withheld": found.scene.lower() == "benchmark",
-        }
-        entries = []
-        for index, (image, block) in enumerate(np.ndindex(shape[:2])):
-            # Frames of one scene are taken to show one picture, so each block needs its own.
-            scene = f"{found.scene.lower()}-{image + 1:02d}/block-{block + 1:02d}"
-            overrides = common | {"stack_index": index} | self._camera(image, shape[0])
-            entries.append(SourceFrame(found.file, scene, overrides, details))
-        return entries
-
-    def _camera(self, image: int, count: int) -> dict[str, Any]:
-        if count != len(self.layout.images):  # a part of the set: each image keeps its own noise
-            return {"camera": f"SIDD image {image + 1:02d}", "iso": 100, "cfa": "RGGB"}
-        code, iso = self.layout.images[image].split()
-        phones = next(layout for layout in shipped_layouts() if layout.name == "SIDD")
-        return {"camera": phones.cameras[code], "iso": int(iso), "cfa": phones.colour_filters[code]}
+def _sidd_phone(blocks: Layout, image: int, count: int) -> dict[str, Any]:
+    if count != len(blocks.images):  # a part of the set: each image keeps its own noise
+        return {"camera": f"SIDD image {image + 1:02d}", "iso": 100, "cfa": "RGGB"}
+    code, iso = blocks.images[image].split()
+    phones = next(layout for layout in shipped_layouts() if layout.name == "SIDD")
+    return {"camera": phones.cameras[code], "iso": int(iso), "cfa": phones.colour_filters[code]}
 
 
 def _sidd_tags(url: str) -> dict[str, Any]:
@@ -283,11 +254,11 @@ def _flattened(directory: dict[Any, Any]) -> Iterator[tuple[str | int, Any]]:
             yield name, value.item() if value.size == 1 else value.ravel()
 
 
-_READERS: dict[str, Any] = {
-    "DND": DndReader,
-    "ELD": EldReader,
-    "RawNIND": RawNindReader,
-    "SID": SidReader,
-    "SIDD": SiddReader,
-    "SIDD blocks": SiddBlocksReader,
+_READERS = {
+    "DND": _dnd,
+    "ELD": _eld,
+    "RawNIND": _raw_nind,
+    "SID": _sid,
+    "SIDD": _sidd,
+    "SIDD blocks": _sidd_blocks,
 }

@@ -76,7 +76,7 @@ def _entries_by_role(frames: Mapping[str, File]) -> dict[str, SourceFrame]:
     return entries
 
 
-def _frames_in(files: Mapping[str, File], *, with_dumps: bool = False) -> dict[str, File]:
+def _frames_in(files: Mapping[str, File], *, with_dumps: bool) -> dict[str, File]:
     """The raw files. Pictures beside them are their renders; without raws they are the frames."""
     raws = {path: file for path, file in files.items() if file.suffix in RAW_SUFFIXES}
     suffixes = _ARRAY_SUFFIXES + _DUMP_SUFFIXES if with_dumps else _ARRAY_SUFFIXES

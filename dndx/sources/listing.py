@@ -2,7 +2,7 @@
 
 import logging
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dndx.errors import DndxError, Failure, refuse_cluster_options
@@ -32,7 +32,7 @@ class FoundSource:
 class Listing:
     url: str
     entries: list[SourceFrame]
-    failures: list[Failure] = field(default_factory=list)
+    failures: list[Failure]
 
 
 def find_source(source: Source) -> FoundSource:
@@ -66,34 +66,30 @@ def list_source(
     overrides = check_overrides(overrides)
     found = source if isinstance(source, FoundSource) else find_source(source)
     url, file = found.url, found.file
-    if file is None:
-        listing = _list_folder(url, found.files, with_dumps="dtype" in overrides)
+    failures: list[Failure] = []
+    if data_set := sidd_blocks_beside(file) if file else recognise(found.files):
+        entries, failures = data_set
+    elif file is None:
+        entries = _list_folder(url, found.files, with_dumps="dtype" in overrides)
     elif is_catalog(url):
-        listing = Listing(url, *read_catalog(file, encoding))
+        entries, failures = read_catalog(file, encoding)
         raws = {file.url for file in found.files.values() if file.suffix in RAW_SUFFIXES}
-        if unlisted := sorted(raws - {entry.file.url for entry in listing.entries}):
+        if unlisted := sorted(raws - {entry.file.url for entry in entries}):
             logger.warning(
                 "The catalog leaves out %d raw files, such as %s.", len(unlisted), unlisted[0]
             )
     elif file.suffix in (".xls", ".xlsx", ".ods", ".numbers"):
         raise DndxError(f"{url} is a workbook. Save the sheet as CSV, and give that file.")
-    elif blocks := sidd_blocks_beside(file):
-        listing = Listing(url, *blocks)
     else:
-        listing = Listing(url, [SourceFrame(file)])
+        entries = [SourceFrame(file)]
     scene = overrides.pop("scene", None)
-    entries = [
-        replace(e, scene=scene or e.scene, overrides=e.overrides | overrides)
-        for e in listing.entries
-    ]
-    return replace(listing, entries=entries)
+    final = [replace(e, scene=scene or e.scene, overrides=e.overrides | overrides) for e in entries]
+    return Listing(url, final, failures)
 
 
-def _list_folder(url: str, files: dict[str, File], *, with_dumps: bool) -> Listing:
-    if data_set := recognise(files):
-        return Listing(url, *data_set)
+def _list_folder(url: str, files: dict[str, File], *, with_dumps: bool) -> list[SourceFrame]:
     if entries := folder_entries(files, with_dumps=with_dumps):
-        return Listing(url, entries)
+        return entries
     kinds = ", ".join(sorted({file.suffix for file in files.values()} - {""})[:8])
     raise DndxError(
         f"{url} holds no raw files and no other frames{f', only {kinds} files' if kinds else ''}. "

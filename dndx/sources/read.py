@@ -1,6 +1,5 @@
 """From a listed file to a capture and its counts. This runs inside tasks."""
 
-import hashlib
 import io
 import logging
 from collections.abc import Callable, Iterator
@@ -8,11 +7,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import IO, Any
 
-import google_crc32c
 import numpy as np
 
 from dndx import revisions
-from dndx.capture import Capture, counts_digest
+from dndx.capture import Capture, counts_digest, digest_of
 from dndx.errors import DndxError
 from dndx.kernels.types import Array
 from dndx.records.captures import Details
@@ -50,7 +48,7 @@ def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
                 decoded = decode_array_file(file, entry)
             else:
                 decoded = decode_raw(file, entry.overrides)
-        capture = build_capture(decoded, entry)
+        capture = _build_capture(decoded, entry)
     capture = capture.with_details(checksum=checksum, decoder_revision=revisions.CAPTURES)
     return replace(capture, digest=counts_digest(decoded.planes)), decoded.planes
 
@@ -87,20 +85,13 @@ def read_header(entry: SourceFrame) -> Header | None:
 
 
 def _checksum(file: IO[bytes]) -> str:
-    """A hardware checksum of each piece, ten times as fast as a hash, and a hash of those."""
     file.seek(0)
-    sums = [google_crc32c.value(piece) for piece in iter(lambda: file.read(_PIECE), b"")]
-    return hashlib.blake2b(str(sums).encode(), digest_size=12).hexdigest()
+    return digest_of(iter(lambda: file.read(_PIECE), b""))
 
 
-def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
+def _build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
     """Combine the file's tags, the overrides and what the pixels show."""
-    tags = (
-        entry.defaults
-        | decoded.tags
-        | entry.overrides
-        | _overridden_colour(decoded, entry.overrides)
-    )
+    tags = entry.defaults | decoded.tags | entry.overrides | _stated_colour(decoded, entry)
     if "iso" not in tags:
         raise FrameError(
             "does not say its ISO. Give it with --iso, or in a catalog's iso column; for a sensor "
@@ -142,8 +133,8 @@ def build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
     )
 
 
-def _overridden_colour(decoded: Decoded, overrides: dict[str, Any]) -> dict[str, Any]:
-    colours = colour.colours_of(decoded.cfa)
+def _stated_colour(decoded: Decoded, entry: SourceFrame) -> dict[str, Any]:
+    colours, overrides = colour.colours_of(decoded.cfa), entry.overrides
     for name, each in (("white_balance", 1), ("xyz_to_camera", 3)):
         if name in overrides and len(overrides[name]) != each * len(colours):
             raise FrameError(
@@ -181,19 +172,19 @@ def _zero_missing_values(decoded: Decoded) -> None:
         decoded.warnings.append(f"has {missing.sum()} NaN or infinite pixels; they are set to 0.")
 
 
-def _clips(decoded: Decoded, black: Array, white: float, overrides: float | None) -> Array:
+def _clips(decoded: Decoded, black: Array, white: float, stated: float | None) -> Array:
     """(channel, low and high), in counts."""
     is_bare = "margins" not in decoded.details and decoded.planes.dtype.kind != "f"
     found = [
         clip_levels(plane, level, white, may_be_soft=is_bare)
         for plane, level in zip(decoded.planes, black, strict=True)
     ]
-    if overrides is None and any(clip.is_smeared for clip in found):
+    if stated is None and any(clip.is_smeared for clip in found):
         decoded.warnings.append(
             "seems to saturate below its white level, and not at one count, so its brightest "
             "pixels are left out. If they are sound, state the true clip_level."
         )
-    return np.array([(clip.low, overrides or clip.high) for clip in found])
+    return np.array([(clip.low, stated or clip.high) for clip in found])
 
 
 def _subtract_black_pattern(decoded: Decoded, pattern: Array) -> Array:

@@ -7,8 +7,8 @@ out when reading it as one frame has failed.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from dndx.sources.decoders.array_files import OPENERS
-from dndx.sources.decoders.arrays import count_array_frames
+from dndx.sources.decoders.array_files import OPENERS, open_array_file
+from dndx.sources.decoders.arrays import frames_of
 from dndx.sources.decoders.dng_tags import raw_pages
 from dndx.sources.entry import MAX_FRAMES, SourceFrame, wording_damage
 from dndx.sources.urls import open_lazily
@@ -31,7 +31,9 @@ def count_frames(entry: SourceFrame) -> int:
     with wording_damage(entry.file.suffix), open_lazily(entry.file.url) as file:
         if pages := raw_pages(file)[1]:
             return len(pages)
-        return count_array_frames(file, entry) if entry.file.suffix in OPENERS else 1
+        if entry.file.suffix not in OPENERS:
+            return 1
+        return frames_of(open_array_file(file, entry.file.suffix, entry.overrides), entry).count
 
 
 def _frames(entry: SourceFrame, size: int) -> list[SourceFrame]:

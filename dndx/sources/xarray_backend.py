@@ -1,15 +1,14 @@
 """One file as a dataset whose pixels are decoded when they are first asked for."""
 
-import json
 import logging
 import os
 import threading
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from cachetools import LRUCache, cached
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
@@ -27,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 _LABELS = ("camera", "iso", "exposure_time")
 _NO_ISO = 0  # looking at a frame needs none
-_DECODING = threading.Lock()  # the chunks of a frame wait for one decoding
+_KEPT = 2  # decoded frames: a pair, however many files are open
 
 
 def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Dataset:
@@ -35,15 +34,14 @@ def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Data
     url = urls.locate(source)
     if (file := urls.find(url)) is None:
         raise urls.MissingFileError(f"{url} does not exist, or is not a file.")
-    entry = SourceFrame(file, overrides=check_overrides(given))
-    frame = _Frame(file, json.dumps(entry.overrides))
-    header = read_header(entry) or _header_of(frame.decoded()[0])
+    entry = SourceFrame(file, overrides=check_overrides(given), defaults={"iso": _NO_ISO})
+    header = read_header(entry) or _header_of(_decode(entry)[0])
     labels = {
         name: value for name in _LABELS if (value := (header.tags | entry.overrides).get(name))
     }
 
     def lazy(name: str, rank: int, dtype: str) -> Any:
-        field = _Field(frame, name, header.shape, header.shape[:rank], np.dtype(dtype))
+        field = _Field(entry, name, header.shape, header.shape[:rank], np.dtype(dtype))
         data = indexing.LazilyIndexedArray(field)
         return xr.Variable(schema.PLANES[:rank], data, schema.attributes(name))
 
@@ -66,22 +64,10 @@ def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Data
     return dataset
 
 
-@dataclass(frozen=True)
-class _Frame:
-    file: urls.File
-    overrides: str  # as JSON, which can be hashed
-
-    def decoded(self) -> tuple[Capture, Array]:
-        with _DECODING:
-            return _decode(self)
-
-
-@lru_cache(maxsize=2)  # a pair; any number of open files holds no more
-def _decode(frame: _Frame) -> tuple[Capture, Array]:
-    overrides = json.loads(frame.overrides)
-    capture, counts = read_capture(
-        SourceFrame(frame.file, overrides=overrides, defaults={"iso": _NO_ISO})
-    )
+@cached(LRUCache(_KEPT), key=repr, condition=threading.Condition())
+def _decode(entry: SourceFrame) -> tuple[Capture, Array]:
+    """The chunks of a frame wait for one decoding."""
+    capture, counts = read_capture(entry)
     for warning in capture.details.warnings:
         logger.warning("%s %s", capture.source, warning)
     return capture, counts
@@ -98,7 +84,7 @@ def _header_of(capture: Capture) -> Header:
 
 @dataclass
 class _Field(BackendArray):
-    frame: _Frame
+    entry: SourceFrame
     name: str
     frame_shape: tuple[int, ...]
     shape: tuple[int, ...]
@@ -109,7 +95,7 @@ class _Field(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> Array:
-        capture, counts = self.frame.decoded()
+        capture, counts = _decode(self.entry)
         if capture.shape != self.frame_shape:
             raise DndxError(
                 f"{capture.source} decodes to the shape {capture.shape}, but had "

@@ -109,9 +109,7 @@ class StoredArray:
             out = np.empty([side.stop for side in part.in_chunk], self.dtype)
             try:
                 absent = self._decode(part.in_selection, out)
-            except DndxError:
-                raise
-            except Exception:  # each codec raises its own kind
+            except DamageError:
                 yield name, "is damaged"
             else:
                 if self._lost(absent):
@@ -164,18 +162,21 @@ class StoredArray:
     def _read(self, selection: Selection, out: Array) -> None:
         try:
             absent = self._decode(selection, out)
-        except DndxError:
-            raise
-        except Exception as error:  # which does not say what chunk it is about
+        except DamageError as error:  # which does not say what chunk it is about
             raise self._damage(*next(self.faults(), ("c", "has a damaged chunk"))) from error
         if lost := self._lost(absent):
             raise self._damage(lost[0], "is missing")
 
     def _decode(self, selection: Selection, out: Array) -> list[str]:
         """Returns the names of the chunks that are absent."""
-        if self.is_as_written:
-            return encoding.decode(self.files, self.path, self._array, selection, out)
-        return decode_copy(self.files, self.path, self.metadata, selection, out)
+        try:
+            if self.is_as_written:
+                return encoding.decode(self.files, self.path, self._array, selection, out)
+            return decode_copy(self.files, self.path, self.metadata, selection, out)
+        except DndxError:
+            raise
+        except Exception as error:  # each codec raises its own kind
+            raise DamageError(f"{self.path} has a damaged chunk.") from error
 
     def _lost(self, absent: list[str]) -> list[str]:
         """Those of the absent chunks that no program left out on purpose."""
@@ -214,12 +215,7 @@ def _omitted_chunks(files: Files, path: str, metadata: str) -> frozenset[str]:
     def read(name: str) -> tuple[Array, list[str]]:
         array = StoredArray(files, f"{group}/{name}", group)
         values = np.zeros(array.shape, array.dtype)
-        try:
-            return values, array._decode(whole(array.shape), values)
-        except DndxError:
-            raise
-        except Exception as error:  # each codec raises its own kind
-            raise DamageError(f"{array.path} has a damaged chunk.") from error
+        return values, array._decode(whole(array.shape), values)
 
     values, absent = read(name)
     fill_value = json.loads(metadata).get("fill_value")

@@ -13,8 +13,7 @@ import xarray as xr
 
 from dndx.errors import first_few
 from dndx.kernels.types import Array
-
-LABELS = ("camera", "scene", "iso", "name")
+from dndx.schema import LABELS
 
 
 def indexed(dataset: xr.Dataset, dim: str) -> xr.Dataset:

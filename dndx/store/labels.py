@@ -11,7 +11,8 @@ from dndx import schema
 from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError, first_few
 from dndx.kernels.types import Array
-from dndx.store.label_index import LABELS, indexed
+from dndx.schema import LABELS
+from dndx.store.label_index import indexed
 from dndx.store.results import fingerprint
 
 _COLOUR = ("white_balance", "to_red", "to_green", "to_blue")

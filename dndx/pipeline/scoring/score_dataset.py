@@ -1,7 +1,5 @@
 """A store's scores as one labelled dataset."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +17,7 @@ from dndx.kernels.geometry import Box
 from dndx.pipeline.scoring.stored_crops import CropSet, box_coordinates, read_crops
 from dndx.pipeline.scoring.stored_scores import ScoreTables, read_all_scores, read_scores
 from dndx.records.scoring import CropScore
-from dndx.store.label_index import LABELS, indexed
+from dndx.store.label_index import indexed
 from dndx.store.labels import Ids, frame_ids, select, text
 from dndx.store.openers import pair_labels
 from dndx.store.pairs import StoredPair, read_pairs
@@ -136,7 +134,7 @@ def score_dataset(
         "ratio": ("crop", [exposure_ratio(pair, convention) for pair, *_ in crops]),
         "verdict": ("crop", text([pair.summary.verdict for pair, *_ in crops])),
     }
-    for label in LABELS:
+    for label in schema.LABELS:
         column = [getattr(pair.noisy, label) for pair, *_ in crops]
         coordinates[label] = "crop", np.array(column, int if label == "iso" else object)
     variables = {name: (_DIMS, array, schema.attributes(name)) for name, array in values.items()}

@@ -1,7 +1,11 @@
 """From a catalog file to checked entries. One wrong value refuses it all, before any work."""
 
 import logging
+import os
 import unicodedata
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,14 +29,14 @@ def read_catalog(
     file: File, encoding: str | None = None
 ) -> tuple[list[SourceFrame], list[Failure]]:
     """The frames that a catalog lists, and a failure for each of its files that is missing."""
-    finder = _Finder(parent_of(file.url))
+    names_in = cache(_names_in)
     rows = _read_rows(file, encoding)
     entries: dict[tuple[object, ...], tuple[int, SourceFrame]] = {}
     failures = []
     for row, overrides in zip(rows, _check(rows, file.url), strict=True):
         path, scene = row.cells["path"].text, overrides.pop("scene")
         where = f"{file.url}, line {row.line}"
-        if (found := finder.find(path)) is None:
+        if (found := _find(parent_of(file.url), path, names_in)) is None:
             reason = f"{where}: {path} does not exist. Paths are relative to the catalog."
             failures.append(Failure(path, reason))
             continue
@@ -106,43 +110,28 @@ def _check(rows: list[Row], url: str) -> list[dict[str, Any]]:
     return checked
 
 
-class _Finder:
-    """Paths relative to one folder. Windows ignores letter case, and macOS splits accents off."""
-
-    def __init__(self, folder: str) -> None:
-        self._folder = folder
-        self._names: dict[Path, dict[str, list[str]]] = {}
-
-    def find(self, path: str) -> File | None:
-        url = urls.join(self._folder, path.replace("\\", "/"))
-        literal = urls.join(self._folder, path)
-        file = urls.find(literal) or (urls.find(url) if url != literal else None)
-        if file or urls.is_remote(url):
-            return file
-        found, *parts = Path(url).parts
-        for part in parts:
-            alike = [part] if _exists(Path(found, part)) else self._alike(Path(found), part)
-            if len(alike) != 1:
-                return None
-            found = Path(found, alike[0]).as_posix()
-        return urls.find(found)
-
-    def _alike(self, folder: Path, name: str) -> list[str]:
-        if folder not in self._names:
-            names = self._names[folder] = {}
-            try:
-                for child in folder.iterdir():
-                    names.setdefault(_folded(child.name), []).append(child.name)
-            except OSError:
-                return []
-        return self._names[folder].get(_folded(name), [])
+def _find(folder: str, path: str, names_in: Callable[[Path], dict[str, list[str]]]) -> File | None:
+    """A path relative to the folder. Windows ignores letter case, and macOS splits accents off."""
+    url, literal = urls.join(folder, path.replace("\\", "/")), urls.join(folder, path)
+    file = urls.find(literal) or (urls.find(url) if url != literal else None)
+    if file or urls.is_remote(url):
+        return file
+    found = Path()
+    for part in Path(url).parts:
+        exists = os.path.exists(found / part)  # noqa: PTH110 (Path's raises for a long name)
+        alike = [part] if exists else names_in(found).get(_folded(part), [])
+        if len(alike) != 1:
+            return None
+        found /= alike[0]
+    return urls.find(found.as_posix())
 
 
-def _exists(path: Path) -> bool:
-    try:
-        return path.exists()
-    except OSError:  # a name too long, for one
-        return False
+def _names_in(folder: Path) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    with suppress(OSError):
+        for child in folder.iterdir():
+            names.setdefault(_folded(child.name), []).append(child.name)
+    return names
 
 
 def _folded(name: str) -> str:

@@ -5,15 +5,8 @@ from typing import Any
 
 import yaml
 
-from dndx.formats.yaml import TooLargeError, check_expansion
-from dndx.sources.catalog.rows import (
-    COLUMNS,
-    Cell,
-    LineError,
-    Row,
-    check_not_misspelt,
-    column_of,
-)
+from dndx.formats.yaml import TooLargeError, check_expansion, line_of
+from dndx.sources.catalog.rows import COLUMNS, Cell, LineError, Row, check_not_misspelt, column_of
 
 _LISTS = ("frames", "captures", "files")
 _FREE = ("description", "notes", "note", "comment", "title", "version")
@@ -26,12 +19,11 @@ def yaml_rows(text: str) -> list[Row]:
         check_expansion(text)
         root = yaml.compose(text, yaml.CSafeLoader)
     except TooLargeError as error:
-        raise LineError(error.line, f"{error}. Split the catalog into several.") from None
+        raise LineError(line_of(error), f"{error.problem}. Split it into several.") from None
     except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
         raise LineError(
-            mark.line + 1 if mark else 1,
+            line_of(error),
             f"this is not YAML: {problem}. Indent with spaces, and put single quotes around a "
             "name that holds a colon, a backslash or a #.",
         ) from None

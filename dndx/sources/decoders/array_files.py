@@ -123,7 +123,7 @@ def _fits(file: IO[bytes], size: int, overrides: dict[str, Any]) -> ArrayFile:
     images = fits.images(file)
     name = "PRIMARY" if "PRIMARY" in images and "variable" not in overrides else None
     image = images[name or _chosen(list(images), overrides)]
-    found = ArrayFile(image.shape, BEST_PACKING * size, image.read, image.read)
+    found = ArrayFile(image.unit.shape, BEST_PACKING * size, image.read, image.read)
     found.tags, found.warnings = image.tags(overrides)
     return found
 

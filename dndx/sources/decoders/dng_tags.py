@@ -7,8 +7,7 @@ import itertools
 import math
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
@@ -41,39 +40,69 @@ _OPCODE_HEADER = struct.Struct(">4I")  # id, DNG version, flags, bytes of parame
 _ON_STORED, _ON_LINEAR, _ON_DEMOSAICED = 1, 2, 3
 
 
-@dataclass
 class Opcodes:
-    """What dndx takes from the steps that a DNG asks of a converter. It applies none of them."""
+    """What dndx takes from the steps that a DNG asks of a converter. It applies none of them.
 
-    bad_sample: int | None = None  # the stored value that marks a bad pixel
-    # Arrays of (top, left, bottom, right) in the full frame, ends excluded.
-    bad_boxes: list[Array] = field(default_factory=list)
-    shading: dict[str, bool] = field(default_factory=dict)  # by name: whether it is required
+    A file whose counts are right only after a required opcode is refused.
+    """
+
+    def __init__(self, page: Any, active: Box) -> None:
+        self.bad_sample: int | None = None  # the stored value that marks a bad pixel
+        # Arrays of (top, left, bottom, right) in the full frame, ends excluded.
+        self.bad_boxes: list[Array] = []
+        self.shading: dict[str, bool] = {}  # by name: whether it is required
+        for stage in (_ON_STORED, _ON_LINEAR, _ON_DEMOSAICED):
+            tag = f"OpcodeList{stage}"
+            try:
+                for name, is_required, parameters in _listed_opcodes(page.tags.valueof(tag, b"")):
+                    if name == "FixBadPixelsConstant" and stage == _ON_STORED:
+                        (self.bad_sample,) = struct.unpack_from(">I", parameters)
+                    elif name == "FixBadPixelsList":
+                        corner = (0, 0) if stage == _ON_STORED else (active.top, active.left)
+                        self.bad_boxes.append(_bad_boxes(parameters) + np.tile(corner, 2))
+                    elif name in _SHADING:
+                        self.shading[name] = is_required or self.shading.get(name, False)
+                    elif name in _WARPS or (name == "TrimBounds" and stage == _ON_DEMOSAICED):
+                        continue
+                    elif is_required:
+                        raise FrameError(
+                            f"requires the opcode {name} of its {tag}, which changes what a count "
+                            "means and which dndx does not apply. Use the camera's own file."
+                        )
+            except (struct.error, ValueError, TypeError):
+                raise bad_tag(tag) from None
 
 
-@dataclass(frozen=True)
 class DngLayout:
-    """One raw image of a DNG. Patterns start at the corner of the active area."""
+    """One raw image of a DNG. Patterns start at the corner of the active area.
 
-    first: Any  # tifffile's page with the tags of the whole file
-    page: Any  # and that of this image
-    active_area: Box
-    masked_areas: list[Box]
-    interleave: tuple[int, int]  # fields of rows and of columns
-    pattern: Array | None  # colour letters; None for monochrome
-    plane_colours: str  # the order of the colours in matrices and gains
-    linearisation: Array | None
-    black: Array | None  # None if the file has no tag for it
-    black_by_row: Array | None
-    black_by_column: Array | None
-    white: float
-    linear_limit: float  # the intensity up to which the sensor is linear
-    opcodes: Opcodes
-    suits_libraw: bool  # whether LibRaw is known to give its samples exactly
+    `first` is tifffile's page with the tags of the whole file, and `page` that of this image.
+    """
 
-    @property
-    def unique_model(self) -> str:
-        return str(self.first.tags.valueof("UniqueCameraModel", "")).strip()
+    def __init__(self, first: Any, page: Any, *, is_alone: bool) -> None:
+        self.first, self.page = first, page
+        self.unique_model = str(first.tags.valueof("UniqueCameraModel", "")).strip()
+        whole = Box(0, 0, page.imagelength, page.imagewidth)
+        self.active_area = active = Box(*_whole_numbers(page, "ActiveArea", 4, whole))
+        if active.is_empty or active.overlap(whole) != active:
+            raise bad_tag("ActiveArea")
+        self.masked_areas = _masked_areas(page, whole)
+        (rows,) = _whole_numbers(page, "RowInterleaveFactor", 1, [1])
+        (columns,) = _whole_numbers(page, "ColumnInterleaveFactor", 1, [1])
+        self.interleave = rows, columns  # the numbers of fields
+        self.pattern = _pattern(page)  # colour letters; None for monochrome
+        self.plane_colours = "".join(_letters(page, "CFAPlaneColor"))  # of matrices and gains
+        self.linearisation = tag_numbers(page, "LinearizationTable")
+        self.black = _black(page)  # None if the file has no tag for it
+        self.black_by_row = _deltas(page, "BlackLevelDeltaV", active.shape[0])
+        self.black_by_column = _deltas(page, "BlackLevelDeltaH", active.shape[1])
+        full_scale = 1 if page.sampleformat == _FLOAT else 2**page.bitspersample - 1
+        self.white = float(_numbers(page, "WhiteLevel", 1, [full_scale])[0])
+        limit = tag_numbers(first, "LinearResponseLimit")  # the intensity up to which it is linear
+        self.linear_limit = float(limit[0]) if limit is not None and 0 < limit[0] < 1 else 1
+        self.opcodes = Opcodes(page, active)
+        # Whether LibRaw is known to give its samples exactly.
+        self.suits_libraw = is_alone and max(rows, columns) <= 1 and _is_stored_plainly(page)
 
 
 def read_dng_layout(file: IO[bytes], index: int | None = None) -> DngLayout | None:
@@ -88,7 +117,8 @@ def read_dng_layout(file: IO[bytes], index: int | None = None) -> DngLayout | No
         if page.samplesperpixel >= 3:
             raise FrameError(DEMOSAICED)
         tiff.check_lossless(page)
-        return _layout(first, page, is_alone=len(pages) == 1)
+        _check_grid(page)
+        return DngLayout(first, page, is_alone=len(pages) == 1)
 
 
 def raw_pages(file: IO[bytes]) -> tuple[Any, list[Any]]:
@@ -96,21 +126,14 @@ def raw_pages(file: IO[bytes]) -> tuple[Any, list[Any]]:
     file.seek(0)
     first, pages = None, []
     if file.read(4) in tiff.MAGIC:
-        with _as_far_as_sound():
+        # tifffile trips in many ways; what it cannot parse is LibRaw's to judge.
+        with suppress(Exception):
             opened = tiff.open_tiff(file)
             first = opened.pages.first
             for page in _all_pages(opened) if "DNGVersion" in first.tags else ():
                 if page.photometric in (_CFA, _LINEAR_RAW) and not int(page.subfiletype) & ~2:
                     pages.append(page)
     return first, pages
-
-
-@contextmanager
-def _as_far_as_sound() -> Iterator[None]:
-    try:
-        yield
-    except Exception:  # tifffile trips in many ways; what it cannot parse is LibRaw's to judge
-        return
 
 
 def _all_pages(opened: Any) -> Iterator[Any]:
@@ -129,7 +152,7 @@ def _check_version(first: Any) -> None:
         )
 
 
-def _layout(first: Any, page: Any, *, is_alone: bool) -> DngLayout:
+def _check_grid(page: Any) -> None:
     if _numbers(page, "CFALayout", 1, [1])[0] != 1:
         raise FrameError(
             "has a CFALayout whose rows or columns are staggered, so its pixels lie on no "
@@ -137,31 +160,6 @@ def _layout(first: Any, page: Any, *, is_alone: bool) -> DngLayout:
         )
     if (_numbers(page, "SubTileBlockSize", 2, [1, 1]) != 1).any():
         raise FrameError("has a SubTileBlockSize, which dndx does not undo. Convert it again.")
-    whole = Box(0, 0, page.imagelength, page.imagewidth)
-    active = Box(*_whole_numbers(page, "ActiveArea", 4, whole))
-    if active.is_empty or active.overlap(whole) != active:
-        raise bad_tag("ActiveArea")
-    (rows,) = _whole_numbers(page, "RowInterleaveFactor", 1, [1])
-    (columns,) = _whole_numbers(page, "ColumnInterleaveFactor", 1, [1])
-    full_scale = 1 if page.sampleformat == _FLOAT else 2**page.bitspersample - 1
-    limit = tag_numbers(first, "LinearResponseLimit")
-    return DngLayout(
-        first=first,
-        page=page,
-        active_area=active,
-        masked_areas=_masked_areas(page, whole),
-        interleave=(max(rows, 1), max(columns, 1)),
-        pattern=_pattern(page),
-        plane_colours="".join(_letters(page, "CFAPlaneColor")),
-        linearisation=tag_numbers(page, "LinearizationTable"),
-        black=_black(page),
-        black_by_row=_deltas(page, "BlackLevelDeltaV", active.shape[0]),
-        black_by_column=_deltas(page, "BlackLevelDeltaH", active.shape[1]),
-        white=float(_numbers(page, "WhiteLevel", 1, [full_scale])[0]),
-        linear_limit=float(limit[0]) if limit is not None and 0 < limit[0] < 1 else 1,
-        opcodes=_read_opcodes(page, (active.top, active.left)),
-        suits_libraw=is_alone and rows <= 1 and columns <= 1 and _is_stored_plainly(page),
-    )
 
 
 def _numbers(page: Any, name: str, count: int, default: Any = None) -> Array:
@@ -241,32 +239,6 @@ def _is_stored_plainly(page: Any) -> bool:
         )
     is_classic = not page.parent.is_bigtiff and page.fillorder == page.predictor == 1
     return bool(has_simple_samples and page.samplesperpixel == 1 and is_in_order and is_classic)
-
-
-def _read_opcodes(page: Any, active_corner: tuple[int, int]) -> Opcodes:
-    """Refuses a file whose counts are right only after a required opcode."""
-    found = Opcodes()
-    for stage in (_ON_STORED, _ON_LINEAR, _ON_DEMOSAICED):
-        tag = f"OpcodeList{stage}"
-        try:
-            for name, is_required, parameters in _listed_opcodes(page.tags.valueof(tag, b"")):
-                if name == "FixBadPixelsConstant" and stage == _ON_STORED:
-                    (found.bad_sample,) = struct.unpack_from(">I", parameters)
-                elif name == "FixBadPixelsList":
-                    corner = (0, 0) if stage == _ON_STORED else active_corner
-                    found.bad_boxes.append(_bad_boxes(parameters) + np.tile(corner, 2))
-                elif name in _SHADING:
-                    found.shading[name] = is_required or found.shading.get(name, False)
-                elif name in _WARPS or (name == "TrimBounds" and stage == _ON_DEMOSAICED):
-                    continue
-                elif is_required:
-                    raise FrameError(
-                        f"requires the opcode {name} of its {tag}, which changes what a count "
-                        "means and which dndx does not apply. Use the camera's own file."
-                    )
-        except (struct.error, ValueError, TypeError):
-            raise bad_tag(tag) from None
-    return found
 
 
 def _listed_opcodes(content: bytes) -> Iterator[tuple[str, bool, bytes]]:

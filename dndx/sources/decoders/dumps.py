@@ -7,8 +7,8 @@ import numpy as np
 
 from dndx.kernels.types import Array
 from dndx.sources.entry import FrameError, check_size
-from dndx.sources.values import MIPI_BITS
 
+MIPI_BITS = {"raw10": 10, "raw12": 12, "raw14": 14}  # the packed pixel types
 _ROW_ALIGNMENTS = (1, 8, 16, 32)  # a Raspberry Pi also pads the number of rows
 
 
@@ -21,7 +21,8 @@ def read_dump(file: IO[bytes], overrides: dict[str, Any]) -> Array:
         )
     height, width, dtype = overrides["height"], overrides["width"], overrides["dtype"]
     check_size(height, width)
-    row, offset = _row_bytes(width, dtype), overrides.get("offset", 0)
+    pixels, group_bytes = _group(dtype)
+    row, offset = math.ceil(width / pixels) * group_bytes, overrides.get("offset", 0)
     stride, size = overrides.get("stride", row), file.seek(0, 2)
     if stride < row:
         raise FrameError(f"has a stride of {stride} bytes, but a row of its pixels takes {row}.")
@@ -36,7 +37,7 @@ def read_dump(file: IO[bytes], overrides: dict[str, Any]) -> Array:
     content = file.read(height * stride).ljust(height * stride)
     rows = np.frombuffer(content, np.uint8).reshape(height, stride)[:, :row]
     if dtype in MIPI_BITS:
-        return _unpacked(rows, MIPI_BITS[dtype])[:, :width]
+        return _unpacked(rows, dtype)[:, :width]
     return np.ascontiguousarray(rows).view(np.dtype(str(dtype)))
 
 
@@ -57,28 +58,20 @@ def _size_fault(size: int, offset: int, stride: int, overrides: dict[str, Any]) 
 
 def width_of(row_bytes: int, dtype: str) -> int:
     """The pixels that fit in a row."""
-    if dtype not in MIPI_BITS:
-        return row_bytes // np.dtype(dtype).itemsize
-    pixels, size = _group(MIPI_BITS[dtype])
+    pixels, size = _group(dtype)
     return row_bytes // size * pixels
 
 
-def _row_bytes(width: int, dtype: str) -> int:
-    if dtype not in MIPI_BITS:
-        return width * np.dtype(dtype).itemsize
-    pixels, size = _group(MIPI_BITS[dtype])
-    return math.ceil(width / pixels) * size
-
-
-def _group(bits: int) -> tuple[int, int]:
+def _group(dtype: str) -> tuple[int, int]:
     """The fewest pixels that fill whole bytes, and those bytes."""
+    bits = MIPI_BITS.get(dtype) or 8 * np.dtype(dtype).itemsize
     total = math.lcm(bits, 8)
     return total // bits, total // 8
 
 
-def _unpacked(rows: Array, bits: int) -> Array:
+def _unpacked(rows: Array, dtype: str) -> Array:
     """A group has each pixel's high byte, then all their low bits, the first pixel's lowest."""
-    (pixels, size), low_bits = _group(bits), bits - 8
+    (pixels, size), low_bits = _group(dtype), MIPI_BITS[dtype] - 8
     groups = rows.reshape(len(rows), -1, size)
     low = sum(groups[..., n].astype(np.uint32) << 8 * (n - pixels) for n in range(pixels, size))
     counts = groups[..., :pixels].astype(np.uint16) << low_bits

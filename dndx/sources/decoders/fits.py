@@ -1,10 +1,10 @@
 """FITS images, as astronomical cameras write them. Astropy reads them."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from dndx.sources.entry import FrameError
 _MAX_UNITS = 1000  # headers that are looked at
 _ISO_AT_UNIT_GAIN = 1000  # for one electron a count; large, so that rounding loses little
 _MAX_ISO = 10**9
+_quiet = partial(warnings.catch_warnings, action="ignore")  # few cameras keep to the standard
 
 
 def images(file: IO[bytes]) -> dict[str, "FitsImage"]:
@@ -26,8 +27,10 @@ def images(file: IO[bytes]) -> dict[str, "FitsImage"]:
         from astropy.io import fits
     except ImportError:
         raise DndxError("FITS files need Astropy: pip install 'dndx[fits]'.") from None
+    # Astropy would close the file itself.
+    kept_open = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
     with _quiet():
-        units = fits.open(_KeptOpen(file), memmap=False, uint=True, output_verify="ignore")
+        units = fits.open(kept_open, memmap=False, uint=True, output_verify="ignore")
         return {
             unit.name or str(number): FitsImage(unit, units[0].header)
             for number, unit in zip(range(_MAX_UNITS), units, strict=False)
@@ -35,27 +38,10 @@ def images(file: IO[bytes]) -> dict[str, "FitsImage"]:
         }
 
 
-class _KeptOpen:
-    """Astropy closes the files that it is given."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.read, self.seek, self.tell = file.read, file.seek, file.tell
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    with warnings.catch_warnings(action="ignore"):  # few cameras write cards to the standard
-        yield
-
-
 @dataclass(frozen=True)
 class FitsImage:
     unit: Any
     primary: Any  # the header that holds for every extension
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.unit.shape)
 
     def read(self, index: int | None = None) -> Array:
         """With BZERO and BSCALE applied, and the top row first."""

@@ -22,10 +22,6 @@ _START_OF_FRAME = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _START_OF_LOSSLESS_FRAME = 0xC3
 _END_OF_JPEG = b"\xff\xd9"
 _JPEG_HEAD = 1 << 16  # bytes within which a tile's frame starts
-# NumPy's type for each of TIFF's; a rational is two of them.
-_TYPES = {1: "u1", 3: "u2", 4: "u4", 5: "u4", 6: "i1", 7: "u1", 8: "i2", 9: "i4", 10: "i4"}
-_TYPES |= {11: "f4", 12: "f8", 13: "u4", 16: "u8", 17: "i8"}
-_RATIONALS = (5, 10)
 _MAX_TAG_VALUES = 1 << 20  # the longest tags that are read have a value for each row or count
 
 
@@ -39,15 +35,15 @@ def tag_numbers(page: Any, name: str) -> Array | None:
     tag = page.tags.get(name)
     if tag is None:
         return None
-    if tag.dtype not in _TYPES or not 0 < tag.count <= _MAX_TAG_VALUES:
+    parts, code = tifffile.TIFF.DATA_FORMATS[tag.dtype]  # a rational has two parts
+    if code == "s" or not 0 < tag.count <= _MAX_TAG_VALUES:
         raise bad_tag(name)
-    dtype = np.dtype(page.parent.byteorder + _TYPES[tag.dtype])
-    is_rational = tag.dtype in _RATIONALS
+    dtype = np.dtype(page.parent.byteorder + code)
     page.parent.filehandle.seek(tag.valueoffset)
-    content = page.parent.filehandle.read(tag.count * dtype.itemsize * (2 if is_rational else 1))
+    content = page.parent.filehandle.read(tag.count * int(parts) * dtype.itemsize)
     with np.errstate(all="ignore"):  # cameras write 0/0 for "unknown"
         values = np.frombuffer(content, dtype).astype(float)
-        return values[::2] / values[1::2] if is_rational else values
+        return values[::2] / values[1::2] if parts == "2" else values
 
 
 def bad_tag(name: str) -> FrameError:
