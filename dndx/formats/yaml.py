@@ -41,10 +41,11 @@ def check_expansion(text: str) -> None:
     opened: list[tuple[str, int]] = []
     total = 0
     for event in _events(text):
+        mark = event.start_mark
         if isinstance(event, yaml.AliasEvent):
             if any(anchor == event.anchor for anchor, _ in opened):
                 fault = f"the alias *{event.anchor} stands inside its own anchor"
-                raise TooLargeError(problem=fault, problem_mark=event.start_mark)
+                raise TooLargeError(problem=fault, problem_mark=mark)
             total += sizes.get(str(event.anchor), 1)
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = opened.pop()
@@ -54,7 +55,7 @@ def check_expansion(text: str) -> None:
                 opened.append((event.anchor or "", total))
             total += 1
         if total > MAX_VALUES or len(opened) > MAX_DEPTH:
-            raise TooLargeError(problem=_TOO_LARGE, problem_mark=event.start_mark)
+            raise TooLargeError(problem=_TOO_LARGE, problem_mark=mark)
 
 
 def _events(text: str) -> Iterator[Any]:

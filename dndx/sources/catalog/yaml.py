@@ -19,7 +19,8 @@ def yaml_rows(text: str) -> list[Row]:
         check_expansion(text)
         root = yaml.compose(text, yaml.CSafeLoader)
     except TooLargeError as error:
-        raise LineError(line_of(error), f"{error.problem}. Split it into several.") from None
+        remedy = "Split the catalog into several."
+        raise LineError(line_of(error), f"{error.problem}. {remedy}") from None
     except yaml.YAMLError as error:
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
         raise LineError(

@@ -35,15 +35,16 @@ def tag_numbers(page: Any, name: str) -> Array | None:
     tag = page.tags.get(name)
     if tag is None:
         return None
-    parts, code = tifffile.TIFF.DATA_FORMATS[tag.dtype]  # a rational has two parts
+    form = tifffile.TIFF.DATA_FORMATS[tag.dtype]  # as "2I", for the two parts of a rational
+    parts, code = int(form[0]), form[1]
     if code == "s" or not 0 < tag.count <= _MAX_TAG_VALUES:
         raise bad_tag(name)
     dtype = np.dtype(page.parent.byteorder + code)
     page.parent.filehandle.seek(tag.valueoffset)
-    content = page.parent.filehandle.read(tag.count * int(parts) * dtype.itemsize)
+    content = page.parent.filehandle.read(tag.count * parts * dtype.itemsize)
     with np.errstate(all="ignore"):  # cameras write 0/0 for "unknown"
         values = np.frombuffer(content, dtype).astype(float)
-        return values[::2] / values[1::2] if parts == "2" else values
+        return values[::2] / values[1::2] if parts == 2 else values
 
 
 def bad_tag(name: str) -> FrameError:
