@@ -21,12 +21,13 @@ _DRIFT_WAVELENGTH = 1500  # sensor pixels, for frames smaller than this
 _CLOUD_WAVELENGTH = 500  # sensor pixels; the shadow's edge is then about 60 wide
 _KNEE = 24  # sharpness of soft saturation: the response is 1% short at 0.95 of the level
 _NOISE_ROWS = 128  # rows of noise drawn at a time, so that the temporaries stay in cache
+_UNCHANGED = Changes()
 
 
 class SimulatedCamera:
     """`shape` is in sensor pixels, and is trimmed to whole periods of the colour filter.
 
-    `moved_object` and `reference_blur` are those of `Changes`. They take images of their own.
+    Of the `changes`, a moved object and the references' blur count: they need images of their own.
     """
 
     def __init__(
@@ -35,9 +36,7 @@ class SimulatedCamera:
         shape: tuple[int, int],
         sensor: Sensor,
         rng: np.random.Generator,
-        *,
-        moved_object: bool = False,
-        reference_blur: float | None = None,
+        changes: Changes = _UNCHANGED,
     ) -> None:
         check_simulated_shape(shape)
         if min(shape) < _SMALLEST_FRAME:
@@ -55,7 +54,7 @@ class SimulatedCamera:
         height, width = (np.ceil(size / period).astype(int) * period * fine).tolist()
         before = after = draw_scene(scene, (height, width), fine, scenery)
         self._footprint: OpticalImage | None = None
-        if moved_object:
+        if changes.moved_object:
             radius = 0.09 * min(height, width)
             y, x = scenery.uniform(0.35, 0.5, 2) * (height, width)
             before, was = with_object(before, (y, x), radius)
@@ -63,8 +62,9 @@ class SimulatedCamera:
             swept = np.broadcast_to(np.float32(was | now), before.shape)
             self._footprint = OpticalImage(swept, sensor)
         self._before = self._after = OpticalImage(after, sensor)
-        if moved_object or reference_blur:
-            self._before = OpticalImage(before, replace(sensor, blur=reference_blur or sensor.blur))
+        if changes.moved_object or changes.reference_blur:
+            blurred = replace(sensor, blur=changes.reference_blur or sensor.blur)
+            self._before = OpticalImage(before, blurred)
 
     def latent(self, changes: Changes, phase: float = 0.0) -> Array:
         """The light that the noisy frame gathers. `phase` is the flicker's, in cycles."""

@@ -1,7 +1,5 @@
 """A camera's noise, added to clean arrays."""
 
-from __future__ import annotations
-
 from typing import Any, TypeVar, cast
 
 import dask.array as da

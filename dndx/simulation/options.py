@@ -191,16 +191,8 @@ class Changes:
     dual_iso: float = 1.0
 
     def __post_init__(self) -> None:
-        limited = (
-            "gain",
-            "exposure_ratio",
-            "offset",
-            "rotation",
-            "drift",
-            "lighting",
-            "hot_pixels",
-        )
-        check_limits(shift=tuple(self.shift), **{name: getattr(self, name) for name in limited})
+        limited = {name: value for name, value in vars(self).items() if name in LIMITS}
+        check_limits(**limited | {"shift": tuple(self.shift)})
         _check_range(self, 0, 1, "cloud", "vignetting", "flicker")
         _check_range(self, -0.5, 0.5, "bend")
         _check_range(self, 0, 50, "shake")

@@ -1,7 +1,5 @@
 """One simulated pair in memory, with everything that a method should find out about it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -133,14 +131,7 @@ def simulate_pair(
         changes = Changes.random(chance)
         if burst:
             changes = replace(changes, gain=1.0, offset=0.0, drift=0.0)
-    camera = SimulatedCamera(
-        scene,
-        shape,
-        sensor or Sensor(),
-        rng,
-        moved_object=changes.moved_object,
-        reference_blur=changes.reference_blur,
-    )
+    camera = SimulatedCamera(scene, shape, sensor or Sensor(), rng, changes)
     poses = reference_poses(references, chance) if poses is None else poses
     if not len(poses):
         raise UsageError("A scene needs at least one reference, but `poses` is empty.")

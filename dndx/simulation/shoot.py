@@ -68,14 +68,7 @@ class SceneShoot:
         recipe = self.recipe
         # The name is part of the seed, so a scene does not change when others are added.
         chance, rng = np.random.default_rng([recipe.seed, *recipe.name.encode()]).spawn(2)
-        camera = SimulatedCamera(
-            recipe.scene,
-            self.shape,
-            self.sensor,
-            rng,
-            moved_object=self.stated.moved_object,
-            reference_blur=self.stated.reference_blur,
-        )
+        camera = SimulatedCamera(recipe.scene, self.shape, self.sensor, rng, self.stated)
         yield from self._bursts(camera, chance) if recipe.burst else self._pairs(camera, chance)
 
     def _pairs(self, camera: SimulatedCamera, chance: np.random.Generator) -> Iterator[Shot]:
@@ -158,15 +151,11 @@ class SceneShoot:
         recipe = self.recipe
         if recipe.read_noise == "gaussian" and self.darks is None:
             return None
-        seed = np.random.default_rng([recipe.seed, number, *recipe.name.encode()]).integers(2**63)
+        rng = np.random.default_rng([recipe.seed, number, *recipe.name.encode()])
+        seed = int(rng.integers(2**63))
         dark = xr.DataArray(np.zeros(camera.shape, "f4"), {"cfa": self.sensor.cfa}, PLANES)
         return with_noise(
-            dark,
-            self.model,
-            iso=iso,
-            seed=int(seed),
-            read_noise=recipe.read_noise,
-            darks=self.darks,
+            dark, self.model, iso=iso, seed=seed, read_noise=recipe.read_noise, darks=self.darks
         ).values
 
     def _answer(self, role: str, iso: int, shift: tuple[float, float]) -> dict[str, Any]:
