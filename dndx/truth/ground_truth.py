@@ -1,5 +1,7 @@
 """Ground truth and shift estimation as lazy functions of labelled arrays."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Set
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """The paper's single steps as lazy functions of labelled arrays, to compose as one likes."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any
