@@ -246,6 +246,23 @@ def test_files_of_one_size_and_time_exchange_places(shoot, monkeypatch, other, k
     assert again(shoot) == []
 
 
+def test_a_file_that_is_renamed_over_another_takes_its_place(shoot):
+    shot(shoot / "a/better.dng", iso=6400)
+    again(shoot)
+    (shoot / "a/better.dng").replace(shoot / "a/high.dng")
+    assert again(shoot) == ["a/high"]
+    as_fresh(shoot)
+
+
+def test_the_photographs_of_a_formatted_card_stay_through_every_rerun(tmp_path):
+    path = tmp_path / "card/DCIM/100CANON/IMG_1.DNG"
+    for scene, second in enumerate([0, 3600]):
+        shot(path, scene, 100, second)
+        again(tmp_path / "card")
+    assert again(tmp_path / "card") == []
+    assert len(read_captures(Store.open(tmp_path / "store"))) == 2
+
+
 @pytest.mark.parametrize("length", [1, 2])
 def test_a_shorter_stack_leaves_none_of_the_old_frames(shoot, length):
     frames = [counts_of(picture(), seed=seed) for seed in range(6)]

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from dndx.capture import Capture
@@ -203,14 +203,17 @@ class SlotAssignment:
 
 
 def assign_slots(
-    entries: Mapping[int, SourceFrame], previous: Mapping[int, Capture], stored: Sequence[Capture]
+    entries: Mapping[int, SourceFrame],
+    previous: Mapping[int, Capture],
+    stored: Sequence[Capture],
+    leaving: Collection[str] = (),
 ) -> dict[int, SlotAssignment]:
     """`previous` holds the capture that an entry replaces, whose slot it takes."""
     slots = {capture.slot for capture in stored}
     replaced = {previous[index].slot for index in entries.keys() & previous.keys()}
     cameras: dict[str | None, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
     for capture in stored:
-        if capture.slot not in replaced:
+        if capture.slot not in replaced and capture.slot not in leaving:
             cameras[capture.scene][capture.name].add(capture.camera)
     planned: dict[tuple[object, ...], set[str]] = defaultdict(set)
     assigned = {}

@@ -127,7 +127,15 @@ def _store_frames(
         if (capture.source, capture.details) != (old.source, old.details):
             update_origin(store, capture)
     placed, ungrouped = _with_scenes(changes, stored)
-    slots, outdated = assign_slots(placed, changes.previous, stored), _outdated(changes)
+    # A capture whose file now holds another frame is about to go, and leaves its name free.
+    files = {entry.file.url for entry in placed.values()}
+    leaving = {
+        slot
+        for slot, capture in changes.unmatched.items()
+        if capture.source in files and _follows_its_file(capture, url)
+    }
+    slots = assign_slots(placed, changes.previous, stored, leaving)
+    outdated = _outdated(changes)
     read, failed = run_each(
         "ingest",
         _store_capture,
@@ -224,22 +232,22 @@ def _is_refused_now(entry: SourceFrame, capture: Capture) -> bool:
 def _no_longer_listed(
     listing: Listing, changes: IngestDiff, listed: Sequence[Capture], *, prune: bool
 ) -> list[Capture]:
-    """Those to remove: the last frames of a stack that a shorter one replaced, and the pruned."""
+    """Those to remove: the frames that their file no longer holds, and the pruned."""
     checksums = {capture.source: capture.details.checksum for capture in listed}
-    cut_off = []
+    overwritten = []
     by_source = defaultdict(list)
     for capture in changes.unmatched.values():
         details = capture.details
         is_replaced = checksums.get(capture.source, details.checksum) != details.checksum
-        if details.stack_size and is_replaced and details.listed_in == listing.url:
-            cut_off.append(capture)
+        if is_replaced and _follows_its_file(capture, listing.url):
+            overwritten.append(capture)
         else:
             by_source[details.listed_in].append(capture)
     unlisted = by_source.pop(listing.url, [])
     if not prune:
         if unlisted and is_catalog(listing.url) and not listing.failures:
             _warn_kept(unlisted, "the catalog no longer lists. `dndx ingest --prune` removes them")
-        return cut_off
+        return overwritten
     for source, captures in by_source.items():
         _warn_kept(
             captures,
@@ -248,8 +256,13 @@ def _no_longer_listed(
         )
     if unlisted and listing.failures:
         _warn_kept(unlisted, "may be among the files that failed. Put those right, and prune again")
-        return cut_off
-    return cut_off + unlisted
+        return overwritten
+    return overwritten + unlisted
+
+
+def _follows_its_file(capture: Capture, url: str) -> bool:
+    """A card uses its names again, and the store may hold the last copy of what was on it."""
+    return capture.details.listed_in == url and not is_on_card(capture.source)
 
 
 def _warn_kept(captures: Sequence[Capture], reason: str) -> None:
