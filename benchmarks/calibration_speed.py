@@ -15,7 +15,7 @@ import numpy as np
 import plain
 
 import dndx
-from dndx.calibration.defects import outlier_graph
+from dndx.calibration.dark import outlier_graph
 from dndx.calibration.measurement import measurement_graph
 from dndx.capture import Capture
 from dndx.kernels.geometry import Box

@@ -1,16 +1,23 @@
-"""Dark frames of one setting, split into what is fixed and what is new in each frame."""
+"""A body's fixed pattern and its defects.
+
+Dark frames of one setting are split into what is fixed and what is new in each frame. Defects are
+their hot pixels, and the pixels that stand out in the same place in several scenes.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import comb
 
 import numpy as np
 
 from dndx.calibration.kernels.black_level import unclipped_gaussian
 from dndx.calibration.kernels.dark_pattern import (
+    HALO,
     SHADING_BLOCK,
     DarkPattern,
     block_means,
     fit_pattern,
+    outlying_pixels,
 )
 from dndx.calibration.kernels.diagnostics import quantisation_steps
 from dndx.calibration.kernels.level_sets import (
@@ -27,10 +34,12 @@ from dndx.calibration.settings import HOT_PIXELS
 from dndx.capture import Capture
 from dndx.graphs.frames import Frame, Reader
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.geometry import Box
+from dndx.kernels.cfa import ColourFilter, sensor_positions
+from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.types import Array
 
 _SYSTEMATIC_ERROR = 0.02  # dark current and temperature differ from those of the pictures
+_STRIPS_A_TASK = 8
 _FRAMES_FOR_TAILS = 4  # more would cost time, and change little
 _LONE_ERROR = 0.1  # a single frame cannot tell its pixels' fixed pattern from their noise
 
@@ -121,35 +130,6 @@ def dark_pattern(
     return pattern.unclipped(rows.mean(axis=1), dark.offset, noise.sum(axis=0), clip[:, 0])
 
 
-def unshared_pattern(capture: Capture, reference: Capture | None, gain: float) -> float:
-    """The share of a noisy frame's fixed pattern that its reference does not explain."""
-    return 1 - min(gain, 1) if reference and reference.iso == capture.iso else 1.0
-
-
-def unshared_variance(
-    noisy: Capture,
-    reference: Capture | None,
-    gain: float,
-    *,
-    measured: Sequence[DarkFigures],
-    subtracted: Sequence[DarkFigures],
-) -> Array | float:
-    """The variance of the fine fixed pattern that stays between a noisy frame and its truth.
-
-    The calibration leaves it out where the `measured` dark frames of that ISO show it, but to a
-    denoiser it is noise. Of a pattern that is `subtracted`, what Wiener's filter misses stays.
-    """
-    if not measured or measured[0].fixed_variance is None:
-        return 0.0
-    if subtracted:
-        noise, fixed = subtracted[0].variances()
-        noise = noise / len(subtracted[0].inputs)
-        fixed = fixed * (noise / np.maximum(fixed + noise, 1e-30))
-    else:
-        _, fixed = min(measured, key=lambda dark: dark.exposure_time or 0).variances()
-    return np.asarray(fixed.sum(axis=0) * unshared_pattern(noisy, reference, gain) ** 2)
-
-
 def dark_measurement(dark: DarkSummary, capture: Capture) -> NoiseMeasurement:
     """The darkest point of each channel's noise curve, and the read noise's stripes and tails."""
     groups, clip = channel_groups(capture.colour_filter.colours), capture.clip
@@ -170,6 +150,29 @@ def dark_measurement(dark: DarkSummary, capture: Capture) -> NoiseMeasurement:
         kurtosis=UNKNOWN if is_clipped else dark.kurtosis,
         kurtosis_level=float(mean.mean()),
     )
+
+
+def outlier_graph(frame: Frame, beta: Array, cfa: ColourFilter) -> Delayed:
+    """The lazy sensor positions, as rows of y and x, at which a frame's pixels stand out."""
+    whole, rows = Box.whole(frame.shape), chunk_shape(cfa.period)[0]
+    parts = [
+        task("defects", _outliers, frame.around(box), box, rows, beta, cfa)
+        for (box,) in whole.tiles(_STRIPS_A_TASK * rows, whole.right)
+    ]
+    return task("defects", np.concatenate, parts)
+
+
+def recurring(scenes: Sequence[Array], pixels: int) -> Array:
+    """The positions that stand out in more of the scenes than chance gives to any of `pixels`."""
+    if len(scenes) < 2:
+        return np.empty((0, 2), int)
+    positions, votes = np.unique(np.concatenate(scenes), axis=0, return_counts=True)
+    chance = np.sum(votes == 1) / len(scenes) / pixels
+    needed = next(
+        (k for k in range(2, len(scenes)) if comb(len(scenes), k) * chance**k * pixels < 1),
+        len(scenes),
+    )
+    return np.asarray(positions[votes >= needed])
 
 
 def _strips(frames: Sequence[Frame], rows: int) -> list[tuple[list[Reader], Box]]:
@@ -254,3 +257,14 @@ def _write_pattern(
         mean += frame.read(box)
     mean /= len(frames)
     write(box, np.where(_hot(mean)[0], mean, pattern.strip(mean, box.top)))
+
+
+def _outliers(frame: Reader, box: Box, rows: int, beta: Array, cfa: ColourFilter) -> Array:
+    """A strip begins with the last rows of the one before, so that no chunk is read twice."""
+    found, before = [], frame.read(Box(box.top - 2 * HALO, box.left, box.top, box.right))
+    for (strip,) in box.tiles(rows, box.shape[1]):
+        planes = np.concatenate([before, frame.read(strip)], axis=1)
+        pixels = outlying_pixels(planes, beta, cfa) + np.array([0, strip.top - 2 * HALO, 0])
+        found.append(sensor_positions(pixels, cfa))
+        before = planes[:, -2 * HALO :]
+    return np.concatenate(found)

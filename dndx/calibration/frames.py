@@ -6,10 +6,9 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from dndx.calibration.kernels.fit import NoiseFit, fit_curves
-from dndx.calibration.kernels.level_sets import channel_groups
 from dndx.calibration.records import DarkFigures, NoiseMeasurement
 from dndx.capture import Capture
+from dndx.kernels.types import Array
 
 Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
 _Darks = TypeVar("_Darks")
@@ -38,14 +37,6 @@ def best_of_each(frames: Iterable[FrameMeasurement]) -> list[FrameMeasurement]:
     return list({f.capture.digest: f for f in sorted(frames, key=lambda f: f.weight)}.values())
 
 
-def fit_frames(frames: Sequence[FrameMeasurement]) -> NoiseFit | None:
-    """The noise of the pixels of frames of one ISO; None if they show none."""
-    if not frames:
-        return None
-    groups = channel_groups(frames[0].capture.colour_filter.colours)
-    return fit_curves([frame.measurement.curve for frame in best_of_each(frames)], groups)
-
-
 def nearest_darks(capture: Capture, darks: Mapping[Capture, _Darks]) -> list[tuple[_Darks, float]]:
     """The dark frames of the capture's ISO, or of the ISOs on either side with linear weights.
 
@@ -61,3 +52,32 @@ def nearest_darks(capture: Capture, darks: Mapping[Capture, _Darks]) -> list[tup
     isos = sorted(by_iso)
     weights = [float(np.interp(capture.iso, isos, unit)) for unit in np.eye(len(isos))]
     return [(by_iso[iso], weight) for iso, weight in zip(isos, weights, strict=True) if weight]
+
+
+def unshared_pattern(capture: Capture, reference: Capture | None, gain: float) -> float:
+    """The share of a noisy frame's fixed pattern that its reference does not explain."""
+    return 1 - min(gain, 1) if reference and reference.iso == capture.iso else 1.0
+
+
+def unshared_variance(
+    noisy: Capture,
+    reference: Capture | None,
+    gain: float,
+    *,
+    measured: Sequence[DarkFigures],
+    subtracted: Sequence[DarkFigures],
+) -> Array | float:
+    """The variance of the fine fixed pattern that stays between a noisy frame and its truth.
+
+    The calibration leaves it out where the `measured` dark frames of that ISO show it, but to a
+    denoiser it is noise. Of a pattern that is `subtracted`, what Wiener's filter misses stays.
+    """
+    if not measured or measured[0].fixed_variance is None:
+        return 0.0
+    if subtracted:
+        noise, fixed = subtracted[0].variances()
+        noise = noise / len(subtracted[0].inputs)
+        fixed = fixed * (noise / np.maximum(fixed + noise, 1e-30))
+    else:
+        _, fixed = min(measured, key=lambda dark: dark.exposure_time or 0).variances()
+    return np.asarray(fixed.sum(axis=0) * unshared_pattern(noisy, reference, gain) ** 2)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dndx.calibration.frames import FrameMeasurement, fit_frames
-from dndx.calibration.kernels.fit import NoiseFit
+from dndx.calibration.frames import FrameMeasurement, best_of_each
+from dndx.calibration.kernels.fit import NoiseFit, fit_curves
 from dndx.calibration.kernels.iso import noise_at_iso
-from dndx.calibration.kernels.level_sets import Estimate
+from dndx.calibration.kernels.level_sets import Estimate, channel_groups
 from dndx.calibration.settings import OWN_NOISE
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
@@ -45,6 +45,14 @@ class NoiseLevels:
         differs &= (larger > OWN_NOISE.tolerated_ratio * smaller) & (smaller > 0)
         logs = np.log(self.variance[differs] / other.variance[differs])
         return float(np.exp(max(logs, key=abs, default=0)))
+
+
+def fit_frames(frames: Sequence[FrameMeasurement]) -> NoiseFit | None:
+    """The noise of the pixels of frames of one ISO; None if they show none."""
+    if not frames:
+        return None
+    groups = channel_groups(frames[0].capture.colour_filter.colours)
+    return fit_curves([frame.measurement.curve for frame in best_of_each(frames)], groups)
 
 
 def stacked_references(frames: Sequence[FrameMeasurement]) -> dict[str, float]:

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dndx.calibration.dark import unshared_pattern
-from dndx.calibration.frames import FrameMeasurement, best_of_each, fit_frames, nearest_darks
+from dndx.calibration.frames import FrameMeasurement, best_of_each, nearest_darks, unshared_pattern
 from dndx.calibration.kernels.fit import fit_curves, relative_sigma_error, unclipped
 from dndx.calibration.kernels.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
 from dndx.calibration.kernels.level_sets import (
@@ -17,8 +16,8 @@ from dndx.calibration.kernels.level_sets import (
     channel_groups,
     weighted_mean,
 )
-from dndx.calibration.outliers import disagreeing_scenes, stacked_references
-from dndx.calibration.read_noise import stripe_variances, tail_lambda
+from dndx.calibration.kernels.read_noise import GAUSSIAN, tukey_lambda
+from dndx.calibration.outliers import disagreeing_scenes, fit_frames, stacked_references
 from dndx.calibration.records import IsoFindings, Points
 from dndx.calibration.settings import BLACK_LEVEL, NONLINEARITY, READ
 from dndx.capture import Capture
@@ -62,7 +61,7 @@ def pool(
         for iso, seen in by_iso.items()
     }
     kept = [frame for seen in by_iso.values() for frame in seen]
-    stripes = {name: stripe_variances(kept, name, stacked) for name in ("rows", "columns")}
+    stripes = {name: _stripe_variances(kept, name, stacked) for name in ("rows", "columns")}
 
     def stripes_at(iso: int) -> dict[str, Estimate]:
         return {name: found.get(iso, UNKNOWN) for name, found in stripes.items()}
@@ -171,7 +170,7 @@ def _with_read_noise(
         row_sigma=np.sqrt(stripes["rows"].value),
         column_sigma=np.sqrt(stripes["columns"].value),
         steps=steps,
-        tail_lambda=np.nan if is_coarse else tail_lambda(frames, pixels.beta),
+        tail_lambda=np.nan if is_coarse else _tail_lambda(frames, pixels.beta),
     )
     values, errors = np.reshape([each for each in stripes.values() if each.value > 0], (-1, 2)).T
     # Correlated noise was measured in all bands, which hold the stripes already.
@@ -180,6 +179,80 @@ def _with_read_noise(
         findings = replace(findings, points=replace(points, variance=points.variance + variance))
     stderr = np.hypot(pixels.stderr, np.array([0, np.linalg.norm(errors)]))
     return IsoResult(pixels.beta + np.array([0, variance]), stderr, pixels.origin, findings)
+
+
+def _stripe_variances(
+    frames: Sequence[FrameMeasurement], name: str, stacked: Collection[str]
+) -> dict[int, Estimate]:
+    """The variance of the `rows` or `columns` at each ISO: 0 where no frame clearly shows any.
+
+    A pair shows the sum of its two frames' stripes, so the ISOs are solved for together. The
+    frames whose digests are in `stacked` have no noise to speak of.
+    """
+    has_darks = {f.capture.iso for f in frames if f.dark and getattr(f.measurement, name).is_known}
+    sums: dict[tuple[int, int], list[tuple[float, Estimate]]] = defaultdict(list)
+    for frame in frames:
+        found, iso = getattr(frame.measurement, name), frame.capture.iso
+        if (
+            not found.is_known
+            or frame.capture.digest in stacked
+            or (iso in has_darks and not frame.dark)
+        ):
+            continue
+        other = frame.reference
+        if other is None or other.digest in stacked or frame.setting == "given truths":
+            sums[iso, iso].append((0, found))
+        elif other.iso == iso:
+            sums[iso, iso].append((0, Estimate(*np.divide(found, 1 + frame.measurement.gain**2))))
+        else:
+            sums[iso, other.iso].append((frame.measurement.gain**2, found))
+    isos = sorted({iso for both in sums for iso in both})
+    unit, shown = dict(zip(isos, np.eye(len(isos)), strict=True)), set()
+    equations = []
+    for (iso, lower), seen in sums.items():
+        # The scenes' own stripes may be in every pair, so more pairs do not make it more certain.
+        total = weighted_mean((found for _, found in seen), independent=False)
+        if total.exceeds(READ.significance):
+            shown.add(iso)
+        share = np.average([s for s, _ in seen], weights=[found.error**-2 for _, found in seen])
+        equations.append(np.append(unit[iso] + share * unit[lower], total.value) / total.error)
+        if lower != iso:
+            width = READ.lower_iso_share * (abs(total.value) + total.error)
+            equations.append(np.append(unit[lower] - READ.lower_iso_share * unit[iso], 0) / width)
+    if not equations:
+        return {}
+    design, target = np.hsplit(np.array(equations), [-1])
+    inverse = np.linalg.pinv(design)
+    values, errors = np.maximum(inverse @ target[:, 0], 0), np.linalg.norm(inverse, axis=1)
+    return {
+        iso: Estimate(value if iso in shown else 0.0, error)
+        for iso, value, error in zip(isos, values, errors, strict=True)
+    }
+
+
+def _tail_lambda(frames: Sequence[FrameMeasurement], beta: Array) -> float:
+    """Tukey's λ of the pixels' read noise, from frames of one ISO whose pixels have this β.
+
+    It is NaN where shot noise hides the tails.
+    """
+    beta1, beta2 = beta.mean(axis=0)
+
+    def of_read_noise(frame: FrameMeasurement) -> Estimate:
+        """Fourth cumulants add, and Poisson's is β1³ times the intensity."""
+        found, level = frame.measurement.kurtosis, max(frame.measurement.kurtosis_level, 0)
+        dilution = (noise_variance(level, beta1, beta2) / beta2) ** 2
+        error = np.hypot(found.error, 0 if frame.dark else READ.lit_kurtosis_error) * dilution
+        return Estimate(found.value * dilution - beta1**3 * level / beta2**2, error)
+
+    # In a pair of two exposures, the short one's hot pixels would pass for tails.
+    for setting in ("dark frames", "equal pairs", "pairs"):
+        each = (of_read_noise(frame) for frame in frames if frame.setting == setting)
+        found = weighted_mean(each, independent=setting == "dark frames")
+        if found.exceeds(READ.significance) and found.error < READ.kurtosis_error_to_measure:
+            return tukey_lambda(found.value)
+        if found.error < READ.kurtosis_error_to_rule_out:
+            return GAUSSIAN
+    return np.nan
 
 
 def _predict(known: Mapping[int, IsoResult], iso: int, channels: int) -> IsoResult:

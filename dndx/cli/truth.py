@@ -1,7 +1,7 @@
 """The commands that make ground truth and describe a store."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from math import isnan
@@ -12,12 +12,7 @@ import click
 
 from dndx.cli.ingest import ingest_options
 from dndx.cli.options import cluster_options, json_option, limited
-from dndx.cli.output import (
-    exit_on,
-    print_json,
-    print_table,
-    printable,
-)
+from dndx.cli.output import exit_on, print_json, print_table, printable
 from dndx.cli.scoring import print_scores
 from dndx.cluster.connect import ClusterOptions, connect
 from dndx.pipeline.precompile import compiling_ahead
@@ -44,21 +39,18 @@ _darks_option = click.option(
     "remembers it, and begins without.",
 )
 
-
-def calibration_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds `camera_files`."""
-    return click.option(
-        "--camera-file",
-        "camera_files",
-        multiple=True,
-        metavar="YAML",
-        help="Take a camera's noise from this file, or from the shipped camera of this name.",
-    )(function)
+_camera_option = click.option(
+    "--camera-file",
+    "camera_files",
+    multiple=True,
+    metavar="YAML",
+    help="Take a camera's noise from this file, or from the shipped camera of this name.",
+)
 
 
 @click.command("calibrate")
 @click.argument("store")
-@calibration_options
+@_camera_option
 @click.option("--measure", is_flag=True, help="Forget the camera files given in earlier runs.")
 @click.option(
     "--iso",
@@ -138,7 +130,7 @@ def _print_camera(noise: "CameraNoise") -> None:
 @click.argument("store")
 @_method_option
 @_darks_option
-@calibration_options
+@_camera_option
 @ingest_options
 @cluster_options
 @json_option
@@ -195,10 +187,8 @@ def info_command(store: str, as_json: bool) -> None:
     header = "camera", "scene", "name", "ISO", "time", "filter", "height × width"
     print_table("Captures", header, map(_capture_row, held["captures"]))
     if held["noise"]:
-        header_of_noise = "camera", "ISO", "beta1", "beta2", "from"
-        print_table(
-            "Noise: mean over the channels", header_of_noise, map(_noise_row, held["noise"])
-        )
+        title, rows = "Noise: mean over the channels", map(_noise_row, held["noise"])
+        print_table(title, ("camera", "ISO", "beta1", "beta2", "from"), rows)
     _print_pairs(held["pairs"])
 
 

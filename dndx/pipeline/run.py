@@ -1,7 +1,5 @@
 """From a source to stored ground truth."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Find the noise of every camera and ISO in a store."""
 
-from __future__ import annotations
-
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +7,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dndx import revisions
 from dndx.calibration.black_level import above_true_black
 from dndx.calibration.camera import Camera
 from dndx.calibration.camera_noise import camera_noise
@@ -19,7 +16,8 @@ from dndx.capture import Capture
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.pipeline.calibrate.camera_files import CameraFiles, CameraSource, export_cameras
 from dndx.pipeline.calibrate.defects import map_defects
-from dndx.pipeline.calibrate.measure import Measured, body, calibration_inputs, measure_noise
+from dndx.pipeline.calibrate.inputs import body, calibration_inputs, captures_key
+from dndx.pipeline.calibrate.measure import Measured, measure_noise
 from dndx.records.printing import short_repr
 from dndx.store.captures import label_camera, read_captures
 from dndx.store.noise import read_noise, write_noise
@@ -122,20 +120,6 @@ def calibrate(
     return CalibrationResult(cameras, measured.read, exported, failures)
 
 
-def outdated_cameras(captures: Sequence[Capture], noise: Mapping[str, CameraNoise]) -> list[str]:
-    """The calibrations that other captures or an older revision made. This reads only records."""
-    return [
-        camera
-        for camera, found in noise.items()
-        if found.details.captures != _captures_key([c for c in captures if c.camera == camera])
-    ]
-
-
-def _captures_key(captures: Sequence[Capture]) -> str:
-    groups = sorted(capture.group for capture in captures)
-    return fingerprint(revisions.MEASUREMENTS, revisions.CALIBRATION, groups)
-
-
 def _inputs(
     model: str,
     captures: Sequence[Capture],
@@ -146,7 +130,7 @@ def _inputs(
     """All that a camera's calibration is made from, with its `key`."""
     inputs: dict[str, Any] = {
         "model": model,
-        "captures": _captures_key(captures),
+        "captures": captures_key(captures),
         "inputs": sorted(source.key for source in measured.inputs(captures)),
         "added_isos": sorted(added_isos),
         "camera_file": file.model_dump(exclude_defaults=True) if file else None,

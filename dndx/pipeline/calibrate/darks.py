@@ -1,14 +1,11 @@
-"""Which dark frames' patterns come off which frames, and making those that the store lacks."""
+"""Making the dark patterns that the store lacks."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
-from dndx import revisions
 from dndx.calibration.dark import dark_pattern, pattern_graph
-from dndx.calibration.frames import nearest_darks
 from dndx.calibration.kernels.dark_pattern import DarkPattern
 from dndx.calibration.records import DarkPatternRecord
 from dndx.capture import Capture
@@ -16,38 +13,20 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import chunk_shape
-from dndx.pipeline.calibrate.measure import CalibrationInput, body, dark_inputs
+from dndx.pipeline.calibrate.inputs import (
+    CalibrationInput,
+    ChosenDarks,
+    pattern_slot,
+)
 from dndx.records.fields import from_json
 from dndx.store.frames import CaptureFrame
-from dndx.store.results import Result, ResultWriter, fingerprint
+from dndx.store.results import Result, ResultWriter
 from dndx.store.store import Store
 
 logger = logging.getLogger(__name__)
 
 # Dark frames this many times longer than a frame, and this long, have dark current that it lacks.
 _LONGER, _LONG_SECONDS = 4, 1
-
-# For each frame, the sets of dark frames whose patterns come off it, each with its weight.
-ChosenDarks = Mapping[Capture, Sequence[tuple[CalibrationInput, float]]]
-
-
-def choose_darks(captures: Sequence[Capture], frames: Iterable[Capture]) -> ChosenDarks:
-    """For each of `frames`, from the dark frames among `captures`.
-
-    Between two ISOs the pattern is linear in ISO, pixel by pixel, as in PMN (Feng et al. 2022).
-    Beyond the outermost nothing is taken off.
-    """
-    darks, chosen = {source.frames[-1]: source for source in dark_inputs(captures)}, {}
-    for frame in frames:
-        own = {c: source for c, source in darks.items() if body(c) == body(frame)}
-        is_covered = any(c.iso <= frame.iso for c in own) and any(c.iso >= frame.iso for c in own)
-        chosen[frame] = nearest_darks(frame, own) if is_covered else []
-    return chosen
-
-
-def pattern_slot(source: CalibrationInput) -> str:
-    """It is the pattern's key too: no pattern replaces another, which a pair may still need."""
-    return fingerprint(revisions.DARK_PATTERNS, source.key)
 
 
 def make_patterns(store: Store, chosen: ChosenDarks) -> list[Failure]:

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from dndx import revisions
-from dndx.calibration.defects import outlier_graph, recurring
+from dndx.calibration.dark import outlier_graph, recurring
 from dndx.calibration.records import CameraNoise, DefectMap, Defects
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.types import Array
-from dndx.pipeline.calibrate.measure import Body, CalibrationInput, body, measurement_slot
+from dndx.pipeline.calibrate.inputs import Body, CalibrationInput, body, measurement_slot
 from dndx.pipeline.frames import lit_frame
 from dndx.records.fields import from_json
 from dndx.store.results import Result, ResultWriter, fingerprint

@@ -1,16 +1,13 @@
-"""Which frames calibration reads. What they show is stored, so that none is read twice."""
+"""Measuring the frames. What they show is stored, so that none is read twice."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from dndx import revisions
 from dndx.calibration.dark import DarkSummary, dark_figures, dark_graph, dark_measurement
-from dndx.calibration.frames import FrameMeasurement, Setting, nearest_darks
+from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.measurement import measurement_graph
 from dndx.calibration.records import Measurement, NoiseMeasurement
 from dndx.capture import Capture
@@ -20,55 +17,16 @@ from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import sensor_positions
 from dndx.kernels.geometry import chunk_shape
 from dndx.kernels.motion import Motion
+from dndx.pipeline.calibrate.inputs import CalibrationInput
 from dndx.pipeline.frames import frame_pair
 from dndx.records.fields import from_json
 from dndx.registration.align import align_coarsely, refine
-from dndx.sources.pairing import pair_up
-from dndx.store.captures import pixel_key
 from dndx.store.frames import CaptureFrame
-from dndx.store.results import Result, ResultWriter, Variables, fingerprint
+from dndx.store.results import Result, ResultWriter, Variables
 from dndx.store.store import Store
 
 _TRUTH_FRAMES = 100  # a data set's truth has about the noise of a mean of this many frames
 _HOT_PIXELS_LISTED = 10_000
-
-
-class Body(NamedTuple):
-    """Frames with the same have their defects and their dark pattern in the same places."""
-
-    camera: str
-    shape: tuple[int, int, int]
-    cfa: str
-
-
-@dataclass(frozen=True)
-class CalibrationInput:
-    """Frames that are read together. Of two, the reference comes first."""
-
-    frames: tuple[Capture, ...]
-    setting: Setting
-    references: frozenset[Capture] = field(default=frozenset(), compare=False)  # of any pair
-    # For each frame, the dark frames of its body and ISO, if there are any.
-    darks: tuple["CalibrationInput | None", ...] = field(default=(), compare=False)
-
-    @cached_property
-    def slot(self) -> str:
-        return measurement_slot(*self.frames)
-
-    @cached_property
-    def key(self) -> str:
-        darks = [dark.slot for dark in self.darks if dark]
-        return fingerprint(
-            revisions.MEASUREMENTS, self.slot, [c.iso for c in self.frames], self.setting, darks
-        )
-
-    @property
-    def label(self) -> str:
-        return self.frames[-1].label
-
-    @property
-    def is_dark(self) -> bool:
-        return self.setting == "dark frames"
 
 
 @dataclass(frozen=True)
@@ -126,68 +84,6 @@ def _read(entry: Result, source: CalibrationInput) -> Measurement:
         exposure_time=last.exposure_time,
     )
     return replace(record, dark=dark)
-
-
-def measurement_slot(*frames: Capture) -> str:
-    """Where the measurement of a reference and a noisy frame is; its record has their `motion`."""
-    return fingerprint([pixel_key(capture) for capture in frames])
-
-
-def calibration_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
-    """Pairs, repeats and darks; single frames if their ISO has no pair or their role says so."""
-    pairing = pair_up(captures)
-    references = frozenset(c for pair in pairing.pairs for c in pair.references)
-    couples: list[tuple[tuple[Capture, ...], Setting]] = [
-        ((pair.references[0], pair.noisy), "given truths" if pair.truth_is_given else "pairs")
-        for pair in pairing.pairs
-    ]
-    for group in pairing.repeats:
-        # Any reference may turn out to be a mean of many frames, so each is measured.
-        odd = [group[-2:]] if len(group) % 2 and group[-1] in references else []
-        equal = [*zip(group[::2], group[1::2], strict=False), *odd]
-        couples += [(couple, "equal pairs") for couple in equal]
-    inputs: dict[frozenset[str], CalibrationInput] = {}
-    for frames, setting in couples:
-        # A copy of a frame has the same noise, and their difference none.
-        if frames[0].digest != frames[1].digest:
-            source = CalibrationInput(frames, setting, references.intersection(frames))
-            inputs.setdefault(frozenset(map(pixel_key, frames)), source)
-    paired = [c for source in inputs.values() for c in source.frames if c.role != "truth"]
-    seen, settings = {c.digest for c in paired}, {(c.camera, c.iso, c.shape) for c in paired}
-    seen |= {c.digest for c in pairing.strays}
-    for c in captures:
-        is_needed = c.role == "calibration" or (c.camera, c.iso, c.shape) not in settings
-        if is_needed and c.role not in ("dark", "truth") and c.digest not in seen:
-            inputs[frozenset([pixel_key(c)])] = CalibrationInput((c,), "single frames")
-    darks = dark_inputs(captures)
-    pictures = [
-        replace(i, darks=tuple(_darks_of(c, darks) for c in i.frames)) for i in inputs.values()
-    ]
-    # Files that are in the store twice share a slot, which only one may write.
-    return list({source.slot: source for source in [*pictures, *darks]}.values())
-
-
-def _darks_of(capture: Capture, darks: Sequence[CalibrationInput]) -> CalibrationInput | None:
-    own = {
-        d.frames[-1]: d
-        for d in darks
-        if (d.frames[-1].iso, body(d.frames[-1])) == (capture.iso, body(capture))
-    }
-    return nearest_darks(capture, own)[0][0] if own and capture.role != "truth" else None
-
-
-def body(capture: Capture) -> Body:
-    return Body(capture.camera, capture.shape, capture.cfa)
-
-
-def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
-    """The dark frames, in sets of equal settings."""
-    darks: dict[tuple[object, ...], dict[str, Capture]] = defaultdict(dict)
-    for c in sorted(captures, key=lambda c: (c.scene, c.name, c.digest)):
-        if c.role == "dark":
-            mode = c.shape, c.cfa, c.details.shutter_type, c.details.bit_depth
-            darks[c.camera, c.iso, c.exposure_time, mode][c.digest] = c
-    return [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
 
 
 def _graph(store: Store, source: CalibrationInput, darks: Sequence[Result | None]) -> Delayed:

@@ -9,7 +9,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure
 from dndx.pipeline.calibrate.calibrate import calibrate
 from dndx.pipeline.calibrate.darks import make_patterns
-from dndx.pipeline.calibrate.measure import measurement_slot
+from dndx.pipeline.calibrate.inputs import measurement_slot
 from dndx.pipeline.truth.graph import pair_graph
 from dndx.pipeline.truth.outdated import by_reason
 from dndx.pipeline.truth.plan import TruthOptions, TruthPlan, remember_options, remembered_options

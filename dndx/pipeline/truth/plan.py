@@ -9,12 +9,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from dndx import revisions
-from dndx.calibration.dark import unshared_variance
-from dndx.calibration.kernels.fit import relative_sigma_error
+from dndx.calibration.frames import unshared_variance
 from dndx.calibration.records import DarkPatternRecord, DefectMap
 from dndx.capture import Capture
 from dndx.errors import DndxError
-from dndx.pipeline.calibrate.darks import choose_darks, pattern_slot
+from dndx.pipeline.calibrate.inputs import choose_darks, pattern_slot
 from dndx.records.fields import from_json
 from dndx.sources.pairing import Pair, pair_up
 from dndx.store.captures import read_captures
@@ -182,10 +181,17 @@ def _shot_frames(pair: Pair) -> tuple[Capture, ...]:
 
 def _calibration_moved(used: PairParameters, wanted: PairParameters) -> bool:
     before, now = ([each.noise, *each.reference_noises] for each in (used, wanted))
-    phi = max(relative_sigma_error(a, b).mean() for a, b in zip(before, now, strict=False))
     _, read_variance = wanted.noise.T
     black = np.abs(wanted.black_offset - used.black_offset)
-    return bool(phi >= _NOISE_TOLERANCE or any(black > _BLACK_TOLERANCE * np.sqrt(read_variance)))
+    if any(black > _BLACK_TOLERANCE * np.sqrt(read_variance)):
+        return True
+    if all(map(np.array_equal, before, now)):
+        return False
+    # Only now, since the kernels take as long to import as all else that `dndx info` does.
+    from dndx.calibration.kernels.fit import relative_sigma_error
+
+    phi = max(relative_sigma_error(a, b).mean() for a, b in zip(before, now, strict=False))
+    return bool(phi >= _NOISE_TOLERANCE)
 
 
 def _same_defects(used: DefectMap | None, wanted: DefectMap | None) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 from dndx.calibration.records import NOISE_VARIABLES
 from dndx.capture import Capture
-from dndx.pipeline.calibrate.calibrate import outdated_cameras
+from dndx.pipeline.calibrate.inputs import outdated_cameras
 from dndx.pipeline.truth.outdated import by_reason, outdated_pairs
 from dndx.records.fields import to_json
 from dndx.sources.pairing import pair_up

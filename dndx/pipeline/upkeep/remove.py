@@ -1,7 +1,5 @@
 """Take frames out of a store, with all that was made from them."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext

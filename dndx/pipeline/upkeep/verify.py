@@ -82,14 +82,16 @@ def verify(store: Location) -> Verified:
     opened = Store.open(store)
     contents = {kind: opened.scan(kind) for kind in KINDS}
     current = [(kind, r) for kind in KINDS for r in contents[kind].current.values()]
-    shapes = _expected_shapes(contents["captures"].results, contents["pairs"].results)
-    calls = [partial(_faults, opened, kind, r, shapes.get(r.path)) for kind, r in current]
+    captures, pairs = contents["captures"].results, contents["pairs"].results
+    shapes: dict[str, Any] = {capture.path: tuple(capture.record["shape"]) for capture in captures}
+    shapes |= {pair.path: shapes.get(pair.record["noisy"]) for pair in pairs}
     jobs = [
-        Job(r.label, partial(task, "verify", c)) for (_, r), c in zip(current, calls, strict=True)
+        Job(r.label, partial(task, "verify", partial(_faults, opened, kind, r, shapes.get(r.path))))
+        for kind, r in current
     ]
     outcome = run_jobs("verify", jobs)
     found = {current[n][1].path: faults for n, faults in outcome.results.items()}
-    remedies = _Remedies(opened, contents["captures"].results, contents["pairs"].results)
+    remedies = _Remedies(opened, captures, pairs)
     damaged = list(_damaged_groups(opened, remedies))
     for kind in KINDS:
         faults = {p: [f"{METADATA} is damaged ({f})"] for p, f in contents[kind].unreadable.items()}
@@ -108,15 +110,11 @@ def verify(store: Location) -> Verified:
     return Verified(len(found), damaged, outcome.failures)
 
 
-def _expected_shapes(captures: list[Result], pairs: list[Result]) -> dict[str, Any]:
-    shapes = {capture.path: tuple(capture.record["shape"]) for capture in captures}
-    return shapes | {pair.path: shapes.get(pair.record["noisy"]) for pair in pairs}
-
-
 def _faults(store: Store, kind: Kind, result: Result, shape: tuple[int, ...] | None) -> list[str]:
     files = store.files
-    attributes = group_attributes(files, result.path, files.read_one(f"{result.path}/{METADATA}"))
-    checksum = (attributes or {}).get("dndx", {}).get("checksum")  # early stores have none
+    metadata = files.read_one(f"{result.path}/{METADATA}")
+    attributes = group_attributes(files, result.path, metadata) or {}
+    checksum = attributes.get("dndx", {}).get("checksum")  # early stores have none
     faults = []
     if checksum not in (None, record_checksum(result.record)):
         faults.append(f"{METADATA} was changed")
@@ -125,23 +123,16 @@ def _faults(store: Store, kind: Kind, result: Result, shape: tuple[int, ...] | N
         planes = [*planes, "lifted"]
     inner = (path.split("/")[2:] for path in files.sizes(result.path))
     present = {name for name, *rest in inner if rest}
-    for name in sorted(
-        {*planes, *present, *str((attributes or {}).get("coordinates", "")).split()}
-    ):
+    for name in sorted({*planes, *present, *str(attributes.get("coordinates", "")).split()}):
         array = result.array(name)
         try:
             if name in planes:
                 faults += _plane_faults(array.of_shape(shape) if shape else array, name, result)
-            elif not _is_group(array):
+            elif array.metadata.get("node_type") != "group":  # as a user may add one
                 faults += _chunk_faults(array, name)
         except DamageError as error:
             faults.append(error.fault)
     return list(dict.fromkeys(faults))
-
-
-def _is_group(array: StoredArray) -> bool:
-    """As a user may add one."""
-    return array.metadata.get("node_type") == "group"
 
 
 def _chunk_faults(array: StoredArray, name: str) -> list[str]:
