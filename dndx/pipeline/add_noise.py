@@ -1,5 +1,7 @@
 """A camera's noise for clean arrays, with the dark frames of a store if need be."""
 
+from __future__ import annotations
+
 import xarray as xr
 
 from dndx.calibration.noise_argument import Noise

@@ -1,5 +1,7 @@
 """One simulated pair in memory, with everything that a method should find out about it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
