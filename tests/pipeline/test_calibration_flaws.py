@@ -117,7 +117,7 @@ def test_dark_frames_give_fixed_and_temporal_parts(store, rng):
     assert (dark.body, dark.exposure_time, dark.hot_pixels) == ("42", 0.25, 1)
     expected = {"offset": 6, "temporal_sigma": 29**0.5, "fixed_sigma": fixed.std(), "row_sigma": 2}
     for name, counts in expected.items():
-        assert np.mean(dark[name]) * SPAN == pytest.approx(counts, rel=0.05)
+        assert np.mean(getattr(dark, name)) * SPAN == pytest.approx(counts, rel=0.05)
     maps = xr.open_datatree(store, engine="zarr", consolidated=False)[dark.group]
     blocks = fixed.reshape(4, 20, 16, 6, 16).mean(axis=(2, 4))
     np.testing.assert_allclose(maps["dark_shading"] * SPAN, blocks, atol=1.2)
