@@ -4,10 +4,10 @@ Raise a number when the same inputs would give another result. tests/test_revisi
 small result for each, and fails if that changes while its number does not.
 """
 
-CAPTURES = 2  # a file's counts, levels and labels
-MEASUREMENTS = 4  # what a pair, a frame or a set of dark frames shows of the noise
-CALIBRATION = 5  # a camera's noise, from its measurements
-DEFECTS = 1
-DARK_PATTERNS = 1
-TRUTH = 3
+CAPTURES = 3  # a file's counts, levels and labels
+MEASUREMENTS = 5  # what a pair, a frame or a set of dark frames shows of the noise
+CALIBRATION = 6  # a camera's noise, from its measurements
+DEFECTS = 2
+DARK_PATTERNS = 2
+TRUTH = 4
 SCORES = 1
