@@ -36,7 +36,7 @@ _darks_option = click.option(
     "--subtract-darks/--no-subtract-darks",
     default=None,
     help="Take the fixed pattern of the dark frames off the frames of each pair. The store "
-    "remembers it, and begins without.",
+    "remembers it, and begins with it.",
 )
 
 _camera_option = click.option(

@@ -128,6 +128,8 @@ def choose_darks(captures: Sequence[Capture], frames: Iterable[Capture]) -> Chos
     darks, chosen = {source.frames[-1]: source for source in dark_inputs(captures)}, {}
     for frame in frames:
         own = {c: source for c, source in darks.items() if body(c) == body(frame)}
+        if not any(c.camera == frame.camera for c in darks):
+            continue
         is_covered = any(c.iso <= frame.iso for c in own) and any(c.iso >= frame.iso for c in own)
         chosen[frame] = nearest_darks(frame, own) if is_covered else []
     return chosen

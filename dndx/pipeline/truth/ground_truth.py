@@ -11,8 +11,9 @@ from dndx.pipeline.calibrate.calibrate import calibrate
 from dndx.pipeline.calibrate.darks import make_patterns
 from dndx.pipeline.calibrate.inputs import measurement_slot
 from dndx.pipeline.truth.graph import pair_graph
+from dndx.pipeline.truth.options import TruthOptions, remember_options, remembered_options
 from dndx.pipeline.truth.outdated import by_reason
-from dndx.pipeline.truth.plan import TruthOptions, TruthPlan, remember_options, remembered_options
+from dndx.pipeline.truth.plan import TruthPlan
 from dndx.pipeline.upkeep.dependents import dependents, remove_results
 from dndx.records.printing import short_repr
 from dndx.store.pairs import StoredPair, read_pairs
@@ -51,7 +52,7 @@ def make_ground_truth(
     subtract_darks : bool, optional
         Take the fixed pattern of the frames with the role "dark" off the noisy frames and the
         references. `open_pairs` and the scores then see them so; `open_captures` stays as shot.
-        A store begins without.
+        A store begins with it.
 
     Returns
     -------

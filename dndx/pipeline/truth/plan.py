@@ -1,12 +1,8 @@
 """Which pairs a store should hold, and from what. This reads only records, and takes no lock."""
 
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
 from dndx import revisions
 from dndx.calibration.frames import unshared_variance
@@ -14,55 +10,20 @@ from dndx.calibration.records import DarkPatternRecord, DefectMap
 from dndx.capture import Capture
 from dndx.errors import DndxError
 from dndx.pipeline.calibrate.inputs import choose_darks, pattern_slot
+from dndx.pipeline.truth.options import DEFAULTS, TruthOptions, pairing_for
 from dndx.records.fields import from_json
-from dndx.sources.pairing import Pair, pair_up
+from dndx.sources.pairing import Pair
 from dndx.store.captures import read_captures
 from dndx.store.masks import mask_entries
 from dndx.store.noise import read_noise
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.store import Store
-from dndx.truth.records import PairParameters, PairRecord
+from dndx.truth.records import PairParameters
 
 # Every new frame moves a pooled calibration a little. So a pair is kept while σ has moved by less
 # than this share, and the black level by less than this share of the read noise.
 _NOISE_TOLERANCE, _BLACK_TOLERANCE = 0.02, 0.2
-
-
-@dataclass(frozen=True)
-class TruthOptions:
-    """The options that a store remembers. None is what nobody has stated."""
-
-    method: str | None = None
-    subtract_darks: bool | None = None
-
-    def stated(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
-
-    def filled_from(self, other: "TruthOptions") -> "TruthOptions":
-        return replace(other, **self.stated())
-
-
-DEFAULTS = TruthOptions(method="matched", subtract_darks=False)
-
-
-def remembered_options(store: Store) -> TruthOptions:
-    """Earlier releases kept no options, so for their stores the pairs show what was stated."""
-    pairs = store.scan("pairs").current.values()
-    used = [from_json(PairRecord, pair.record).parameters for pair in pairs]
-    methods = Counter(parameters.method for parameters in used)
-    shown = TruthOptions(
-        method="paper" if methods["paper"] > methods["matched"] else None,
-        subtract_darks=True if any(parameters.darks for parameters in used) else None,
-    )
-    try:
-        return from_json(TruthOptions, store.remembered("truth")).filled_from(shown)
-    except ValidationError:
-        return shown
-
-
-def remember_options(store: Store, options: TruthOptions) -> None:
-    store.remember("truth", options.stated())
 
 
 class TruthPlan:
@@ -71,7 +32,7 @@ class TruthPlan:
     def __init__(self, store: Store, options: TruthOptions) -> None:
         self.options = options.filled_from(DEFAULTS)
         self.captures, self.noise = read_captures(store), read_noise(store)
-        self.pairing, self.masks = pair_up(self.captures), mask_entries(store)
+        self.pairing, self.masks = pairing_for(self.captures, self.options), mask_entries(store)
         self.pairs = {pair.noisy.slot: pair for pair in self.pairing.pairs}
         frames = [frame for pair in self.pairing.pairs for frame in _shot_frames(pair)]
         self.darks = choose_darks(self.captures, frames if self.options.subtract_darks else [])

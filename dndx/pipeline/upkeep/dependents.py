@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from dndx.capture import Capture
-from dndx.pipeline.truth.plan import remember_options, remembered_options
+from dndx.pipeline.truth.options import remember_options, remembered_options
 from dndx.records.fields import from_json
 from dndx.schema import KINDS, Kind
 from dndx.store.captures import read_captures
