@@ -15,7 +15,7 @@ import numpy as np
 import skimage.data
 
 from dndx.calibration.black_level import above_true_black, black_offsets
-from dndx.calibration.diagnostics import black_warnings
+from dndx.calibration.dark_warnings import black_warnings
 from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.kernels.fit import relative_sigma_error
 from dndx.calibration.measurement import measurement_graph

@@ -11,9 +11,22 @@ import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement, nearest_darks
 from dndx.calibration.kernels.level_sets import Estimate, channel_groups
-from dndx.calibration.settings import BLACK_LEVEL
 from dndx.capture import Capture
 from dndx.kernels.types import Array
+
+
+@dataclass(frozen=True)
+class BlackLevelSettings:
+    """An offset of the black level."""
+
+    # Set by hand, on no recorded data:
+    significance: float = 4  # standard errors of a pair's offset
+    largest_gain: float = 0.7  # above it both frames' offsets show alike, and cannot be told apart
+    farthest_covered: float = 0.02  # a margin further from black is not covered, or has no pixels
+    least_read_electrons: float = 0.5  # only sensors that count photons have less read noise
+
+
+BLACK_LEVEL = BlackLevelSettings()
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,8 @@ import numpy as np
 
 from dndx.calibration.black_level import BlackOffset, above_true_black, black_offsets
 from dndx.calibration.camera import Camera, read_noise_at
-from dndx.calibration.diagnostics import (
-    black_warnings,
-    calibration_warnings,
-    dark_warnings,
-    digital_gain,
-    own_noise_warnings,
-)
+from dndx.calibration.dark_warnings import black_warnings, dark_warnings
+from dndx.calibration.diagnostics import calibration_warnings, digital_gain, own_noise_warnings
 from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.kernels.iso import model_error
 from dndx.calibration.pooling import IsoResult, OwnNoise, pool

@@ -30,7 +30,6 @@ from dndx.calibration.kernels.level_sets import (
 from dndx.calibration.kernels.patches import diagonal_detail
 from dndx.calibration.kernels.read_noise import kurtosis
 from dndx.calibration.records import DarkFigures, NoiseMeasurement
-from dndx.calibration.settings import HOT_PIXELS
 from dndx.capture import Capture
 from dndx.graphs.frames import Frame, Reader
 from dndx.graphs.tasks import Delayed, task
@@ -42,6 +41,18 @@ _SYSTEMATIC_ERROR = 0.02  # dark current and temperature differ from those of th
 _STRIPS_A_TASK = 8
 _FRAMES_FOR_TAILS = 4  # more would cost time, and change little
 _LONE_ERROR = 0.1  # a single frame cannot tell its pixels' fixed pattern from their noise
+
+
+@dataclass(frozen=True)
+class HotPixelSettings:
+    """Hot pixels in the mean of dark frames, by how far they lie above its median."""
+
+    # Set by hand, on no recorded data:
+    factor: float = 4  # times as far as the brightest 1% do
+    least_excess: float = 0.002  # an intensity that can be seen
+
+
+HOT_PIXELS = HotPixelSettings()
 
 
 @dataclass(frozen=True)

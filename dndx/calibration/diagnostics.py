@@ -1,17 +1,13 @@
 """A calibration's findings in words: what is wrong, and what to shoot to put it right."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dndx.calibration.black_level import BlackOffset
 from dndx.calibration.pooling import IsoResult, OwnNoise
-from dndx.calibration.records import DarkFigures
 from dndx.calibration.settings import READ, WARNINGS
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
-
-_SMALL_COUNT = 2.0**-14  # stands in for one count in frames of floats
 
 
 def calibration_warnings(result: IsoResult, count: float | None) -> list[str]:
@@ -38,7 +34,7 @@ def calibration_warnings(result: IsoResult, count: float | None) -> list[str]:
     for lines, sigma in (("rows", found.row_sigma), ("columns", found.column_sigma)):
         if sigma**2 > WARNINGS.notable_share * beta2:
             warnings.append(
-                f"{lines} share an offset with a sigma of {_amount(sigma, count)}, which makes "
+                f"{lines} share an offset with a sigma of {amount(sigma, count)}, which makes "
                 f"{min(sigma**2 / beta2, 1):.0%} of beta2. Denoisers will see stripes."
             )
     if found.corner_sigma > WARNINGS.shaded:
@@ -49,53 +45,6 @@ def calibration_warnings(result: IsoResult, count: float | None) -> list[str]:
         )
     if count and len(found.steps):
         warnings += _quantisation(found.steps, count, beta1, beta2)
-    return warnings
-
-
-def black_warnings(
-    result: IsoResult, offsets: Mapping[str, BlackOffset], count: float | None
-) -> list[str]:
-    """`offsets` are those of one ISO's frames, by their labels."""
-    beta1, beta2 = result.beta.mean(axis=0)
-
-    def matters(offset: float) -> bool:
-        return bool(
-            abs(offset) * beta1 > WARNINGS.beta2_error * beta2
-            and abs(offset) > (count or _SMALL_COUNT)
-        )
-
-    def side(offset: float) -> str:
-        return f"{_amount(abs(offset), count)} {'above' if offset > 0 else 'below'}"
-
-    warnings = []
-    sizes = {
-        label: float(max(offset.value, key=abs))
-        for label, offset in offsets.items()
-        if offset.source
-    }
-    label = max(sizes, key=lambda each: abs(sizes[each]), default="")
-    if label and (
-        matters(sizes[label])
-        or abs(sizes[label])
-        > max(WARNINGS.visible_counts * (count or _SMALL_COUNT), beta2**0.5 / 4)
-    ):
-        warnings.append(
-            f"the black level of {label} lies {side(sizes[label])} the stated one, as "
-            f"{offsets[label].source} show. beta2 allows for that, but the pixels keep the offset. "
-            "State black_level in a catalog, or use --subtract-darks."
-        )
-    label = max(offsets, key=lambda each: abs(offsets[each].unexplained), default="")
-    if label and matters(offsets[label].unexplained):
-        warnings.append(
-            f"{label} lies {side(offsets[label].unexplained)} its reference throughout. Unless "
-            "that is stray light, the black level of one of them is wrong, and beta2 with it. Add "
-            "dark frames at both ISOs."
-        )
-    if matters(least := result.findings.least_black_offset):
-        warnings.append(
-            f"the black level seems to lie at least {side(least)} the stated one, which falsifies "
-            "beta2. Add dark frames, or state black_level in a catalog."
-        )
     return warnings
 
 
@@ -114,27 +63,14 @@ def own_noise_warnings(own: Sequence[OwnNoise]) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def dark_warnings(dark: DarkFigures, count: float | None) -> list[str]:
-    """For a summary of dark frames."""
-    temporal, fixed = dark.temporal_sigma.mean(), dark.fixed_sigma.mean()
-    warnings = []
-    if fixed > WARNINGS.notable_pattern * temporal:
-        warnings.append(
-            f"dark frames have a fixed pattern with a sigma of {_amount(fixed, count)}, beside "
-            f"temporal noise of {_amount(temporal, count)}. --subtract-darks takes it off."
-        )
-    if dark.hot_pixels:
-        warnings.append(f"dark frames have {dark.hot_pixels} hot pixels, which no truth counts.")
-    return warnings
-
-
 def digital_gain(steps: Array, count: float) -> float:
     """The distance between codes in counts, if it is the same at all levels; else NaN."""
     sizes = steps[:, 1] / count
     return float(np.median(sizes)) if sizes.max() < WARNINGS.even_steps * sizes.min() else np.nan
 
 
-def _amount(intensity: float, count: float | None) -> str:
+def amount(intensity: float, count: float | None) -> str:
+    """In words: counts, or the intensity itself for frames of floats."""
     return f"{intensity / count:.3g} counts" if count else f"{intensity:.2g}"
 
 

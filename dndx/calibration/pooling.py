@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dndx.calibration.black_level import BLACK_LEVEL
 from dndx.calibration.frames import FrameMeasurement, best_of_each, nearest_darks, unshared_pattern
 from dndx.calibration.kernels.fit import fit_curves, relative_sigma_error, unclipped
 from dndx.calibration.kernels.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
@@ -19,7 +20,7 @@ from dndx.calibration.kernels.level_sets import (
 from dndx.calibration.kernels.read_noise import GAUSSIAN, tukey_lambda
 from dndx.calibration.outliers import disagreeing_scenes, fit_frames, stacked_references
 from dndx.calibration.records import IsoFindings, Points
-from dndx.calibration.settings import BLACK_LEVEL, NONLINEARITY, READ
+from dndx.calibration.settings import NONLINEARITY, READ
 from dndx.capture import Capture
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array

@@ -8,26 +8,6 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class BlackLevelSettings:
-    """An offset of the black level."""
-
-    # Set by hand, on no recorded data:
-    significance: float = 4  # standard errors of a pair's offset
-    largest_gain: float = 0.7  # above it both frames' offsets show alike, and cannot be told apart
-    farthest_covered: float = 0.02  # a margin further from black is not covered, or has no pixels
-    least_read_electrons: float = 0.5  # only sensors that count photons have less read noise
-
-
-@dataclass(frozen=True)
-class HotPixelSettings:
-    """Hot pixels in the mean of dark frames, by how far they lie above its median."""
-
-    # Set by hand, on no recorded data:
-    factor: float = 4  # times as far as the brightest 1% do
-    least_excess: float = 0.002  # an intensity that can be seen
-
-
-@dataclass(frozen=True)
 class ReadNoiseSettings:
     """Stripes, heavy tails and correlation in the read noise."""
 
@@ -95,18 +75,13 @@ class WarningSettings:
     largest_misfit: float = 0.2  # scatter of the variances about their line
     other_gain: float = 0.2  # by which β1 strays from what the other ISOs predict
     notable_share: float = 0.05  # of the variance, for stripes and for rounding
-    notable_pattern: float = 0.4  # of the read noise
     shaded: float = 1.15  # σ in the corners over that in the centre
-    beta2_error: float = 0.2  # that a wrong black level may cause without a word
-    visible_counts: float = 2  # of an offset, even where β2 hardly depends on it
     dim: float = 0.1  # frames with nothing brighter leave the rest to extrapolation
     narrow: float = 0.5  # the darkest level over the brightest, above which β2 is a guess
     wide_step: float = 1.1  # counts between codes
     even_steps: float = 1.15  # the largest step over the smallest, up to which it is digital gain
 
 
-BLACK_LEVEL = BlackLevelSettings()
-HOT_PIXELS = HotPixelSettings()
 READ = ReadNoiseSettings()
 OWN_NOISE = OwnNoiseSettings()
 NONLINEARITY = NonlinearitySettings()
