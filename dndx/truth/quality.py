@@ -16,10 +16,7 @@ from dndx.truth.kernels.resampling.kriging import SiteClasses
 from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.kernels.residual.truth_error import TruthError, estimate_error
 from dndx.truth.methods import FitResult, NoiseModel, Prediction
-from dndx.truth.summary import TruthSummary, Verdict
-
-# A sentence, and the best verdict that goes with it.
-Finding = tuple[Verdict, str]
+from dndx.truth.summary import Finding, TruthSummary, Verdict
 
 _WORST_FIRST: tuple[Verdict, ...] = ("poor", "fair", "good")
 
@@ -51,6 +48,7 @@ def summarise(
     causes: Sequence[Finding],
     references: int,
     nominal_gain: float | None,
+    earlier: Sequence[Finding],
     *,
     settings: VerdictSettings = DEFAULT,
 ) -> TruthSummary:
@@ -75,6 +73,7 @@ def summarise(
     if _is_poor(causes):
         nominal_gain = None
     findings += _notes(fits, references, nominal_gain, settings.odd_gain)
+    findings += earlier
     return TruthSummary(
         alpha1=first.alpha1,
         alpha2=first.alpha2,

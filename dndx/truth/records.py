@@ -8,7 +8,7 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from dndx.calibration.records import DefectMap
 from dndx.records.fields import Numbers, check_shapes
-from dndx.truth.summary import TruthSummary
+from dndx.truth.summary import Finding, TruthSummary
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class PairParameters:
     darks: dict[str, list[tuple[str, FiniteFloat]]] = field(default_factory=dict)
     defects: DefectMap | None = None
     bad_pixels: str | None = None  # a fingerprint of those that the frames' files mark
+    findings: list[Finding] = field(default_factory=list)  # of ingest and calibration
 
     @model_validator(mode="before")
     @classmethod

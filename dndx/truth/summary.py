@@ -9,6 +9,8 @@ from pydantic import model_validator
 from dndx.records.fields import Number, Numbers, check_shapes
 
 Verdict = Literal["good", "fair", "poor"]
+# A sentence, and the best verdict that goes with it.
+Finding = tuple[Verdict, str]
 
 
 @dataclass(frozen=True, kw_only=True)
