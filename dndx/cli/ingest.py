@@ -26,6 +26,7 @@ _SOURCE_OPTIONS = {
     "exposure_time": ("TIME", "The exposure time in seconds: 1/250 or 0.004."),
     "f_number": ("N", "The aperture: 5.6."),
     "role": ("ROLE", "auto, reference, noisy, burst, calibration, dark or truth."),
+    "split": ("NAME", "The split of every frame: train, val or test."),
     "cfa": ("LAYOUT", "The colour filter: RGGB, BGGR, GRBG, GBRG, xtrans, quad, mono."),
     "black_level": ("COUNTS", "One level, or one a channel: 512,510,510,514."),
     "white_level": ("COUNTS", "The count that is intensity 1."),

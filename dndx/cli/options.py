@@ -61,6 +61,7 @@ _FILTERS: dict[str, tuple[Any, str | None, str]] = {
     "iso": (limited("iso"), "ISO", "of this ISO"),
     "exposure_time": (_seconds, "TIME", "of this exposure time, such as 1/250 or 0.004"),
     "role": (str, "ROLE", "of this role"),
+    "split": (str, "NAME", "of this split, such as test"),
     "shape": (str, "SHAPE", "whose planes have this shape, such as 4x600x800"),
     "method": (str, "NAME", "whose truth this method made"),
     "verdict": (click.Choice(["good", "fair", "poor"]), None, "whose truth has this verdict"),

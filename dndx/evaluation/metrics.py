@@ -16,6 +16,7 @@ from dndx.labelled.labels import check_pixel_order, matched
 from dndx.labelled.planes import as_planes
 
 _CHANNELS = ("channel", "rgb")
+_FAR_ABOVE_WHITE = 4
 _MOST_LAST_CHANNELS = 4  # no image is this narrow, so such a last axis holds channels
 
 
@@ -24,7 +25,7 @@ def psnr(
     truth: ArrayLike,
     *,
     valid: ArrayLike | None = None,
-    peak: float = 1.0,
+    peak: float | None = None,
     per_channel: bool = False,
 ) -> Any:
     """Measure the peak signal-to-noise ratio in dB, for each channel, and average it.
@@ -37,8 +38,8 @@ def psnr(
         (..., y, x, channel) if its last axis has at most 4 entries.
     valid : xarray.DataArray or numpy.ndarray, optional
         False at the pixels that are to be left out.
-    peak : float
-        The value of white.
+    peak : float, optional
+        The value of white. It is 1 for real numbers and 255 for uint8, and other integers need it.
     per_channel : bool
         Keep the channels apart, instead of averaging their scores.
 
@@ -56,6 +57,7 @@ def psnr(
     >>> round(psnr(np.full((8, 8, 3), 0.6), np.full((8, 8, 3), 0.5)), 3)
     20.0
     """
+    peak = _peak(estimate, truth) if peak is None else peak
     image, target = _comparable(estimate, truth, valid, peak)
     error = _known_mean(squared_error(image, target, peak))
     scores = error.copy(data=error.data.map_blocks(decibels, dtype=float))
@@ -67,7 +69,7 @@ def ssim(
     truth: ArrayLike,
     *,
     valid: ArrayLike | None = None,
-    peak: float = 1.0,
+    peak: float | None = None,
     per_channel: bool = False,
 ) -> Any:
     """Measure the structural similarity in a Gaussian window of σ 1.5, and average it.
@@ -83,8 +85,8 @@ def ssim(
         (..., y, x, channel) if its last axis has at most 4 entries.
     valid : xarray.DataArray or numpy.ndarray, optional
         False at the pixels that are to be left out.
-    peak : float
-        The value of white.
+    peak : float, optional
+        The value of white. It is 1 for real numbers and 255 for uint8, and other integers need it.
     per_channel : bool
         Keep the channels apart, instead of averaging their scores.
 
@@ -100,6 +102,7 @@ def ssim(
     >>> round(float(ssim(truth, truth)), 6), round(float(ssim(truth / 2, truth)), 2)
     (1.0, 0.64)
     """
+    peak = _peak(estimate, truth) if peak is None else peak
     image, target = _comparable(estimate, truth, valid, peak)
     check_pixel_order(image)
     if min(target.shape[-2:]) <= 2 * RADIUS:
@@ -117,6 +120,21 @@ def ssim(
     inside = slice(RADIUS, -RADIUS)
     scores = _known_mean(target.copy(data=local).isel(y=inside, x=inside))
     return _averaged(scores.rename("ssim"), per_channel, estimate, truth, valid)
+
+
+def _peak(estimate: Any, truth: Any) -> float:
+    """Where the type tells it. Sixteen bits may hold ten or fourteen."""
+    arrays = [_labelled(array, []) for array in (estimate, truth)]
+    if all(array.dtype == np.uint8 for array in arrays):
+        return 255.0
+    remedy = "Give the value of white as peak=, such as 255, or 4095 for 12 bits."
+    if any(array.dtype.kind in "iu" for array in arrays):
+        types = " and ".join(array.dtype.name for array in arrays)
+        raise UsageError(f"The arrays hold {types}, which does not tell their peak. {remedy}")
+    for array in arrays:
+        if array.chunks is None and np.count_nonzero(array > _FAR_ABOVE_WHITE) > array.size / 2:
+            raise UsageError(f"Most values lie far above 1, and would be clipped. {remedy}")
+    return 1.0
 
 
 def _comparable(

@@ -146,7 +146,8 @@ def _eld(found: Found) -> list[SourceFrame]:
 def _raw_nind(found: Found) -> list[SourceFrame]:
     overrides = {"role": "reference" if found.parts["reference"] else "noisy"}
     defaults = {"iso": int(iso)} if (iso := found.parts.get("iso", "").lstrip("0")) else {}
-    return [found.entry(overrides, defaults)]
+    split = "test" if found.scene.upper().startswith("TEST_") else "train"
+    return [found.entry(overrides, defaults, split=split)]
 
 
 def _sid(found: Found) -> list[SourceFrame]:
@@ -169,18 +170,21 @@ def _sid_list(url: str) -> dict[str, dict[str, Any]]:
 
 
 def _sidd(found: Found) -> list[SourceFrame]:
-    parts, code = found.parts, found.parts["camera"].upper()
-    metadata = f"{parts['prefix']}METADATA_RAW_{parts['shot']}{found.file.url[-4:]}"
-    tags = found.read_once(_sidd_tags, f"{parts['folder']}/{metadata}")
-    is_truth = parts["kind"].upper() == "GT"
-    overrides = {
-        "camera": found.layout.cameras.get(code, code),
-        "iso": parts["iso"],
-        "exposure_time": f"1/{parts['speed']}",
-        "cfa": found.layout.colour_filters.get(code),
-        "role": "truth" if is_truth else "noisy",
-        "variable": "x",
-    } | {name: value for name, value in tags.items() if name != "orientation"}
+    parts, is_truth = found.parts, found.parts["kind"].upper() == "GT"
+    path = found.file.url.removeprefix(parts["folder"])
+    metadata = parts["folder"] + path.replace(f"{parts['kind']}_", "METADATA_")
+    tags = found.read_once(_sidd_tags, metadata)
+    overrides = {"role": "truth" if is_truth else "noisy", "variable": "x"} | tags
+    overrides.pop("orientation", None)
+    if code := parts.get("camera", "").upper():
+        named = {"iso": parts["iso"], "exposure_time": f"1/{parts['speed']}"}
+        overrides = named | {"cfa": found.layout.colour_filters.get(code)} | overrides
+        overrides["camera"] = found.layout.cameras.get(code, code)
+    elif not tags:
+        raise DndxError(
+            f"{metadata} is missing, and no folder names the phone and the ISO. Download the "
+            "scene's metadata too."
+        )
     defaults = {"orientation": tags.get("orientation", 1)}
     details = {"truth_of": found.file.stem.replace(parts["kind"], "NOISY")} if is_truth else {}
     return [found.entry(check_overrides(overrides), defaults, **details)]
@@ -227,6 +231,7 @@ def _sidd_tags(url: str) -> dict[str, Any]:
             tags = dict(_flattened(read_mat(file, ["metadata"])["metadata"]))
         daylight = 1 if tags.get("CalibrationIlluminant1") == D65 else 2
         return {
+            "camera": tags.get("Model"),
             "iso": int(np.ravel(tags["ISOSpeedRatings"])[0]),
             "exposure_time": float(f"{tags['ExposureTime']:.6g}"),
             "f_number": round(float(tags["FNumber"]), 2),
@@ -252,6 +257,8 @@ def _flattened(directory: dict[Any, Any]) -> Iterator[tuple[str | int, Any]]:
     for name, value in directory.items():
         if isinstance(value, np.ndarray) and value.size:
             yield name, value.item() if value.size == 1 else value.ravel()
+        elif isinstance(value, str):
+            yield name, value.strip()
 
 
 _READERS = {

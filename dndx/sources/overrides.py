@@ -203,6 +203,7 @@ class Overrides(BaseModel):
     exposure_time: _Seconds | None = None
     f_number: Annotated[float, _typed(parse_f_number), Field(ge=0.1, lt=1000)] | None = None
     role: Annotated[Role, _typed(str.lower)] | None = None
+    split: _Text | None = None
     cfa: Annotated[str, BeforeValidator(_colour_filter)] | None = None
     black_level: _Numbers | None = None
     white_level: _Level | None = None

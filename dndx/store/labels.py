@@ -1,5 +1,6 @@
 """The labels of frames, as the openers' coordinates and as their filters."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import Any, TypeVar
@@ -14,6 +15,9 @@ from dndx.kernels.types import Array
 from dndx.schema import LABELS
 from dndx.store.label_index import indexed
 from dndx.store.results import fingerprint
+from dndx.store.splits import split_of
+
+logger = logging.getLogger(__name__)
 
 _COLOUR = ("white_balance", "to_red", "to_green", "to_blue")
 
@@ -24,7 +28,7 @@ _Item = TypeVar("_Item")
 def filter_labels(capture: Capture) -> dict[str, Any]:
     """What a filter can ask of a frame."""
     labels = {name: getattr(capture, name) for name in (*LABELS, "exposure_time", "role")}
-    return {**labels, "shape": "x".join(map(str, capture.shape))}
+    return {**labels, "split": split_of(capture), "shape": "x".join(map(str, capture.shape))}
 
 
 def text(values: Sequence[str]) -> Array:
@@ -50,6 +54,7 @@ def frame_labels(captures: Sequence[Capture], dim: str, ids: Ids) -> dict[str, A
     coordinates: dict[str, Any] = {dim: text([ids[capture.slot] for capture in captures])}
     for name in ("camera", "scene", "name", "role", "cfa"):
         coordinates[name] = dim, text([getattr(capture, name) for capture in captures])
+    coordinates["split"] = dim, text([split_of(capture) for capture in captures])
     for name in ("iso", "orientation"):
         coordinates[name] = dim, [getattr(capture, name) for capture in captures]
     for name in ("exposure_time", "f_number"):
@@ -100,7 +105,10 @@ def select(
     filters: Mapping[str, Any],
     where: str,
 ) -> list[_Item]:
-    """The items whose labels match every filter, which is a value, a list of them, or None."""
+    """The items whose labels match every filter, which is a value, a list of them, or None.
+
+    It is an error if nothing does. A value that no item has is named, as it may be a typing error.
+    """
     everything = kept = [(item, labels_of(item)) for item in items]
     for name, wanted in filters.items():
         if wanted is None or not kept:
@@ -110,18 +118,16 @@ def select(
         listed = list(wanted) if isinstance(wanted, Set) else wanted
         values = np.atleast_1d(np.asarray(listed, object)).tolist()
         known = [labels[name] for _, labels in everything]
-        for value in values:
-            if value not in known:  # a typing error must not quietly shrink the selection
-                raise _no_match(where, name, value, known)
         choices = [labels[name] for _, labels in kept]
         kept = [(item, labels) for item, labels in kept if labels[name] in values]
         if not kept:
-            raise _no_match(where, name, wanted, choices)
+            raise DndxError(_no_match(where, name, wanted, choices))
+        for value in values:
+            if value not in known:
+                logger.warning("%s", _no_match(where, name, value, known))
         where += f" with {name}={wanted!r}"
     return [item for item, _ in kept]
 
 
-def _no_match(where: str, name: str, wanted: Any, choices: Iterable[Any]) -> DndxError:
-    return DndxError(
-        f"None of {where} has {name}={wanted!r}. The choices are {first_few(choices)}."
-    )
+def _no_match(where: str, name: str, wanted: Any, choices: Iterable[Any]) -> str:
+    return f"None of {where} has {name}={wanted!r}. The choices are {first_few(choices)}."

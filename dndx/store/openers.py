@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -30,6 +30,7 @@ from dndx.store.labels import (
 )
 from dndx.store.noise import read_noise
 from dndx.store.pairs import StoredPair, read_pairs, summary_variables
+from dndx.store.splits import for_training
 from dndx.store.store import Location, Store
 from dndx.writing import escaped_name
 
@@ -47,8 +48,8 @@ def open_captures(store: Location, *, chunks: int | None = None, **filters: Any)
         The side of a dask block in plane pixels, or -1 for whole frames. By default a block is one
         stored chunk, which suits crops.
     **filters
-        `camera`, `scene`, `iso`, `name`, `exposure_time`, `role` and `shape` (as "4x600x800"), each
-        one value or a list. A filter keeps every dimension.
+        `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `split` and `shape` (as
+        "4x600x800"), each one value or a list. A filter keeps every dimension.
 
     Returns
     -------
@@ -80,8 +81,8 @@ def open_pairs(store: Location, *, chunks: int | None = None, **filters: Any) ->
         The side of a dask block in plane pixels, or -1 for whole frames. By default a block is one
         stored chunk, which suits crops.
     **filters
-        `camera`, `scene`, `iso`, `name`, `exposure_time`, `role` and `shape` of the noisy frame,
-        and the pair's `method` and `verdict`, each one value or a list.
+        `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `split` and `shape` of the noisy
+        frame, and the pair's `method` and `verdict`, each one value or a list.
 
     Returns
     -------
@@ -103,7 +104,7 @@ def open_table(store: Location, **filters: Any) -> xr.Dataset:
         The store.
     **filters
         Those of `open_pairs`: `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `shape`,
-        `method` and `verdict`.
+        `split`, `method` and `verdict`.
 
     Returns
     -------
@@ -136,7 +137,7 @@ def iter_pairs(
         The side of a dask block in plane pixels, or -1 for whole frames.
     **filters
         Those of `open_pairs`: `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `shape`,
-        `method` and `verdict`.
+        `split`, `method` and `verdict`.
 
     Returns
     -------
@@ -160,7 +161,7 @@ def open_tree(store: Location, *, chunks: int | None = None, **filters: Any) -> 
         The side of a dask block in plane pixels, or -1 for whole frames.
     **filters
         Those of `open_pairs`: `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `shape`,
-        `method` and `verdict`.
+        `split`, `method` and `verdict`.
 
     Returns
     -------
@@ -177,10 +178,15 @@ def open_tree(store: Location, *, chunks: int | None = None, **filters: Any) -> 
     return xr.DataTree.from_dict(leaves)
 
 
-def select_pairs(store: Store, filters: Mapping[str, Any]) -> list[StoredPair]:
-    """The pairs that match the filters of `open_pairs`; an error if there are none."""
+def select_pairs(
+    store: Store, filters: Mapping[str, Any], *, purpose: Literal["training"] | None = None
+) -> list[StoredPair]:
+    """The pairs that match the filters of `open_pairs`; an error if there are none.
+
+    Training leaves the held-out splits out, unless a filter names a split.
+    """
     pairs, _ = _pairs_with_ids(store, filters)
-    return pairs
+    return for_training(pairs) if purpose == "training" and filters.get("split") is None else pairs
 
 
 def _pairs_with_ids(store: Store, filters: Mapping[str, Any]) -> tuple[list[StoredPair], Ids]:

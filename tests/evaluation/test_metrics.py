@@ -55,3 +55,26 @@ def test_wrong_arguments_are_explained(frames):
         dndx.psnr(frames.noisy.values[0, 0], frames.latent)
     with pytest.raises(UsageError, match="11 by 11"):
         dndx.ssim(frames.noisy[:, :10], frames.latent[:, :10])
+
+
+@pytest.mark.parametrize("metric", [dndx.psnr, dndx.ssim])
+def test_integers_take_the_range_of_uint8_and_otherwise_need_their_peak(metric):
+    rng = np.random.default_rng(0)
+    truth = rng.integers(20, 230, (32, 32), np.uint8)
+    noisy = (truth + rng.integers(-9, 9, truth.shape)).astype(np.uint8)
+    expected = metric(noisy / 255, truth / 255)
+    assert metric(noisy, truth) == pytest.approx(expected)
+    for types in (("u2", "u2"), ("f4", "u1"), ("i8", "f4"), ("f4", "f4")):
+        arrays = noisy.astype(types[0]), truth.astype(types[1])
+        with pytest.raises(UsageError, match="peak="):
+            metric(*arrays)
+        assert metric(*arrays, peak=255) == pytest.approx(expected)
+
+
+def test_two_pictures_of_12_bits(shared_data):
+    folder = shared_data / "situations/scores-of-integer-arrays"
+    arrays = [np.load(folder / f"{name}.npy") for name in ("noisy", "truth")]
+    with pytest.raises(UsageError, match="peak="):
+        dndx.psnr(*arrays)
+    assert dndx.psnr(*arrays, peak=4095) == pytest.approx(28.0, abs=0.05)
+    assert dndx.ssim(*arrays, peak=4095) == pytest.approx(0.494, abs=0.001)

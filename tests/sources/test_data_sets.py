@@ -69,6 +69,27 @@ def test_sidd_pairs_each_frame_with_its_own_truth(request, tmp_path, has_tags):
     assert len(found) == 6
 
 
+@pytest.mark.parametrize("folder", ["0095_005_N6_00400_00200_3200_L", "unpacked"])
+def test_sidd_full_has_a_folder_for_each_kind_of_file(shared_data, tmp_path, folder):
+    root = tmp_path / folder
+    (root / "0095_METADATA_RAW").mkdir(parents=True)
+    for n in (1, 2):
+        for kind in ("NOISY", "GT"):
+            mosaic = colour_coded("BGGR", (40, 60)) / 1e4
+            mosaic[0, 0] += 1e-5 * n * len(kind)
+            write_mosaic(root / f"0095_{kind}_RAW/0095_{kind}_RAW_00{n}.MAT", "x", mosaic)
+        tags = root / f"0095_METADATA_RAW/0095_METADATA_RAW_00{n}.MAT"
+        shutil.copy(shared_data / "sidd/0095_METADATA_RAW_010.MAT", tags)
+
+    pairs = dndx.preview(tmp_path).pairing.pairs
+
+    names = [(pair.noisy.name, pair.references[0].name) for pair in pairs]
+    assert names == [(f"0095_NOISY_RAW_00{n}", f"0095_GT_RAW_00{n}") for n in (1, 2)]
+    noisy = pairs[0].noisy
+    assert (noisy.iso, noisy.cfa, "Nexus 6" in noisy.camera) == (400, "BGGR", True)
+    assert noisy.colour_matrix
+
+
 def test_sid_pairs_many_shorts_with_one_long(tmp_path, caplog):
     for name, time in [("long/10034_00_10s", 10), *((f"short/10034_0{n}_0.1s", 0.1) for n in "01")]:
         counts = np.random.default_rng(list(name.encode())).poisson(400 * time, (48, 64)) + 512
@@ -106,6 +127,7 @@ def test_rawnind_is_read_flat_or_sorted(tmp_path, form):
         shot(tmp_path / name, iso=iso)
     (pair,) = dndx.preview(tmp_path).pairing.pairs
     assert (pair.noisy.scene, pair.noisy.iso, len(pair.references)) == ("TEST_old_door", 6400, 2)
+    assert pair.noisy.details.split == "test"
 
 
 def write_blocks(folder, truth, noisy):

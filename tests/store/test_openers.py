@@ -109,7 +109,7 @@ def test_filters_keep_every_dimension(filled):
     ("filters", "error", "message"),
     [
         ({"scene": "yrad"}, DndxError, "'yrad'. The choices are 'hall', 'lone', 'yard'"),
-        ({"scene": ["hall", "yrad"]}, DndxError, "scene='yrad'"),
+        ({"scene": ["hal", "yrad"]}, DndxError, "'yrad'.. The choices"),
         ({"scene": "lone", "iso": 3200}, DndxError, "with scene='lone' has iso=3200.* are 800"),
         ({"lens": "50mm"}, UsageError, "the filters are camera, scene, iso"),
         ({"chunks": 0}, UsageError, "-1 for whole frames"),
@@ -189,3 +189,8 @@ def test_task_keys_are_equal_for_equal_calls_and_change_with_the_data(store):
     add_pair(store, noisy, [add_capture(store, "base", seed=1)[0]])
     add_noise(store, "Alpha", [200])
     assert not (keys() == first).any()
+
+
+def test_a_value_that_matches_nothing_is_named_and_the_others_count(filled, caplog):
+    assert set(dndx.open_table(filled.path, scene=["hall", "yrad"]).scene.values) == {"hall"}
+    assert "has scene='yrad'" in caplog.text
