@@ -51,10 +51,6 @@ class FitResult:
     is_black: bool  # the reference shows nothing above its noise
     noise_error: Array  # (channel, 2): β of the references' noise, as it reaches the prediction
     absorbed_noise: float  # the share of the noisy frame's variance that the fits took up
-    # The variance of an error that the noisy frame has too, such as a fixed pattern, so that no
-    # residual shows it: what was measured of it, and the most that it can be.
-    shared_error: float = 0.0
-    most_shared_error: float = 0.0
 
 
 class Predicted(NamedTuple):
