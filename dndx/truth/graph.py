@@ -16,7 +16,7 @@ from dndx.truth.blocks import Block, BlockSums, make_block
 from dndx.truth.diagnosis import diagnose
 from dndx.truth.methods import NoiseModel, PairInputs, ProvidedPrediction
 from dndx.truth.quality import summarise
-from dndx.truth.summary import Finding
+from dndx.truth.records import PairParameters
 
 # The name of the step in which each method applies its predictions.
 _LAST_PASS = {"matched": "resample", "paper": "guided_filter", "given": "copy"}
@@ -32,13 +32,13 @@ def check_method(method: str) -> None:
 class TruthGraph:
     """`inputs` hold one reference each, and share their noisy frame. Both methods align first.
 
-    `findings` are what is already known of the frames; they bear on the verdict.
+    A stored pair's `parameters` say what is already known of its frames.
     """
 
     def __init__(
-        self, inputs: Sequence[PairInputs], method: str, *, findings: Sequence[Finding] = ()
+        self, inputs: Sequence[PairInputs], method: str, *, parameters: PairParameters | None = None
     ) -> None:
-        self._findings = findings
+        self._parameters = parameters or PairParameters(method=method)
         self._causes: Delayed = []
         if method != "given":
             inputs = [replace(one, pair=align(one.pair)) for one in inputs]
@@ -79,7 +79,7 @@ class TruthGraph:
         )
 
     def _summary(self, sums: Blocks) -> Delayed:
-        known = self._causes, len(self._inputs), self._inputs[0].nominal_gain, self._findings
+        known = self._causes, len(self._inputs), self._inputs[0].nominal_gain, self._parameters
         return task("summary", summarise, self._model, self._predictions, sums, *known)
 
 

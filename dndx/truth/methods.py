@@ -51,6 +51,7 @@ class FitResult:
     is_black: bool  # the reference shows nothing above its noise
     noise_error: Array  # (channel, 2): β of the references' noise, as it reaches the prediction
     absorbed_noise: float  # the share of the noisy frame's variance that the fits took up
+    drift: float = 0.0  # the variance, over the frame, of what was taken for a change of light
 
 
 class Predicted(NamedTuple):

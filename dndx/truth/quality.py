@@ -16,6 +16,7 @@ from dndx.truth.kernels.resampling.kriging import SiteClasses
 from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.kernels.residual.truth_error import TruthError, estimate_error
 from dndx.truth.methods import FitResult, NoiseModel, Prediction
+from dndx.truth.records import PairParameters
 from dndx.truth.summary import Finding, TruthSummary, Verdict
 
 _WORST_FIRST: tuple[Verdict, ...] = ("poor", "fair", "good")
@@ -48,7 +49,7 @@ def summarise(
     causes: Sequence[Finding],
     references: int,
     nominal_gain: float | None,
-    earlier: Sequence[Finding],
+    parameters: PairParameters,
     *,
     settings: VerdictSettings = DEFAULT,
 ) -> TruthSummary:
@@ -73,7 +74,7 @@ def summarise(
     if _is_poor(causes):
         nominal_gain = None
     findings += _notes(fits, references, nominal_gain, settings.odd_gain)
-    findings += earlier
+    findings += parameters.findings
     return TruthSummary(
         alpha1=first.alpha1,
         alpha2=first.alpha2,

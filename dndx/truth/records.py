@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, FiniteFloat, model_validator
 
 from dndx.calibration.records import DefectMap
-from dndx.records.fields import Numbers, check_shapes
+from dndx.records.fields import Number, Numbers, check_shapes
 from dndx.truth.summary import Finding, TruthSummary
 
 
@@ -36,6 +36,12 @@ class PairParameters:
     defects: DefectMap | None = None
     bad_pixels: str | None = None  # a fingerprint of those that the frames' files mark
     findings: list[Finding] = field(default_factory=list)  # of ingest and calibration
+    # What comes off a frame besides, by channel: its true black less the stated. By its group.
+    subtracted_black: dict[str, Numbers] = field(default_factory=dict)
+    # The slope of a frame's pixels on those of its dark frames, and its error. By its group.
+    dark_fits: dict[str, tuple[Number, Number]] = field(default_factory=dict)
+    # Of the error that the truth shares with the noisy frame, so that no residual shows it.
+    unseen_variance: Numbers = field(default_factory=lambda: np.zeros(1))
 
     @model_validator(mode="before")
     @classmethod
