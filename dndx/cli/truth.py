@@ -39,6 +39,26 @@ _darks_option = click.option(
     "remembers it, and begins with it.",
 )
 
+
+def _count_or_all(context: click.Context, option: click.Parameter, text: str | None) -> object:
+    return int(text) if text and text.isdecimal() else text
+
+
+_burst_option = click.option(
+    "--burst-frames",
+    metavar="N|all",
+    callback=_count_or_all,
+    help="So many frames of each burst get a truth from the others. The store remembers it, and "
+    "begins with 1.",
+)
+
+_bracket_option = click.option(
+    "--bracket/--no-bracket",
+    default=None,
+    help="Every longer exposure of a scene is a reference, where it does not clip. The store "
+    "remembers it, and begins without.",
+)
+
 _camera_option = click.option(
     "--camera-file",
     "camera_files",
@@ -130,6 +150,8 @@ def _print_camera(noise: "CameraNoise") -> None:
 @click.argument("store")
 @_method_option
 @_darks_option
+@_burst_option
+@_bracket_option
 @_camera_option
 @ingest_options
 @cluster_options
@@ -153,6 +175,8 @@ def run_command(
 @click.argument("store")
 @_method_option
 @_darks_option
+@_burst_option
+@_bracket_option
 @cluster_options
 @json_option
 def ground_truth_command(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from dndx.capture import Capture
 from dndx.cluster.dashboard import one_run
@@ -17,7 +17,6 @@ from dndx.sources.listing import Source
 from dndx.store.captures import read_captures
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Location, Store
-from dndx.truth.graph import check_method
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,8 @@ def run(
     method: str | None = None,
     camera_files: CameraSource | Iterable[CameraSource] = (),
     subtract_darks: bool | None = None,
+    burst_frames: int | Literal["all"] | None = None,
+    bracket: bool | None = None,
     **options: Any,
 ) -> RunResult:
     """Make ground truth from raw files: `ingest`, `calibrate` and `make_ground_truth` in turn.
@@ -61,6 +62,11 @@ def run(
     subtract_darks : bool, optional
         Take the fixed pattern of the frames with the role "dark" off the frames of the pairs.
         A store begins without.
+    burst_frames : int or "all", optional
+        So many frames of each burst get a truth from the others. A store begins with 1.
+    bracket : bool, optional
+        Every longer exposure of a scene is a reference, where it does not clip. A store begins
+        without.
     **options
         Those of `ingest`. `prune=True` removes the captures that the source no longer lists,
         `forget` names remembered options to drop, and `encoding` is a catalog's. The rest are a
@@ -80,8 +86,8 @@ def run(
     --------
     open_pairs, open_noise : Open what this stored.
     """
-    if method is not None:
-        check_method(method)
+    stated = TruthOptions(method, subtract_darks, burst_frames, bracket)
+    stated.check()
     with one_run():
         ingested = ingest(source, store, **options)
         opened = Store.open(store)
@@ -89,6 +95,6 @@ def run(
             if not read_captures(opened):
                 return RunResult([], [], [], ingested.failures)
             calibrated = calibrate(opened, camera_files=camera_files)
-            truth = update_pairs(opened, TruthOptions(method, subtract_darks))
+            truth = update_pairs(opened, stated)
     failures = dict.fromkeys([*ingested.failures, *calibrated.failures, *truth.failures])
     return RunResult(ingested.added, truth.made, truth.kept, list(failures), truth.redone)

@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from dndx.capture import Capture
+from dndx.sources.inspection.response import _quantiles as quantiles_of
 from dndx.sources.inspection.thumbnails import brightness_ratio
 
 Light = Callable[[Capture], float]
@@ -21,6 +24,9 @@ class ExposureSettings:
     same_setting: float = 0.01
     # Real ISOs, shutters and apertures stray from their marks by less, a filter of a stop by more.
     unexplained: float = 1.6
+    auto_step: float = 1.7  # auto exposure moves by up to two thirds of a stop from frame to frame
+    # Intensities, between which a quantile is neither clipped nor lost in the black level's error.
+    measurable: tuple[float, float] = (0.02, 0.9)
 
 
 EXPOSURE = ExposureSettings()
@@ -77,6 +83,15 @@ def equal_settings(a: Capture, b: Capture) -> bool:
     return 1 / EXPOSURE.unexplained < (_brightness(a, b) or 1) < EXPOSURE.unexplained
 
 
+def nearly_equal_settings(a: Capture, b: Capture) -> bool:
+    """Whether two frames differ by no more than a step of auto exposure, at one aperture."""
+    if not math.isclose(a.f_number or 0, b.f_number or 0, rel_tol=EXPOSURE.same_setting):
+        return False
+    light = stated_light([a, b])
+    steps = a.iso / b.iso, light(a) / light(b), _brightness(a, b) or 1
+    return all(1 / EXPOSURE.auto_step < step < EXPOSURE.auto_step for step in steps)
+
+
 def equal_groups(frames: Sequence[Capture]) -> list[tuple[Capture, ...]]:
     """The frames, but for given truths, in groups of equal settings."""
     groups: list[list[Capture]] = []
@@ -91,4 +106,12 @@ def equal_groups(frames: Sequence[Capture]) -> list[tuple[Capture, ...]]:
 
 def _brightness(a: Capture, b: Capture) -> float | None:
     first, second = a.details.thumbnail, b.details.thumbnail
-    return brightness_ratio(first, second) if first and second else None
+    ratio = brightness_ratio(first, second) if first and second else None
+    if ratio is None or not (a.details.quantiles and b.details.quantiles):
+        return ratio
+    both, (low, high) = np.stack([quantiles_of(a), quantiles_of(b)]), EXPOSURE.measurable
+    if both.max() < high:
+        return ratio
+    # A thumbnail's cell hides that some of its pixels clip, which holds the brighter frame back.
+    ours, theirs = both[:, ((both > low) & (both < high)).all(axis=0)]
+    return float(np.median(ours / theirs)) if len(ours) else None

@@ -16,6 +16,7 @@ from dndx.sources.exposure import (
     equal_settings,
     mean_level,
     measured_light,
+    nearly_equal_settings,
     stated_light,
 )
 from dndx.sources.inspection.thumbnails import THUMBNAILS, thumbnail_correlation
@@ -42,7 +43,7 @@ STRAYS = StraySettings()
 
 @dataclass(frozen=True)
 class Pair:
-    """A noisy frame, and the references of equal settings from which its truth is made."""
+    """A noisy frame, and the references from which its truth is made."""
 
     noisy: Capture
     references: tuple[Capture, ...]
@@ -57,10 +58,14 @@ class Pair:
 
     @property
     def nominal_gain(self) -> float:
+        """That of the first reference."""
+        return self.nominal_gain_of(self.references[0])
+
+    def nominal_gain_of(self, reference: Capture) -> float:
         """Noisy intensity over reference intensity, as ISO, time and aperture predict it."""
-        if self.truth_is_given or self.noisy.role == "burst":
+        noisy = self.noisy
+        if self.truth_is_given or (noisy.role == "burst" and equal_settings(noisy, reference)):
             return 1.0
-        noisy, reference = self.noisy, self.references[0]
         light = stated_light([noisy, reference])
         return noisy.iso * light(noisy) / (reference.iso * light(reference))
 
@@ -78,8 +83,14 @@ class Pairing:
     __repr__ = short_repr
 
 
-def pair_up(captures: Iterable[Capture]) -> Pairing:
-    """Pair the frames of each scene. The result does not depend on their order."""
+def pair_up(
+    captures: Iterable[Capture], *, burst_frames: int | None = 1, bracket: bool = False
+) -> Pairing:
+    """Pair the frames of each scene. The result does not depend on their order.
+
+    The first `burst_frames` of a burst each make a pair with all the others; None means all. In
+    a `bracket`, every longer exposure is a reference.
+    """
     ordered = sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
     pairs: list[Pair] = []
     repeats: list[tuple[Capture, ...]] = []
@@ -93,8 +104,8 @@ def pair_up(captures: Iterable[Capture]) -> Pairing:
             strays += capped + unlike
             warnings += _stray_warnings(capped, unlike, pictures)
             for shoot in shoots:
-                found = _find_pairs(shoot)
-                pairs += found
+                found = _find_pairs(shoot, burst_frames)
+                pairs += _with_longer_exposures(found, shoot) if bracket else found
                 repeats += [g for g in equal_groups(shoot) if len(g) > 1]
                 warnings += _scene_warnings(shoot, found, shares_scene=len(sensors) > 1)
     darks = tuple(c for c in ordered if c.role == "dark")
@@ -163,8 +174,17 @@ def _split_by_picture(frames: Sequence[Capture]) -> list[list[Capture]]:
 
 
 def _lacks_the_picture(frame: Capture, group: Sequence[Capture]) -> bool:
-    """A blank frame, where one of the same settings and so the same noise shows a clear picture."""
-    return frame.details.thumbnail is None and any(
+    """A blank frame, where one of the same settings and so the same noise shows a clear picture.
+
+    Stars and hot pixels can pass for noise in one frame and not in the next. So a frame of a burst
+    is blank only if its brightness differs too.
+    """
+    if frame.details.thumbnail:
+        return False
+    levels = (mean_level(c) for c in group if c.role == frame.role == "burst")
+    if any(math.isclose(mean_level(frame), v, rel_tol=EXPOSURE.same_light) for v in levels):
+        return False
+    return any(
         (_correlation(equal, other) or 0) > STRAYS.clear
         for equal in group
         if equal.exposure_time and equal_settings(equal, frame)
@@ -197,15 +217,45 @@ def _without_strays(pictures: list[list[Capture]]) -> tuple[list[list[Capture]],
     return shoots, strays
 
 
-def _find_pairs(frames: Sequence[Capture]) -> list[Pair]:
+def _find_pairs(frames: Sequence[Capture], burst_frames: int | None = 1) -> list[Pair]:
     shots = [c for c in frames if c.role in _BY_EXPOSURE]
-    return _exposure_pairs(frames, measured_light(shots)) + _burst_pairs(frames)
+    return _exposure_pairs(frames, measured_light(shots)) + _burst_pairs(frames, burst_frames)
 
 
-def _burst_pairs(frames: Sequence[Capture]) -> list[Pair]:
-    """The first frame is the noisy one, so that it keeps its mask when later frames are added."""
-    bursts = equal_groups(sorted((c for c in frames if c.role == "burst"), key=_shooting_order))
-    return [Pair(first, tuple(others)) for first, *others in bursts if others]
+def _with_longer_exposures(pairs: Sequence[Pair], frames: Sequence[Capture]) -> Iterator[Pair]:
+    """After its own references, each pair gets the other frames with more light, the most first."""
+    shots = [c for c in frames if c.role in _BY_EXPOSURE]
+    light = measured_light(shots)
+    ranked = sorted((c for c in shots if c.role != "noisy"), key=light, reverse=True)
+    for pair in pairs:
+        if pair.truth_is_given or pair.noisy.role == "burst":
+            yield pair
+            continue
+        longer = [c for c in ranked if light(pair.noisy) <= EXPOSURE.clearly_less * light(c)]
+        further = [c for c in longer if not equal_settings(c, pair.references[0])]
+        yield Pair(pair.noisy, (*pair.references, *further))
+
+
+def _burst_pairs(frames: Sequence[Capture], count: int | None) -> list[Pair]:
+    """The first frames are the noisy ones, so that each keeps its mask when more are added."""
+    return [
+        Pair(noisy, tuple(c for c in burst if c is not noisy))
+        for burst in _bursts([c for c in frames if c.role == "burst"])
+        for noisy in burst[:count]
+        if len(burst) > 1
+    ]
+
+
+def _bursts(frames: Sequence[Capture]) -> list[list[Capture]]:
+    """Frames of equal settings, and those to which auto exposure moved on from them."""
+    bursts: list[list[Capture]] = []
+    for group in equal_groups(sorted(frames, key=_shooting_order)):
+        near = (b for b in reversed(bursts) if any(nearly_equal_settings(c, group[0]) for c in b))
+        if home := next(near, None):
+            home += group
+        else:
+            bursts.append(list(group))
+    return [sorted(burst, key=_shooting_order) for burst in bursts]
 
 
 def _shooting_order(frame: Capture) -> tuple[str, str]:
@@ -292,7 +342,7 @@ def _scene_warnings(
         return
     used = {c for pair in pairs for c in (pair.noisy, *pair.references)}
     if lone := [c.name for c in shots if c.role == "burst" and c not in used]:
-        yield f"{scene}: no pair for {', '.join(lone)}, as no other frame of a burst equals it."
+        yield f"{scene}: no pair for {', '.join(lone)}, as no other frame of a burst is like it."
     shots = [c for c in shots if c.role != "burst"]
     pairs = [pair for pair in pairs if pair.noisy.role != "burst"]
     if not pairs:

@@ -41,15 +41,17 @@ def pair_graph(
             frames if mask else _as_aligned(frames, measurement),
             parameters.noise,
             reference_noise,
-            pair.nominal_gain,
+            pair.nominal_gain_of(reference),
         )
-        for frames, reference_noise, measurement in zip_longest(
-            pairs, parameters.reference_noises, measurements
+        for reference, frames, reference_noise, measurement in zip_longest(
+            pair.references, pairs, parameters.reference_noises, measurements
         )
     ]
     writer = PairWriter(store, pair.noisy, pair.references, parameters)
     black = parameters.black_offset
-    summary = TruthGraph(inputs, parameters.method).write(partial(_write, writer, black))
+    summary = TruthGraph(inputs, parameters.method, findings=parameters.findings).write(
+        partial(_write, writer, black)
+    )
     return task("commit", _commit, writer, black, summary)
 
 

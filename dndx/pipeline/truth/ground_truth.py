@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Literal
 
 from dndx.cluster.dashboard import one_run
 from dndx.cluster.jobs import Job, run_jobs
@@ -18,7 +19,6 @@ from dndx.pipeline.upkeep.dependents import dependents, remove_results
 from dndx.records.printing import short_repr
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
-from dndx.truth.graph import check_method
 
 logger = logging.getLogger(__name__)
 
@@ -36,12 +36,17 @@ class TruthResult:
 
 
 def make_ground_truth(
-    store: Location, *, method: str | None = None, subtract_darks: bool | None = None
+    store: Location,
+    *,
+    method: str | None = None,
+    subtract_darks: bool | None = None,
+    burst_frames: int | Literal["all"] | None = None,
+    bracket: bool | None = None,
 ) -> TruthResult:
     """Store the ground truth of every pair, for `open_pairs`.
 
     The calibration is brought up to date first. A pair that fails is named in the result, and the
-    rest go on. The store remembers `method` and `subtract_darks` until you state another value.
+    rest go on. The store remembers the options until you state another value.
 
     Parameters
     ----------
@@ -53,6 +58,11 @@ def make_ground_truth(
         Take the fixed pattern of the frames with the role "dark" off the noisy frames and the
         references. `open_pairs` and the scores then see them so; `open_captures` stays as shot.
         A store begins with it.
+    burst_frames : int or "all", optional
+        So many frames of each burst get a truth from the others. A store begins with 1.
+    bracket : bool, optional
+        Every longer exposure of a scene is a reference, where it does not clip. A store begins
+        without.
 
     Returns
     -------
@@ -60,12 +70,12 @@ def make_ground_truth(
         The pairs that were `made` now or `kept` as they were, and the `failures`. `redone` says
         why each stored pair that was made again had to be.
     """
-    if method is not None:
-        check_method(method)
+    stated = TruthOptions(method, subtract_darks, burst_frames, bracket)
+    stated.check()
     opened = Store.open(store)
     with opened.writing(), one_run():
         uncalibrated = calibrate(opened).failures if opened.entries("captures") else []
-        result = update_pairs(opened, TruthOptions(method, subtract_darks))
+        result = update_pairs(opened, stated)
     return replace(result, failures=uncalibrated + result.failures)
 
 

@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import ValidationError
 
 from dndx.capture import Capture
+from dndx.errors import UsageError
 from dndx.records.fields import from_json
 from dndx.sources.pairing import Pairing, pair_up
 from dndx.store.store import Store
@@ -20,6 +21,18 @@ class TruthOptions:
 
     method: str | None = None
     subtract_darks: bool | None = None
+    burst_frames: int | Literal["all"] | None = None
+    bracket: bool | None = None
+
+    def check(self) -> None:
+        """Refuse what a user cannot have meant."""
+        from dndx.truth.graph import check_method  # only now, as it imports the kernels
+
+        if self.method is not None:
+            check_method(self.method)
+        count = self.burst_frames
+        if count not in (None, "all") and not (type(count) is int and count > 0):
+            raise UsageError(f"burst_frames is {count!r}. Give 'all', or a whole number from 1.")
 
     def stated(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
@@ -28,7 +41,7 @@ class TruthOptions:
         return replace(other, **self.stated())
 
 
-DEFAULTS = TruthOptions(method="matched", subtract_darks=True)
+DEFAULTS = TruthOptions(method="matched", subtract_darks=True, burst_frames=1, bracket=False)
 
 
 def remembered_options(store: Store) -> TruthOptions:
@@ -52,4 +65,6 @@ def remember_options(store: Store, options: TruthOptions) -> None:
 
 def pairing_for(captures: Iterable[Capture], options: TruthOptions) -> Pairing:
     """The pairs that the captures make under these options."""
-    return pair_up(captures)
+    options = options.filled_from(DEFAULTS)
+    count = None if options.burst_frames == "all" else options.burst_frames
+    return pair_up(captures, burst_frames=count, bracket=bool(options.bracket))
