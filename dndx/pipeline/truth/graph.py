@@ -49,7 +49,7 @@ def pair_graph(
     ]
     writer = PairWriter(store, pair.noisy, pair.references, parameters)
     black = parameters.black_offset
-    summary = TruthGraph(inputs, parameters.method, findings=parameters.findings).write(
+    summary = TruthGraph(inputs, parameters.method, parameters=parameters).write(
         partial(_write, writer, black)
     )
     return task("commit", _commit, writer, black, summary)
