@@ -63,15 +63,21 @@ _Readers = tuple[Reader, Reader, Reader | None]  # of reference, noisy frame and
 
 def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
     """A lazy list of `Prediction`s, one for each group of references."""
-    references, pairs = zip(*(_compare(one, model) for one in inputs), strict=True)
-    groups = task("match_kernels", _groups, model, references, [pair.motion for pair in pairs])
+    references, pairs = zip(*(compare(one, model) for one in inputs), strict=True)
+    return combine(references, pairs, model)
+
+
+def combine(references: Sequence[Delayed], pairs: Sequence[FramePair], model: Delayed) -> Delayed:
+    """As `plan`, from what `compare` gave for each reference."""
+    motions = [pair.motion for pair in pairs]
+    groups = task("match_kernels", group_references, model, references, motions)
     sampled = pairs[0].noisy.shape[0] * sum(np.prod(box.shape) for box in pairs[0].boxes())
     step = max(int(sampled // _FIT_PIXELS), 1)
     equations = reduce_jointly(pairs, _equations, groups, step, stage="match_kernels")
     return task("match_kernels", _predictions, groups, equations)
 
 
-def _compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
+def compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
     """A lazy `Reference` with its gain, light and changes, and its pair with the final motion.
 
     Generic kernels carry the reference over, and the residual is summed over small cells.
@@ -138,7 +144,7 @@ def _joined(blocks: Blocks) -> CellSums:
 
 
 @dataclass(frozen=True)
-class _Group:
+class Group:
     members: tuple[int, ...]
     warp: Warp
     smoothed: float  # the share of the references' noise that the kernels may trade for contrast
@@ -146,7 +152,7 @@ class _Group:
 
 
 class MatchedPrediction:
-    def __init__(self, group: _Group, equations: NormalEquations) -> None:
+    def __init__(self, group: Group, equations: NormalEquations) -> None:
         resampler, absorbed_noise = fit_kernels(equations, group.warp.resampler)
         self._warp, first = replace(group.warp, resampler=resampler), group.warp.references[0]
         assert first.illumination
@@ -155,6 +161,8 @@ class MatchedPrediction:
         gain = (1 - slope) * first.mean_light
         shadows_noise = first.shadows.absorbed_noise if first.shadows else 0
         absorbed_noise += first.illumination.absorbed_noise + shadows_noise
+        slopes, offsets = first.illumination.lines
+        drift = slopes * (first.gain.alpha1 * first.gain.levels)[:, None, None] + offsets
         self.fit = FitResult(
             references=group.members,
             alpha1=first.gain.alpha1 * gain,
@@ -163,6 +171,7 @@ class MatchedPrediction:
             is_black=first.gain.is_black,
             noise_error=self._resampled_noise() * np.stack([gain, gain**2], axis=1),
             absorbed_noise=absorbed_noise,
+            drift=float(drift.var(axis=(1, 2)).mean()),
         )
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
@@ -188,9 +197,9 @@ class MatchedPrediction:
         return noise
 
 
-def _groups(
+def group_references(
     model: NoiseModel, compared: Sequence[Reference], motions: Sequence[Motion]
-) -> list[_Group]:
+) -> list[Group]:
     references = [replace(r, motion=motion) for r, motion in zip(compared, motions, strict=True)]
     changed = np.array([r.moved.cells.mean() if r.moved else 0.0 for r in references])
     changed += [r.gain.is_black for r in references]
@@ -208,20 +217,20 @@ def _groups(
         if len(members) > 1 or gain.is_noisy:
             kriging = kriging.sharp(noise_to_detail * smoothed)
         warp = Warp(model, mine, Resampler(kriging, [r.motion for r in mine], MAX_SHIFT))
-        groups.append(_Group(tuple(members.tolist()), warp, smoothed, is_fitted))
+        groups.append(Group(tuple(members.tolist()), warp, smoothed, is_fitted))
     return groups
 
 
-def _predictions(groups: list[_Group], equations: Array) -> list[MatchedPrediction]:
+def _predictions(groups: list[Group], equations: Array) -> list[MatchedPrediction]:
     return list(map(MatchedPrediction, groups, equations))
 
 
-def _equations(windows: list[Window], groups: list[_Group], step: int) -> Array:
+def _equations(windows: list[Window], groups: list[Group], step: int) -> Array:
     """As an array of objects, so that those of two windows add group by group."""
     return np.array([_group_equations(g, [windows[j] for j in g.members], step) for g in groups])
 
 
-def _group_equations(group: _Group, windows: list[Window], step: int) -> NormalEquations:
+def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEquations:
     """From every `step`th tile of one window."""
     warp, resampler, equations = group.warp, group.warp.resampler, NormalEquations()
     box, outer, model = windows[0].box, windows[0].box.grown(MARGIN), warp.model
