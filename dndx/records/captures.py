@@ -46,6 +46,7 @@ class Details:
     focal_length: float | None = None
     shutter_type: str | None = None
     bit_depth: int | None = None
+    temperature: float | None = None  # of the sensor, in °C
     shading_opcodes: list[str] | None = None  # a DNG's corrections of the lens; none is applied
     # A `count` that marks them, and `boxes` as `pack_boxes` gives them.
     bad_pixels: dict[Literal["count", "boxes"], Any] | None = None
@@ -67,6 +68,11 @@ class Details:
     measured_black: list[Number] | None = None  # each channel's median count, in a dark frame
     # `clip_high` as the frame alone shows it. Other frames of its scene may show a lower one.
     own_clip_high: tuple[Number, ...] | None = None
+    # If nothing states the white level: the largest count of the file's type, the largest in the
+    # frame, and whether pixels pile up at that one.
+    full_scale: Number | None = None
+    highest_count: Number | None = None
+    is_piled_up: bool | None = None
 
     # From a public data set.
     dataset: str | None = None

@@ -33,6 +33,7 @@ class PairParameters:
     black_offset: Numbers = field(default_factory=lambda: np.zeros(1))
     # The groups and weights of the patterns that come off a frame, by the frame's group.
     darks: dict[str, list[tuple[str, FiniteFloat]]] = field(default_factory=dict)
+    doubted_variance: Number = 0.0  # the same of an error that is possible, but not likely
     defects: DefectMap | None = None
     bad_pixels: str | None = None  # a fingerprint of those that the frames' files mark
     findings: list[Finding] = field(default_factory=list)  # of ingest and calibration
