@@ -16,6 +16,10 @@ class UsageError(DndxError, ValueError):
     """The call itself is wrong, whatever the files hold."""
 
 
+class UnusableStoreError(DndxError):
+    """No other result could be read or stored either, so a batch stops at the first of these."""
+
+
 @dataclass(frozen=True)
 class Failure:
     """One item of a batch that failed while the rest went on."""

@@ -2,13 +2,17 @@
 
 import logging
 import math
+import queue
 import sys
+import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
+from dask.local import get_async
 from dask.system import CPU_COUNT
 
 from dndx.cluster.connect import check_workers
@@ -21,6 +25,7 @@ logger = logging.getLogger(__name__)
 
 _SECONDS_TO_WARNING = 10  # without a worker
 _SECONDS_BETWEEN_COUNTS = 1  # of the threads: after each job, a hundred workers would wait for it
+_SECONDS_TO_FINISH = 4  # for running tasks, after Ctrl-C
 _THREADS_A_SPARE = 4  # for each graph that is submitted ahead
 _PRIORITY = -1  # what the user computes meanwhile goes first
 
@@ -68,18 +73,60 @@ def active_client() -> Any:
 class Threads:
     def __init__(self, stack: ExitStack) -> None:
         self.threads = int(CPU_COUNT)
-        self._graphs, self._tasks = ThreadPoolExecutor(CPU_COUNT), ThreadPoolExecutor(CPU_COUNT)
-        stack.callback(self._graphs.shutdown, cancel_futures=True)
-        stack.callback(self._tasks.shutdown, cancel_futures=True)
+        self._graphs, self._tasks = _DaemonPool(self.threads), _DaemonPool(self.threads)
+        stack.callback(self._graphs.stop, 0)
+        stack.callback(self._tasks.stop, _SECONDS_TO_FINISH)
 
     def width(self) -> int:
         return self.threads
 
     def submit(self, graph: Delayed) -> Any:
-        return self._graphs.submit(graph.compute, pool=self._tasks)
+        scheduler = partial(get_async, self._tasks.submit, self.threads)
+        return self._graphs.submit(partial(graph.compute, scheduler=scheduler))
 
     def result(self, future: Any) -> Any:
         return future.result()
+
+
+class _DaemonPool:
+    """Python would wait at its exit for the threads of its own pool, even after Ctrl-C."""
+
+    def __init__(self, size: int) -> None:
+        self._calls: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
+        self._calls, self._lock, self._is_stopped = queue.SimpleQueue(), threading.Lock(), False
+        self._threads = [threading.Thread(target=self._serve, daemon=True) for _ in range(size)]
+        for thread in self._threads:
+            thread.start()
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        with self._lock:
+            if self._is_stopped:
+                raise CancelledError
+            self._calls.put((future, partial(function, *args)))
+        return future
+
+    def stop(self, seconds: float) -> None:
+        """Drop the calls that have not begun, and give the others so long to end."""
+        with self._lock:
+            self._is_stopped = True
+        for _ in self._threads:
+            self._calls.put(None)
+        deadline = time.monotonic() + seconds
+        for thread in self._threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+
+    def _serve(self) -> None:
+        while call := self._calls.get():
+            future, function = call
+            if self._is_stopped:
+                future.cancel()
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(function())
+                except BaseException as error:
+                    future.set_exception(error)
+            del call, future, function  # or their pixels would stay while this thread waits
 
 
 class Cluster:

@@ -12,9 +12,8 @@ from dndx.cluster.dashboard import StageBar
 from dndx.cluster.executors import Cluster, Threads, WorkerKilledError, executor
 from dndx.cluster.executors import active_client as active_client
 from dndx.cluster.progress import Ticks, progress
-from dndx.errors import DndxError, Failure
+from dndx.errors import DndxError, Failure, UnusableStoreError
 from dndx.graphs.tasks import Delayed, tasks_about
-from dndx.store.filesystem import UnusableStoreError
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +31,7 @@ class Job:
     name: str
     build: Callable[[], Delayed]
     faults: Callable[[Any], str | None] | None = None  # what failed, of a job that gave a result
+    then: Callable[[Any], None] | None = None  # gets its result at once, in the command
 
 
 @dataclass
@@ -61,6 +61,8 @@ def run_jobs(stage: str, jobs: Sequence[Job], *, ticks: Ticks | None = None) -> 
         def finish(index: int, end: Any) -> None:
             ends[index], faults = end, jobs[index].faults
             bar.end(index, end.reason if isinstance(end, _Failed) else faults and faults(end))
+            if (then := jobs[index].then) and not isinstance(end, _Failed):
+                then(end)
             if not ticks:
                 advance()
 

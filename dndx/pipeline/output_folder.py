@@ -7,7 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from dndx.errors import DndxError, UsageError
-from dndx.writing import PARTIAL, plain_name, write_whole
+from dndx.writing import (
+    PARTIAL,
+    check_replaceable,
+    make_folders,
+    plain_name,
+    remove_own,
+    write_whole,
+)
 
 _LEDGER = ".dndx.json"
 _LONGEST_PART = 50  # characters, so that paths stay within what Windows takes
@@ -43,27 +50,37 @@ def prepare_folder(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[s
     """Make room for files, each with a key for its content, and say which are still to write.
 
     Files of an earlier run that are not wanted any more are deleted, so that no truth stays behind
-    in a folder that should have none. No other file is ever touched.
+    in a folder that should have none. The ledger keeps the `notes`. A folder whose ledger has
+    other ones was filled by another command, and is refused.
     """
-    before = read_ledger(folder).get("files", {})
+    ledger = read_ledger(folder)
+    before = ledger.pop("files", {})
+    if before and bool(ledger) != bool(notes) and (keys or not ledger):  # TRANSITION: the last
+        raise DndxError(
+            f"{folder} holds {'a bundle' if ledger else 'an export'}, and was left as it is. Name "
+            "a new or empty folder."
+        )
     for name in keys:
         if name not in before and (folder / name).exists():
             raise DndxError(
                 f"{folder / name} exists, and dndx did not write it. It was left as it is; name "
                 "a new or empty folder."
             )
+    inside = [name for name in before if (folder / name).resolve().is_relative_to(folder.resolve())]
+    # A power cut may have left an empty file.
+    outdated = [n for n in inside if keys.get(n) != before[n] or _is_empty(folder / n)]
+    for name in outdated:  # all, before any goes
+        check_replaceable(folder / name)
     for partial in (p for depth in ("", "*/") for p in folder.glob(f"{depth}.*{PARTIAL}")):
         partial.unlink()
-    for name, key in before.items():
-        path = folder / name
-        if keys.get(name) != key and path.resolve().is_relative_to(folder.resolve()):
-            path.unlink(missing_ok=True)
-            if path.parent != folder and path.parent.is_dir() and not any(path.parent.iterdir()):
-                path.parent.rmdir()
+    for path in (folder / name for name in outdated):
+        remove_own(path)
+        if path.parent != folder and path.parent.is_dir() and not any(path.parent.iterdir()):
+            path.parent.rmdir()
     for parent in {folder, *((folder / name).parent for name in keys)}:
-        parent.mkdir(parents=True, exist_ok=True)
-    ledger = json.dumps({**notes, "files": dict(keys)}, indent=1)
-    write_whole(folder / _LEDGER, lambda path: path.write_text(ledger))
+        make_folders(parent)
+    text = json.dumps({**notes, "files": dict(keys)}, indent=1)
+    write_whole(folder / _LEDGER, lambda path: path.write_text(text), force=True)
     return {name for name in keys if not (folder / name).exists()}
 
 
@@ -71,5 +88,9 @@ def read_ledger(folder: Path) -> dict[str, Any]:
     """What `prepare_folder` noted there; nothing if it is not there or cannot be read."""
     try:
         return dict(json.loads((folder / _LEDGER).read_text()))
-    except (OSError, ValueError, TypeError):
+    except (OSError, ValueError, TypeError, RecursionError):
         return {}
+
+
+def _is_empty(path: Path) -> bool:
+    return path.is_file() and not path.stat().st_size

@@ -8,7 +8,7 @@ import os
 import posixpath
 import socket
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from typing import IO, Any
 from fsspec import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
-from dndx.errors import DndxError
+from dndx.errors import DndxError, UnusableStoreError
 
 _HEADER_BLOCK = 1 << 18  # bytes
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
@@ -108,6 +108,20 @@ def find(url: str) -> File | None:
         return remote_file(url, info) if info["type"] == "file" else None
 
 
+def list_files(
+    system: Any, folder: str, is_ignored: Callable[[str], bool]
+) -> Iterator[dict[str, Any]]:
+    """All below `folder`. fsspec's `find` would leave out a folder that it fails to list."""
+    for info in system.ls(folder, detail=True):
+        path = info["name"].rstrip("/")
+        if not path.startswith(f"{folder.rstrip('/')}/") or is_ignored(name_of(path)):
+            continue
+        if info["type"] == "directory":
+            yield from list_files(system, info["name"], is_ignored)
+        elif info["type"] == "file":
+            yield info
+
+
 def remote_file(url: str, info: dict[str, Any]) -> File:
     version = next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), "")
     return File(url, info.get("size") or 0, version)
@@ -123,7 +137,12 @@ def file_system(url: str) -> Iterator[tuple[Any, str]]:
     except (FileNotFoundError, DndxError):
         raise
     except Exception as error:  # each file system raises its own kinds
-        raise DndxError(f"{url} cannot be reached: {error}") from error
+        # A web server may fail for one file, but an object store that fails would for all.
+        is_outage = is_remote(url) and not (
+            url.startswith("http") or isinstance(error, PermissionError)
+        )
+        kind = UnusableStoreError if is_outage else DndxError
+        raise kind(f"{url} cannot be reached: {error}") from error
 
 
 @contextmanager

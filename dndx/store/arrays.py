@@ -18,7 +18,7 @@ from dndx.errors import DndxError
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.store import encoding
-from dndx.store.copies import agrees_with_record, decode_copy
+from dndx.store.copies import agrees_with_record, decode_copy, unknown_codecs
 from dndx.store.encoding import Selection, whole
 from dndx.store.filesystem import Files
 from dndx.store.groups import (
@@ -136,6 +136,8 @@ class StoredArray:
     def _array(self) -> Any:
         """The metadata as zarr-python understands it. No chunk is read through this."""
         metadata = self.metadata
+        if unknown := unknown_codecs(metadata):
+            raise self._damage(METADATA, f"names the codec {unknown[0]!r}, which dndx does not run")
         try:
             array = zarr.Array.from_dict(StorePath(MemoryStore()), dict(metadata))
             attributes = dict(array.attrs)

@@ -22,6 +22,29 @@ from dndx.store.filesystem import Files
 
 # The planes of a mask, and the key under which its record counts the true values of each.
 MASK_COUNTS = {"mask": "masked", "lifted": "lifted"}
+# Those that only transform bytes. Others may run code that a chunk holds, as `pickle` does.
+_CODECS = frozenset(
+    (
+        *("bytes", "transpose", "sharding_indexed", "vlen-utf8", "vlen-bytes", "shuffle", "delta"),
+        *("blosc", "zstd", "gzip", "zlib", "bz2", "lzma", "lz4", "pcodec", "packbits"),
+        *("crc32c", "crc32", "adler32", "fletcher32", "jenkins_lookup3"),
+    )
+)
+
+
+def unknown_codecs(metadata: Mapping[str, Any]) -> list[str]:
+    """Of an array in Zarr 2 or 3, with those inside its shards."""
+    waiting, names = [metadata.get(key) for key in ("codecs", "filters", "compressor")], []
+    while waiting:
+        match part := waiting.pop():
+            case list():
+                waiting += part
+            case dict():
+                names += [str(part[key]) for key in ("name", "id") if key in part]
+                waiting += [value for value in part.values() if not isinstance(value, str)]
+            case str():
+                names.append(part)
+    return [name for name in names if name.removeprefix("numcodecs.") not in _CODECS]
 
 
 def decode_copy(

@@ -8,7 +8,7 @@ import re
 import socket
 import sys
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,23 +18,21 @@ import fsspec
 
 import dndx
 from dndx.errors import DndxError, UsageError
+from dndx.errors import UnusableStoreError as UnusableStoreError
+from dndx.writing import flush, make_folders
 
 Content = bytes | memoryview
 
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_CANNOT_FLUSH = (errno.EINVAL, errno.ENOTSUP)  # of some network file systems, for a folder
+_ATTEMPTS = 4  # to write a file, as another command may take it for a killed writer's
 _FLUSHES_AT_ONCE = 16  # those that wait together share one write of the file system's journal
 
 
 def is_partial(name: str) -> bool:
     """Whether this is a file that is being written, or whose writer was killed."""
     return re.fullmatch(r"(.*/)?[0-9a-f]{32}\.partial", name) is not None
-
-
-class UnusableStoreError(DndxError):
-    """No other result could be stored either, so a batch stops at the first of these."""
 
 
 class Files:
@@ -94,8 +92,11 @@ class Files:
 
     def write(self, contents: Mapping[str, Content], *, durable: bool = False) -> None:
         """A file outlasts a power cut only if it is `durable`, or after `flush`."""
+        self._check_inside(contents)
         with self._changing() as (system, root):
             if self.is_local:
+                if durable:
+                    make_folders(Path(root))
                 for name, content in contents.items():
                     _write_atomically(Path(root, name), content, durable=durable)
             elif contents:  # an upload shows whole or not at all
@@ -108,18 +109,24 @@ class Files:
         if self.is_local:  # an upload is safe once it has ended
             parts = {part for name in names for part in (Path(name), *Path(name).parents)}
             with self._changing(), ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
-                list(threads.map(_flush, [self.url / part for part in parts]))
+                list(threads.map(flush, [self.url / part for part in parts]))
 
     def remove(self, name: str) -> None:
         """Remove a file, or a folder with all that it holds."""
+        self._check_inside([name])
         with self._changing() as (system, root), contextlib.suppress(FileNotFoundError):
             path = f"{root}/{name}"
-            if glob.has_magic(path) and not self.is_local:
+            if self.is_local and Path(path).is_symlink():
+                Path(path).unlink()
+            elif glob.has_magic(path) and not self.is_local:
                 # An object store's `rm` would take it for a pattern, and match other stores.
                 for found in system.find(path):
                     system.rm_file(found)
             else:
                 system.rm(path, recursive=True)
+            # S3 answers a refused deletion with success, and s3fs does not pass on the rest.
+            if not self.is_local and system.find(path):
+                raise PermissionError(f"the deletion of {name} was refused")
 
     def unseen(self) -> UnusableStoreError:
         """The error of a task that finds no store where the command found one."""
@@ -127,6 +134,18 @@ class Files:
             f"The worker on {socket.gethostname()} cannot see the store {self.url}. Put the store "
             "on a file system that all workers share, or in an object store."
         )
+
+    def _check_inside(self, names: Iterable[str]) -> None:
+        """A store may come from someone else. A link that is itself replaced leads nowhere."""
+        if not self.is_local:
+            return
+        root = Path(self.url).resolve()
+        for folder in {Path(name).parent for name in names}:
+            if not (root / folder).resolve().is_relative_to(root):
+                raise UnusableStoreError(
+                    f"{folder} in {self.url} leads out of the store by a link, so nothing is "
+                    "changed there. Replace the link by a copy of what it points to."
+                )
 
     def _system(self) -> tuple[Any, str]:
         """fsspec's file system, and the root's path in it."""
@@ -146,7 +165,8 @@ class Files:
                 remedy = "For S3, install dndx with its `s3` extra"
             elif not self.is_local:
                 remedy = "Check the URL, the endpoint and the credentials on that machine"
-            raise DndxError(
+            is_outage = not (self.is_local or isinstance(error, PermissionError))
+            raise (UnusableStoreError if is_outage else DndxError)(
                 f"{self.url} cannot be read on {socket.gethostname()}: {_cause(error)}. {remedy}."
             ) from error
 
@@ -176,37 +196,25 @@ class Files:
 
 
 def _write_atomically(path: Path, content: Content, *, durable: bool) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_bytes(content)
-        if durable:
-            _flush(partial)
-        elif sys.platform == "linux":
-            # This starts writing to the disk without waiting, which halves the wait at the commit.
-            with contextlib.suppress(OSError), partial.open("rb", buffering=0) as file:
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        partial.replace(path)
-    except BaseException:
-        partial.unlink(missing_ok=True)
-        raise
-
-
-def _flush(path: Path) -> None:
-    is_windows = sys.platform == "win32"  # which flushes no folder, and no file opened to read
-    if is_windows and path.is_dir():
-        return
-    try:
-        descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
-    except (FileNotFoundError, PermissionError):  # removed meanwhile, or a folder not to be listed
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in _CANNOT_FLUSH:
+    for attempt in range(1, _ATTEMPTS + 1):
+        partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(content)
+            if durable:
+                flush(partial)
+            elif sys.platform == "linux":
+                # This starts writing to the disk at once, which halves the wait at the commit.
+                with contextlib.suppress(OSError), partial.open("rb", buffering=0) as file:
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            partial.replace(path)
+            return
+        except FileNotFoundError:
+            if attempt == _ATTEMPTS:
+                raise
+        except BaseException:
+            partial.unlink(missing_ok=True)
             raise
-    finally:
-        os.close(descriptor)
 
 
 def _cause(error: Exception) -> str:

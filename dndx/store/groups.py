@@ -10,8 +10,9 @@ METADATA = "zarr.json"
 
 ZARR2_GROUP, ZARR2_ATTRIBUTES = ".zgroup", ".zattrs"
 
-# A result's attributes as first written, since xarray's `to_zarr(mode="a")` erases them. This copy
-# lies in the folder of an array, as Zarr readers warn of a file that they do not know in a group's.
+# A result's attributes as first written, since xarray's `to_zarr(mode="a")` erases them. It also
+# tells a lost record from an unfinished result. It lies in the folder of an array, as Zarr readers
+# warn of a file that they do not know in a group's.
 SECOND_COPY = "camera/dndx.json"
 
 
@@ -42,6 +43,10 @@ def group_attributes(files: Files, path: str, metadata: bytes | None) -> dict[st
         if "dndx" not in attributes:
             attributes |= parse_object(files.read_one(f"{path}/{name}".lstrip("/"))) or {}
     return attributes
+
+
+def write_second_copy(files: Files, path: str, attributes: Mapping[str, Any]) -> None:
+    files.write({f"{path}/{SECOND_COPY}": json.dumps(attributes).encode()}, durable=True)
 
 
 def renew_metadata(files: Files, kind: str) -> None:

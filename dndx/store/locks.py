@@ -85,12 +85,34 @@ def _lease(guarded: Files) -> Iterator[None]:
         yield
 
 
+def announce_deletion(files: Files, path: str) -> None:
+    """Under a lease, say which result is about to go.
+
+    A holder that stood still may send the request again after another has taken over. Whoever
+    finds the announcement of an earlier holder therefore never uses that path again.
+    """
+    if files.lease:
+        files.write({_deleting(files.lease[0]): path.encode()})
+
+
+def announced_deletions(files: Files) -> dict[str, str]:
+    """The paths that earlier holders may still delete, by the files that say so."""
+    names = [name for name in files.names() if name.endswith(".deleting.lease")]
+    found = zip(names, files.read(names), strict=True)
+    return {name: path.decode(errors="replace") for name, path in found if path is not None}
+
+
+def _deleting(name: str) -> str:
+    return name.replace(".lease", ".deleting.lease")
+
+
 def _held(name: str) -> str:
     return name.replace(".lease", ".held.lease")
 
 
 def _give_up(files: Files, name: str) -> None:
     with contextlib.suppress(DndxError):  # it expires anyway
+        files.remove(_deleting(name))
         _remove(files, name)
 
 

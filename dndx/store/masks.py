@@ -5,6 +5,7 @@ A mask says where pixels are left out, and where the automatic mask is lifted.
 
 import hashlib
 import logging
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -23,10 +24,18 @@ from dndx.truth.records import MaskRecord
 logger = logging.getLogger(__name__)
 
 
-def write_mask(store: Store, noisy: Capture, mask: Array, lifted: Array | None = None) -> None:
+def write_mask(
+    store: Store,
+    noisy: Capture,
+    mask: Array,
+    lifted: Array | None = None,
+    *,
+    stored: Mapping[str, Result] | None = None,
+) -> None:
     """Replace the mask of a frame: (y, x) in plane pixels, true where it is left out.
 
     `lifted` is true where what seems to have moved is kept; by default where it was before.
+    A caller with many masks lists the store's once, gives them as `stored`, and tidies at its end.
     """
     if mask.shape != noisy.shape[1:]:
         raise DndxError(
@@ -34,10 +43,12 @@ def write_mask(store: Store, noisy: Capture, mask: Array, lifted: Array | None =
             f"{noisy.shape[1:]}, a value for each period of the colour filter."
         )
     mask = np.asarray(mask, bool)
-    lifted = (read_mask(store, noisy, "lifted") if lifted is None else lifted) & ~mask
+    is_alone = stored is None
+    stored = store.entries("masks") if stored is None else stored
+    lifted = (read_mask(store, noisy, "lifted", stored) if lifted is None else lifted) & ~mask
     planes = {"mask": mask, "lifted": lifted} if lifted.any() else {"mask": mask}
     key = hashlib.sha256(np.packbits([*planes.values()]).tobytes()).hexdigest()[:16]
-    current = store.entries("masks").get(noisy.digest)
+    current = stored.get(noisy.digest)
     if current is not None and current.key == key and not current.is_damaged:
         return
     writer = store.draft("masks", slot=noisy.digest, key=key, label=noisy.label)
@@ -47,7 +58,8 @@ def write_mask(store: Store, noisy: Capture, mask: Array, lifted: Array | None =
         stored.write(Box.whole(mask.shape), values)
     coordinates = {name: value for name, value in labels(noisy).items() if name != "channel"}
     writer.commit(MaskRecord(int(mask.sum()), int(lifted.sum())), coordinates=coordinates)
-    store.tidy("masks")
+    if is_alone:
+        store.tidy("masks")
 
 
 def mask_entries(store: Store) -> dict[str, Result]:
@@ -55,9 +67,15 @@ def mask_entries(store: Store) -> dict[str, Result]:
     return {slot: e for slot, e in store.entries("masks").items() if _planes(e)}
 
 
-def read_mask(store: Store, noisy: Capture, name: Literal["mask", "lifted"] = "mask") -> Array:
+def read_mask(
+    store: Store,
+    noisy: Capture,
+    name: Literal["mask", "lifted"] = "mask",
+    stored: Mapping[str, Result] | None = None,
+) -> Array:
     """The frame's mask, or where it lifts the automatic one; all false if it has none."""
-    entry, shape = mask_entries(store).get(noisy.digest), noisy.shape[1:]
+    stored = store.entries("masks") if stored is None else stored
+    entry, shape = stored.get(noisy.digest), noisy.shape[1:]
     if entry is not None and entry.is_damaged and name == "mask":
         logger.warning("The mask of %s is damaged. Draw or import it again.", noisy.label)
     if entry is None or entry.is_damaged or name not in _planes(entry):

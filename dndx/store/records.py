@@ -32,6 +32,7 @@ class _Header:
     key: str
     label: str
     written: FiniteFloat
+    arrays: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import json
 import math
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,10 +21,10 @@ from dndx.store.encoding import array_metadata, small_array_files
 from dndx.store.filesystem import Content, Files, is_partial
 from dndx.store.groups import (
     METADATA,
-    SECOND_COPY,
     group_attributes,
     group_metadata,
     renew_metadata,
+    write_second_copy,
 )
 
 # name: (dimensions, values)
@@ -99,13 +99,23 @@ class ResultWriter:
     it at once write the same bytes, and one that resumes overwrites what was left."""
 
     def __init__(
-        self, files: Files, kind: schema.Kind, slot: str, key: str, label: str, *, after: float
+        self,
+        files: Files,
+        kind: schema.Kind,
+        slot: str,
+        key: str,
+        label: str,
+        *,
+        after: float,
+        retired: Container[str] = (),
     ) -> None:
         self._after = after
         self._chunks: dict[str, int] = {}  # how many each array of planes must have
         self.files, self.kind, self.slot, self.key, self.label = files, kind, slot, key, label
         readable = re.sub(r"[^A-Za-z0-9]+", "_", label).strip("_")[:60] or "unnamed"
         self.path = f"{kind}/{readable}-{fingerprint(slot, key)}"
+        while self.path in retired:
+            self.path = f"{kind}/{readable}-{fingerprint(self.path)}"
 
     def create_planes(
         self,
@@ -138,6 +148,7 @@ class ResultWriter:
         written = max(time.time(), self._after + 1e-3)
         header = {"slot": self.slot, "key": self.key, "label": self.label, "written": written}
         header |= {"version": dndx.__version__, "checksum": record_checksum(record)}
+        header["arrays"] = [*self._chunks, *(variables or {})]
         attributes: dict[str, Any] = {"dndx": header, "record": record}
         files: dict[str, Content] = {}
         for name, (dims, values) in {**(coordinates or {}), **(variables or {})}.items():
@@ -145,11 +156,11 @@ class ResultWriter:
             files |= small_array_files(path, np.asarray(values), dims, schema.attributes(name))
         if coordinates:
             attributes["coordinates"] = " ".join(coordinates)
-            if "camera" in coordinates:
-                files[f"{self.path}/{SECOND_COPY}"] = json.dumps(attributes).encode()
         self._write(files)
         self.files.flush(self._check_whole())
         _write_attributes(self.files, self.path, attributes)
+        if "camera" in (coordinates or {}):
+            write_second_copy(self.files, self.path, attributes)
 
     def _write(self, files: dict[str, Content]) -> None:
         renew_metadata(self.files, self.kind)
@@ -158,7 +169,7 @@ class ResultWriter:
     def _check_whole(self) -> list[str]:
         """Returns the result's files."""
         found = list(self.files.sizes(self.path))
-        for path in filter(is_partial, found):  # of a writer that was killed
+        for path in filter(is_partial, found):  # of a killed writer; a live one writes it again
             self.files.remove(path)
         for name, expected in self._chunks.items():
             count = sum(path.startswith(f"{self.path}/{name}/c.") for path in found)

@@ -13,13 +13,15 @@ from dndx.schema import FORMAT_VERSION, KINDS, Kind
 from dndx.store.filesystem import Files, is_partial
 from dndx.store.groups import (
     METADATA,
+    SECOND_COPY,
     ZARR2_GROUP,
     group_attributes,
     group_metadata,
     parse_object,
     renew_metadata,
+    write_second_copy,
 )
-from dndx.store.locks import exclusive
+from dndx.store.locks import announce_deletion, announced_deletions, exclusive
 from dndx.store.records import record_fault
 from dndx.store.results import Result, ResultWriter, mark_damaged
 
@@ -69,6 +71,7 @@ class Store:
         self.files, self.is_zarr2 = files, is_zarr2
         self._is_locked = False
         self._latest = 0.0  # when the newest result seen was written, by its writer's clock
+        self._retired: list[str] = []  # paths that no result may take
         self._warned: set[str] = set()
 
     def __str__(self) -> str:
@@ -100,7 +103,9 @@ class Store:
         It will count as newer than all that `entries` has listed, whatever a worker's clock says.
         """
         self._check_writable()
-        return ResultWriter(self.files, kind, slot, key, label, after=self._latest)
+        return ResultWriter(
+            self.files, kind, slot, key, label, after=self._latest, retired=self._retired
+        )
 
     def entries(self, kind: Kind) -> dict[str, Result]:
         """The current result of each slot.
@@ -135,16 +140,18 @@ class Store:
         for path, metadata in zip(
             paths, self.files.read([f"{p}/{name}" for p in paths]), strict=True
         ):
-            if metadata is None:
+            # The second copy is written after the record and removed before it.
+            if metadata is None and not self.files.read_one(f"{path}/{SECOND_COPY}"):
                 contents.unfinished.append(path)
                 continue
-            attributes = group_attributes(self.files, path, metadata)
+            metadata = metadata or self.files.read_one(f"{path}/{name}")  # it may just have come
+            attributes = group_attributes(self.files, path, metadata or b"")
             if attributes is not None and not attributes.keys() & {"dndx", "record"}:
                 contents.erased.append(path)
                 continue
             fault = "it is no JSON object" if attributes is None else record_fault(kind, attributes)
             if fault:
-                contents.unreadable[path] = fault if metadata else "it is empty"
+                contents.unreadable[path] = fault if metadata else "it is empty or missing"
                 attributes = group_attributes(self.files, path, None)
             if attributes and not (fault and record_fault(kind, attributes)):
                 result = Result.from_attributes(self.files, path, attributes)
@@ -181,11 +188,8 @@ class Store:
         for path in contents.unreadable.keys() - {result.path for result in contents.results}:
             if kind not in ("captures", "masks") or path.rpartition("-")[0] in labels:
                 paths.append(path)
-        if self._is_locked:
+        if self._is_locked and kind in ("captures", *_MADE_UNDER_LOCK):
             paths += contents.unfinished
-            for folder in ("", f"{kind}/"):
-                for name in filter(is_partial, self.files.names(folder)):
-                    self.files.remove(folder + name)
         for path in paths:
             self._remove(path)
 
@@ -250,14 +254,24 @@ class Store:
             )
 
     def _recover(self) -> None:
-        """Restore the metadata of the root and the kinds, and mark the results with empty files.
+        """Clear up after a command that was killed, or a power cut.
 
-        A power cut leaves such files where they were not flushed.
+        The latter leaves empty files where they were not flushed, whose results are marked.
         """
         if "dndx" not in self._root_attributes():
             self._update_root(_ROOT_ATTRIBUTES)
+        for name in filter(is_partial, self.files.names()):
+            self.files.remove(name)
+        self._retired = self.remembered("lease").get("retired", [])
+        for name, path in announced_deletions(self.files).items():
+            self._retired = [*self._retired, path]
+            self.remember("lease", {"retired": self._retired})
+            self.files.remove(name)
         for kind in KINDS:
             sizes = self.files.sizes(kind)
+            for name in filter(is_partial, sizes):
+                self.files.remove(name)
+            self._renew_second_copies(sizes)
             if sizes and parse_object(self.files.read_one(f"{kind}/{METADATA}")) is None:
                 renew_metadata(self.files, kind)
             empty = (_ARRAY_FILE.fullmatch(path) for path, size in sizes.items() if not size)
@@ -268,9 +282,22 @@ class Store:
                 if result.path in damaged:
                     mark_damaged(result, is_damaged=True)
 
+    def _renew_second_copies(self, sizes: Mapping[str, int]) -> None:
+        """Those that a writer was killed before writing."""
+        folder = SECOND_COPY.partition("/")[0]
+        for name in sizes:
+            path = name.removesuffix(f"/{folder}/{METADATA}")
+            if sizes.get(f"{path}/{METADATA}") and not sizes.get(f"{path}/{SECOND_COPY}"):
+                metadata = self.files.read_one(f"{path}/{METADATA}")
+                if "dndx" in (attributes := group_attributes(self.files, path, metadata) or {}):
+                    write_second_copy(self.files, path, attributes)
+
     def _remove(self, path: str) -> None:
+        announce_deletion(self.files, path)
         renew_metadata(self.files, path.partition("/")[0])
         # Hidden first, so that an interruption leaves no visible result with holes.
+        self.files.remove(f"{path}/{SECOND_COPY}")
+        self.files.flush([f"{path}/{SECOND_COPY}"])
         self.files.remove(f"{path}/{METADATA}")
         self.files.flush([path])
         self.files.remove(path)

@@ -134,7 +134,7 @@ def _write(path: Path, groups: Mapping[Any, Model], settings: object, **values: 
         with partial.open("wb") as file:
             np.savez(file, settings=json.dumps(settings), **values)
 
-    write_whole(path, save, make_folder=True)
+    write_whole(path, save, make_folder=True, force=True)
 
 
 def _resume(path: Path, settings: dict[str, Any]) -> tuple[Model, dict[int, Model], int]:

@@ -1,6 +1,7 @@
 """The experiments' averages, as CSV tables and PNG plots."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 
 from dndx.validation.cameras import real_noise
 from dndx.validation.trial import NOISE_LEVELS, Figures
+from dndx.writing import write_text, write_whole
 
 # Each panel of Figure 5: what its lines are, and what it shows.
 _PANELS = {
@@ -64,15 +66,16 @@ def average_table2(pairs: Sequence[Figures]) -> xr.Dataset:
 
 
 def write_table(table: xr.Dataset, path: Path) -> None:
-    table.to_dataframe().to_csv(path, float_format="%.6g")
+    write_text(path, table.to_dataframe().to_csv(float_format="%.6g"))
 
 
 def write_figure5(figure5: xr.Dataset, path: Path) -> None:
     """A table with one row for each point of the plot, and the plot beside it."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for number, (name, panel) in enumerate(figure5.items()):
-            points = panel.rename({panel.dims[0]: "method"}).expand_dims(panel=[name])
-            points.to_dataframe("value").to_csv(file, header=number == 0, float_format="%.6g")
+    text = ""
+    for name, panel in figure5.items():
+        points = panel.rename({panel.dims[0]: "method"}).expand_dims(panel=[name])
+        text += points.to_dataframe("value").to_csv(header=not text, float_format="%.6g")
+    write_text(path, text)
     figure = Figure((11, 8.5), layout="constrained")
     figure.suptitle(
         f"Trials at each level: {figure5.attrs['trials']}. "
@@ -85,7 +88,7 @@ def write_figure5(figure5: xr.Dataset, path: Path) -> None:
         axes.set_title(f"({letter}) {values.attrs['long_name']}", loc="left")
         axes.axvline(noisiest, color="0.6", linestyle="--", linewidth=1)
         _draw_lines(axes, values)
-    figure.savefig(path.with_suffix(".png"), dpi=_DPI)
+    write_whole(path.with_suffix(".png"), partial(figure.savefig, format="png", dpi=_DPI))
 
 
 def _draw_lines(axes: Axes, values: xr.DataArray) -> None:
@@ -112,4 +115,4 @@ def write_figure7(figure7: xr.Dataset, path: Path) -> None:
         axes.set_xlabel("noise-free intensity")
         axes.grid(alpha=0.25)
     left.legend()
-    figure.savefig(path.with_suffix(".png"), dpi=_DPI)
+    write_whole(path.with_suffix(".png"), partial(figure.savefig, format="png", dpi=_DPI))

@@ -1,6 +1,7 @@
 """Masks as PNG files, as the sensor lies: white is left out."""
 
 import hashlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from PIL.PngImagePlugin import PngImageFile, PngInfo
 from dndx.capture import Capture
 from dndx.errors import DndxError
 from dndx.kernels.types import Array
+from dndx.writing import write_whole
 
 _STAMP = "dndx mask"
 
@@ -24,8 +26,9 @@ def write_png(path: Path, mask: Array, noisy: Capture) -> None:
     rows, columns = noisy.colour_filter.period
     text = PngInfo()
     text.add_text(_STAMP, _digest(mask))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    Image.fromarray(mask.repeat(rows, 0).repeat(columns, 1)).save(path, "png", pnginfo=text)
+    image = Image.fromarray(mask.repeat(rows, 0).repeat(columns, 1))
+    save = partial(image.save, format="png", pnginfo=text)
+    write_whole(path, save, make_folder=True, force=True)
 
 
 def read_png(path: Path, noisy: Capture) -> Array:

@@ -13,15 +13,26 @@ LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-d
 
 @contextmanager
 def s3_server():
-    """moto's. `requests` lists (access key, method, path); `environment` leads a process there."""
+    """moto's. `requests` lists (access key, method, path); `environment` leads a process there.
+
+    While `is_down` is set it answers nothing, and while `refuse_deletions` is it denies each one.
+    """
     from moto.server import create_backend_app
     from werkzeug.serving import WSGIRequestHandler, make_server
 
     application, requests = create_backend_app("s3"), []
+    is_down, refuse_deletions = threading.Event(), threading.Event()
 
     def recorded(request, respond):
         key = re.search(r"Credential=(\w+)", request["HTTP_AUTHORIZATION"])[1]
         requests.append((key, request["REQUEST_METHOD"], request["PATH_INFO"]))
+        if is_down.is_set():
+            respond("502 Bad Gateway", [])
+            return []
+        if refuse_deletions.is_set() and request["QUERY_STRING"].startswith("delete"):
+            request["wsgi.input"].read(int(request["CONTENT_LENGTH"]))
+            respond("200 OK", [])
+            return [b"<DeleteResult><Error><Code>AccessDenied</Code></Error></DeleteResult>"]
         return application(request, respond)
 
     class Quiet(WSGIRequestHandler):
@@ -43,7 +54,12 @@ def s3_server():
         "no_proxy": "127.0.0.1",
     }
     try:
-        yield SimpleNamespace(requests=requests, environment=environment)
+        yield SimpleNamespace(
+            requests=requests,
+            environment=environment,
+            is_down=is_down,
+            refuse_deletions=refuse_deletions,
+        )
     finally:
         server.shutdown()
         server.server_close()

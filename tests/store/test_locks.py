@@ -100,7 +100,7 @@ def test_a_writer_whose_lease_was_taken_over_changes_nothing(
                 other.files.write({renewal: b"1"})
             before = other.files.sizes("masks"), other.files.sizes("captures")
             for change in (
-                lambda: remote.tidy("masks"),
+                lambda: remote.keep_only("captures", ()),
                 lambda: remote.remove(*first.values()),
                 lambda: add_capture(on_worker, "second"),
             ):

@@ -117,8 +117,9 @@ def export_masks(store: Location, out: str | os.PathLike[str], **filters: Any) -
     """
     opened = Store.open(store)
     files = _files(opened, Path(out).expanduser(), filters)
+    stored = opened.entries("masks")
     for path, noisy in files.items():
-        write_png(path, read_mask(opened, noisy), noisy)
+        write_png(path, read_mask(opened, noisy, stored=stored), noisy)
     return list(files)
 
 
@@ -145,6 +146,7 @@ def import_masks(store: Location, source: str | os.PathLike[str], **filters: Any
     if not found:
         raise DndxError(f"There is no PNG file at {path}. `--export` writes some to start from.")
     known = _files(opened, path, {}) if path.is_dir() else files
+    stored = opened.entries("masks")
     for file in found:
         try:
             if file not in known:
@@ -152,11 +154,12 @@ def import_masks(store: Location, source: str | os.PathLike[str], **filters: Any
                 raise DndxError(f"{file} is named after no pair. Name it like {example}.")
             if noisy := files.get(file):
                 mask = read_png(file, noisy)
-                if not np.array_equal(mask, read_mask(opened, noisy)):
-                    write_mask(opened, noisy, mask)
+                if not np.array_equal(mask, read_mask(opened, noisy, stored=stored)):
+                    write_mask(opened, noisy, mask, stored=stored)
                     result.changed.append(noisy.label)
         except DndxError as error:
             result.failures.append(Failure(str(file), str(error)))
+    opened.tidy("masks")
     return result
 
 

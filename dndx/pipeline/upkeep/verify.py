@@ -32,6 +32,14 @@ _PLANES = {
     "masks": ["mask"],
     "darks": ["dark_pattern"],
 }
+# Results list their arrays. For those of 0.1.0, which do not, these are the ones that all have.
+_SMALL_ARRAYS = {
+    "captures": ["black_level", "white_level"],
+    "noise": ["beta1", "beta2", "beta1_stderr", "beta2_stderr"],
+    "pairs": ["alpha1", "alpha2", "beta1", "beta2", "shift_y", "shift_x", "truth_psnr"],
+    "crops": ["top", "left", "height", "width"],
+    "scores": ["psnr", "ssim"],
+}
 _FAULTS_AN_ARRAY = 100  # past these, a list tells no more
 
 
@@ -123,7 +131,9 @@ def _faults(store: Store, kind: Kind, result: Result, shape: tuple[int, ...] | N
         planes = [*planes, "lifted"]
     inner = (path.split("/")[2:] for path in files.sizes(result.path))
     present = {name for name, *rest in inner if rest}
-    for name in sorted({*planes, *present, *str(attributes.get("coordinates", "")).split()}):
+    listed = attributes.get("dndx", {}).get("arrays", _SMALL_ARRAYS.get(kind, []))
+    coordinates = str(attributes.get("coordinates", "")).split()
+    for name in sorted({*planes, *present, *listed, *coordinates}):
         array = result.array(name)
         try:
             if name in planes:

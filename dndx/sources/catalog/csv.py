@@ -23,6 +23,7 @@ from dndx.sources.catalog.rows import (
     column_of,
 )
 from dndx.sources.urls import is_remote, readable
+from dndx.writing import write_whole
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe before it keeps it text.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -117,11 +118,9 @@ def write_catalog(target: str | os.PathLike[str], rows: Sequence[Mapping[str, An
         text = yaml.safe_dump({"frames": frames}, allow_unicode=True, sort_keys=False)
     else:
         raise UsageError(f"{target}: a catalog's name ends in .csv or .yaml.")
-    try:
-        with path.open("x", encoding="utf-8", newline="") as file:
-            file.write(text)
-    except FileExistsError:
-        raise DndxError(f"{target} exists and was left as it is. Give another name.") from None
+    if path.exists():
+        raise DndxError(f"{target} exists and was left as it is. Give another name.")
+    write_whole(path, lambda new: new.write_bytes(text.encode()), make_folder=True, force=True)
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -33,6 +33,16 @@ class EditedMask:
     def mark_saved(self) -> None:
         self._saved = np.packbits(self.planes)
 
+    def follow(self, mask: Array, lifted: Array) -> None:
+        """Take in what the store holds by now, wherever the unsaved edits have changed nothing."""
+        saved = np.unpackbits(self._saved, count=self.planes.size).view(bool)
+        saved, stored = saved.reshape(self.planes.shape), np.stack([mask, lifted])
+        if not np.array_equal(saved, stored):
+            np.copyto(self.planes, stored, where=(self.planes == saved).all(axis=0))
+            self._saved = np.packbits(stored)
+            self.done.clear()  # their steps would now invert another's work
+            self.undone.clear()
+
     def paint(self, outline: Array, mode: str) -> None:
         """Mark the pixels in and on a polygon: (corner, 2) as y and x, within the frame or not."""
         if len(outline) < 3 or not np.isfinite(outline).all():
@@ -83,7 +93,11 @@ class Edits:
     def of(self, noisy: Capture) -> EditedMask:
         if noisy.digest not in self._open:
             # Those that were only looked at would fill the memory.
-            self._open = {k: (c, d) for k, (c, d) in self._open.items() if d.done or d.undone}
+            self._open = {
+                k: (c, d)
+                for k, (c, d) in self._open.items()
+                if d.done or d.undone or not d.is_saved
+            }
             stored = read_mask(self.store, noisy), read_mask(self.store, noisy, "lifted")
             self._open[noisy.digest] = noisy, EditedMask(*stored)
         return self._open[noisy.digest][1]
@@ -93,6 +107,8 @@ class Edits:
 
     def save(self) -> None:
         for noisy in self.unsaved():
+            stored = read_mask(self.store, noisy), read_mask(self.store, noisy, "lifted")
+            self.of(noisy).follow(*stored)
             write_mask(self.store, noisy, *self.of(noisy).planes)
             self.of(noisy).mark_saved()
             if noisy.label not in self.saved:

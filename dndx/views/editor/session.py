@@ -115,6 +115,7 @@ class Session:
 
     def _save(self) -> None:
         self._edits.save()
+        self._edit(lambda edited: None)  # it may have taken in a newer mask
         self._controls.status.text = "Saved. The next dndx run redoes the pairs whose mask changed."
 
     def _quit(self) -> None:
