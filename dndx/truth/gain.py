@@ -12,7 +12,7 @@ import numpy as np
 
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Window
-from dndx.kernels.noise_model import Debias, clipped_mean, noise_variance
+from dndx.kernels.noise_model import Debias, noise_variance, poisson_clipped_mean
 from dndx.kernels.robust import robust_deviation
 from dndx.kernels.types import Array
 from dndx.truth.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
@@ -52,8 +52,11 @@ class Gain:
     @property
     def censored(self) -> Array:
         """The levels beyond which a pixel tells nothing. Noise often takes a burst's frame to
-        black, and `debias` allows for that."""
-        return np.asarray(self.clip - np.array([np.inf if self.is_noisy else 0, 0], np.float32))
+        black, and `debias` allows for that. Where single photons stand out from the read noise,
+        a black pixel is one that saw none."""
+        levels = np.array(self.clip, np.float32)
+        levels[self.is_noisy | (self.noise[:, 0] ** 2 > self.noise[:, 1]), 0] = -np.inf
+        return levels
 
     def debias(self, mean: Array, channel: int, model: NoiseModel) -> None:
         """Turn a scaled plane of the reference into the noisy frame's mean, in place.
@@ -67,8 +70,8 @@ class Gain:
         low, high = self.clip[channel].clip(-1, 2)
         levels = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, _TABLE_ENTRIES)) ** 2
         alpha1, alpha2 = self.alpha1[channel], self.alpha2[channel]
-        own = alpha1 * clipped_mean(levels, self.noise[channel], (low, high)) + alpha2
-        wanted = clipped_mean(
+        own = alpha1 * poisson_clipped_mean(levels, self.noise[channel], (low, high)) + alpha2
+        wanted = poisson_clipped_mean(
             alpha1 * levels + alpha2, model.noise[channel], model.clip[channel].clip(-1, 2)
         )
         same = own[np.abs(wanted - own) < _NEGLIGIBLE]

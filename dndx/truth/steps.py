@@ -237,5 +237,5 @@ def _table_block(
 ) -> Array:
     out = np.array(block, np.float32, order="C")
     for plane, beta, levels in zip(out, noise, clip, strict=True):
-        direction(Debias(beta, levels), plane)
+        direction(Debias(beta, levels, gaussian=True), plane)
     return out

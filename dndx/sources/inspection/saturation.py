@@ -33,6 +33,7 @@ class SaturationSettings:
     pile_up_significant: float = 6  # and more so by this many standard deviations,
     beyond_pile_up: float = 0.02  # and at most this share as many pixels lie beyond it
     highest_floor: float = 0.02  # up to which one at the bottom counts
+    stray_share: float = 1e-3  # of those, if no more lie at the next count below
     # A broad peak, in which the histogram ends:
     tail: int = 15  # bins from the peak, within which it must end
     peak: float = 4  # it is this many times the base below it,
@@ -77,7 +78,10 @@ def clip_levels(plane: Array, black: float, white: float, *, may_be_soft: bool =
         return Clip(low, high)
     floor = _pile_up(values[::-1], counts[::-1])
     if floor is not None and floor <= black + SATURATION.highest_floor * span:
-        low = floor
+        if not _has_noise_below(values, counts, floor):
+            low = floor
+        elif values[0] > low:
+            low = values[0] - span  # the noise ends before the counts do, so nothing clips
     at_white = values >= white
     is_hot = at_white & (counts[at_white].sum() < SATURATION.hot_share * counts.sum())
     top = _pile_up(values[~is_hot], counts[~is_hot])
@@ -161,6 +165,17 @@ def _histogram(sample: Array) -> tuple[Array, Array]:
         return values.astype(float), counts
     counts = np.bincount(sample.ravel())
     return np.flatnonzero(counts).astype(float), counts[counts > 0]
+
+
+def _has_noise_below(values: Array, counts: Array, floor: float) -> bool:
+    """Pixels that saw no photon pile up at black as clipped ones do, but read noise takes some of
+    them to the next count below. Dead pixels lie further off."""
+    index = int(np.searchsorted(values, floor))
+    if not index:
+        return False
+    step = np.diff(values[index : index + 5]).min()
+    is_next = floor - values[index - 1] <= 1.5 * step
+    return bool(is_next and counts[index - 1] > SATURATION.stray_share * counts[index])
 
 
 def _fills_its_bits(count: float) -> bool:

@@ -30,6 +30,7 @@ _LARGEST_CELL = 64  # plane pixels: blocks are multiples of it
 # Shares of the local contrast that a still scene's residual may reach, in grey and in one plane.
 _GREY_TOLERANCE, _PLANE_TOLERANCE = 0.04, 0.025
 _STANDS_OUT = 5.0  # standard deviations
+_FEW_PHOTONS = 5  # at the `floor`
 
 
 def cell_size(shape: tuple[int, ...]) -> int:
@@ -71,8 +72,13 @@ def cell_sums(
     """Flagged pixels are left out. The grey residual is relative to the level plus `floor`.
 
     `noise` is β of the residual. If `means` has much of it (`is_noisy`), weights follow z: those
-    that followed a pixel's own noise would favour the dark ones.
+    that followed a pixel's own noise would favour the dark ones. That costs a part of one photon,
+    so they do the same where photons are few. No variance is less than that of one photon, or
+    each photon in the shadows would be an outlier.
     """
+    beta1, beta2 = noise.T
+    noise = np.stack([beta1, np.maximum(beta2, beta1**2)], axis=1)
+    is_noisy = is_noisy or bool(floor < _FEW_PHOTONS * beta1.mean())
     (channels, height, width), segment = means.shape, segment_size(size)
     segments = -(-width // segment)
     cells = -(-height // size), segments * segment // size
