@@ -27,6 +27,8 @@ _LEAST_LEVEL = 1e-6
 _DIMMEST_PART = 9  # what both frames show is taken to be at most this much darker than the whole
 _TUKEY = 4.7  # standard deviations beyond which a block has no weight
 _OFFSET_SPREAD = 0.1  # of the mean level; it settles the line where the scene is flat
+_NOISE_ERROR = 1.3  # a calibrated variance may be this many times the true one
+_SHADOWS = 0.25  # of the mean level: where the staircase of coarse counts is judged
 _TABLE_ENTRIES = 512
 _NEGLIGIBLE = 2e-8  # below the resolution of float32 at ordinary intensities
 
@@ -41,6 +43,9 @@ class Gain:
     clip: Array
     levels: Array  # its mean
     detail: Array  # and the variance of its finest detail, without the noise
+    # Variances of what rounding does to the mean of many pixels, on the noisy frame's scale.
+    reference_staircase: Array | float = 0.0
+    noisy_staircase: Array | float = 0.0
     is_noisy: bool = False
     is_black: bool = False
 
@@ -48,6 +53,10 @@ class Gain:
     def scaled_noise(self) -> Array:
         """The reference's β on the noisy frame's scale."""
         return np.asarray(self.noise * np.stack([self.alpha1, self.alpha1**2], axis=1))
+
+    @property
+    def staircase(self) -> Array | float:
+        return self.reference_staircase + self.noisy_staircase
 
     @property
     def censored(self) -> Array:
@@ -86,6 +95,8 @@ class _Blocks(NamedTuple):
     second_half: Array
     noisy: Array
     detail: Array  # the reference's, squared
+    reference_step: Array  # not of blocks: the least difference between pixels in each window
+    noisy_step: Array
 
 
 def gain_graph(inputs: PairInputs, sample: float) -> Delayed:
@@ -117,7 +128,23 @@ def _block_means(window: Window) -> list[_Blocks]:
     )
     steps = zip(DETAIL_WEIGHTS.tolist(), DETAIL_SITES, strict=True)
     detail = sum((weight * blocks(reference, *site) for weight, site in steps), np.float32(0))
-    return [_Blocks(next(halves), next(halves), means(blocks(noisy)), means(np.square(detail)))]
+    others = means(blocks(noisy)), means(np.square(detail))
+    return [_Blocks(next(halves), next(halves), *others, *map(_least_step, (reference, noisy)))]
+
+
+def _least_step(planes: Array) -> Array:
+    steps = np.abs(np.diff(planes[:, ::_BLOCK])).reshape(len(planes), -1)
+    return np.asarray(steps.min(axis=1, where=steps > 0, initial=np.inf, keepdims=True))
+
+
+def _staircase(steps: Array, levels: Array, noise: Array) -> Array:
+    """Rounding is no noise where there is less than half a count of other noise: the mean of a
+    pixel is then a staircase in the light. This is its variance about the straight line."""
+    variance = noise_variance(_SHADOWS * levels, *noise.T)
+    rounding = np.minimum(steps.min(axis=1) ** 2 / 12, _NOISE_ERROR * variance) + 1e-30
+    dither = np.maximum(variance / _NOISE_ERROR - rounding, 0) / (12 * rounding)  # in counts²
+    share = np.exp(-4 * np.pi**2 * dither)  # of the staircase's first harmonic
+    return np.where(share > 1e-3, rounding * share, 0)
 
 
 def _gain(
@@ -155,6 +182,9 @@ def _gain(
         clip=reference_clip,
         levels=levels,
         detail=np.maximum(detail, 0),
+        reference_staircase=alpha[:, 0] ** 2
+        * _staircase(blocks.reference_step, levels, reference_noise),
+        noisy_staircase=_staircase(blocks.noisy_step, shown, noise),
         is_noisy=is_noisy,
         is_black=is_black,
     )

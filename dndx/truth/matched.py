@@ -109,7 +109,7 @@ def _sums(box: Box, readers: _Readers, warp: Warp) -> CellSums:
     floor = _FLOOR * levels.mean() + 1e-6
     if gain.is_noisy:
         floor += np.sqrt(noise_variance(levels, *noise.T).mean())
-    return cell_sums(means, seen, flags, noise, size, floor, gain.is_noisy)
+    return cell_sums(means, seen, flags, noise, size, floor, gain.is_noisy, gain.staircase)
 
 
 def _with_strong_light(warp: Warp, blocks: Blocks) -> Warp:

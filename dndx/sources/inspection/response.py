@@ -42,6 +42,7 @@ class ResponseSettings:
     straight: tuple[float, float] = (0.1, 0.65)  # where it is fitted
     most_offset: float = 0.08
     most_misfit: float = 0.04
+    most_leniency: float = 4  # times those two
     # Beyond it:
     knee: float = 0.03  # the response has left the line when it falls this far short
     least_share: float = 0.008  # of the frame
@@ -120,9 +121,6 @@ def _knee(own: Array, other: Array, clip: float) -> float | None:
         return None
     slope, offset = np.polyfit(other[straight], own[straight], 1)
     line = slope * other + offset
-    misfit = np.abs(line - own)[straight].max()
-    if abs(offset) > RESPONSE.most_offset * top or misfit > RESPONSE.most_misfit * top:
-        return None  # another picture, other light, or a response that is nowhere linear
     first = int(np.flatnonzero((own >= (1 - RESPONSE.knee) * line) | (own < end))[-1]) + 1
     share = 1 - _SHARES[first] if first < len(own) else 0
     if share < RESPONSE.least_share:
@@ -130,6 +128,11 @@ def _knee(own: Array, other: Array, clip: float) -> float | None:
     # The middle of what lies beyond: its ends are stretched by noise and by things that moved.
     middle = 1 - share * np.array([0.85, 0.5, 0.2])
     seen, expected = np.interp(middle, _SHARES, own), np.interp(middle, _SHARES, line)
+    # Coarse counts and smear bend the line, which matters less the further the top falls short.
+    allowed = top * np.clip(expected[1] / max(seen[1], 1e-6), 1, RESPONSE.most_leniency)
+    misfit = np.abs(line - own)[straight].max()
+    if abs(offset) > RESPONSE.most_offset * allowed or misfit > RESPONSE.most_misfit * allowed:
+        return None  # another picture, other light, or a response that is nowhere linear
     is_hard = abs(seen[2] - clip) < RESPONSE.hard
     rise = np.ptp(expected)
     is_flat = np.ptp(seen) < RESPONSE.flat * rise and rise > RESPONSE.brighter * seen[1]

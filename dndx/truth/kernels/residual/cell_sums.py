@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dndx.kernels.compile import compiled, subroutine
+from dndx.kernels.flags import CLIPPED
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
@@ -13,6 +14,7 @@ from dndx.kernels.types import Array
 # pixels around. It follows m but has none of its noise, so a line that takes z as its instrument
 # does not lose slope to a noisy reference.
 W, WR, WZM, WZR, WZ, WM = range(6)
+SATURATED = 6  # and 1 where the cell's middle is
 _ROW_SUMS = 4  # the first of these are also kept for each row
 # Rows of the grey sums, over the relative residual averaged over each period of the colour filter.
 # What resampling makes of detail too fine for the mosaic cancels in that mean; what moved does not.
@@ -67,7 +69,14 @@ class CellMask:
 
 
 def cell_sums(
-    means: Array, noisy: Array, flags: Array, noise: Array, size: int, floor: float, is_noisy: bool
+    means: Array,
+    noisy: Array,
+    flags: Array,
+    noise: Array,
+    size: int,
+    floor: float,
+    is_noisy: bool,
+    staircase: Array | float = 0.0,
 ) -> CellSums:
     """Flagged pixels are left out. The grey residual is relative to the level plus `floor`.
 
@@ -75,6 +84,8 @@ def cell_sums(
     that followed a pixel's own noise would favour the dark ones. That costs a part of one photon,
     so they do the same where photons are few. No variance is less than that of one photon, or
     each photon in the shadows would be an outlier.
+
+    The `staircase` of coarse counts is a variance for each channel that a cell's pixels share.
     """
     beta1, beta2 = noise.T
     noise = np.stack([beta1, np.maximum(beta2, beta1**2)], axis=1)
@@ -82,12 +93,17 @@ def cell_sums(
     (channels, height, width), segment = means.shape, segment_size(size)
     segments = -(-width // segment)
     cells = -(-height // size), segments * segment // size
-    sums = np.zeros((channels, WM + 1, *cells), np.float32)
+    sums = np.zeros((channels, SATURATED + 1, *cells), np.float32)
     grey_sums = np.zeros((len(_GREY_PRODUCTS), *cells), np.float32)
     row_sums = np.zeros((channels, _ROW_SUMS, height, segments), np.float32)
     settings = noise.astype(np.float32), np.float32(floor), is_noisy, size
     _sum_rows(means, noisy, flags, *settings, sums, grey_sums, row_sums)
     grey_sums[TOLERANCE] *= _GREY_TOLERANCE**2
+    if np.any(staircase):
+        sums /= 1 + sums[:, W, None] * np.reshape(staircase, (-1, 1, 1, 1))
+    middles = np.s_[:, size // 2 :: size, size // 2 :: size]
+    saturated = (flags[middles] & CLIPPED > 0) & (means[middles] > floor)
+    sums[:, SATURATED, : saturated.shape[1], : saturated.shape[2]] = saturated
     within = np.s_[..., : -(-width // size)]
     return CellSums(sums.swapaxes(0, 1)[within], grey_sums[within], row_sums.swapaxes(0, 1))
 
@@ -108,7 +124,7 @@ def _sum_rows(
     """One row at a time, whose terms stay in the cache. Columns are added at a cell's end."""
     (channels, height, _), width = means.shape, sums.shape[3] * size
     terms, grey = np.zeros((4, width), np.float32), np.empty((6, width), np.float32)
-    columns = np.zeros((channels, sums.shape[1], width), np.float32)
+    columns = np.zeros((channels, WM + 1, width), np.float32)
     grey_columns = np.zeros((len(grey_sums), width), np.float32)
     for y in range(height):
         grey.fill(0)

@@ -8,6 +8,7 @@ from scipy import ndimage
 from dndx.kernels.types import Array
 from dndx.truth.kernels.residual.cell_sums import COUNT, DETAIL, TOLERANCE, WM, WR, W
 from dndx.truth.kernels.residual.illumination import POOL, WindowRadius, fit_lines, pooled
+from dndx.truth.kernels.residual.smear import fit_smear
 
 _NEIGHBOURS = np.ones((3, 3), bool)
 
@@ -48,6 +49,8 @@ def change_mask(
     settings: ChangeSettings = DEFAULT,
 ) -> Array:
     """True for each cell that changed, from the `channels` and `grey` of `CellSums`."""
+    if smear := fit_smear(sums, size):
+        sums = smear.removed_from(sums)
     weight = np.maximum(sums[W], np.float32(1e-9))
     level, residual, seen = sums[WM] / weight, sums[WR] / weight, sums[W] > 0
     # Stray light reaches the shadows too, and changes with the light of the whole scene.

@@ -14,6 +14,7 @@ from dndx.kernels.compile import compiled
 from dndx.kernels.geometry import Box, chessboard
 from dndx.kernels.types import Array
 from dndx.truth.kernels.residual.cell_sums import WM, WR, WZ, WZM, WZR, W
+from dndx.truth.kernels.residual.smear import Smear, fit_smear
 
 POOL = 2  # cells a side in one node of the grid
 
@@ -53,11 +54,14 @@ class Illumination:
     spacing: int  # in plane pixels
     overall: Array  # (2, channel): the one line that fits the whole frame
     absorbed_noise: float  # the share of the noisy frame's variance that it took up
+    smears: tuple[Smear, ...] = ()  # further offsets, of whole rows and columns
 
     def relative_to(self, other: "Illumination") -> "Illumination":
         """The lines that, followed by those of `other`, do what these do."""
         gain = np.maximum(1 - other.lines[0], _LEAST_GAIN)
-        return Illumination((self.lines - other.lines) / gain, self.spacing, self.overall, 0.0)
+        smears = (*self.smears, *(-smear for smear in other.smears))
+        lines = (self.lines - other.lines) / gain
+        return Illumination(lines, self.spacing, self.overall, 0.0, smears)
 
     def subtract(self, mean: Array, box: Box, channel: int) -> None:
         """From a plane that covers `box`, in place."""
@@ -66,11 +70,14 @@ class Illumination:
             for i, n in enumerate(self.lines.shape[2:])
         )
         _subtract(mean, self.lines[0, channel], self.lines[1, channel], rows, columns)
+        for smear in self.smears:
+            smear.subtract(mean, box, channel)
 
 
 def pooled(sums: Array, keep: Array) -> Array:
     """The weighted sums (sum, channel, y, x) of the cells to keep, added up to nodes."""
     height, width = (-(-n // POOL) for n in keep.shape)
+    sums = sums[: WM + 1]
     nodes = np.zeros((*sums.shape[:2], height, width), np.float32)
     for i in range(POOL):
         for j in range(POOL):
@@ -107,6 +114,8 @@ def fit_illumination(
     settings: IlluminationSettings = DEFAULT,
 ) -> Illumination:
     """From cell sums, of which only those to `keep` count."""
+    if smear := fit_smear(sums, size):
+        sums = smear.removed_from(sums)
     nodes, pitch = pooled(sums, keep), POOL * size * np.array(period)
     # Choosing needs no colour detail; one channel of each few will do on large periods.
     sample = nodes[:, :: max(nodes.shape[1] // 4, 1)]
@@ -126,7 +135,8 @@ def fit_illumination(
     best = min(costs, key=costs.__getitem__)
     # A box run twice averages as a box 1.5 times as wide does.
     pixels = np.minimum(1.5 * _window(best, pitch), nodes.shape[2:]).prod() * (POOL * size) ** 2
-    return Illumination(fit_lines(nodes, best, pitch), POOL * size, _overall(nodes), 1.5 / pixels)
+    lines, smears = fit_lines(nodes, best, pitch), (smear,) if smear else ()
+    return Illumination(lines, POOL * size, _overall(nodes), 1.5 / pixels, smears)
 
 
 def _window(support: WindowRadius, pitch: Array) -> Array:
