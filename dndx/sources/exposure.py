@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dndx.capture import Capture
-from dndx.sources.inspection.response import _quantiles as quantiles_of
+from dndx.sources.inspection.response import quantiles_of
 from dndx.sources.inspection.thumbnails import brightness_ratio
 
 Light = Callable[[Capture], float]

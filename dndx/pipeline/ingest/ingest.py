@@ -28,6 +28,7 @@ from dndx.pipeline.upkeep.dependents import remove_captures
 from dndx.records.printing import short_repr
 from dndx.sources.entry import SourceFrame
 from dndx.sources.folder import is_on_card
+from dndx.sources.inspection.white_level import with_camera_white_levels
 from dndx.sources.listing import Listing, Source, is_catalog
 from dndx.sources.read import RefusedError, is_current, read_capture, read_checksum
 from dndx.sources.scenes import assign_scenes
@@ -163,6 +164,9 @@ def _with_scenes(
     stale, previous = changes.stale, changes.previous
     loose = {index: entry for index, entry in stale.items() if entry.scene is None}
     seen, failed = run_each("group", read_metadata, loose)
+    # Frames are grouped by their brightness, which takes one white level for all of a camera.
+    levelled = with_camera_white_levels([*seen.values(), *stored])
+    seen, stored = dict(zip(seen, levelled, strict=False)), levelled[len(seen) :]
     scenes, leaving = {}, set()
     for index in seen.keys() & previous.keys():
         old, new = previous[index], seen[index]

@@ -18,6 +18,7 @@ from dndx.pipeline.ingest.reading import (
 )
 from dndx.sources.catalog.csv import write_catalog
 from dndx.sources.entry import SourceFrame
+from dndx.sources.inspection.white_level import with_camera_white_levels
 from dndx.sources.listing import Source
 from dndx.sources.pairing import Pairing, pair_up
 from dndx.sources.scenes import assign_scenes
@@ -83,6 +84,7 @@ def preview(
     if sizes := stack_sizes(listing.entries, failed):
         entries = dict(enumerate(expand_stacks(listing.entries, sizes)))
         seen, failed = run_each("preview", read_metadata, entries)
+    seen = dict(zip(seen, with_camera_white_levels([*seen.values()]), strict=True))
     loose = [index for index in seen if entries[index].scene is None]
     scenes = assign_scenes([seen[i] for i in loose], [], {c.scene for c in seen.values()})
     for index, scene in zip(loose, scenes, strict=True):

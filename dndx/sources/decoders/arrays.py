@@ -25,6 +25,7 @@ from dndx.sources.entry import (
     wording_damage,
 )
 from dndx.sources.inspection import checks
+from dndx.sources.inspection.white_level import shown_white_level, white_evidence
 from dndx.sources.recent import recent
 
 _IF_FRAMES = "If they are frames, state the third_axis frames."
@@ -60,13 +61,17 @@ def decode_array_file(file: IO[bytes], entry: SourceFrame) -> Decoded:
         )
     planes, trimmed = split(mosaic, cfa)
     levels = {"black_level": 0, "white_level": _full_scale(mosaic, stated)}
+    details: dict[str, Any] = {"trimmed": trimmed}
+    if mosaic.dtype.kind != "f" and "white_level" not in stated:
+        details |= white_evidence(mosaic, levels["white_level"])
+        levels["white_level"] = shown_white_level([details]) or levels["white_level"]
     guesses = {"cfa": "mono"} | (levels if mosaic.dtype.kind != "f" else {}) | assumed
     if listed := [f"{name} {value}" for name, value in guesses.items() if name not in stated]:
         warnings.append(
             f"is taken to have {', '.join(listed)}. If that is wrong, state it in a catalog or "
             "with the option of that name."
         )
-    return Decoded(planes, cfa, levels | tags, {"trimmed": trimmed}, warnings)
+    return Decoded(planes, cfa, levels | tags, details, warnings)
 
 
 def _read(

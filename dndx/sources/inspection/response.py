@@ -65,7 +65,15 @@ def brightness_quantiles(rows: Array, cfa: ColourFilter, black: Array, white: fl
     for c in map(cfa.colours.index, dict.fromkeys(cfa.colours)):
         medians = np.sort(runs[c, ::step].reshape(-1, _RUN))[:, _RUN // 2]
         found.append((np.quantile(medians, _SHARES) - black[c]) / (white - black[c]))
-    return base64.b64encode(np.array(found, "<f2").tobytes()).decode()
+    return _as_text(np.array(found))
+
+
+def scaled_quantiles(capture: Capture, factor: float) -> str:
+    return _as_text(quantiles_of(capture) * factor)
+
+
+def _as_text(quantiles: Array) -> str:
+    return base64.b64encode(quantiles.astype("<f2").tobytes()).decode()
 
 
 def with_scene_clip_levels(captures: Sequence[Capture]) -> list[Capture]:
@@ -105,8 +113,8 @@ def _clip_high(frame: Capture, others: Sequence[Capture]) -> tuple[float, ...]:
     black, clip = np.array(frame.black_level), frame.clip[:, 1]
     for n, colour in enumerate(dict.fromkeys(colours)):
         sites = np.equal(colours, colour)
-        own, limit = _quantiles(frame)[n], float(clip[sites].min())
-        knees = [knee for c in others if (knee := _knee(own, _quantiles(c)[n], limit))]
+        own, limit = quantiles_of(frame)[n], float(clip[sites].min())
+        knees = [knee for c in others if (knee := _knee(own, quantiles_of(c)[n], limit))]
         if knees and min(knees) < (1 - RESPONSE.knee) * limit:
             levels[sites] = np.round(black + min(knees) * (frame.white_level - black), 2)[sites]
     return tuple(levels.tolist())
@@ -141,6 +149,6 @@ def _knee(own: Array, other: Array, clip: float) -> float | None:
     return float(max(own[first - 1], RESPONSE.widest_step * own[first]))
 
 
-def _quantiles(capture: Capture) -> Array:
+def quantiles_of(capture: Capture) -> Array:
     packed = np.frombuffer(base64.b64decode(capture.details.quantiles or ""), "<f2")
     return packed.reshape(-1, len(_SHARES)).astype(float)

@@ -32,6 +32,7 @@ class SaturationSettings:
     pile_up: float = 2.5  # it is this many times as common as the four values before it,
     pile_up_significant: float = 6  # and more so by this many standard deviations,
     beyond_pile_up: float = 0.02  # and at most this share as many pixels lie beyond it
+    fewest_values: int = 16  # in a frame with fewer, the last is common without any clipping
     highest_floor: float = 0.02  # up to which one at the bottom counts
     stray_share: float = 1e-3  # of those, if no more lie at the next count below
     # A broad peak, in which the histogram ends:
@@ -94,6 +95,20 @@ def clip_levels(plane: Array, black: float, white: float, *, may_be_soft: bool =
         if np.count_nonzero(rows > onset) > 2 * np.count_nonzero(rows >= high):
             return Clip(low, onset, is_smeared=True)
     return Clip(low, high)
+
+
+def ends_in_pile_up(counts: Array, highest: int) -> bool:
+    """Whether a frame (y, x) clips at its `highest` count, if only in a few hot pixels."""
+    rows = sample_rows(counts)
+    values, _ = _histogram(rows)
+    if len(values) < SATURATION.fewest_values or _is_posterised(rows, values):
+        return False
+    top = counts[counts >= highest - highest // 32]
+    values, times = _histogram(top)
+    # Chance hardly ends a frame at the last count of its bits, so less evidence will do there.
+    if _fills_its_bits(highest) and times[-1] > max(times[-5:-1].sum(), 1):
+        return True
+    return _pile_up(np.r_[0, values], np.r_[0, times]) == highest
 
 
 def sample_rows(planes: Array) -> Array:
