@@ -49,7 +49,7 @@ def test_the_clipped_mean_agrees_with_quadrature(beta, clip):
         z = np.linspace(-9, 9, 20001)
         expected.append(integrate.simpson(np.clip(y + sigma * z, *clip) * stats.norm.pdf(z), x=z))
     np.testing.assert_allclose(clipped_mean(levels, beta, clip), expected, atol=1e-7)
-    Debias(np.array(beta), np.array(clip)).forward(levels)
+    Debias(np.array(beta), np.array(clip), gaussian=True).forward(levels)
     np.testing.assert_allclose(levels, expected, atol=1e-5)
 
 
@@ -57,7 +57,7 @@ def test_the_clipped_mean_agrees_with_quadrature(beta, clip):
 def test_the_inverse_undoes_the_clipped_mean(beta):
     levels = np.linspace(0, 1, 1001)
     means = clipped_mean(levels, beta, (0, 1)).astype(np.float32)
-    Debias(np.array(beta), np.array([0, 1])).inverse(means)
+    Debias(np.array(beta), np.array([0, 1]), gaussian=True).inverse(means)
     np.testing.assert_allclose(means, levels, atol=3e-5)
 
 

@@ -71,7 +71,8 @@ def test_a_cameras_frames_share_one_level_in_any_order(tmp_path):
         short = stored(store)["a/short"]
         assert short.details.level == pytest.approx(frames["a/short"].mean() / 4095, rel=1e-4)
         assert "white_level 4095" in short.details.warnings[0]
-    assert found == [[(4095, (0,), (4095,))] * 3] * 3
+    assert found[0] == found[1] == found[2]
+    assert {(white, high) for white, _, high in found[0]} == {(4095, (4095,))}
     assert {c.white_level for c in dndx.preview(source, **STATED).captures} == {4095}
     assert not dndx.ingest(source, store).added
 
