@@ -40,6 +40,7 @@ from .store.openers import open_pairs as open_pairs
 from .store.openers import open_table as open_table
 from .store.openers import open_tree as open_tree
 from .training.train import train as train
+from .truth.ground_truth import assess as assess
 from .truth.ground_truth import estimate_shift as estimate_shift
 from .truth.ground_truth import ground_truth as ground_truth
 from .truth.steps import clipped_mean as clipped_mean

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from dndx.kernels.flags import CLIPPED, MOVED, USER
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.truth.kernels.residual.bad_pixels import fill_invalid
+from dndx.truth.kernels.residual.fixed_pattern import pattern_cells
+from dndx.truth.kernels.residual.model_check import cell_zones
 from dndx.truth.kernels.residual.statistics import ResidualSums
 from dndx.truth.kernels.residual.truth_error import error_cells
 from dndx.truth.methods import NoiseModel, Predicted, Prediction
@@ -25,11 +28,12 @@ class BlockSums:
 
     residual: ResidualSums
     cells: list[Array]  # from `error_cells`
+    zones: list[Array]  # of those cells
+    patterns: list[Array]  # from `pattern_cells`
     inverse_weights: float  # the sum over valid pixels of 1 / the references behind each
 
     def __add__(self, other: "BlockSums") -> "BlockSums":
-        weights = self.inverse_weights + other.inverse_weights
-        return BlockSums(self.residual + other.residual, self.cells + other.cells, weights)
+        return BlockSums(*map(add, vars(self).values(), vars(other).values()))
 
 
 class Block(NamedTuple):
@@ -77,8 +81,8 @@ def make_block(
         truth = means.copy()
         for plane, debias in zip(means, model.debias, strict=True):
             debias.forward(plane)
-        return Block(truth, flags, _sums(model, means, seen, flags, weight))
-    sums = _sums(model, means, seen, flags, weight)
+        return Block(truth, flags, _sums(model, box, means, seen, flags, weight))
+    sums = _sums(model, box, means, seen, flags, weight)
     for plane, debias in zip(means, model.debias, strict=True):
         debias.inverse(plane)  # Eq. 12
     return Block(means, flags, sums)
@@ -100,12 +104,15 @@ def _average(predictions: Iterator[Predicted]) -> Predicted:
 
 
 def _sums(
-    model: NoiseModel, means: Array, noisy: Array, flags: Array, weight: Array | int
+    model: NoiseModel, box: Box, means: Array, noisy: Array, flags: Array, weight: Array | int
 ) -> BlockSums:
     step = max(int(np.prod(model.shape)) // _STATISTICS_PIXELS, 1)
     residual = ResidualSums.of(means, noisy, flags, model.noise, step)
     cells = error_cells(means, noisy, flags, model.noise, model.clip, step)
+    zones = cell_zones(box, model.shape, step)
+    patterns = pattern_cells(means, noisy, flags, model.cfa, step)
     if isinstance(weight, int):
-        return BlockSums(residual, [cells], float(residual.flags[0] / weight))
-    inverse = (flags == 0) / np.maximum(weight, 1, dtype=np.float32)
-    return BlockSums(residual, [cells], float(inverse.sum(dtype=float)))
+        inverse = residual.flags[0] / weight
+    else:
+        inverse = ((flags == 0) / np.maximum(weight, 1, dtype=np.float32)).sum(dtype=float)
+    return BlockSums(residual, [cells], [zones], [patterns], float(inverse))

@@ -32,6 +32,18 @@ def diagnose(pair: FramePair, *, settings: DiagnosisSettings = DEFAULT) -> Delay
     return task("diagnose", _causes, samples, pair.motion, settings)
 
 
+def diagnose_given(pair: FramePair, *, settings: DiagnosisSettings = DEFAULT) -> Delayed:
+    """The same for a truth that is taken as it is, and so must need no alignment."""
+    return task("diagnose", _misplaced, pair.motion, settings.misplaced)
+
+
+def _misplaced(motion: Motion, limit: float) -> list[Cause]:
+    distance = np.hypot(*motion.shift)
+    if distance <= limit or motion.is_ambiguous:
+        return []
+    return [("fair", f"The truth lies {distance:.1f} pixels off the noisy frame. Align it first.")]
+
+
 def _sample(window: Window, motion: Motion, settings: DiagnosisSettings) -> list[_Sample]:
     gains, lines = measures.row_gains(window, settings), measures.local_lines(window, settings)
     patches = measures.patch_noise(window, motion)

@@ -13,7 +13,7 @@ from dndx.kernels.types import Array
 from dndx.registration.align import align
 from dndx.truth import matched, paper
 from dndx.truth.blocks import Block, BlockSums, make_block
-from dndx.truth.diagnosis import diagnose
+from dndx.truth.diagnosis import diagnose, diagnose_given
 from dndx.truth.methods import NoiseModel, PairInputs, ProvidedPrediction
 from dndx.truth.quality import summarise
 from dndx.truth.records import PairParameters
@@ -39,8 +39,9 @@ class TruthGraph:
         self, inputs: Sequence[PairInputs], method: str, *, parameters: PairParameters | None = None
     ) -> None:
         self._parameters = parameters or PairParameters(method=method)
-        self._causes: Delayed = []
-        if method != "given":
+        if method == "given":
+            self._causes = diagnose_given(align(inputs[0].pair))
+        else:
             inputs = [replace(one, pair=align(one.pair)) for one in inputs]
             self._causes = diagnose(inputs[0].pair)
         pair, self.method, self._inputs = inputs[0].pair, method, inputs

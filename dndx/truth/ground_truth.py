@@ -20,6 +20,7 @@ from dndx.errors import UsageError
 from dndx.graphs.frames import ArrayFrame
 from dndx.graphs.recompute import shared_tasks
 from dndx.graphs.tasks import Delayed
+from dndx.kernels.flags import USER
 from dndx.labelled.planes import (
     along_channels,
     array_pair,
@@ -31,6 +32,7 @@ from dndx.labelled.planes import (
 from dndx.registration.align import align
 from dndx.truth.graph import TruthGraph, check_method
 from dndx.truth.methods import PairInputs
+from dndx.truth.summary import TruthSummary
 
 
 def ground_truth(
@@ -113,6 +115,67 @@ def ground_truth(
     return truth
 
 
+def assess(
+    truth: xr.DataArray,
+    pair: xr.Dataset,
+    *,
+    noise: Noise | None = None,
+    mask: xr.DataArray | None = None,
+    cfa: str | None = None,
+    clip: ArrayLike | None = None,
+) -> xr.Dataset:
+    """Judge anyone's ground truth against its noisy frame, as dndx judges its own.
+
+    The truth is taken as it is: nothing is aligned or scaled. An error that the noisy frame has
+    too does not show, so a truth that was made from that frame alone seems better than it is.
+
+    Parameters
+    ----------
+    truth : xarray.DataArray
+        Intensities on the noisy frame's grid and scale, with its dimensions. NaN is not valid.
+    pair : xarray.Dataset
+        Holds `noisy`, as from `open_pairs`. Further dimensions, such as `pair`, are looped over.
+    noise : (beta1, beta2), xarray.Dataset or str, optional
+        As for `ground_truth`. By default the pair's `beta1` and `beta2`, else it is estimated.
+    mask : xarray.DataArray, optional
+        True at the pixels (y, x) that are to be left out. By default those that the pair's `flags`
+        give to the user's mask.
+    cfa : str, optional
+        The colour filter, as for `ground_truth`.
+    clip : (low, high), optional
+        The intensities at which the sensor clips, as for `ground_truth`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy: `flags`, `valid`, `truth_psnr` with its `_low` and `_high`, `verdict`, and the
+        statistics of the paper's Table 2: `residual_correlation`, `_autocorrelation`, `_variance`
+        and `_excess`.
+
+    Examples
+    --------
+    >>> from dndx.simulation.pair import simulate_pair
+    >>> pair = simulate_pair().to_dataset()
+    >>> [assess(gain * pair.latent, pair).verdict.values.item() for gain in (1, 1.15)]
+    ['good', 'poor']
+    """
+    if not isinstance(pair, xr.Dataset) or "noisy" not in pair:
+        raise UsageError("The pair must be a dataset that holds `noisy`, as `open_pairs` gives.")
+    truth, noisy = as_lazy_pair(truth, pair["noisy"])
+    if further := sorted(map(str, set(truth.dims) - set(noisy.dims))):
+        raise UsageError(f"The noisy frame has no dimension {further[0]}. Give one truth for each.")
+    noisy = noisy.drop_vars(["method", "verdict"], errors="ignore")
+    if noise is None and {"beta1", "beta2"} <= set(pair):
+        noise = pair["beta1"], pair["beta2"]
+    if mask is None and "flags" in pair:
+        mask = pair["flags"] & USER > 0
+    options = {"cfa": cfa or pair.attrs.get("cfa"), "shared": _shared(truth, noisy)}
+    one = partial(_ground_truth, method="given", **options)
+    others = truth, None if noise is None else noise_for(noisy, noise), None, _left_out(mask, noisy)
+    judged: xr.Dataset = for_each_frame(one, noisy, *others, along_channels(clip, noisy, 2))
+    return judged.drop_vars(["ground_truth", "alpha1", "alpha2", "shift_y", "shift_x"])
+
+
 def estimate_shift(
     reference: xr.DataArray,
     noisy: xr.DataArray,
@@ -182,7 +245,8 @@ def _ground_truth(
 
     references = [reference[index] for index in np.ndindex(reference.shape[:-3])]
     pairs = [array_pair(frame, noisy, cfa=cfa, clip=clip) for frame in references]
-    betas = beta(noisy, references[0], noise), beta(references[0], noisy, reference_noise)
+    noisy_beta = beta(noisy, references[0], noise)
+    betas = noisy_beta, None if method == "given" else beta(references[0], noisy, reference_noise)
     frame = partial(ArrayFrame, shared=shared)
     seen, left_out = frame(noisy.data), None if mask is None else frame(mask.data[None])
     inputs = [
@@ -236,6 +300,13 @@ def _as_dataset(graph: TruthGraph, noisy: xr.DataArray) -> xr.Dataset:
     for name in ("alpha1", "alpha2", "truth_psnr", "truth_psnr_low", "truth_psnr_high"):
         shape = (channels,) if schema.dims(name) else ()
         arrays[name] = lazy_array(summary, attrgetter(name), shape)
+    if graph.method == "given":
+        for name in ("correlation", "autocorrelation", "variance", "excess"):
+            arrays[f"residual_{name}"] = lazy_array(summary, partial(_statistic, name), ())
     variables = {n: (schema.PLANES[: a.ndim], a, schema.attributes(n)) for n, a in arrays.items()}
     variables["verdict"] = (), lazy_array(summary, attrgetter("verdict"), (), "U4"), {}
     return xr.Dataset(variables, noisy.coords, {"method": graph.method}).merge(_shifts(summary))
+
+
+def _statistic(name: str, summary: TruthSummary) -> float:
+    return summary.residual[name]

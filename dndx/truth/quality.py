@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 from dndx.truth.blocks import BlockSums
 from dndx.truth.kernels.resampling.kriging import SiteClasses
+from dndx.truth.kernels.residual.fixed_pattern import estimate_pattern
+from dndx.truth.kernels.residual.model_check import ModelCheck, check_model
 from dndx.truth.kernels.residual.statistics import ResidualSums
-from dndx.truth.kernels.residual.truth_error import TruthError, estimate_error
+from dndx.truth.kernels.residual.truth_error import COUNT, estimate_error
 from dndx.truth.methods import FitResult, NoiseModel, Prediction
 from dndx.truth.records import PairParameters
+from dndx.truth.shared_error import shared_errors
 from dndx.truth.summary import Finding, TruthSummary, Verdict
 
 _WORST_FIRST: tuple[Verdict, ...] = ("poor", "fair", "good")
@@ -26,8 +30,6 @@ _WORST_FIRST: tuple[Verdict, ...] = ("poor", "fair", "good")
 class VerdictSettings:
     """Two values are the limits for "fair" and for "poor"."""
 
-    # Tuned on tests/truth/test_own_error.py:
-    too_little_noise: float = -0.25  # the residual's excess over the calibrated variance
     # Set by hand, on no recorded data:
     lead: tuple[float, float] = (8.0, 3.0)  # dB over the noisy frame; a denoiser gains about 8
     clipped: tuple[float, float] = (0.15, 0.6)  # shares of the frame
@@ -37,6 +39,11 @@ class VerdictSettings:
     same_scene: float = 0.5  # or explains less than this of its variance
     odd_gain: float = 1.4  # half a stop from the gain that the camera's settings give
     wide_interval: float = 4.0  # dB; beyond it the estimate is not good to 2 dB
+    # The noisy frame against the model, beyond chance. Tuned on benchmarks/sweep.py:
+    brightness: float = 0.04  # by which its mean departs from the truth's at some intensity
+    sigma: float = 1.2  # the factor by which its σ departs there
+    unevenness: float = 1.25  # the factor between the departures of σ at two places
+    clipping: float = 0.25  # by which its share of clipped pixels departs at some intensity
 
 
 DEFAULT = VerdictSettings()
@@ -56,21 +63,24 @@ def summarise(
     """Of a truth for which `references` were given. `causes` were diagnosed on the first one."""
     sums: BlockSums = total(blocks.in_order())
     fits, residual = [prediction.fit for prediction in predictions], sums.residual
-    first, level, fractions = fits[0], np.maximum(residual.level, 0), residual.fractions()
-    noise_error = _noise_error(fits, sums)
-    error = noise_error + np.mean([fit.absorbed_noise for fit in fits]) * model.noise
+    first = fits[0]
     causes = causes if 0 in first.references else []
-    truth_psnr, interval = np.nan, (np.nan, np.nan)
     findings = _faults(first, residual, causes, settings)
-    if fractions["valid"] and np.isfinite(error).all():
-        cells, kinds = np.concatenate(sums.cells, axis=2), SiteClasses(model.cfa).kinds
-        measured = estimate_error(cells, model.noise, error, kinds)
-        error[:, 1] += measured.lost_detail + measured.other
-        truth_psnr = _psnr(measured.total)
-        interval = _psnr(measured.interval[1]), _psnr(measured.interval[0])
+    noise_error = _noise_error(fits, sums)
+    error, psnrs = np.full_like(noise_error, np.nan), (np.nan, np.nan, np.nan)
+    if any(cells[COUNT].any() for cells in sums.cells):
+        check = _Check(model, fits, sums, noise_error, parameters)
+        noise_error, error = noise_error + check.measured.unstated_noise, check.error
+        psnrs = _psnr(check.total), _psnr(check.most), _psnr(check.measured.interval[0])
         if not _is_poor(findings):
-            noise, known = (noise_variance(level, *b.T).mean() for b in (model.noise, noise_error))
-            findings += _accuracy(measured, noise, known, settings)
+            findings += check.accuracy(settings)
+        if not _is_poor(findings):
+            findings += _departures(check.model, settings)
+    elif not _is_poor(findings):
+        advice = (
+            "Next to no pixel is valid, so the truth cannot be judged. Look at the pair's mask."
+        )
+        findings.append(("poor", advice))
     if _is_poor(causes):
         nominal_gain = None
     findings += _notes(fits, references, nominal_gain, settings.odd_gain)
@@ -83,11 +93,11 @@ def summarise(
         noise=model.noise,
         error=error,
         noise_error=noise_error,
-        truth_psnr=truth_psnr,
-        truth_psnr_low=interval[0],
-        truth_psnr_high=interval[1],
+        truth_psnr=psnrs[0],
+        truth_psnr_low=psnrs[1],
+        truth_psnr_high=psnrs[2],
         residual=residual.statistics(),
-        fractions=fractions,
+        fractions=residual.fractions(),
         verdict=min((v for v, _ in findings), key=_WORST_FIRST.index, default="good"),
         advice=tuple(advice for _, advice in findings if advice),
     )
@@ -157,41 +167,101 @@ def _changes(
         )
 
 
-def _accuracy(
-    error: TruthError, noise: float, known: float, settings: VerdictSettings
-) -> Iterator[Finding]:
-    """`noise` is the noisy frame's variance, and `known` that of the references in the truth."""
-    lead, least, most = (_psnr(v) - _psnr(noise) for v in (error.total, *error.interval[::-1]))
-    fair, poor = settings.lead
-    # Where an error could be the calibration's, the estimate lies at one end of its interval.
-    may_be_less = least < fair and lead - least > settings.wide_interval / 2
-    if lead < fair:
+class _Check:
+    """The truth against the noisy frame, with all that is left as its error. All are variances."""
+
+    def __init__(
+        self,
+        model: NoiseModel,
+        fits: Sequence[FitResult],
+        sums: BlockSums,
+        noise_error: Array,
+        parameters: PairParameters,
+    ) -> None:
+        cells, level = np.concatenate(sums.cells, axis=2), np.maximum(sums.residual.level, 0)
+        known = np.nan_to_num(noise_error)  # that of a given truth is measured
+        known += np.mean([fit.absorbed_noise for fit in fits]) * model.noise
+        self.measured = estimate_error(cells, model.noise, known, SiteClasses(model.cfa).kinds)
+        known += self.measured.unstated_noise
+        self.model = check_model(cells, np.concatenate(sums.zones), model.noise, known, model.clip)
+        self._noise, self._known = (
+            noise_variance(level, *b.T).mean() for b in (model.noise, known)
+        )
+        pattern = estimate_pattern(np.hstack(sums.patterns))
+        self._shared = list(shared_errors(fits[0], pattern, parameters, self._noise))
+        self._is_given = parameters.method == "given"
+        expected = sum(each.expected for each in self._shared)
+        self.total = self.measured.total + expected
+        self._most_measured = self.measured.interval[1] + self.model.debias_error
+        self.most = self._most_measured + sum(each.most for each in self._shared)
+        self.error = known.copy()
+        self.error[:, 1] += self.measured.lost_detail + self.measured.other + expected
+
+    def accuracy(self, settings: VerdictSettings) -> Iterator[Finding]:
+        errors = self.total, self.most, self.measured.interval[0]
+        lead, least, most = (_psnr(error) - _psnr(self._noise) for error in errors)
+        fair, poor = settings.lead
+        # Where an error could be the calibration's, the estimate lies at one end of its interval.
+        may_be_less = least < fair and lead - least > settings.wide_interval / 2
+        if lead < fair:
+            margin = f"only {lead:.1f} dB" if lead >= 0.05 else "no"
+            advice = f"The truth is {margin} better than the noisy frame. {self._remedy()}"
+            yield "poor" if lead < poor else "fair", advice
+        elif may_be_less or most - least > settings.wide_interval:
+            cause = "The noisy frame is too noisy to measure the truth's accuracy closely."
+            shared = max(self._shared, key=attrgetter("most"))
+            if shared.most > self._most_measured - self.measured.total:
+                cause = shared.advice
+            bound = f"The truth's PSNR is known only to be at least {_psnr(self.most):.1f} dB."
+            yield "fair" if may_be_less else "good", f"{cause} {bound}"
+
+    def _remedy(self) -> str:
+        """For the largest part of the error."""
+        if self._is_given:
+            return "Check that it belongs to this frame, and lies on its grid and its scale."
         remedies = {
             "The references are too dark or too few for this frame: give them more light, or "
-            "shoot more of them.": known,
+            "shoot more of them.": self._known,
             "Fine detail was lost in alignment: shoot several references, or the noisy frame at "
-            "a higher ISO.": error.lost_detail.mean(),
+            "a higher ISO.": self.measured.lost_detail.mean(),
             "The frames differ by more than the calibrated noise, for no reason that the "
             "residual shows: check the calibration, and that both frames are linear.": (
-                error.other.mean()
+                self.measured.other.mean()
             ),
+            **{each.advice: each.expected for each in self._shared},
         }
-        margin = f"only {lead:.1f} dB" if lead >= 0.05 else "no"
-        remedy = max(remedies, key=remedies.__getitem__)
-        advice = f"The truth is {margin} better than the noisy frame. {remedy}"
-        yield "poor" if lead < poor else "fair", advice
-    elif may_be_less or most - least > settings.wide_interval:
-        yield (
-            "fair" if may_be_less else "good",
-            "The noisy frame is too noisy to measure the truth's accuracy closely. The truth's "
-            f"PSNR is known only to be at least {_psnr(error.interval[1]):.1f} dB.",
-        )
-    if error.excess < settings.too_little_noise:
+        return max(remedies, key=remedies.__getitem__)
+
+
+def _departures(model: ModelCheck, settings: VerdictSettings) -> Iterator[Finding]:
+    """Of the noisy frame from what the truth and the calibration predict."""
+    if abs(model.brightness - 1) > settings.brightness:
+        side = "brighter" if model.brightness > 1 else "darker"
         yield (
             "fair",
-            "The noisy frame has much less noise than its calibration says, so denoisers would be "
-            "told too much. Calibrate on a chart, and check that the camera applies no noise "
-            "reduction.",
+            f"At some intensities the truth is {abs(model.brightness - 1):.0%} {side} than the "
+            "noisy frame. Check the black and white levels, and that both frames are linear.",
+        )
+    if model.unevenness > settings.unevenness:
+        yield (
+            "fair",
+            f"Beside its calibration, the noise is {model.unevenness:.1f} times as strong in one "
+            "part of the frame as in another, so denoisers would be told the wrong noise. If the "
+            "camera corrects lens shading in its raw data, switch that off.",
+        )
+    elif not 1 / settings.sigma < model.sigma < settings.sigma:
+        yield (
+            "fair",
+            f"At some intensities the noise is {model.sigma:.2g} times as strong as its "
+            "calibration says, so denoisers would be told the wrong noise. Calibrate on a chart "
+            "and with dark frames, and check that the camera applies no noise reduction.",
+        )
+    if abs(model.clipping) > settings.clipping:
+        amount = "more" if model.clipping > 0 else "fewer"
+        yield (
+            "fair",
+            f"Far {amount} pixels are clipped than the noise explains, so the truth is uncertain "
+            "near black or white. Check the black and white levels, and add dark frames.",
         )
 
 

@@ -34,7 +34,7 @@ _FEWEST_BLURS = 6
 
 @dataclass(frozen=True)
 class DiagnosisSettings:
-    """For rows of alternating gain, a bent response, blur and vignetting, in that order."""
+    """For rows of alternating gain, a bent response, blur, vignetting and a given truth, in order."""
 
     # Derived:
     alternating: float = 1.4  # a ratio of gains: half a stop, as ISOs alternate by a stop or more
@@ -57,6 +57,7 @@ class DiagnosisSettings:
     roundness: float = 3.0  # times faster, at most, that it falls along one axis than the other
     off_centre: float = 0.4  # of the depth: the most that the bowl's tilt and twist may be
     misfit: float = 0.08  # of the depth: the most by which the median tile may miss the bowl
+    misplaced: float = 0.5  # sensor pixels between a given truth and its noisy frame
 
 
 DEFAULT = DiagnosisSettings()

@@ -5,6 +5,9 @@ is calibrated to a few percent only. So the two are told apart by how they vary.
 the level alone, in a straight line, and neighbours do not share it. Lost detail grows with the
 detail around it, errors of gain with the square of the level, and errors of illumination are
 shared by neighbours. A Bayesian regression over groups of cells gives the sum with its interval.
+
+Two parts are measured apart: residuals far beyond the noise, which are too few for a regression,
+and noise in the truth that nobody stated, which shows in the finest detail of its smoothest cells.
 """
 
 from dataclasses import dataclass
@@ -17,12 +20,15 @@ from dndx.kernels.compile import compiled
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
-# Sums over the valid pixels of a cell; the last four leave out those near a clip level.
-_COUNT, _LEVEL, _SQUARE, _DETAIL, _SHARED, _ROUGHNESS = range(6)
-_N, _N_LEVEL, _N_DETAIL, _N_RESIDUAL = range(6, 10)
-_CELL = 8  # plane pixels a side
+# Sums over the valid pixels of a cell. The last four leave out outliers and those near a clip level.
+COUNT, LEVEL, RESIDUAL, VARIANCE, AT_CLIP = range(5)
+_SQUARE, _DETAIL, _SHARED, _ROUGHNESS, _OUTLYING = range(5, 10)
+_N, _N_LEVEL, _N_DETAIL, _N_RESIDUAL = range(10, 14)
+CELL = 8  # plane pixels a side
 _LAG = 3  # plane pixels: further than resampling correlates the reference's noise
 _NEAR_CLIP = 6.0  # squared standard deviations: nearer than this, clipping reduces the variance
+_OUTLIER = 5.0  # standard deviations, and as many photons, since Poisson's tail is the longer one
+_WHITE_ROUGHNESS = 1.25  # of noise with a variance of 1
 
 _LEVEL_GROUPS = 5
 _DETAIL_STEPS = 0.02 * 4.0 ** np.arange(7)  # of the mean noise variance
@@ -42,8 +48,9 @@ _MISFITS = (0.007, 0.03, 0.12)  # of a group's noise from the line: shading, coa
 _BETA1_ERROR, _BETA2_ERROR, _COLOUR_ERROR, _LEVEL_ERROR = 0.04, 0.25, 0.02, 0.007
 _RANGE_SPREAD, _GROUP_SPREAD = 0.5, 0.3
 _KNOWN_ERROR = 0.2
-_SIGNIFICANT = 3  # standard errors, from which a covariance of neighbours counts
-_QUANTILES = (0.05, 0.5, 0.95)
+_METHOD_ERROR = 0.15  # of the sum, for all that the regression leaves out
+SIGNIFICANT = 3  # standard errors, from which a covariance of neighbours counts
+_TAIL = 0.05  # of the posterior, beyond each end of the interval
 _DRAWS = 2000
 
 
@@ -53,7 +60,7 @@ class TruthError:
 
     lost_detail: Array
     other: Array  # of gain and illumination, and what nothing explains
-    excess: float  # of the residual over the calibration, at every level and detail; -0.5 is half
+    unstated_noise: Array  # (channel, 2): β of the truth's noise, beyond the known
     total: float  # over all channels, with the known part
     interval: tuple[float, float]  # of the total, at 90%
 
@@ -71,35 +78,78 @@ def estimate_error(cells: Array, noise: Array, known: Array, kinds: Array) -> Tr
     references' noise. Both are (channel, 2). Channels of equal `kinds` are pooled."""
     cells = cells.astype(float)
     totals = cells.sum(axis=2)
-    level, square, detail = totals[_LEVEL : _DETAIL + 1] / np.maximum(totals[_COUNT], 1)
-    detail, share = np.maximum(detail, 0), totals[_COUNT] / max(totals[_COUNT].sum(), 1)
+    level, square, detail, outlying = (
+        totals[row] / np.maximum(totals[COUNT], 1) for row in (LEVEL, _SQUARE, _DETAIL, _OUTLYING)
+    )
+    detail, share = np.maximum(detail, 0), totals[COUNT] / max(totals[COUNT].sum(), 1)
     variance = float(share @ noise_variance(level, *noise.T))
+    unstated = noise * _unstated_noise(cells, noise, known)
+    known = known + unstated
     smooth, smooth_error = _smooth_error(cells, noise + known)
-    groups = _Groups(cells, noise, known, kinds)
     rng = np.random.default_rng(0)
-    loss, gain_error, excess = groups.draws(rng)
-    lost = np.maximum(loss, 0) * (share @ detail)
-    other = gain_error * (share @ square) + np.maximum(excess, 0) * variance
+    loss, gain_error, excess = _Groups(cells, noise, known, kinds).draws(rng)
+    lost = np.maximum(loss, 0) * (share @ detail) + share @ outlying
+    of_gain, unexplained = gain_error * (share @ square), np.maximum(excess, 0) * variance
     smooths = np.maximum(smooth + smooth_error * rng.standard_normal(_DRAWS), 0)
-    other += smooths if smooth > 0 else 0
+    other = of_gain + unexplained + (smooths if smooth > SIGNIFICANT * smooth_error else 0)
     given = share @ noise_variance(level, *known.T) * rng.lognormal(0, _KNOWN_ERROR, _DRAWS)
-    low, middle, high = np.quantile(given + lost + other, _QUANTILES)
+    middle, scatter = np.median(given + lost + other), rng.lognormal(0, _METHOD_ERROR, _DRAWS)
+    # The gains of the noisy frame's own pixels are no error of the truth.
+    low = np.quantile((given + lost + other - of_gain) * scatter, _TAIL)
+    high = np.quantile((given + lost + of_gain + unexplained + smooths) * scatter, 1 - _TAIL)
     # The median of the sum is shared out in proportion to the medians of its parts.
     measured = max(middle - np.median(given), 0)
     lost_share = np.median(lost) / max(np.median(lost) + np.median(other), 1e-30)
     typical_loss = measured * lost_share / max(share @ detail, 1e-30)
     rest = np.full(len(level), measured * (1 - lost_share))
-    return TruthError(typical_loss * detail, rest, float(np.median(excess)), middle, (low, high))
+    return TruthError(typical_loss * detail, rest, unstated, middle, (low, high))
+
+
+def level_bands(level: Array) -> Array:
+    """For each cell, its place among a few equally large groups of like intensity."""
+    if not len(level):
+        return np.zeros(0, int)
+    return np.searchsorted(np.quantile(level, np.arange(1, _LEVEL_GROUPS) / _LEVEL_GROUPS), level)
+
+
+def smoothest(cells: Array, noise: Array, known: Array) -> Array:
+    """Which of the (sum, cell) have next to no detail, beside these variances of both frames.
+
+    The truth alone decides, and the limit lies above what its own noise reaches.
+    """
+    roughness, bands = cells[_ROUGHNESS] / cells[COUNT], level_bands(cells[LEVEL] / cells[COUNT])
+    limit = noise + 2 * _WHITE_ROUGHNESS * known
+    for mine in (bands == band for band in np.unique(bands)):
+        usual = np.quantile(roughness[mine] / noise[mine], 0.25) * noise[mine]
+        limit[mine] = np.minimum(limit[mine], 2 * usual)
+    return np.asarray((roughness <= limit) & (cells[_OUTLYING] == 0))
+
+
+def _unstated_noise(cells: Array, noise: Array, known: Array) -> float:
+    """As a share of the noisy frame's variance; 0 unless significant.
+
+    It is the truth's finest detail that the noisy frame lacks, so no calibration of that enters.
+    """
+    channel = np.nonzero(is_used := cells[COUNT] > 0)[0]
+    cells = cells[:, is_used]
+    own, stated = (
+        noise_variance(cells[LEVEL] / cells[COUNT], *beta[channel].T) for beta in (noise, known)
+    )
+    is_smooth = smoothest(cells, own, stated)
+    found = (cells[_ROUGHNESS] - cells[_DETAIL]) / _WHITE_ROUGHNESS
+    beyond, stated = (found - cells[COUNT] * stated)[is_smooth], (cells[COUNT] * stated)[is_smooth]
+    if beyond.sum() <= SIGNIFICANT * np.linalg.norm(beyond) + _KNOWN_ERROR * stated.sum():
+        return 0.0
+    return float(beyond.sum() / (cells[COUNT] * own)[is_smooth].sum())
 
 
 def _smooth_error(cells: Array, noise: Array) -> tuple[float, float]:
-    """The covariance of R with its neighbours, 0 unless significant; and its standard error."""
-    count = cells[_COUNT]
-    variance = noise_variance(cells[_LEVEL] / np.maximum(count, 1), *noise.T[..., None])
+    """The covariance of R with its neighbours, and its standard error."""
+    count = cells[COUNT]
+    variance = noise_variance(cells[LEVEL] / np.maximum(count, 1), *noise.T[..., None])
     total = max(count.sum(), 1)
     error = float(np.sqrt((count * variance**2).sum() / 4) / total)
-    covariance = float(cells[_SHARED].sum() / total)
-    return (covariance if covariance > _SIGNIFICANT * error else 0.0), error
+    return max(float(cells[_SHARED].sum() / total), 0), error
 
 
 class _Groups:
@@ -113,17 +163,16 @@ class _Groups:
         shot, read = noise_variance(level, beta[0], 0.0), beta[1]
         kind, band = kinds[channel], np.zeros(len(level), int)
         for mine in (kind == k for k in np.unique(kind)):
-            cuts = np.quantile(level[mine], np.arange(1, _LEVEL_GROUPS) / _LEVEL_GROUPS)
-            band[mine] = np.searchsorted(cuts, level[mine])
+            band[mine] = level_bands(level[mine])
         typical = (shot + read).sum() / max(len(level), 1)
-        step = np.searchsorted(_DETAIL_STEPS * typical, cells[_ROUGHNESS] / cells[_COUNT])
+        step = np.searchsorted(_DETAIL_STEPS * typical, cells[_ROUGHNESS] / cells[COUNT])
         shape = kinds.max() + 1, _LEVEL_GROUPS, len(_DETAIL_STEPS) + 1
         keys, group = np.unique(
             np.ravel_multi_index((kind, band, step), shape), return_inverse=True
         )
         self._kind, self._band, self._step = np.unravel_index(keys, shape)
         self._count = np.bincount(group, count)
-        parts = shot, read, cells[_SQUARE] / cells[_COUNT]
+        parts = shot, read, cells[_SQUARE] / cells[COUNT]
         sums = *(part * count for part in parts), cells[_N_DETAIL], cells[_N_RESIDUAL]
         means = (np.bincount(group, part) / self._count for part in sums)
         self._shot, self._read, self._square, detail, self._residual = means
@@ -174,18 +223,19 @@ def _cells(
     mean: Array, noisy: Array, flags: Array, beta: Array, clip: Array, row_step: int
 ) -> Array:
     height, width = mean.shape
-    strips, across = -(-height // (_CELL * row_step)), -(-width // _CELL)
-    sums = np.zeros((10, strips * across), np.float32)
+    strips, across = -(-height // (CELL * row_step)), -(-width // CELL)
+    sums = np.zeros((_N_RESIDUAL + 1, strips * across), np.float32)
     beta1, beta2, quarter = np.float32(beta[0]), np.float32(beta[1]), np.float32(0.25)
+    low, high = clip[0] + np.float32(1e-7), clip[1] - np.float32(1e-7)
     below = np.zeros(width + 2 * (_LAG + 1), np.float32)
     for strip in range(strips):
-        top = strip * _CELL * row_step
-        for y in range(max(top, 1), min(top + _CELL, height - 1)):
+        top = strip * CELL * row_step
+        for y in range(max(top, 1), min(top + CELL, height - 1)):
             for x in range(width):
                 r = mean[y + 1, x] - noisy[y + 1, x]
                 below[x + _LAG + 1] = 0 if flags[y + 1, x] or np.isnan(r) else r
             for x in range(1, width - 1):
-                m, cell = mean[y, x], strip * across + x // _CELL
+                m, cell = mean[y, x], strip * across + x // CELL
                 own = mean[y, x - 1] + mean[y, x + 1] + mean[y - 1, x] + mean[y + 1, x]
                 seen = noisy[y, x - 1] + noisy[y, x + 1] + noisy[y - 1, x] + noisy[y + 1, x]
                 own, seen, r = m - quarter * own, noisy[y, x] - quarter * seen, m - noisy[y, x]
@@ -194,14 +244,25 @@ def _cells(
                 # In another row and other columns, so that neither row nor column noise counts.
                 around = below[x] + below[x + 1] + below[x + 2 * _LAG + 1] + below[x + 2 * _LAG + 2]
                 shared = quarter * r * around
-                sums[_COUNT, cell] += 1
-                sums[_LEVEL, cell] += m
+                variance = noise_variance(m, beta1, beta2)
+                limit = np.float32(_OUTLIER) * (np.sqrt(variance) + beta1)
+                sums[COUNT, cell] += 1
+                sums[LEVEL, cell] += m
+                sums[RESIDUAL, cell] += r
+                sums[AT_CLIP, cell] += not low < noisy[y, x] < high
                 sums[_SQUARE, cell] += m * m
+                if abs(r) > limit:
+                    # A lone spike of which the truth has no trace is the noisy frame's own.
+                    is_spike = abs(own) < quarter * abs(seen) and abs(r) < 2 * abs(seen)
+                    sums[_OUTLYING, cell] += 0 if is_spike else r * r - variance
+                    sums[VARIANCE, cell] += limit * limit
+                    continue
+                sums[VARIANCE, cell] += r * r - shared
                 sums[_DETAIL, cell] += own * seen  # the frames' noises do not add to a product
-                sums[_SHARED, cell] += shared
                 sums[_ROUGHNESS, cell] += own * own
+                sums[_SHARED, cell] += shared
                 room = min(m - clip[0], clip[1] - m)
-                if room * abs(room) > _NEAR_CLIP * noise_variance(m, beta1, beta2):
+                if room * abs(room) > _NEAR_CLIP * variance:
                     sums[_N, cell] += 1
                     sums[_N_LEVEL, cell] += m
                     sums[_N_DETAIL, cell] += own * seen

@@ -1,0 +1,51 @@
+"""Errors that a truth shares with its noisy frame, so that no residual shows them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dndx.truth.kernels.residual.fixed_pattern import FixedPattern
+from dndx.truth.methods import FitResult
+from dndx.truth.records import PairParameters
+
+_PATTERN_ERROR = 0.3  # relative, as tests/truth/test_fixed_pattern.py finds it
+_UPPER_SQUARE = 3  # a Gaussian's square is below this many variances nine times in ten
+_SHORT = 0.5  # a gain below which an offset is the noisy frame's, rather than the reference's
+_GROSS_OFFSET = 0.5  # its square over the noise variance, from which it counts at any gain
+
+
+class SharedError(NamedTuple):
+    """Variances: what is expected, and the most that cannot be ruled out. It may also be none."""
+
+    expected: float
+    most: float
+    advice: str
+
+
+def shared_errors(
+    fit: FitResult, pattern: FixedPattern, parameters: PairParameters, noise: float
+) -> Iterator[SharedError]:
+    """`noise` is the noisy frame's variance."""
+    yield SharedError(
+        pattern.variance,
+        pattern.variance * (1 + _PATTERN_ERROR) + 2 * pattern.error,
+        "The sensor's fixed pattern is in the truth: add dark frames, or move the camera by a few "
+        "pixels between the frames.",
+    )
+    unseen = float(parameters.unseen_variance.mean())
+    yield SharedError(
+        unseen,
+        _UPPER_SQUARE * unseen,
+        "The black level or the dark frames are uncertain: add more dark frames, at the pictures' "
+        "ISO, exposure time and temperature.",
+    )
+    # The truth follows the noisy frame's offset and shading, whether or not they are light.
+    offset, is_short = float(np.mean(fit.alpha2**2)), np.median(fit.alpha1) < _SHORT
+    if not parameters.darks and (is_short or offset > _GROSS_OFFSET * noise):
+        yield SharedError(
+            0.0,
+            offset + (fit.drift if is_short else 0),
+            "A wrong black level or dark shading cannot be ruled out, and would be in the truth: "
+            "add dark frames.",
+        )
