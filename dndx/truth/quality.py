@@ -38,7 +38,7 @@ class VerdictSettings:
     all_moved: float = 0.8  # another scene differs over this share of the frame,
     same_scene: float = 0.5  # or explains less than this of its variance
     odd_gain: float = 1.4  # half a stop from the gain that the camera's settings give
-    wide_interval: float = 4.0  # dB; beyond it the estimate is not good to 2 dB
+    uncertain: float = 2.5  # dB by which the lower bound lies below `truth_psnr`
     # The noisy frame against the model, beyond chance. Tuned on benchmarks/sweep.py:
     brightness: float = 0.04  # by which its mean departs from the truth's at some intensity
     sigma: float = 1.2  # the factor by which its σ departs there
@@ -78,7 +78,7 @@ def summarise(
             findings += _departures(check.model, settings)
     elif not _is_poor(findings):
         advice = (
-            "Next to no pixel is valid, so the truth cannot be judged. Look at the pair's mask."
+            "Next to no pixel is valid, so the truth cannot be judged. Look at its mask."
         )
         findings.append(("poor", advice))
     if _is_poor(causes):
@@ -184,9 +184,8 @@ class _Check:
         self.measured = estimate_error(cells, model.noise, known, SiteClasses(model.cfa).kinds)
         known += self.measured.unstated_noise
         self.model = check_model(cells, np.concatenate(sums.zones), model.noise, known, model.clip)
-        self._noise, self._known = (
-            noise_variance(level, *b.T).mean() for b in (model.noise, known)
-        )
+        self._noise = noise_variance(level, *model.noise.T).mean()
+        self._known = noise_variance(level, *known.T).mean()
         pattern = estimate_pattern(np.hstack(sums.patterns))
         self._shared = list(shared_errors(fits[0], pattern, parameters, self._noise))
         self._is_given = parameters.method == "given"
@@ -198,22 +197,19 @@ class _Check:
         self.error[:, 1] += self.measured.lost_detail + self.measured.other + expected
 
     def accuracy(self, settings: VerdictSettings) -> Iterator[Finding]:
-        errors = self.total, self.most, self.measured.interval[0]
-        lead, least, most = (_psnr(error) - _psnr(self._noise) for error in errors)
+        lead, least = (_psnr(error) - _psnr(self._noise) for error in (self.total, self.most))
         fair, poor = settings.lead
-        # Where an error could be the calibration's, the estimate lies at one end of its interval.
-        may_be_less = least < fair and lead - least > settings.wide_interval / 2
         if lead < fair:
             margin = f"only {lead:.1f} dB" if lead >= 0.05 else "no"
             advice = f"The truth is {margin} better than the noisy frame. {self._remedy()}"
             yield "poor" if lead < poor else "fair", advice
-        elif may_be_less or most - least > settings.wide_interval:
+        elif lead - least > settings.uncertain:
             cause = "The noisy frame is too noisy to measure the truth's accuracy closely."
             shared = max(self._shared, key=attrgetter("most"))
             if shared.most > self._most_measured - self.measured.total:
                 cause = shared.advice
             bound = f"The truth's PSNR is known only to be at least {_psnr(self.most):.1f} dB."
-            yield "fair" if may_be_less else "good", f"{cause} {bound}"
+            yield "fair" if least < fair else "good", f"{cause} {bound}"
 
     def _remedy(self) -> str:
         """For the largest part of the error."""

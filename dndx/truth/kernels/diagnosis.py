@@ -34,7 +34,7 @@ _FEWEST_BLURS = 6
 
 @dataclass(frozen=True)
 class DiagnosisSettings:
-    """For rows of alternating gain, a bent response, blur, vignetting and a given truth, in order."""
+    """For rows of alternating gain, a bent response, blur, vignetting and a given truth."""
 
     # Derived:
     alternating: float = 1.4  # a ratio of gains: half a stop, as ISOs alternate by a stop or more

@@ -48,7 +48,7 @@ def cell_zones(box: Box, shape: tuple[int, ...], row_step: int = 1) -> Array:
 
 
 def check_model(cells: Array, zones: Array, noise: Array, known: Array, clip: Array) -> ModelCheck:
-    """`noise` is β of the noisy frame and `known` of the truth. They and `clip` are (channel, 2)."""
+    """`noise` is β of the noisy frame and `known` of the truth: (channel, 2), as `clip` is."""
     channel, place = np.nonzero(cells[COUNT] > 0)
     cells, zones = cells[:, channel, place].astype(float), zones[place]
     count = cells[COUNT]

@@ -20,7 +20,7 @@ from dndx.kernels.compile import compiled
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
-# Sums over the valid pixels of a cell. The last four leave out outliers and those near a clip level.
+# Sums over a cell's valid pixels. The last four leave out outliers and those near a clip level.
 COUNT, LEVEL, RESIDUAL, VARIANCE, AT_CLIP = range(5)
 _SQUARE, _DETAIL, _SHARED, _ROUGHNESS, _OUTLYING = range(5, 10)
 _N, _N_LEVEL, _N_DETAIL, _N_RESIDUAL = range(10, 14)
