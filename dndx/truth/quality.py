@@ -77,9 +77,7 @@ def summarise(
         if not _is_poor(findings):
             findings += _departures(check.model, settings)
     elif not _is_poor(findings):
-        advice = (
-            "Next to no pixel is valid, so the truth cannot be judged. Look at its mask."
-        )
+        advice = "Next to no pixel is valid, so the truth cannot be judged. Look at its mask."
         findings.append(("poor", advice))
     if _is_poor(causes):
         nominal_gain = None

@@ -45,7 +45,7 @@ def store_pair(store, reference, noisy, shape=None):
 @pytest.fixture(scope="module")
 def shoot(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shoot")
-    return dndx.simulate(folder, ["photograph"], isos=[1600], shape=(256, 384), shift=(2.3, -4.6))
+    return dndx.simulate(folder, ["photograph"], isos=[3200], shape=(256, 384), shift=(2.3, -4.6))
 
 
 def test_run_goes_from_files_to_the_latent_image_and_then_rests(shoot, tmp_path):

@@ -30,6 +30,7 @@ _SIDE = 32  # grey pixels, of a tile whose blur is measured
 _BANDS = np.array([0.012, 0.045, 0.08, 0.12, 0.17])  # cycles a sensor pixel
 _TAPER_LOSS = 3.8  # under Hann's window, this many frequencies tell as much as one would alone
 _FEWEST_BLURS = 6
+_FALSE_BLURS = 0.15  # of sound tiles: two standard errors, to either side, in three bands
 
 
 @dataclass(frozen=True)
@@ -169,8 +170,8 @@ def _blocks(planes: Array, rows: int, columns: int) -> Array:
 def blur_differences(window: Window, motion: Motion, settings: DiagnosisSettings) -> Array:
     """For each detailed tile, the reference's σ² of blur less the noisy frame's, in pixels².
 
-    It is the value nearest to 0 that the tile allows. Noise and aliasing in either frame lower
-    their coherence, so the true ratio of contrasts lies between the two regressions' slopes.
+    It is the value nearest to 0 that the tile allows, or NaN if it allows much. Noise and aliasing
+    lower the frames' coherence, so the true ratio of contrasts lies between the two regressions' slopes.
     """
     greys = np.array([luminance(planes, window.cfa) for planes in window.unclipped()])
     rim = MARGIN * min(window.cfa.period) // STEP
@@ -204,14 +205,16 @@ def blur_differences(window: Window, motion: Motion, settings: DiagnosisSettings
     is_detailed = rn[:, 0] > settings.coherent * np.sqrt(rr * nn)[:, 0]
     nearest = np.where(least > 0, least, np.minimum(most, 0))
     is_telling = (most - least < settings.vague) | (np.abs(nearest) > 0)
-    return np.asarray(nearest[is_detailed & is_telling])
+    return np.where(is_telling, nearest, np.nan)[is_detailed]
 
 
 def blur_difference(blurs: Array, settings: DiagnosisSettings) -> float:
     """From `blur_differences`. Its sign says which frame is the more blurred; 0 if neither is."""
-    if len(blurs) < _FEWEST_BLURS:
+    told, by_chance = blurs[np.isfinite(blurs)], _FALSE_BLURS * len(blurs)
+    # Under strong noise, only those tiles tell anything that chance has carried away from 0.
+    if len(told) < max(_FEWEST_BLURS, by_chance + 3 * by_chance**0.5):
         return 0.0
-    found = max(np.quantile(blurs, [settings.blurred_share, 1 - settings.blurred_share]), key=abs)
+    found = max(np.quantile(told, [settings.blurred_share, 1 - settings.blurred_share]), key=abs)
     return float(found) if abs(found) > settings.blurred else 0.0
 
 

@@ -46,4 +46,4 @@ def test_a_sound_truth_is_given_little_more_than_its_known_error(seed):
     found, real = measure(partly_smooth(seed), partly_smooth(seed), seed)
     assert decibels_apart(found.total, real) < 2
     assert found.interval[1] < VARIANCE / 20
-    assert found.excess == 0
+    assert not found.unstated_noise.any()
