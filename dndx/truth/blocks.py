@@ -111,7 +111,7 @@ def _sums(
     cells = error_cells(means, noisy, flags, model.noise, model.clip, step)
     zones = cell_zones(box, model.shape, step)
     patterns = pattern_cells(means, noisy, flags, model.cfa, step)
-    if isinstance(weight, int):
+    if np.ndim(weight) == 0:
         inverse = residual.flags[0] / weight
     else:
         inverse = ((flags == 0) / np.maximum(weight, 1, dtype=np.float32)).sum(dtype=float)

@@ -32,11 +32,17 @@ def check_method(method: str) -> None:
 class TruthGraph:
     """`inputs` hold one reference each, and share their noisy frame. Both methods align first.
 
-    A stored pair's `parameters` say what is already known of its frames.
+    A stored pair's `parameters` say what is already known of its frames. `plan` makes the
+    predictions in place of the method's own.
     """
 
     def __init__(
-        self, inputs: Sequence[PairInputs], method: str, *, parameters: PairParameters | None = None
+        self,
+        inputs: Sequence[PairInputs],
+        method: str,
+        *,
+        parameters: PairParameters | None = None,
+        plan: Callable[[Sequence[PairInputs], Delayed], Delayed] | None = None,
     ) -> None:
         self._parameters = parameters or PairParameters(method=method)
         if method == "given":
@@ -51,7 +57,7 @@ class TruthGraph:
         if method == "given":
             self._predictions: Delayed = [ProvidedPrediction(pair.noisy.shape[0], pair.sensor_size)]
         else:
-            plan = paper.plan if method == "paper" else matched.plan
+            plan = plan or (paper.plan if method == "paper" else matched.plan)
             self._predictions = plan(inputs, self._model)
 
     def blocks(self) -> tuple[Blocks, Delayed]:

@@ -51,7 +51,9 @@ class FitResult:
     is_black: bool  # the reference shows nothing above its noise
     noise_error: Array  # (channel, 2): β of the references' noise, as it reaches the prediction
     absorbed_noise: float  # the share of the noisy frame's variance that the fits took up
+    weight: float | None = None  # of its pixels, if that is not the number of references
     drift: float = 0.0  # the variance, over the frame, of what was taken for a change of light
+    staircase: float = 0.0  # the variance that coarse counts give a reference's mean
 
 
 class Predicted(NamedTuple):

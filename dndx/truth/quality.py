@@ -39,6 +39,7 @@ class VerdictSettings:
     same_scene: float = 0.5  # or explains less than this of its variance
     odd_gain: float = 1.4  # half a stop from the gain that the camera's settings give
     uncertain: float = 2.5  # dB by which the lower bound lies below `truth_psnr`
+    coarse: float = 0.2  # of the truth's error, from the rounding of the references
     # The noisy frame against the model, beyond chance. Tuned on benchmarks/sweep.py:
     brightness: float = 0.04  # by which its mean departs from the truth's at some intensity
     sigma: float = 1.2  # the factor by which its σ departs there
@@ -74,6 +75,9 @@ def summarise(
         psnrs = _psnr(check.total), _psnr(check.most), _psnr(check.measured.interval[0])
         if not _is_poor(findings):
             findings += check.accuracy(settings)
+        if first.staircase > settings.coarse * check.total:
+            advice = "The counts are too coarse for so little noise, so the truth shows steps."
+            findings.append(("good", f"{advice} Use more bits, more light or a higher gain."))
         if not _is_poor(findings):
             findings += _departures(check.model, settings)
     elif not _is_poor(findings):
@@ -103,7 +107,7 @@ def summarise(
 
 def _noise_error(fits: Sequence[FitResult], sums: BlockSums) -> Array:
     """β of the references' noise in the truth. It is higher where some of them were left out."""
-    counts = np.array([len(fit.references) for fit in fits])
+    counts = np.array([fit.weight or len(fit.references) for fit in fits])
     everywhere = np.tensordot((counts / counts.sum()) ** 2, [fit.noise_error for fit in fits], 1)
     fewer = counts.sum() * sums.inverse_weights / max(sums.residual.flags[0], 1)
     return np.asarray(everywhere * max(fewer, 1))

@@ -171,7 +171,8 @@ def blur_differences(window: Window, motion: Motion, settings: DiagnosisSettings
     """For each detailed tile, the reference's σ² of blur less the noisy frame's, in pixels².
 
     It is the value nearest to 0 that the tile allows, or NaN if it allows much. Noise and aliasing
-    lower the frames' coherence, so the true ratio of contrasts lies between the two regressions' slopes.
+    lower the frames' coherence, so the true ratio of contrasts lies between the two
+    regressions' slopes.
     """
     greys = np.array([luminance(planes, window.cfa) for planes in window.unclipped()])
     rim = MARGIN * min(window.cfa.period) // STEP
