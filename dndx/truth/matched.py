@@ -73,7 +73,7 @@ def combine(references: Sequence[Delayed], pairs: Sequence[FramePair], model: De
     groups = task("match_kernels", group_references, model, references, motions)
     sampled = pairs[0].noisy.shape[0] * sum(np.prod(box.shape) for box in pairs[0].boxes())
     step = max(int(sampled // _FIT_PIXELS), 1)
-    equations = reduce_jointly(pairs, _equations, groups, step, stage="match_kernels")
+    equations = reduce_jointly(pairs, window_equations, groups, step, stage="match_kernels")
     return task("match_kernels", _predictions, groups, equations)
 
 
@@ -198,7 +198,11 @@ class MatchedPrediction:
 
 
 def group_references(
-    model: NoiseModel, compared: Sequence[Reference], motions: Sequence[Motion]
+    model: NoiseModel,
+    compared: Sequence[Reference],
+    motions: Sequence[Motion],
+    *,
+    largest: int = _LARGEST_GROUP,
 ) -> list[Group]:
     references = [replace(r, motion=motion) for r, motion in zip(compared, motions, strict=True)]
     changed = np.array([r.moved.cells.mean() if r.moved else 0.0 for r in references])
@@ -210,7 +214,7 @@ def group_references(
     allowed = min(_CONTRAST_LOSS * len(kept) / (noise_to_detail + 1e-30), 1) if gain.is_noisy else 1
     is_fitted = bool(allowed > _LEAST_SMOOTHED)
     groups = []
-    for members in np.array_split(kept, -(-len(kept) // (_LARGEST_GROUP if is_fitted else 1))):
+    for members in np.array_split(kept, -(-len(kept) // (largest if is_fitted else 1))):
         # All groups are averaged in the end, so only a part of this one's noise counts.
         mine, smoothed = [references[j] for j in members], allowed * len(members) / len(kept)
         kriging = Kriging(SiteClasses(model.cfa), gain.levels)
@@ -225,7 +229,7 @@ def _predictions(groups: list[Group], equations: Array) -> list[MatchedPredictio
     return list(map(MatchedPrediction, groups, equations))
 
 
-def _equations(windows: list[Window], groups: list[Group], step: int) -> Array:
+def window_equations(windows: list[Window], groups: list[Group], step: int) -> Array:
     """As an array of objects, so that those of two windows add group by group."""
     return np.array([_group_equations(g, [windows[j] for j in g.members], step) for g in groups])
 
