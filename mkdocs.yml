@@ -20,7 +20,7 @@ not_in_nav: /files/
 nav:
   - Home: index.md
   - tutorial.md
-  - Make ground truth: [shooting.md, sources.md, calibration.md, report.md, masks.md, simulation.md]
+  - Make ground truth: [shooting.md, camera.md, sources.md, calibration.md, report.md, masks.md, simulation.md]
   - Judge denoisers: [networks.md, benchmarking.md, low-light.md, exporting.md]
   - Work with the data: [store.md, arrays.md, reruns.md, clusters.md]
   - Methods and results: [method.md, denoisers.md, validation.md, performance.md]

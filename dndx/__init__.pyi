@@ -23,6 +23,7 @@ from .pipeline.scoring.compare import compare as compare
 from .pipeline.scoring.export import export as export
 from .pipeline.scoring.score import score as score
 from .pipeline.scoring.score_dataset import open_scores as open_scores
+from .pipeline.shoot import shoot as shoot
 from .pipeline.simulate import simulate as simulate
 from .pipeline.truth.ground_truth import make_ground_truth as make_ground_truth
 from .pipeline.truth.masks import edit_mask as edit_mask
@@ -32,7 +33,7 @@ from .pipeline.upkeep.info import info as info
 from .pipeline.upkeep.remove import remove as remove
 from .pipeline.upkeep.verify import verify as verify
 from .pipeline.validate import validate as validate
-from .planning.shot_list import plan as plan
+from .shooting.shot_list import plan as plan
 from .store.openers import iter_pairs as iter_pairs
 from .store.openers import open_captures as open_captures
 from .store.openers import open_noise as open_noise

@@ -20,7 +20,8 @@ _TASKS = {
         "report": ("views", "shoot.zarr -o report.html"),
     },
     "Make ground truth step by step": {
-        "plan": ("ingest", "--exposure 1/4 --iso 800,6400"),
+        "plan": ("shooting", "--exposure 1/4 --iso 800,6400"),
+        "shoot": ("shooting", "shoot --exposure 1/4 --iso 1600,6400 --scene desk"),
         "ingest": ("ingest", "shoot shoot.zarr"),
         "calibrate": ("truth", "shoot.zarr --export cameras"),
         "mask": ("views", "shoot.zarr --scene passer-by"),

@@ -15,8 +15,8 @@ import numpy as np
 
 from dndx.capture import Capture
 from dndx.errors import DndxError, Failure, UsageError
+from dndx.pipeline.truth.options import pairing_for, remembered_options
 from dndx.records.printing import short_repr
-from dndx.sources.pairing import pair_up
 from dndx.store.captures import read_captures
 from dndx.store.labels import filter_labels, select
 from dndx.store.masks import read_mask, write_mask
@@ -165,7 +165,9 @@ def import_masks(store: Location, source: str | os.PathLike[str], **filters: Any
 
 def _files(store: Store, path: Path, filters: dict[str, Any]) -> dict[Path, Capture]:
     """Of the noisy frames, whether or not they have ground truth yet."""
-    frames = [pair.noisy for pair in pair_up(read_captures(store)).pairs]
+    frames = [
+        pair.noisy for pair in pairing_for(read_captures(store), remembered_options(store)).pairs
+    ]
     if not frames:
         raise DndxError(f"{store} has no pairs to mask. `dndx info` says what its scenes lack.")
     frames = select(frames, filter_labels, filters, f"the pairs in {store}")

@@ -1,8 +1,6 @@
 """`dndx plan`."""
 
 import json
-import os
-import subprocess
 from fractions import Fraction
 
 import pytest
@@ -64,27 +62,3 @@ def test_the_list_is_printed_for_programs():
     result = cli("plan", "--exposure=0,5", "--iso=400,800", "--iso=1600", "--no-chart", "--json")
     shots = json.loads(result.stdout)["shots"]
     assert [s["shutter"] for s in shots] == ["0.5", "1/8", "1/15", "1/30"]
-
-
-@pytest.mark.skipif(os.name != "posix", reason="runs a shell script")
-def test_the_script_fires_each_scene_in_one_call_and_names_stay_names(tmp_path):
-    names = {"../up": "%2E.%2Fup", "it's $(touch x) `y`": "it's $(touch x) `y`", "-夜\n": "-夜%0A"}
-    fake, work = tmp_path / "bin/gphoto2", tmp_path / "work"
-    for folder in (fake.parent, work):
-        folder.mkdir()
-    fake.write_text('#!/bin/sh\necho "$@" >> calls\n')
-    fake.chmod(0o755)
-    scenes = [f"--scene={name}" for name in names]
-    cli("plan", "--exposure=1/4", "--iso=800", "--no-chart", "--script", tmp_path / "go", *scenes)
-    assert "Untried on a camera" in (tmp_path / "go").read_text()
-
-    environment = {"PATH": f"{fake.parent}:/usr/bin:/bin"}
-    subprocess.run([tmp_path / "go"], input=b"\n" * 3, cwd=work, env=environment, check=True)
-
-    assert {path.name for path in work.iterdir()} == set(names.values())
-    fire = "--set-config-value iso={} --set-config-value shutterspeed={}"
-    fire += " --capture-image-and-download"
-    for folder in work.iterdir():
-        (call,) = (folder / "calls").read_text().splitlines()
-        assert call.endswith(f"{fire.format(100, '1/4')} {fire.format(800, '1/30')}")
-    assert cli("plan", "--exposure=1", "--script", tmp_path / "go").exit_code == 1

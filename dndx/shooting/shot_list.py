@@ -2,7 +2,6 @@
 
 import logging
 import math
-import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
@@ -12,38 +11,11 @@ from dndx.limits import check_limits
 from dndx.sources.exposure import EXPOSURE
 from dndx.sources.overrides import check_overrides
 from dndx.sources.shutter import MARKS, marked_seconds, marking, true_seconds
-from dndx.writing import escaped_name
 
 logger = logging.getLogger(__name__)
 
 CHART = "chart"
 _HIGHEST_ISO = 6400  # of the ladder that is taken when none is given
-
-_SCRIPT_HEAD = """\
-#!/bin/sh
-# Written by `dndx plan`. Untried on a camera: names and values of settings differ between makers.
-# Check them with `gphoto2 --get-config iso` and `gphoto2 --get-config shutterspeed`.
-# Set the camera to manual exposure, manual focus and raw. Each scene goes into a folder here.
-set -eu
-
-# shoot FOLDER ISO TIME [ISO TIME ...]: one call of gphoto2, so that the frames follow closely.
-shoot() (
-    printf 'Set up %s, then press Enter. ' "$1"
-    read -r _
-    mkdir -p "./$1"
-    cd "./$1"
-    shift
-    left=$#
-    while [ "$left" -gt 0 ]; do
-        set -- "$@" --set-config-value "iso=$1" --set-config-value "shutterspeed=$2" \\
-            --capture-image-and-download
-        shift 2
-        left=$((left - 2))
-    done
-    gphoto2 --filename '%Y%m%d-%H%M%S-%n.%C' "$@"
-)
-
-"""
 
 
 @dataclass(frozen=True)
@@ -63,14 +35,6 @@ class Plan:
         isos = ", ".join(map(str, sorted({shot.iso for shot in shots})))
         scenes = counted(len(self.scenes), "scene")
         return f"<Plan: {counted(len(shots), 'shot')} in {scenes}, at ISO {isos}>"
-
-    def script(self) -> str:
-        """A shell script that fires the shots with gphoto2. It has not been tried on a camera."""
-        script = _SCRIPT_HEAD
-        for name, shots in self.scenes.items():
-            settings = (setting for shot in shots for setting in (str(shot.iso), shot.shutter))
-            script += shlex.join(["shoot", escaped_name(name), *settings]) + "\n"
-        return script
 
 
 def plan(
@@ -108,7 +72,7 @@ def plan(
     Returns
     -------
     Plan
-        Its `scenes` hold the shots in order, and its `script()` fires them with gphoto2.
+        Its `scenes` hold the shots in order. `shoot` fires them with a camera.
 
     Examples
     --------

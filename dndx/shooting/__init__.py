@@ -1,0 +1,1 @@
+"""Taking the photographs: the list of shots, and the camera that fires them."""
