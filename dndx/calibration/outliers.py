@@ -37,11 +37,11 @@ class NoiseLevels:
         covered = (max(first, lowest) <= _LEVELS) & (last >= _LEVELS)
         return cls(fit, np.where(covered, variance, np.nan), error)
 
-    def ratio_to(self, other: "NoiseLevels") -> float:
-        """Of the variances, where they clearly differ the most; 1 if they agree."""
+    def ratio_to(self, other: "NoiseLevels", errors: float = OWN_NOISE.significance) -> float:
+        """Of the variances, where they differ the most by so many `errors`; 1 if they agree."""
         larger = np.maximum(self.variance, other.variance)
         smaller = np.minimum(self.variance, other.variance)
-        differs = larger - smaller > OWN_NOISE.significance * np.hypot(self.error, other.error)
+        differs = larger - smaller > errors * np.hypot(self.error, other.error)
         differs &= (larger > OWN_NOISE.tolerated_ratio * smaller) & (smaller > 0)
         logs = np.log(self.variance[differs] / other.variance[differs])
         return float(np.exp(max(logs, key=abs, default=0)))
@@ -95,19 +95,7 @@ def disagreeing_scenes(
 
     Each comes with its own noise, a scene that it contradicts, and the ratio of their variances.
     """
-    by_scene = defaultdict(list)
-    for frame in frames:
-        if not frame.dark:
-            by_scene[frame.capture.scene].append(frame)
-    if len(by_scene) < 2:
-        return {}
-    lowest = 0.0
-    if all(frame.is_reference for own in by_scene.values() for frame in own):
-        lowest = OWN_NOISE.reference_shadows
-        by_scene.update({scene: _without_shadows(own) for scene, own in by_scene.items()})
-    levels = {
-        s: found for s, own in sorted(by_scene.items()) if (found := NoiseLevels.of(own, lowest))
-    }
+    levels = _by_scene(frames)
     scenes = list(levels)
     logs = np.log([[a.ratio_to(b) for b in levels.values()] for a in levels.values()])
     removed = {}
@@ -122,6 +110,37 @@ def disagreeing_scenes(
         )
         logs[worst] = logs[:, worst] = 0
     return removed
+
+
+def textured_scenes(frames: Sequence[FrameMeasurement]) -> set[str]:
+    """Of frames of one ISO, the scenes that seem noisier than another, if not clearly so.
+
+    Texture only ever adds, so the quieter scenes are nearer to the camera's noise.
+    """
+    levels = _by_scene(frames)
+    found = {
+        scene
+        for scene, own in levels.items()
+        if any(own.ratio_to(other, OWN_NOISE.suspected) > 1 for other in levels.values())
+    }
+    return found if len(found) < len(levels) else set()
+
+
+def _by_scene(frames: Sequence[FrameMeasurement]) -> dict[str, NoiseLevels]:
+    """Empty if there is nothing to compare."""
+    by_scene = defaultdict(list)
+    for frame in frames:
+        if not frame.dark:
+            by_scene[frame.capture.scene].append(frame)
+    if len(by_scene) < 2:
+        return {}
+    lowest = 0.0
+    if all(frame.is_reference for own in by_scene.values() for frame in own):
+        lowest = OWN_NOISE.reference_shadows
+        by_scene.update({scene: _without_shadows(own) for scene, own in by_scene.items()})
+    return {
+        s: found for s, own in sorted(by_scene.items()) if (found := NoiseLevels.of(own, lowest))
+    }
 
 
 def _without_shadows(references: Sequence[FrameMeasurement]) -> list[FrameMeasurement]:

@@ -18,7 +18,12 @@ from dndx.calibration.kernels.level_sets import (
     weighted_mean,
 )
 from dndx.calibration.kernels.read_noise import GAUSSIAN, tukey_lambda
-from dndx.calibration.outliers import disagreeing_scenes, fit_frames, stacked_references
+from dndx.calibration.outliers import (
+    disagreeing_scenes,
+    fit_frames,
+    stacked_references,
+    textured_scenes,
+)
 from dndx.calibration.records import IsoFindings, Points
 from dndx.calibration.settings import NONLINEARITY, READ
 from dndx.capture import Capture
@@ -57,10 +62,10 @@ def pool(
         if frame.capture.digest not in stacked:
             by_iso[frame.capture.iso].append(frame)
     apart = {iso: disagreeing_scenes(seen) for iso, seen in by_iso.items()}
-    by_iso = {
-        iso: [f for f in seen if f.dark or f.capture.scene not in apart[iso]]
-        for iso, seen in by_iso.items()
-    }
+    for iso, seen in by_iso.items():
+        agreeing = [f for f in seen if f.dark or f.capture.scene not in apart[iso]]
+        textured = textured_scenes(agreeing)
+        by_iso[iso] = [f for f in agreeing if f.dark or f.capture.scene not in textured]
     kept = [frame for seen in by_iso.values() for frame in seen]
     stripes = {name: _stripe_variances(kept, name, stacked) for name in ("rows", "columns")}
 

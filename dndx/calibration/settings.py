@@ -34,6 +34,7 @@ class OwnNoiseSettings:
     # Set by hand, on no recorded data:
     least_gain_within_pair: float = 0.5  # below it the pair cannot show that
     significance: float = 4  # standard errors between two scenes' variances
+    suspected: float = 2  # the same, from which the noisier is left out as textured
     tolerated_ratio: float = 1.25  # of those; temperature and a bent curve stay below it
     reference_shadows: float = 0.02  # below this intensity stray light makes references differ
     fewest_points: int = 6  # above that; with fewer, all count that are

@@ -49,6 +49,8 @@ def neighbour_correlation(
     settings: DepartureSettings = DEFAULT,
 ) -> float:
     """Of the noise of neighbours within a plane; NaN where texture could be taken for it."""
+    if len(flat.usable) > 4:  # a longer period puts them further apart than any filter reaches
+        return np.nan
     weight = flat.weight[1] / flat.rough[1]
     reference, noisy, shared = (
         np.tensordot(energy, weight, 2).astype(float)

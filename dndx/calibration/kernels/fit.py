@@ -14,6 +14,7 @@ _BENDS = 4
 _MOST_ITERATIONS = 40  # about ten do, unless most points are clipped
 
 _CHANNEL_SPREAD = np.array([0.002, 0.01])  # the least by which channels are taken to differ
+_BELOW_ZERO = 3  # standard errors by which chance and texture put β2 below 0
 _READ_SPREAD = 2.0  # of log β2 about that of a typical sensor
 
 
@@ -36,22 +37,33 @@ class NoiseFit:
         Merely cutting it off at 0 would promise noiseless blacks.
         """
         beta = self.beta.copy()
-        # Likewise, frames without light must not promise highlights without shot noise.
-        read = np.sqrt(np.maximum(beta[:, 1], self.stderr[:, 1]))
-        beta[:, 0] = np.maximum(
-            beta[:, 0], np.minimum(self.stderr[:, 0] / 2, read / READ_ELECTRONS)
-        )
-        for c in np.flatnonzero(self.beta[:, 1] < 10 * self.stderr[:, 1]):
-            (beta1, beta2), error = beta[c], self.stderr[c, 1]
-            # Far below 0 the black level is at fault, and the slope is right as it is.
-            seen = max(beta2, -2 * error)
-            typical = (READ_ELECTRONS * beta1) ** 2 + least_beta2
-            trials = np.geomspace(min(typical, error) / 300, seen + 7 * error, 600)
-            cost = ((trials - seen) / error) ** 2 + (np.log(trials / typical) / _READ_SPREAD) ** 2
-            likely = np.exp(np.average(np.log(trials), weights=np.exp((cost.min() - cost) / 2)))
-            move = self.covariance[c, 0, 1] / error**2 * (likely - seen)
-            beta[c] = max(beta1 + move, beta1 / 2), likely
+        for c, covariance in enumerate(self.covariance):
+            error1, error2 = self.stderr[c]
+            if beta[c, 1] < 10 * error2:
+                beta[c] = _with_typical_read_noise(beta[c], covariance, least_beta2)
+                error1 = np.sqrt(max(np.linalg.det(covariance), 0)) / error2  # given that β2
+            # Likewise, frames without light must not promise highlights without shot noise.
+            beta[c, 0] = max(beta[c, 0], min(error1 / 2, beta[c, 1] ** 0.5 / READ_ELECTRONS))
         return _positive(beta, least_beta2)
+
+
+def _with_typical_read_noise(beta: Array, covariance: Array, least_beta2: float) -> Array:
+    """The likeliest β with a positive β2. β1 gives way, so that the measured variances hold."""
+    error = covariance[1, 1] ** 0.5
+    # Far below 0 the black level is at fault, and the slope is right as it is.
+    seen = max(beta[1], -_BELOW_ZERO * error)
+
+    def slope(beta2: Array) -> Array:
+        return np.asarray(beta[0] + covariance[0, 1] / error**2 * (beta2 - seen))
+
+    def typical(beta2: Array) -> Array:
+        return np.asarray((READ_ELECTRONS * np.maximum(slope(beta2), 0)) ** 2 + least_beta2 + 1e-30)
+
+    lowest = max(min(typical(np.zeros(())), error), 1e-6 * error) / 300
+    trials = np.geomspace(lowest, seen + 7 * error, 600)
+    cost = ((trials - seen) / error) ** 2 + (np.log(trials / typical(trials)) / _READ_SPREAD) ** 2
+    likely = np.exp(np.average(np.log(trials), weights=np.exp((cost.min() - cost) / 2)))
+    return np.array([slope(likely), likely])
 
 
 def fit_curves(curves: list[Curve], groups: Array) -> NoiseFit | None:

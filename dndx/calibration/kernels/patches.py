@@ -82,7 +82,7 @@ class PatchSpectra:
 def patch_side(shape: tuple[int, ...]) -> int:
     """Large patches tell texture from noise better; small ones fit between the edges of a small
     frame, or of a colour filter with a long period."""
-    return 8 if min(shape[1:]) >= 200 and shape[0] <= 4 else 4
+    return 8 if min(shape[1:]) >= 60 and shape[0] <= 4 else 4
 
 
 @cache

@@ -19,6 +19,7 @@ from dndx.kernels.types import Array
 
 # The share of a correction, extrapolated from textured patches to flat ones, that may be wrong.
 _EXTRAPOLATION_ERROR = 0.5
+_STEEP_ERROR = 0.4  # of a variance whose patches have far more energy in the middle band
 _SHARPNESS_ERROR = 0.01  # by which the energy of two frames' texture differs on a tripod
 _SHARE_ERROR = 0.1  # of the ratio of two frames' variances, as their ISOs predict it
 
@@ -91,6 +92,8 @@ def noise_curve(
     systematic = _EXTRAPOLATION_ERROR * np.hypot(sets.mean(extrapolated, weight) / scale, left)
     # What the proxies miss only ever adds, and on photographs about as much as this error.
     found = np.array([mean / (1 + systematic), error, systematic])
+    if not is_correlated:
+        found[2] = np.maximum(systematic, _unseen_texture(patches, flat, frame))
     if frame and reference_share is not None and reference_share < settings.largest_share:
         other = _by_subtraction(own, measured(patches.energy[0]), flat, reference_share)
         found = _safer(found, other, scale)
@@ -127,6 +130,35 @@ def _texture(
     if is_uncertain and total(by_fall) > total(certain + extrapolated):
         return certain, by_fall - certain
     return certain, extrapolated
+
+
+def _unseen_texture(patches: PatchSpectra, flat: PatchWeights, frame: int) -> Array:
+    """The least systematic error of each set, by how far its flattest patches are from white.
+
+    Where all patches are textured alike, none shows what a unit of texture stands for.
+    """
+    sets, weight = flat.sets, flat.weight[frame]
+    middle, fine = (sets.mean(patches.energy[frame, band], weight) for band in (MIDDLE, FINE))
+    scatter = sum(2 / band_size(patches.side, band) for band in (MIDDLE, FINE))
+    chance = np.sqrt(scatter / np.maximum(sets.sum(weight), 1e-30))
+    fall = np.maximum(1 - fine / np.maximum(middle, 1e-30) - chance, 0)
+    aliased = _aliased_texture(patches, patches.energy[frame], sets, weight)
+    return np.asarray(np.maximum(_STEEP_ERROR * fall**2, aliased))
+
+
+def _aliased_texture(patches: PatchSpectra, energy: Array, sets: LevelSets, weight: Array) -> float:
+    """The share of a frame's `energy`, (band, channel, patch), that is in doubt.
+
+    The planes of a colour filter with a long period alias texture until it is nearly white. What
+    is left of its slope counts in full there, and so does an energy that scatters unlike noise's.
+    """
+    if len(weight) <= 4:
+        return 0.0
+    fine = sets.mean(energy[FINE], weight)[sets.index] + 1e-30
+    slope = np.average(energy[MIDDLE] / fine, weights=weight) - 1
+    uneven = np.average((energy[FINE] / fine - 1) ** 2, weights=weight)
+    uneven = uneven * band_size(patches.side, FINE) / 2 - 1
+    return float(np.clip(max(abs(slope), abs(uneven)) - 3 / weight.sum() ** 0.5, 0, 1))
 
 
 def _by_subtraction(noisy: Array, reference: Array, flat: PatchWeights, share: float) -> Array:
@@ -199,7 +231,8 @@ def difference_curve(
     if abs(flat.gain - 1) > settings.unequal:
         return None
     sets, mixture = flat.sets, np.array([-flat.gain, 1]) / np.hypot(flat.gain, 1)
-    coarse, middle, fine = (patches.mixed_energy(mixture, b) for b in (COARSE, MIDDLE, FINE))
+    bands = np.array([patches.mixed_energy(mixture, band) for band in (COARSE, MIDDLE, FINE)])
+    coarse, middle, fine = bands
     sizes = band_size(patches.side, MIDDLE), band_size(patches.side, FINE)
     energy = np.average([middle, fine], axis=0, weights=sizes)
     typical = np.maximum(sets.quantile(energy, flat.usable, 0.5)[sets.index], 1e-30)
@@ -230,7 +263,11 @@ def difference_curve(
     # Twice the variance, since both frames bring this one curve to the fit.
     error = np.sqrt(2 * scatter / np.maximum(sets.sum(weight), 1e-30))
     level = sets.mean(patches.mean.mean(axis=0), weight)
-    return sets.curve(level, variance, error, np.full_like(error, max(scene, 0) / 2), clip=clip)
+    # A few stars that drift hardly show in the whole frame, but have the bright sets to themselves.
+    chance = np.sqrt(2 / band_size(patches.side, COARSE) / np.maximum(sets.sum(weight), 1e-30))
+    own = sets.mean(coarse, weight) / (variance + 1e-30) - 1 - np.hypot(chance, error)
+    systematic = np.maximum(own.clip(scene, 2) / 2, _aliased_texture(patches, bands, sets, weight))
+    return sets.curve(level, variance, error, systematic, clip=clip)
 
 
 def wavelet_samples(planes: Array) -> Array:
