@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dndx.calibration.frames import FrameMeasurement, best_of_each
-from dndx.calibration.kernels.fit import NoiseFit, fit_curves
+from dndx.calibration.kernels.fit import NoiseFit, evenly_rounded, fit_curves
 from dndx.calibration.kernels.iso import noise_at_iso
 from dndx.calibration.kernels.level_sets import Estimate, channel_groups
 from dndx.calibration.settings import OWN_NOISE
@@ -52,7 +52,12 @@ def fit_frames(frames: Sequence[FrameMeasurement]) -> NoiseFit | None:
     if not frames:
         return None
     groups = channel_groups(frames[0].capture.colour_filter.colours)
-    return fit_curves([frame.measurement.curve for frame in best_of_each(frames)], groups)
+    curves = [frame.measurement.curve for frame in best_of_each(frames)]
+    fit, count = fit_curves(curves, groups), float(frames[0].capture.scale.mean())
+    # Noise of under a count. Frames of floats have a scale of about 1, and no counts.
+    if fit and count < 0.1 and (beta := fit.usable(count**2 / 12))[:, 1].min() < count**2 / 2:
+        return fit_curves([evenly_rounded(c, beta.mean(axis=0), count) for c in curves], groups)
+    return fit
 
 
 def stacked_references(frames: Sequence[FrameMeasurement]) -> dict[str, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from dndx.calibration.black_level import BLACK_LEVEL
 from dndx.calibration.frames import FrameMeasurement, best_of_each, nearest_darks, unshared_pattern
 from dndx.calibration.kernels.fit import fit_curves, relative_sigma_error, unclipped
-from dndx.calibration.kernels.iso import Shrunk, iso_prior, model_error, near, noise_at_iso
+from dndx.calibration.kernels.iso import Shrunk, iso_prior, error_at_iso, near, noise_at_iso
 from dndx.calibration.kernels.level_sets import (
     UNKNOWN,
     Curve,
@@ -265,10 +265,11 @@ def _predict(known: Mapping[int, IsoResult], iso: int, channels: int) -> IsoResu
     if not known:  # later steps need something to weight pixels by
         beta = np.tile(_TYPICAL * [iso / 100, (iso / 100) ** 2], (channels, 1))
         return IsoResult(beta, beta * np.nan, "assumed")
-    beta = noise_at_iso({k: result.beta for k, result in known.items()}, iso)
+    betas = {k: result.beta for k, result in known.items()}
+    beta = noise_at_iso(betas, iso)
     nearest = known[min(known, key=lambda k: abs(np.log(k / iso)))]
     relative = nearest.stderr / np.maximum(nearest.beta, 1e-30)
-    return IsoResult(beta, beta * np.hypot(model_error(known, iso), relative), "interpolated")
+    return IsoResult(beta, beta * np.hypot(error_at_iso(betas, iso), relative), "interpolated")
 
 
 def _shortfall(

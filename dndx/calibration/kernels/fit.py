@@ -14,6 +14,7 @@ _BENDS = 4
 _MOST_ITERATIONS = 40  # about ten do, unless most points are clipped
 
 _CHANNEL_SPREAD = np.array([0.002, 0.01])  # the least by which channels are taken to differ
+_WAVE_KEPT = 0.75  # of the rounding's wave, by a level set whose intensities differ a little
 _BELOW_ZERO = 3  # standard errors by which chance and texture put β2 below 0
 _READ_SPREAD = 2.0  # of log β2 about that of a typical sensor
 
@@ -104,6 +105,22 @@ def unclipped(points: Curve, beta: Array) -> Curve:
     for _ in range(3):
         latent, kept = _unclip(points, latent, beta)
     return replace(points, level=latent, variance=points.variance / kept)
+
+
+def evenly_rounded(points: Curve, beta: Array, count: float) -> Curve:
+    """The variances as they would be if rounding added a twelfth of a squared `count` throughout.
+
+    Noise of under half a count shows more between two codes than on one. This is the first term
+    of that wave's Fourier series (Widrow and Kollár, "Quantization Noise", 2008).
+    """
+    analogue = np.maximum(noise_variance(points.level, *beta) / count**2 - 1 / 12, 0)
+    amplitude = count**2 * (4 * analogue + np.pi**-2) * np.exp(-2 * np.pi**2 * analogue)
+    # The clip level is a code, which black need not be.
+    phase = (points.level - np.where(np.isfinite(points.high), points.high, 0)) / count
+    variance = points.variance + _WAVE_KEPT * amplitude * np.cos(2 * np.pi * phase)
+    variance = np.maximum(variance, points.variance / 2)
+    error = np.hypot(points.statistical_error * points.variance, (1 - _WAVE_KEPT) * amplitude)
+    return replace(points, variance=variance, statistical_error=error / variance)
 
 
 @dataclass(frozen=True)

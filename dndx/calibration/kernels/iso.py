@@ -10,6 +10,9 @@ from dndx.kernels.types import Array
 
 # How far an amplifier's gain strays from the marked ISO: as a rule, and on one setting in five.
 _USUAL, _RARE, _RARITY = 0.04, 0.25, 0.2
+# Relative errors of β1 and β2 at an ISO that was not measured. The outermost often break the rule.
+_BETWEEN_ERROR, _BEYOND_ERROR = (0.05, 0.3), (0.25, 0.7)
+_STEP_WITHIN = 1.8  # standard errors; the rest of two is left for those of the measured ISOs
 _DECISIVE = 7  # standard errors from the prediction at which the data alone count
 # A fit with this relative error of β1 is limited by texture, and misled by it one time in ten.
 _TEXTURED, _MISLED = 0.06, 0.1
@@ -43,7 +46,28 @@ def noise_at_iso(measured: Mapping[int, Array], iso: float) -> Array:
     )
 
 
-def model_error(measured: Collection[int], iso: float) -> Array:
+def error_at_iso(measured: Mapping[int, Array], iso: float) -> Array:
+    """The relative standard errors (..., 2) of `noise_at_iso`.
+
+    A sensor may switch its conversion gain anywhere between two measured ISOs. The interval of β2
+    therefore reaches as far as each side's own read noise would take it.
+    """
+    beta = noise_at_iso(measured, iso)
+    if not min(measured) <= iso <= max(measured):
+        return np.broadcast_to(_BEYOND_ERROR, beta.shape).copy()
+    error = np.broadcast_to(_BETWEEN_ERROR, beta.shape).copy()
+    if iso not in measured:
+        high = min(known for known in measured if known > iso)
+        below = {known: values for known, values in measured.items() if known < iso}
+        sides = [measured[high] * (iso / high) ** 2]
+        if len(below) > 1:
+            sides.append(noise_at_iso(below, iso))
+        reach = np.abs(np.array(sides) / np.maximum(beta, 1e-30) - 1).max(axis=0)
+        error[..., 1] = np.maximum(error[..., 1], reach[..., 1] / _STEP_WITHIN)
+    return error
+
+
+def model_error(measured: Collection[int], iso: float) -> Array:  # TRANSITION
     """Relative standard errors of β1 and β2. A camera's outermost ISOs often break the rule."""
     return np.array([0.05, 0.3] if min(measured) <= iso <= max(measured) else [0.25, 0.7])
 

@@ -111,11 +111,23 @@ class LevelSets:
         return np.where(count > 0, np.append(values[order], np.inf)[rank], np.inf)
 
     def curve(
-        self, level: Array, variance: Array, error: Array, systematic: Array, *, clip: Array
+        self,
+        level: Array,
+        variance: Array,
+        error: Array,
+        systematic: Array,
+        *,
+        clip: Array,
+        black_clipped: Array | float = 1.0,
     ) -> Curve:
-        """From one value per set; those without noise or with an error of 50% are dropped."""
+        """From one value per set; those without noise or with an error of 50% are dropped.
+
+        A set with no share of `black_clipped` pixels has no clipping to undo, however near to the
+        level it is. The noise of a few photons reaches far above its mean, and not below.
+        """
         group = np.arange(self.size) // SETS
         members = [clip[self._groups == g] for g in range(group[-1] + 1)]
         low, high = np.array([np.median(clips, axis=0) for clips in members])[group].T
+        low = np.where(black_clipped > 0, low, -np.inf)
         whole = Curve(group, level, variance, error, systematic, low, high)
         return whole.where((error < 0.5) & (variance > (1e-6 * level) ** 2))

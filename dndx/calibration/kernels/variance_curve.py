@@ -97,7 +97,8 @@ def noise_curve(
     if frame and reference_share is not None and reference_share < settings.largest_share:
         other = _by_subtraction(own, measured(patches.energy[0]), flat, reference_share)
         found = _safer(found, other, scale)
-    return sets.curve(sets.mean(patches.mean[frame], weight), *found, clip=clip)
+    level, clipped = (sets.mean(v[frame], weight) for v in (patches.mean, patches.black_clipped))
+    return sets.curve(level, *found, clip=clip, black_clipped=clipped)
 
 
 def _texture(
@@ -267,7 +268,8 @@ def difference_curve(
     chance = np.sqrt(2 / band_size(patches.side, COARSE) / np.maximum(sets.sum(weight), 1e-30))
     own = sets.mean(coarse, weight) / (variance + 1e-30) - 1 - np.hypot(chance, error)
     systematic = np.maximum(own.clip(scene, 2) / 2, _aliased_texture(patches, bands, sets, weight))
-    return sets.curve(level, variance, error, systematic, clip=clip)
+    clipped = sets.mean(patches.black_clipped.mean(axis=0), weight)
+    return sets.curve(level, variance, error, systematic, clip=clip, black_clipped=clipped)
 
 
 def wavelet_samples(planes: Array) -> Array:
