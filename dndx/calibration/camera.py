@@ -15,6 +15,7 @@ from dndx.formats.yaml import load_yaml
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
 from dndx.shipped import CATALOGS
+from dndx.writing import write_text
 
 READ_NOISE_VARIABLES = ("row_sigma", "column_sigma", "tail_lambda", "quantisation_step")
 
@@ -150,14 +151,10 @@ def load_camera(source: str | Path | Camera) -> Camera:
 
 
 def write_camera(camera: Camera, path: str | Path) -> None:
-    """Write a file that `load_camera` reads back unchanged."""
+    """Write a file that `load_camera` reads back unchanged. It replaces no file of the user's."""
     record = {"name": camera.name, "cfa": camera.cfa} | camera.model_dump(exclude_defaults=True)
     text = yaml.safe_dump(record, sort_keys=False, default_flow_style=None, allow_unicode=True)
-    try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        Path(path).write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise DndxError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+    write_text(Path(path), text)
 
 
 def _read(path: Path) -> Camera:

@@ -1,5 +1,6 @@
 """YAML files from users. Nesting and aliases let a few lines stand for any amount of memory."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import yaml
 MAX_BYTES = 8 << 20
 MAX_VALUES = 300_000  # with every alias written out
 MAX_DEPTH = 20
+_INTEGER, _PADDED = "tag:yaml.org,2002:int", re.compile(r"[-+]?0[0-9]+$")
 _TOO_LARGE = (
     f"with its aliases expanded it is too large: the limit is {MAX_VALUES} values, nested "
     f"{MAX_DEPTH} deep"
@@ -19,6 +21,27 @@ class TooLargeError(yaml.MarkedYAMLError):
     """YAML that is beyond a limit."""
 
 
+class _Loader(yaml.CSafeLoader):
+    """Refuses a key that is given twice, and reads 0100 as a hundred."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.tag != "tag:yaml.org,2002:merge":
+                if (value := self.construct_object(key)) in seen:
+                    fault = f"{key.value} is given twice"
+                    raise yaml.MarkedYAMLError(problem=fault, problem_mark=key.start_mark)
+                seen.add(value)
+        return super().construct_mapping(node, deep)
+
+    def construct_decimal(self, node: yaml.ScalarNode) -> int:
+        return int(node.value) if _PADDED.match(node.value) else self.construct_yaml_int(node)
+
+
+_Loader.add_implicit_resolver(_INTEGER, _PADDED, list("-+0"))
+_Loader.add_constructor(_INTEGER, _Loader.construct_decimal)
+
+
 def load_yaml(path: Path) -> Any:
     """The document in a UTF-8 file. Any fault of its content is a `yaml.YAMLError`."""
     with path.open("rb") as file:
@@ -27,7 +50,7 @@ def load_yaml(path: Path) -> Any:
         raise yaml.YAMLError(f"it is too large: the limit is {MAX_BYTES >> 20} MB")
     try:
         check_expansion(text := content.decode())
-        return yaml.load(text, yaml.CSafeLoader)
+        return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = min(line_of(error), len(text.splitlines()))
         raise yaml.YAMLError(f"line {line}: {error.problem}") from error

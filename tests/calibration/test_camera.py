@@ -30,3 +30,12 @@ def test_a_wrong_file_is_named_with_the_cause(tmp_path, text, cause):
 def test_an_unknown_name_lists_the_shipped_cameras():
     with pytest.raises(DndxError, match="sony-a7r"):
         load_camera("brownie")
+
+
+def test_an_iso_with_a_leading_zero_is_decimal_and_may_not_come_twice(tmp_path):
+    file, entry = tmp_path / "camera.yaml", "{beta1: 2.0e-5, beta2: 1.0e-8}"
+    file.write_text(f"name: Mine\nnoise:\n  0100: {entry}\n  0800: {entry}\n")
+    assert list(load_camera(file).noise) == [100, 800]
+    file.write_text(f"name: Mine\nnoise:\n  0100: {entry}\n  100: {entry}\n")
+    with pytest.raises(DndxError, match="line 4: 100 is given twice"):
+        load_camera(file)
