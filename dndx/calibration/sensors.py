@@ -4,6 +4,8 @@ Another model, body or colour filter is another sensor. Another size, bit depth,
 be just a crop or a setting, so it makes another mode only where the noise differs too.
 """
 
+import itertools
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -45,7 +47,9 @@ def with_sensor_labels(captures: Sequence[Capture]) -> list[Capture]:
         by_camera[capture.camera].append(capture)
     labels: dict[int, str] = {}
     for camera, own in by_camera.items():
-        tags = list(zip(*(_filled_in(own, tag) for tag in _SENSOR_TAGS.values()), strict=True))
+        numbers = _body_numbers(own)
+        numbered = [c.with_details(body=numbers.get(c.details.body)) for c in own]
+        tags = list(zip(*(_filled_in(numbered, tag) for tag in _SENSOR_TAGS.values()), strict=True))
         worded = _labels(camera, list(dict.fromkeys(tags)), list(_SENSOR_TAGS))
         labels |= {id(capture): worded[each] for capture, each in zip(own, tags, strict=True)}
     return [replace(capture, camera=labels[id(capture)]) for capture in captures]
@@ -76,6 +80,22 @@ def mode_labels(captures: Sequence[Capture], frames: Iterable[FrameMeasurement])
             modes.append(own)
     worded = _labels(captures[0].camera, modes, list(_MODE_TAGS))
     return {slot: worded[mode_of[each]] for slot, each in tags.items()}
+
+
+def _body_numbers(captures: Sequence[Capture]) -> dict[str | None, str]:
+    """What labels call each serial number, since labels get shared. A body keeps its stored one."""
+    numbers: dict[str | None, str] = {}
+    serials = sorted({c.details.body for c in captures if c.details.body})
+    for c in captures:
+        label = (c.details.sensor or "").removeprefix(c.camera)
+        stored = re.search(r"(?:\(|, )body (.+?)(?:, filter \w+)?\)(?: \(|$)", label)
+        if c.details.body and stored and stored[1] not in numbers.values():
+            numbers.setdefault(c.details.body, stored[1])
+    free = (str(n) for n in itertools.count(1) if str(n) not in numbers.values())
+    for serial in serials:
+        if serial not in numbers:
+            numbers[serial] = next(free)
+    return numbers
 
 
 def _filled_in(captures: Sequence[Capture], tag: Callable[[Capture], Any]) -> list[Any]:

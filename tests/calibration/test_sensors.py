@@ -32,7 +32,7 @@ def put_scene(store, rng, scene, scale=(1, 1), latent=LATENT, isos=(100, 1600), 
     ("tag", "values", "labels", "factor"),
     [
         ("unique_model", ("Camera wide", "Camera tele"), ("wide", "tele"), 1.4),
-        ("body", ("17", "42"), ("body 17", "body 42"), 1.05),
+        ("body", ("17", "42"), ("body 1", "body 2"), 1.05),
         ("lens", ("back 4.2mm", "back 6mm"), ("back 4.2mm", "back 6mm"), 3),
         (
             "shutter_type",
@@ -53,6 +53,40 @@ def test_tags_tell_sensors_apart(store, rng, tag, values, labels, factor):
         assert sigma_error(noise.sel(camera=camera), noise_at(1600) * scale) < 0.03
     assert dndx.calibrate(store).surveyed == 0
     assert {c.camera for c in read_captures(Store.open(store), as_stated=True)} == {"Camera"}
+
+
+def test_bodies_keep_their_numbers_and_no_file_has_a_serial(store, rng, tmp_path):
+    def labels():
+        return {c.details.body: c.camera for c in read_captures(Store.open(store))}
+
+    for serial in ("SN500", "SN700"):
+        put_scene(store, rng, serial[2], details={"body": serial})
+    dndx.calibrate(store)
+    before = labels()
+    put_scene(store, rng, "new", details={"body": "SN100"})
+    files = dndx.calibrate(store, export=tmp_path / "files").exported
+    assert labels() == before | {"SN100": "Camera (body 3)"}
+    assert len(files) == 3
+    assert not any("SN" in file.name.upper() + file.read_text() for file in files)
+
+
+def test_a_stored_label_with_a_serial_stays(store, rng):
+    for serial in ("17", "42"):
+        details = {"body": serial, "sensor": f"Camera (body {serial})"}
+        put_scene(store, rng, serial, details=details)
+    names = [noise.camera for noise in dndx.calibrate(store).cameras]
+    assert names == ["Camera (body 17)", "Camera (body 42)"]
+
+
+def test_an_export_replaces_only_its_own_file(store, rng, tmp_path):
+    put_scene(store, rng, "a")
+    dndx.calibrate(store, export=(file := tmp_path / "camera.yaml"))
+    put_scene(store, rng, "b")
+    dndx.calibrate(store, export=file)
+    file.write_text(edited := file.read_text() + "description: mine\n")
+    with pytest.raises(dndx.DndxError, match="left as it is"):
+        dndx.calibrate(store, export=file)
+    assert file.read_text() == edited
 
 
 @pytest.mark.parametrize(
