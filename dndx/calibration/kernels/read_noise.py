@@ -30,6 +30,7 @@ from dndx.kernels.types import Array
 ROWS, COLUMNS = range(2)
 _COARSER_TEXTURE = 3  # the energy of texture in a stripe, for each unit in the middle band
 _FEWEST_LINES = 8
+_FLICKER_LEFT = 0.1  # a patch's mean is only roughly the intensity of each of its lines
 
 GAUSSIAN = 0.14  # the λ that is nearest to it; lower ones have heavier tails
 HEAVIEST = -0.3  # beyond this a few pixels hold most of the variance
@@ -84,7 +85,9 @@ def stripe_variance(
     blind, _ = _covariance(*blinded, lines)
     is_flicker = found.value > blind.value + settings.significant * blind.error
     if blind.is_known and (not is_white or is_flicker):
-        found, halves = blind, (lines.blind_to_level(halves[0]), lines.blind_to_level(halves[1]))
+        flicker = max(found.value + found.error - blind.value, 0)
+        found = Estimate(blind.value, float(np.hypot(blind.error, _FLICKER_LEFT * flicker)))
+        halves = lines.blind_to_level(halves[0]), lines.blind_to_level(halves[1])
     # An edge is shared by patches near each other, and an offset by those far apart as well.
     far, _ = _covariance(*halves, lines)
     if (local := found.value - far.value - settings.local * far.error) > 0:
@@ -132,8 +135,17 @@ class _Lines:
         """Without what is proportional to the intensity, and with weights that are blind to it."""
         level, weight = self._level, stripes.weight
         slope = self.sum(weight * level) / np.maximum(self.sum(weight * level**2), 1e-30)
-        values = stripes.values - self._flicker(stripes.values, weight)
-        return _Stripes(values, stripes.variance, weight * (1 - slope[self.index] * level))
+        blind = weight * (1 - slope[self.index] * level)
+        # Fitting the flicker puts noise into every value of a line. The deviations are scaled so
+        # that their squares stand for just that noise, or faint stripes would come out too low.
+        centred = level - self.mean(level, weight)[self.index]
+        leverage = sum(w / (self.sum(w)[self.index] + 1e-30) for w in (weight, weight * centred**2))
+        kept = self.mean(1 - leverage, blind**2 * stripes.variance)
+        different = 1 - self.sum(blind**2) / np.maximum(self.sum(blind) ** 2, 1e-30)
+        scale = np.sqrt(np.maximum(different, 0) / np.maximum(kept, 0.1))[self.index]
+        rest = stripes.values - self._flicker(stripes.values, weight)
+        offset = self.mean(rest, weight)[:, self.index]
+        return _Stripes(offset + scale * (rest - offset), stripes.variance, blind)
 
     def _flicker(self, values: Array, weight: Array) -> Array:
         level = self._level - self.mean(self._level, weight)[self.index]

@@ -21,10 +21,7 @@ def stripes(reference, latent, seed=0, **options):
 @pytest.mark.parametrize("direction", [ROWS, COLUMNS])
 @pytest.mark.parametrize(
     ("is_flat", "deviation"),
-    [
-        *[(True, 0.002), (True, 0.005), (False, 0.008), (False, 0.015)],
-        pytest.param(False, 0.002, marks=pytest.mark.xfail(reason="faint ones come out too low")),
-    ],
+    [(True, 0.002), (True, 0.005), (False, 0.002), (False, 0.008), (False, 0.015)],
 )
 def test_offsets_get_their_variance_and_direction(direction, is_flat, deviation):
     offsets = np.random.default_rng(0).normal(0, deviation, 512)
