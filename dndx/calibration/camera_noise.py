@@ -11,7 +11,7 @@ from dndx.calibration.camera import Camera, read_noise_at
 from dndx.calibration.dark_warnings import black_warnings, dark_warnings
 from dndx.calibration.diagnostics import calibration_warnings, digital_gain, own_noise_warnings
 from dndx.calibration.frames import FrameMeasurement
-from dndx.calibration.kernels.iso import model_error
+from dndx.calibration.kernels.iso import error_at_iso
 from dndx.calibration.pooling import IsoResult, OwnNoise, pool
 from dndx.calibration.records import (
     READ_NOISE,
@@ -92,7 +92,7 @@ def _one_count(capture: Capture) -> float | None:
 
 def _from_file(camera: Camera, iso: int, channels: Sequence[str]) -> IsoResult:
     beta, entry = camera.noise_at(iso), camera.noise.get(iso)
-    stderr = beta * model_error(camera.noise, iso)
+    stderr = beta * error_at_iso({k: camera.noise_at(k) for k in camera.noise}, iso)
     if entry and entry.beta1_stderr is not None and entry.beta2_stderr is not None:
         stderr[:, 0], stderr[:, 1] = entry.beta1_stderr, entry.beta2_stderr
     if camera.colour_filter.channels != tuple(channels):

@@ -31,6 +31,7 @@ from dndx.calibration.kernels.variance_curve import (
 )
 from dndx.calibration.records import NoiseMeasurement
 from dndx.calibration.settings import OWN_NOISE, READ
+from dndx.calibration.stillness import in_place_unless_moved
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Window
@@ -38,6 +39,7 @@ from dndx.kernels.types import Array
 
 # The cross-check and the histogram need fewer pixels than the calibration.
 _SIDE_SAMPLE = 600_000
+_SAME_PICTURE = 0.25  # the least share of patches that agree, or each frame is measured by itself
 _DIRECTIONS = {"rows": ROWS, "columns": COLUMNS}
 
 
@@ -63,6 +65,8 @@ def measurement_graph(
     A clip level that is a guess is dropped if values lie beyond it. `shadings` has, for each frame,
     None or the block means of its dark frames: they raise its intensities without adding noise.
     """
+    if iso_ratio == 1:
+        pair = in_place_unless_moved(pair)
     pixels = pair.noisy.shape[0] * sum(np.prod(box.shape) for box in pair.boxes())
     share, side = min(_SIDE_SAMPLE / max(pixels, 1), 1), patch_side(pair.noisy.shape)
     samples = pair.reduce(_sample, side, share, lone, clip_is_guess, stage="noise")
@@ -101,9 +105,27 @@ def _measure(
             uneven = shading - shading.mean(axis=(1, 2), keepdims=True)
             mean -= uneven[:, *patches.corner // SHADING_BLOCK]
     frames = [_by_foi(samples, f, groups, clip) for f, clip in enumerate(clips)]
-    if (flat := patch_weights(patches, groups)) is None:
+    return _by_patches(frames, patches, clips, groups, iso_ratio, shape)
+
+
+def _by_patches(
+    frames: list[NoiseMeasurement],
+    patches: PatchSpectra,
+    clips: Array,
+    groups: Array,
+    iso_ratio: float | None,
+    shape: tuple[int, ...],
+) -> list[NoiseMeasurement]:
+    """The `frames` as Foi's method measured them, with all that flat patches can improve."""
+    flat, is_same_iso = patch_weights(patches, groups), iso_ratio == 1
+    if is_same_iso and (flat is None or flat.still.sum() < _SAME_PICTURE * flat.usable.sum()):
+        return [
+            _by_patches([frame], patches.of_frame(f), clips[[f]], groups, None, shape)[0]
+            for f, frame in enumerate(frames)
+        ]
+    if flat is None:
         return frames
-    share, is_same_iso = _reference_share(flat, iso_ratio), iso_ratio == 1
+    share = _reference_share(flat, iso_ratio)
     found = _departures(patches, flat, share, shape, is_same_iso=is_same_iso)
     patches, flat = _reweighted(patches, flat, groups, found[-1], is_same_iso=is_same_iso)
     is_correlated = [abs(own.get("correlation", 0)) > READ.correlated for own in found]

@@ -9,7 +9,7 @@ import numpy as np
 from dndx.calibration.black_level import BLACK_LEVEL
 from dndx.calibration.frames import FrameMeasurement, best_of_each, nearest_darks, unshared_pattern
 from dndx.calibration.kernels.fit import fit_curves, relative_sigma_error, unclipped
-from dndx.calibration.kernels.iso import Shrunk, iso_prior, error_at_iso, near, noise_at_iso
+from dndx.calibration.kernels.iso import Shrunk, error_at_iso, iso_prior, near, noise_at_iso
 from dndx.calibration.kernels.level_sets import (
     UNKNOWN,
     Curve,
@@ -206,7 +206,8 @@ def _stripe_variances(
         ):
             continue
         other = frame.reference
-        if other is None or other.digest in stacked or frame.setting == "given truths":
+        is_alone = np.isnan(frame.measurement.gain) or frame.setting == "given truths"
+        if other is None or other.digest in stacked or is_alone:
             sums[iso, iso].append((0, found))
         elif other.iso == iso:
             sums[iso, iso].append((0, Estimate(*np.divide(found, 1 + frame.measurement.gain**2))))

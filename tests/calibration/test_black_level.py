@@ -53,7 +53,7 @@ def test_a_right_black_level_raises_no_alarm(store, rng):
 )
 def test_an_offset_of_all_frames_needs_darks_or_covered_pixels(store, rng, source, offset):
     details = {"covered_level": [BLACK + offset] * 4} if source == "covered pixels" else {}
-    latent = through_lens(chart(256))
+    latent = through_lens(chart(512))
     for iso in (100, 1600):
         frame = shoot(latent, noise_at(iso), rng) + offset / SPAN
         put(store, f"iso{iso}", frame, iso=iso, details=details)

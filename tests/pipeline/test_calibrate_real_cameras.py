@@ -57,7 +57,11 @@ def test_a_microscope_burst_gives_its_photon_transfer_line(shared_data, tmp_path
     dndx.ingest(stack, tmp_path, role="burst", iso=100, **levels)
     (noise,) = dndx.calibrate(tmp_path).cameras
     y, (beta1, beta2) = np.linspace(0, 30, 50), noise.at(100)[0] * [SPAN, SPAN**2]
-    np.testing.assert_allclose((beta1 * y + beta2) ** 0.5, (2.54 * y + 12.5) ** 0.5, rtol=0.03)
+    counts = tifffile.imread(stack).reshape(20, -1) - 100.0
+    over_time = np.polyfit(counts.mean(axis=0), counts.var(axis=0, ddof=1), 1)
+    sigma = (beta1 * y + beta2) ** 0.5
+    np.testing.assert_allclose(sigma, np.polyval(over_time, y) ** 0.5, rtol=0.015)
+    np.testing.assert_allclose(sigma, (2.54 * y + 12.5) ** 0.5, rtol=0.04)  # as its README has it
 
 
 def test_synthetic_microscope_frames_are_like_those_left_out(shared_data, tmp_path):

@@ -1,6 +1,6 @@
 """How noise follows the ISO: between measured ISOs, and as a prior for a poorly measured one."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,11 +65,6 @@ def error_at_iso(measured: Mapping[int, Array], iso: float) -> Array:
         reach = np.abs(np.array(sides) / np.maximum(beta, 1e-30) - 1).max(axis=0)
         error[..., 1] = np.maximum(error[..., 1], reach[..., 1] / _STEP_WITHIN)
     return error
-
-
-def model_error(measured: Collection[int], iso: float) -> Array:  # TRANSITION
-    """Relative standard errors of β1 and β2. A camera's outermost ISOs often break the rule."""
-    return np.array([0.05, 0.3] if min(measured) <= iso <= max(measured) else [0.25, 0.7])
 
 
 @dataclass(frozen=True)

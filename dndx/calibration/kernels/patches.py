@@ -62,6 +62,12 @@ class PatchSpectra:
     def side(self) -> int:
         return int(self.stripes.shape[2]) + 1
 
+    def of_frame(self, frame: int) -> "PatchSpectra":
+        """As if that frame had been measured by itself."""
+        each = ("mean", "saturated", "black_clipped", "energy", "stripes", "detail")
+        own = {name: getattr(self, name)[[frame]] for name in each}
+        return replace(self, shared=self.energy[frame], **own)
+
     def mixed_energy(self, mixture: Array, band: int) -> Array:
         """The energy of a weighted sum of the frames, (channel, patch)."""
         energy = np.tensordot(mixture**2, self.energy[:, band], 1)

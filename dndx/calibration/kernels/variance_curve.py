@@ -38,7 +38,6 @@ class CurveSettings:
     significant_fall: float = 2.5  # standard errors from which each proxy of texture counts
     significant_shared: float = 3.5
     largest_share: float = 0.6  # subtracting a noisier reference leaves too little to measure
-    least_texture: float = 0.2  # of the noise; with less, each frame is better measured by itself
     largest_scene: float = 0.05  # of the noise, in the frames' difference
     unequal: float = 0.1  # by which the frames' gains or noise variances may differ
     moved: float = 10  # times the median of its set, at which a patch's difference is no noise
@@ -256,8 +255,9 @@ def difference_curve(
     scene = max(mean(coarse) / mean(fine) - 1, slope * np.average(amount, weights=weight))
     unequal = flat.gain**2 * patches.energy[0, FINE] - patches.energy[1, FINE]
     mismatch = abs(np.average(unequal / typical, weights=flat.weight[1] + 1e-30))
-    is_unfit = mean(texture) < settings.least_texture or scene > settings.largest_scene
-    if is_unfit or mismatch > settings.unequal:
+    chance = np.sqrt(2 / band_size(patches.side, COARSE) / np.maximum(sets.sum(weight), 1e-30))
+    scene = max(scene - 2 * np.sum(chance**-2.0) ** -0.5, 0)
+    if scene > settings.largest_scene or mismatch > settings.unequal:
         return None
     variance = sets.mean(energy, weight)
     scatter = np.average((energy / (variance[sets.index] + 1e-30) - 1) ** 2, weights=weight)
@@ -265,7 +265,6 @@ def difference_curve(
     error = np.sqrt(2 * scatter / np.maximum(sets.sum(weight), 1e-30))
     level = sets.mean(patches.mean.mean(axis=0), weight)
     # A few stars that drift hardly show in the whole frame, but have the bright sets to themselves.
-    chance = np.sqrt(2 / band_size(patches.side, COARSE) / np.maximum(sets.sum(weight), 1e-30))
     own = sets.mean(coarse, weight) / (variance + 1e-30) - 1 - np.hypot(chance, error)
     systematic = np.maximum(own.clip(scene, 2) / 2, _aliased_texture(patches, bands, sets, weight))
     clipped = sets.mean(patches.black_clipped.mean(axis=0), weight)

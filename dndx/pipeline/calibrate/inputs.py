@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from dndx import revisions
+from dndx.calibration.couples import calibration_couples
 from dndx.calibration.frames import Setting, nearest_darks
 from dndx.calibration.records import CameraNoise
 from dndx.capture import Capture
@@ -70,9 +71,11 @@ def calibration_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
         ((pair.references[0], pair.noisy), "given truths" if pair.truth_is_given else "pairs")
         for pair in pairing.pairs
     ]
-    for group in pairing.repeats:
+    couples += [(couple, "equal pairs") for couple in calibration_couples(captures)]
+    for repeats in pairing.repeats:
+        group = tuple(c for c in repeats if c.role != "calibration")
         # Any reference may turn out to be a mean of many frames, so each is measured.
-        odd = [group[-2:]] if len(group) % 2 and group[-1] in references else []
+        odd = [group[-2:]] if len(group) > 2 and len(group) % 2 and group[-1] in references else []
         equal = [*zip(group[::2], group[1::2], strict=False), *odd]
         couples += [(couple, "equal pairs") for couple in equal]
     inputs: dict[frozenset[str], CalibrationInput] = {}
