@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 from dndx import revisions
-from dndx.calibration.couples import calibration_couples
 from dndx.calibration.frames import Setting, nearest_darks
 from dndx.calibration.records import CameraNoise
 from dndx.capture import Capture
+from dndx.pipeline.calibrate.couples import calibration_couples
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import pixel_key
 from dndx.store.results import fingerprint
