@@ -1,18 +1,31 @@
 """How far each frame's true black lies from the stated level.
 
-An offset moves the noise curve sideways, and so β2 by β1 times as much. The frame's own covered
-pixels show it best, and else dark frames. A pair then shows what is left in the noisy frame.
+An offset moves the noise curve sideways, and so β2 by β1 times as much. Dark frames and covered
+pixels measure it. Pairs and their noise curves then show what is left.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dndx.calibration.frames import FrameMeasurement, nearest_darks
-from dndx.calibration.kernels.level_sets import Estimate, channel_groups
+from dndx.calibration.frames import FrameMeasurement, covered_offset, nearest_darks
+from dndx.calibration.kernels.black_offset import Causes, CurveFoot, Posterior, offset_posteriors
+from dndx.calibration.kernels.level_sets import (
+    UNKNOWN,
+    Curve,
+    Estimate,
+    channel_groups,
+    weighted_mean,
+)
+from dndx.calibration.outliers import fit_frames
+from dndx.calibration.records import BlackOffset, DarkFigures
+from dndx.calibration.subtraction import has_dark_current
 from dndx.capture import Capture
 from dndx.kernels.types import Array
+
+LONG_DARKS = "long dark frames"  # a source whose offset holds dark current
 
 
 @dataclass(frozen=True)
@@ -20,59 +33,61 @@ class BlackLevelSettings:
     """An offset of the black level."""
 
     # Set by hand, on no recorded data:
-    significance: float = 4  # standard errors of a pair's offset
-    largest_gain: float = 0.7  # above it both frames' offsets show alike, and cannot be told apart
-    farthest_covered: float = 0.02  # a margin further from black is not covered, or has no pixels
-    least_read_electrons: float = 0.5  # only sensors that count photons have less read noise
+    causes: tuple[float, ...] = (0.08, 0.16, 0.04, 0.01)  # their prior chances; see `Causes`
+    sure: float = 0.9  # the chance from which an offset is taken off
+    possible: float = 0.05  # and from which the errors allow for it
+    significance: float = 3  # standard errors by which pairs' offsets differ from 0 or each other
+    largest_gain: float = 0.7  # above it both frames' offsets show alike
+    curve_misfit: float = 0.1  # of the variance at the darkest level, from which β2 is extrapolated
 
 
 BLACK_LEVEL = BlackLevelSettings()
 
-
-@dataclass(frozen=True)
-class BlackOffset:
-    """The true black less the stated, as an intensity for each channel."""
-
-    value: Array
-    source: str  # in words; empty where it is only assumed
-    unexplained: float = 0.0  # over its reference's, where either frame may be at fault
+_Setting = tuple[str, int, float | None]
 
 
-def black_offsets(frames: Sequence[FrameMeasurement]) -> dict[str, BlackOffset]:
-    """By the frames' digests."""
-    darks = {frame.capture: frame.dark.offset for frame in frames if frame.dark}
-    captures = {c.digest: c for f in frames for c in (f.capture, f.reference) if c}
-    direct = {digest: _measured_directly(c, darks) for digest, c in captures.items()}
-    direct |= {c.digest: BlackOffset(offset, "dark frames") for c, offset in darks.items()}
-    offsets = dict(direct)
-    for frame in frames:
-        gain, found = frame.measurement.gain, frame.measurement.offset
-        if frame.reference is None or frame.setting != "pairs" or not found.is_known:
-            continue
-        own, other = direct[frame.capture.digest], direct[frame.reference.digest]
-        left = found.value - own.value.mean() + gain * other.value.mean()
-        if not Estimate(abs(left), found.error).exceeds(BLACK_LEVEL.significance):
-            left = 0.0
-        if gain > BLACK_LEVEL.largest_gain:
-            own = replace(own, unexplained=left)
-        elif frame.capture.iso == frame.reference.iso and not own.source:
-            own = BlackOffset(own.value + left / (1 - gain), "two exposures")
-            offsets[frame.reference.digest] = BlackOffset(own.value, "")
-        elif left or not own.source:
-            own = BlackOffset(own.value + left, "two exposures")
-        offsets[frame.capture.digest] = own
+def black_offsets(
+    frames: Sequence[FrameMeasurement], captures: Iterable[Capture] = ()
+) -> dict[str, BlackOffset]:
+    """By digest, for the `frames` and for `captures` that were not measured themselves."""
+    darks = {f.capture: f.dark for f in frames if f.dark and not f.dark.is_mostly_clipped}
+    every = {*captures, *(c for f in frames for c in (f.capture, f.reference) if c)}
+    direct = {capture.digest: _measured_directly(capture, darks) for capture in every}
+    of_noisy: dict[Capture, BlackOffset] = {}
+    of_others: dict[_Setting, BlackOffset] = {}
+    for group, is_steady in _groups(frames):
+        references = [f for f in frames if any(f.capture == g.reference for g in group)]
+        noisy, reference = _inferred(group, references, direct, is_steady=is_steady)
+        for frame in group:
+            assert frame.reference
+            of_noisy[frame.capture] = noisy
+            known = of_others.get(_setting(frame.reference))
+            if known is None or reference.error < known.error:
+                of_others[_setting(frame.reference)] = reference
+    offsets = {}
+    for capture in every:
+        own = direct[capture.digest]
+        found = of_noisy.get(capture) or of_others.get(_setting(capture))
+        offsets[capture.digest] = _joined(own, found) if found and capture.role != "dark" else own
     return offsets
 
 
-def above_true_black(frames: Iterable[FrameMeasurement]) -> Iterator[FrameMeasurement]:
+def above_true_black(
+    frames: Iterable[FrameMeasurement], offsets: Mapping[str, BlackOffset] | None = None
+) -> list[FrameMeasurement]:
     """The frames with their intensities counted from the true black."""
-    offsets = black_offsets(frames := list(frames))
-    yield from (_shifted(frame, offsets[frame.capture.digest]) for frame in frames)
+    frames = list(frames)
+    offsets = offsets or black_offsets(frames)
+    return [_shifted(frame, offsets[frame.capture.digest].value) for frame in frames]
 
 
-def _shifted(frame: FrameMeasurement, offset: BlackOffset) -> FrameMeasurement:
+def _setting(capture: Capture) -> _Setting:
+    return capture.scene, capture.iso, capture.exposure_time
+
+
+def _shifted(frame: FrameMeasurement, offset: Array) -> FrameMeasurement:
     groups, found = channel_groups(frame.capture.colour_filter.colours), frame.measurement
-    black = np.bincount(groups, offset.value) / np.bincount(groups)
+    black = np.bincount(groups, offset) / np.bincount(groups)
     level = found.kurtosis_level - black.mean()
     found = replace(
         found, curve=found.curve.above(black), foi=found.foi.above(black), kurtosis_level=level
@@ -80,13 +95,163 @@ def _shifted(frame: FrameMeasurement, offset: BlackOffset) -> FrameMeasurement:
     return replace(frame, measurement=found)
 
 
-def _measured_directly(capture: Capture, darks: Mapping[Capture, Array]) -> BlackOffset:
-    if capture.details.covered_level is not None:
-        covered = capture.normalise(np.array(capture.details.covered_level, float))
-        if np.all(np.abs(covered) < BLACK_LEVEL.farthest_covered):
-            return BlackOffset(covered.astype(float), "covered pixels")
-    if not (nearest := nearest_darks(capture, darks)):
-        return BlackOffset(np.zeros(capture.shape[0]), "")
-    value = np.sum([weight * offset for offset, weight in nearest], axis=0)
-    is_own = any(dark.iso == capture.iso for dark in darks)
-    return BlackOffset(value, "dark frames" if is_own else "dark frames of other ISOs")
+def _measured_directly(capture: Capture, darks: Mapping[Capture, DarkFigures]) -> BlackOffset:
+    own = covered_offset(capture)
+    nearest = nearest_darks(capture, {c: (c, dark) for c, dark in darks.items()})
+    isos = [dark.iso for (dark, _), _ in nearest]
+    is_covered = bool(isos) and min(isos) <= capture.iso <= max(isos)
+    if own is not None and not is_covered:
+        return BlackOffset(own, "covered pixels")
+    value = np.zeros(capture.shape[0])
+    for (dark, figures), weight in nearest:
+        value += weight * figures.offset
+        if own is not None and (theirs := covered_offset(dark)) is not None:
+            value += weight * (own - theirs)
+    if any(has_dark_current(dark.exposure_time) for (dark, _), _ in nearest):
+        return BlackOffset(value, LONG_DARKS)
+    if is_covered:  # only the shading of its own ISO is off a frame when it is measured
+        shading = sum(w * each.shading_range for (c, each), w in nearest if c.iso != capture.iso)
+        return BlackOffset(value, "dark frames", shading / 4)
+    # The offset may well be that of the other ISO alone.
+    size = abs(float(value.mean()))
+    return BlackOffset(value, error=size / 2, doubt=size**2 / 2)
+
+
+def _groups(frames: Sequence[FrameMeasurement]) -> Iterator[tuple[list[FrameMeasurement], bool]]:
+    """The second frames of pairs that have one offset, and whether their settings' others do."""
+    paired = [f for f in frames if f.reference and f.setting != "given truths"]
+    unequal = [f for f in paired if not _is_repeat(f)]
+    taken = {_setting(c) for f in unequal for c in (f.capture, f.reference) if c}
+    repeats, alike = defaultdict(list), defaultdict(list)
+    for frame in paired:
+        assert frame.reference
+        if not _is_repeat(frame) and frame.measurement.gain > 0:
+            stops = round(np.log2(frame.measurement.gain))
+            alike[frame.capture.iso, frame.reference.iso, stops].append(frame)
+        elif _is_repeat(frame) and _setting(frame.capture) not in taken:
+            repeats[frame.capture.iso].append(frame)
+    yield from ((group, True) for group in repeats.values())
+    for group in alike.values():
+        seen = [frame.measurement.offset for frame in group]
+        mean = weighted_mean(seen).value
+        apart = (Estimate(abs(each.value - mean), each.error) for each in seen)
+        if any(each.exceeds(BLACK_LEVEL.significance) for each in apart):
+            yield from (([frame], False) for frame in group)
+        else:
+            yield group, True
+
+
+def _is_repeat(frame: FrameMeasurement) -> bool:
+    """Two frames of equal settings have one black level, so their offset says nothing of it."""
+    assert frame.reference
+    return frame.setting == "equal pairs" or frame.capture.role == "burst"
+
+
+def _inferred(
+    group: list[FrameMeasurement],
+    references: list[FrameMeasurement],
+    direct: Mapping[str, BlackOffset],
+    *,
+    is_steady: bool,
+) -> tuple[BlackOffset, BlackOffset]:
+    """What the noisy frames and the references have beyond their `_known` offsets."""
+    first = group[0]
+    assert first.reference
+    own, other = direct[first.capture.digest], direct[first.reference.digest]
+    gain, seen = 1.0, UNKNOWN
+    if not _is_repeat(first):
+        gain = float(np.mean([frame.measurement.gain for frame in group]))
+        seen = weighted_mean((_offset_left(f, direct) for f in group), independent=False)
+    causes = _causes(first, own, other, gain, is_steady=is_steady)
+    both = [[_shifted(f, _known(direct[f.capture.digest])) for f in s] for s in (group, references)]
+    levels = Curve.join([f.measurement.curve for f in both[1] or both[0]]).level
+    feet = _foot(both[0]), None if _is_repeat(first) else _foot(both[1])
+    darkest = max(float(levels.min()), 0) if len(levels) else 0
+    noisy, reference = offset_posteriors(seen, gain, feet, causes, darkest=darkest)
+    least = BLACK_LEVEL.significance * seen.error if seen.is_known else 0
+    shows_own = seen.is_known and gain <= BLACK_LEVEL.largest_gain
+    found = _decided(noisy, least, "two exposures" if shows_own else "its noise and its shadows")
+    if shows_own and not found.source and not found.doubt:
+        found = replace(found, source="two exposures", of_pair=0.0)
+    # The truth is fitted to the noisy frame, so a reference's offset matters only to its β2.
+    return found, found if _is_repeat(first) else replace(_decided(reference, least, ""), doubt=0)
+
+
+def _known(direct: BlackOffset) -> Array:
+    """Dark current is like light, both in a pair and on the noise curve."""
+    return 0 * direct.value if direct.source == LONG_DARKS else direct.value
+
+
+def _offset_left(frame: FrameMeasurement, direct: Mapping[str, BlackOffset]) -> Estimate:
+    assert frame.reference
+    own, other, found = (
+        direct[frame.capture.digest],
+        direct[frame.reference.digest],
+        frame.measurement,
+    )
+    left = found.offset.value - _known(own).mean() + found.gain * _known(other).mean()
+    return Estimate(left, np.hypot(found.offset.error, own.error if own.source else 0))
+
+
+def _causes(
+    frame: FrameMeasurement, own: BlackOffset, other: BlackOffset, gain: float, *, is_steady: bool
+) -> Causes:
+    assert frame.reference
+    noisy, reference, alike, apart = BLACK_LEVEL.causes
+    is_bright = gain > BLACK_LEVEL.largest_gain
+    is_known = own.source not in ("", LONG_DARKS)
+    if _is_repeat(frame):
+        return Causes(0, 0, 0 if is_known else alike, 0)
+    if frame.capture.iso == frame.reference.iso:  # a wrong tag is wrong for both
+        reference, alike = alike, reference
+    if is_known:  # only a drift from frame to frame is left, which a short exposure shows
+        return Causes(0 if is_bright else noisy, reference, 0, 0)
+    if other.source not in ("", LONG_DARKS):
+        return Causes(noisy, apart, 0, 0)
+    if is_bright and not is_steady:  # a wrong tag is wrong in every scene
+        noisy, apart = noisy * apart, apart * apart
+    return Causes(noisy, reference, alike, apart)
+
+
+def _foot(frames: list[FrameMeasurement]) -> CurveFoot | None:
+    """None where the frames have too little light to show a slope."""
+    fit = fit_frames(frames)
+    if fit is None:
+        return None
+    (beta1, beta2), (error1, error2) = fit.beta.mean(axis=0), fit.stderr.mean(axis=0)
+    points = Curve.join([frame.measurement.curve for frame in frames])
+    points = points.where(points.statistical_error < 0.2)
+    if not len(points) or not Estimate(beta1, error1).exceeds(BLACK_LEVEL.significance):
+        return None
+    lowest = points.level.argmin()
+    level, variance = points.level[lowest], points.variance[lowest]
+    intercept = Estimate(beta2, np.hypot(error2, BLACK_LEVEL.curve_misfit * variance))
+    # The darkest of many means lies a little below its true level.
+    chance = np.sqrt(variance) / 8
+    count = float(frames[0].capture.scale.mean())
+    return CurveFoot(beta1, intercept, Estimate(level + 2 * chance, chance), count)
+
+
+def _decided(posterior: Posterior, least: float, source: str) -> BlackOffset:
+    """An offset that is sure is measured. One that is possible and over `least` is a doubt."""
+    offsets, chances = posterior
+    if chances.sum() > BLACK_LEVEL.sure:
+        mean = float(np.average(offsets, weights=chances))
+        error = float(np.sqrt(chances @ (offsets - mean) ** 2 + (1 - chances.sum()) * mean**2))
+        return BlackOffset(np.array([mean]), source, error, of_pair=mean)
+    chances = chances * (np.abs(offsets) > least)
+    if chances.sum() < BLACK_LEVEL.possible:
+        return BlackOffset(np.zeros(1))
+    doubt = float(chances @ offsets**2)
+    return BlackOffset(np.zeros(1), "", 0.6 * np.sqrt(doubt / chances.sum()), doubt)
+
+
+def _joined(direct: BlackOffset, found: BlackOffset) -> BlackOffset:
+    if direct.source == LONG_DARKS:  # their level holds the offset already
+        return replace(direct, of_pair=found.of_pair if found.source else None)
+    if direct.source and not found.value.any():
+        return replace(direct, of_pair=found.of_pair)
+    if not found.source:
+        error, doubt = np.hypot(direct.error, found.error), direct.doubt + found.doubt
+        found = replace(found, error=error, doubt=doubt, of_pair=None)
+    return replace(found, value=direct.value + found.value)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dndx.calibration.black_level import BlackOffset, above_true_black, black_offsets
+from dndx.calibration.black_level import above_true_black, black_offsets
 from dndx.calibration.camera import Camera, read_noise_at
 from dndx.calibration.dark_warnings import black_warnings, dark_warnings
 from dndx.calibration.diagnostics import calibration_warnings, digital_gain, own_noise_warnings
@@ -15,6 +15,7 @@ from dndx.calibration.kernels.iso import error_at_iso
 from dndx.calibration.pooling import IsoResult, OwnNoise, pool
 from dndx.calibration.records import (
     READ_NOISE,
+    BlackOffset,
     CalibrationDetails,
     CameraNoise,
     DarkFigures,
@@ -40,16 +41,21 @@ def camera_noise(
     counts = {c.iso: _one_count(c) for c in captures}
     floors = {iso: np.zeros(2) for iso in isos}
     own: list[OwnNoise] = []
+    offsets = black_offsets(frames, captures)
     if details.camera_file:
         file = Camera.model_validate(details.camera_file)
         results = {iso: _from_file(file, iso, channels) for iso in isos}
     else:
-        results, own = pool(list(above_true_black(frames)), isos, len(channels))
+        results, own = pool(above_true_black(_showing_noise(frames), offsets), isos, len(channels))
+        results = {
+            iso: _with_black_error(result, [f for f in frames if f.capture.iso == iso], offsets)
+            for iso, result in results.items()
+        }
         # Rounding to counts adds its variance whatever was measured.
         floors |= {iso: np.array([0, count**2 / 12]) for iso, count in counts.items() if count}
-    offsets = black_offsets(frames)
-    with_offset = [c for c in captures if c.digest in offsets]
-    with_offset.sort(key=lambda capture: capture.role == "dark")
+    measured = {frame.capture for frame in frames}
+    with_offset = sorted(captures, key=lambda capture: capture.role == "dark")
+    with_offset = [c for c in with_offset if c in measured]
     findings = [
         _findings(
             results[iso],
@@ -69,7 +75,9 @@ def camera_noise(
         )
     beta = np.array([np.maximum(results[iso].beta, floors[iso]) for iso in isos])
     stderr = np.array([results[iso].stderr for iso in isos])
-    shifted = {digest: offset.value for digest, offset in offsets.items() if offset.value.any()}
+    shifted = {
+        d: o for d, o in offsets.items() if o.value.any() or o.doubt or o.of_pair is not None
+    }
     return CameraNoise(
         camera=label,
         isos=isos,
@@ -79,9 +87,33 @@ def camera_noise(
         beta1_stderr=stderr[..., 0],
         beta2_stderr=stderr[..., 1],
         origin=[results[iso].origin for iso in isos],
-        details=replace(details, findings=findings, own_noise=own_noise, black_offsets=shifted),
+        details=replace(details, findings=findings, own_noise=own_noise, black_levels=shifted),
         **_read_noise(isos, findings, beta[..., 1]),
     )
+
+
+def _showing_noise(frames: Sequence[FrameMeasurement]) -> list[FrameMeasurement]:
+    """Without the dark frames whose variance is not the read noise.
+
+    A lone one may be a master dark, the mean of many, so it counts only where nothing else does.
+    """
+    sound = [f for f in frames if not (f.dark and f.dark.is_mostly_clipped)]
+
+    def is_lone(frame: FrameMeasurement) -> bool:
+        return frame.dark is not None and len(frame.dark.inputs) == 1
+
+    shown = {f.capture.iso for f in sound if len(f.measurement.curve) and not is_lone(f)}
+    return [f for f in sound if not (is_lone(f) and f.capture.iso in shown)]
+
+
+def _with_black_error(
+    result: IsoResult, frames: Sequence[FrameMeasurement], offsets: dict[str, BlackOffset]
+) -> IsoResult:
+    """A black level that is off moves β2 by β1 times as much."""
+    errors = [offsets[frame.capture.digest].error for frame in frames]
+    stderr = result.stderr.copy()
+    stderr[:, 1] = np.hypot(stderr[:, 1], result.beta[:, 0] * min(errors, default=0))
+    return replace(result, stderr=stderr)
 
 
 def _one_count(capture: Capture) -> float | None:
@@ -117,7 +149,7 @@ def _findings(
     is_measured: bool,
 ) -> IsoFindings:
     warnings = calibration_warnings(result, count) + black_warnings(result, offsets, count)
-    warnings += own_noise_warnings(own) + [text for d in darks for text in dark_warnings(d, count)]
+    warnings += own_noise_warnings(own) + [text for d in darks for text in dark_warnings(d)]
     found = replace(result.findings, count=count, darks=darks, remarks=warnings)
     if shown := [offset.value.mean() for offset in offsets.values() if offset.source]:
         found = replace(found, black_offset=float(np.median(shown)))

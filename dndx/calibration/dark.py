@@ -5,12 +5,13 @@ their hot pixels, and the pixels that stand out in the same place in several sce
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 import numpy as np
 
 from dndx.calibration.kernels.black_level import unclipped_gaussian
+from dndx.calibration.kernels.dark_current import lit_frames, pattern_slope
 from dndx.calibration.kernels.dark_pattern import (
     HALO,
     SHADING_BLOCK,
@@ -40,6 +41,7 @@ from dndx.kernels.types import Array
 _SYSTEMATIC_ERROR = 0.02  # dark current and temperature differ from those of the pictures
 _STRIPS_A_TASK = 8
 _FRAMES_FOR_TAILS = 4  # more would cost time, and change little
+_FITTED_CHUNKS, _FITTED_FRAMES = 4, 8  # the sample on which a picture's dark current is fitted
 _LONE_ERROR = 0.1  # a single frame cannot tell its pixels' fixed pattern from their noise
 
 
@@ -63,7 +65,9 @@ class DarkSummary:
     pixels and the rows are taken for noise and the columns for a pattern, as is usual in sensors.
     """
 
-    frames: int
+    frames: int  # without those that saw light
+    lit: list[int]  # their places
+    clipped: float  # the share of pixels at the lower clip level
     noise: Array  # variances of what is new in each frame
     fixed: Array  # variances of what is not, without the smooth shading
     fixed_sigma: Array  # of the whole pattern
@@ -84,20 +88,35 @@ class _Strip:
     detail: Array  # (channel, y / 2): the same of its diagonal detail, without hot pixels
     shading: Array
     hot: Array
+    clipped: Array  # (channel, y): the share of the first frame's pixels
     kurtosis: list[Estimate]
     steps: Array
 
 
-def dark_graph(frames: Sequence[Frame], strip_rows: int) -> Delayed:
+def dark_graph(frames: Sequence[Frame], strip_rows: int, clip: Array) -> Delayed:
     """A lazy `DarkSummary`. A task holds one strip of two frames at a time, and their mean."""
-    strips = [task("darks", _strip, *each) for each in _strips(frames, strip_rows)]
-    return task("darks", _summary, strips)
+    strips = _strips(frames, strip_rows)
+    lit = task("darks", _lit, [task("darks", _blocks, *each) for each in strips])
+    return task("darks", _summary, [task("darks", _strip, *s, lit, clip) for s in strips], lit)
+
+
+def slope_graph(frame: Frame, darks: Sequence[Frame], clips: Array, cfa: ColourFilter) -> Delayed:
+    """The lazy `pattern_slope` of a frame. `clips` are its clip levels and the dark frames'."""
+    tiles = Box.whole(frame.shape).tiles(*chunk_shape(cfa.period))
+    boxes = [box for row in tiles for box in row]
+    boxes = [box for box in boxes if box.shape == boxes[0].shape]
+    boxes = boxes[:: -(-len(boxes) // _FITTED_CHUNKS)]
+    readers = [[f.around(box) for f in (frame, *darks[:_FITTED_FRAMES])] for box in boxes]
+    return task("darks", _slope, readers, boxes, clips)
 
 
 def pattern_graph(
-    frames: Sequence[Frame], strip_rows: int, pattern: Delayed, write: Callable[[Box, Array], None]
+    frames: Sequence[Frame],
+    strip_rows: int,
+    pattern: Delayed | None,
+    write: Callable[[Box, Array], None],
 ) -> list[Delayed]:
-    """Tasks that `write` the strips of a `DarkPattern`."""
+    """Tasks that `write` the strips of a `DarkPattern`, or without one the mean frame."""
     strips = _strips(frames, strip_rows)
     return [task("darks", _write_pattern, *each, pattern, write) for each in strips]
 
@@ -109,13 +128,14 @@ def dark_figures(dark: DarkSummary, frames: Sequence[Capture], group: str) -> Da
     temporal = dark.noise if dark.frames > 1 else np.full_like(dark.noise, np.nan)
     _, of_rows, of_columns = temporal
     variance = dark.noise.sum(axis=0) + np.nan_to_num(dark.fixed_sigma) ** 2
-    offset, _ = unclipped_gaussian(dark.rows.mean(axis=1), variance, last.clip[:, 0])
-    return DarkFigures(
+    mean = dark.rows.mean(axis=1)
+    offset, _ = unclipped_gaussian(mean, variance, last.clip[:, 0])
+    figures = DarkFigures(
         camera=last.camera,
         iso=last.iso,
-        inputs=[frame.label for frame in frames],
-        body=last.details.body,
-        exposure_time=last.exposure_time,
+        inputs=[],
+        body=None,
+        exposure_time=None,
         offset=offset,
         temporal_sigma=np.sqrt(temporal.sum(axis=0)),
         row_sigma=np.sqrt(of_rows),
@@ -127,7 +147,31 @@ def dark_figures(dark: DarkSummary, frames: Sequence[Capture], group: str) -> Da
         block=SHADING_BLOCK,
         hot_pixels=len(dark.hot),
         group=group,
+        clipped=dark.clipped,
+        lit=dict.fromkeys(dark.lit, ""),
     )
+    if figures.is_mostly_clipped:  # only what rises above the rest is a pattern, such as a glow
+        figures = replace(figures, offset=mean - np.median(dark.shading, axis=(1, 2)))
+    return labelled_as(figures, frames)
+
+
+def labelled_as(dark: DarkFigures, frames: Sequence[Capture]) -> DarkFigures:
+    """With the labels and settings of its frames, which may change while their pixels do not."""
+    used, last = unlit(dark, frames), frames[-1]
+    degrees = [c.details.temperature for c in used if c.details.temperature is not None]
+    return replace(
+        dark,
+        camera=last.camera,
+        inputs=[frame.label for frame in used],
+        lit={place: frames[place].label for place in dark.lit},
+        body=last.details.body,
+        exposure_time=last.exposure_time,
+        temperature=float(np.mean(degrees)) if degrees else None,
+    )
+
+
+def unlit(dark: DarkFigures, frames: Sequence[Capture]) -> list[Capture]:
+    return [frame for place, frame in enumerate(frames) if place not in dark.lit]
 
 
 def dark_pattern(
@@ -138,7 +182,8 @@ def dark_pattern(
     pattern = fit_pattern(
         rows, columns, shading, fixed=fixed_pixels, noise=noise / len(dark.inputs)
     )
-    return pattern.unclipped(rows.mean(axis=1), dark.offset, noise.sum(axis=0), clip[:, 0])
+    low = np.full(len(clip), -np.inf) if dark.is_mostly_clipped else clip[:, 0]
+    return pattern.unclipped(rows.mean(axis=1), dark.offset, noise.sum(axis=0), low)
 
 
 def dark_measurement(dark: DarkSummary, capture: Capture) -> NoiseMeasurement:
@@ -191,8 +236,39 @@ def _strips(frames: Sequence[Frame], rows: int) -> list[tuple[list[Reader], Box]
     return [([f.around(box) for f in frames], box) for (box,) in whole.tiles(rows, whole.right)]
 
 
-def _strip(frames: list[Reader], box: Box) -> _Strip:
+def _blocks(frames: list[Reader], box: Box) -> tuple[Array, Array]:
+    """Each frame's means of blocks, over all channels, and the variance of its pixels."""
+    means, variances = [], []
+    for frame in frames:
+        values = frame.read(box)
+        means.append(block_means(block_means(values.mean(axis=0), 0), 1).ravel())
+        variances.append(values[:, 0].var())
+    return np.array(means), np.array(variances)
+
+
+def _lit(strips: list[tuple[Array, Array]]) -> list[int]:
+    means, variances = zip(*strips, strict=True)
+    sigma = np.sqrt(np.median(variances, axis=0).min())
+    return [int(place) for place in np.flatnonzero(lit_frames(np.hstack(means), sigma))]
+
+
+def _slope(readers: list[list[Reader]], boxes: list[Box], clips: Array) -> Estimate:
+    def read(reader: Reader, box: Box, clip: Array) -> Array:
+        values = reader.read(box)
+        return np.where(values < clip[:, 1, None, None], values, np.nan)
+
+    parts = []
+    for (frame, *darks), box in zip(readers, boxes, strict=True):
+        halves = darks[::2], darks[1::2] or darks
+        means = (np.mean([read(dark, box, clips[1]) for dark in half], axis=0) for half in halves)
+        parts.append([read(frame, box, clips[0]), *means])
+    return pattern_slope(*np.concatenate(parts, axis=1))
+
+
+def _strip(frames: list[Reader], box: Box, lit: list[int], clip: Array) -> _Strip:
+    frames = [frame for place, frame in enumerate(frames) if place not in lit]
     mean = frames[0].read(box)
+    clipped = np.mean(mean <= clip[:, 0, None, None], axis=2)
     steps, detail = quantisation_steps(mean[0, :24].ravel()), diagonal_detail(mean)
     scatter, tails = np.zeros(mean.shape[:2]), []
     rows, columns = [mean.mean(axis=2, dtype=float)], [mean.sum(axis=1, dtype=float)]
@@ -216,6 +292,7 @@ def _strip(frames: list[Reader], box: Box) -> _Strip:
         np.square(diagonal_detail(sound), dtype=float).mean(axis=2),
         block_means(block_means(mean, 1), 2),
         np.argwhere(is_hot) + np.array([0, box.top, 0]),
+        clipped,
         tails,
         steps,
     )
@@ -228,7 +305,7 @@ def _hot(mean: Array) -> tuple[Array, Array]:
     return mean > middle + excess, middle
 
 
-def _summary(strips: list[_Strip]) -> DarkSummary:
+def _summary(strips: list[_Strip], lit: list[int]) -> DarkSummary:
     def joined(name: str, axis: int = 1) -> Array:
         return np.concatenate([getattr(strip, name) for strip in strips], axis=axis)
 
@@ -248,6 +325,8 @@ def _summary(strips: list[_Strip]) -> DarkSummary:
     whole = joined("squares").mean(axis=1) - rows.mean(axis=(0, 2)) ** 2 - scatter / count
     return DarkSummary(
         count,
+        lit,
+        float(joined("clipped").mean()),
         np.maximum(noise, 0),
         np.maximum(fixed, 0),
         np.sqrt(np.maximum(whole, 0)) if count > 1 else whole * np.nan,
@@ -261,13 +340,13 @@ def _summary(strips: list[_Strip]) -> DarkSummary:
 
 
 def _write_pattern(
-    frames: list[Reader], box: Box, pattern: DarkPattern, write: Callable[[Box, Array], None]
+    frames: list[Reader], box: Box, pattern: DarkPattern | None, write: Callable[[Box, Array], None]
 ) -> None:
     mean = frames[0].read(box)
     for frame in frames[1:]:
         mean += frame.read(box)
     mean /= len(frames)
-    write(box, np.where(_hot(mean)[0], mean, pattern.strip(mean, box.top)))
+    write(box, np.where(_hot(mean)[0], mean, pattern.strip(mean, box.top)) if pattern else mean)
 
 
 def _outliers(frame: Reader, box: Box, rows: int, beta: Array, cfa: ColourFilter) -> Array:

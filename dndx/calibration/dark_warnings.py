@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from dndx.calibration.black_level import BlackOffset
+from dndx.calibration.black_level import LONG_DARKS
 from dndx.calibration.diagnostics import amount
 from dndx.calibration.pooling import IsoResult
-from dndx.calibration.records import DarkFigures
+from dndx.calibration.records import BlackOffset, DarkFigures
 
 _SMALL_COUNT = 2.0**-14  # stands in for one count in frames of floats
 
@@ -16,7 +16,6 @@ class DarkWarningSettings:
     """What is worth a warning."""
 
     # Set by hand, on no recorded data:
-    notable_pattern: float = 0.4  # of the read noise
     beta2_error: float = 0.2  # that a wrong black level may cause without a word
     visible_counts: float = 2  # of an offset, even where β2 hardly depends on it
 
@@ -29,56 +28,33 @@ def black_warnings(
 ) -> list[str]:
     """`offsets` are those of one ISO's frames, by their labels."""
     beta1, beta2 = result.beta.mean(axis=0)
-
-    def matters(offset: float) -> bool:
-        return bool(
-            abs(offset) * beta1 > WARNINGS.beta2_error * beta2
-            and abs(offset) > (count or _SMALL_COUNT)
-        )
-
-    def side(offset: float) -> str:
-        return f"{amount(abs(offset), count)} {'above' if offset > 0 else 'below'}"
-
-    warnings = []
     sizes = {
         label: float(max(offset.value, key=abs))
         for label, offset in offsets.items()
-        if offset.source
+        if offset.source not in ("", LONG_DARKS)
     }
     label = max(sizes, key=lambda each: abs(sizes[each]), default="")
-    if label and (
-        matters(sizes[label])
-        or abs(sizes[label])
-        > max(WARNINGS.visible_counts * (count or _SMALL_COUNT), beta2**0.5 / 4)
-    ):
-        warnings.append(
-            f"the black level of {label} lies {side(sizes[label])} the stated one, as "
-            f"{offsets[label].source} show. beta2 allows for that, but the pixels keep the offset. "
-            "State black_level in a catalog, or use --subtract-darks."
-        )
-    label = max(offsets, key=lambda each: abs(offsets[each].unexplained), default="")
-    if label and matters(offsets[label].unexplained):
-        warnings.append(
-            f"{label} lies {side(offsets[label].unexplained)} its reference throughout. Unless "
-            "that is stray light, the black level of one of them is wrong, and beta2 with it. Add "
-            "dark frames at both ISOs."
-        )
-    if matters(least := result.findings.least_black_offset):
-        warnings.append(
-            f"the black level seems to lie at least {side(least)} the stated one, which falsifies "
-            "beta2. Add dark frames, or state black_level in a catalog."
-        )
-    return warnings
+    size, unit = sizes.get(label, 0), count or _SMALL_COUNT
+    moves_beta2 = abs(size) > max(WARNINGS.beta2_error * beta2 / beta1, unit)
+    if not (moves_beta2 or abs(size) > max(WARNINGS.visible_counts * unit, beta2**0.5 / 4)):
+        return []
+    return [
+        f"the black level of {label} lies {amount(abs(size), count)} "
+        f"{'above' if size > 0 else 'below'} the stated one, as {offsets[label].source} show. "
+        "beta2 and the pairs count from the true one."
+    ]
 
 
-def dark_warnings(dark: DarkFigures, count: float | None) -> list[str]:
+def dark_warnings(dark: DarkFigures) -> list[str]:
     """For a summary of dark frames."""
-    temporal, fixed = dark.temporal_sigma.mean(), dark.fixed_sigma.mean()
-    warnings = []
-    if fixed > WARNINGS.notable_pattern * temporal:
+    warnings = [
+        f"{label} is much brighter than the other dark frames, as if it saw light. It is left out."
+        for label in dark.lit.values()
+    ]
+    if dark.is_mostly_clipped:
         warnings.append(
-            f"dark frames have a fixed pattern with a sigma of {amount(fixed, count)}, beside "
-            f"temporal noise of {amount(temporal, count)}. --subtract-darks takes it off."
+            f"{dark.clipped:.0%} of the dark frames' pixels are clipped, so they measure neither "
+            "the black level nor the read noise. Raise the camera's offset if you can."
         )
     if dark.hot_pixels:
         warnings.append(f"dark frames have {dark.hot_pixels} hot pixels, which no truth counts.")

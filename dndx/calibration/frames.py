@@ -13,6 +13,9 @@ from dndx.kernels.types import Array
 Setting = Literal["equal pairs", "pairs", "given truths", "single frames", "dark frames"]
 _Darks = TypeVar("_Darks")
 
+_INSTANT = 1e-4  # seconds; it stands in for the time of a bias frame, which states none
+_FARTHEST_COVERED = 0.02  # a margin further from black is not covered, or has no pixels
+
 
 @dataclass(frozen=True)
 class FrameMeasurement:
@@ -45,7 +48,7 @@ def nearest_darks(capture: Capture, darks: Mapping[Capture, _Darks]) -> list[tup
     """
 
     def distance(dark: Capture) -> tuple[bool, float]:
-        ratio = (dark.exposure_time or 1) / (capture.exposure_time or 1)
+        ratio = (dark.exposure_time or _INSTANT) / (capture.exposure_time or _INSTANT)
         return dark.shape != capture.shape, abs(np.log(ratio))
 
     by_iso = {dark.iso: darks[dark] for dark in sorted(darks, key=distance, reverse=True)}
@@ -60,24 +63,24 @@ def unshared_pattern(capture: Capture, reference: Capture | None, gain: float) -
 
 
 def unshared_variance(
-    noisy: Capture,
-    reference: Capture | None,
-    gain: float,
-    *,
-    measured: Sequence[DarkFigures],
-    subtracted: Sequence[DarkFigures],
+    noisy: Capture, reference: Capture | None, gain: float, darks: Sequence[DarkFigures]
 ) -> Array | float:
-    """The variance of the fine fixed pattern that stays between a noisy frame and its truth.
+    """The variance of the fine fixed pattern between a noisy frame and its truth, if it is left in.
 
-    The calibration leaves it out where the `measured` dark frames of that ISO show it, but to a
-    denoiser it is noise. Of a pattern that is `subtracted`, what Wiener's filter misses stays.
+    The calibration leaves it out where the `darks` of that ISO show it, but to a denoiser it is
+    noise.
     """
-    if not measured or measured[0].fixed_variance is None:
+    darks = [d for d in darks if d.fixed_variance is not None and not d.is_mostly_clipped]
+    if not darks:
         return 0.0
-    if subtracted:
-        noise, fixed = subtracted[0].variances()
-        noise = noise / len(subtracted[0].inputs)
-        fixed = fixed * (noise / np.maximum(fixed + noise, 1e-30))
-    else:
-        _, fixed = min(measured, key=lambda dark: dark.exposure_time or 0).variances()
+    _, fixed = min(darks, key=lambda dark: dark.exposure_time or 0).variances()
     return np.asarray(fixed.sum(axis=0) * unshared_pattern(noisy, reference, gain) ** 2)
+
+
+def covered_offset(*frames: Capture) -> Array | None:
+    """The mean intensity of the frames' covered pixels in each channel, if they all have some."""
+    if any(frame.details.covered_level is None for frame in frames):
+        return None
+    levels = [frame.normalise(np.array(frame.details.covered_level, float)) for frame in frames]
+    offset = np.mean(levels, axis=0, dtype=float)
+    return np.asarray(offset) if np.all(np.abs(offset) < _FARTHEST_COVERED) else None

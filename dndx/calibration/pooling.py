@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dndx.calibration.black_level import BLACK_LEVEL
 from dndx.calibration.frames import FrameMeasurement, best_of_each, nearest_darks, unshared_pattern
 from dndx.calibration.kernels.fit import fit_curves, relative_sigma_error, unclipped
 from dndx.calibration.kernels.iso import Shrunk, error_at_iso, iso_prior, near, noise_at_iso
@@ -143,7 +142,6 @@ def _result(
         departs_from_iso=shrunk.departs,
         correlation=_median([f.measurement.correlation for f in every]),
         corner_sigma=np.exp(corner.value / 2) if corner.exceeds(READ.significance) else 1.0,
-        least_black_offset=_least_black_offset(shrunk, points),
         points=_for_plots(points, beta, groups),
         misfit=shrunk.fit.misfit,
     )
@@ -295,17 +293,6 @@ def _shortfall(
         if count >= NONLINEARITY.fewest_points and most < NONLINEARITY.least_share:
             found.append((float(points.level[inside].mean()), float(share)))
     return min(found, key=lambda each: each[1], default=None)
-
-
-def _least_black_offset(shrunk: Shrunk, points: Curve) -> float:
-    """How far the true black must be from the one assumed, for the curve to make sense."""
-    (beta1, beta2), error = shrunk.fit.beta.mean(axis=0), shrunk.fit.stderr[:, 1].mean()
-    if beta2 + 3 * error < (BLACK_LEVEL.least_read_electrons * beta1) ** 2:
-        return float(BLACK_LEVEL.least_read_electrons**2 * beta1 - beta2 / beta1)
-    # No light is less than none. A set's mean is far more certain than one of its pixels.
-    below = points.level + 0.25 * np.sqrt(points.variance)
-    lowest = points.level[(below < 0) & (points.statistical_error < 0.1)]
-    return float(lowest.min(initial=0))
 
 
 def _median(values: list[float]) -> float:

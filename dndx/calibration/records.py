@@ -18,6 +18,8 @@ from dndx.records.fields import Iso, Number, Numbers, Whole, check_shapes, from_
 NOISE_VARIABLES = ("beta1", "beta2", "beta1_stderr", "beta2_stderr")
 READ_NOISE = ("row_sigma", "column_sigma", "tail_lambda", "quantisation_step", "black_offset")
 
+_MOSTLY = 0.75  # of a dark frame's pixels; the rest are too far out in the noise's tail
+
 # What stores call the fields of a curve.
 _CURVE_KEYS = ("group", "level", "variance", "error", "doubt", "low", "high")
 
@@ -89,6 +91,15 @@ class DarkFigures:
     block: Whole  # the side of the shading's blocks, in plane pixels
     hot_pixels: int
     group: str  # where the store keeps the shading, rows, columns and hot pixels
+    temperature: float | None = None  # of the sensor, in °C
+    clipped: Number = 0.0  # the share of pixels at the lower clip level
+    # The frames that saw light and are not among the `inputs`: their labels, by their places.
+    lit: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def is_mostly_clipped(self) -> bool:
+        """Such frames bound the black level and the read noise, and measure neither."""
+        return self.clipped > _MOSTLY
 
     def variances(self) -> tuple[Array, Array]:
         """Of the noise and of the fixed pattern, which every measurement of this revision has."""
@@ -182,7 +193,6 @@ class IsoFindings:
     departs_from_iso: bool = False
     correlation: Number = np.nan  # of neighbouring pixels' noise
     corner_sigma: Number = 1.0  # σ in the corners over that in the centre
-    least_black_offset: Number = 0.0  # that the curve needs to make sense
     # From any frames.
     steps: _Steps | None = None  # rows of intensity and quantisation step; None without frames
     count: float | None = None  # the intensity of one count; None for frames of floats
@@ -194,6 +204,18 @@ class IsoFindings:
     black_offset: Number = np.nan
     darks: list[DarkFigures] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)  # the warnings
+
+
+@dataclass(frozen=True)
+class BlackOffset:
+    """A frame's level without light, less its stated black. β counts intensities from there."""
+
+    value: Numbers  # for each channel
+    source: str = ""  # in words; empty unless it is sure enough to take off the pixels
+    error: Number = 0.0  # twice this holds the true one
+    doubt: Number = 0.0  # the expected square of an offset that was not sure enough
+    # What a pair showed: beyond short dark frames, or else the offset without dark current.
+    of_pair: float | None = None
 
 
 @dataclass(frozen=True)
@@ -215,7 +237,7 @@ class CalibrationDetails:
     findings: list[IsoFindings] = field(default_factory=list)  # for each ISO
     # By the digests of the frames that differ from their camera.
     own_noise: dict[str, FrameNoise] = field(default_factory=dict)
-    black_offsets: dict[str, Numbers] = field(default_factory=dict)
+    black_levels: dict[str, BlackOffset] = field(default_factory=dict)
     defects: list[DefectMap] = field(default_factory=list)
 
 
@@ -258,6 +280,11 @@ class CameraNoise:
         """(channel, 2): the noise of one frame. That is its ISO's, unless it proved to differ."""
         own = self.details.own_noise.get(capture.digest)
         return own.beta.copy() if own else self.at(capture.iso)
+
+    def black_of(self, capture: Capture) -> BlackOffset:
+        return self.details.black_levels.get(capture.digest) or BlackOffset(
+            np.zeros(len(self.channels))
+        )
 
     def findings_at(self, iso: int) -> IsoFindings:
         return dict(zip(self.isos, self.details.findings, strict=False)).get(iso, IsoFindings())

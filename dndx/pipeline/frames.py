@@ -17,7 +17,7 @@ from dndx.kernels.cfa import plane_positions
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.store.arrays import StoredArray
-from dndx.store.frames import CaptureFrame
+from dndx.store.frames import CaptureFrame, corrected_frame
 from dndx.store.masks import MaskFrame
 from dndx.store.results import Result
 from dndx.store.store import Store
@@ -61,8 +61,8 @@ def corrected_pairs(
     seen, *others = frames
     marks = MaskFrame(mask, noisy.shape) if mask else None
     return [
-        FramePair(frame, seen, noisy.colour_filter, capture.clip, noisy.clip - black, mask=marks)
-        for frame, capture in zip(others, references, strict=True)
+        FramePair(frame, seen, noisy.colour_filter, own.clip, stored[0].clip, mask=marks)
+        for frame, own in zip(others, stored[1:], strict=True)
     ]
 
 
@@ -75,14 +75,18 @@ class _CorrectedFrame(DirectFrame):
         black: Array | None = None,
     ) -> None:
         self.shape, self._lit, self._cfa = capture.shape, capture.active_area, capture.colour_filter
-        darks = parameters.darks.get(capture.group, ()) if parameters else ()
-        self._frame = CaptureFrame(store, capture, darks)
+        self._frame = (
+            corrected_frame(store, capture, parameters)
+            if parameters
+            else CaptureFrame(store, capture)
+        )
+        self.clip = self._frame.clip if black is None else self._frame.clip - black
         self._black = black[..., None] if black is not None and black.any() else None
         self._marked = self._defects = None
-        if parameters and capture.role != "truth":
+        if parameters:
             if capture.details.bad_pixels is not None:
                 self._marked = capture
-            if defects := parameters.defects:
+            if (defects := parameters.defects) and capture.role != "truth":
                 self._defects = StoredArray(store.files, f"{defects.group}/defects", capture.label)
 
     def in_memory(self) -> Self:

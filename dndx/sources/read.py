@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from dndx import revisions
-from dndx.capture import Capture, counts_digest, digest_of
+from dndx.capture import Capture, counts_digest, digest_of, pack_boxes
 from dndx.errors import DndxError
 from dndx.kernels.types import Array
 from dndx.records.captures import Details
@@ -100,7 +100,7 @@ def _build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
     if (own_iso := decoded.tags.get("iso", tags["iso"])) != tags["iso"]:
         decoded.warnings.append(f"says ISO {own_iso}; the stated {tags['iso']} is used.")
     black, white = _per_channel(tags["black_level"], decoded), float(tags["white_level"])
-    _zero_missing_values(decoded)
+    _mark_missing_values(decoded, is_truth=tags.get("role") == "truth")
     check_values(sample_rows(decoded.planes), black, white)
     clips = _clips(decoded, black, white, tags.get("clip_level"))
     if "linear_limit" in tags and "clip_level" not in tags:
@@ -108,7 +108,7 @@ def _build_capture(decoded: Decoded, entry: SourceFrame) -> Capture:
     if decoded.black_pattern is not None:
         clips -= _subtract_black_pattern(decoded, decoded.black_pattern)
     role = inspect_pixels(decoded, black, white, tags.get("role", "auto"), entry)
-    details = {name: tags[name] for name in exif.DETAILS if name in tags}
+    details = {name: tags[name] for name in (*exif.DETAILS, "temperature") if name in tags}
     details |= decoded.details | entry.details
     clip_low, clip_high = map(tuple, clips.T.tolist())
     return Capture(
@@ -160,16 +160,23 @@ def _per_channel(levels: Any, decoded: Decoded) -> Array:
     return np.broadcast_to(np.array(levels, float), len(channels))
 
 
-def _zero_missing_values(decoded: Decoded) -> None:
-    """Some of SIDD's files hold a few NaNs, which would spread through every sum."""
+def _mark_missing_values(decoded: Decoded, *, is_truth: bool) -> None:
+    """Some of SIDD's files hold a few NaNs, which would spread through every sum.
+
+    In a given truth, they may stand for whole regions that have none.
+    """
     if decoded.planes.dtype.kind != "f":
         return
     missing = ~np.isfinite(decoded.planes)
-    if missing.mean() > 0.01:
+    if missing.all() or (missing.mean() > 0.01 and not is_truth):
         raise FrameError(f"has {missing.mean():.0%} of pixels that are NaN or infinite.")
     if missing.any():
         decoded.planes[missing] = 0
-        decoded.warnings.append(f"has {missing.sum()} NaN or infinite pixels; they are set to 0.")
+        edges = np.diff(decoded.cfa.merge(missing), axis=1, prepend=False, append=False)
+        starts, ends = np.argwhere(edges).reshape(-1, 2, 2).transpose(1, 0, 2)
+        runs = np.hstack([starts, ends + np.array([1, 0])])
+        decoded.details["bad_pixels"] = {"boxes": pack_boxes(runs)}
+        decoded.warnings.append(f"has {missing.sum()} NaN or infinite pixels; they are left out.")
 
 
 def _clips(decoded: Decoded, black: Array, white: float, stated: float | None) -> Array:

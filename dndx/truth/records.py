@@ -33,7 +33,6 @@ class PairParameters:
     black_offset: Numbers = field(default_factory=lambda: np.zeros(1))
     # The groups and weights of the patterns that come off a frame, by the frame's group.
     darks: dict[str, list[tuple[str, FiniteFloat]]] = field(default_factory=dict)
-    doubted_variance: Number = 0.0  # the same of an error that is possible, but not likely
     defects: DefectMap | None = None
     bad_pixels: str | None = None  # a fingerprint of those that the frames' files mark
     findings: list[Finding] = field(default_factory=list)  # of ingest and calibration
@@ -43,6 +42,7 @@ class PairParameters:
     dark_fits: dict[str, tuple[Number, Number]] = field(default_factory=dict)
     # Of the error that the truth shares with the noisy frame, so that no residual shows it.
     unseen_variance: Numbers = field(default_factory=lambda: np.zeros(1))
+    doubted_variance: Number = 0.0  # the same of an error that is possible, but not likely
 
     @model_validator(mode="before")
     @classmethod

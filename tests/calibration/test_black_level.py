@@ -1,4 +1,4 @@
-"""The black level is wrong: β2 is right all the same, or a warning says why it is not."""
+"""The black level is wrong: β2 and the pairs are right all the same, or their errors hold it."""
 
 import numpy as np
 import pytest
@@ -62,17 +62,20 @@ def test_an_offset_of_all_frames_needs_darks_or_covered_pixels(store, rng, sourc
         put(store, f"dark{i}", frame, iso=1600, role="dark")
     noise = calibrated(store)
     assert noise.at(1600)[:, 1].mean() == pytest.approx(noise_at(1600)[1], rel=0.1)
-    assert all(source in said(noise, iso) for iso in (100, 1600))
+    assert source in said(noise, 1600)
 
 
-@pytest.mark.parametrize(("reference", "noisy"), [(0, 24), (0, -24), (64, 64), (-64, -64)])
-def test_what_a_pair_of_equal_brightness_cannot_tell_is_said(store, rng, reference, noisy):
+@pytest.mark.parametrize(
+    ("reference", "noisy"), [(0, 12), (0, -40), (0, 40), (40, 0), (64, 64), (-64, -64)]
+)
+def test_beta2_holds_a_wrong_tag_in_a_pair_of_equal_brightness(store, rng, reference, noisy):
     for iso, offset in ((100, reference), (1600, noisy)):
         frame = shoot(through_lens(chart(256)), noise_at(iso), rng) + offset / SPAN
         put(store, f"iso{iso}", frame, iso=iso)
     noise = calibrated(store)
-    assert np.isnan(in_counts(noise, "black_offset", 1600))
-    assert "black level" in said(noise, 1600)
+    for iso in (100, 1600):
+        true, error = noise_at(iso)[1] * SPAN**2, in_counts(noise, "beta2_stderr", iso)
+        assert in_counts(noise, "beta2", iso) == pytest.approx(true, rel=0.25, abs=2 * error)
 
 
 def test_dark_frames_that_are_clipped_at_black_show_no_offset(store, rng):
@@ -85,9 +88,11 @@ def test_dark_frames_that_are_clipped_at_black_show_no_offset(store, rng):
     assert not said(noise, 1600)
 
 
-def test_the_truth_stays_on_the_noisy_frames_own_scale(store, rng):
-    put_pair(store, rng, short=30)
-    assert not dndx.make_ground_truth(store, method="paper").failures
-    pair = dndx.open_pairs(store).isel(pair=0).compute()
-    assert abs(float((pair.ground_truth - pair.noisy).mean())) * SPAN < 0.3
-    np.testing.assert_allclose(pair.alpha2 * SPAN, 30, atol=0.5)
+@pytest.mark.parametrize("offset", [2, -8, 30])
+def test_a_measured_offset_comes_off_the_pair(store, rng, offset):
+    put_pair(store, rng, short=offset)
+    for subtract, left in ((None, 0), (False, offset)):
+        assert not dndx.make_ground_truth(store, method="paper", subtract_darks=subtract).failures
+        pair = dndx.open_pairs(store).isel(pair=0).compute()
+        for frame in (pair.noisy, pair.ground_truth):
+            assert float((frame - SCENE / 100).mean()) * SPAN == pytest.approx(left, abs=0.4)

@@ -52,7 +52,7 @@ def test_the_pattern_comes_off_without_the_darks_own_noise(tmp_path, rng, sigma,
     pattern = pattern_of(rng, sigma, pixels)
     put_darks(tmp_path, rng, pattern)
     short = put_pair(tmp_path, rng, pattern)
-    pair = made(tmp_path, subtract_darks=True)
+    pair = made(tmp_path)
     left = pair.noisy.values - short
     assert rms(left.mean(axis=1)) < 0.03
     # The plain mean of the darks would leave 0.35, and Wiener's filter at best this much.
@@ -70,7 +70,7 @@ def test_subtracting_is_switched_on_and_off(tmp_path, rng):
     pattern = pattern_of(rng, 8)
     put_darks(tmp_path, rng, pattern, 2)
     put_pair(tmp_path, rng, pattern)
-    plain = made(tmp_path)
+    plain = made(tmp_path, subtract_darks=False)
     np.testing.assert_allclose(plain.beta2.mean(), BETA[1] * 1.5, rtol=0.1)  # with the columns
     result = dndx.make_ground_truth(tmp_path, method="paper", subtract_darks=True)
     assert result.redone == {"scene/short": "the dark frames to subtract changed"}
@@ -87,12 +87,13 @@ def test_between_two_isos_the_pattern_is_linear(tmp_path, rng):
     for iso in (800, 6400):
         put_darks(tmp_path, rng, constant + slope * iso, 3, iso)
     short = put_pair(tmp_path, rng, constant + slope * 1600)
-    assert rms(made(tmp_path, subtract_darks=True).noisy.values - short) < 0.1
+    assert rms(made(tmp_path).noisy.values - short) < 0.1
 
 
 def test_an_iso_that_no_darks_cover_is_named_and_left_alone(tmp_path, rng, caplog):
     pattern = pattern_of(rng, 4)
     put_darks(tmp_path, rng, pattern, 2, 6400)
     short = put_pair(tmp_path, rng, pattern)
-    assert rms(made(tmp_path, subtract_darks=True).noisy.values - short - pattern) < 0.05
+    taken = short + pattern - made(tmp_path).noisy.values
+    assert rms(taken - taken.mean()) < 0.05  # the black level's offset may come off
     assert "ISO 1600: no dark frames" in caplog.text

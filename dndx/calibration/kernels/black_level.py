@@ -1,4 +1,4 @@
-"""What a pair and a clipped dark frame show of the black level."""
+"""What a pair, a noise curve and a clipped dark frame show of the black level."""
 
 import numpy as np
 from scipy.special import ndtr

@@ -1,5 +1,6 @@
 """Which frames calibration reads, and whose dark patterns come off which. This reads no pixels."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ from typing import NamedTuple
 from dndx import revisions
 from dndx.calibration.frames import Setting, nearest_darks
 from dndx.calibration.records import CameraNoise
+from dndx.calibration.subtraction import has_dark_current
 from dndx.capture import Capture
 from dndx.pipeline.calibrate.couples import calibration_couples
 from dndx.sources.pairing import pair_up
@@ -54,8 +56,46 @@ class CalibrationInput:
         return self.setting == "dark frames"
 
 
-# For each frame, the sets of dark frames whose patterns come off it, each with its weight.
-ChosenDarks = Mapping[Capture, Sequence[tuple[CalibrationInput, float]]]
+_Weighted = Sequence[tuple[CalibrationInput, float]]
+
+
+@dataclass(frozen=True)
+class FrameDarks:
+    """The sets of dark frames for one frame: its pattern is `short` + factor·(`long` − `bias`)."""
+
+    short: _Weighted = ()
+    long: CalibrationInput | None = None
+    bias: _Weighted = ()  # short ones at the long ones' ISO
+
+    @property
+    def fitted(self) -> CalibrationInput | None:
+        """The set whose pattern is looked for in the frame's own pixels."""
+        if self.long or len(self.short) != 1:
+            return self.long
+        ((source, _),) = self.short
+        return source if len(source.frames) == 1 else None
+
+    @property
+    def patterns(self) -> dict[str, CalibrationInput]:
+        """By their slots. A lone frame has a second, which keeps its single pixels."""
+        sources = [source for source, _ in (*self.short, *self.bias)]
+        slots = {pattern_slot(source): source for source in (*sources, self.long) if source}
+        if self.fitted and len(self.fitted.frames) == 1:
+            slots[fingerprint(pattern_slot(self.fitted), "pixels")] = self.fitted
+        return slots
+
+
+@dataclass(frozen=True)
+class ChosenDarks:
+    """For the frames of a store's pairs."""
+
+    sets: Mapping[Capture, FrameDarks]  # only of cameras that have dark frames
+    noisy: set[Capture]
+    # Of each frame on its `fitted` set, by the frame's group. `make_patterns` finds them.
+    slopes: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def of(self, frame: Capture) -> FrameDarks:
+        return self.sets.get(frame, FrameDarks())
 
 
 def measurement_slot(*frames: Capture) -> str:
@@ -122,20 +162,36 @@ def dark_inputs(captures: Sequence[Capture]) -> list[CalibrationInput]:
     return [CalibrationInput(tuple(frames.values()), "dark frames") for frames in darks.values()]
 
 
-def choose_darks(captures: Sequence[Capture], frames: Iterable[Capture]) -> ChosenDarks:
-    """For each of `frames`, from the dark frames among `captures`.
+def choose_darks(
+    captures: Sequence[Capture], frames: Iterable[Capture]
+) -> dict[Capture, FrameDarks]:
+    """For each of `frames` whose camera has dark frames among `captures`.
 
-    Between two ISOs the pattern is linear in ISO, pixel by pixel, as in PMN (Feng et al. 2022).
-    Beyond the outermost nothing is taken off.
+    Between two ISOs the pattern of short ones is linear in ISO, pixel by pixel, as in PMN (Feng et
+    al. 2022), and beyond the outermost it is unknown. Dark current is the same at every ISO.
     """
-    darks, chosen = {source.frames[-1]: source for source in dark_inputs(captures)}, {}
-    for frame in frames:
-        own = {c: source for c, source in darks.items() if body(c) == body(frame)}
-        if not any(c.camera == frame.camera for c in darks):
-            continue
+    darks = {source.frames[-1]: source for source in dark_inputs(captures)}
+
+    def short_ones(frame: Capture) -> _Weighted:
+        own = {
+            c: source
+            for c, source in darks.items()
+            if body(c) == body(frame) and not has_dark_current(c.exposure_time)
+        }
         is_covered = any(c.iso <= frame.iso for c in own) and any(c.iso >= frame.iso for c in own)
-        chosen[frame] = nearest_darks(frame, own) if is_covered else []
-    return chosen
+        return nearest_darks(frame, own) if is_covered else []
+
+    def choose(frame: Capture) -> FrameDarks:
+        short = short_ones(frame)
+        long = [c for c in darks if body(c) == body(frame) and has_dark_current(c.exposure_time)]
+        if not long or (short and not has_dark_current(frame.exposure_time)):
+            return FrameDarks(short)
+        iso = min((c.iso for c in long), key=lambda iso: abs(math.log(iso / frame.iso)))
+        ((source, _),) = nearest_darks(frame, {c: darks[c] for c in long if c.iso == iso})
+        return FrameDarks(short, source, short_ones(source.frames[-1]))
+
+    cameras = {dark.camera for dark in darks}
+    return {frame: choose(frame) for frame in frames if frame.camera in cameras}
 
 
 def pattern_slot(source: CalibrationInput) -> str:

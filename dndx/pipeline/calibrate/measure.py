@@ -6,7 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from dndx.calibration.dark import DarkSummary, dark_figures, dark_graph, dark_measurement
+from dndx.calibration.dark import (
+    DarkSummary,
+    dark_figures,
+    dark_graph,
+    dark_measurement,
+    labelled_as,
+)
 from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.measurement import measurement_graph
 from dndx.calibration.records import Measurement, NoiseMeasurement
@@ -73,17 +79,8 @@ def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
 
 def _read(entry: Result, source: CalibrationInput) -> Measurement:
     """A measurement belongs to the pixels, whose labels may have changed since."""
-    record, last = from_json(Measurement, entry.record), source.frames[-1]
-    if record.dark is None:
-        return record
-    dark = replace(
-        record.dark,
-        camera=last.camera,
-        inputs=[frame.label for frame in source.frames],
-        body=last.details.body,
-        exposure_time=last.exposure_time,
-    )
-    return replace(record, dark=dark)
+    record = from_json(Measurement, entry.record)
+    return replace(record, dark=labelled_as(record.dark, source.frames)) if record.dark else record
 
 
 def _graph(store: Store, source: CalibrationInput, darks: Sequence[Result | None]) -> Delayed:
@@ -93,7 +90,7 @@ def _graph(store: Store, source: CalibrationInput, darks: Sequence[Result | None
     record = Measurement(camera=last.camera, iso=last.iso, inputs=labels, frames=[])
     if source.is_dark:
         frames = [CaptureFrame(store, capture) for capture in source.frames]
-        summary = dark_graph(frames, chunk_shape(last.colour_filter.period)[0])
+        summary = dark_graph(frames, chunk_shape(last.colour_filter.period)[0], last.clip)
         return task("commit", partial(_commit_dark, writer, record, source.frames), summary)
     pair = frame_pair(store, first, last)
     shadings = [dark and task("darks", dark.array("dark_shading").read_small) for dark in darks]

@@ -1,17 +1,18 @@
 """Which pairs a store should hold, and from what. This reads only records, and takes no lock."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dndx import revisions
-from dndx.calibration.frames import unshared_variance
-from dndx.calibration.records import DarkPatternRecord, DefectMap
+from dndx.calibration.records import DefectMap
 from dndx.capture import Capture
 from dndx.errors import DndxError
-from dndx.pipeline.calibrate.inputs import choose_darks, pattern_slot
+from dndx.pipeline.calibrate.inputs import ChosenDarks, choose_darks
+from dndx.pipeline.truth.darks import as_shot, less_darks
+from dndx.pipeline.truth.findings import earlier_findings
 from dndx.pipeline.truth.options import DEFAULTS, TruthOptions, pairing_for
-from dndx.records.fields import from_json
 from dndx.sources.pairing import Pair
 from dndx.store.captures import read_captures
 from dndx.store.masks import mask_entries
@@ -35,51 +36,42 @@ class TruthPlan:
         self.pairing, self.masks = pairing_for(self.captures, self.options), mask_entries(store)
         self.pairs = {pair.noisy.slot: pair for pair in self.pairing.pairs}
         frames = [frame for pair in self.pairing.pairs for frame in _shot_frames(pair)]
-        self.darks = choose_darks(self.captures, frames if self.options.subtract_darks else [])
+        sets = choose_darks(self.captures, frames if self.options.subtract_darks else [])
+        self.darks = ChosenDarks(sets, {pair.noisy for pair in self.pairing.pairs})
         self.patterns = store.entries("darks")
 
-    def parameters(self, pair: Pair) -> PairParameters:
-        """Raises if the store lacks the pair's calibration or its dark patterns."""
+    def parameters(self, pair: Pair, used: PairParameters | None = None) -> PairParameters:
+        """Raises if the store lacks the pair's calibration or its dark patterns.
+
+        What was fitted on its pixels is taken from `used`, if that is given.
+        """
         noisy, frames = pair.noisy, _shot_frames(pair)
-        camera, darks = self.noise.get(noisy.camera), self._darks(pair)
+        camera = self.noise.get(noisy.camera)
         if camera is None or any(frame.iso not in camera.isos for frame in frames):
             raise DndxError(
                 "its camera and ISO have no calibration. Put that right, and run this again."
             )
-        if darks is None:
+        if self._darks(pair) is None:
             raise DndxError(
                 "its dark frames could not be read. Put that right, or give --no-subtract-darks."
             )
-        subtracted = [
-            (from_json(DarkPatternRecord, self.patterns[pattern_slot(source)].record).dark, weight)
-            for source, weight in self.darks.get(noisy, [])
-        ]
         noise, *reference_noises = (camera.of(frame) for frame in frames)
-        black = np.zeros(len(noise))
-        if not pair.truth_is_given:  # a given truth is on the frame's own scale, whatever its black
-            black += camera.details.black_offsets.get(noisy.digest, 0)
-            black -= sum(weight * dark.offset for dark, weight in subtracted)
-        if not camera.details.camera_file:
-            noise[:, 1] += unshared_variance(
-                noisy,
-                None if pair.truth_is_given else pair.references[0],
-                pair.nominal_gain,
-                measured=camera.findings_at(noisy.iso).darks,
-                subtracted=[dark for dark, _ in subtracted],
-            )
         maps = (m for m in camera.details.defects if (m.shape, m.cfa) == (noisy.shape, noisy.cfa))
-        marks = [frame.details.bad_pixels for frame in frames]
-        return PairParameters(
+        marks = [frame.details.bad_pixels for frame in (noisy, *pair.references)]
+        parameters = PairParameters(
             method=self._method(pair),
             revision=revisions.TRUTH,
             mask=self._mask(pair),
             noise=noise,
             reference_noises=reference_noises,
-            black_offset=black,
-            darks=darks,
             defects=next(maps, None),
             bad_pixels=fingerprint(marks) if any(marks) else None,
+            findings=earlier_findings(pair, camera),
         )
+        if not self.options.subtract_darks:
+            return as_shot(parameters, pair, camera)
+        darks = replace(self.darks, slopes=used.dark_fits) if used else self.darks
+        return less_darks(parameters, pair, camera, darks, self.patterns)
 
     def changes(self, stored: StoredPair) -> list[str]:
         """Why the pair must be made again, in words. Nothing, if it can be kept."""
@@ -93,7 +85,7 @@ class TruthPlan:
             return
         if [c.group for c in stored.references] != [c.group for c in pair.references]:
             yield "the references changed"
-        elif used.darks != self._darks(pair):
+        elif used.revision == revisions.TRUTH and self._subtracts_otherwise(pair, used):
             yield "the dark frames to subtract changed"
         else:
             yield from self._changes_of_calibration(pair, used)
@@ -106,10 +98,16 @@ class TruthPlan:
             yield f"the method is now {self._method(pair)}"
         elif stored.parameters.revision != revisions.TRUTH:
             yield "this version of dndx has a newer method"
+        elif (
+            pair
+            and (camera := self.noise.get(pair.noisy.camera))
+            and stored.parameters.findings != earlier_findings(pair, camera)
+        ):
+            yield "what is known of its frames changed"
 
     def _changes_of_calibration(self, pair: Pair, used: PairParameters) -> Iterator[str]:
         try:
-            wanted = self.parameters(pair)
+            wanted = self.parameters(pair, used)
         except DndxError:  # there is no calibration that could contradict the pair
             return
         if used.noise.size and _calibration_moved(used, wanted):
@@ -124,15 +122,17 @@ class TruthPlan:
         mask = self.masks.get(pair.noisy.digest)
         return mask.key if mask else None
 
-    def _darks(self, pair: Pair) -> dict[str, list[tuple[str, float]]] | None:
-        """As the parameters have them; None if the store lacks one of the patterns."""
-        darks: dict[str, list[tuple[str, float]]] = {}
-        for frame in _shot_frames(pair):
-            for source, weight in self.darks.get(frame, []):
-                if (pattern := self.patterns.get(pattern_slot(source))) is None:
-                    return None
-                darks.setdefault(frame.group, []).append((pattern.path, weight))
-        return darks
+    def _darks(self, pair: Pair) -> dict[str, list[str]] | None:
+        """The patterns' groups by the frames'; None if the store lacks one of them."""
+        slots = {frame.group: self.darks.of(frame).patterns for frame in _shot_frames(pair)}
+        if not all(self.patterns.keys() >= own.keys() for own in slots.values()):
+            return None
+        return {group: [self.patterns[s].path for s in own] for group, own in slots.items() if own}
+
+    def _subtracts_otherwise(self, pair: Pair, used: PairParameters) -> bool:
+        paths = {group: [path for path, _ in own] for group, own in used.darks.items()}
+        is_as_shot = used.subtracted_black and not self.options.subtract_darks
+        return bool(is_as_shot) or paths != self._darks(pair)
 
 
 def _shot_frames(pair: Pair) -> tuple[Capture, ...]:
@@ -143,8 +143,13 @@ def _shot_frames(pair: Pair) -> tuple[Capture, ...]:
 def _calibration_moved(used: PairParameters, wanted: PairParameters) -> bool:
     before, now = ([each.noise, *each.reference_noises] for each in (used, wanted))
     _, read_variance = wanted.noise.T
-    black = np.abs(wanted.black_offset - used.black_offset)
-    if any(black > _BLACK_TOLERANCE * np.sqrt(read_variance)):
+    groups = used.subtracted_black.keys() | wanted.subtracted_black.keys()
+    moves = [wanted.subtracted_black.get(g, 0) - used.subtracted_black.get(g, 0) for g in groups]
+    moves += [wanted.black_offset - used.black_offset]
+    # An older revision took less off, and its truth fits its frames as they are read.
+    if used.revision == wanted.revision and any(
+        np.any(np.abs(move) > _BLACK_TOLERANCE * np.sqrt(read_variance)) for move in moves
+    ):
         return True
     if all(map(np.array_equal, before, now)):
         return False

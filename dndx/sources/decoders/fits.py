@@ -18,6 +18,8 @@ from dndx.sources.entry import FrameError
 _MAX_UNITS = 1000  # headers that are looked at
 _ISO_AT_UNIT_GAIN = 1000  # for one electron a count; large, so that rounding loses little
 _MAX_ISO = 10**9
+_DARK_TYPES = ("dark", "bias", "zero", "offset")  # as in "Dark Frame" and "Master Bias"
+_COLDEST = -273  # °C
 _quiet = partial(warnings.catch_warnings, action="ignore")  # few cameras keep to the standard
 
 
@@ -57,7 +59,7 @@ class FitsImage:
     def tags(self, overrides: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         """The fields of a capture that the cards give, and warnings about them."""
         iso, iso_warnings = self._iso()
-        is_dark = self._text("IMAGETYP").lower().startswith(("dark", "bias", "zero"))
+        is_dark = any(word in self._text("IMAGETYP").lower() for word in _DARK_TYPES)
         known = {
             "camera": self._text("INSTRUME"),
             "iso": iso,
@@ -70,6 +72,8 @@ class FitsImage:
             "white_level": self._number("SATURATE"),
         }
         tags = {name: value for name, value in known.items() if value}
+        if (degrees := self._number("CCD-TEMP", least=_COLDEST)) is not None:
+            tags["temperature"] = degrees
         return tags, [] if "iso" in overrides else iso_warnings
 
     def _iso(self) -> tuple[int | None, list[str]]:
@@ -108,9 +112,9 @@ class FitsImage:
             value = self.unit.header.get(card, self.primary.get(card))
         return "" if value is None else str(value).strip()
 
-    def _number(self, card: str) -> float | None:
+    def _number(self, card: str, least: float = 0) -> float | None:
         try:
             number = float(self._text(card))
         except ValueError:
             return None
-        return number if 0 <= number < _MAX_ISO else None
+        return number if least <= number < _MAX_ISO else None

@@ -1,5 +1,6 @@
 """Signs in the pixels that a file's labels are wrong."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,7 +19,8 @@ _WINDOW = 384  # the side of the square searched for a mosaic; periods 2, 3 and 
 _ROWS = 128  # that are looked at for the packing of bytes
 # By pixel type: the bytes of a group, and which of them holds low bits.
 _LOW_BYTE = {"raw12": (3, 2), "raw10": (5, 4), "uint16": (2, 0), "uint16be": (2, 1)}
-_DARK_SCENES = ("dark", "darks", "bias", "dark_frames", "dark frames")
+# Such as darks, "dark frames", bias and darks_iso800. One named just dark may hold a dark scene.
+_DARK_FOLDER = re.compile(r"(master.?)?(darks|dark.?frames?|bias(es)?)([ _-].*)?|master.?dark")
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class CheckSettings:
     green_share: float = 0.1  # or its greens differ by this share of their level,
     green_level: float = 0.002  # and this much more,
     fewest_greens: int = 2000  # in planes of this many pixels; among fewer, one edge could do that
+    brightest_dark: float = 0.25  # a brighter frame is none, whatever its folder is called
     # Its black level is doubted:
     dim: float = 0.08  # a frame without a picture may be a dark one below this,
     dark_offset: float = 0.002  # if that is centred this far from black,
@@ -75,7 +78,8 @@ def inspect_pixels(
     grey = (sample.mean(axis=0, dtype=np.float32) - black.mean()) / (white - black.mean())
     small = thumbnail(grey)
     looks_dark = small is None and means.mean() < CHECKS.dim
-    if role == "auto" and looks_dark and (entry.scene or "").lower() in _DARK_SCENES:
+    # The role burst is given to a whole source, with its dark frames.
+    if role in ("auto", "burst") and _is_dark(decoded, entry, means, looks_dark=looks_dark):
         role = "dark"
     decoded.details |= {"level": float(means.mean()), "thumbnail": small}
     decoded.details["quantiles"] = brightness_quantiles(sample, decoded.cfa, black, white)
@@ -85,11 +89,24 @@ def inspect_pixels(
     is_dark = role == "dark" or bool(looks_dark and not black.any() and white > 1)
     if is_dark:
         decoded.details["measured_black"] = np.median(sample[:, ::4], axis=(1, 2)).tolist()
-    decoded.warnings += black_warnings(sample, black, white, is_dark=is_dark)
+    if role != "dark":  # whose level is measured, and taken off the pairs
+        decoded.warnings += black_warnings(sample, black, white, is_dark=is_dark)
     decoded.warnings += layout_warnings(decoded.planes, decoded.cfa, black, means)
     if any(border := covered_border(decoded.planes, decoded.cfa, black, white)):
         decoded.details["covered"] = tuple(border)
     return role
+
+
+def _is_dark(decoded: Decoded, entry: SourceFrame, means: Array, *, looks_dark: bool) -> bool:
+    """By the file's own word or its folder's name. An amplifier's glow looks like a picture."""
+    folders = (entry.scene or "").lower().split("/")
+    if decoded.tags.get("role") == "dark":
+        return True
+    if any(map(_DARK_FOLDER.fullmatch, folders)):
+        return bool(means.mean() < CHECKS.brightest_dark)
+    # Light has a colour and dark current has none.
+    is_glow = np.ptp(means) <= CHECKS.floor_spread * means.mean() and means.mean() < CHECKS.dim
+    return folders[-1] == "dark" and bool(looks_dark or is_glow)
 
 
 def check_values(sample: Array, black: Array, white: float) -> None:
