@@ -21,6 +21,7 @@ from .pipeline.scoring.benchmark import benchmark as benchmark
 from .pipeline.scoring.bundle import bundle as bundle
 from .pipeline.scoring.compare import compare as compare
 from .pipeline.scoring.export import export as export
+from .pipeline.scoring.probe import probe as probe
 from .pipeline.scoring.score import score as score
 from .pipeline.scoring.score_dataset import open_scores as open_scores
 from .pipeline.shoot import shoot as shoot

@@ -34,6 +34,7 @@ _TASKS = {
     },
     "Score and run denoisers": {
         "benchmark": ("scoring", "shoot.zarr --denoiser bm3d --denoiser tnrd"),
+        "probe": ("probe", "shoot.zarr --denoiser net.onnx -o net.yaml"),
         "compare": ("scoring", "shoot.zarr bm3d tnrd"),
         "denoise": ("scoring", "shoot.zarr denoised --denoiser bm3d --scene phone"),
         "train": ("scoring", "tnrd clean-images -o mine.npz"),

@@ -26,6 +26,7 @@ _PRELOAD = "dndx.cluster.preload"
 _SETTINGS = {
     # Only a few pairs are in flight, so a paused worker would have nothing to wait for.
     "distributed.worker.memory.pause": False,
+    "distributed.worker.daemon": False,  # so that a denoiser may start processes of its own
     "distributed.admin.tick.interval": "500ms",
     # dask has glibc hand back every freed array, and the next block then faults its pages in.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,

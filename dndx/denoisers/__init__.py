@@ -5,6 +5,13 @@ maps `a` and `b` (the noise variance at intensity y is a·y + b) and `sigma` (th
 over the whole of `noisy`).
 """
 
-from dndx.denoisers.registry import Denoiser, all_channels, get, names, wants_all_channels
+from dndx.denoisers.registry import (
+    Denoiser,
+    all_channels,
+    get,
+    names,
+    thread_safe,
+    wants_all_channels,
+)
 
-__all__ = ["Denoiser", "all_channels", "get", "names", "wants_all_channels"]
+__all__ = ["Denoiser", "all_channels", "get", "names", "thread_safe", "wants_all_channels"]

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import difflib
 import functools
+import inspect
 import os
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 from dndx.denoisers.user import loading
 from dndx.errors import DndxError, UsageError
+
+if TYPE_CHECKING:
+    from dndx.denoisers.networks.description import Description
+    from dndx.denoisers.networks.network import Network
 
 Denoiser = Callable[[Any, Any], Any]
 Spec: TypeAlias = str | os.PathLike[str] | Callable[..., Any]
@@ -20,6 +25,7 @@ BUILT_IN = ("bm3d", "wnnm", "ksvd", "epll", "foe", "ncsr", "mlp", "tnrd")
 ENTRY_POINTS = "dndx.denoisers"
 
 _MODEL_SUFFIXES = (".onnx", ".pt2", ".pt", ".pth", ".ts", ".jit", ".torchscript", ".ckpt")
+_DESCRIPTION_SUFFIXES = (".yaml", ".yml")
 
 _Marked = TypeVar("_Marked", bound=Callable[..., Any])
 
@@ -31,9 +37,10 @@ def get(spec: Spec, *, device: str | None = None) -> Denoiser:
     ----------
     spec : str, path or callable
         One of `names()`; an ONNX file; a program saved by `torch.export.save` or TorchScript; a
-        `torch.nn.Module`; an .npz file of `dndx train`; a function `f(noisy, nlf)`; or
-        "module:name" of a function or a module of PyTorch. `module` is a .py file in the current
-        folder, an installed module, a package in that folder, or the path of a .py file.
+        model description (.yaml); a `torch.nn.Module`; an .npz file of `dndx train`; a function
+        `f(noisy, nlf)`; or "module:name" of a function or a module of PyTorch. `module` is a .py
+        file in the current folder, an installed module, a package in that folder, or the path of
+        a .py file.
     device : str, optional
         Where a network runs, such as "cuda:0". The default is the CPU, and no other was tried.
 
@@ -47,13 +54,51 @@ def get(spec: Spec, *, device: str | None = None) -> Denoiser:
     >>> get("bm3d")
     BuiltIn(name='bm3d', weights=None)
     """
+    return described(*model_of(spec), name=spec_text(spec), device=device)
+
+
+def model_of(spec: Spec) -> tuple[str | Callable[..., Any], Description | None]:
+    """The model that a description names, and the description. Any other `spec` has none."""
+    text = os.fspath(spec) if isinstance(spec, os.PathLike) else spec
+    if not isinstance(text, str) or not text.lower().endswith(_DESCRIPTION_SUFFIXES):
+        return text, None
+    from dndx.denoisers.networks.description import read_description
+
+    path = Path(text).expanduser()
+    model, description = read_description(path)
+    beside = os.fspath(path.parent / Path(model).expanduser())
+    if is_model_file(beside):
+        return beside, description
+    if ":" not in model:
+        raise DndxError(f"{path}: `model` is {model!r}. Name a model file or module:function.")
+    loading.look_in(path.parent.resolve())
+    file = loading.named_file(beside)
+    return f"{file}:{model.rpartition(':')[2]}" if file else model, description
+
+
+def is_model_file(spec: str) -> bool:
+    path = Path(spec).expanduser()
+    return path.suffix.lower() in _MODEL_SUFFIXES and (":" not in path.name or path.is_file())
+
+
+def described(
+    text: str | Callable[..., Any],
+    description: Description | None,
+    *,
+    name: str,
+    device: str | None,
+) -> Denoiser:
+    """The denoiser for what `model_of` gives."""
     # Imported late, so that `dndx --help` starts without NumPy.
+    from dndx.denoisers.common.wrapper import BuiltIn
     from dndx.denoisers.networks.network import Network
     from dndx.denoisers.networks.pytorch import as_network
 
-    text = os.fspath(spec) if isinstance(spec, os.PathLike) else spec
     found = _named(text) if isinstance(text, str) else text
-    found = as_network(found, device or "cpu") or found
+    found = as_network(found) or found
+    if description and callable(found) and not isinstance(found, BuiltIn):
+        network = found if isinstance(found, Network) else _as_network(found, description, name)
+        found = network.described(description, name if isinstance(text, str) else None)
     if isinstance(found, Network):
         return found.on(device or found.device)
     if callable(found):
@@ -63,7 +108,7 @@ def get(spec: Spec, *, device: str | None = None) -> Denoiser:
             f"denoiser {text!r} is of type {type(found).__name__} and cannot be called; "
             "name a function f(noisy, nlf)"
         )
-    raise UsageError(f"a denoiser is a name, a file, 'module:function' or a callable, not {spec!r}")
+    raise UsageError(f"a denoiser is a name, a file, 'module:function' or a callable, not {text!r}")
 
 
 def names() -> list[str]:
@@ -104,11 +149,27 @@ def all_channels(denoiser: _Marked) -> _Marked:
     >>> wants_all_channels(network), wants_all_channels(get("bm3d"))
     (True, False)
     """
-    try:
-        cast(Any, denoiser).all_channels = True
-    except AttributeError:  # Bound methods and compiled functions take no attributes.
-        return cast(_Marked, all_channels(functools.wraps(denoiser)(functools.partial(denoiser))))
-    return denoiser
+    return _marked(denoiser, "all_channels")
+
+
+def thread_safe(denoiser: _Marked) -> _Marked:
+    """Mark a function or a module that several threads may call at once.
+
+    Parameters
+    ----------
+    denoiser : callable
+        It keeps no state between or within calls, and neither does any network that it runs.
+
+    Returns
+    -------
+    callable
+        The same function, or a wrapper if it takes no attributes.
+    """
+    return _marked(denoiser, "thread_safe")
+
+
+def is_thread_safe(denoiser: Denoiser) -> bool:
+    return _has_mark(denoiser, "thread_safe")
 
 
 def wants_all_channels(denoiser: Denoiser) -> bool:
@@ -124,9 +185,7 @@ def wants_all_channels(denoiser: Denoiser) -> bool:
     bool
         True for a network, and for the mark of `all_channels`, also beneath `functools.partial`.
     """
-    if getattr(denoiser, "all_channels", False) is True:
-        return True
-    return isinstance(denoiser, functools.partial) and wants_all_channels(denoiser.func)
+    return _has_mark(denoiser, "all_channels")
 
 
 def name_of(spec: Spec, denoiser: Denoiser) -> str:
@@ -158,6 +217,50 @@ def known_version(denoiser: Denoiser) -> str | None:
     return denoiser.digest if isinstance(denoiser, Network) else None
 
 
+def spec_text(spec: Spec) -> str:
+    return os.fspath(spec) if isinstance(spec, str | os.PathLike) else name_of(spec, spec)
+
+
+def _marked(denoiser: _Marked, mark: str) -> _Marked:
+    try:
+        setattr(denoiser, mark, True)
+    except AttributeError:  # Bound methods and compiled functions take no attributes.
+        return cast(_Marked, _marked(functools.wraps(denoiser)(functools.partial(denoiser)), mark))
+    return denoiser
+
+
+def _has_mark(denoiser: object, mark: str) -> bool:
+    if getattr(denoiser, mark, False) is True:
+        return True
+    return isinstance(denoiser, functools.partial) and _has_mark(denoiser.func, mark)
+
+
+def _as_network(found: Callable[..., Any], description: Description, name: str) -> Network:
+    """A function that a description names. One that needs no argument builds the network."""
+    from dndx.denoisers.networks import function, pytorch
+    from dndx.denoisers.networks.model import names_the_noise
+    from dndx.denoisers.networks.network import Network
+
+    if all(p.default is not p.empty for p in inspect.signature(found).parameters.values()):
+        try:
+            found = found()
+        except (Exception, SystemExit) as error:
+            raise DndxError(f"{name}: building its model raised {error!r}.") from error
+        if network := pytorch.as_network(found):
+            return network
+        if not callable(found):
+            raise DndxError(f"{name}: its model is {type(found).__name__}. Return the network.")
+    _, *others = (argument.name for argument in function.needed_arguments(found))
+    is_joint = description.channels or description.layout or description.returns in ("rgb", "srgb")
+    if len(others) != 1 or description.noise or (others != ["nlf"] and names_the_noise(others[0])):
+        load = function.load_function
+    elif is_joint or wants_all_channels(found):
+        load = function.load_on_all_channels
+    else:
+        load = function.load_on_each_plane
+    return Network(name, load, found, thread_safe=is_thread_safe(found))
+
+
 def _named(spec: str) -> object:
     from dndx.denoisers.common.wrapper import BuiltIn
 
@@ -166,7 +269,7 @@ def _named(spec: str) -> object:
         from dndx.denoisers.common.trained import read_weights
 
         return BuiltIn(read_weights(path.resolve())[0], path.resolve())
-    if path.suffix.lower() in _MODEL_SUFFIXES and (":" not in spec or path.is_file()):
+    if is_model_file(spec):
         from dndx.denoisers.networks import onnx, pytorch
 
         if not path.is_file():
@@ -174,7 +277,7 @@ def _named(spec: str) -> object:
                 f"denoiser {spec!r}: there is no file {path.resolve()}; check the path"
             )
         read = onnx.read_onnx if path.suffix.lower() == ".onnx" else pytorch.read_program
-        return read(path, "cpu")
+        return read(path)
     if ":" in spec:
         return loading.find(spec)
     return BuiltIn(spec.lower()) if spec.lower() in BUILT_IN else _from_entry_point(spec)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
+import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple, TypeVar, cast
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from dndx.calibration.noise import estimate_noise
@@ -19,19 +21,34 @@ from dndx.denoisers.registry import Denoiser, Spec
 from dndx.denoisers.user.loading import temporary_imports
 from dndx.denoisers.user.serialization import SerializedDenoiser
 from dndx.errors import DndxError, UsageError
-from dndx.evaluation.protocol import TILE, DenoiserFault, DenoiserRunner, tile_margin
+from dndx.evaluation.protocol import (
+    TILE,
+    DenoiserFault,
+    DenoiserRunner,
+    result_space,
+    spaces_of,
+    tile_margin,
+)
 from dndx.graphs.blocks import Blocks, Grid
 from dndx.graphs.frames import ArrayFrame, Frame, Reader
 from dndx.graphs.tasks import Delayed, pure_tasks, task
+from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.tiling import Tile, add_up, overlapping_tiles
 from dndx.kernels.types import Array
 from dndx.labelled.labels import check_pixel_order
-from dndx.labelled.planes import as_planes, for_each_frame, shaped_like
+from dndx.labelled.planes import as_planes, colour_filter, for_each_frame, shaped_like
 from dndx.schema import PLANES
 
 Planes = TypeVar("Planes")
+
+
+class Sensor(NamedTuple):
+    """What a network is told of a frame."""
+
+    cfa: ColourFilter | None
+    white_balance: ArrayLike | None
 
 
 class Denoised(NamedTuple):
@@ -39,7 +56,6 @@ class Denoised(NamedTuple):
 
     box: Box
     values: Array
-    likely_faults: frozenset[str]
 
 
 def denoise(
@@ -65,7 +81,8 @@ def denoise(
         is estimated from each frame.
     space : {"raw", "vst"}, optional
         Where to apply the denoiser. By default the built-in methods, which assume uniform noise,
-        work after the variance-stabilising transform, and all others on raw.
+        work after the variance-stabilising transform, a network where its description says, and
+        all others on raw.
     device : str, optional
         Where a network runs, such as "cuda:0". The default is the CPU, and no other was tried.
     margin : int, optional
@@ -102,8 +119,9 @@ def denoise(
 
     def one(frame: xr.DataArray, table: xr.Dataset | None) -> xr.DataArray:
         beta = estimated_noise(frame) if table is None else lazy_noise(table, frame)
-        blocks = denoised_blocks(ArrayFrame(frame.data), shared, space, margin, beta)
-        return frame.copy(data=blocks.as_array(len(frame), pick=_values))
+        pixels, sensor = ArrayFrame(frame.data), _sensor(frame)
+        blocks = denoised_blocks(pixels, sensor, shared, space, margin, beta)
+        return frame.copy(data=blocks.as_array(len(frame), pick=operator.attrgetter("values")))
 
     result = for_each_frame(one, frames, None if noise is None else noise_for(frames, noise))
     result = shaped_like(labelled, result).drop_attrs(deep=False)
@@ -118,7 +136,11 @@ def tiling_options(denoiser: Denoiser, space: str | None, margin: int | None) ->
         raise UsageError(f"The space is {space!r}. Raw frames are denoised in raw or vst.")
     if margin is not None and not (isinstance(margin, Integral) and margin >= 0):
         raise UsageError(f"The margin is {margin!r}. Give a whole number of pixels, 0 or more.")
-    usual = "vst" if isinstance(denoiser, BuiltIn) else "raw"
+    usual = "vst" if isinstance(denoiser, BuiltIn) else spaces_of(denoiser)[0]
+    if result_space(denoiser, usual) == "srgb":
+        raise UsageError("This network gives sRGB and no raw frame, so it can only be scored.")
+    if (space or usual) not in spaces_of(denoiser):
+        raise UsageError(f"By its description this network works in {usual}, and not in {space}.")
     return space or usual, tile_margin(denoiser) if margin is None else margin
 
 
@@ -136,6 +158,7 @@ def tile_grid(shape: tuple[int, ...]) -> Grid:
 
 def denoised_blocks(
     frame: Frame,
+    sensor: Sensor,
     denoiser: Delayed,
     space: str,
     margin: int,
@@ -148,8 +171,9 @@ def denoised_blocks(
     The frame, and its `noise` with it, is first amplified by `gain`.
     """
     cores = tile_grid(frame.shape)
+    share = partial(task, "denoise", _denoise_tile, denoiser, sensor, space)
     shares = [
-        task("denoise", _denoise_tile, denoiser, space, frame.around(tile.read), noise, tile, gain)
+        share(frame.around(tile.read), noise, tile, gain)
         for tile in overlapping_tiles(frame.shape, (TILE, TILE), margin)
     ]
 
@@ -163,6 +187,7 @@ def denoised_blocks(
 
 def _denoise_tile(
     serialized: SerializedDenoiser,
+    sensor: Sensor,
     space: str,
     reader: Reader,
     noise: Array,
@@ -175,15 +200,18 @@ def _denoise_tile(
         noisy = np.stack([_filled(*plane) for plane in zip(noisy, missing, strict=True)])
     variance = noise_variance(noisy, *noise.T[..., None, None]).mean(axis=(1, 2))
     with serialized.opened() as denoiser:
-        runner = DenoiserRunner(denoiser)
+        runner = DenoiserRunner(denoiser, *sensor)
         try:
             result = runner.run(space, noisy, noise, np.sqrt(variance))
         except DenoiserFault as fault:
             raise DenoiserFault(f"The denoiser {serialized.name} {fault}") from fault
     result[missing] = np.nan
-    warning = f"Likely fault: the output of {serialized.name} {runner.likely_fault}."
-    faults = frozenset([warning] if runner.likely_fault else [])
-    return Denoised(tile.kept, tile.weighted(result), faults)
+    return Denoised(tile.kept, tile.weighted(result))
+
+
+def _sensor(frame: xr.DataArray) -> Sensor:
+    cfa = colour_filter(frame, None) if frame.sizes["channel"] == 4 else None
+    return Sensor(cfa, frame["white_balance"].values if "white_balance" in frame.coords else None)
 
 
 def _labelled(planes: Any) -> xr.DataArray:
@@ -202,13 +230,7 @@ def _blend(
     values = add_up(core, channels, ((share.box, share.values) for share in shares))
     if after:
         after()
-    return [Denoised(core, values, frozenset().union(*(s.likely_faults for s in shares)))]
-
-
-def _values(block: Denoised) -> Array:
-    for fault in block.likely_faults:
-        warnings.warn(fault, stacklevel=1)  # Python shows it once, where a log would repeat it
-    return block.values
+    return [Denoised(core, values)]
 
 
 def _usable(beta1: Array, beta2: Array) -> Array:

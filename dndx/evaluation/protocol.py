@@ -1,16 +1,22 @@
 """Call a denoiser in each space as the DND kit does, and check its output."""
 
+import contextlib
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from dndx.denoisers import Denoiser, wants_all_channels
 from dndx.denoisers.common.wrapper import BuiltIn
+from dndx.denoisers.networks.model import summary
 from dndx.denoisers.networks.network import Network
+from dndx.denoisers.registry import is_thread_safe
+from dndx.denoisers.user.turns import one_at_a_time
 from dndx.errors import DndxError, UsageError
+from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.noise_model import anscombe, inverse_anscombe
 from dndx.kernels.types import Array
 
@@ -30,10 +36,13 @@ _PATCH_MARGIN, _NETWORK_MARGIN = 16, 64
 _SHARE_LEFT = 0.25
 _BLOCK, _LEAST_BLOCKS = 4, 6  # means of blocks show the picture where noise hides it in pixels
 _USUAL_GAINS = (0.01, 4.0)
+# In a nearly black crop, a slight offset is a large gain too. No offset reaches this one.
+_SLIGHT, _CERTAIN_GAIN = 0.02, 100.0
+_TOO_BRIGHT = "is far brighter than its input, as if in 0..255 and not in 0..1"
 
 
 class DenoiserFault(DndxError):
-    """The denoiser raised, or gave back something that is no picture of the right shape."""
+    """The denoiser raised, or gave back something that is no picture of its input."""
 
 
 def checked_spaces(spaces: str | Iterable[str]) -> tuple[str, ...]:
@@ -48,14 +57,29 @@ def tile_margin(denoiser: Denoiser) -> int:
     return _PATCH_MARGIN if isinstance(denoiser, BuiltIn) else _NETWORK_MARGIN
 
 
-class DenoiserRunner:
-    """One denoiser on one crop, or on the tiles of one frame."""
+def spaces_of(denoiser: Denoiser) -> tuple[str, ...]:
+    """Those that it can be applied in, which a model description may limit."""
+    return denoiser.reading.spaces if isinstance(denoiser, Network) else SPACES
 
-    def __init__(self, denoiser: Denoiser) -> None:
-        self.denoiser = denoiser
+
+def result_space(denoiser: Denoiser | None, space: str) -> str:
+    """ "srgb" where the result is a picture (y, x, 3), as a network may make of raw planes."""
+    return "srgb" if isinstance(denoiser, Network) and denoiser.reading.returns == "srgb" else space
+
+
+class DenoiserRunner:
+    """One denoiser on one crop, or on the tiles of one frame.
+
+    A network is told the frame's colour filter and white balance.
+    """
+
+    def __init__(
+        self, denoiser: Denoiser, cfa: ColourFilter | None, white_balance: ArrayLike | None
+    ) -> None:
+        self.denoiser, self._cfa, self._white_balance = denoiser, cfa, white_balance
         self.seconds = 0.0  # wall time inside it
         self.split_colours = False  # it refused a colour picture, and took each colour alone
-        self.likely_fault: str | None = None
+        self.refuses_mistakes = not isinstance(denoiser, BuiltIn)
 
     def run(self, space: str, noisy: Array, noise: Array, sigma: Array | float) -> Array:
         """Denoise raw planes (channel, y, x), or for "srgb" a picture (y, x, 3).
@@ -83,6 +107,9 @@ class DenoiserRunner:
     def _on_planes(self, planes: Array, levels: Array) -> Array:
         if wants_all_channels(self.denoiser):
             result = self._call(planes, levels.T.copy())
+            if result.shape != planes.shape:  # a picture, which cannot be set beside the planes
+                self._inspect_picture(result)
+                return result
         else:
             result = np.stack(list(map(self._call, planes, levels.tolist())))
         self._inspect(planes, result)
@@ -109,23 +136,38 @@ class DenoiserRunner:
         return result
 
     def _inspect(self, planes: Array, result: Array) -> None:
-        if not (self.likely_fault or isinstance(self.denoiser, BuiltIn)):
-            self.likely_fault = likely_fault(planes, result)
+        if self.refuses_mistakes and (fault := likely_fault(planes, result)):
+            raise DenoiserFault(f"returned an output that {fault}")
+
+    def _inspect_picture(self, picture: Array) -> None:
+        if self.refuses_mistakes and np.abs(picture).mean() > 1.5:
+            raise DenoiserFault(f"returned an output that {_TOO_BRIGHT}")
 
     def _call(self, noisy: Array, level: Iterable[Any]) -> Array:
         # Copies, since the denoiser may write to what it is given.
-        given = np.array(noisy, np.float32, order="C")
-        nlf = dict(zip(("a", "b", "sigma"), level, strict=True))
-        start = time.perf_counter()
+        given, shape = np.array(noisy, np.float32, order="C"), noisy.shape
+        nlf, sensor = dict(zip(("a", "b", "sigma"), level, strict=True)), dict[str, Any]()
+        is_network = isinstance(self.denoiser, Network)
+        if is_network and self._cfa and len(noisy) == len(self._cfa.channels):
+            sensor = {"cfa": self._cfa, "white_balance": self._white_balance}
+        if result_space(self.denoiser, "raw") == "srgb":
+            shape = 2 * shape[1], 2 * shape[2], 3
+        with contextlib.nullcontext() if is_thread_safe(self.denoiser) else one_at_a_time():
+            start = time.perf_counter()
+            try:
+                # A copy, since it may fill the same array at its next call.
+                return _checked(self._result(given, nlf, sensor), shape)
+            finally:
+                self.seconds += time.perf_counter() - start
+
+    def _result(self, noisy: Array, nlf: dict[str, Any], sensor: dict[str, Any]) -> Any:
         try:
-            result = self.denoiser(given, nlf)
+            return self.denoiser(noisy, nlf, **sensor)
         except (Exception, SystemExit) as error:
             if isinstance(self.denoiser, Network):
-                raise DenoiserFault(str(error)) from error
+                reason = error if isinstance(error, DndxError) else f"failed: {summary(error)}"
+                raise DenoiserFault(str(reason)) from error
             raise DenoiserFault(f"raised {type(error).__name__}: {error}{_place(error)}") from error
-        finally:
-            self.seconds += time.perf_counter() - start
-        return _checked(result, noisy.shape)
 
 
 def _checked(result: Any, shape: tuple[int, ...]) -> Array:
@@ -169,14 +211,19 @@ def likely_fault(noisy: Array, output: Array) -> str | None:
         for fault, undone in _undone(given, result):
             if np.mean(np.square(undone - given)) < limit:
                 return fault
+    given, result = views[0]
+    if np.mean(np.square(result - given)) > max(1, np.mean(np.square(given))):
+        return "lies far outside 0..1"
+    if result.mean() < min(given.mean(), 0) - 5 * _SLIGHT:
+        return "lies far below black, as if in -1..1 and not in 0..1"
     return None
 
 
 def _undone(given: Array, result: Array) -> Iterator[tuple[str, Array]]:
     """Each mistake, with the result as it would be without it."""
     gain = np.sum(result * given) / max(np.sum(given * given), np.finfo(float).tiny)
-    if gain > _USUAL_GAINS[1]:
-        yield "is far brighter than its input, as if in 0..255 and not in 0..1", result / gain
+    if gain > (_USUAL_GAINS[1] if np.abs(result - given).mean() > _SLIGHT else _CERTAIN_GAIN):
+        yield _TOO_BRIGHT, result / gain
     elif 0 < gain < _USUAL_GAINS[0]:
         yield "is far darker than its input, as if divided by 255", result / gain
     likeness = np.einsum("ayx,byx->ab", given, result)

@@ -194,16 +194,16 @@ class FramePixels:
         return Crop(box=self._on_sensor(self._whole), **means)
 
     def denoise(
-        self, space: str, frame: Crop, run: Callable[[Array, Array], Array], margin: int
+        self, space: str, form: str, frame: Crop, run: Callable[[Array, Array], Array], margin: int
     ) -> Array:
-        """The estimate, from `run(input, sigma)` on each tile."""
-        is_picture = space == "srgb"
+        """The estimate, from `run(input, sigma)` on each tile. `form` is the result's space."""
+        is_picture = form == "srgb"
 
         def shares() -> Iterator[tuple[Box, Array]]:
             for tile in overlapping_tiles(self._shape, (TILE, TILE), margin):
                 pixels = self._read(self._on_sensor(tile.read))
                 sigma = pixels.sigma(space)
-                usual = frame.sigma_srgb if is_picture else frame.sigma
+                usual = frame.sigma_srgb if space == "srgb" else frame.sigma
                 result = run(pixels.input(space), np.where(sigma > 0, sigma, usual))
                 if is_picture:
                     tile, result = tile.enlarged(*self._cfa.period), np.moveaxis(result, 2, 0)

@@ -47,3 +47,17 @@ def flips(cfa: ColourFilter) -> tuple[Flip, ...]:
                 found.append(Flip((directions[0], directions[1]), sources, (*map(tuple, corners),)))
                 break
     return tuple(found)
+
+
+def mirrored_axes(cfa: ColourFilter, layout: str) -> tuple[int, ...]:
+    """Mirrored along these axes, a sensor's Bayer planes are those of a sensor with this layout.
+
+    The channels keep their order. Other filters, and the layout "native", need no mirror.
+
+    >>> mirrored_axes(ColourFilter.parse("GBRG"), "RGGB")
+    (-2,)
+    """
+    if layout == "native" or not cfa.is_bayer:
+        return ()
+    red, wanted = cfa.sites[0], ColourFilter.parse(layout).sites[0]
+    return tuple(axis for axis in (-2, -1) if red[axis] != wanted[axis])

@@ -22,7 +22,13 @@ from dndx.denoisers.registry import Spec
 from dndx.denoisers.user.loading import temporary_imports
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.evaluation.crops import on_sensor
-from dndx.evaluation.denoise import denoised_blocks, estimated_noise, tile_grid, tiling_options
+from dndx.evaluation.denoise import (
+    Sensor,
+    denoised_blocks,
+    estimated_noise,
+    tile_grid,
+    tiling_options,
+)
 from dndx.formats.dng import write_dng
 from dndx.graphs.blocks import Blocks, block_grid, map_blocks
 from dndx.graphs.frames import Frame, Reader, ResidentFrame
@@ -138,7 +144,8 @@ def denoise_files(
         capture = captures[path]
         frame = _frame(due[path], capture)
         beta, origin = known_noise or (_estimated(frame, capture), "estimated from the frame")
-        blocks = denoised_blocks(frame, spec.serialized, *tiling, beta, ticks, amplify)
+        sensor = Sensor(capture.colour_filter, capture.white_balance)
+        blocks = denoised_blocks(frame, sensor, spec.serialized, *tiling, beta, ticks, amplify)
         path.parent.mkdir(parents=True, exist_ok=True)
         return task("write", _write, path.absolute(), capture, blocks, beta, origin)
 
@@ -157,9 +164,7 @@ def denoise_files(
             except DndxError as error:
                 failures.append(Failure(due[path].label, str(error)))
         outcome = run_jobs("denoise", list(jobs.values()), ticks=ticks)
-    for fault in sorted({fault for _, faults in outcome.results.values() for fault in faults}):
-        logger.warning("%s", fault)
-    for note, _ in outcome.results.values():
+    for note in outcome.results.values():
         logger.info("%s", note)
     files = [path for index, path in enumerate(jobs) if index in outcome.results]
     return DenoiseResult(files, failures + outcome.failures)
@@ -295,16 +300,13 @@ def _decoded(entry: SourceFrame) -> list[_DecodedFrame]:
     return [_DecodedFrame(*read_capture(entry))]
 
 
-def _write(
-    path: Path, capture: Capture, blocks: Blocks, beta: Array, origin: str
-) -> tuple[str, set[str]]:
-    """Returns what to tell of the noise, and the likely faults of the denoiser."""
+def _write(path: Path, capture: Capture, blocks: Blocks, beta: Array, origin: str) -> str:
+    """Returns what to tell of the noise."""
     write = _write_dng if path.suffix.lower() == ".dng" else _write_npy
     rows = [[block.values for block in row] for row in blocks.in_rows()]
-    write_whole(path, partial(write, capture, rows))
+    write_whole(path, partial(write, capture, rows), force=True)
     beta1, beta2 = beta.mean(axis=0)
-    faults = {fault for block in blocks.in_order() for fault in block.likely_faults}
-    return f"{capture.name}: β1 {beta1:.3g} and β2 {beta2:.3g}, {origin}.", faults
+    return f"{capture.name}: β1 {beta1:.3g} and β2 {beta2:.3g}, {origin}."
 
 
 def _write_npy(capture: Capture, rows: list[list[Array]], path: Path) -> None:

@@ -5,6 +5,7 @@ import logging
 import operator
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
+from dndx.denoisers.networks.description import BAYER_LAYOUTS
 from dndx.errors import DndxError, UsageError
 from dndx.evaluation.conventions import Convention
 from dndx.evaluation.crops import ValidPlaces
@@ -52,6 +54,9 @@ class Patches:
         Another seed gives other patches.
     flips : bool
         Mirror patches at random, so that each is still a mosaic of its frame's colour filter.
+    bayer : str
+        Bayer planes are mirrored into this layout, as they are for a network that is scored.
+        "native" leaves them as the sensor has them.
     noise : optional
         Make `noisy` from the truth. "synthetic" adds Poisson-Gaussian noise with the pair's β1 and
         β2. "calibrated" has the rows, columns and tails of the store's calibration too, and
@@ -60,7 +65,8 @@ class Patches:
     amplify : bool
         Multiply by the exposure ratio, as `benchmark` does. The two β describe the result.
     **filters
-        Those of `open_pairs`, such as `camera`, `scene`, `iso`, `name` and `verdict`.
+        Those of `open_pairs`, such as `camera`, `scene`, `iso`, `name` and `verdict`. Where
+        the pairs have splits, those for testing are left out unless `split` asks for them.
 
     Attributes
     ----------
@@ -76,6 +82,7 @@ class Patches:
         count: int | None = None,
         seed: int = 0,
         flips: bool = False,
+        bayer: str = "RGGB",
         noise: Noise | None = None,
         amplify: bool = False,
         **filters: Any,
@@ -84,8 +91,10 @@ class Patches:
         _check_whole_number("seed", seed, least=0)
         if count is not None:
             _check_whole_number("count", count, least=1)
+        if bayer not in BAYER_LAYOUTS:
+            raise UsageError(f"bayer is {bayer!r}. Choose among {', '.join(BAYER_LAYOUTS)}.")
         opened, convention = Store.open(store), Convention.of(amplify=amplify)
-        pairs = current_truth(opened, select_pairs(opened, filters))
+        pairs = current_truth(opened, select_pairs(opened, filters, purpose="training"))
         if poor := [pair.label for pair in pairs if pair.summary.verdict == "poor"]:
             logger.warning(
                 'The ground truth is poor for %s. verdict=["good", "fair"] leaves them out.',
@@ -94,7 +103,8 @@ class Patches:
         synthetic = None if noise is None else _synthetic(opened, noise)
         with ThreadPoolExecutor(CPU_COUNT) as threads:  # ended here, as a DataLoader will fork
             readers = [PairReader(opened, pair, convention) for pair in pairs]
-            sources = list(threads.map(lambda r: _Source(r, size, flips, synthetic), readers))
+            source = partial(_Source, size=size, flips=flips, bayer=bayer, synthetic=synthetic)
+            sources = list(threads.map(source, readers))
         self._seed = seed
         self._choose(_with_room(sources, size, opened), count)
 
@@ -174,10 +184,16 @@ class _Source:
     """The patches of one pair."""
 
     def __init__(
-        self, reader: PairReader, size: int, flips: bool, synthetic: dict[str, Any] | None
+        self,
+        reader: PairReader,
+        size: int,
+        flips: bool,
+        bayer: str,
+        synthetic: dict[str, Any] | None,
     ) -> None:
         self.reader, self.scene, self._synthetic = reader, reader.capture.scene, synthetic
         self.shape = max(size // reader.cfa.period[0], 1), max(size // reader.cfa.period[1], 1)
+        self._mirrored = mirror.mirrored_axes(reader.cfa, bayer)
         flags, larger = reader.any_flags(), (self.shape[0] + 1, self.shape[1] + 1)
         # A flip takes one row and one column more.
         self._flips = mirror.flips(reader.cfa) if flips else ()
@@ -206,6 +222,8 @@ class _Source:
         if flip:
             planes = {name: flip.apply(values) for name, values in planes.items()}
             beta = beta[list(flip.sources)]
+        # Copies, as PyTorch takes no array that runs backwards.
+        planes = {name: np.flip(values, self._mirrored).copy() for name, values in planes.items()}
         beta1, beta2 = beta.T
         return {**planes, "beta1": beta1.astype("f4"), "beta2": beta2.astype("f4")}
 

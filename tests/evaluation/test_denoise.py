@@ -87,7 +87,7 @@ def test_a_notebooks_function_runs_on_a_cluster(client):
 
 def test_mistakes_are_named():
     values = np.random.default_rng(0).random((20, 20), np.float32)
-    with pytest.warns(UserWarning, match=r"Likely fault.*0\.\.255"):
+    with pytest.raises(DndxError, match=r"<lambda> returned an output .* 0\.\.255"):
         dndx.denoise(values, lambda x, nlf: 255 * x, noise=NOISE)
     with pytest.raises(DndxError, match="<lambda> returned NaN"):
         dndx.denoise(values, lambda x, nlf: np.nan * x, noise=NOISE)

@@ -47,7 +47,7 @@ def assert_same(first, second):
 
 
 def test_an_item_is_a_window_of_a_pair_clear_of_what_is_invalid(store):
-    patches = dndx.Patches(store, size=64, count=60, scene="attic")
+    patches = dndx.Patches(store, size=64, count=60, scene="attic", bayer="native")
     pair, places = dndx.open_pairs(store, scene="attic").isel(pair=0).compute(), []
     for item in patches:
         assert list(item) == ["noisy", "ground_truth", "valid", "beta1", "beta2"]
@@ -93,12 +93,22 @@ def test_flipped_items_keep_noisy_and_truth_together(store):
     cfa, found = ColourFilter.parse("BGGR"), set()
     pair = dndx.open_pairs(store, scene="barn").isel(pair=0).compute()
     mosaics = np.stack([cfa.merge(pair[name].values) for name in ("ground_truth", "noisy")])
-    for item in dndx.Patches(store, 32, count=24, flips=True, scene="barn"):
+    for item in dndx.Patches(store, 32, count=24, flips=True, scene="barn", bayer="native"):
         patch = np.stack([cfa.merge(item[name]) for name in ("ground_truth", "noisy")])
         ways = [(dy, dx) for dy in (1, -1) for dx in (1, -1)]
         (way,) = (w for w in ways if place_of(patch[:, :: w[0], :: w[1]], mosaics))
         found.add(way)
     assert len(found) == 4
+
+
+@pytest.mark.parametrize(("scene", "cfa"), [("attic", "GRBG"), ("barn", "BGGR")])
+def test_items_are_mosaics_of_an_rggb_sensor(store, scene, cfa):
+    (item,) = dndx.Patches(store, 32, count=1, scene=scene)
+    (native,) = dndx.Patches(store, 32, count=1, scene=scene, bayer="native")
+    axes = {"GRBG": 1, "BGGR": (0, 1)}[cfa]
+    for name in ("noisy", "ground_truth"):
+        mosaic = np.flip(ColourFilter.parse(cfa).merge(native[name]), axes)
+        np.testing.assert_array_equal(ColourFilter.parse("RGGB").merge(item[name]), mosaic)
 
 
 def test_a_split_shares_no_scene(store):
@@ -115,7 +125,7 @@ def test_a_split_shares_no_scene(store):
 
 @pytest.mark.parametrize("noise", [None, "synthetic", (1e-5, 4e-8)])
 def test_real_and_synthetic_noise_are_as_strong_as_the_items_say(store, noise):
-    options = {"size": 128, "count": 2, "name": "second", "amplify": True}
+    options = {"size": 128, "count": 2, "name": "second", "amplify": True, "bayer": "native"}
     item, next_item = dndx.Patches(store, noise=noise, **options)
     truth = 100 * dndx.open_pairs(store, name="second").ground_truth[0].values
     np.testing.assert_allclose(item["ground_truth"], truth, rtol=1e-6)

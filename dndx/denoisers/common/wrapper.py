@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,7 @@ from numpy.typing import ArrayLike
 from dndx.denoisers.common.scaling import Standardised
 from dndx.denoisers.common.trained import TRAINED, read_weights
 from dndx.errors import UsageError
+from dndx.graphs.blas import one_blas_thread
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
@@ -37,6 +39,9 @@ class BuiltIn:
     weights: Path | None = None
     """A file of `dndx train`, to be used in place of the shipped weights."""
 
+    thread_safe: ClassVar[bool] = True
+
+    @one_blas_thread()  # The matrices are small, and more threads would only spin.
     def __call__(self, noisy: ArrayLike, nlf: Mapping[str, float]) -> Array:
         """Denoise a plane, or a (y, x, 3) picture one colour at a time. The result is float32."""
         picture = self._checked_picture(noisy)

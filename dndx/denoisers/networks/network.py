@@ -1,189 +1,239 @@
-"""A network from (1, channel, y, x) to the same shape, called as a denoiser on any size."""
+"""A network as a denoiser: it gets the planes that it learned on, and its result is undone."""
 
-import importlib
-import itertools
+import copy
+import hashlib
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from types import ModuleType
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dndx.denoisers.networks.description import Description
+from dndx.denoisers.networks.model import Model, TrainingModeError, noise_named, summary
+from dndx.denoisers.networks.tensors import NoiseMap, Tensors, tensors_for
 from dndx.errors import DndxError
-from dndx.kernels.geometry import Box
+from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.flips import mirrored_axes
 from dndx.kernels.noise_model import noise_variance
-from dndx.kernels.tiling import add_up, overlap, overlapping_tiles
 from dndx.kernels.types import Array
 
-Shape = tuple[int | None, ...]  # None where any length will do
-ANY_SHAPE: Shape = (None,) * 4
-
-# No file says what its sides must be a multiple of, so these are tried in turn. A network that
-# needs no padding gets none, and so gives exactly what it gives its author.
-_MULTIPLES = (1, 16, 32, 64, 128)
+_RGGB = ColourFilter.parse("RGGB")
 _TRIAL_SIDE = 64
-_MARGINS_A_SIDE = 8  # the share of a fixed-size input that is context only, on each side
-
-
-class Model(NamedTuple):
-    """A loaded network: `run` takes a list of arrays with the `shapes` of its inputs."""
-
-    run: Callable[[Sequence[Array]], Any]
-    shapes: Sequence[Shape]
-
-
-class _Layout(NamedTuple):
-    """One way to hand planes to a network."""
-
-    each_plane_alone: bool
-    one_noise_plane: bool
-    multiple: int
 
 
 class Network:
-    """`load(device)` is called once in each process. `digest` is that of a model's files."""
+    """`load(source, device)` is called once in each process.
+
+    `source` is the content of a model file, or else the user's module or function.
+    """
 
     all_channels = True
 
     def __init__(
-        self, name: str, load: Callable[[str], Model], device: str, digest: str | None = None
+        self,
+        name: str,
+        load: Callable[[Any, str], Model],
+        source: Any,
+        *,
+        is_file: bool = False,
+        thread_safe: bool = False,
     ) -> None:
-        self.name, self.device, self.digest, self._load = name, device, digest, load
-        self._loading, self._loaded = threading.Lock(), list[Model]()
-        self._layouts: dict[tuple[int, ...], _Layout] = {}
+        self.name, self.source, self.device, self._load = name, source, "cpu", load
+        self.thread_safe = thread_safe
+        self.description: Description | None = None
+        self._file_digest = hashlib.sha256(source).hexdigest() if is_file else None
+        self._unload()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Network, (self.name, self._load, self.device, self.digest)
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_loaded", "_tensors")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._unload()
 
     def __repr__(self) -> str:
         return f"Network({self.name!r}, device={self.device!r})"
 
-    def on(self, device: str) -> "Network":
-        return (
-            self if device == self.device else Network(self.name, self._load, device, self.digest)
-        )
+    @property
+    def reading(self) -> Description:
+        """Its description, or else the defaults."""
+        return self.description or Description()
 
-    def __call__(self, noisy: ArrayLike, nlf: Mapping[str, ArrayLike]) -> Array:
-        """Denoise planes (channel, y, x), or one plane."""
-        planes = np.asarray(noisy, np.float32)
+    @property
+    def digest(self) -> str | None:
+        """Of a model's files and of how they are read."""
+        text = f"{self._file_digest} {self.reading.stated()}"
+        return self._file_digest and hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def on(self, device: str) -> "Network":
+        if device == self.device:
+            return self
+        moved = copy.copy(self)
+        moved.device = device
+        return moved
+
+    def described(self, description: Description, name: str | None = None) -> "Network":
+        """It shares the loaded model."""
+        other = copy.copy(self)
+        vars(other).update(vars(self), description=description, name=name or self.name)
+        return other
+
+    def __call__(
+        self,
+        noisy: ArrayLike,
+        nlf: Mapping[str, ArrayLike],
+        *,
+        cfa: ColourFilter | None = None,
+        white_balance: ArrayLike | None = None,
+    ) -> Array:
+        """Denoise planes (channel, y, x), or one plane. Four are RGGB unless `cfa` says otherwise.
+
+        `white_balance` is the camera's. A network that returns sRGB gives a picture (y, x, 3).
+        """
+        planes, reading = np.asarray(noisy, np.float32), self.reading
         if planes.ndim == 2:
             return np.asarray(self(planes[None], nlf)[0])
-        shapes = self.model().shapes
-        inputs = [planes, _variance(planes, nlf)] if len(shapes) == 2 else [planes]
-        height, width = shapes[0][2:]
-        if (height or np.inf) >= planes.shape[1] and (width or np.inf) >= planes.shape[2]:
-            return self._run(inputs)
-        # Exported for one size, which is smaller than these planes.
-        sides = height or planes.shape[1], width or planes.shape[2]
-        margin, whole = min(sides) // _MARGINS_A_SIDE, Box.whole(planes.shape)
-        step = sides[0] - overlap(margin), sides[1] - overlap(margin)
-        shares = (
-            (
-                tile.kept,
-                tile.weighted(self._run([part[tile.read.within(whole)] for part in inputs])),
+        cfa = cfa or (_RGGB if len(planes) == 4 else None)
+        tensors, order = self.tensors(planes.shape), self._order(len(planes))
+        axes = self.mirrored_axes(planes.shape, cfa)
+        gains = reading.scale * self._white_balance(order, white_balance)
+        reach = max(map(abs, reading.shift))
+
+        def as_learned(values: Array) -> Array:
+            values = np.flip(np.broadcast_to(values, planes.shape)[order], axes).astype(np.float32)
+            return np.pad(values, [(0, 0), (reach, reach), (reach, reach)], "reflect")
+
+        noise = [(as_learned(m), power) for m, power in self._noise(planes, nlf, gains, tensors)]
+        result = tensors.run(as_learned(planes * gains), noise)
+        factor = result.shape[1] // (planes.shape[1] + 2 * reach)
+        top, left = (factor * (reach + shift) for shift in reading.shift)
+        result = result[:, top:, left:][:, : factor * planes.shape[1], : factor * planes.shape[2]]
+        result = np.flip(result, axes) / np.float32(reading.gain)
+        if reading.returns and (factor > 1) != (reading.returns in ("rgb", "srgb")):
+            raise DndxError(
+                f"returns {len(result)} channels at {factor} times the planes' size, which does "
+                f"not fit `returns: {reading.returns}`"
             )
-            for tile in overlapping_tiles(planes.shape, step, margin)
-        )
-        return add_up(whole, planes.shape[:1], shares)
+        if reading.returns == "srgb":
+            return np.moveaxis(result, 0, 2) / np.float32(reading.scale)
+        result = _sampled(result, cfa) if factor > 1 else result[np.argsort(order)]
+        return np.asarray(planes - result / gains if reading.returns == "noise" else result / gains)
+
+    def mirrored_axes(self, shape: tuple[int, ...], cfa: ColourFilter | None) -> tuple[int, ...]:
+        """Those along which it gets these planes mirrored. One plane alone has no layout."""
+        if cfa is None or self.tensors(shape).each_plane_alone:
+            return ()
+        return mirrored_axes(cfa, self.reading.bayer)
 
     def takes(self, channels: int) -> bool:
         """Whether it runs on so many channels. One that cannot be loaded raises."""
         self.model()
         try:
-            self(np.full((channels, _TRIAL_SIDE, _TRIAL_SIDE), 0.5), {"sigma": 0.01})
+            self._order(channels)
+            self.tensors((channels, _TRIAL_SIDE, _TRIAL_SIDE))
         except DndxError:
             return False
         return True
 
     def model(self) -> Model:
-        with self._loading:
+        with self._lock:
             if not self._loaded:
                 self._loaded.append(self._checked_model())
             return self._loaded[0]
 
+    def tensors(self, shape: tuple[int, ...]) -> Tensors:
+        model, reading = self.model(), self.reading
+        key = shape[0], reading.layout, reading.multiple
+        with self._lock:
+            if key not in self._tensors:
+                self._tensors[key] = tensors_for(model, shape, reading.layout, reading.multiple)
+        return replace(self._tensors[key], output=reading.output)
+
+    def _unload(self) -> None:
+        self._lock, self._loaded = threading.Lock(), list[Model]()
+        self._tensors: dict[tuple[Any, ...], Tensors] = {}
+
     def _checked_model(self) -> Model:
         try:
-            model = self._load(self.device)
+            model = self._load(self.source, self.device)
+        except TrainingModeError as error:
+            raise DndxError(
+                f"{self.name} was exported in training mode, in which its {error} gives other "
+                "results. Call model.eval() and export it again."
+            ) from None
         except Exception as error:
             raise DndxError(
-                f"{self.name} cannot be loaded on the device {self.device}: {_summary(error)}"
+                f"{self.name} cannot be loaded on the device {self.device}: {summary(error)}"
             ) from error
-        if len(model.shapes) not in (1, 2) or len(model.shapes[0]) != len(ANY_SHAPE):
+        shapes = {entry.name: entry.shape for entry in model.inputs}
+        unnamed = [entry for entry in model.others if not noise_named(entry.name)]
+        is_told = len(unnamed) < 2 or model.noise or isinstance(self.reading.noise, tuple)
+        if not shapes or len(model.picture.shape or range(4)) != 4 or not is_told:
             raise DndxError(
-                f"{self.name} has inputs of the shapes {list(model.shapes)}. Give a network whose "
-                "input is (1, channel, y, x), with a noise map as its second if it needs one."
+                f"{self.name} has the inputs {shapes}. One must take the planes as (1, channel, y, "
+                "x) or (1, y, x, channel), and if several take the noise, a description must say "
+                "how, as in `noise: [beta1, beta2]`."
             )
         return model
 
-    def _run(self, inputs: Sequence[Array]) -> Array:
-        shape, errors = inputs[0].shape, []
-        for layout in [self._layouts[shape]] if shape in self._layouts else _layouts(len(inputs)):
-            parts = range(shape[0]) if layout.each_plane_alone else [slice(None)]
-            try:
-                results = [self._run_padded([i[part] for i in inputs], layout) for part in parts]
-            except Exception as error:
-                errors.append(error)
-            else:
-                self._layouts[shape] = layout
-                return np.concatenate(results)
-        raise DndxError(
-            f"fails on an input of shape {(1, *shape)}, padded or not: {_summary(errors[0])}"
-        ) from errors[0]
+    def _order(self, channels: int) -> list[int]:
+        order = self.reading.order or list(range(channels))
+        if len(order) != channels:
+            raise DndxError(f"takes the channels {self.reading.channels}, and got {channels}")
+        return order
 
-    def _run_padded(self, inputs: Sequence[Array], layout: _Layout) -> Array:
-        model, (height, width) = self.model(), inputs[0].shape[-2:]
-        batch, _, *fixed = model.shapes[0]
-        padding = [
-            (0, side - size if side else -size % layout.multiple)
-            for side, size in zip(fixed, (height, width), strict=True)
-        ]
-        given = [
-            np.pad(part.reshape(1, -1, height, width), [(0, 0), (0, 0), *padding], "reflect")
-            for part in inputs
-        ]
-        if len(given) == 2:
-            wanted = (None, 1, None, None) if layout.one_noise_plane else model.shapes[1]
-            given[1] = _noise_map(given[1], wanted)
-        if batch and batch > 1:  # exported with a batch of training examples
-            given = [np.repeat(part, batch, axis=0) for part in given]
-        result = np.asarray(model.run(given))
-        if result.shape != given[0].shape:
-            raise ValueError(f"it returned the shape {result.shape}")
-        return result[0, :, :height, :width]
+    def _white_balance(self, order: list[int], cameras: ArrayLike | None) -> Array:
+        """(channel, 1, 1), in our order of channels. An sRGB picture is balanced already."""
+        stated, gains = self.reading.white_balance, np.ones(len(order), np.float32)
+        if stated is None or len(order) in (1, 3):
+            pass
+        elif stated == "camera":
+            if cameras is None:
+                raise DndxError(
+                    "wants the camera's white balance, which this frame lacks; state the gains in "
+                    "its description, as in `white_balance: [2, 1, 1, 1.5]`"
+                )
+            gains[:] = cameras
+        elif len(order) != 4:
+            raise DndxError(f"has a white balance for Bayer planes, and got {len(order)} channels")
+        elif len(stated) == 3:
+            gains[:] = np.take(stated, [0, 1, 1, 2])
+        else:
+            gains[order] = stated
+        return gains[:, None, None]
 
-
-def import_extra(module: str, extra: str, user: object) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise DndxError(
-            f"{user} needs the package {module} ({error}). Install it with: "
-            f'pip install "dndx[{extra}]"'
-        ) from error
-
-
-def _layouts(inputs: int) -> Iterator[_Layout]:
-    choices = (False, True), (False, True)[:inputs], _MULTIPLES
-    return itertools.starmap(_Layout, itertools.product(*choices))
-
-
-def _variance(planes: Array, nlf: Mapping[str, ArrayLike]) -> Array:
-    """Of the noise at each pixel, for which the noisy intensity must stand in."""
-    given = {key: np.reshape(nlf[key], (-1, 1, 1)) for key in ("a", "b", "sigma") if key in nlf}
-    b = given["b"] if "b" in given else given["sigma"] ** 2
-    return np.asarray(noise_variance(planes, given.get("a", 0), b), np.float32).clip(min=0)
+    def _noise(
+        self, planes: Array, nlf: Mapping[str, ArrayLike], gains: Array, tensors: Tensors
+    ) -> list[NoiseMap]:
+        """For each input that is told the noise, in the units of the planes times `gains`."""
+        names = [""] if tensors.noise_planes else [entry.name for entry in tensors.model.others]
+        stated = self.reading.noise or tensors.model.noise
+        kinds = (stated,) if isinstance(stated, str) else stated
+        kinds = kinds or tuple(noise_named(name) or "sigma" for name in names)
+        if len(kinds) != len(names):
+            raise DndxError(f"has {len(names)} inputs for the noise, and `noise` lists {kinds}")
+        if not kinds:
+            return []
+        given = {key: np.reshape(nlf[key], (-1, 1, 1)) for key in ("a", "b", "sigma") if key in nlf}
+        a, b = given.get("a", np.zeros(1)), given["b"] if "b" in given else given["sigma"] ** 2
+        # The noisy intensity must stand in for the true one.
+        variance = noise_variance(planes, a, b).clip(min=0) * gains**2
+        uniform = np.sqrt(variance.mean((1, 2), keepdims=True))
+        maps = {
+            "sigma": (np.sqrt(variance), 2),
+            "variance": (variance, 1),
+            "uniform": (given["sigma"] * gains if "sigma" in given else uniform, 2),
+            "beta1": (a * gains, 1),
+            "beta2": (b * gains**2, 1),
+        }
+        return [maps[kind] for kind in kinds]
 
 
-def _noise_map(variance: Array, shape: Shape) -> Array:
-    """σ in the `shape` that a network declares: over an axis that it lacks, the mean."""
-    lengths = (*shape, *[1] * (variance.ndim - len(shape)))
-    mean = variance.mean(tuple(axis for axis, n in enumerate(lengths) if n == 1), keepdims=True)
-    return np.asarray(np.sqrt(mean).reshape(mean.shape[: len(shape)]))
-
-
-def _summary(error: Exception) -> str:
-    """TorchScript puts a traceback before its cause, and ONNX Runtime breaks lines."""
-    lines = str(error).strip().splitlines()
-    text = lines[-1] if "Traceback" in str(error) else " ".join(" ".join(lines).split())
-    return text or type(error).__name__
+def _sampled(rgb: Array, cfa: ColourFilter | None) -> Array:
+    """The planes that the sensor would have recorded of a picture (3, y, x)."""
+    if cfa is None or not cfa.is_bayer:
+        raise DndxError(f"demosaics Bayer planes, and the colour filter is {cfa}")
+    sites = zip(cfa.colours, cfa.sites, strict=True)
+    return np.stack([rgb["RGB".index(colour), i::2, j::2] for colour, (i, j) in sites])

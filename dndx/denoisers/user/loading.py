@@ -93,6 +93,21 @@ def user_modules() -> dict[str, Path]:
     return found
 
 
+def files_of(name: str, root: Path) -> dict[Path, Path]:
+    """The user's files that importing `name` would run, each with the folder to import it from."""
+    parts = name.split(".")
+    for folder in (root, *map(Path, sys.path)) if parts[0].isidentifier() else ():
+        found = {}
+        for length in range(1, len(parts) + 1):
+            path, module = folder.joinpath(*parts[:length]), ".".join(parts[:length])
+            for file in (path / "__init__.py", Path(f"{path}.py")):
+                if file.is_file() and _is_users(module, str(file)):
+                    found[file.resolve()] = import_root(module, file.resolve())
+        if found:
+            return found
+    return {}
+
+
 def named_file(spec: str) -> Path | None:
     """The file of a `module:function` that names one by its path, or in the current folder."""
     where = spec.rpartition(":")[0]

@@ -17,8 +17,11 @@ from typing import Any
 import cloudpickle
 
 from dndx.denoisers import registry
+from dndx.denoisers.networks.description import Description
+from dndx.denoisers.networks.network import Network
+from dndx.denoisers.networks.pytorch import is_pytorch
 from dndx.denoisers.registry import Denoiser, Spec
-from dndx.denoisers.user import loading
+from dndx.denoisers.user import loading, sources, turns
 from dndx.errors import DndxError
 
 _CACHED_FUNCTION = type(functools.cache(print))
@@ -30,25 +33,27 @@ _modules_before: set[str] = set()  # those that this process had before it last 
 
 
 class SerializedDenoiser:
-    """A task's argument. On threads it holds the denoiser itself. To a worker, `module:function`
+    """A task's argument. On threads it holds the denoiser itself. To a worker, a `module:function`
     travels as the user's source files, and anything else as a pickle."""
 
-    def __init__(self, spec: Spec, device: str | None = None) -> None:
-        self._denoiser: Denoiser | None = registry.get(spec, device=device)
+    def __init__(
+        self, spec: Spec, device: str | None = None, default: Description | None = None
+    ) -> None:
+        """`default` is the description of a denoiser that has none."""
+        self.model, description = registry.model_of(spec)
+        self._description = description or default
+        self._denoiser: Denoiser | None = registry.described(
+            self.model, self._description, name=registry.spec_text(spec), device=device
+        )
         self.name = registry.name_of(spec, self.denoiser)
         self._device, version = device, registry.known_version(self.denoiser)
         # Nothing short of running them tells whether two functions are equal.
         self._token = f"{self.denoiser!r} {version}" if version else uuid.uuid4().hex
+        self._depth = turns.depth()
         self._packed: str | bytes | None = None
-        self._named_file: Path | None = None
-        if isinstance(spec, str) and not version:
-            self._packed, self._named_file = spec, loading.named_file(spec)
-        self._sources: dict[Path, dict[Path, bytes]] = {}  # by the folder to import them from
-        if not version:
-            for name, file in loading.user_modules().items():
-                if file.is_file():
-                    texts = self._sources.setdefault(loading.import_root(name, file), {})
-                    texts[file] = file.read_bytes()
+        self._spec = self.model if isinstance(self.model, str) and not version else None
+        self._named_file = loading.named_file(self._spec) if self._spec else None
+        self._sources = {} if version else _users_sources()
 
     @property
     def denoiser(self) -> Denoiser:
@@ -66,12 +71,13 @@ class SerializedDenoiser:
                 for token in list(_unpacked)[:-_KEPT]:
                     del _unpacked[token]
             denoiser, first_use, is_warm = _unpacked[self._token]
-        with first_use:
-            if not is_warm.is_set():
-                is_warm.set()
-                yield denoiser
-                return
-        yield denoiser
+        with turns.at_depth(self._depth):
+            with first_use:
+                if not is_warm.is_set():
+                    is_warm.set()
+                    yield denoiser
+                    return
+            yield denoiser
 
     def itself(self) -> "SerializedDenoiser":
         """As a task of its own, so that a graph holds it once and not in every task."""
@@ -81,20 +87,26 @@ class SerializedDenoiser:
         """Pickling does this too, but dask would bury the error."""
         if self._packed is not None:
             return
+        # A module of PyTorch goes with its weights, so that no worker needs its checkpoint.
+        if self._spec and not (isinstance(self._denoiser, Network) and is_pytorch(self._denoiser)):
+            self._packed = self._spec
+            return
         try:
             self._packed = _pickle(self._denoiser, by_value=list(loading.user_modules()))
         except Exception:  # A module holds what no pickle can, so the workers must import it.
             try:
                 self._packed = _pickle(self._denoiser, by_value=[])
             except Exception as error:
-                raise DndxError(
-                    f"The denoiser {self.name} cannot be sent to the workers ({error}). Have it "
-                    "load its model in its first call, or name it as module:function."
-                ) from error
+                self._packed = self._spec
+                if not self._spec:
+                    raise DndxError(
+                        f"The denoiser {self.name} cannot be sent to the workers ({error}). Have "
+                        "it load its model in its first call, or name it as module:function."
+                    ) from error
 
     def __getstate__(self) -> dict[str, Any]:
         self.pack()
-        return {**vars(self), "_denoiser": None}
+        return {**vars(self), "_denoiser": None, "model": None}
 
     def __dask_tokenize__(self) -> str:
         return self._token
@@ -113,12 +125,22 @@ class SerializedDenoiser:
             spec = self._packed
             if self._named_file in paths:  # The worker's current folder is another.
                 spec = f"{paths[self._named_file]}:{spec.rpartition(':')[2]}"
-            return registry.get(spec, device=self._device)
+            return registry.described(spec, self._description, name=self.name, device=self._device)
         except Exception as error:
             raise DndxError(
                 f"The denoiser {self.name} cannot be loaded on a worker: {error}. Workers need "
                 "the packages and the data files that it uses."
             ) from error
+
+
+def _users_sources() -> dict[Path, dict[Path, bytes]]:
+    """The texts of the user's modules, by the folder to import them from."""
+    imported = {f: loading.import_root(name, f) for name, f in loading.user_modules().items()}
+    texts: dict[Path, dict[Path, bytes]] = {}
+    for file, root in sources.with_imports(imported).items():
+        if file.is_file():
+            texts.setdefault(root, {})[file] = file.read_bytes()
+    return texts
 
 
 def _folder_with(root: Path, texts: dict[Path, bytes]) -> Path:

@@ -23,6 +23,7 @@ from dndx.evaluation.protocol import (
     DenoiserFault,
     DenoiserRunner,
     checked_spaces,
+    result_space,
     tile_margin,
 )
 from dndx.evaluation.summary import by_noise_level, checked_labels, summarise, summarise_by
@@ -39,6 +40,7 @@ from dndx.pipeline.scoring.crops import (
     warn_of_missing_colour,
 )
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Specs, denoiser_specs
+from dndx.pipeline.scoring.probe import misreading
 from dndx.pipeline.scoring.score_dataset import score_dataset
 from dndx.pipeline.scoring.stored_crops import CropSet
 from dndx.pipeline.scoring.stored_scores import (
@@ -199,16 +201,19 @@ def benchmark(
         baseline = [BenchmarkJob(opened, chosen, None, space, stored) for chosen, space, _ in cases]
         jobs = []
         for spec in specs:
-            taken = list(_cases_taken(spec, cases))
-            spec.find_version(
-                versions.get(spec.name, []), partial(_probes, opened, pairs, rules, spec)
-            )
+            allowed, before = spec.spaces_among(spaces), versions.get(spec.name, [])
+            taken = list(_cases_taken(spec, [case for case in cases if case[1] in allowed]))
+            is_new = spec.version not in before
+            if is_new and (refusal := misreading(opened, pairs, rules, spec, allowed)):
+                failures.append(refusal)
+                continue
+            spec.find_version(before, partial(_probes, opened, pairs, rules, spec))
             usable = {} if force or spec.name in forgotten else stored
             jobs += [BenchmarkJob(opened, chosen, spec, space, usable) for chosen, space in taken]
         remove_scores(opened, forgotten & {spec.name for spec in specs})
         failures += _run("benchmark", jobs)
 
-    is_failed = bool(jobs) and not any(job.computed or job.kept for job in jobs)
+    is_failed = bool(specs) and not any(job.computed or job.kept for job in jobs)
     failures += _run("noisy input", baseline, write=not is_failed)
     if not is_failed:
         _finish_in_store(opened, new, jobs, baseline, forgotten - {spec.name for spec in specs})
@@ -402,13 +407,13 @@ def _score_crop(
         row, _ = _denoise_and_score(None, reader, space, crop, is_shown=False)
         return CropResult(replace(row, seconds=0.0))
     with serialized.opened() as denoiser:
-        runner = DenoiserRunner(denoiser)
+        runner = DenoiserRunner(denoiser, reader.cfa, reader.capture.white_balance)
         try:
             row, shown = _denoise_and_score(runner, reader, space, crop, is_shown)
         except DenoiserFault as fault:
             logger.debug("The denoiser failed", exc_info=True)
             return CropResult(CropScore(crop.box, fault=str(fault)))
-    row = replace(row, seconds=runner.seconds, likely_fault=runner.likely_fault)
+    row = replace(row, seconds=runner.seconds)
     return CropResult(row, shown, runner.split_colours)
 
 
@@ -448,14 +453,19 @@ def _denoise_and_score(
     def run(noisy: Array, sigma: Array | float) -> Array:
         return runner.run(space, noisy, reader.noise, sigma) if runner else noisy
 
+    form = result_space(runner and runner.denoiser, space)
+    if form == "srgb" and not reader.colour:
+        raise DenoiserFault("returns sRGB, and this camera has no colour data to judge that by")
     if reader.convention.whole_frame:
         frame = reader.whole_frame()
-        estimate = frame.denoise(space, crop, run, tile_margin(runner.denoiser) if runner else 0)
-        return CropScore(crop.box, *frame.score(space, estimate)), None
+        estimate = frame.denoise(
+            space, form, crop, run, tile_margin(runner.denoiser) if runner else 0
+        )
+        return CropScore(crop.box, *frame.score(form, estimate)), None
     pixels = reader.pixels(crop.box)
     estimate = run(pixels.input(space), crop.sigma_srgb if space == "srgb" else crop.sigma)
-    shown = sample(reader, crop.box, pixels, space, estimate) if is_shown else None
-    return CropScore(crop.box, *pixels.score(space, estimate)), shown
+    shown = sample(reader, crop.box, pixels, form, estimate) if is_shown else None
+    return CropScore(crop.box, *pixels.score(form, estimate)), shown
 
 
 def _store_results(

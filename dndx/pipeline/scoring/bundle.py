@@ -17,7 +17,7 @@ from dndx.denoisers.registry import Spec
 from dndx.denoisers.user.loading import temporary_imports
 from dndx.denoisers.user.serialization import SerializedDenoiser
 from dndx.errors import DndxError, Failure, UsageError
-from dndx.evaluation.protocol import DenoiserFault, DenoiserRunner, checked_spaces
+from dndx.evaluation.protocol import DenoiserFault, DenoiserRunner, checked_spaces, result_space
 from dndx.formats.dnd import DndImage, file_name, read_folder, read_submission, write_submission
 from dndx.formats.mat import read_window
 from dndx.graphs.tasks import Delayed, task
@@ -84,6 +84,8 @@ def bundle(
             "A bundle holds the results of one denoiser in one space. Give one of each."
         )
     (spec,), (space,) = specs, spaces
+    if result_space(spec.denoiser, *spec.spaces_among(spaces)) != space:
+        raise UsageError(f"{spec.name} turns raw into sRGB, for which DND has no track.")
     entries = read_folder(source)
     images = {
         file_name(number): _Image(source, number, entry, space)
@@ -115,23 +117,19 @@ def bundle(
         for name, image in images.items()
         if name in due
     ]
-    outcome, likely_faults = run_jobs("bundle", jobs), set()
+    outcome = run_jobs("bundle", jobs)
     failures = outcome.failures
     for index, crops in outcome.results.items():
         for number, crop in enumerate(crops, 1):
             if crop.fault:
                 item = f"{spec.name} on {jobs[index].name}, crop {number}"
                 failures.append(Failure(item, crop.fault))
-            likely_faults.add(crop.likely_fault)
-    for fault in sorted(filter(None, likely_faults)):
-        logger.warning("Likely fault: the output of %s %s.", spec.name, fault)
     return BundleResult(target, [p for name in images if (p := target / name).exists()], failures)
 
 
 class _Denoised(NamedTuple):
     values: Array | None  # as a submission holds them
     fault: str | None = None
-    likely_fault: str | None = None
 
 
 class _Image:
@@ -153,18 +151,18 @@ class _Image:
         return fingerprint(version, self.space, pixels, self.entry.boxes, self._noise, self._sigma)
 
     def denoise(self, serialized: SerializedDenoiser, index: int) -> _Denoised:
-        is_raw, cfa = self.space != "srgb", self.entry.cfa
+        is_raw, cfa, colour = self.space != "srgb", self.entry.cfa, self.entry.colour
         name = "Inoisy" if is_raw else "InoisySRGB"
         noisy = read_window(self.path, name, self.entry.boxes[index])
         given = cfa.split(noisy) if is_raw else noisy
         with serialized.opened() as denoiser:
-            runner = DenoiserRunner(denoiser)
+            runner = DenoiserRunner(denoiser, cfa, colour and colour.white_balance)
             try:
                 result = runner.run(self.space, given, self._noise, self._sigma[index])
             except DenoiserFault as fault:
                 logger.debug("The denoiser failed", exc_info=True)
                 return _Denoised(None, str(fault))
-        return _Denoised(cfa.merge(result) if is_raw else result, None, runner.likely_fault)
+        return _Denoised(cfa.merge(result) if is_raw else result)
 
     def is_as_written(self, serialized: SerializedDenoiser, folder: Path) -> bool:
         """Whether the first crop comes out as the bundle in `folder` holds it."""

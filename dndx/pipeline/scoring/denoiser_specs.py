@@ -8,11 +8,13 @@ from typing import TypeAlias
 
 from dndx.cluster.jobs import Job, active_client, run_jobs
 from dndx.denoisers.common.wrapper import BuiltIn
+from dndx.denoisers.networks.description import Description
 from dndx.denoisers.networks.network import Network
 from dndx.denoisers.registry import Spec, known_version
+from dndx.denoisers.user.parts import CODE, parts_of
 from dndx.denoisers.user.serialization import SerializedDenoiser
 from dndx.errors import DndxError, UsageError
-from dndx.evaluation.protocol import BASELINE
+from dndx.evaluation.protocol import BASELINE, spaces_of
 from dndx.graphs.tasks import Delayed, task
 from dndx.store.results import fingerprint
 
@@ -22,10 +24,16 @@ Specs: TypeAlias = Spec | Iterable[Spec] | Mapping[str, Spec]
 
 
 class DenoiserSpec:
-    """`version` is None where only running the denoiser can tell whether it has changed."""
+    """`version` is None for the user's own code, until `find_version` has looked at it."""
 
-    def __init__(self, spec: Spec, device: str | None = None, version: str | None = None) -> None:
-        self._serialized = SerializedDenoiser(spec, device)
+    def __init__(
+        self,
+        spec: Spec,
+        device: str | None = None,
+        version: str | None = None,
+        default: Description | None = None,
+    ) -> None:
+        self._serialized = SerializedDenoiser(spec, device, default)
         self.name, self.denoiser = self._serialized.name, self._serialized.denoiser
         self.is_built_in = isinstance(self.denoiser, BuiltIn)
         self.version = known_version(self.denoiser)
@@ -50,19 +58,47 @@ class DenoiserSpec:
     def find_version(self, stored: Sequence[str], probes: Callable[[], Sequence[Job]]) -> None:
         """Take the last of the `stored` versions if the denoiser is the same, and else another.
 
-        A digest or a version that the user states tells at once. Of a function nothing does, since
-        it may read any file or variable. So each probe denoises a crop again, and says whether the
-        result is the stored one.
+        A digest or a version that the user states tells at once. A function is another if any of
+        its parts is. It may also read what no part shows, so each probe denoises a crop again,
+        and says whether the result is the stored one.
         """
-        if stored and self.version == stored[-1]:
-            return
+        last = stored[-1] if stored else None
+        if self.version is None:
+            parts = self._parts()
+            if last and self._is_as_before(parts, last, probes):
+                self.version = last
+                self.why_the_same = "it is unchanged, and gives the same on a crop of each pair"
+            else:
+                self.version = " ".join([fingerprint("probed", stored), *sorted(parts)])
         # A built-in method's digest also changes with a release that computes what the old did.
-        if stored and (self.version is None or self.is_built_in) and _all_pass(probes()):
-            self.version, self.why_the_same = stored[-1], "it gives the same on a crop of each pair"
-            return
-        if stored:
+        elif last and self.version != last and self.is_built_in and _all_pass(probes()):
+            self.version, self.why_the_same = last, "it gives the same on a crop of each pair"
+        if last and self.version != last:
             logger.info("%s is not known to be what it was, so it is run anew.", self.name)
-        self.version = self.version or fingerprint("probed", stored)
+
+    def _parts(self) -> set[str]:
+        """Each as "name=digest", both cut short, since every table of scores holds them."""
+        parts = parts_of(self.denoiser, self._serialized.model).items()
+        return {f"{_short(name)}={digest[:12]}" for name, digest in parts}
+
+    def _is_as_before(
+        self, parts: set[str], version: str, probes: Callable[[], Sequence[Job]]
+    ) -> bool:
+        changed = _names(parts ^ set(version.split()[1:]))
+        if _short(CODE) in changed or not _all_pass(probes()):
+            return False
+        # What it changes itself by running, such as a log or a counter, is no edit.
+        return not changed or changed <= _names(parts ^ self._parts())
+
+    def spaces_among(self, asked: Sequence[str]) -> list[str]:
+        """Those that its description allows."""
+        allowed = spaces_of(self.denoiser)
+        if not set(allowed) & set(asked):
+            raise UsageError(
+                f"By its description {self.name} works in {allowed[0]}, and not in "
+                f"{' or '.join(asked)}. Choose that space."
+            )
+        return [space for space in asked if space in allowed]
 
     def check_loads(self) -> None:
         self.channels_taken(set())
@@ -117,6 +153,14 @@ def checked_name(name: object) -> str:
             "stands for the untouched input."
         )
     return name
+
+
+def _short(name: str) -> str:
+    return fingerprint(name)[:8]
+
+
+def _names(parts: set[str]) -> set[str]:
+    return {part.partition("=")[0] for part in parts}
 
 
 def _all_pass(probes: Sequence[Job]) -> bool:

@@ -162,7 +162,7 @@ def test_a_fault_is_named_with_its_crop_and_the_rest_is_kept(store, denoiser, fa
 
 
 @pytest.mark.parametrize("space", ["raw", "vst", "srgb"])
-def test_a_likely_fault_is_named_whenever_its_scores_are_shown(store, space, dndx_command, caplog):
+def test_an_output_that_is_no_picture_of_its_input_gets_no_score(store, space):
     denoisers = {
         "bytes": lambda x, nlf: np.rint(255 * x).astype(np.uint8),
         "turned": lambda x, nlf: x.swapaxes(0, 1),
@@ -170,8 +170,8 @@ def test_a_likely_fault_is_named_whenever_its_scores_are_shown(store, space, dnd
         "sound": blur,
     }
     result = dndx.benchmark(store, denoisers, spaces=space, **SMALL)
-    assert result.scores.likely_fault.sel(denoiser="sound") == ""
-    shown = dndx_command("benchmark", store, "--space", space).stdout
-    for words in ("bytes is far brighter", "turned is transposed", "bgr has its channels exch"):
-        assert f"Likely fault: the output of {words}" in caplog.text
-        assert words in shown
+    reasons = {"bytes": "0..255", "turned": "is transposed", "bgr": "channels exchanged"}
+    for name, words in reasons.items():
+        assert any(f.item.startswith(name) and words in f.reason for f in result.failures)
+    for scores in (result.scores, dndx.open_scores(store)):
+        assert list(scores.psnr.dropna("denoiser", how="all").denoiser) == ["noisy", "sound"]
