@@ -82,15 +82,25 @@ def mode_labels(captures: Sequence[Capture], frames: Iterable[FrameMeasurement])
     return {slot: worded[mode_of[each]] for slot, each in tags.items()}
 
 
+def label_without_serial(capture: Capture) -> str | None:
+    """Its stored label, unless that calls its body by the serial number, as it once did."""
+    body = _stored_body(capture)
+    return None if body and body == capture.details.body else capture.details.sensor
+
+
+def _stored_body(capture: Capture) -> str | None:
+    label = (capture.details.sensor or "").removeprefix(capture.camera)
+    found = re.search(r"(?:\(|, )body (.+?)(?:, filter \w+)?\)(?: \(|$)", label)
+    return found[1] if found else None
+
+
 def _body_numbers(captures: Sequence[Capture]) -> dict[str | None, str]:
     """What labels call each serial number, since labels get shared. A body keeps its stored one."""
     numbers: dict[str | None, str] = {}
     serials = sorted({c.details.body for c in captures if c.details.body})
     for c in captures:
-        label = (c.details.sensor or "").removeprefix(c.camera)
-        stored = re.search(r"(?:\(|, )body (.+?)(?:, filter \w+)?\)(?: \(|$)", label)
-        if c.details.body and stored and stored[1] not in numbers.values():
-            numbers.setdefault(c.details.body, stored[1])
+        if c.details.body and (stored := _stored_body(c)) and stored not in numbers.values():
+            numbers.setdefault(c.details.body, stored)
     free = (str(n) for n in itertools.count(1) if str(n) not in numbers.values())
     for serial in serials:
         if serial not in numbers:

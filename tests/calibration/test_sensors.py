@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dndx
+from dndx.calibration.sensors import label_without_serial
 from dndx.store.captures import read_captures
 from dndx.store.store import Store
 from tests.calibration.shots import (
@@ -70,12 +71,15 @@ def test_bodies_keep_their_numbers_and_no_file_has_a_serial(store, rng, tmp_path
     assert not any("SN" in file.name.upper() + file.read_text() for file in files)
 
 
-def test_a_stored_label_with_a_serial_stays(store, rng):
+def test_a_stored_label_with_a_serial_stays_until_its_frame_is_read_again(store, rng):
     for serial in ("17", "42"):
         details = {"body": serial, "sensor": f"Camera (body {serial})"}
         put_scene(store, rng, serial, details=details)
     names = [noise.camera for noise in dndx.calibrate(store).cameras]
     assert names == ["Camera (body 17)", "Camera (body 42)"]
+    stored = read_captures(Store.open(store), as_stated=True)[0]
+    assert label_without_serial(stored) is None
+    assert label_without_serial(stored.with_details(body="SN1")) == stored.details.sensor
 
 
 def test_an_export_replaces_only_its_own_file(store, rng, tmp_path):

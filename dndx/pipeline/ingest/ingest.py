@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dndx.calibration.sensors import label_without_serial
 from dndx.capture import Capture
 from dndx.errors import Failure, first_few
 from dndx.pipeline.ingest.diff import (
@@ -206,7 +207,7 @@ def _store_capture(
         outdated
         and replace(outdated, source=capture.source, clip_high=capture.clip_high) == capture
     ):
-        details = replace(capture.details, sensor=outdated.details.sensor)
+        details = replace(capture.details, sensor=label_without_serial(outdated))
         capture = replace(outdated, source=capture.source, details=details)
         update_origin(store, capture)
         return capture
