@@ -66,6 +66,9 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     ),
     "quantisation_step": (("channel",), "distance between the codes in the shadows"),
     "black_offset": (("channel",), "true black level less the stated one"),
+    "gain": (("channel",), "conversion gain"),
+    "read_noise": (("channel",), "read noise"),
+    "full_scale": (("channel",), "white level less the black level"),
     "origin": (("iso",), "how the noise at this ISO was found"),
     "dark_pattern": (PLANES, "fixed pattern of dark frames, with their own noise filtered out"),
     "dark_shading": (("channel", "block_y", "block_x"), "mean of dark frames, by blocks of pixels"),
@@ -88,6 +91,22 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "seconds": (("crop",), "wall time inside the denoiser"),
 }
 
+# An intensity is 0 at black and 1 at white.
+UNITS = {
+    "beta1": "intensity",
+    "beta1_stderr": "intensity",
+    "beta2": "intensity²",
+    "beta2_stderr": "intensity²",
+    "row_sigma": "intensity",
+    "column_sigma": "intensity",
+    "tail_lambda": "1",
+    "quantisation_step": "intensity",
+    "black_offset": "intensity",
+    "gain": "counts/electron",
+    "read_noise": "electrons",
+    "full_scale": "counts",
+}
+
 
 def dims(name: str) -> tuple[str, ...]:
     """The dimensions of a variable within one result; none for a name that a user added."""
@@ -97,7 +116,8 @@ def dims(name: str) -> tuple[str, ...]:
 
 def attributes(name: str) -> dict[str, str]:
     _, meaning = VARIABLES.get(name, ((), ""))
-    return {"long_name": meaning} if meaning else {}
+    stated = {"long_name": meaning, "units": UNITS.get(name)}
+    return {key: value for key, value in stated.items() if value}
 
 
 def sensor_positions(shape: tuple[int, ...], period: tuple[int, int]) -> dict[str, Any]:

@@ -30,7 +30,7 @@ from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
 _TYPICAL = np.array([2e-5, 1e-8])  # β of a large sensor at ISO 100
-_PLOTTED_POINTS = 200
+_POINTS_PER_STOP, _DARKEST_POINT = 4, 2.0**-14
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def _result(
         departs_from_iso=shrunk.departs,
         correlation=_median([f.measurement.correlation for f in every]),
         corner_sigma=np.exp(corner.value / 2) if corner.exceeds(READ.significance) else 1.0,
-        points=_for_plots(points, beta, groups),
+        points=_photon_transfer(points, beta, groups),
         misfit=shrunk.fit.misfit,
     )
     origin: str = max(seen, key=lambda f: (not f.dark, f.weight)).setting
@@ -305,16 +305,22 @@ def _typical_steps(steps: Array) -> Array:
     return np.array([np.median(steps[octave == k], axis=0) for k in np.unique(octave)])
 
 
-def _for_plots(points: Curve, beta: Array, groups: Array) -> Points:
-    """The best measured points, as they would be without clipping."""
-    best = np.sort(np.argsort(points.total_error, kind="stable")[:_PLOTTED_POINTS])
-    points, channel = points.where(best), np.unique(groups, return_index=True)[1]
+def _photon_transfer(points: Curve, beta: Array, groups: Array) -> Points:
+    """All frames' points as they would be without clipping, averaged by channel and intensity."""
+    channel = np.unique(groups, return_index=True)[1]
     points = Curve.join(
         [unclipped(points.where(points.group == g), beta[c]) for g, c in enumerate(channel)]
     )
-    return Points(
-        level=points.level,
-        variance=points.variance,
-        error=points.total_error,
-        channel=channel[points.group].tolist(),
+    step = np.rint(_POINTS_PER_STOP * np.log2(np.maximum(points.level, _DARKEST_POINT)))
+    bins, index = np.unique([points.group, step.astype(int)], axis=1, return_inverse=True)
+    # By the line's variance, since a point's own would give more weight to those that fell low.
+    line = noise_variance(np.maximum(points.level, 0), *beta[channel[points.group]].T)
+    weight = (line * points.total_error) ** -2
+    weight /= np.bincount(index, weight)[index]
+    level, variance, systematic = (
+        np.bincount(index, weight * values)
+        for values in (points.level, points.variance, points.variance * points.systematic_error)
     )
+    chance = np.bincount(index, (weight * points.variance * points.statistical_error) ** 2)
+    error = np.sqrt(chance + systematic**2) / variance
+    return Points(level=level, variance=variance, error=error, channel=channel[bins[0]].tolist())

@@ -11,7 +11,7 @@ from dask.base import tokenize
 from numpy.typing import DTypeLike
 
 from dndx import schema
-from dndx.calibration.records import NOISE_VARIABLES, READ_NOISE, CameraNoise
+from dndx.calibration.records import CameraNoise
 from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError
 from dndx.graphs.frames import Reader
@@ -28,7 +28,7 @@ from dndx.store.labels import (
     select,
     text,
 )
-from dndx.store.noise import read_noise
+from dndx.store.noise import noise_variables, read_noise
 from dndx.store.pairs import StoredPair, read_pairs, summary_variables
 from dndx.store.splits import for_training
 from dndx.store.store import Location, Store
@@ -269,7 +269,8 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
         camera lacks an ISO or a channel. `origin` says how each was found. `row_sigma`,
         `column_sigma`, `tail_lambda` and `quantisation_step` describe the read noise that `beta2`
         sums up, and `black_offset` is the true black less the stated. They are NaN where the
-        frames could not show them.
+        frames could not show them. All these are in intensities, which `full_scale` turns into
+        counts. `gain` is in counts an electron, and `read_noise` in electrons.
     """
     opened = Store.open(store)
     rows = [(noise, iso) for noise in read_noise(opened).values() for iso in noise.isos]
@@ -280,22 +281,23 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
     isos = sorted({iso for _, iso in rows})
     channels = list(dict.fromkeys(name for noise, _ in rows for name in noise.channels))
     shape = len(cameras), len(isos), len(channels)
-    values = {name: np.full(shape, np.nan) for name in (*NOISE_VARIABLES, *READ_NOISE)}
+    values: dict[str, Array] = {}
     origin = np.full((len(cameras), len(isos)), "", object)
     for noise, iso in rows:
         at, row = (cameras.index(noise.camera), isos.index(iso)), list(noise.isos).index(iso)
         columns = [channels.index(name) for name in noise.channels]
         origin[at] = noise.origin[row]
-        for name, array in values.items():
-            array[at][columns] = noise.variables()[name][row]
+        for name, array in noise_variables(noise).items():
+            values.setdefault(name, np.full(shape, np.nan))[at][columns] = array[row]
     dims = ("camera", "iso", "channel")
-    coordinates = {"camera": text(cameras), "iso": isos, "channel": text(channels)}
+    labels = {"camera": text(cameras), "iso": isos, "channel": text(channels)}
+    coordinates = {name: (name, each, schema.attributes(name)) for name, each in labels.items()}
     return xr.Dataset(
         {
             name: (dims, da.from_array(array), schema.attributes(name))
             for name, array in values.items()
         },
-        {**coordinates, "origin": (("camera", "iso"), origin)},
+        {**coordinates, "origin": (("camera", "iso"), origin, schema.attributes("origin"))},
     )
 
 

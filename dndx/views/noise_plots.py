@@ -16,7 +16,7 @@ from dndx.errors import UsageError
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 from dndx.labelled.labels import in_channel_order
-from dndx.schema import PLANES
+from dndx.schema import PLANES, attributes
 from dndx.simulation.comparison import compare_noise
 from dndx.sources.pairing import pair_up
 from dndx.store.arrays import StoredArray
@@ -34,10 +34,15 @@ _FIGURES = ("offset", "temporal_sigma", "fixed_sigma", "row_sigma", "column_sigm
 _OUTLIERS = 99.5  # the percentile at which colours end, or one hot pixel would set the scale
 _PIXELS = 1_000_000  # of the frames' middle; enough for tails of one in 100,000
 _MOST_TRIES = 4
+_POINT_ATTRIBUTES = {
+    "level": {"long_name": "mean above black", "units": "intensity"},
+    "variance": {"long_name": "noise variance", "units": "intensity²"},
+    "error": {"long_name": "standard error of the variance, relative to it", "units": "1"},
+}
 
 
 def noise_points(store: Location) -> xr.Dataset:
-    """List the variances that the calibration measured, with the effect of clipping undone.
+    """The photon-transfer curves that the calibration measured, with the effect of clipping undone.
 
     Parameters
     ----------
@@ -47,30 +52,32 @@ def noise_points(store: Location) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        `variance` at each `level` of intensity along `point`, labelled by `camera` and `iso`,
-        and its relative `error`. These are the best measured points of each ISO.
+        `variance` at each `level` of intensity along `point`, labelled by `camera`, `iso` and
+        `channel`, and its relative `error`. A point is the mean of all frames within a quarter of
+        a stop. Of a colour filter with a long period, each colour's first channel stands for all.
     """
     rows = [
-        (noise.camera, iso, *point)
+        (noise.camera, iso, noise.channels[channel], *point)
         for noise in read_noise(Store.open(store)).values()
         for iso in noise.isos
-        if (points := noise.findings_at(iso).points)
-        for point in zip(points.level, points.variance, points.error, strict=True)
+        if (p := noise.findings_at(iso).points)
+        for channel, *point in zip(p.channel, p.level, p.variance, p.error, strict=True)
     ]
-    kinds = {"camera": object, "iso": int, "level": float, "variance": float, "error": float}
-    columns: dict[str, Any] = {
-        name: ("point", np.array([row[i] for row in rows], kind))
-        for i, (name, kind) in enumerate(kinds.items())
-    }
-    return xr.Dataset(columns).set_coords(["camera", "iso"])
+    labels = {"camera": object, "iso": int, "channel": object}
+    kinds = labels | dict.fromkeys(_POINT_ATTRIBUTES, float)
+    columns: dict[str, Any] = {}
+    for i, (name, kind) in enumerate(kinds.items()):
+        values = np.array([row[i] for row in rows], kind)
+        columns[name] = "point", values, _POINT_ATTRIBUTES.get(name) or attributes(name)
+    return xr.Dataset(columns).set_coords(list(labels))
 
 
 def plot_noise_curves(
     noise: xr.Dataset, *, points: xr.Dataset | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw σ against intensity at each ISO of one camera.
+    """Draw σ against intensity for one camera: a curve for each ISO, or for each colour of one ISO.
 
-    A line is the mean of the channels, and its band spans them.
+    A line is the mean of its channels, and its band spans them.
 
     Parameters
     ----------
@@ -78,7 +85,7 @@ def plot_noise_curves(
         One camera of `open_noise`.
     points : xarray.Dataset, optional
         `noise_points`, to draw as dots; but not those that texture left uncertain by more than
-        half. An ISO that has no dot is dashed.
+        half. A curve that has no dot is dashed.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
 
@@ -94,23 +101,40 @@ def plot_noise_curves(
         points = points.isel(point=points["error"].values <= LARGEST_ERROR)
     seen = points["level"].values if points is not None else np.empty(0)
     levels = np.geomspace(np.clip(seen[seen > 0].min(initial=1), 1e-4, 1e-3), 1, 48)
-    inks = colormaps["viridis"](np.linspace(0.05, 0.7, noise.sizes["iso"]))
     entries = []
-    for index, (iso, ink) in enumerate(zip(noise["iso"].values, inks, strict=True)):
-        beta1, beta2 = (noise[name].values[index, :, None] for name in ("beta1", "beta2"))
+    for label, ink, own in _curves(noise):
+        beta1, beta2 = (own[name].values[0, :, None] for name in ("beta1", "beta2"))
         sigma, style = np.sqrt(noise_variance(levels, beta1, beta2)), "-"
         if points is not None:
-            own = points.isel(point=(points["iso"].values == iso) & (seen >= levels[0]))
-            measured = own["level"].values, np.sqrt(own["variance"].values.clip(0))
+            is_own = (points["iso"].values == own["iso"].item()) & (seen >= levels[0])
+            if "channel" in points.coords:
+                is_own &= np.isin(points["channel"].values, own["channel"].values)
+            measured = seen[is_own], np.sqrt(points["variance"].values[is_own].clip(0))
             ax.plot(*measured, ".", color=ink, markersize=5, alpha=0.5, markeredgewidth=0)
-            style = "-" if own.sizes["point"] else "--"
+            style = "-" if is_own.any() else "--"
         ax.fill_between(levels, sigma.min(0), sigma.max(0), color=ink, alpha=0.2, linewidth=0)
         (line,) = ax.plot(levels, sigma.mean(0), style, color=ink, linewidth=1.1)
-        entries.append((line, f"ISO {iso}"))
+        entries.append((line, label))
     logarithmic(ax, "x")
     logarithmic(ax, "y")
-    legend(ax, entries[::-1], fontsize="small", handlelength=1.2, ncols=-(-len(entries) // 14))
+    legend(ax, entries, fontsize="small", handlelength=1.2, ncols=-(-len(entries) // 14))
     return ax
+
+
+def _curves(noise: xr.Dataset) -> list[tuple[str, Any, xr.Dataset]]:
+    """The label, the ink and the part of `noise` of each curve, from the top down."""
+    isos, letters = noise["iso"].values, _colours(noise)
+    if len(isos) == 1 and len(set(letters)) > 1:
+        return [
+            (f"ISO {isos[0]}, {each}", _INKS.get(each, "0.25"), noise.isel(channel=letters == each))
+            for each in dict.fromkeys(letters)
+        ]
+    inks = colormaps["viridis"](np.linspace(0.05, 0.7, len(isos)))
+    return [(f"ISO {isos[i]}", inks[i], noise.isel(iso=[i])) for i in reversed(range(len(isos)))]
+
+
+def _colours(noise: xr.Dataset) -> Array:
+    return np.array([str(channel)[0] for channel in noise["channel"].values])
 
 
 def plot_noise_by_iso(
@@ -138,7 +162,7 @@ def plot_noise_by_iso(
         raise UsageError(f"{parameter!r} is no parameter of the noise. Give 'beta1' or 'beta2'.")
     noise, camera = _one_camera(noise)
     ax, isos = chart(ax, "ISO", names[parameter], camera), noise["iso"].values
-    letters = np.array([str(channel)[0] for channel in noise["channel"].values])
+    letters = _colours(noise)
     colours, entries = list(dict.fromkeys(letters)), []
     spread = max(np.ptp(np.log(isos)), 1) / 60  # side by side, or the bars would hide each other
     for place, letter in enumerate(colours):

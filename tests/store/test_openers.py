@@ -59,8 +59,11 @@ def test_noise_of_unlike_cameras_is_nan_where_one_lacks_a_setting(store):
     add_noise(store, "Alpha", [100, 800])
     add_noise(store, "Mono", [200], ["Y"])
     noise = dndx.open_noise(store)
+    data_sheet = {"gain", "read_noise", "full_scale"}
     read_noise = {"row_sigma", "column_sigma", "tail_lambda", "quantisation_step", "black_offset"}
-    assert set(noise) == {"beta1", "beta2", "beta1_stderr", "beta2_stderr"} | read_noise
+    assert (
+        set(noise) == {"beta1", "beta2", "beta1_stderr", "beta2_stderr"} | read_noise | data_sheet
+    )
     assert noise.beta1.dims == ("camera", "iso", "channel")
     assert isinstance(noise.beta1.data, da.Array)
     assert noise.beta1.sel(camera="Alpha", iso=800, channel="B") == pytest.approx(3.2e-3)

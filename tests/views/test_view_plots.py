@@ -59,9 +59,12 @@ def test_crops_stand_side_by_side_at_full_resolution(pair, ax):
 def test_noise_curves_pass_through_the_measured_points(shoot, ax):
     store = shoot / "shoot.zarr"
     noise = dndx.open_noise(store).sel(iso=6400)
-    dots, curve = views.plot_noise_curves(noise, points=views.noise_points(store), ax=ax).lines
-    beta1, beta2 = (float(noise[name].mean()) for name in ("beta1", "beta2"))
-    for line, tolerance in ((curve, 0.01), (dots, 0.1)):
+    lines = views.plot_noise_curves(noise, points=views.noise_points(store), ax=ax).lines
+    assert [text.get_text() for text in ax.get_legend().texts] == [f"ISO 6400, {c}" for c in "RGB"]
+    beta1, beta2 = (
+        float(noise[name].sel(channel="B").values.item()) for name in ("beta1", "beta2")
+    )
+    for line, tolerance in zip(lines[-2:], (0.1, 0.01), strict=True):
         level, sigma = line.get_data()
         assert np.median(abs(sigma / np.sqrt(beta1 * level + beta2) - 1)) < tolerance
 
@@ -108,8 +111,8 @@ def test_points_that_texture_swamped_are_not_drawn_and_an_unknown_value_is_a_bou
     columns = {"level": [0.1, 0.2], "variance": [1, 2], "error": [3, 0.1], "iso": [100, 800]}
     points = xr.Dataset({name: ("point", values) for name, values in columns.items()})
     lines = views.plot_noise_curves(noise, points=points, ax=ax).lines
-    assert [len(dots.get_xdata()) for dots in lines[::2]] == [0, 1]
-    assert [curve.get_linestyle() for curve in lines[1::2]] == ["--", "-"]
+    assert [len(dots.get_xdata()) for dots in lines[::2]] == [1, 0]
+    assert [curve.get_linestyle() for curve in lines[1::2]] == ["-", "--"]
     ax.clear()
     values, *_, bounds = views.plot_noise_by_iso(noise, "beta2", ax=ax).lines
     np.testing.assert_allclose(values.get_ydata().astype(float), [np.nan, 1e-6])

@@ -62,7 +62,8 @@ def calibrate(
     isos : list of int
         Settings to add that were not shot. Later calls keep them.
     export : str or path, optional
-        A YAML file to write the camera to, or a folder for several cameras.
+        A YAML file to write the camera to, a folder for several cameras, or a JSON file for
+        darktable's noise profiles. It replaces only a file that dndx wrote and nobody has changed.
 
     Returns
     -------

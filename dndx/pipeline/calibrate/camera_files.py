@@ -16,7 +16,8 @@ from dndx.calibration.camera import (
 from dndx.calibration.records import NOISE_VARIABLES, CameraNoise
 from dndx.capture import Capture
 from dndx.errors import DndxError
-from dndx.writing import plain_name
+from dndx.formats.darktable import Profile, noise_profiles
+from dndx.writing import plain_name, write_text
 
 CameraSource = str | Path | Camera
 
@@ -65,7 +66,11 @@ def _check_used(source: CameraSource, camera: Camera, names: Collection[str]) ->
 def export_cameras(
     cameras: Sequence[CameraNoise], captures: Mapping[str, Sequence[Capture]], target: Path
 ) -> list[Path]:
-    """`target` is a YAML file for a single camera, or else a folder."""
+    """`target` is a JSON file for darktable, a YAML file for a single camera, or else a folder."""
+    if target.suffix.lower() == ".json":
+        profiles = [p for noise in cameras for p in _profiles(noise, captures[noise.camera])]
+        write_text(target, noise_profiles(profiles))
+        return [target]
     is_file = target.suffix.lower() in (".yaml", ".yml")
     if is_file and len(cameras) > 1:
         raise DndxError(
@@ -79,6 +84,12 @@ def export_cameras(
         paths.append(target if is_file else target / f"{stem}.yaml")
         write_camera(_describe(noise, captures[noise.camera]), paths[-1])
     return paths
+
+
+def _profiles(noise: CameraNoise, captures: Sequence[Capture]) -> list[Profile]:
+    camera = _describe(noise, captures)
+    model, colours = noise.details.model or noise.camera, camera.colour_filter.colours
+    return [Profile(model, camera.name, iso, colours, camera.noise_at(iso)) for iso in camera.noise]
 
 
 def _describe(noise: CameraNoise, captures: Sequence[Capture]) -> Camera:
