@@ -87,4 +87,5 @@ class ProvidedPrediction:
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
         """The truth itself, not its clipped mean: the way there and back would change it."""
         truth = references[0].read(box)
-        return Predicted(truth, np.isnan(truth) * np.uint8(OUTSIDE), 1)
+        is_missing = ~np.isfinite(truth)
+        return Predicted(np.where(is_missing, np.nan, truth), is_missing * np.uint8(OUTSIDE), 1)

@@ -39,6 +39,7 @@ class VerdictSettings:
     same_scene: float = 0.5  # or explains less than this of its variance
     odd_gain: float = 1.4  # half a stop from the gain that the camera's settings give
     uncertain: float = 2.5  # dB by which the lower bound lies below `truth_psnr`
+    very_uncertain: float = 5.0  # from which that is said though the user can do nothing about it
     coarse: float = 0.2  # of the truth's error, from the rounding of the references
     # The noisy frame against the model, beyond chance. Tuned on benchmarks/sweep.py:
     brightness: float = 0.04  # by which its mean departs from the truth's at some intensity
@@ -66,7 +67,8 @@ def summarise(
     fits, residual = [prediction.fit for prediction in predictions], sums.residual
     first = fits[0]
     causes = causes if 0 in first.references else []
-    findings = _faults(first, residual, causes, settings)
+    is_given = parameters.method == "given"
+    findings = _faults(first, residual, causes, is_given, settings)
     noise_error = _noise_error(fits, sums)
     error, psnrs = np.full_like(noise_error, np.nan), (np.nan, np.nan, np.nan)
     if any(cells[COUNT].any() for cells in sums.cells):
@@ -124,10 +126,16 @@ def _grade(value: float, fair: float, poor: float) -> Verdict | None:
 
 
 def _faults(
-    fit: FitResult, residual: ResidualSums, causes: Sequence[Finding], settings: VerdictSettings
+    fit: FitResult,
+    residual: ResidualSums,
+    causes: Sequence[Finding],
+    is_given: bool,
+    settings: VerdictSettings,
 ) -> list[Finding]:
     """A known cause is masked as motion or clipping, whose verdict stands but not its advice."""
     findings, share = list(causes), residual.fractions()["clipped"]
+    if is_given:  # nothing is masked in it, so all that is wrong shows as its error
+        return findings
     grade = _grade(share, *settings.clipped)
     if grade and not _is_poor(causes):
         advice = "Reshoot with an exposure that keeps highlights and shadows in range."
@@ -206,16 +214,18 @@ class _Check:
             advice = f"The truth is {margin} better than the noisy frame. {self._remedy()}"
             yield "poor" if lead < poor else "fair", advice
         elif lead - least > settings.uncertain:
-            cause = "The noisy frame is too noisy to measure the truth's accuracy closely."
+            verdict: Verdict = "fair" if least < fair else "good"
+            bound = f"The truth's PSNR is known only to be at least {_psnr(self.most):.1f} dB."
             shared = max(self._shared, key=attrgetter("most"))
             if shared.most > self._most_measured - self.measured.total:
-                cause = shared.advice
-            bound = f"The truth's PSNR is known only to be at least {_psnr(self.most):.1f} dB."
-            yield "fair" if least < fair else "good", f"{cause} {bound}"
+                yield verdict, f"{shared.advice} {bound}"
+            elif verdict == "fair" or lead - least > settings.very_uncertain:
+                cause = "The noisy frame is too noisy to measure the truth's accuracy closely."
+                yield verdict, f"{cause} {bound}"
 
     def _remedy(self) -> str:
         """For the largest part of the error."""
-        if self._is_given:
+        if self._is_given and self.measured.total > self.total / 2:
             return "Check that it belongs to this frame, and lies on its grid and its scale."
         remedies = {
             "The references are too dark or too few for this frame: give them more light, or "

@@ -27,16 +27,21 @@ def shared_errors(
     fit: FitResult, pattern: FixedPattern, parameters: PairParameters, noise: float
 ) -> Iterator[SharedError]:
     """`noise` is the noisy frame's variance."""
-    yield SharedError(
-        pattern.variance,
-        pattern.variance * (1 + _PATTERN_ERROR) + 2 * pattern.error,
+    advice = (
         "The sensor's fixed pattern is in the truth: add dark frames, or move the camera by a few "
-        "pixels between the frames.",
+        "pixels between the frames."
     )
+    if parameters.method == "given":
+        advice = (
+            "The truth shares noise with the noisy frame: it was made with that frame, or holds "
+            "the sensor's fixed pattern."
+        )
+    most = pattern.variance * (1 + _PATTERN_ERROR) + 2 * pattern.error
+    yield SharedError(pattern.variance, most, advice)
     unseen = float(parameters.unseen_variance.mean())
     yield SharedError(
         unseen,
-        _UPPER_SQUARE * unseen,
+        _UPPER_SQUARE * unseen + parameters.doubted_variance,
         "The black level or the dark frames are uncertain: add more dark frames, at the pictures' "
         "ISO, exposure time and temperature.",
     )

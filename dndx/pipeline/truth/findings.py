@@ -44,3 +44,9 @@ def _of_calibration(noisy: Capture, camera: CameraNoise) -> Iterator[Finding]:
             "Neighbouring pixels share their noise at this ISO, so the camera filters its raw "
             "data. Switch its noise reduction off.",
         )
+    if camera.findings_at(noisy.iso).shortfall:
+        yield (
+            "fair",
+            "The noise of this ISO does not follow a straight line, so sigma is wrong at some "
+            "intensities. Look for a tone curve, and use unprocessed raw files.",
+        )

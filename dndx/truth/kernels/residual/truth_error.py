@@ -6,8 +6,9 @@ the level alone, in a straight line, and neighbours do not share it. Lost detail
 detail around it, errors of gain with the square of the level, and errors of illumination are
 shared by neighbours. A Bayesian regression over groups of cells gives the sum with its interval.
 
-Two parts are measured apart: residuals far beyond the noise, which are too few for a regression,
-and noise in the truth that nobody stated, which shows in the finest detail of its smoothest cells.
+Three parts are measured apart, and need no calibration. Residuals far beyond the noise are too few
+for a regression. Noise in the truth that nobody stated shows in the finest detail of its smoothest
+cells. And what the truth's own finest detail predicts of R is error, as when the truth is blurred.
 """
 
 from dataclasses import dataclass
@@ -22,8 +23,8 @@ from dndx.kernels.types import Array
 
 # Sums over a cell's valid pixels. The last four leave out outliers and those near a clip level.
 COUNT, LEVEL, RESIDUAL, VARIANCE, AT_CLIP = range(5)
-_SQUARE, _DETAIL, _SHARED, _ROUGHNESS, _OUTLYING = range(5, 10)
-_N, _N_LEVEL, _N_DETAIL, _N_RESIDUAL = range(10, 14)
+_SQUARE, _DETAIL, _SHARED, _ROUGHNESS, _OUTLYING, _MISSING = range(5, 11)
+_N, _N_LEVEL, _N_DETAIL, _N_RESIDUAL = range(11, 15)
 CELL = 8  # plane pixels a side
 _LAG = 3  # plane pixels: further than resampling correlates the reference's noise
 _NEAR_CLIP = 6.0  # squared standard deviations: nearer than this, clipping reduces the variance
@@ -88,10 +89,11 @@ def estimate_error(cells: Array, noise: Array, known: Array, kinds: Array) -> Tr
     smooth, smooth_error = _smooth_error(cells, noise + known)
     rng = np.random.default_rng(0)
     loss, gain_error, excess = _Groups(cells, noise, known, kinds).draws(rng)
-    lost = np.maximum(loss, 0) * (share @ detail) + share @ outlying
     of_gain, unexplained = gain_error * (share @ square), np.maximum(excess, 0) * variance
     smooths = np.maximum(smooth + smooth_error * rng.standard_normal(_DRAWS), 0)
     other = of_gain + unexplained + (smooths if smooth > SIGNIFICANT * smooth_error else 0)
+    lost = np.maximum(np.maximum(loss, 0) * (share @ detail), _blur_error(cells, rng) - other)
+    lost += share @ outlying
     given = share @ noise_variance(level, *known.T) * rng.lognormal(0, _KNOWN_ERROR, _DRAWS)
     middle, scatter = np.median(given + lost + other), rng.lognormal(0, _METHOD_ERROR, _DRAWS)
     # The gains of the noisy frame's own pixels are no error of the truth.
@@ -141,6 +143,13 @@ def _unstated_noise(cells: Array, noise: Array, known: Array) -> float:
     if beyond.sum() <= SIGNIFICANT * np.linalg.norm(beyond) + _KNOWN_ERROR * stated.sum():
         return 0.0
     return float(beyond.sum() / (cells[COUNT] * own)[is_smooth].sum())
+
+
+def _blur_error(cells: Array, rng: np.random.Generator) -> Array:
+    """Draws of the variance of R that a sharper truth would take away: the least error there is."""
+    missing, roughness, count = (cells[row].sum() for row in (_MISSING, _ROUGHNESS, COUNT))
+    missing += np.linalg.norm(cells[_MISSING]) * rng.standard_normal(_DRAWS)
+    return np.asarray(np.maximum(missing, 0) ** 2 / (roughness * count + 1e-30))
 
 
 def _smooth_error(cells: Array, noise: Array) -> tuple[float, float]:
@@ -260,6 +269,7 @@ def _cells(
                 sums[VARIANCE, cell] += r * r - shared
                 sums[_DETAIL, cell] += own * seen  # the frames' noises do not add to a product
                 sums[_ROUGHNESS, cell] += own * own
+                sums[_MISSING, cell] -= own * r
                 sums[_SHARED, cell] += shared
                 room = min(m - clip[0], clip[1] - m)
                 if room * abs(room) > _NEAR_CLIP * variance:
