@@ -38,6 +38,11 @@ class Capture(CaptureRecord):
         return f"{self.scene}/{self.name}"
 
     @property
+    def given_scene(self) -> str:
+        """The name by which its source knows the scene."""
+        return self.details.given_scene or self.scene
+
+    @property
     def colour_filter(self) -> ColourFilter:
         return ColourFilter.parse(self.cfa)
 
@@ -57,6 +62,11 @@ class Capture(CaptureRecord):
         covered = np.reshape(self.details.covered or [0] * 4, (2, 2)).T  # in sensor pixels
         (top, left), (bottom, right) = (covered // self.colour_filter.period).tolist()
         return Box(top, left, self.shape[1] - bottom, self.shape[2] - right)
+
+    def is_other_shot(self, other: "Capture") -> bool:
+        """Whether the two are known to have another time and other pixels."""
+        times = self.details.taken_at, other.details.taken_at
+        return all(times) and times[0] != times[1] and self.digest != other.digest
 
     def with_details(self, **changes: Any) -> Self:
         return replace(self, details=replace(self.details, **changes))

@@ -69,6 +69,13 @@ def check_replaceable(path: Path) -> None:
         )
 
 
+def check_folder_replaceable(folder: Path) -> None:
+    """Raise if `folder` holds anything but files that dndx wrote."""
+    for path in sorted(folder.iterdir()) if folder.is_dir() else [folder]:
+        if path.name != _CHECKSUMS:
+            check_replaceable(path)
+
+
 def remove_own(path: Path) -> None:
     """Delete a file that is known to be from dndx, and its checksum."""
     path.unlink(missing_ok=True)

@@ -33,6 +33,7 @@ class Details:
     copies: dict[str, list[int | str]] = field(default_factory=dict)
     stack_size: int | None = None
     grouped: bool = False  # its scene was found, not given
+    given_scene: str | None = None  # its source's name for the scene, if the store had that already
     decoder_revision: int | None = None
     warnings: list[str] = field(default_factory=list)  # each worded to follow the frame's label
     sensor: str | None = None  # the label of its calibration, if that is not its camera's name

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from dndx.simulation.noise import with_noise
 from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import reference_poses
 from dndx.simulation.recipe import Recipe
+from dndx.writing import check_folder_replaceable, flush, write_text, write_whole
 
 _REFERENCE_SECONDS = 0.5
 _START = datetime(2020, 1, 1, 12)
@@ -183,7 +185,7 @@ class SceneShoot:
 def write_scene(shoot: SceneShoot, out: Path) -> list[dict[str, Any]]:
     """Write `out`/name, which appears whole or not at all. Returns each frame's answer."""
     folder = out / shoot.recipe.name
-    _check_replaceable(folder)
+    check_folder_replaceable(folder)
     if not out.is_dir():
         raise DndxError(f"A worker cannot see {out}. Name a folder that all workers share.")
     with tempfile.TemporaryDirectory(prefix=".simulating-", dir=out) as scratch:
@@ -191,18 +193,19 @@ def write_scene(shoot: SceneShoot, out: Path) -> list[dict[str, Any]]:
         staged.mkdir()
         frames = []
         for shot in shoot.shots():
-            write_dng(staged / f"{shot.name}.dng", shot.counts, shot.tags)
+            write_whole(staged / f"{shot.name}.dng", partial(_write_frame, shot))
             if shot.arrays:
-                np.savez(staged / f"{shot.name}{_ARRAYS}", allow_pickle=False, **shot.arrays)
+                write_whole(staged / f"{shot.name}{_ARRAYS}", partial(_write_arrays, shot))
             answer = {key: _rounded(value) for key, value in shot.answer.items()}
             frames.append({"scene": folder.name, "name": shot.name, **answer})
             del shot  # or it would stay in memory while the next is made
         channels = shoot.sensor.colour_filter.channels
         record = {"recipe": shoot.recipe.model_dump(), "channels": channels, "frames": frames}
-        (staged / _ANSWER).write_text(json.dumps(record, indent=2), encoding="utf-8")
+        write_text(staged / _ANSWER, json.dumps(record, indent=2))
         if folder.exists():
             shutil.rmtree(folder)
         staged.rename(folder)
+    flush(out)
     return frames
 
 
@@ -213,18 +216,10 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.12g}") if isinstance(value, float) else value
 
 
-def _check_replaceable(folder: Path) -> None:
-    """Only what an earlier simulation wrote may be replaced."""
-    if not folder.exists():
-        return
-    try:
-        frames = json.loads((folder / _ANSWER).read_text(encoding="utf-8"))["frames"]
-        ours = {_ANSWER, *(frame["name"] + end for frame in frames for end in (".dng", _ARRAYS))}
-    except (OSError, ValueError, KeyError, TypeError):
-        ours = set()
-    held = folder.iterdir() if folder.is_dir() else [folder]
-    if foreign := sorted(path for path in held if path.name not in ours):
-        raise DndxError(
-            f"{foreign[0]} was not written by the simulator, so {folder} is left as it is. Move "
-            "that file away, or choose another folder."
-        )
+def _write_frame(shot: Shot, path: Path) -> None:
+    write_dng(path, shot.counts, shot.tags)
+
+
+def _write_arrays(shot: Shot, path: Path) -> None:
+    with path.open("wb") as file:
+        np.savez(file, allow_pickle=False, **shot.arrays)

@@ -10,7 +10,16 @@ from pathlib import Path
 
 from dndx.errors import DndxError
 from dndx.sources.entry import SourceFrame
-from dndx.sources.urls import File, file_system, find, is_remote, name_of, readable, remote_file
+from dndx.sources.urls import (
+    File,
+    file_system,
+    find,
+    is_remote,
+    list_files,
+    name_of,
+    readable,
+    remote_file,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +57,7 @@ def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[Sourc
     by_role = _entries_by_role(frames)
     for path, file in frames.items():
         folder = path.rpartition("/")[0]
-        scene = None if not folder or is_on_card(path) else readable(folder)
+        scene = None if not folder or _is_on_card(path) else readable(folder)
         entries.append(by_role.get(path) or SourceFrame(file, scene))
     return entries
 
@@ -112,13 +121,12 @@ def _walk_local(folder: str) -> Iterator[tuple[str, File]]:
 
 def _walk_remote(folder: str) -> Iterator[tuple[str, File]]:
     with file_system(folder) as (system, root):
-        for path, info in system.find(root, detail=True).items():
-            relative = path.removeprefix(root).lstrip("/")
-            if info["type"] == "file" and not any(map(_is_ignored, relative.split("/"))):
-                yield relative, remote_file(f"{folder}/{relative}", info)
+        for info in list_files(system, root, _is_ignored):
+            relative = info["name"].removeprefix(root).lstrip("/")
+            yield relative, remote_file(f"{folder}/{relative}", info)
 
 
-def is_on_card(url: str) -> bool:
-    """Cameras fill such folders with any number of scenes, and use the same names again."""
+def _is_on_card(url: str) -> bool:
+    """Cameras fill such folders with any number of scenes."""
     folders = url.split("/")[-3:-1]
     return bool(_CARD_FOLDER.fullmatch(folders[-1])) or "DCIM" in folders

@@ -2,10 +2,12 @@
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
 
+import dask
 import fsspec
 import numpy as np
 import pytest
@@ -17,6 +19,8 @@ from dndx.store.captures import read_captures, update_origin
 from dndx.store.store import Store
 from tests.faults.servers import s3_server
 from tests.sources.frames import cli, counts_of, dng, pair, picture, shot, stored, tiff_dng
+
+WEEK = 7 * 24 * 3600
 
 
 @pytest.fixture
@@ -78,8 +82,86 @@ def test_cameras_of_different_sizes_share_a_store(shoot):
 
 
 def test_another_shoot_with_the_same_names_displaces_nothing(shoot):
-    again(pair(shoot.parent / "other/a", scene=1).parent)
+    other = pair(shoot.parent / "other/a", scene=1).parent
+    assert again(other) == ["a~2/high", "a~2/low"]
+    assert again(other) == again(shoot) == []
     assert len(stored(shoot.parent / "store")) == 4
+
+
+def test_a_second_source_continues_a_scene_that_it_shows_or_states(shoot):
+    shot(shoot.parent / "more/a/middle.dng", iso=400)
+    assert again(shoot.parent / "more") == ["a/middle"]
+    shot(shoot.parent / "stated/else.dng", scene=1)
+    assert again(shoot.parent / "stated", scene="a") == ["a/else"]
+
+
+@pytest.mark.parametrize("scene", [0, 1])
+@pytest.mark.parametrize(
+    ("folder", "options"), [("", {}), ("desk", {}), ("", {"scene": "desk"})], ids=str
+)
+def test_names_that_are_used_again_lose_nothing(tmp_path, folder, options, scene):
+    source, store = tmp_path / "tether", tmp_path / "store"
+    pair(source / folder, second=0)
+    again(source, **options)
+    before = stored(store)
+    pair(source / folder, scene, second=WEEK)
+    new = again(source)
+    assert len({label.partition("/")[0] for label in [*before, *new]}) == 2
+    assert again(source) == []
+    assert {label: stored(store)[label].group for label in before} == {
+        label: capture.group for label, capture in before.items()
+    }
+    shot(source / folder / "high.dng", scene, 3200, second=WEEK)  # a correction of the newer
+    assert again(source) == new[:1]
+    again(source, prune=True)
+    assert sorted(stored(store)) == new
+
+
+def test_a_frame_that_is_shot_again_joins_its_scene_and_the_old_one_stays(tmp_path, caplog):
+    source = pair(tmp_path / "shoot/a", second=0).parent
+    again(source)
+    shot(source / "a/low.dng", second=60)
+    assert again(source) == ["a/low~2"]
+    assert "now hold other photographs" in caplog.text
+    assert len(stored(tmp_path / "store")) == 3
+
+
+def test_pruning_at_once_gives_the_new_photographs_the_old_names(tmp_path):
+    again(source := pair(tmp_path / "shoot/a", second=0).parent)
+    pair(source / "a", 1, second=WEEK)
+    assert again(source, prune=True) == ["a/high", "a/low"]
+    as_fresh(source)
+
+
+def test_replaced_captures_go_as_the_new_ones_come(tmp_path, monkeypatch):
+    for n in range(12):
+        shot(tmp_path / f"shoot/{n}/low.dng", n)
+    again(tmp_path / "shoot")
+    held, write = [], dndx.pipeline.ingest.ingest.write_capture
+
+    def counting(*arguments, **options):
+        held.append(len(list(tmp_path.glob("store/captures/*/counts"))))
+        return write(*arguments, **options)
+
+    monkeypatch.setattr("dndx.pipeline.ingest.ingest.write_capture", counting)
+    with dask.config.set(num_workers=1):
+        again(tmp_path / "shoot", black_level=500)
+    assert 12 <= max(held) <= 16
+
+
+@pytest.mark.parametrize("is_same_file", [True, False])
+def test_a_damaged_capture_is_rebuilt_from_a_copy(shoot, is_same_file):
+    store = shoot.parent / "store"
+    content = (shoot / "a/high.dng").read_bytes()
+    (shoot / "a/high copy.dng").write_bytes(content if is_same_file else content + bytes(2))
+    again(shoot)
+    (shoot / "a/high.dng").unlink()
+    shutil.rmtree(store / stored(store)["a/high"].group / "counts")
+    (damage,) = dndx.verify(store).damaged
+    assert "high copy.dng" in damage.note
+    assert cli(*shlex.split(damage.command)[1:]).exit_code == 0
+    assert not dndx.verify(store).damaged
+    assert len(stored(store)) == 2
 
 
 def test_deleted_files_stay_in_the_store_until_it_is_pruned(shoot):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from dndx.capture import Capture
 from dndx.errors import DndxError
-from dndx.pipeline.ingest.reading import run_each
+from dndx.pipeline.ingest.reading import read_metadata, run_each
 from dndx.sources.entry import SourceFrame
 from dndx.sources.read import is_current, read_checksum
 from dndx.sources.scenes import free_name
@@ -53,6 +53,7 @@ class IngestDiff:
         self.previous: dict[int, Capture] = {}
         self.kept: list[Capture] = []
         self.unmatched = {capture.slot: capture for capture in stored}
+        self.reused: set[str] = set()  # the files that now hold another photograph
         self._url = url
         self._at: dict[str, list[Capture]] = defaultdict(list)
         for capture in stored:
@@ -61,8 +62,7 @@ class IngestDiff:
         self._keep_untouched()
         self._pass_over_copies()
         self._match_by_bytes(checksums)
-        self._match(lambda e: (c for c in self._at[e.file.url] if c.scene == e.scene))
-        self._match(lambda e: self._at[e.file.url])
+        self._match_by_place()
 
     def has_lost_its_scene(self, entry: SourceFrame, capture: Capture) -> bool:
         """Whether the capture is in a scene that this source was given, and no longer is."""
@@ -85,7 +85,7 @@ class IngestDiff:
         copies = {
             url: (record, capture)
             for capture in [*self.kept, *self.unmatched.values()]
-            if capture.source not in to_read
+            if capture.source not in to_read and not capture.is_damaged
             for url, record in capture.details.copies.items()
         }
         for index, entry in list(self.stale.items()):
@@ -93,7 +93,10 @@ class IngestDiff:
                 continue
             record, capture = copies[entry.file.url]
             now = [*entry.file.stamp, _recipe(entry)]
-            if record in (now, [*now, entry.file.inode]) and entry.scene in (None, capture.scene):
+            if record in (now, [*now, entry.file.inode]) and entry.scene in (
+                None,
+                capture.given_scene,
+            ):
                 del self.stale[index]
                 if self.unmatched.pop(capture.slot, None):
                     self.kept.append(capture)
@@ -112,7 +115,9 @@ class IngestDiff:
         def may_follow(entry: SourceFrame, capture: Capture) -> bool:
             """A file that is still in its place may serve a second scene as well."""
             is_same_place = capture.source == entry.file.url
-            return is_same_place or entry.scene in (None, capture.scene) or capture.slot in left
+            return (
+                is_same_place or entry.scene in (None, capture.given_scene) or capture.slot in left
+            )
 
         found = checksums.of(
             entry.file
@@ -130,6 +135,23 @@ class IngestDiff:
                 del self.previous[index]
                 self.kept.append(listed_as(capture, self.stale.pop(index), self._url))
 
+    def _match_by_place(self) -> None:
+        """A changed file corrects its capture, unless a camera has used the name again."""
+        timed = {c.source for c in self.unmatched.values() if c.details.taken_at}
+        doubted = {
+            index: entry
+            for index, entry in self.stale.items()
+            if index not in self.previous and entry.file.url in timed
+        }
+        seen, _ = run_each("compare", read_metadata, doubted)
+        for new in seen.values():
+            before = self._at[new.source]
+            self._at[new.source] = [old for old in before if not old.is_other_shot(new)]
+            if before != self._at[new.source]:
+                self.reused.add(new.source)
+        self._match(lambda e: (c for c in self._at[e.file.url] if c.given_scene == e.scene))
+        self._match(lambda e: self._at[e.file.url])
+
     def _match(self, candidates: Callable[[SourceFrame], Iterable[Capture]]) -> None:
         """Give each entry that has no previous capture yet the first of these that is free."""
         for index, entry in self.stale.items():
@@ -142,7 +164,9 @@ class IngestDiff:
         return self._asks_for(entry, capture) and is_current(capture) and not capture.is_damaged
 
     def _asks_for(self, entry: SourceFrame, capture: Capture) -> bool:
-        if entry.scene not in (None, capture.scene) or self.has_lost_its_scene(entry, capture):
+        if entry.scene not in (None, capture.given_scene) or self.has_lost_its_scene(
+            entry, capture
+        ):
             return False
         return capture.details.recipe == _recipe(entry)
 

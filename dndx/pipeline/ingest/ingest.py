@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,10 +17,10 @@ from dndx.pipeline.ingest.diff import (
     stored_stack_sizes,
 )
 from dndx.pipeline.ingest.known_sources import KnownSource, recall_source
+from dndx.pipeline.ingest.placing import with_scenes
 from dndx.pipeline.ingest.reading import (
     duplicates,
     log_warnings,
-    read_metadata,
     run_each,
     stack_sizes,
 )
@@ -28,11 +28,8 @@ from dndx.pipeline.ingest.saturation import settle_clip_levels
 from dndx.pipeline.upkeep.dependents import remove_captures
 from dndx.records.printing import short_repr
 from dndx.sources.entry import SourceFrame
-from dndx.sources.folder import is_on_card
-from dndx.sources.inspection.white_level import with_camera_white_levels
 from dndx.sources.listing import Listing, Source, is_catalog
 from dndx.sources.read import RefusedError, is_current, read_capture, read_checksum
-from dndx.sources.scenes import assign_scenes
 from dndx.sources.stacks import expand_stacks
 from dndx.store.captures import read_captures, update_origin, write_capture
 from dndx.store.store import Location, Store
@@ -92,10 +89,10 @@ def ingest(
             update_origin(store, capture)
         stored = read_captures(store, as_stated=True)
         entries = expand_stacks(listing.entries, stored_stack_sizes(listing.entries, stored))
-        changes, added, failed = _store_frames(store, known, entries, stored)
+        changes, added, failed = _store_frames(store, known, entries, stored, prune)
         if sizes := stack_sizes(entries, failed):
             entries, stored = expand_stacks(entries, sizes), read_captures(store, as_stated=True)
-            changes, added_now, failed = _store_frames(store, known, entries, stored)
+            changes, added_now, failed = _store_frames(store, known, entries, stored, prune)
             added += added_now
         listed = {capture.slot: capture for capture in [*added, *changes.kept]}
         new = {capture.slot for capture in added}
@@ -118,7 +115,11 @@ def ingest(
 
 
 def _store_frames(
-    store: Store, known: KnownSource, entries: Sequence[SourceFrame], stored: Sequence[Capture]
+    store: Store,
+    known: KnownSource,
+    entries: Sequence[SourceFrame],
+    stored: Sequence[Capture],
+    prune: bool,
 ) -> tuple[IngestDiff, list[Capture], dict[int, Failure]]:
     """What differs from the store, the captures that were written, and the entries that failed."""
     url = known.listing.url
@@ -128,22 +129,27 @@ def _store_frames(
         old = by_slot[capture.slot]
         if (capture.source, capture.details) != (old.source, old.details):
             update_origin(store, capture)
-    placed, ungrouped = _with_scenes(changes, stored)
+    own = {slot: c for slot, c in changes.unmatched.items() if c.details.listed_in == url}
+    pruned = own.keys() if prune and not known.listing.failures else set()
+    staying = [capture for capture in stored if capture.slot not in pruned]
+    placed, ungrouped = with_scenes(changes, staying, is_stated="scene" in known.options)
     # A capture whose file now holds another frame is about to go, and leaves its name free.
-    files = {entry.file.url for entry in placed.values()}
-    leaving = {
-        slot
-        for slot, capture in changes.unmatched.items()
-        if capture.source in files and _follows_its_file(capture, url)
-    }
+    files = {entry.file.url for entry in placed.values()} - changes.reused
+    leaving = {slot for slot, capture in own.items() if capture.source in files} | pruned
     slots = assign_slots(placed, changes.previous, stored, leaving)
     outdated = _outdated(changes)
-    read, failed = run_each(
-        "ingest",
-        _store_capture,
-        placed,
-        lambda index: (store, slots[index], url, known.options, outdated.get(index)),
-    )
+
+    def arguments(index: int) -> tuple[Any, ...]:
+        given = entries[index].scene
+        renamed_from = given if given != placed[index].scene else None
+        return store, slots[index], url, known.options, renamed_from, outdated.get(index)
+
+    def free_space(new: Capture) -> None:
+        """At once, or a store would need twice its size. The record tells later what else goes."""
+        if (old := by_slot.get(new.slot)) and old.group != new.group:
+            store.files.remove(f"{old.group}/counts")
+
+    read, failed = run_each("ingest", _store_capture, placed, arguments, then=free_space)
     added = []
     for index, capture in read.items():
         if index in outdated and outdated[index].group == capture.group:
@@ -158,50 +164,20 @@ def _outdated(changes: IngestDiff) -> dict[int, Capture]:
     return {i: c for i, c in changes.previous.items() if not is_current(c) and not c.is_damaged}
 
 
-def _with_scenes(
-    changes: IngestDiff, stored: Sequence[Capture]
-) -> tuple[dict[int, SourceFrame], dict[int, Failure]]:
-    """The stale entries, each with a scene. For loose frames that takes a look at their pixels."""
-    stale, previous = changes.stale, changes.previous
-    loose = {index: entry for index, entry in stale.items() if entry.scene is None}
-    seen, failed = run_each("group", read_metadata, loose)
-    # Frames are grouped by their brightness, which takes one white level for all of a camera.
-    levelled = with_camera_white_levels([*seen.values(), *stored])
-    seen, stored = dict(zip(seen, levelled, strict=False)), levelled[len(seen) :]
-    scenes, leaving = {}, set()
-    for index in seen.keys() & previous.keys():
-        old, new = previous[index], seen[index]
-        if is_on_card(new.source) and new.details.taken_at != old.details.taken_at:
-            del previous[index]  # the card was formatted, and this is another photograph
-        elif changes.has_lost_its_scene(stale[index], old):
-            leaving.add(old.slot)
-        else:
-            scenes[index] = old.scene
-    homeless = [index for index in seen if index not in scenes]
-    taken = {c.scene for c in stored if c.slot not in leaving}
-    taken |= {entry.scene for entry in stale.values() if entry.scene}
-    grouped = [capture for capture in stored if capture.details.grouped]
-    names = assign_scenes([seen[index] for index in homeless], grouped, taken)
-    scenes |= dict(zip(homeless, names, strict=True))
-    placed = {
-        index: entry if entry.scene else replace(entry, scene=scenes[index], is_grouped=True)
-        for index, entry in stale.items()
-        if index not in failed
-    }
-    return placed, failed
-
-
 def _store_capture(
     entry: SourceFrame,
     store: Store,
     assigned: SlotAssignment,
     url: str,
     options: dict[str, str],
+    given_scene: str | None,
     outdated: Capture | None,
 ) -> Capture:
     capture, counts = read_capture(entry)
     capture = replace(listed_as(capture, entry, url), name=assigned.name_for(capture.camera))
-    capture = capture.with_details(options=options, grouped=entry.is_grouped)
+    capture = capture.with_details(
+        options=options, grouped=entry.is_grouped, given_scene=given_scene
+    )
     # If it was read rightly, its pixels stay. Its clip levels are settled afterwards.
     if (
         outdated
@@ -238,20 +214,21 @@ def _no_longer_listed(
     listing: Listing, changes: IngestDiff, listed: Sequence[Capture], *, prune: bool
 ) -> list[Capture]:
     """Those to remove: the frames that their file no longer holds, and the pruned."""
-    checksums = {capture.source: capture.details.checksum for capture in listed}
+    now = {capture.source: capture for capture in listed}
     overwritten = []
     by_source = defaultdict(list)
     for capture in changes.unmatched.values():
-        details = capture.details
-        is_replaced = checksums.get(capture.source, details.checksum) != details.checksum
-        if is_replaced and _follows_its_file(capture, listing.url):
+        if capture.details.listed_in == listing.url and _is_superseded(capture, now):
             overwritten.append(capture)
         else:
-            by_source[details.listed_in].append(capture)
+            by_source[capture.details.listed_in].append(capture)
     unlisted = by_source.pop(listing.url, [])
     if not prune:
+        remedy = "`dndx ingest --prune` removes them"
         if unlisted and is_catalog(listing.url) and not listing.failures:
-            _warn_kept(unlisted, "the catalog no longer lists. `dndx ingest --prune` removes them")
+            _warn_kept(unlisted, f"the catalog no longer lists. {remedy}")
+        elif reused := [capture for capture in unlisted if capture.source in changes.reused]:
+            _warn_kept(reused, f"came from files that now hold other photographs. {remedy}")
         return overwritten
     for source, captures in by_source.items():
         _warn_kept(
@@ -265,9 +242,9 @@ def _no_longer_listed(
     return overwritten + unlisted
 
 
-def _follows_its_file(capture: Capture, url: str) -> bool:
-    """A card uses its names again, and the store may hold the last copy of what was on it."""
-    return capture.details.listed_in == url and not is_on_card(capture.source)
+def _is_superseded(capture: Capture, now: Mapping[str, Capture]) -> bool:
+    new = now.get(capture.source, capture)
+    return new.details.checksum != capture.details.checksum and not capture.is_other_shot(new)
 
 
 def _warn_kept(captures: Sequence[Capture], reason: str) -> None:
@@ -277,7 +254,9 @@ def _warn_kept(captures: Sequence[Capture], reason: str) -> None:
 
 def _note_duplicates(store: Store, captures: dict[str, Capture], new: set[str]) -> list[Capture]:
     """Take the copies of a shot out of `captures`, and note their files, to pass over from now."""
-    order = sorted(captures.values(), key=lambda c: (c.slot in new, len(c.name), c.source))
+    order = sorted(
+        captures.values(), key=lambda c: (c.is_damaged, c.slot in new, len(c.name), c.source)
+    )
     dropped = []
     for first, copies in duplicates(order).items():
         records = dict(first.details.copies)

@@ -24,10 +24,11 @@ def run_each(
     function: Callable[..., T],
     entries: Mapping[int, SourceFrame],
     arguments: Callable[[int], tuple[Any, ...]] = lambda index: (),
+    then: Callable[[T], None] | None = None,
 ) -> tuple[dict[int, T], dict[int, Failure]]:
     """`function(entry, *arguments(index))` in a task for each entry. Both results are by index."""
     jobs = [
-        Job(entry.label, partial(task, stage, function, entry, *arguments(index)))
+        Job(entry.label, partial(task, stage, function, entry, *arguments(index)), then=then)
         for index, entry in entries.items()
     ]
     outcome, indices = run_jobs(stage, jobs), list(entries)

@@ -17,6 +17,7 @@ from dndx.evaluation.protocol import BASELINE
 from dndx.graphs.tasks import task
 from dndx.records.printing import short_repr
 from dndx.schema import KINDS, Kind
+from dndx.sources.urls import find, is_remote
 from dndx.store.arrays import DamageError, StoredArray
 from dndx.store.copies import agrees_with_record
 from dndx.store.filesystem import UnusableStoreError
@@ -213,10 +214,16 @@ class _Remedies:
     def _ingest(self, capture: dict[str, Any]) -> tuple[list[Any], str]:
         details = capture.get("details", {})
         words = ["ingest", details.get("listed_in") or "SOURCE", self._store]
-        if not isinstance(options := details.get("options"), dict):  # early stores have none
-            note = "Add the options that you gave before, if any." if details.get("stated") else ""
-            return words, note
-        return words + [f"--{n.replace('_', '-')}={value}" for n, value in options.items()], ""
+        notes = []
+        if isinstance(options := details.get("options"), dict):
+            words += [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+        elif details.get("stated"):  # early stores have no options
+            notes.append("Add the options that you gave before, if any.")
+        source = capture.get("source", "")
+        if source and not is_remote(source) and not find(source):
+            copies = ", ".join(details.get("copies", ())) or "its backup"
+            notes.append(f"{source} is gone, so the source must hold a copy, such as {copies}.")
+        return words, " ".join(notes)
 
     def _benchmark(self, record: dict[str, Any]) -> tuple[list[Any], str]:
         words, note = ["benchmark", self._store], ""
