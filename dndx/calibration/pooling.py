@@ -30,7 +30,7 @@ from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 
 _TYPICAL = np.array([2e-5, 1e-8])  # β of a large sensor at ISO 100
-_POINTS_PER_STOP, _DARKEST_POINT = 4, 2.0**-14
+_POINTS_PER_STOP, _DARKEST_POINT = 4, 2.0**-17
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,9 @@ def _result(
     # Foi's level sets also show the intensities at which texture hides the noise.
     both = Curve.join([points, *(m.foi for m in measurements)])
     sound = both.level[both.statistical_error < 0.2]
-    corner = weighted_mean((f.measurement.corner_gain for f in every), independent=False)
+    # Between two references, texture behind a sharp lens passes for shading.
+    noisy = [f for f in every if not f.is_reference]
+    corner = weighted_mean((f.measurement.corner_gain for f in noisy), independent=False)
     if shortfall := _shortfall(points, beta, groups, least):
         stderr = np.hypot(stderr, beta * (1 - shortfall[1]) / 2)
     findings = IsoFindings(

@@ -100,7 +100,8 @@ def plot_noise_curves(
     if points is not None and "error" in points:
         points = points.isel(point=points["error"].values <= LARGEST_ERROR)
     seen = points["level"].values if points is not None else np.empty(0)
-    levels = np.geomspace(np.clip(seen[seen > 0].min(initial=1), 1e-4, 1e-3), 1, 48)
+    lit = seen[seen > 0] if (seen > 0).any() else np.ones(1)
+    levels = np.geomspace(np.clip(lit.min(), min(1e-4, lit.max() / 30), 1e-3), 1, 48)
     entries = []
     for label, ink, own in _curves(noise):
         beta1, beta2 = (own[name].values[0, :, None] for name in ("beta1", "beta2"))
@@ -110,7 +111,7 @@ def plot_noise_curves(
             if "channel" in points.coords:
                 is_own &= np.isin(points["channel"].values, own["channel"].values)
             measured = seen[is_own], np.sqrt(points["variance"].values[is_own].clip(0))
-            ax.plot(*measured, ".", color=ink, markersize=5, alpha=0.5, markeredgewidth=0)
+            ax.plot(*measured, ".", color=ink, markersize=7, alpha=0.7, markeredgewidth=0)
             style = "-" if is_own.any() else "--"
         ax.fill_between(levels, sigma.min(0), sigma.max(0), color=ink, alpha=0.2, linewidth=0)
         (line,) = ax.plot(levels, sigma.mean(0), style, color=ink, linewidth=1.1)
