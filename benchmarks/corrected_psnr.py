@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import skimage.data
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import dndx
 from dndx.evaluation.scoring import CropPixels
@@ -45,8 +46,9 @@ CASES = [
     Case((1.1e-2, 1e-3), (6e-4, 6e-6)),
     Case((1.3e-3, 1e-5), method="paper"),
 ]
+SMALL_LEAD = Case((8e-5, 4e-8), blur=1.3)  # ISO 400 behind a soft lens
 PICTURES = ("astronaut", "coffee", "chelsea", "rocket")
-# Each is a denoiser, and the multiple of the right σ that it is told.
+# Each is a denoiser, and the multiple of the right σ that it is told; or "blur" and its σ.
 RIVALS = [("bm3d", 0.7), ("bm3d", 1), ("bm3d", 1.5), ("bm3d", 2), ("tnrd", 1), ("mlp", 1)]
 
 
@@ -76,7 +78,10 @@ def biases(case: Case, folder: Path, shape: tuple[int, int], rivals=(("bm3d", 1)
     rows = []
     for name, factor in rivals:
         channels = zip(measured.noisy, factor * measured.sigma("raw"), strict=True)
-        result = np.stack([dndx.denoisers.get(name)(p, {"sigma": s}) for p, s in channels])
+        if name == "blur":
+            result = gaussian_filter(measured.noisy, factor, axes=(1, 2))
+        else:
+            result = np.stack([dndx.denoisers.get(name)(p, {"sigma": s}) for p, s in channels])
         scores = zip(measured.score("raw", result), true.score("raw", result), strict=True)
         rows.append([(s.psnr - t.psnr, s.psnr_corrected - t.psnr) for s, t in scores])
     coordinates = {"evaluated_on": ["raw", "srgb"], "metric": ["psnr", "psnr_corrected"]}
@@ -99,6 +104,10 @@ def main() -> None:
     for case in CASES:
         settings = f"{case.noise[0]:.1e}", f"{case.reference_noise[0]:.0e}", case.blur, case.method
         print_row(*settings, *(f"{m:+.2f}" for m in in_scratch(case, (512, 768)).values.flat))
+    blurred = in_scratch(SMALL_LEAD, (512, 768), [("blur", 0.4)])
+    print_row(
+        "8.0e-05", "2e-05", 1.3, "matched, a blur", *(f"{m:+.2f}" for m in blurred.values.flat)
+    )
     print_row("References", "Largest error of", "Raw", "Corrected", "sRGB", "Corrected")
     for references in (1, 4):
         sharp = Case((6.4e-4, 2e-6), blur=0.55, references=references)

@@ -88,6 +88,9 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "psnr": (_SCORED, "mean over the channels of the PSNR on valid pixels, in dB"),
     "ssim": (_SCORED, "mean over the channels of the SSIM on valid pixels"),
     "psnr_corrected": (_SCORED, "psnr with the truth's own error taken out, in dB"),
+    "truth_limited": (_SCORED, "whether the truth's own error lowers psnr by more than about 1 dB"),
+    "failed": (_SCORED, "whether the denoiser gave no usable result"),
+    "correction_revision": (_SCORED, "revision of the correction in psnr_corrected"),
     "seconds": (("crop",), "wall time inside the denoiser"),
 }
 

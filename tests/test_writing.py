@@ -107,9 +107,10 @@ def test_one_commands_folder_is_not_anothers(tmp_path):
     assert (tmp_path / "export" / "images_raw" / "0001.mat").exists()
 
 
-def test_a_ledger_of_endless_brackets_is_no_ledger(tmp_path):
+def test_a_ledger_of_endless_brackets_is_refused(tmp_path):
     (tmp_path / ".dndx.json").write_text("[" * 100_000)
-    assert read_ledger(tmp_path) == {}
+    with pytest.raises(DndxError, match="damaged"):
+        read_ledger(tmp_path)
 
 
 def test_long_names_fit_a_file_system_and_still_differ(tmp_path):

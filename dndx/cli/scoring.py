@@ -52,7 +52,7 @@ convention_option = click.option(
     default="dnd",
     show_default=True,
     metavar="NAME",
-    help="The rules of scoring: dnd, sid, eld, or a name that a table shows.",
+    help="The rules of scoring: dnd, sid, eld, pmn, sidd, or a name that a table shows.",
 )
 device_option = click.option(
     "--device", metavar="NAME", help="Where networks run, such as cuda:0 [cpu]. GPUs are untried."
@@ -62,7 +62,15 @@ version_option = click.option(
     metavar="TEXT",
     help="Your functions' version. While it is the same, their results are reused unchecked.",
 )
+ranking_option = click.option(
+    "--rank-by",
+    type=click.Choice(["psnr_corrected", "psnr"]),
+    default="psnr_corrected",
+    show_default=True,
+    help="The score that names the best.",
+)
 table_options = together(
+    ranking_option,
     click.option("--by-noise", is_flag=True, help="Also print PSNR by noise level."),
     click.option(
         "--table", "tables", multiple=True, metavar="FILE", help="Write a .csv, .md or .tex file."
@@ -89,10 +97,10 @@ def running(specs: Sequence[str], cluster: ClusterOptions) -> Iterator[None]:
         yield
 
 
-def print_scores(scores: "xr.Dataset", *, by_noise: bool = False, by: Sequence[str] = ()) -> None:
+def print_scores(scores: "xr.Dataset", **options: Any) -> None:
     from dndx.evaluation.tables import score_tables
 
-    _print_tables(score_tables(scores, by_noise=by_noise, by=by))
+    _print_tables(score_tables(scores, **options))
 
 
 def _print_tables(tables: Sequence["Table"]) -> None:
@@ -109,7 +117,7 @@ def print_result(
     from dndx.evaluation.tables import group_labels, likely_faults, poor_pairs
 
     if not as_json:
-        return print_scores(result.scores, by_noise=by_noise, by=by)
+        return print_scores(result.scores, by_noise=by_noise, by=by, rank_by=result.rank_by)
     by_label = {f"by_{n}": records(result.by(n)) for n in group_labels(result.scores, by)}
     print_json(
         {
@@ -117,6 +125,7 @@ def print_result(
             "by_noise_level": records(result.by_noise_level),
             **by_label,
             "convention": result.scores.attrs,
+            "rank_by": result.rank_by,
             "poor_pairs": poor_pairs(result.scores)[0],
             "likely_faults": likely_faults(result.scores),
             "computed": result.computed,
@@ -150,7 +159,7 @@ def print_result(
 @convention_option
 @click.option("--amplify", is_flag=True, help="Multiply input and truth by the exposure ratio.")
 @click.option("--keep-below-black", is_flag=True, help="Do not clip the denoiser's input at 0.")
-@click.option("--whole-frame", is_flag=True, help="Score whole frames, as sid and eld do.")
+@click.option("--whole-frame", is_flag=True, help="Score whole frames, as all but dnd do.")
 @click.option(
     "--by",
     type=click.Choice(["ratio", "iso", "camera", "scene"], case_sensitive=False),
@@ -158,6 +167,9 @@ def print_result(
     help="Add tables by this label.",
 )
 @table_options
+@click.option(
+    "--only", multiple=True, metavar="LABEL", help="Table only this denoiser. May be repeated."
+)
 @click.option("--force", is_flag=True, help="Score these denoisers anew, even if unchanged.")
 @click.option("--forget", multiple=True, metavar="LABEL", help="Delete a denoiser's scores.")
 @json_option
@@ -172,10 +184,11 @@ def benchmark_command(
     cluster: ClusterOptions,
     **options: Any,
 ) -> None:
-    """Score denoisers on the pairs in STORE, as the DND, SID or ELD paper does.
+    """Score denoisers on the pairs in STORE, as the papers do.
 
     Scores are stored, and a second run does only what is new or changed. The tables hold every
     denoiser scored so far under the convention, so without --denoiser they are printed again.
+    Means leave out poor pairs and the splits for training, unless --verdict or --split names them.
     """
     from dndx.evaluation.table_files import table_paths
     from dndx.pipeline.scoring.benchmark import benchmark
@@ -235,6 +248,7 @@ def _labelled(words: tuple[str, ...]) -> dict[str, str]:
 )
 @number_option("top", "How many of the crops that differ most to list.", default=5)
 @convention_option
+@ranking_option
 @filter_options("pairs")
 @json_option
 def compare_command(
@@ -296,7 +310,7 @@ def _noise(text: str) -> tuple[float, ...] | str:
 @number_option(
     "margin", "Plane pixels of context around a tile [16 for a built-in method, else 64]."
 )
-@filter_options("a store's frames", "camera", "scene", "name", "iso", "role")
+@filter_options("a store's frames", "camera", "scene", "name", "iso", "role", "split")
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 @json_option
 @cluster_options

@@ -1,4 +1,4 @@
-"""The rules by which a result is scored: those of DND, SID or ELD, and variations of them."""
+"""The rules by which a result is scored: those of five papers, and variations of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,9 @@ from dndx.capture import Capture
 from dndx.errors import UsageError
 from dndx.evaluation import correction
 
-_DATA_SETS = ("dnd", "sid", "eld")
+_DATA_SETS = ("dnd", "sid", "eld", "pmn", "sidd")
+_LOW_LIGHT = ("sid", "eld", "pmn")
+_ON_SID = ("sid", "pmn")
 _VARIATIONS = ("amplify", "keep-below-black", "whole-frame", "crops")
 _HIGHEST_SID_RATIO = 300.0
 _RATIO_DIGITS = 4  # files hold exposure times as rounded fractions, and equal ratios must be equal
@@ -47,14 +49,13 @@ class Convention:
                 f"There is no convention {name!r}. Choose among {', '.join(_DATA_SETS)}, with "
                 f"any of +{', +'.join(_VARIATIONS)}."
             )
-        is_low_light = data_set != "dnd"
         if whole_frame is None:
             whole_frame = "whole-frame" in variations or (
-                is_low_light and "crops" not in variations
+                data_set != "dnd" and "crops" not in variations
             )
         return cls(
             data_set,
-            amplify=bool(amplify) or is_low_light or "amplify" in variations,
+            amplify=bool(amplify) or data_set in _LOW_LIGHT or "amplify" in variations,
             keep_below_black=bool(keep_below_black) or "keep-below-black" in variations,
             whole_frame=bool(whole_frame),
         )
@@ -80,7 +81,28 @@ class Convention:
     @property
     def fits_brightness(self) -> bool:
         """Whether a result is first scaled to the truth's brightness."""
-        return self.data_set == "eld"
+        return self.data_set in ("eld", "pmn")
+
+    @property
+    def has_uniform_ssim(self) -> bool:
+        """Whether SSIM is scikit-image's default, and not that with a Gaussian window."""
+        return self.data_set in ("pmn", "sidd")
+
+    @property
+    def scores_mosaic(self) -> bool:
+        """Whether the raw SSIM is that of the mosaic, and not the mean over its planes."""
+        return self.data_set == "sidd"
+
+    @property
+    def splits(self) -> tuple[str, ...]:
+        """Those that are scored, unless others are asked for."""
+        return ("test", "val") if self.data_set == "pmn" else ("test",)
+
+    def lists(self, noisy: Capture) -> bool:
+        """Whether the paper scores this frame. Of a burst in SID, they take only the first."""
+        return (
+            self.data_set not in _ON_SID or noisy.details.dataset != "SID" or "_00_" in noisy.name
+        )
 
     def exposure_ratio(self, noisy: Capture, references: Sequence[Capture], gain: float) -> float:
         """How much brighter the references were exposed than the noisy frame.
@@ -91,12 +113,12 @@ class Convention:
         times = [frame.exposure_time or 0 for frame in references]
         if not (noisy.exposure_time and times and all(times)):
             ratio = 1 / gain if gain > 0 else 1.0
-        elif self.data_set == "sid":
+        elif self.data_set in _ON_SID:
             ratio = median(times) / noisy.exposure_time
         else:
             exposures = (time * frame.iso for time, frame in zip(times, references, strict=True))
             ratio = median(exposures) / (noisy.exposure_time * noisy.iso)
-        if self.data_set == "sid":
+        if self.data_set in _ON_SID:
             ratio = min(ratio, _HIGHEST_SID_RATIO)
         return float(f"{ratio:.{_RATIO_DIGITS}g}")
 
@@ -119,7 +141,7 @@ class Convention:
             "vst": "generalised Anscombe, scaled to [0, 1]; closed-form unbiased inverse",
         }
         if self.amplify:
-            ratio = "exposure times, at most 300" if self.data_set == "sid" else "ISO x time"
+            ratio = "exposure times, at most 300" if self.data_set in _ON_SID else "ISO x time"
             words["amplification"] = f"input and truth are first multiplied by the ratio of {ratio}"
         if self.keep_below_black:
             words["range"] += "; but the denoiser's raw input keeps its values below 0"
@@ -128,6 +150,13 @@ class Convention:
                 "one MSE over the valid pixels of all channels, and SSIM per channel; then the "
                 f"mean over {parts}"
             )
+        if self.has_uniform_ssim:
+            words["ssim"] = (
+                "uniform window of 7 x 7 on valid pixels, K1 0.01, K2 0.03, sample covariance, no "
+                "border of 3 pixels"
+            )
+        if self.scores_mosaic:
+            words["averaging"] = f"one MSE and one SSIM of the mosaic; then the mean over {parts}"
         if self.fits_brightness:
             words["brightness"] = (
                 "the clipped result p is multiplied by sum(p g) / sum(p p) over the valid pixels "

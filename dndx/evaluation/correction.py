@@ -3,7 +3,9 @@
 The references' noise adds to every result's error alike. Lost detail does not: a denoiser that
 keeps it is punished for it, and one that smooths it away as the truth did is rewarded. But the
 noisy frame shows that detail, under its noise. So the correction takes the residual's share that
-is likely to be lost detail, and looks how much of it the denoiser has kept.
+is likely to be lost detail, and looks how much of it the denoiser has kept. A truth
+that was smoothed against its references' noise also shows all detail too weakly, by a factor that
+the noisy frame tells.
 """
 
 from collections.abc import Callable
@@ -18,6 +20,8 @@ from dndx.kernels.types import Array
 from dndx.truth.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
 from dndx.truth.kernels.residual.truth_error import error_cells, estimate_error
 
+# Scores keep the one that corrected them. Those of two revisions are not ranked against each other.
+REVISION = 2
 DEFINITION = (
     "psnr with the truth's error variance taken from the MSE; NaN where less than a fifth of the "
     "MSE is left"
@@ -29,6 +33,9 @@ _LEAST_SHARE = 0.2
 # correction does more harm than good.
 _STEEP_GAMMA = 0.12
 _MOST_KINDS = 4  # larger colour filters pool their channels
+# A pixel less its diagonal neighbours, which share neither its row's noise nor its column's.
+_DIAGONAL = np.array([[[-0.25, 0, -0.25], [0, 1, 0], [-0.25, 0, -0.25]]], np.float32)
+_LEAST_DETAIL = 0.1  # of the noise variance: much less detail cannot show how it was weakened
 
 
 def corrected_psnr(error: Array, correction: Array) -> float:
@@ -78,6 +85,7 @@ class Correction:
         share = lost / (lost + noise_variance(truth, *_by_channel(noise)) + self._unrelated + 1e-30)
         # The lost detail that the residual makes likely, scaled to explain the measured variance.
         self._lost = share * residual * self._scaling(share * residual**2, measured.lost_detail)
+        self._weakened = self._weakened_detail(residual, valid)
 
     def variance(self, space: str) -> Array:
         """Of the truth's error, for each channel of "raw" or colour of "srgb"."""
@@ -86,7 +94,7 @@ class Correction:
         if space != "srgb":
             lost = self._lost * (self._noisy - self._truth)
             return np.maximum(known_mean((self._unrelated + lost) * self._valid), 0)
-        truth, noisy, lost, disturbed = self._images
+        truth, noisy, lost, _, disturbed = self._images
         squares = np.mean(np.square(disturbed - truth), axis=0) + lost * (noisy - truth)
         return np.maximum(known_mean(squares), 0)
 
@@ -95,29 +103,53 @@ class Correction:
         if not self._is_known:
             return np.full(estimate.shape, np.nan, np.float32)
         if space != "srgb":
-            return np.asarray(
-                self._lost * (self._noisy + self._truth - 2 * estimate) - self._unrelated
-            )
-        truth, noisy, lost, disturbed = self._images
+            details = self._truth, self._noisy, self._lost, self._weakened
+            return np.asarray(_detail_kept(estimate, *details) - self._unrelated)
+        truth, noisy, lost, weakened, disturbed = self._images
         # The truth's noise did to the error what as much noise again does to it.
         added = np.mean(np.square(estimate - disturbed), axis=0) - np.square(estimate - truth)
         is_gentle = ndimage.minimum_filter(truth, (0, 3, 3)) > _STEEP_GAMMA
-        return np.asarray((lost * (noisy + truth - 2 * estimate) - added) * is_gentle)
+        return np.asarray(
+            (_detail_kept(estimate, truth, noisy, lost, weakened) - added) * is_gentle
+        )
+
+    def _weakened_detail(self, residual: Array, valid: Array) -> Array:
+        """The multiple of the truth's own detail that it lacks, beyond what `_lost` holds.
+
+        The noisy frame's detail times the residual is its noise variance, plus the scene's detail
+        times what the truth lacks. So the correction becomes exact for a filter of this shape.
+        """
+        inner = ndimage.minimum_filter(valid, (1, 3, 3), mode="constant")
+        counted = np.where(inner, np.float32(1), np.float32(np.nan))
+        own, seen = (ndimage.correlate(p, _DIAGONAL) for p in (self._truth, self._noisy))
+        noise = known_mean(residual**2 * counted) - self.variance("raw")
+        lacking = known_mean(seen * (residual - self._lost) * counted) - noise
+        detail = known_mean(seen * own * counted).clip(0) + _LEAST_DETAIL * abs(noise) + 1e-30
+        return np.asarray(own * inner * _by_channel(np.nan_to_num(lacking / detail)))
 
     @cached_property
-    def _images(self) -> tuple[Array, Array, Array, Array]:
-        """In sRGB: truth, noisy frame, lost detail, and the truth with ± a draw of noise."""
+    def _images(self) -> tuple[Array, Array, Array, Array, Array]:
+        """In sRGB: truth, noisy frame, lost and weakened detail, and truth ± a draw of noise."""
         draw = np.random.default_rng(0).standard_normal(self._truth.shape, np.float32)
         draw *= np.sqrt(self._unrelated)
         lost = np.where(np.isnan(self._valid), 0, self._lost)
-        truth, restored, more, less = (
-            self._render((self._truth + change).clip(0, 1)) for change in (0, lost, draw, -draw)
+        truth, restored, stronger, more, less = (
+            self._render((self._truth + change).clip(0, 1))
+            for change in (0, lost, self._weakened, draw, -draw)
         )
-        return truth, self._render(self._noisy.clip(0, 1)), restored - truth, np.stack([more, less])
+        noisy = self._render(self._noisy.clip(0, 1))
+        return truth, noisy, restored - truth, stronger - truth, np.stack([more, less])
 
     def _scaling(self, values: Array, wanted: Array) -> Array:
         """The factors that give the valid `values` of each channel the `wanted` mean."""
         return _by_channel(wanted / (np.nan_to_num(known_mean(values * self._valid)) + 1e-30))
+
+
+def _detail_kept(
+    estimate: Array, truth: Array, noisy: Array, lost: Array, weakened: Array
+) -> Array:
+    """What the squared error gains or loses when the truth gets its detail back."""
+    return np.asarray(lost * (noisy + truth - 2 * estimate) + 2 * weakened * (noisy - estimate))
 
 
 def _detail(planes: Array) -> Array:

@@ -1,7 +1,7 @@
 """PSNR and SSIM of a denoiser's result on a crop or a whole frame, in raw and in sRGB."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -41,15 +41,19 @@ class CropPixels:
         render_noisy: Callable[[], Array],
         noises: tuple[Array, Array],
         convention: Convention = DND,
+        cfa: ColourFilter | None = None,
     ) -> None:
         """`render_noisy` gives the crop as it is in the rendering of the whole noisy frame.
 
-        `noises` are β (channel, 2) of the noisy frame, and of the noise left in the truth.
+        `noises` are β (channel, 2) of the noisy frame, and of the noise left in the truth. `cfa`
+        is for a convention that scores the mosaic.
         """
-        self._noises = noises
+        self._noises, self._cfa = noises, cfa
         self.noisy, self.truth = (np.nan_to_num(p).clip(0, 1) for p in (noisy, truth))
         self.valid = valid & ~np.isnan(noisy + truth)
         self.colour, self._render_noisy, self._convention = colour, render_noisy, convention
+        # No bound method: in the correction it would form a cycle, which keeps the pixels alive.
+        self._srgb = partial(_rendered, colour)
         keeps_dark = convention.keep_below_black
         self._raw_input = np.minimum(np.nan_to_num(noisy), 1) if keeps_dark else self.noisy
 
@@ -76,9 +80,21 @@ class CropPixels:
 
     def score(self, space: str, estimate: Array) -> tuple[Score, Score]:
         """Evaluated on raw, and on sRGB."""
-        fits = self._convention.fits_brightness
-        gain = _brightness_gain(self.brightness_sums(space, estimate)) if fits else 1.0
+        gain = self._gain(space, estimate)
         return _scores_of(self.error_sums(space, estimate, gain), self._convention)
+
+    def compared(self, space: str, estimate: Array) -> dict[str, tuple[Array, Array, Array]]:
+        """Estimate, truth and valid pixels as they are scored, each (channel, y, x), by space."""
+        estimate = (estimate.clip(0, 1) * np.float32(self._gain(space, estimate))).clip(0, 1)
+        arrays = {} if space == "srgb" else {"raw": (estimate, self.truth, self.valid)}
+        if self.colour:
+            picture = np.moveaxis(estimate, 2, 0) if space == "srgb" else self._srgb(estimate)
+            arrays["srgb"] = picture, self._srgb(self.truth), ~np.isnan(self._truth_srgb)
+        return arrays
+
+    def _gain(self, space: str, estimate: Array) -> float:
+        fits = self._convention.fits_brightness
+        return _brightness_gain(self.brightness_sums(space, estimate)) if fits else 1.0
 
     def brightness_sums(self, space: str, estimate: Array) -> Array:
         """Σ p·g and Σ p², of the clipped estimate p, where the truth g is valid and below 1."""
@@ -107,16 +123,20 @@ class CropPixels:
     def _sums(self, space: str, estimate: Array, truth: Array, core: Box | None) -> Array:
         whole, squares = Box.whole(truth.shape), squared_error(estimate, truth)
         corrections = np.where(np.isnan(squares), np.nan, self._correction.of(space, estimate))
-        maps = squares, ssim_map(estimate, truth), corrections
+        maps = squares, self._similarity(space, estimate, truth), corrections
         return np.stack([known_sums(values[(core or whole).within(whole)]) for values in maps])
+
+    def _similarity(self, space: str, estimate: Array, truth: Array) -> Array:
+        uniform = self._convention.has_uniform_ssim
+        if space == "raw" and self._convention.scores_mosaic:
+            assert self._cfa
+            mosaics = self._cfa.merge(estimate), self._cfa.merge(truth)
+            return self._cfa.split(ssim_map(*mosaics, uniform=uniform))
+        return ssim_map(estimate, truth, uniform=uniform)
 
     @cached_property
     def _correction(self) -> Correction:
         return Correction(self.truth, self.noisy, self.valid, *self._noises, self._srgb)
-
-    def _srgb(self, planes: Array) -> Array:
-        assert self.colour
-        return np.moveaxis(self.colour.render(planes), 2, 0)
 
     @cached_property
     def _masked_truth(self) -> Array:
@@ -129,6 +149,11 @@ class CropPixels:
         cfa = self.colour.cfa
         valid = ndimage.minimum_filter(cfa.merge(self.valid), 2 * reach(cfa) + 1, mode="constant")
         return np.where(valid, self._srgb(self.truth), np.float32(np.nan))
+
+
+def _rendered(colour: Colour | None, planes: Array) -> Array:
+    assert colour
+    return np.moveaxis(colour.render(planes), 2, 0)
 
 
 def _brightness_gain(sums: Array) -> float:
@@ -146,6 +171,8 @@ def _scores_of(sums: dict[str, Array], convention: Convention) -> tuple[Score, S
         if convention.pools_channels:
             squares = squares.sum(axis=1, keepdims=True)
             corrections = corrections.sum(axis=1, keepdims=True)
+        if convention.scores_mosaic:
+            similarities = similarities.sum(axis=1, keepdims=True)
         error = np.maximum(mean_of_sums(squares), _LEAST_ERROR)
         return Score(
             float(np.mean(decibels(error))),

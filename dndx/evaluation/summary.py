@@ -1,6 +1,6 @@
 """Means over crops, with the uncertainty that comes from having shot only so many scenes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from dndx.errors import UsageError
+from dndx.evaluation.comparable import DIMS, RANKINGS, comparable, corrected_allowance, metric_names
 from dndx.evaluation.protocol import BASELINE
-from dndx.evaluation.scoring import METRICS
 from dndx.kernels.types import Array
 
 GROUP_LABELS = ("ratio", "iso", "camera", "scene")
@@ -19,45 +19,85 @@ _CONFIDENCE = 0.95
 _BINS_A_DECADE = 4
 # Nominal shutter speeds put a ratio of 100 anywhere from 96 to 107; 250 and 300 stay apart.
 _SAME_RATIO = 1.15
-_CELL = ("denoiser", "applied_on", "evaluated_on")
+_CELL = DIMS[:-1]
+# A gap below the last digit of a table is no lead. A user's metric may rise or fall with quality.
+_LEAST_LEAD = {"psnr": 0.01, "psnr_corrected": 0.01, "ssim": 1e-4}
 
 
-def summarise(scores: xr.Dataset) -> xr.Dataset:
+def summarise(scores: xr.Dataset, rank_by: str = "psnr_corrected") -> xr.Dataset:
     """Over (metric, denoiser, applied_on, evaluated_on), from what `open_scores` gives.
 
-    `mean` over `crops` crops lies between `low` and `high` with 95% confidence. `gap` is the mean
-    difference to the best denoiser of the row, on the crops that both have: where `gap_high` is
-    below 0, the best one's lead is real. Intervals are NaN with fewer than two scenes.
+    `mean` over `crops` crops lies between `low` and `high` with 95% confidence, which is NaN with
+    one scene. `gap`, from `gap_low` to `gap_high`, is the difference to the denoiser that leads the
+    row: by SSIM for SSIM, and by `rank_by` for both PSNRs. That one `is_best` if every gap exceeds
+    its `gap_error`, and else each within it `is_tied`. Poor pairs alone give neither, and
+    nor does a denoiser that `has_failed` on a crop. `truth_limited` and `uncorrected` count crops.
     """
-    stacked = scores[list(METRICS)].to_dataarray("metric").transpose("metric", *_CELL, "crop")
-    values = stacked.values
-    scenes = scene_numbers(scores)
+    scores = comparable(scores)
+    by_metric = {name: _figures(scores, name, rank_by) for name in metric_names(scores)}
+    summary = xr.concat(by_metric.values(), "metric").assign_coords(metric=list(by_metric))
+    # The plain PSNR names the same winner, so that the two never disagree.
+    is_ranked = (summary["metric"].isin(RANKINGS)) & (by_metric[rank_by]["crops"] > 0)
+    failed = scores.get("failed", xr.zeros_like(scores["psnr"], bool)).any("crop").values
+    summary["has_failed"] = _CELL, failed
+    for mark in ("is_best", "is_tied"):
+        summary[mark] = summary[mark].where(~is_ranked, by_metric[rank_by][mark]) & ~failed
+        if "verdict" in scores.coords and (scores["verdict"] == "poor").all():
+            summary[mark][:] = False
+    return summary.assign_attrs(scores.attrs)
+
+
+def _figures(scores: xr.Dataset, metric: str, rank_by: str) -> xr.Dataset:
+    values, scenes = scores[metric].values, scene_numbers(scores)
     mean, margin, crops = mean_and_margin(values, scenes)
-    # Only a denoiser with a score on every crop that any has can be the best.
+    merit = _mean(scores[rank_by].values) if metric in RANKINGS else mean
+    merit = np.where(np.isnan(merit), mean, merit)
     is_rival = (scores["denoiser"].values != BASELINE)[:, None, None] & (crops > 0)
-    is_rival &= crops[0] == np.where(is_rival[0], crops[0], 0).max(axis=0, initial=0)
-    # Corrected scores lack the crops where a denoiser did best, so their means rank nothing.
-    merit = np.where(is_rival, mean[[0, 1, 0]], -np.inf)
-    best = merit.argmax(axis=1, keepdims=True)
-    is_best = is_rival & (np.arange(values.shape[1])[:, None, None] == best)
-    leader = np.take_along_axis(values, best[..., None], axis=1)
-    leader[~is_best.any(axis=1, keepdims=True)] = np.nan
-    gap, gap_margin, _ = mean_and_margin(values - leader, scenes)
+    is_rival &= metric in _LEAST_LEAD
+    merit = np.where(is_rival, merit, -np.inf)
+    leads = is_rival & (merit == merit.max(axis=0, initial=-np.inf))
+    leads &= leads.cumsum(axis=0) == 1
+    of_leader = scores[[*RANKINGS, "ssim"]].where(xr.DataArray(leads, dims=_CELL))
+    leader = of_leader.sum("denoiser", min_count=1)
+    gaps = values - (leader[metric].values if metric in _LEAST_LEAD else np.nan)
+    gap, gap_margin, _ = mean_and_margin(gaps, scenes)
+    error = chance(gaps, gap_margin)
+    if metric in RANKINGS and rank_by != "psnr":
+        allowance = corrected_allowance(scores, scores, leader).transpose(*DIMS).values
+        error = np.where(leads, 0, np.hypot(error, np.nan_to_num(_mean(allowance))))
+    is_close = is_rival & (-gap <= np.maximum(error, _LEAST_LEAD.get(metric, 0)))
+    is_alone = is_close.sum(axis=0) == 1
+    limited = scores["truth_limited"].values if "truth_limited" in scores else False
     figures = {"mean": mean, "low": mean - margin, "high": mean + margin, "crops": crops}
     figures |= {"gap": gap, "gap_low": gap - gap_margin, "gap_high": gap + gap_margin}
-    dims = ("metric", *_CELL)
+    figures |= {"gap_error": error, "is_best": is_close & is_alone, "is_tied": is_close & ~is_alone}
+    for name, holds in (("truth_limited", limited), ("uncorrected", scores["uncorrected"].values)):
+        figures[name] = np.count_nonzero(holds & ~np.isnan(values), axis=-1)
     return xr.Dataset(
-        {name: (dims, figure) for name, figure in {**figures, "is_best": is_best}.items()},
-        {dim: stacked[dim].values for dim in dims},
-        scores.attrs,
+        {name: (_CELL, figure) for name, figure in figures.items()},
+        {dim: scores[dim].values for dim in _CELL},
     )
 
 
-def summarise_by(scores: xr.Dataset, label: str) -> xr.Dataset:
+def chance(gaps: Array, margin: Array) -> Array:
+    """The `margin` of their mean; or, as one scene gives none, two standard errors over crops."""
+    count = np.count_nonzero(~np.isnan(gaps), axis=-1)
+    variance = _mean(np.square(gaps - _mean(gaps)[..., None]))
+    return np.where(np.isnan(margin), 2 * np.sqrt(variance / np.maximum(count - 1, 1)), margin)
+
+
+def summarise_by(scores: xr.Dataset, label: str, rank_by: str = "psnr_corrected") -> xr.Dataset:
     """`summarise` for each of the `groups`, along a dimension named `label`."""
-    found = groups(scores, checked_labels(label)[0])
-    summaries = [summarise(scores.isel(crop=members)) for members in found.values()]
-    return xr.concat(summaries, label).assign_coords({label: list(found)})
+    scores = comparable(scores)
+    return summarise_groups(scores, label, groups(scores, checked_labels(label)[0]), rank_by)
+
+
+def summarise_groups(
+    scores: xr.Dataset, dim: str, members: Mapping[Any, Array], rank_by: str
+) -> xr.Dataset:
+    """Of `comparable` scores, with the positions of each group's crops."""
+    summaries = [summarise(scores.isel(crop=crops), rank_by) for crops in members.values()]
+    return xr.concat(summaries, dim).assign_coords({dim: list(members)})
 
 
 def groups(scores: xr.Dataset, label: str) -> dict[Any, Array]:
@@ -86,20 +126,34 @@ def scene_numbers(scores: xr.Dataset) -> Array:
     return np.asarray(np.unique(scores["scene"].values.astype(str), return_inverse=True)[1])
 
 
+def noise_bins(scores: xr.Dataset) -> dict[tuple[float, float], Array]:
+    """The positions of the crops by the span of their raw σ, four bins a decade."""
+    steps = np.floor(_BINS_A_DECADE * np.log10(np.fmax(scores["sigma"].values, 1e-9)))
+    return {
+        (10 ** (step / _BINS_A_DECADE), 10 ** ((step + 1) / _BINS_A_DECADE)): np.flatnonzero(
+            steps == step
+        )
+        for step in np.unique(steps)
+    }
+
+
 def by_noise_level(scores: xr.Dataset) -> xr.Dataset:
     """Means over (denoiser, applied_on, evaluated_on, sigma): the paper's Figure 9.
 
-    Crops are binned by the σ of their raw residual, four bins a decade; `crops` counts them.
+    `crops` counts those in each of the `noise_bins`.
     """
-    bins = np.floor(_BINS_A_DECADE * np.log10(np.fmax(scores["sigma"].values, 1e-9)))
-    steps, members = np.unique(bins, return_inverse=True)
+    scores = comparable(scores)
+    bins, members = noise_bins(scores), np.zeros(scores.sizes["crop"], int)
+    for number, crops in enumerate(bins.values()):
+        members[crops] = number
     dims, variables = (*_CELL, "sigma"), {}
-    for name in METRICS:
-        sums, counts = _totals(scores[name].transpose(*_CELL, "crop").values, members)
+    for name in metric_names(scores):
+        sums, counts = (part[..., : len(bins)] for part in _totals(scores[name].values, members))
         variables[name] = dims, _ratio(sums, counts)
         variables.setdefault("crops", (dims, counts.astype(int)))
-    edges = {"sigma_low": 0, "sigma": 0.5, "sigma_high": 1}
-    coordinates = {n: ("sigma", 10 ** ((steps + at) / _BINS_A_DECADE)) for n, at in edges.items()}
+    low, high = np.reshape(list(bins), (-1, 2)).T
+    edges = {"sigma_low": low, "sigma": np.sqrt(low * high), "sigma_high": high}
+    coordinates = {name: ("sigma", values) for name, values in edges.items()}
     return xr.Dataset(variables, {d: scores[d].values for d in _CELL} | coordinates, scores.attrs)
 
 
@@ -127,6 +181,10 @@ def _totals(values: Array, numbers: Array) -> tuple[Array, Array]:
     """Sum and count of the known values in each group, along the last axis."""
     known, member = ~np.isnan(values), np.eye(numbers.max(initial=0) + 1)[numbers]
     return np.where(known, values, 0) @ member, known @ member
+
+
+def _mean(values: Array) -> Array:
+    return _ratio(np.nansum(values, axis=-1), np.count_nonzero(~np.isnan(values), axis=-1))
 
 
 def _ratio(sums: Array, counts: Array) -> Array:

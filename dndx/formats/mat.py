@@ -4,6 +4,7 @@ Numbers come as arrays with MATLAB's axes, text as `str`, a struct as a dict, an
 array of several structs as a flat list.
 """
 
+import io
 import math
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -211,10 +212,38 @@ class MatWriter:
 
 @contextmanager
 def new_mat(path: Path) -> Iterator[MatWriter]:
-    with h5py.File(path, "w", userblock_size=HDF5_START) as file:
-        yield MatWriter(file)
-    with path.open("r+b") as binary:
-        binary.write(_HEADER)
+    with _PatientFile(path, "w+") as binary:
+        try:
+            with h5py.File(binary, "w", userblock_size=HDF5_START) as file:
+                yield MatWriter(file)
+            binary.seek(0)
+            binary.write(_HEADER)
+        finally:
+            if binary.error:
+                raise binary.error
+
+
+class _PatientFile(io.FileIO):
+    """Keeps the first error of a write for later. HDF5 crashes if it meets one while closing."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
 
 
 def _filled(group: Any, name: str, array: Any) -> Any:

@@ -10,6 +10,7 @@ from dndx.kernels.types import Array
 
 RADIUS = 5  # of SSIM's Gaussian window
 _SIGMA = 1.5
+_UNIFORM_SIDE = 7
 _K1, _K2 = 0.01, 0.03
 
 
@@ -40,26 +41,30 @@ def known_mean(planes: Array) -> Array:
     return mean_of_sums(known_sums(planes))
 
 
-def ssim_map(first: Array, second: Array, peak: float = 1.0) -> Array:
+def ssim_map(first: Array, second: Array, peak: float = 1.0, *, uniform: bool = False) -> Array:
     """SSIM (Wang et al., 2004) around each pixel of (..., y, x).
 
-    NaN in either takes no part in any window. The result is NaN there, and within `RADIUS` of the
-    edge.
+    NaN in either takes no part in any window. The result is NaN there, and where the window
+    leaves the plane. `uniform` is scikit-image's default: 7 x 7 pixels, and the sample covariance.
     """
     window = np.exp(-0.5 * (np.arange(-RADIUS, RADIUS + 1) / _SIGMA) ** 2)
+    c1, c2 = (_K1 * peak) ** 2, (_K2 * peak) ** 2
+    if uniform:
+        # A smaller constant does what larger variances would.
+        window, c2 = np.ones(_UNIFORM_SIDE), c2 * (1 - 1 / _UNIFORM_SIDE**2)
     out = np.full(first.shape, np.nan)
     if min(first.shape[-2:]) < len(window):
         return out
     for index in np.ndindex(first.shape[:-2]):
         a, b = (np.ascontiguousarray(p[index], float) for p in (first, second))
-        _ssim(a, b, window, (_K1 * peak) ** 2, (_K2 * peak) ** 2, out[index])
+        _ssim(a, b, window, c1, c2, out[index])
     return out
 
 
 @compiled
 def _ssim(first: Array, second: Array, window: Array, c1: float, c2: float, out: Array) -> None:
     height, width = first.shape
-    size = len(window)
+    size, radius = len(window), len(window) // 2
     inner = width - size + 1
     # The weight, and the weighted sums of a, b, a² + b² and a·b.
     recent, down, sums = np.empty((size, 5, width)), np.empty((5, width)), np.empty((5, inner))
@@ -78,7 +83,7 @@ def _ssim(first: Array, second: Array, window: Array, c1: float, c2: float, out:
                 _add(down[term], window[k], recent[(y + 1 + k) % size, term])
             for k in range(size):
                 _add(sums[term], window[k], down[term, k:])
-        centre = recent[(y - RADIUS) % size, 0, RADIUS:]
+        centre = recent[(y - radius) % size, 0, radius:]
         for x in range(inner):
             a, b = sums[1, x] / sums[0, x], sums[2, x] / sums[0, x]
             spread = sums[3, x] / sums[0, x] - a * a - b * b
@@ -86,7 +91,7 @@ def _ssim(first: Array, second: Array, window: Array, c1: float, c2: float, out:
             value = (
                 (2 * a * b + c1) * (2 * covariance + c2) / ((a * a + b * b + c1) * (spread + c2))
             )
-            out[y - RADIUS, x + RADIUS] = value if centre[x] else np.nan
+            out[y - radius, x + radius] = value if centre[x] else np.nan
 
 
 @subroutine

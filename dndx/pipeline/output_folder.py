@@ -55,7 +55,7 @@ def prepare_folder(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[s
     """
     ledger = read_ledger(folder)
     before = ledger.pop("files", {})
-    if before and bool(ledger) != bool(notes) and (keys or not ledger):  # TRANSITION: the last
+    if before and bool(ledger) != bool(notes):
         raise DndxError(
             f"{folder} holds {'a bundle' if ledger else 'an export'}, and was left as it is. Name "
             "a new or empty folder."
@@ -85,11 +85,20 @@ def prepare_folder(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[s
 
 
 def read_ledger(folder: Path) -> dict[str, Any]:
-    """What `prepare_folder` noted there; nothing if it is not there or cannot be read."""
+    """What `prepare_folder` noted there; nothing if there is no ledger, or an empty one."""
+    path = folder / _LEDGER
     try:
-        return dict(json.loads((folder / _LEDGER).read_text()))
-    except (OSError, ValueError, TypeError, RecursionError):
+        ledger = json.loads(path.read_bytes() or "{}")
+    except OSError:
         return {}
+    except (ValueError, RecursionError):
+        ledger = None
+    if not (isinstance(ledger, dict) and isinstance(ledger.get("files", {}), dict)):
+        raise DndxError(
+            f"{path} is damaged, so it is not known what the files beside it were made from. "
+            "Make them again in a new folder."
+        )
+    return ledger
 
 
 def _is_empty(path: Path) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -15,9 +15,11 @@ import xarray as xr
 from dndx.calibration.records import CameraNoise
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
+from dndx.evaluation.comparable import comparable
 from dndx.evaluation.comparison import compare_scores, comparison_tables
 from dndx.evaluation.conventions import DND
 from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, ROWS, SPACES
+from dndx.evaluation.summary import summarise
 from dndx.evaluation.tables import Table, score_tables
 from dndx.graphs.tasks import task
 from dndx.pipeline.scoring.crops import read_samples
@@ -25,8 +27,9 @@ from dndx.pipeline.scoring.score_dataset import open_scores, stored_conventions
 from dndx.pipeline.truth.outdated import outdated_pairs
 from dndx.pipeline.upkeep.info import store_warnings
 from dndx.records.printing import short_repr
+from dndx.sources.urls import parent_of
 from dndx.store.captures import read_captures
-from dndx.store.labels import select
+from dndx.store.labels import select, text
 from dndx.store.noise import read_noise
 from dndx.store.openers import open_noise
 from dndx.store.pairs import StoredPair, read_pairs
@@ -37,6 +40,7 @@ from dndx.views.rendering import brightened, picture_uri
 from dndx.views.report import render_page
 from dndx.views.residuals import STAGES
 from dndx.views.thumbnails import PairPixels
+from dndx.writing import check_replaceable, write_whole
 
 # So many pairs have pictures of the full size. Up to 50 share the pixels of those.
 _FULL_SIZE_PAIRS, _SHARING_PAIRS = 16, 50
@@ -91,6 +95,7 @@ def report(
         raise UsageError(f"pictures is {pictures}. Give a number of pairs, or 0 for none.")
     if path.is_dir():
         raise UsageError(f"{path} is a folder. Name the report's file, such as report.html.")
+    check_replaceable(path)
     filters = {"camera": camera, "scene": scene}
     captures = select(read_captures(opened), vars, filters, f"the captures in {opened}")
     groups, names = {c.group for c in captures}, {c.camera for c in captures}
@@ -106,7 +111,9 @@ def report(
             dark_maps[noise.camera] = [dark.read(opened) for dark in mapped]
         with _or_failure(noise.camera, failures):
             comparisons[noise.camera] = noise_comparison(opened, captures, noise)
+    places = [str(opened), *(place for c in captures for place in (c.source, c.details.listed_in))]
     page = render_page(
+        {parent_of(place) for place in places},
         title=str(opened).replace(os.sep, "/").rpartition("/")[2],
         captures=len(captures),
         warnings=[
@@ -125,11 +132,7 @@ def report(
         darks=darks,
         dark_maps=dark_maps,
     )
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(page)
-    except OSError as error:
-        raise DndxError(f"{path} cannot be written: {error.strerror}. Give another.") from error
+    write_whole(path, lambda partial: partial.write_bytes(page), make_folder=True)
     return ReportResult(path, failures)
 
 
@@ -172,6 +175,7 @@ class Tile:
     applied_on: str | None
     picture: str  # a data URI
     psnr: float
+    is_limited: bool = False  # by the truth
 
 
 @dataclass(frozen=True)
@@ -203,10 +207,15 @@ def _shown_scores(
     if not conventions:
         return None
     scores = open_scores(store, convention=conventions[0]).compute(scheduler="synchronous")
+    labels = _public_labels(scores["denoiser"].values.tolist())
+    scores = scores.assign_coords(denoiser=text(list(labels.values())))
     by_labels = {tuple(getattr(pair.noisy, name) for name in _LABELS): pair for pair in pairs}
     owners = [by_labels.get(key) for key in zip(*(scores[n].values for n in _LABELS), strict=True)]
     scores = scores.isel(crop=[owner is not None for owner in owners])
-    known = scores["psnr"].notnull().any(["denoiser", "crop"])
+    if not scores["in_means"].any():  # Only pairs were chosen that the whole store's means lack.
+        scores["in_means"] = scores["verdict"] != "poor"
+    counted = comparable(scores)
+    known = counted["psnr"].notnull().any(["denoiser", "crop"])
     rows = [(a, e) for a, e in ROWS if known.sel(applied_on=a, evaluated_on=e)]
     if not rows:
         return None
@@ -216,14 +225,24 @@ def _shown_scores(
     fitting = max(_MOST_TILES // (len(SPACES) * scores.sizes["denoiser"]), 1)
     most = min(pictures, _MOST_COMPARISONS, fitting) if conventions[0] == DND.name else 0
     chosen = [firsts[round(at)] for at in np.linspace(0, len(firsts) - 1, min(len(firsts), most))]
-    graph = partial(task, "side_by_side", _side_by_side, store)
-    jobs = [Job(scored[i].label, partial(graph, scored[i], scores["psnr"][..., i])) for i in chosen]
+    graph = partial(task, "side_by_side", _side_by_side, store, labels)
+    jobs = [Job(scored[i].label, partial(graph, scored[i], scores.isel(crop=i))) for i in chosen]
     outcome = run_jobs("side_by_side", jobs)
     failures += outcome.failures
     comparisons = [found for found in outcome.results.values() if found]
     tables = score_tables(scores), _leaders(scores, rows)
-    gains, others = _with_gains(scores), conventions[1:]
-    return ShownScores(scores, others, rows, gains, *tables, comparisons)
+    gains, others = _with_gains(counted), conventions[1:]
+    return ShownScores(counted, others, rows, gains, *tables, comparisons)
+
+
+def _public_labels(labels: Sequence[str]) -> dict[str, str]:
+    """Of a denoiser that goes by an absolute path, the shortest end that tells it from the rest."""
+    public = {label: label for label in labels}
+    for label in labels:
+        if (path := Path(label)).is_absolute():
+            ends = ("/".join(path.parts[-count:]) for count in range(1, len(path.parts)))
+            public[label] = next((end for end in ends if end not in public.values()), label)
+    return public
 
 
 def _with_gains(scores: xr.Dataset) -> list[str]:
@@ -234,38 +253,42 @@ def _with_gains(scores: xr.Dataset) -> list[str]:
 
 
 def _leaders(scores: xr.Dataset, rows: Sequence[tuple[str, str]]) -> list[Table]:
-    """In the first row of the tables that has two denoisers on all of its crops."""
+    """In the first row of the tables that has two denoisers, and on that row's crops."""
+    counted = comparable(scores)
+    gaps = summarise(counted)["gap"].drop_sel(denoiser=BASELINE, errors="ignore")
+    gaps = gaps.sel(metric="psnr_corrected").fillna(gaps.sel(metric="psnr"))
     for applied_on, evaluated_on in rows:
-        psnr = scores["psnr"].sel(applied_on=applied_on, evaluated_on=evaluated_on)
-        psnr = psnr.drop_sel(denoiser=BASELINE, errors="ignore").dropna("crop", how="all")
-        if not psnr.size:
-            continue
-        means = psnr.mean("crop", skipna=False).to_series().dropna()
-        if len(means) > 1:
-            first, second = means.nlargest(2).index
-            found = compare_scores(scores, (first, second), (applied_on,) * 2, evaluated_on)
+        row = {"applied_on": applied_on, "evaluated_on": evaluated_on}
+        if len(leaders := gaps.sel(row).to_series().dropna().nlargest(2).index) == 2:
+            crops = counted["crop"].values[counted["psnr"].sel(row).notnull().any("denoiser")]
+            same = scores.assign_coords(in_means=("crop", np.isin(scores["crop"].values, crops)))
+            found = compare_scores(same, tuple(leaders), (applied_on,) * 2, evaluated_on)
             return comparison_tables(found, _MOST_DIFFERENT_CROPS)
     return []
 
 
-def _side_by_side(store: Store, pair: StoredPair, psnr: xr.DataArray) -> SideBySide | None:
+def _side_by_side(
+    store: Store, labels: Mapping[str, str], pair: StoredPair, scores: xr.Dataset
+) -> SideBySide | None:
+    psnr, is_limited = scores["psnr"], scores["truth_limited"]
     samples = read_samples(store, pair)
     if samples is None or not samples.denoised:
         return None
     evaluated_on = "srgb" if psnr.sel(evaluated_on="srgb").notnull().any() else "raw"
     figures = psnr.sel(evaluated_on=evaluated_on)
-    names = [
-        (n, space)
+    names = {
+        (public, space): samples.denoised[label, space]
         for space in SPACES
-        for n in figures["denoiser"].values
-        if (n, space) in samples.denoised
-    ]
-    pictures = [samples.truth, samples.noisy, *(samples.denoised[key] for key in names)]
+        for label, public in labels.items()
+        if (label, space) in samples.denoised
+    }
+    pictures = [samples.truth, samples.noisy, *names.values()]
     factor, pictures = brightened(pictures)
     truth, noisy, *denoised = map(picture_uri, pictures)
     before = figures.reindex(denoiser=[BASELINE]).mean().item()
     tiles = [Tile("Ground truth", None, truth, np.nan), Tile("Noisy", None, noisy, before)]
     tiles += [
-        Tile(*key, uri, figures.loc[key].item()) for key, uri in zip(names, denoised, strict=True)
+        Tile(*key, uri, figures.loc[key].item(), is_limited.loc[*key, evaluated_on].item())
+        for key, uri in zip(names, denoised, strict=True)
     ]
     return SideBySide(pair.label, evaluated_on, factor, tiles)

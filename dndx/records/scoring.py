@@ -1,6 +1,6 @@
 """The records of crops, scores and exports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Annotated
 
@@ -67,6 +67,16 @@ class Score:
 
 
 @dataclass(frozen=True)
+class OwnScore:
+    """By a metric of the user's."""
+
+    version: str  # equal for all values that the same function gave
+    time: Number  # of the call, in seconds since 1970
+    raw: Number = np.nan
+    srgb: Number = np.nan
+
+
+@dataclass(frozen=True)
 class CropScore:
     box: _Box
     raw: Score = Score()
@@ -74,6 +84,8 @@ class CropScore:
     seconds: Number = np.nan
     fault: str | None = None  # why there is no score
     likely_fault: str | None = None  # why the score may mean nothing
+    correction: Whole = 1  # the revision of the correction in `psnr_corrected`
+    own: dict[str, OwnScore] = field(default_factory=dict)  # by the metric's name
 
     @property
     def scores(self) -> Array:

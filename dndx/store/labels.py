@@ -104,10 +104,13 @@ def select(
     labels_of: Callable[[_Item], Mapping[str, Any]],
     filters: Mapping[str, Any],
     where: str,
+    *,
+    strict: bool = False,
 ) -> list[_Item]:
     """The items whose labels match every filter, which is a value, a list of them, or None.
 
-    It is an error if nothing does. A value that no item has is named, as it may be a typing error.
+    It is an error if nothing does. A value that no item has is named, as it may be a typing error;
+    with `strict`, it is an error too.
     """
     everything = kept = [(item, labels_of(item)) for item in items]
     for name, wanted in filters.items():
@@ -123,8 +126,11 @@ def select(
         if not kept:
             raise DndxError(_no_match(where, name, wanted, choices))
         for value in values:
-            if value not in known:
-                logger.warning("%s", _no_match(where, name, value, known))
+            if value in known:
+                continue
+            if strict:
+                raise DndxError(_no_match(where, name, value, known))
+            logger.warning("%s", _no_match(where, name, value, known))
         where += f" with {name}={wanted!r}"
     return [item for item, _ in kept]
 

@@ -44,7 +44,33 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **options: Any) -> N
     """Beside the axes, where it hides nothing."""
     if entries:
         placed = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, **options}
-        ax.legend([artist for artist, _ in entries], [literal(n) for _, n in entries], **placed)
+        artists, names = zip(*entries, strict=True)
+        ax.legend(artists, list(map(literal, shortened(names))), **placed)
+
+
+def shortened(names: Sequence[str], most: int = 28) -> list[str]:
+    """So that they leave room for the chart. Each keeps the part that tells it from the others.
+
+    >>> shortened(["runs/2024/unet-large/epoch10.onnx", "runs/2024/unet-small/epoch10.onnx"], 12)
+    ['runs…t-larg…', 'runs…t-smal…']
+    """
+
+    def short(name: str) -> str:
+        if len(name) <= most:
+            return name
+        shared = [_shared_length(name, other) for other in names if other != name]
+        head = most // 3
+        rest = most - head - 1
+        start = min(max(shared, default=len(name)) - rest // 3, len(name) - rest)
+        text = name if start <= head else f"{name[:head]}…{name[start:]}"
+        return text if len(text) <= most else f"{text[: most - 1]}…"
+
+    return list(map(short, names))
+
+
+def _shared_length(first: str, second: str) -> int:
+    differing = (i for i, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
+    return next(differing, min(len(first), len(second)))
 
 
 def literal(name: object) -> str:

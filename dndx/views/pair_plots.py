@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,25 +10,31 @@ import dask
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
+from scipy import ndimage
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.errors import UsageError
+from dndx.evaluation.metrics import psnr, ssim
 from dndx.kernels import flags
 from dndx.kernels.geometry import Box
+from dndx.kernels.metrics import RADIUS
 from dndx.kernels.srgb import Colour
 from dndx.kernels.types import Array
 from dndx.labelled.labels import check_pixel_order, in_channel_order
 from dndx.labelled.planes import as_planes, clip_levels, colour_data, colour_filter
 from dndx.schema import PLANES
 from dndx.views import rendering
-from dndx.views.axes import axes_or_new, legend, literal, show
+from dndx.views.axes import legend, literal, show
 from dndx.views.rendering import Orientation
 from dndx.views.residuals import STAGES, flag_shares, overview, smoothed
 from dndx.views.thumbnails import DownsampleGrid, PairPixels, Read
 
 _MOST_CELLS = 1200  # along a side: about what a screen shows
-_CROPS_A_ROW = 4
+_OUTLINE = "#ffd400"
+_TRUTH_TITLES = ("ground_truth", "ground truth", "truth")
+_ZOOM, _INSET = 3, 0.5  # an inset's magnification, and its share of the crop's sides
+_CROP_INCHES, _GAP, _CAPTION = 1.7, 0.03, 0.42  # the last two as shares of a crop's width
 
 
 def plot_picture(frame: xr.DataArray, *, ax: Axes | None = None) -> Axes:
@@ -117,34 +124,101 @@ def plot_residual(
     return ax
 
 
-def plot_crops(crops: Mapping[Any, xr.DataArray], *, ax: Axes | None = None) -> Axes:
-    """Draw small frames side by side with every sensor pixel, as in the paper's Figure 11.
+def plot_crops(
+    crops: Mapping[Any, xr.DataArray],
+    *,
+    truth: str | None = None,
+    inset: tuple[int, int] | bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw small frames in one row, each with an enlarged detail and with its scores beneath it.
 
     Parameters
     ----------
     crops : xarray.Dataset or mapping
-        Arrays (channel, y, x) of one shape, by their titles. The first sets the colours.
+        Arrays (channel, y, x) of one shape, by their titles. The first sets the colours. One named
+        "valid" is not drawn, and says which pixels are scored.
+    truth : str, optional
+        The title of the crop that the others' raw PSNR and SSIM are taken against. By default
+        "ground_truth", "ground truth" or "truth", in any case. Without one there are no scores.
+    inset : (y, x) or bool
+        The middle of the detail, in sensor pixels from the crop's corner. By default where the
+        truth has most contrast. False draws none.
     ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure.
+        Where to draw. By default a new figure that fits the row.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    frames = {name: _single(as_planes(crop)) for name, crop in crops.items()}
+    frames = {name: _single(as_planes(crop)).compute() for name, crop in crops.items()}
     if len({frame.shape for frame in frames.values()}) != 1:
         raise UsageError(f"Give crops of one shape, not {[f.shape for f in frames.values()]}.")
+    valid = (
+        frames.pop("valid").values.astype(bool) if "valid" in frames and len(frames) > 1 else None
+    )
+    truth = truth or next((name for name in frames if str(name).lower() in _TRUTH_TITLES), None)
+    if truth is not None and truth not in frames:
+        raise UsageError(f"No crop has the title {truth!r}. The choices are {list(frames)}.")
     first = next(iter(frames.values()))
-    grid, tone, _ = _thumbnail(first)
-    ax, (height, width) = axes_or_new(ax), np.multiply(first.shape[1:], grid.cfa.period)
-    for number, (name, frame) in enumerate(frames.items()):
-        top, left = np.multiply(divmod(number, _CROPS_A_ROW), (1.18 * height, 1.03 * width))
-        extent = left, left + width, top + height, top
-        ax.imshow(tone.detail(frame.values), extent=extent, interpolation="nearest")
-        ax.text(left + width / 2, top - 0.02 * height, literal(name), ha="center", va="bottom")
-    ax.set(xlim=(0, ax.dataLim.xmax), ylim=(ax.dataLim.ymax, -0.15 * height))
+    _, tone, _ = _thumbnail(first)
+    pictures = {name: tone.detail(frame.values) for name, frame in frames.items()}
+    clearest = pictures[truth] if truth else pictures[list(frames)[-1]]
+    height, width = clearest.shape[:2]
+    limits = len(frames) * (1 + _GAP) * width - _GAP * width, height + _CAPTION * width
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.figure(figsize=np.multiply(limits, _CROP_INCHES / width)).add_axes((0, 0, 1, 1))
+    detail = None if inset is False else _detail_box(clearest, inset)
+    for number, (name, picture) in enumerate(pictures.items()):
+        left = number * (1 + _GAP) * width
+        ax.imshow(picture, extent=(left, left + width, height, 0), interpolation="nearest")
+        if detail:
+            _draw_inset(ax, picture, detail, left)
+        lines = textwrap.wrap(str(name), 24, max_lines=3, placeholder="…")
+        if truth is not None and name != truth:
+            lines.append(_scores(frames[name].values, frames[truth].values, valid))
+        caption = "\n".join(map(literal, lines))
+        ax.text(left + width / 2, height + _GAP * width, caption, ha="center", va="top", size=8)
+    ax.set(xlim=(0, limits[0]), ylim=(limits[1], 0))
     ax.set_axis_off()
     return ax
+
+
+def _scores(estimate: Array, truth: Array, valid: Array | None) -> str:
+    estimated, true = (xr.DataArray(array, dims=PLANES) for array in (estimate, truth))
+    text = f"{float(psnr(estimated, true, valid=valid, peak=1)):.2f} dB"
+    if min(truth.shape[1:]) > 2 * RADIUS:
+        text += f" / {float(ssim(estimated, true, valid=valid, peak=1)):.4f}"
+    return text
+
+
+def _detail_box(picture: Array, middle: tuple[int, int] | bool) -> Box:
+    size = np.array(picture.shape[:2])
+    shape = np.maximum(size * _INSET / _ZOOM, 1).astype(int)
+    if middle is True:
+        grey = picture.mean(axis=2)
+        contrast = ndimage.uniform_filter(ndimage.gaussian_gradient_magnitude(grey, 1), shape)
+        # The lower right is where the inset itself lies.
+        hidden = (size * (1 - _INSET) - shape / 2).astype(int)
+        contrast[hidden[0] :, hidden[1] :] = -1
+        middle = divmod(int(contrast.argmax()), int(size[1]))
+    corner = np.clip(np.subtract(middle, shape // 2), 0, size - shape)
+    return Box(*corner.tolist(), *(corner + shape).tolist())
+
+
+def _draw_inset(ax: Axes, picture: Array, detail: Box, left: float) -> None:
+    """Into the lower right corner of a picture that begins at `left`."""
+    height, width = picture.shape[:2]
+    rows, columns = np.multiply(detail.shape, _ZOOM)
+    corner = left + width - columns, height - rows
+    part = picture[detail.top : detail.bottom, detail.left : detail.right]
+    inset = ax.inset_axes((*corner, columns, rows), transform=ax.transData, xticks=[], yticks=[])
+    inset.imshow(part, interpolation="nearest", aspect="auto")
+    inset.spines[:].set_color(_OUTLINE)
+    place = left + detail.left, detail.top
+    ax.add_patch(Rectangle(place, detail.shape[1], detail.shape[0], fill=False, color=_OUTLINE))
 
 
 def _thumbnail(planes: xr.DataArray) -> tuple[DownsampleGrid, rendering.Tone, Array]:

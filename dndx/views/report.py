@@ -2,8 +2,9 @@
 
 import io
 import math
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jinja2
@@ -22,11 +23,19 @@ from dndx.views.residuals import STAGES
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dndx", "font.size": 9.5, "text.usetex": False}
 
 
-def render_page(**content: Any) -> bytes:
-    """`content` is what templates/report.html names."""
+def render_page(private: Collection[str], **content: Any) -> bytes:
+    """`content` is what templates/report.html names. No text shows any of the `private` folders."""
+    longest_first = sorted(filter(None, private), key=len, reverse=True)
+    folders = re.compile(rf"(?<![\w./])(?:{'|'.join(map(re.escape, longest_first))})[/\\]")
+
+    def without_folders(value: object) -> object:
+        is_text = type(value) is str and not value.startswith("data:")  # and no finished markup
+        return folders.sub("", str(value)) if is_text and longest_first else value
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("dndx.views"),
         autoescape=True,
+        finalize=without_folders,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -6,10 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from dndx.errors import DndxError, UsageError
+from dndx.evaluation.comparable import comparable
 from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.summary import by_noise_level, summarise
 from dndx.evaluation.tables import SPACE_NAMES
-from dndx.views.axes import chart, legend, literal, logarithmic
+from dndx.views.axes import chart, legend, literal, logarithmic, shortened
 
 _METRICS = {"psnr": "PSNR in dB", "ssim": "SSIM", "psnr_corrected": "corrected PSNR in dB"}
 _MARKERS = "osD^vP<>X"  # one fewer than the colours, so that the two repeat together late
@@ -37,7 +38,7 @@ def plot_scores(
     -------
     matplotlib.axes.Axes
     """
-    scores = _narrowed(scores, metric, evaluated_on=evaluated_on)
+    scores = _narrowed(comparable(_whole(scores)), metric, evaluated_on=evaluated_on)
     return _means(scores, metric, _METRICS[metric], ax)
 
 
@@ -71,7 +72,7 @@ def plot_gains(
     -------
     matplotlib.axes.Axes
     """
-    scores = _narrowed(scores, metric, evaluated_on=evaluated_on)
+    scores = _narrowed(comparable(_whole(scores)), metric, evaluated_on=evaluated_on)
     base = _narrowed(scores, metric, denoiser=over)[metric].squeeze("denoiser", drop=True)
     scores = scores.assign({metric: scores[metric] - base}).drop_sel(denoiser=over)
     if scores[metric].isnull().all():
@@ -109,7 +110,7 @@ def plot_psnr_histogram(
     matplotlib.axes.Axes
     """
     chosen = {"denoiser": denoiser, "applied_on": applied_on, "evaluated_on": evaluated_on}
-    psnr = _narrowed(scores, "psnr", **chosen)["psnr"].dropna("applied_on", how="all")
+    psnr = _narrowed(_whole(scores), "psnr", **chosen)["psnr"].dropna("applied_on", how="all")
     values = psnr.isel(applied_on=0).values.ravel()
     values = values[np.isfinite(values)]
     ax = chart(ax, f"{literal(denoiser)}: PSNR in dB on {SPACE_NAMES[evaluated_on]}", "crops")
@@ -152,7 +153,7 @@ def plot_scores_by_noise(
     matplotlib.axes.Axes
     """
     spaces = {"applied_on": applied_on, "evaluated_on": evaluated_on}
-    scores, label = _narrowed(scores, metric, **spaces), _METRICS[metric]
+    scores, label = _narrowed(comparable(_whole(scores)), metric, **spaces), _METRICS[metric]
     names = scores["denoiser"].values.tolist()
     if BASELINE in names and scores[metric].sel(denoiser=BASELINE).notnull().any():
         scores[metric] = scores[metric] - scores[metric].sel(denoiser=BASELINE, drop=True)
@@ -186,18 +187,22 @@ def _means(scores: xr.Dataset, metric: str, label: str, ax: Axes | None) -> Axes
         ax.hlines(y, row["low"].values, row["high"].values, color=f"C{style}", linewidth=1.2)
         (dots,) = ax.plot(row["mean"].values, y, _MARKERS[style], color=f"C{style}", markersize=5)
         entries.append((dots, SPACE_NAMES[space]))
-    ax.set_yticks(range(len(names)), [literal(name) for name in names])
+    ax.set_yticks(range(len(names)), [literal(name) for name in shortened(names)])
     ax.set_ylim(len(names) - 0.5, -0.5)
     legend(ax, entries, title="applied on")
     return ax
 
 
+def _whole(scores: xr.Dataset) -> xr.Dataset:
+    """With the dimensions that a selection has dropped."""
+    dims = ("denoiser", "applied_on", "evaluated_on")
+    return scores.expand_dims([dim for dim in dims if dim not in scores.dims])
+
+
 def _narrowed(scores: xr.Dataset, metric: str, **labels: str | None) -> xr.Dataset:
-    """Computed, with every dimension, and with only these labels."""
+    """Computed, and with only these labels."""
     if metric not in _METRICS:
         raise UsageError(f"{metric!r} is no metric. Choose among {', '.join(_METRICS)}.")
-    dims = ("denoiser", "applied_on", "evaluated_on")
-    scores = scores.expand_dims([dim for dim in dims if dim not in scores.dims])
     for dim, label in labels.items():
         if label is not None:
             if label not in (choices := scores[dim].values.tolist()):

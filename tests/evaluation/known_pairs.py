@@ -72,7 +72,7 @@ def add_pair(store, scene="yard", *, cfa="GRBG", shape=(96, 144), seed=0, flags=
         error=error,
         noise_error=error,
         truth_psnr=55.0,
-        residual={},
+        residual=dict.fromkeys(("correlation", "autocorrelation", "variance", "excess"), 0.0),
         fractions={"valid": 1.0},
         verdict=verdict,
         advice=(),

@@ -1,7 +1,9 @@
+import weakref
+
 import numpy as np
 import pytest
 
-from benchmarks.corrected_psnr import CASES, RIVALS, Case, biases
+from benchmarks.corrected_psnr import CASES, RIVALS, SMALL_LEAD, Case, biases
 from dndx.evaluation.scoring import CropPixels
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.srgb import Colour
@@ -15,6 +17,24 @@ def test_the_correction_more_than_halves_the_bias_in_raw(index, tmp_path):
     bias = abs(found.sel(evaluated_on="raw")).mean(skipna=False)
     assert bias.psnr > 0.3
     assert bias.psnr_corrected < bias.psnr / 2
+
+
+def test_it_halves_the_bias_of_a_slight_blur_where_the_truths_lead_is_small(tmp_path):
+    found = biases(SMALL_LEAD, tmp_path, (384, 512), [("blur", 0.4), ("blur", 0.6)])
+    bias = abs(found.sel(evaluated_on="raw"))
+    assert bias.psnr.max() > 0.2
+    assert (bias.psnr_corrected < np.maximum(bias.psnr / 2, 0.05)).all()
+
+
+def test_finished_crops_are_freed_at_once():
+    planes = np.random.default_rng(0).random((4, 16, 16), np.float32)
+    colour = Colour.of(ColourFilter.parse("RGGB"), [2, 1, 1, 1.5], MATRIX)
+    beta = np.tile([1e-3, 1e-5], (4, 1))
+    pixels = CropPixels(planes, planes / 2, planes > 0, colour, None, (beta, beta / 10))
+    pixels.score("raw", planes)
+    alive = weakref.ref(pixels)
+    del pixels
+    assert alive() is None
 
 
 def test_four_references_behind_a_sharp_lens_favour_no_denoiser(tmp_path):

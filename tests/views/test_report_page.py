@@ -13,6 +13,7 @@ from PIL import Image
 import dndx
 from dndx.calibration.records import CameraNoise
 from dndx.cli.app import main
+from dndx.errors import DndxError
 from dndx.store.noise import read_noise, write_noise
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
@@ -167,7 +168,7 @@ def test_scores_are_shown_from_a_cluster(shoot, tmp_path, client):
     assert len(pictures(page, 'Gain in PSNR[^"]*')) == 2
     compared = dndx.compare(shoot / "shoot.zarr", "blur", "_<i>$\\x{$").sel(group="all")
     shown = re.search(r"The two best.* all .*? 2 8 [+−-](\S+) ", words(page))
-    assert float(shown[1]) == pytest.approx(abs(float(compared.difference)), abs=0.006)
+    assert float(shown[1]) == pytest.approx(abs(float(compared.corrected)), abs=0.006)
     for chart in pictures(page, '(?:Gain in|PSNR by)[^"]*'):
         assert "_<i>$\\x{$" in "".join(ElementTree.fromstring(chart).itertext())
 
@@ -188,3 +189,20 @@ def test_in_a_browser_names_stay_text_nothing_is_fetched_and_the_crop_flips(stor
     assert truth.evaluate("image => image.naturalWidth == image.clientWidth")
     page.evaluate("Promise.all([...document.images].map(i => (i.loading = 'eager', i.decode())))")
     assert [url for url in requests if not url.startswith("data:")] == [address]
+
+
+def test_it_shows_no_absolute_path(store, tmp_path):
+    known.add_pair(store, scene="a", size=(64, 64), source=f"{tmp_path}/my shoot/a/1.dng")
+    known.add_pair(store, scene="b", size=(64, 64))
+    denoisers = {f"{tmp_path}/{run}/net.onnx": lambda noisy, nlf: noisy for run in "xy"}
+    dndx.benchmark(store, denoisers, spaces="raw", crops=1, crop_size=32)
+    next(store.files.local_path.glob("pairs/b_*/ground_truth/c*")).write_bytes(b"lost")
+    result = dndx.report(store, tmp_path / "report.html")
+    assert str(tmp_path) in str(result.failures[0])
+    page = result.path.read_text(encoding="utf-8")
+    assert "y/net.onnx" in words(page)
+    charts = b"".join(pictures(page, '(?:Gain in|PSNR by)[^"]*')).decode()
+    assert tmp_path.name not in page + charts
+    result.path.write_text("my notes")
+    with pytest.raises(DndxError, match="was changed"):
+        dndx.report(store, result.path)

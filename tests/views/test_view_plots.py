@@ -56,6 +56,20 @@ def test_crops_stand_side_by_side_at_full_resolution(pair, ax):
     assert ax.images[0].get_extent()[1] < ax.images[1].get_extent()[0]
 
 
+def test_crops_have_an_enlarged_inset_and_their_scores(pair, ax):
+    part = pair.squeeze().isel(y=slice(48), x=slice(48))
+    crops = {f"method {n}": part.noisy for n in range(6)} | {"Truth": part.ground_truth}
+    views.plot_crops(crops, inset=(30, 20), ax=ax)
+    assert len({tuple(image.get_extent()[2:]) for image in ax.images}) == 1
+    psnr, ssim = (float(f(part.noisy, part.ground_truth)) for f in (dndx.psnr, dndx.ssim))
+    captions = [text.get_text() for text in ax.texts]
+    assert (captions[0], captions[6]) == (f"method 0\n{psnr:.2f} dB / {ssim:.4f}", "Truth")
+    detail = ax.child_axes[6].images[0].get_array()
+    top, left = np.subtract((30, 20), np.array(detail.shape[:2]) // 2)
+    whole = ax.images[6].get_array()
+    assert np.array_equal(detail, whole[top:, left:][: len(detail), : len(detail)])
+
+
 def test_noise_curves_pass_through_the_measured_points(shoot, ax):
     store = shoot / "shoot.zarr"
     noise = dndx.open_noise(store).sel(iso=6400)

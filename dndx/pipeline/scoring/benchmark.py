@@ -16,6 +16,7 @@ from dndx.cluster.jobs import Job, run_jobs
 from dndx.denoisers.user.loading import temporary_imports
 from dndx.denoisers.user.serialization import SerializedDenoiser
 from dndx.errors import DndxError, Failure, UsageError
+from dndx.evaluation.comparable import checked_ranking
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.protocol import (
     BASELINE,
@@ -41,7 +42,7 @@ from dndx.pipeline.scoring.crops import (
 )
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Specs, denoiser_specs
 from dndx.pipeline.scoring.probe import misreading
-from dndx.pipeline.scoring.score_dataset import score_dataset
+from dndx.pipeline.scoring.score_dataset import score_dataset, scored_pairs
 from dndx.pipeline.scoring.stored_crops import CropSet
 from dndx.pipeline.scoring.stored_scores import (
     Sample,
@@ -57,6 +58,7 @@ from dndx.pipeline.scoring.stored_scores import (
 from dndx.pipeline.truth.outdated import current_truth
 from dndx.records.printing import short_repr
 from dndx.records.scoring import Crop, CropScore
+from dndx.store.labels import select
 from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
@@ -80,6 +82,8 @@ class BenchmarkResult:
         What could not be scored.
     reused : dict
         For each denoiser with reused scores, why it is known to be the same.
+    rank_by : str
+        The score by which `summary` names the best.
     """
 
     scores: xr.Dataset
@@ -87,13 +91,14 @@ class BenchmarkResult:
     kept: int
     failures: list[Failure]
     reused: dict[str, str] = field(default_factory=dict)
+    rank_by: str = "psnr_corrected"
 
     __repr__ = short_repr
 
     @property
     def summary(self) -> xr.Dataset:
-        """Means with intervals, and paired gaps to the best denoiser of each row."""
-        return summarise(self.scores)
+        """Means over the same crops, with intervals, and paired gaps to the leader of each row."""
+        return summarise(self.scores, self.rank_by)
 
     @property
     def by_noise_level(self) -> xr.Dataset:
@@ -102,7 +107,7 @@ class BenchmarkResult:
 
     def by(self, label: str) -> xr.Dataset:
         """`summary` for each "ratio", "iso", "camera" or "scene", along that dimension."""
-        return summarise_by(self.scores, label)
+        return summarise_by(self.scores, label, self.rank_by)
 
 
 @one_run()  # so that the dashboard shows failed jobs until the end
@@ -124,6 +129,8 @@ def benchmark(
     forget: str | Iterable[str] = (),
     tables: TablePaths = (),
     by: str | Iterable[str] = (),
+    rank_by: str = "psnr_corrected",
+    only: str | Iterable[str] = (),
     **filters: Any,
 ) -> BenchmarkResult:
     """Score denoisers, store the scores, and return them with all others on the same crops.
@@ -143,14 +150,14 @@ def benchmark(
         How many crops a pair has, their side in sensor pixels, and the seed that places them.
         Each defaults to the store's last choice, at first 20, 512 and 0.
     convention : str
-        The rules of scoring: "dnd", "sid" or "eld", or a name that a table shows. Scores under
-        different conventions are kept side by side, and this call returns those under its own.
+        The rules of scoring: "dnd", "sid", "eld", "pmn" or "sidd", or a name that a table shows.
+        Scores under each are kept side by side, and this call returns those under its own.
     amplify : bool
-        Multiply input and truth by the exposure ratio first, as "sid" and "eld" always do.
+        Multiply input and truth by the exposure ratio first, as "sid", "eld" and "pmn" do.
     keep_below_black : bool
         Do not clip the denoiser's input at 0.
     whole_frame : bool, optional
-        Score whole frames and not crops. "sid" and "eld" do, unless crops are asked for.
+        Score whole frames and not crops. All but "dnd" do, unless crops are asked for.
     device : str, optional
         Where networks run, such as "cuda:0". The default is the CPU, and no other was tried.
     version : str, optional
@@ -161,11 +168,18 @@ def benchmark(
     forget : str or list of str
         Labels whose scores to delete, under every convention.
     tables : path or list of paths
-        Files to write, ending in .csv, .md or .tex.
+        Files to write, ending in .csv, .md or .tex. The last is for a paper, and has only the
+        `denoisers` and `spaces` of this call.
     by : str or list of str
         Add tables by "ratio", "iso", "camera" or "scene". Amplified scores have the first anyway.
+    rank_by : {"psnr_corrected", "psnr"}
+        The score that names the best. The plain PSNR stands in where there is no corrected one.
+    only : str or list of str
+        Return and table only these labels, beside the noisy input.
     **filters
-        Those of `open_pairs`, such as `camera`, `scene`, `iso`, `name` and `verdict`.
+        Those of `open_pairs`, such as `camera`, `scene`, `iso` and `name`. Without `split`, a
+        source that has splits is scored on its test split. Without `verdict`, poor pairs are
+        scored but enter no mean.
 
     Returns
     -------
@@ -178,6 +192,7 @@ def benchmark(
     Plötz and Roth, "Benchmarking Denoising Algorithms with Real Photographs", CVPR 2017, section 6.
     """
     spaces, paths, labels = checked_spaces(spaces), table_paths(tables), checked_labels(by)
+    rank_by, only = checked_ranking(rank_by), [only] if isinstance(only, str) else list(only)
     asks_for_crops = (crops, crop_size, seed) != (None, None, None)
     if asks_for_crops and (whole_frame or "whole-frame" in str(convention)):
         raise UsageError("Whole frames have no crops. Drop the options of one or the other.")
@@ -191,7 +206,7 @@ def benchmark(
     forgotten = _checked_forget(opened, forget)
     with temporary_imports():
         specs = denoiser_specs(denoisers, device, version)
-        pairs = current_truth(opened, select_pairs(opened, filters))
+        pairs = current_truth(opened, _pairs_to_score(opened, rules, filters))
         options = crop_options(opened, crops, crop_size, seed, quietly=rules.whole_frame)
         sets, new, failures = find_crops(opened, pairs, options, rules)
         readers = [PairReader(opened, chosen.pair, rules) for chosen in sets]
@@ -216,16 +231,39 @@ def benchmark(
     is_failed = bool(specs) and not any(job.computed or job.kept for job in jobs)
     failures += _run("noisy input", baseline, write=not is_failed)
     if not is_failed:
-        _finish_in_store(opened, new, jobs, baseline, forgotten - {spec.name for spec in specs})
-    scores = score_dataset(sets, _current_tables(opened, sets, specs, jobs + baseline), rules)
+        unnamed = forgotten - {spec.name for spec in specs}
+        _finish_in_store(opened, new, jobs, baseline, unnamed, stored)
+    current = _current_tables(opened, sets, specs, jobs + baseline)
+    scores = _narrowed(score_dataset(sets, current, rules, filters=filters), only)
     if not is_failed:
-        write_tables(scores, paths, labels)
+        named = only or [spec.name for spec in specs] or scores["denoiser"].values
+        chosen = {"denoiser": [BASELINE, *named], "applied_on": spaces}
+        write_tables(scores, paths, labels, rank_by, chosen)
     reused = {
         s.name: s.why_the_same for s in specs if any(j.kept for j in jobs if j.name == s.name)
     }
     _log(scores, jobs, reused)
     computed, kept = sum(job.computed for job in jobs), sum(job.kept for job in jobs)
-    return BenchmarkResult(scores, computed, kept, failures, reused)
+    return BenchmarkResult(scores, computed, kept, failures, reused, rank_by)
+
+
+def _pairs_to_score(store: Store, rules: Convention, filters: dict[str, Any]) -> list[StoredPair]:
+    matching = select_pairs(store, filters)
+    pairs = scored_pairs(matching, rules, filters)
+    if len(pairs) < len(matching):
+        logger.info(
+            "Scoring the %d of %d pairs that are meant for testing. --split chooses others.",
+            *(len(pairs), len(matching)),
+        )
+    return pairs
+
+
+def _narrowed(scores: xr.Dataset, only: Sequence[str]) -> xr.Dataset:
+    if not only:
+        return scores
+    labels = scores["denoiser"].values.tolist()
+    kept = select(labels, lambda label: {"denoiser": label}, {"denoiser": only}, "the scores")
+    return scores.sel(denoiser=[label for label in labels if label in (BASELINE, *kept)])
 
 
 def _checked_forget(store: Store, forget: str | Iterable[str]) -> set[str]:
@@ -284,6 +322,7 @@ def _finish_in_store(
     jobs: Sequence[BenchmarkJob],
     baseline: Sequence[BenchmarkJob],
     forgotten: set[str],
+    stored: ScoreTables,
 ) -> None:
     """Only now, so that a call that fails leaves the store's crops and scores as they were."""
     remove_scores(store, forgotten)
@@ -291,8 +330,10 @@ def _finish_in_store(
     # Faults alone are noted only where they replace no score.
     if failed := [job for job in jobs if job.results and not job.table.scored()]:
         labels = stored_versions(store)
-        for job in (job for job in failed if job.name not in labels):
-            write_scores(store, job.pair, job.table)
+        for job in failed:
+            is_current = labels.get(job.name, [])[-1:] == [job.table.record.version]
+            if job.name not in labels or (is_current and job.table.index not in stored):
+                write_scores(store, job.pair, job.table)
     if new or any(job.results for job in (*jobs, *baseline)):
         remove_outdated_scores(store)
 

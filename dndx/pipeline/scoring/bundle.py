@@ -108,7 +108,7 @@ def bundle(
         "export": to_json(export_record(entries)),
     }
     if force:
-        prepare_folder(target, {})
+        prepare_folder(target, {}, **notes)
     due = prepare_folder(target, keys, **notes)
     if kept := len(keys) - len(due):
         logger.info("Reused %d of the files of %s, as %s.", kept, spec.name, spec.why_the_same)

@@ -5,7 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from dndx.errors import UsageError
+from dndx.errors import DndxError, UsageError, first_few
+from dndx.evaluation.comparable import checked_ranking
 from dndx.evaluation.comparison import compare_scores
 from dndx.evaluation.protocol import EVALUATED_ON, checked_spaces
 from dndx.pipeline.scoring.score_dataset import open_scores
@@ -22,6 +23,7 @@ def compare(
     applied_on: str | Sequence[str] | None = None,
     evaluated_on: str | None = None,
     convention: str = "dnd",
+    rank_by: str = "psnr_corrected",
     **filters: Any,
 ) -> xr.Dataset:
     """Tell by how much one denoiser's PSNR exceeds another's, and whether that means anything.
@@ -40,15 +42,19 @@ def compare(
         By default raw, unless one of them was applied on sRGB.
     convention : str
         The name that `benchmark`'s tables show, such as "sid" or "dnd+amplify".
+    rank_by : {"psnr_corrected", "psnr"}
+        The score that the finding rests on.
     **filters
-        Those of `open_pairs`, such as `camera`, `scene`, `iso`, `name` and `verdict`.
+        Those of `open_pairs`. As in `benchmark`, poor pairs and the splits for training are left
+        out, unless `verdict` or `split` names them.
 
     Returns
     -------
     xarray.Dataset
         Along `group` ("all", each ISO, each camera, and each exposure ratio if they differ):
         `difference` in dB, its 95% interval over scenes from `low` to `high`, the difference that
-        `truth_error` could explain, the counts `scenes` and `crops`, and a `finding` in words.
+        `truth_error` could explain, the `corrected` difference with its `corrected_error`, the
+        counts `scenes` and `crops`, and a `finding` in words.
         Along `crop`, the largest difference first: the PSNRs `first` and `second`, and
         `crop_difference`.
     """
@@ -60,6 +66,11 @@ def compare(
     each = (checked_spaces(spaces[0])[0], checked_spaces(spaces[-1])[0]) if spaces else None
     opened = Store.open(store)
     current_truth(opened, select_pairs(opened, filters))
-    scores = open_scores(opened, denoiser=[first, second], convention=convention, **filters)
-    scores = scores.compute(scheduler="synchronous").reindex(denoiser=[*{first, second}])
-    return compare_scores(scores, (first, second), each, evaluated_on)
+    scores = open_scores(opened, convention=convention, **filters).compute(scheduler="synchronous")
+    labels = scores["denoiser"].values.tolist()
+    for name in (first, second):
+        if name not in labels:
+            raise DndxError(
+                f"{opened} has no scores of {name!r} here. The choices are {first_few(labels)}."
+            )
+    return compare_scores(scores, (first, second), each, evaluated_on, checked_ranking(rank_by))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure, counted
+from dndx.errors import DndxError, Failure, counted, first_few
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.crops import choose_boxes, in_planes, on_sensor, plane_shape
 from dndx.evaluation.protocol import BASELINE
@@ -63,7 +63,9 @@ class PairReader:
         noisy, truth = (self.gain * frame.read(planes) for frame in (self.noisy, self.truth))
         valid, render = self.flags.read(planes) == 0, partial(self.render, self.noisy, box)
         noises = self.noise, self.noise_error
-        return CropPixels(noisy, truth, valid, self.colour, render, noises, self.convention)
+        return CropPixels(
+            noisy, truth, valid, self.colour, render, noises, self.convention, self.cfa
+        )
 
     def whole_frame(self) -> FramePixels:
         return FramePixels(self.pixels, self.capture.shape, self.cfa, self.convention)
@@ -144,9 +146,8 @@ def find_crops(
             logger.warning("The like holds for %d more pairs.", len(warned) - _MOST_WARNINGS)
     if poor := [s.pair.label for s in found if s.crops and s.pair.summary.verdict == "poor"]:
         logger.warning(
-            "The ground truth is poor for %s, so scores there say little. `dndx info` tells why, "
-            "and --verdict good --verdict fair leaves them out.",
-            ", ".join(poor),
+            "The ground truth is poor for %s, so scores there say little. `dndx info` tells why.",
+            first_few(poor),
         )
     if not any(chosen.crops for chosen in found):
         cause = outcome.failures[0] if outcome.failures else "See their verdicts with `dndx info`."

@@ -1,5 +1,6 @@
 """Write a store's pairs as a DND folder, as DNG files or as NumPy arrays."""
 
+import errno
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dndx.cluster.jobs import Job, run_jobs
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import DndxError, Failure, UnusableStoreError, UsageError
 from dndx.formats.dnd import DndImage, file_name, write_info
 from dndx.graphs.tasks import task
 from dndx.pipeline.output_folder import file_stems, local_folder, prepare_folder
@@ -164,7 +165,7 @@ def export(
     listings = [_INFO, _INDEX] if sets else [_INDEX]
     due = prepare_folder(folder, keys | dict.fromkeys(listings, ""))
     jobs = [
-        Job(str(folder / name), partial(task, "export", write_whole, folder / name, write))
+        Job(str(folder / name), partial(task, "export", _write_file, folder / name, write))
         for name, (_, write) in planned.items()
         if name in due
     ]
@@ -176,6 +177,16 @@ def export(
         _write_info(opened, folder / _INFO, sets, readers)
     files = [path for name in (*planned, *listings) if (path := folder / name).exists()]
     return ExportResult(folder, len(pairs), files, failures)
+
+
+def _write_file(path: Path, write: Callable[[Path], None]) -> None:
+    """A full disk ends the export, since every other file would meet it too."""
+    try:
+        write_whole(path, write)
+    except DndxError as error:
+        if getattr(error.__cause__, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise UnusableStoreError(str(error)) from error
+        raise
 
 
 def _files(format: str, stem: str, what: str, reader: PairReader) -> Iterator[tuple[str, _Writer]]:

@@ -1,6 +1,5 @@
 """Check a DND submission, and score it against the store that its folder was exported from."""
 
-import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,22 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
+from scipy import ndimage
 
 from dndx.calibration.kernels.fit import relative_sigma_error
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
+from dndx.evaluation.comparable import checked_ranking
 from dndx.evaluation.protocol import BASELINE, likely_fault
+from dndx.evaluation.scoring import CropPixels
 from dndx.evaluation.table_files import TablePaths, table_paths, write_tables
 from dndx.formats.dnd import file_name, read_folder, read_submission
 from dndx.graphs.tasks import task
 from dndx.kernels.geometry import Box
+from dndx.kernels.types import Array
 from dndx.pipeline.output_folder import local_folder, read_ledger
 from dndx.pipeline.scoring.benchmark import BenchmarkResult
 from dndx.pipeline.scoring.crops import PairReader, input_keys, keep_crops, sample
 from dndx.pipeline.scoring.denoiser_specs import checked_name
 from dndx.pipeline.scoring.export import export_record
 from dndx.pipeline.scoring.score_dataset import score_dataset
-from dndx.pipeline.scoring.stored_crops import CropSet, read_export
+from dndx.pipeline.scoring.stored_crops import CropSet, read_exports
 from dndx.pipeline.scoring.stored_scores import (
     Sample,
     ScoreTable,
@@ -41,9 +44,14 @@ from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.store import Location, Store
 
-logger = logging.getLogger(__name__)
-
-_SUSPECT = 10.0  # dB below the noisy input
+# A crop shows something else if it is so many dB below its input, and so little like it.
+_SUSPECT, _LEAST_LIKENESS = 10.0, 0.8
+_LIKENESS_BLUR = 2.0  # plane pixels, so that the likeness is that of what any denoiser keeps
+_OTHER_PICTURE = (
+    "it does not show this crop's picture. If it answers another export, name that folder with "
+    "--folder; or check the order of the images and crops."
+)
+_COMPARED_IMAGES = 8  # to tell which export a bundle answers
 # A calibration moves a little with each new frame. Up to this share of σ, a bundle still counts.
 _NOISE_TOLERANCE = 0.05
 
@@ -76,11 +84,13 @@ def score(
     folder: str | os.PathLike[str] | None = None,
     name: str | None = None,
     tables: TablePaths = (),
+    rank_by: str = "psnr_corrected",
 ) -> BenchmarkResult:
     """Check a DND submission, and score it against the store that its folder was exported from.
 
     Each fault is a failure that names its file and crop, and the sound crops are scored. A bundle
-    is refused if the frames' levels or their noise were corrected after its folder was exported.
+    is refused if the frames' levels or their noise were corrected after its folder was exported,
+    or if it answers another export.
 
     Parameters
     ----------
@@ -95,13 +105,15 @@ def score(
         them with all others on the same crops.
     tables : path or list of paths
         Files to write, ending in .csv, .md or .tex.
+    rank_by : {"psnr_corrected", "psnr"}
+        As in `benchmark`.
 
     Returns
     -------
     BenchmarkResult
         As `benchmark` does.
     """
-    paths, source = table_paths(tables), _bundle_folder(bundle)
+    paths, source, rank_by = table_paths(tables), _bundle_folder(bundle), checked_ranking(rank_by)
     label = checked_name(name) if name is not None else source.name.replace(BASELINE, "bundle")
     if not isinstance(store, Store) and (Path(store) / "info.mat").is_file():
         if name or paths:
@@ -114,6 +126,8 @@ def score(
     pairs = current_truth(opened, _pairs(opened, export.images))
     readers = [PairReader(opened, pair) for pair in pairs]
     _check_inputs(source, export, readers)
+    if folder is None and not read_ledger(source):
+        _check_answers_latest(opened, source)
     images = [
         _Image(i.boxes, r, bool(r.colour)) for i, r in zip(export.images, readers, strict=True)
     ]
@@ -126,14 +140,13 @@ def score(
     sets, stored = [], read_scores(opened, pairs) if is_kept else {}
     made: dict[tuple[str, str, str], ScoreTable] = {}
     for index, scored in by_image.items():
-        _warn_if_suspect(source / file_name(index + 1), scored)
         sets.append(chosen := CropSet(pairs[index], export.options, tuple(scored.crops)))
         own = ScoreTable.empty(chosen, label, version, space).extended(scored.rows)
         baseline = ScoreTable.empty(chosen, BASELINE, "", space).extended(
             replace(row, raw=Score()) if space == "srgb" else row for row in scored.baseline
         )
-        if baseline.index in stored:
-            baseline = baseline.extended(stored[baseline.index].record.crops)
+        if before := stored.get(baseline.index):
+            baseline = before.extended(r for r in baseline.record.crops if r.box not in before.rows)
         made |= {own.index: own, baseline.index: baseline}
         if is_kept:
             write_scores(opened, chosen.pair, own, scored.sample)
@@ -142,8 +155,8 @@ def score(
         keep_crops(opened, sets)
         remove_outdated_scores(opened)
     scores = score_dataset(sets, read_scores(opened, pairs) if is_kept else made)
-    write_tables(scores, paths)
-    return BenchmarkResult(scores, computed, 0, failures)
+    write_tables(scores, paths, (), rank_by)
+    return BenchmarkResult(scores, computed, 0, failures, rank_by=rank_by)
 
 
 def _check_inputs(bundle: Path, export: ExportRecord, readers: Sequence[PairReader]) -> None:
@@ -178,6 +191,49 @@ def _check_inputs(bundle: Path, export: ExportRecord, readers: Sequence[PairRead
             )
 
 
+def _check_answers_latest(store: Store, bundle: Path) -> None:
+    """Bare files do not say which export they answer, but they lie nearest to its noisy crops."""
+    *earlier, latest = read_exports(store)
+    pairs = {pair.noisy.digest: pair for pair in select_pairs(store, {})}
+    for other in earlier:
+        numbered = enumerate(zip(latest.images, other.images, strict=False), 1)
+        differing = [(n, both) for n, both in numbered if _inputs(both[0]) != _inputs(both[1])]
+        distances = np.array(
+            [
+                [_distance(store, pairs.get(image.digest), bundle, n, image) for image in both]
+                for n, both in differing[:_COMPARED_IMAGES]
+            ]
+        ).reshape(-1, 2)
+        # Where only the levels differ, the two are equally near, and either may be the one.
+        fitting = distances[np.isfinite(distances[:, 1])]
+        if np.count_nonzero(fitting[:, 1] <= fitting[:, 0]) > len(fitting) / 2:
+            raise DndxError(
+                f"{bundle} does not say which export it answers, and it fits an earlier one as "
+                "well as the latest, or better. Name its DND folder with --folder."
+            )
+
+
+def _inputs(image: ExportedImage) -> tuple[object, ...]:
+    return image.digest, image.boxes, image.input_key
+
+
+def _distance(
+    store: Store, pair: StoredPair | None, bundle: Path, number: int, image: ExportedImage
+) -> float:
+    """Between the submitted crops and these noisy ones; infinite if none has their shape."""
+    submitted, errors = read_submission(bundle, number, image.boxes), []
+    for box, crop in zip(image.boxes, submitted.crops, strict=False):
+        if pair and not isinstance(crop, str):
+            reader = PairReader(store, pair)
+            if submitted.is_raw is False and not reader.colour:
+                break
+            noisy = reader.pixels(box).input("srgb" if submitted.is_raw is False else "raw")
+            errors.append(
+                np.mean((crop - (noisy if crop.ndim == 3 else reader.cfa.merge(noisy))) ** 2)
+            )
+    return float(np.mean(errors)) if errors else np.inf
+
+
 def _other_export(bundle: Path) -> DndxError:
     return DndxError(
         f"{bundle} was made from a DND folder with other images or crops. Name that folder with "
@@ -201,6 +257,10 @@ def _score_bundle(
         for number, image in enumerate(images, 1)
     ]
     outcome = run_jobs("score", jobs)
+    rows = [row for scored in outcome.results.values() for row in scored.rows]
+    # Its crops of plain walls would pass, with numbers that mean nothing.
+    if sum(row.fault == _OTHER_PICTURE for row in rows) > sum(not row.fault for row in rows) / 2:
+        raise DndxError(f"{folder} gets no scores. For many of its crops, {_OTHER_PICTURE}")
     tracks = [scored.is_raw for scored in outcome.results.values()]
     is_raw = tracks.count(True) >= tracks.count(False)
     by_image, failures = {}, outcome.failures
@@ -211,7 +271,7 @@ def _score_bundle(
             reason = (
                 f"israw is {scored.is_raw}, unlike in the other files. Bundle each track alone."
             )
-            scored.failures.append(Failure(jobs[index].name, reason))
+            scored.failures = [Failure(jobs[index].name, reason)]
             scored.rows = [CropScore(row.box, fault=reason) for row in scored.rows]
             scored.sample = None
         by_image[index] = scored
@@ -239,7 +299,7 @@ def _score_image(
     space, estimates = "srgb" if submitted.is_raw is False else "raw", submitted.crops
     if not estimates or (space == "srgb" and reader.colour is None):
         estimates = ["not in the bundle"] * len(boxes)
-    for box, estimate in zip(boxes, estimates, strict=True):
+    for index, (box, estimate) in enumerate(zip(boxes, estimates, strict=True), 1):
         pixels = reader.pixels(box)
         scored.crops.append(pixels.measure(box))
         scored.baseline.append(CropScore(box, *pixels.score("raw", pixels.noisy), seconds=0.0))
@@ -247,12 +307,34 @@ def _score_image(
             scored.rows.append(CropScore(box, fault=estimate))
             continue
         values = reader.cfa.split(estimate) if space == "raw" else estimate
-        axis = 0 if space == "raw" else 2  # of the channels
-        likely = likely_fault(*(np.moveaxis(a, axis, 0) for a in (pixels.input(space), values)))
-        scored.rows.append(CropScore(box, *pixels.score(space, values), likely_fault=likely))
+        row = CropScore(box, *pixels.score(space, values))
+        if fault := _mistake(pixels, space, values, row, scored.baseline[-1]):
+            scored.failures.append(Failure(f"{path}, crop {index}", fault))
+            scored.rows.append(CropScore(box, fault=fault))
+            continue
+        scored.rows.append(row)
         if box == boxes[0]:
             scored.sample = sample(reader, box, pixels, space, values)
     return scored
+
+
+def _mistake(
+    pixels: CropPixels, space: str, values: Array, row: CropScore, noisy: CropScore
+) -> str | None:
+    """Why a submitted crop's score would not be that of its denoiser."""
+    axis = 0 if space == "raw" else 2  # of the channels
+    given, result = (np.moveaxis(array, axis, 0) for array in (pixels.input(space), values))
+    if fault := likely_fault(given, result):
+        return f"it {fault}."
+    loss = noisy.raw.psnr - row.raw.psnr if space == "raw" else noisy.srgb.psnr - row.srgb.psnr
+    if not loss > _SUSPECT:
+        return None
+    first, second = (
+        ndimage.gaussian_filter(p - p.mean((1, 2), keepdims=True), _LIKENESS_BLUR, axes=(1, 2))
+        for p in (given, result)
+    )
+    most = np.linalg.norm(first) * np.linalg.norm(second)
+    return None if np.vdot(first, second) > _LEAST_LIKENESS * most else _OTHER_PICTURE
 
 
 def _bundle_folder(bundle: str | os.PathLike[str]) -> Path:
@@ -267,8 +349,8 @@ def _bundle_folder(bundle: str | os.PathLike[str]) -> Path:
 
 def _export(store: Store, folder: str | os.PathLike[str] | None) -> ExportRecord:
     if folder is None:
-        if noted := read_export(store):
-            return noted
+        if noted := read_exports(store):
+            return noted[-1]
         raise DndxError(
             f"{store} has no note of a DND export. Name the folder that the bundle was made from "
             "with --folder, or make one with `dndx export`."
@@ -290,16 +372,3 @@ def _pairs(store: Store, exported: Sequence[ExportedImage]) -> list[StoredPair]:
             )
         pairs.append(max(same, key=lambda pair: pair.label == image.label))
     return pairs
-
-
-def _warn_if_suspect(path: Path, scored: _ScoredImage) -> None:
-    losses = [
-        noisy.raw.psnr - row.raw.psnr if scored.is_raw else noisy.srgb.psnr - row.srgb.psnr
-        for noisy, row in zip(scored.baseline, scored.rows, strict=True)
-    ]
-    if suspects := [str(number) for number, loss in enumerate(losses, 1) if loss > _SUSPECT]:
-        logger.warning(
-            "%s, crop %s: over %.0f dB worse than the noisy input. Are the crops transposed, out "
-            "of order, or from another export?",
-            *(path, ", ".join(suspects), _SUSPECT),
-        )

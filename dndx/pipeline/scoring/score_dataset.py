@@ -1,7 +1,7 @@
 """A store's scores as one labelled dataset."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 from dndx import schema
 from dndx.denoisers.registry import BUILT_IN
 from dndx.errors import DndxError
+from dndx.evaluation.comparable import DIMS
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, SPACES
 from dndx.evaluation.scoring import METRICS
@@ -21,9 +22,10 @@ from dndx.store.label_index import indexed
 from dndx.store.labels import Ids, frame_ids, select, text
 from dndx.store.openers import pair_labels
 from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.splits import for_scoring, split_of
 from dndx.store.store import Location, Store
 
-_DIMS = ("denoiser", "applied_on", "evaluated_on", "crop")
+_LIMITED = 1.0  # dB by which the truth's error lowers a score
 
 
 def open_scores(
@@ -45,7 +47,7 @@ def open_scores(
     denoiser : str or list of str, optional
         Only these labels. The denoiser "noisy" is the untouched input.
     convention : str
-        "dnd", "sid", "eld", or a name that a table shows, such as "dnd+amplify".
+        "dnd", "sid", "eld", "pmn", "sidd", or a name that a table shows, such as "dnd+amplify".
     amplify, keep_below_black, whole_frame : bool
         As given to `benchmark`, where `convention` does not name them.
     **filters
@@ -54,10 +56,13 @@ def open_scores(
     Returns
     -------
     xarray.Dataset
-        `psnr`, `ssim`, `psnr_corrected` and `seconds` over (denoiser, applied_on, evaluated_on,
-        crop), with NaN for what was not scored. A crop has an id, its pair's labels, `verdict`
-        and exposure `ratio`, its box, its noise `sigma` and the variance `truth_error`. A denoiser
-        has its `likely_fault`, if any. `attrs` describes the convention.
+        `psnr`, `ssim`, `psnr_corrected`, `seconds` and your own metrics over (denoiser,
+        applied_on, evaluated_on, crop), with NaN for what was not scored. `truth_limited` is true
+        where the truth's own error lowers the PSNR by more than about 1 dB, and `failed`
+        where the denoiser gave no usable result. A crop has an id, its
+        pair's labels, `verdict` and exposure `ratio`, its box, its noise `sigma`, the variance
+        `truth_error`, and `in_means`, which says whether tables count it. A denoiser has its
+        `likely_fault`, if any. `attrs` describes the convention.
     """
     opened = Store.open(store)
     rules = Convention.of(
@@ -78,7 +83,7 @@ def open_scores(
     labels = {(slot, name, space): {"denoiser": name} for slot, name, space in tables}
     keys = select(list(tables), lambda key: labels[key], {"denoiser": denoiser}, where)
     ids = frame_ids([pair.noisy for pair in pairs])
-    scores = score_dataset(sets, {key: tables[key] for key in keys}, rules, ids)
+    scores = score_dataset(sets, {key: tables[key] for key in keys}, rules, ids, filters)
     return scores.assign({name: scores[name].variable.chunk() for name in scores.data_vars})
 
 
@@ -93,13 +98,32 @@ def stored_conventions(store: Store) -> list[str]:
     return sorted({table.convention.name for _, table in read_all_scores(store, read_pairs(store))})
 
 
+def scored_pairs(
+    pairs: Sequence[StoredPair], convention: Convention, filters: Mapping[str, Any]
+) -> list[StoredPair]:
+    """Of the pairs that match the `filters`: the convention's splits and frames, unless named."""
+    if filters.get("split") is None:
+        pairs = for_scoring(pairs, convention.splits)
+    if filters.get("name") is None:
+        pairs = [pair for pair in pairs if convention.lists(pair.noisy)] or pairs
+    return list(pairs)
+
+
 def score_dataset(
     sets: Sequence[CropSet],
     tables: ScoreTables,
     convention: Convention = DND,
     ids: Ids | None = None,
+    filters: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """In memory. A denoiser that has no row on any of these crops is left out."""
+    """In memory. A denoiser that has no row on any of these crops is left out.
+
+    The `filters` that chose the crops tell whether poor pairs and other splits were asked for.
+    """
+    counted = scored_pairs([s.pair for s in sets if s.crops], convention, filters or {})
+    if (filters or {}).get("verdict") is None:
+        counted = [pair for pair in counted if pair.summary.verdict != "poor"] or counted
+    slots = {pair.entry.slot for pair in counted}
     crops = [(s.pair, number, crop) for s in sets for number, crop in enumerate(s.crops, 1)]
     places = {(pair.entry.slot, crop.box): i for i, (pair, _, crop) in enumerate(crops)}
     found = [
@@ -111,11 +135,20 @@ def score_dataset(
     names = sorted({name for name, *_ in found}, key=_rank)
     shape = len(names), len(SPACES), len(EVALUATED_ON), len(crops)
     values = {name: np.full(shape, np.nan) for name in (*METRICS, "seconds")}
+    values["correction_revision"] = np.zeros(shape, np.uint8)
+    values["failed"] = np.zeros(shape, bool)
+    versions = _metric_versions(tables)
+    values |= {metric: np.full(shape, np.nan) for metric in sorted(versions)}
     for name, space, place, row in found:
         cell = names.index(name), space, slice(None), place
         for metric, scores in zip(METRICS, np.transpose(row.scores), strict=True):
             values[metric][cell] = scores
         values["seconds"][cell] = row.seconds
+        values["failed"][cell] = row.fault is not None
+        values["correction_revision"][cell] = row.correction
+        for metric, own in row.own.items():
+            if own.version == versions[metric]:
+                values[metric][cell] = own.raw, own.srgb
     values["seconds"][np.isnan(values["psnr"])] = np.nan
     faults = [_likely_fault([row for n, *_, row in found if n == name]) for name in names]
     ids = ids or frame_ids([chosen.pair.noisy for chosen in sets])
@@ -133,12 +166,25 @@ def score_dataset(
         "truth_error_srgb": ("crop", [np.mean(crop.truth_error_srgb) for *_, crop in crops]),
         "ratio": ("crop", [exposure_ratio(pair, convention) for pair, *_ in crops]),
         "verdict": ("crop", text([pair.summary.verdict for pair, *_ in crops])),
+        "split": ("crop", text([split_of(pair.noisy) for pair, *_ in crops])),
+        "in_means": ("crop", np.array([pair.entry.slot in slots for pair, *_ in crops], bool)),
     }
+    errors = np.array([coordinates[name][1] for name in ("truth_error", "truth_error_srgb")])
+    # A known error leaves a score uncorrected only if it is most of what was measured.
+    is_swamped = np.isnan(values["psnr_corrected"]) & ~np.isnan(values["psnr"] + errors)
+    values["truth_limited"] = is_swamped | (values["psnr_corrected"] > values["psnr"] + _LIMITED)
     for label in schema.LABELS:
         column = [getattr(pair.noisy, label) for pair, *_ in crops]
         coordinates[label] = "crop", np.array(column, int if label == "iso" else object)
-    variables = {name: (_DIMS, array, schema.attributes(name)) for name, array in values.items()}
+    variables = {name: (DIMS, array, schema.attributes(name)) for name, array in values.items()}
     return indexed(xr.Dataset(variables, coordinates, convention.describe()), "crop")
+
+
+def _metric_versions(tables: ScoreTables) -> dict[str, str]:
+    """The latest of each of the user's metrics."""
+    rows = (row for table in tables.values() for row in table.record.crops)
+    used = sorted((own.time, name, own.version) for row in rows for name, own in row.own.items())
+    return {name: version for _, name, version in used}
 
 
 def _crop_id(pair: str, number: int, box: Box) -> str:

@@ -1,4 +1,4 @@
-"""The crops of each pair, and the list of those that went into the latest DND export."""
+"""The crops of each pair, and the list of those that went into each DND export."""
 
 import json
 from collections.abc import Sequence
@@ -14,6 +14,8 @@ from dndx.store.captures import labels
 from dndx.store.pairs import StoredPair
 from dndx.store.results import Variables, fingerprint
 from dndx.store.store import Store
+
+_LATEST_EXPORT = "dnd"  # its slot
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,20 @@ def last_options(store: Store) -> CropOptions | None:
 
 
 def write_export(store: Store, record: ExportRecord) -> None:
-    if store.missing("exports", {"dnd": (key := fingerprint(record))}):
-        store.draft("exports", slot="dnd", key=key, label="dnd").commit(to_json(record))
-    store.keep_only("exports", ["dnd"])
+    """Earlier ones stay noted, since a submission to one of them may still come."""
+    if not store.missing("exports", {_LATEST_EXPORT: fingerprint(record)}):
+        return
+    notes = {fingerprint(last): last for last in read_exports(store)[-1:]}
+    for slot, noted in (notes | {_LATEST_EXPORT: record}).items():
+        if store.missing("exports", {slot: (key := fingerprint(noted))}):
+            store.draft("exports", slot=slot, key=key, label="dnd").commit(to_json(noted))
+    store.tidy("exports")
 
 
-def read_export(store: Store) -> ExportRecord | None:
-    entry = store.entries("exports").get("dnd")
-    return from_json(ExportRecord, entry.record) if entry else None
+def read_exports(store: Store) -> list[ExportRecord]:
+    """The latest comes last."""
+    entries = sorted(store.entries("exports").values(), key=lambda e: e.slot == _LATEST_EXPORT)
+    return [from_json(ExportRecord, entry.record) for entry in entries]
 
 
 def box_coordinates(boxes: Sequence[Box]) -> Variables:

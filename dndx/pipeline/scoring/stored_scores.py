@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dndx import revisions
+from dndx.evaluation import correction
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.protocol import EVALUATED_ON
 from dndx.evaluation.scoring import METRICS
@@ -64,7 +65,9 @@ class ScoreTable:
         return [row.box for row in self.record.crops if row.fault is None]
 
     def extended(self, rows: Iterable[CropScore]) -> "ScoreTable":
-        crops = (self.rows | {row.box: row for row in rows}).values()
+        """With rows that were just scored."""
+        new = {row.box: replace(row, correction=correction.REVISION) for row in rows}
+        crops = (self.rows | new).values()
         return replace(self, record=replace(self.record, crops=tuple(crops)))
 
     def sample(self) -> Sample | None:

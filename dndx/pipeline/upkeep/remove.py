@@ -94,7 +94,7 @@ def _select_captures(store: Store, filters: Mapping[str, Any]) -> list[Capture]:
         raise DndxError(f"{store} has no captures to remove.")
     if filters.keys() & _OF_PAIRS:
         return [pair.noisy for pair in select_pairs(store, filters)]
-    return select(captures, filter_labels, filters, f"the captures in {store}")
+    return select(captures, filter_labels, filters, f"the captures in {store}", strict=True)
 
 
 def _select_scores(
@@ -108,5 +108,9 @@ def _select_scores(
         raise DndxError(f"{store} has no such scores to remove.")
     where = f"the scores in {store}"
     return select(
-        scores, lambda r: {"denoiser": r.record["denoiser"]}, {"denoiser": denoiser}, where
+        scores,
+        lambda r: {"denoiser": r.record["denoiser"]},
+        {"denoiser": denoiser},
+        where,
+        strict=True,
     )

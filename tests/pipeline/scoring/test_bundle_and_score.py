@@ -159,6 +159,37 @@ def test_the_numbering_outlives_new_pairs_and_new_exports(lab):
     np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.parametrize("change", [{"seed": 5}, {"scene": ["aardvark", "attic"]}])
+def test_bare_files_get_no_score_against_a_later_export(lab, change):
+    expected = dndx.score(lab / "store", lab / "sent").scores.psnr
+    (lab / "sent" / ".dndx.json").unlink()
+    add_pair(Store.open(lab / "store"), "aardvark", seed=3)
+    dndx.export(lab / "store", lab / "later", **{"scene": ["attic", "yard"]} | SMALL | change)
+    with pytest.raises(DndxError, match="--folder"):
+        dndx.score(lab / "store", lab / "sent", name="team")
+    with pytest.raises(DndxError, match="no scores"):
+        dndx.open_scores(lab / "store")
+    found = dndx.score(lab / "store", lab / "sent", folder=lab / "dnd").scores.psnr
+    np.testing.assert_array_equal(found, expected)
+    dndx.bundle(lab / "later", lab / "new", blur)
+    (lab / "new" / ".dndx.json").unlink()
+    assert dndx.score(lab / "store", lab / "new").computed == 4
+
+
+def test_a_damaged_ledger_is_refused(lab):
+    (lab / "sent" / ".dndx.json").write_text("[" * 100_000)
+    with pytest.raises(DndxError, match="damaged"):
+        dndx.score(lab / "store", lab / "sent")
+
+
+@pytest.mark.parametrize("force", [False, True])
+def test_a_bundle_into_its_own_input_deletes_nothing(lab, force):
+    before = sorted((lab / "dnd").rglob("*"))
+    with pytest.raises(DndxError, match="holds an export"):
+        dndx.bundle(lab / "dnd", lab / "dnd", blur, force=force)
+    assert sorted((lab / "dnd").rglob("*")) == before
+
+
 def test_a_named_bundle_joins_the_stores_scores(lab):
     dndx.score(lab / "store", lab / "sent")
     with pytest.raises(DndxError, match="no scores"):

@@ -61,5 +61,7 @@ def test_the_command_compares_across_spaces_on_common_crops(scored):
     assert (found["groups"][0]["crops"], len(found["crops"])) == (4, 3)
     assert "PSNR of blur in raw minus dim in raw" in run("blur", "dim").stdout
     assert "The choices are" in run("blur", "absent").stderr
-    with pytest.raises(DndxError, match="No crop has scores"):
+    with pytest.raises(DndxError, match="no scores of 'late' here"):
         dndx.compare(scored, "late", "blur", iso=3200)
+    with pytest.raises(DndxError, match="No crop has scores"):
+        dndx.compare(scored, "late", "blur", applied_on="raw")

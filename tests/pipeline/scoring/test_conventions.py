@@ -7,12 +7,14 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+from skimage.metrics import structural_similarity
 
 import dndx
 from dndx.errors import DndxError, UsageError
 from dndx.evaluation import scoring
 from dndx.evaluation.summary import groups
 from dndx.kernels import flags
+from dndx.kernels.cfa import ColourFilter
 from dndx.store.store import Store
 from tests.evaluation.known_pairs import add_pair, blur
 
@@ -93,6 +95,27 @@ def test_the_papers_formulas(dark, convention, ratio):
     assert abs(decibels(p, g) - decibels(p, g, (1, 2))) > 0.01
 
 
+def test_pmn_fits_the_brightness_and_takes_the_default_ssim_of_scikit_image(dark):
+    scores = dndx.benchmark(dark, too_bright, convention="pmn", spaces="raw").scores
+    noisy, g = pixels(dark, "night", 300)
+    p = np.stack([too_bright(plane, None) for plane in noisy.clip(0, 1)]).clip(0, 1)
+    p = (p * np.sum((p * g)[g < 1]) / np.sum((p * p)[g < 1])).clip(0, 1)
+    found = scores.sel(denoiser="too_bright", scene="night", **RAW)
+    assert float(found.psnr) == pytest.approx(decibels(p, g), abs=1e-4)
+    expected = structural_similarity(p, g, channel_axis=0, data_range=1)
+    assert float(found.ssim) == pytest.approx(expected, abs=1e-5)
+
+
+def test_sidd_takes_one_error_and_one_ssim_of_the_mosaic(store):
+    scores = dndx.benchmark(store, blur, convention="sidd", spaces="raw").scores
+    noisy, truth = pixels(store, "attic", 1)
+    merge = ColourFilter.parse("GRBG").merge
+    p, g = merge(np.stack([blur(plane, None) for plane in noisy.clip(0, 1)])), merge(truth)
+    found = scores.sel(denoiser="blur", scene="attic", **RAW)
+    assert float(found.psnr) == pytest.approx(decibels(p, g), abs=1e-4)
+    assert float(found.ssim) == pytest.approx(structural_similarity(p, g, data_range=1), abs=1e-5)
+
+
 def test_sid_takes_the_ratio_of_times_and_eld_that_of_iso_by_time(store):
     add_pair(Store.open(store), "attic", exposure_time=0.001, reference_time=0.064)
     for convention, ratio in {"sid": 64, "eld": 2, "dnd+amplify": 2}.items():
@@ -139,15 +162,16 @@ def test_conventions_live_side_by_side(dark):
         xr.testing.assert_identical(dndx.open_scores(dark, **named).compute(), first)
     assert dndx.open_scores(dark, convention="sid+keep-below-black").sizes["crop"] == 2
     assert dndx.benchmark(dark, blur, spaces="raw").kept == 4
-    for wrong in ({"convention": "pmn"}, {"whole_frame": True, "crops": 3}):
+    for wrong in ({"convention": "mine"}, {"whole_frame": True, "crops": 3}):
         with pytest.raises(UsageError):
             dndx.benchmark(dark, **wrong)
 
 
 def test_tables_go_by_ratio_and_name_their_convention_and_poor_pairs(dark, tmp_path, dndx_command):
     words = ["benchmark", dark, "--convention", "sid", "--space", "raw"]
-    shown = dndx_command(*words, "--table", "t.csv", "--table", "t.md").stdout
-    assert "PSNR in dB by ratio (sid convention, 1 of 2 pairs poor)" in shown
+    both = "--verdict", "good", "--verdict", "poor"
+    shown = dndx_command(*words, "--table", "t.csv", "--table", "t.md", *both).stdout
+    assert "PSNR in dB, corrected (plain) by ratio (sid convention, 1 of 2 pairs poor)" in shown
     assert "mean over 2 frames" in shown
     titles = [line for line in (tmp_path / "t.md").read_text().splitlines() if "###" in line]
     assert len(titles) > 3

@@ -1,4 +1,6 @@
 import csv
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -95,3 +97,27 @@ def test_no_foreign_file_is_overwritten(store, tmp_path):
     assert (tmp_path / "info.mat").read_text() == "the real one"
     with pytest.raises(UsageError, match="no format"):
         dndx.export(store, tmp_path / "out", format="tiff")
+
+
+def test_a_second_export_deletes_no_edited_file(store, tmp_path):
+    edited = dndx.export(store, tmp_path / "out", format="npy").files[1]
+    edited.write_bytes(b"retouched")
+    before = listing(tmp_path / "out")
+    with pytest.raises(DndxError, match="was changed"):
+        dndx.export(store, tmp_path / "out", format="npy", truth=False)
+    assert (listing(tmp_path / "out"), edited.read_bytes()) == (before, b"retouched")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
+def test_a_dnd_export_that_cannot_be_written_ends_in_one_message(store, tmp_path):
+    """In a process of its own, since HDF5 crashes if a write fails while it closes a file."""
+    dndx.export(store, tmp_path / "warm", crop_size=32)  # so that no kernel is cached below
+    code = (
+        "import resource; from dndx.cli.app import main;"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000)); main()"
+    )
+    words = ["export", store, tmp_path / "out", "--crop-size", "32", "--workers", "0"]
+    done = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("cannot be written")) == (1, 1)
+    assert "Traceback" not in done.stderr
+    assert listing(tmp_path / "out") == []

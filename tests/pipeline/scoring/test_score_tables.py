@@ -44,7 +44,10 @@ def test_pairing_tells_a_steady_small_lead_from_a_chance_one():
     steady, erratic = rng.normal(0, 0.02, 12)[scenes], np.resize([0.5, -0.5], 12)[scenes]
     psnr = [base + 9, base, base - 0.05 + steady, base - 0.05 + erratic]
     row = raw_row(made_up(psnr, ["noisy", "first", "steady", "erratic"], scenes))
-    assert row.is_best.values.tolist() == [False, True, False, False]
+    assert row.is_tied.values.tolist() == [False, True, False, True]
+    assert not row.is_best.any()
+    without = raw_row(made_up(psnr[:3], ["noisy", "first", "steady"], scenes))
+    assert without.is_best.values.tolist() == [False, True, False]
     assert (row.high - row.low).min() > 2
     assert row.gap_high.sel(denoiser="steady") < 0 < row.gap_high.sel(denoiser="erratic")
 
@@ -54,7 +57,9 @@ def test_failing_on_the_hard_crop_does_not_win_and_one_scene_has_no_interval():
     assert raw_row(scores).low.isnull().all()
     means, *_, gaps = score_tables(scores)
     assert means.header[2:] == ["whole", "part"]
-    assert (means.rows, means.best) == ([["raw", "raw", "40.00", "45.00 (1 of 2)"]], {(0, 2)})
+    assert means.rows == [["raw", "raw", "50.00 (50.00)", "45.00 (45.00)"]]
+    assert means.best == {(0, 2)}
+    assert "'part' lacks some" in means.notes[0]
     assert gaps.rows == [["raw", "raw", "best", "-5.00"]]
 
 
@@ -62,7 +67,7 @@ def test_a_table_says_when_its_srgb_rows_have_fewer_crops():
     scores = made_up([[30, 50]], ["a"], ["grey", "colour"])
     scores["psnr"][0, 0, 1, 1] = 40
     (note,) = score_tables(scores)[0].notes
-    assert "only the 1 crop with colour data" in note
+    assert "on sRGB cover 1 crop" in note
     scores["psnr"][0, 0, 1, 0] = 20
     assert not score_tables(scores)[0].notes
 
@@ -84,11 +89,11 @@ def test_a_name_stays_text_in_every_format(store, tmp_path):
     assert (row["denoiser"], float(row["mean"])) == (f"'{name}", pytest.approx(mean))
     markdown, latex = (path.read_text() for path in paths[1:])
     assert r"| noisy | =1+1\|\<b\>a\_b\\input{x}\&% \[c\](d) |" in markdown
-    assert f"| **{mean:.2f}** |" in markdown
+    assert f" ({mean:.2f})** |" in markdown
     assert (
         r"=1+1\textbar{}\textless{}b\textgreater{}a\_b\textbackslash{}input\{x\}\&\% [c]" in latex
     )
-    assert rf"& \textbf{{{mean:.2f}}} \\" in latex
+    assert rf"& \textbf{{{mean:.2f}}} &" in latex
     assert latex.isascii()
 
 
