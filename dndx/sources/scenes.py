@@ -1,12 +1,13 @@
 """Group loose frames into scenes, by their time, their settings and what they show."""
 
 import itertools
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 from dndx.capture import Capture
-from dndx.sources.exposure import EXPOSURE, mean_level
+from dndx.sources.exposure import EXPOSURE, equal_settings, mean_level
 from dndx.sources.inspection.thumbnails import THUMBNAILS, brightness_ratio, thumbnail_correlation
 from dndx.sources.urls import name_of, parent_of, readable
 
@@ -20,6 +21,7 @@ class SceneSettings:
     pause_when_unsure: float = 60  # where the frames show too little to compare
     tolerance: float = 2.5  # the factor by which brightness may stray from the settings,
     tolerance_when_equal: float = 1.15  # or this if they are equal, as no ISO's error enters then
+    same_level: float = 0.02  # the share by which two flat fields of one level may differ
     black_error: float = 0.004  # intensity
 
 
@@ -65,6 +67,8 @@ def _affinity(frame: Capture, members: Sequence[Capture]) -> float:
     pause = min(_pause(frame, member) for member in members)
     if pause > SCENES.pause_when_alike:
         return 0
+    if any(_repeats_a_flat_field(frame, member) for member in members):
+        return 1
     picture = frame.details.thumbnail or ""
     others = [m.details.thumbnail for m in members if picture and m.details.thumbnail]
     # A filter changes the brightness of the whole picture by one factor; other light does not.
@@ -75,6 +79,12 @@ def _affinity(frame: Capture, members: Sequence[Capture]) -> float:
     if scores:
         return max(scores) if max(scores) >= THUMBNAILS.alike else 0
     return THUMBNAILS.alike / (2 + pause) if pause <= SCENES.pause_when_unsure else 0
+
+
+def _repeats_a_flat_field(a: Capture, b: Capture) -> bool:
+    """A flat field has no picture to compare, so its level and its settings decide."""
+    is_level = math.isclose(mean_level(a), mean_level(b), rel_tol=SCENES.same_level)
+    return a.role == b.role == "calibration" and is_level and equal_settings(a, b)
 
 
 def _sensor(frame: Capture) -> tuple[object, ...]:
