@@ -35,8 +35,8 @@ _method_option = click.option(
 _darks_option = click.option(
     "--subtract-darks/--no-subtract-darks",
     default=None,
-    help="Take the fixed pattern of the dark frames off the frames of each pair. The store "
-    "remembers it, and begins with it.",
+    help="Take the dark frames' fixed pattern, and a measured error of the black level, off the "
+    "frames of each pair. The store remembers it, and begins with it.",
 )
 
 
@@ -80,7 +80,11 @@ _camera_option = click.option(
     metavar="ISO",
     help="Add a setting that was not shot, from the model over ISO.",
 )
-@click.option("--export", metavar="PATH", help="Write a camera's YAML file, or a folder of them.")
+@click.option(
+    "--export",
+    metavar="PATH",
+    help="Write a camera's YAML file, a folder of them, or darktable's profiles as FILE.json.",
+)
 @json_option
 @cluster_options
 def calibrate_command(store: str, as_json: bool, cluster: ClusterOptions, **options: Any) -> None:

@@ -61,7 +61,7 @@ def run(
         Camera files, or names of shipped cameras, to take the noise from instead of measuring it.
     subtract_darks : bool, optional
         Take the fixed pattern of the frames with the role "dark" off the frames of the pairs.
-        A store begins without.
+        A store begins with it.
     burst_frames : int or "all", optional
         So many frames of each burst get a truth from the others. A store begins with 1.
     bracket : bool, optional

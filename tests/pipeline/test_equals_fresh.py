@@ -30,6 +30,8 @@ SHOTS = {
     "long2": (100, 1.0, "auto"),
     "short": (800, 0.0625, "auto"),
     "short2": (800, 0.0625, "auto"),
+    "short3": (800, 0.0625, "auto"),
+    "middle": (200, 0.25, "auto"),
 }
 DARKS = {f"{iso}-{n}": (iso, 0.0625, "dark") for iso in (100, 800) for n in (1, 2)}
 PLACES = [(scene, name) for scene in "ab" for name in SHOTS] + [("dark", name) for name in DARKS]
@@ -112,7 +114,7 @@ class Shoot:
 
     def give_role(self):
         scene, role = self.draw.choice("ab"), self.draw.choice(["auto", "burst", "noisy"])
-        for place in self.files.keys() & {(scene, "short"), (scene, "short2")}:
+        for place in self.files.keys() & {(scene, name) for name in SHOTS if "short" in name}:
             self.files[place] = replace(self.files[place], role=role)
         self._save()
 
@@ -140,6 +142,8 @@ class Shoot:
 
     def run(self):
         options = {"method": self.draw.choice(METHODS), "subtract_darks": self.draw.choice(SWITCH)}
+        options["burst_frames"] = self.draw.choice([None, 1, 2, "all"])
+        options["bracket"] = self.draw.choice(SWITCH)
         self.options |= {name: value for name, value in options.items() if value is not None}
         dndx.run(self.catalog, self.store, prune=True, **options)
 

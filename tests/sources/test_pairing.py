@@ -117,3 +117,17 @@ def test_a_dim_burst_without_times_holds_together():
 def test_another_f_number_is_named():
     (warning,) = pair_up([frame("a"), frame("b", 400, f=16)]).warnings
     assert "b and the reference differ in aperture" in warning
+
+
+def test_auto_exposure_keeps_a_burst_together():
+    isos = 3200, 3200, 2500, 1600, 1250
+    burst = [frame(str(n), iso, 100 / iso, role="burst") for n, iso in enumerate(isos)]
+    assert names(*burst) == {"0": "1+2+3+4"}
+    assert names(*burst, frame("stopped", 1250, 0.08, 11, role="burst")) == {"0": "1+2+3+4"}
+
+
+def test_a_bracket_heeds_the_roles():
+    frames = [frame("a", time=1), frame("b", time=2, role="noisy"), frame("c", time=4)]
+    pairs = pair_up([*frames, frame("d", time=8)], bracket=True).pairs
+    found = {p.noisy.name: "".join(r.name for r in p.references) for p in pairs}
+    assert found == {"a": "dc", "b": "dc", "c": "d"}

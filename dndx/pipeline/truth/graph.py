@@ -1,58 +1,94 @@
-"""The graph that makes and stores the ground truth of one pair."""
+"""The graphs that make and store the ground truth of one pair, or of a burst's pairs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import zip_longest
+from itertools import chain, repeat
 
 from dndx.errors import DndxError
 from dndx.graphs.reductions import FramePair
-from dndx.graphs.tasks import Delayed, task
+from dndx.graphs.tasks import Delayed, task, tasks_about
 from dndx.kernels.geometry import Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
 from dndx.pipeline.frames import corrected_pairs
+from dndx.sources.exposure import equal_groups, mean_level
 from dndx.sources.pairing import Pair
 from dndx.store.pairs import PairWriter
 from dndx.store.results import Result
 from dndx.store.store import Store
+from dndx.truth import bracket
+from dndx.truth.burst import BurstGraph
 from dndx.truth.graph import TruthGraph
 from dndx.truth.methods import PairInputs
 from dndx.truth.records import PairParameters
 from dndx.truth.summary import TruthSummary
 
 
-def pair_graph(
-    store: Store,
-    pair: Pair,
-    parameters: PairParameters,
-    mask: Result | None,
-    measurements: Sequence[Result | None],
-) -> Delayed:
+@dataclass(frozen=True)
+class PairOrder:
+    """A pair with all that it is to be made from."""
+
+    pair: Pair
+    parameters: PairParameters
+    mask: Result | None
+    measurements: Sequence[Result | None]  # of each reference with the noisy frame
+
+
+def pair_graph(store: Store, order: PairOrder) -> Delayed:
+    pair, parameters, plan = order.pair, order.parameters, None
+    exposures = [list(map(pair.references.index, g)) for g in equal_groups(pair.references)]
+    if parameters.method == "matched" and pair.noisy.role != "burst" and len(exposures) > 1:
+        plan = partial(bracket.plan, exposures, mean_level(pair.noisy))
+    graph = TruthGraph(_inputs(store, order), parameters.method, parameters=parameters, plan=plan)
+    return _stored(store, order, graph)
+
+
+def burst_graph(store: Store, first: PairOrder, orders: Sequence[PairOrder]) -> Delayed:
+    """Some pairs of one burst, which share the work on the pair of its `first` frame."""
+    burst = BurstGraph(_inputs(store, replace(first, mask=None)), first.parameters)
+    frames, commits = [first.pair.noisy, *first.pair.references], []
+    for order in orders:
+        with tasks_about(order.pair.noisy.label):
+            graph = burst.anchor
+            if place := frames.index(order.pair.noisy):
+                own = _inputs(store, order, references=1)[0]
+                graph = burst.without(place, own, order.parameters)
+            commits.append(_stored(store, order, graph))
+    return task("commit", list, commits)
+
+
+def _inputs(store: Store, order: PairOrder, references: int | None = None) -> list[PairInputs]:
+    """Of so many `references`, or of all."""
+    pair, parameters, mask = order.pair, order.parameters, order.mask
     for reference in pair.references:
         if reference.digest == pair.noisy.digest:
             raise DndxError(
                 f"{reference.label} and {pair.noisy.label} hold the same pixels, so one cannot be "
                 "the other's reference. Check the catalog's paths."
             )
-    pairs = corrected_pairs(store, pair.references, pair.noisy, mask, parameters)
-    inputs = [
+    pairs = corrected_pairs(store, pair.references[:references], pair.noisy, mask, parameters)
+    return [
         PairInputs(
             frames if mask else _as_aligned(frames, measurement),
             parameters.noise,
             reference_noise,
             pair.nominal_gain_of(reference),
         )
-        for reference, frames, reference_noise, measurement in zip_longest(
-            pair.references, pairs, parameters.reference_noises, measurements
+        for frames, reference, reference_noise, measurement in zip(
+            pairs,
+            pair.references,
+            chain(parameters.reference_noises, repeat(None)),
+            order.measurements,
+            strict=False,
         )
     ]
-    writer = PairWriter(store, pair.noisy, pair.references, parameters)
-    black = parameters.black_offset
-    summary = TruthGraph(inputs, parameters.method, parameters=parameters).write(
-        partial(_write, writer, black)
-    )
-    return task("commit", _commit, writer, black, summary)
+
+
+def _stored(store: Store, order: PairOrder, graph: TruthGraph) -> Delayed:
+    writer = PairWriter(store, order.pair.noisy, order.pair.references, order.parameters)
+    black = order.parameters.black_offset
+    return task("commit", _commit, writer, black, graph.write(partial(_write, writer, black)))
 
 
 def _write(writer: PairWriter, black: Array, box: Box, truth: Array, flags: Array) -> None:

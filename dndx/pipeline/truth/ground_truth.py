@@ -1,17 +1,20 @@
 """Make the ground truth of a store's pairs. A second run does only what has changed."""
 
 import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
+from dndx.capture import Capture
 from dndx.cluster.dashboard import one_run
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure
 from dndx.pipeline.calibrate.calibrate import calibrate
 from dndx.pipeline.calibrate.darks import make_patterns
 from dndx.pipeline.calibrate.inputs import measurement_slot
-from dndx.pipeline.truth.graph import pair_graph
+from dndx.pipeline.truth.graph import PairOrder, burst_graph, pair_graph
 from dndx.pipeline.truth.options import TruthOptions, remember_options, remembered_options
 from dndx.pipeline.truth.outdated import by_reason
 from dndx.pipeline.truth.plan import TruthPlan
@@ -89,27 +92,29 @@ def update_pairs(store: Store, stated: TruthOptions) -> TruthResult:
         logger.warning("%s", warning)
     failures = make_patterns(store, plan.darks)
     plan.patterns, measurements = store.entries("darks"), store.entries("surveys")
-    jobs, kept, redone = [], set(), {}
+    orders, kept, redone = {}, set(), {}
     for slot, pair in plan.pairs.items():
         try:
             parameters = plan.parameters(pair)
         except DndxError as error:
             failures.append(Failure(pair.noisy.label, str(error)))
             continue
-        if slot in stored:
-            if not (reasons := plan.changes(stored[slot])):
-                kept.add(slot)
-                continue
-            redone[pair.noisy.label] = " and ".join(reasons)
-        mask = plan.masks.get(pair.noisy.digest)
         aligned = [measurements.get(measurement_slot(r, pair.noisy)) for r in pair.references]
-        graph = partial(pair_graph, store, pair, parameters, mask, aligned)
-        jobs.append(Job(pair.noisy.label, graph))
+        orders[slot] = PairOrder(pair, parameters, plan.masks.get(pair.noisy.digest), aligned)
+        if slot in stored:
+            if reasons := plan.changes(stored[slot]):
+                redone[pair.noisy.label] = " and ".join(reasons)
+            else:
+                kept.add(slot)
     for which in by_reason(redone):
         logger.info("Redoing %s.", which)
-    failures += run_jobs("ground_truth", jobs).failures
-    remove_results(store, dependents(store, pair_slots=stored.keys() - plan.pairs.keys()))
+    # What is no longer wanted makes room first. The dark patterns wait for the new pairs.
+    unwanted = dependents(store, pair_slots=stored.keys() - plan.pairs.keys())
+    remove_results(store, unwanted | {"darks": []})
     store.keep_only("pairs", plan.pairs)
+    failures += _make(store, orders, kept, stored)
+    remove_results(store, dependents(store))  # those of the truths that were replaced
+    store.tidy("pairs")
     store.tidy("darks")
     pairs, before = read_pairs(store), {pair.entry.path for pair in stored.values()}
     for done in pairs:
@@ -117,3 +122,38 @@ def update_pairs(store: Store, stated: TruthOptions) -> TruthResult:
             logger.warning("%s is a poor pair. %s", done.label, " ".join(done.summary.advice))
     made = [pair for pair in pairs if pair.entry.path not in before]
     return TruthResult(made, [pair for pair in pairs if pair.entry.slot in kept], failures, redone)
+
+
+def _make(
+    store: Store, orders: Mapping[str, PairOrder], kept: Set[str], stored: Mapping[str, StoredPair]
+) -> list[Failure]:
+    """Make the pairs that are not `kept`. Those of a burst share one job, and fail together."""
+    together: dict[tuple[str, bool], list[PairOrder]] = defaultdict(list)
+    firsts: dict[frozenset[Capture], str] = {}
+    for slot, order in orders.items():
+        pair = order.pair
+        first = firsts.setdefault(frozenset([pair.noisy, *pair.references]), slot)
+        # A mask changes what is fitted, so its pair shares nothing.
+        shares = pair.noisy.role == "burst" and order.parameters.method == "matched"
+        if slot not in kept:
+            together[(first, True) if shares and not order.mask else (slot, False)].append(order)
+
+    def remove_replaced(made: Sequence[PairOrder], result: object) -> None:
+        """At once, or redoing a store would take twice its size."""
+        for order in made:
+            if old := stored.get(order.pair.noisy.slot):
+                store.remove(old.entry)
+
+    jobs = []
+    for (first, _), due in together.items():
+        graph = partial(burst_graph, store, orders[first], due)
+        if due[-1] is orders[first]:
+            graph = partial(pair_graph, store, orders[first])
+        jobs.append(Job(due[0].pair.noisy.label, graph, then=partial(remove_replaced, due)))
+    outcome = run_jobs("ground_truth", jobs)
+    failed = [due for index, due in enumerate(together.values()) if index not in outcome.results]
+    return [
+        Failure(order.pair.noisy.label, failure.reason)
+        for due, failure in zip(failed, outcome.failures, strict=True)
+        for order in due
+    ]
