@@ -91,7 +91,7 @@ def _memory(context: click.Context, parameter: click.Parameter, value: str | Non
 
         try:
             parse_bytes(value)
-        except ValueError:
+        except (ValueError, OverflowError):
             raise click.BadParameter(f"{value!r}: give a size, such as 4GB.") from None
     return value
 

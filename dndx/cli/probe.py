@@ -24,7 +24,6 @@ from dndx.cluster.connect import ClusterOptions
 @click.option("--amplify", is_flag=True, help="Multiply input and truth by the exposure ratio.")
 @device_option
 @filter_options("pairs")
-@click.option("--force", is_flag=True, help="Replace the file if it exists.")
 @json_option
 @cluster_options
 def probe_command(

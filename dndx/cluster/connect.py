@@ -2,14 +2,18 @@
 
 import logging
 import pkgutil
+import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dndx
 from dndx.errors import DndxError, UsageError
+from dndx.writing import check_replaceable, write_whole
 
 logger = logging.getLogger(__name__)
 
@@ -37,10 +41,11 @@ def connect(options: ClusterOptions) -> Iterator[None]:
             raise UsageError(f"{option} needs a cluster; drop --workers 0.")
         yield
         return
-    if options.performance_report and not Path(options.performance_report).parent.is_dir():
-        raise UsageError(f"The folder of {options.performance_report} does not exist. Make it.")
-    import distributed
-
+    report = Path(options.performance_report).expanduser() if options.performance_report else None
+    if report:
+        if not report.parent.is_dir():
+            raise UsageError(f"The folder of {report} does not exist. Make it.")
+        check_replaceable(report)
     from dndx.cluster.dashboard import one_run
 
     with ExitStack() as stack:
@@ -50,16 +55,29 @@ def connect(options: ClusterOptions) -> Iterator[None]:
         else:
             from dndx.cluster.local import local_client
 
-            sizes, profile = (options.workers, options.memory_limit), options.performance_report
-            local = local_client(*sizes, profile=bool(profile))
+            local = local_client(options.workers, options.memory_limit, profile=bool(report))
             client = stack.enter_context(local)
         logger.info("Dashboard: %s", client.dashboard_link)
-        if options.performance_report:
-            # Inline, so that the page opens without a network.
-            report = distributed.performance_report(options.performance_report, mode="inline")
-            stack.enter_context(report)
+        if report:
+            stack.enter_context(_performance_report(report))
         stack.enter_context(one_run(may_grow=bool(options.scheduler)))
         yield
+
+
+@contextmanager
+def _performance_report(path: Path) -> Iterator[None]:
+    """Of a run that failed too."""
+    import distributed
+
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, "report.html")
+        try:
+            # Inline, so that the page opens without a network.
+            with distributed.performance_report(draft, mode="inline"):
+                yield
+        finally:
+            if draft.exists():
+                write_whole(path, partial(shutil.copyfile, draft))
 
 
 def check_workers(client: Any, addresses: Iterable[str]) -> None:

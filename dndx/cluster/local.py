@@ -1,4 +1,4 @@
-"""A cluster on this machine that listens on loopback only."""
+"""A cluster on this machine that listens on loopback, and obeys only the command."""
 
 import importlib
 import logging
@@ -63,6 +63,7 @@ def _started(workers: int, memory: int) -> Any:
                 threads_per_worker=max(CPU_COUNT // workers, 1),
                 memory_limit=memory,
                 host="127.0.0.1",
+                security=distributed.Security.temporary(),  # other users reach loopback too
                 dashboard_address=_DASHBOARD,
                 silence_logs=logging.CRITICAL,
                 preload=[_PRELOAD, *dask.config.get("distributed.worker.preload")],

@@ -7,7 +7,9 @@ from functools import partial
 import dask
 import distributed
 import pytest
+from click.testing import CliRunner
 
+from dndx.cli.app import main
 from dndx.cluster import connect as cluster
 from dndx.cluster import executors, progress
 from dndx.cluster.connect import ClusterOptions, connect
@@ -152,6 +154,20 @@ def test_a_terminal_gets_a_bar(caplog, capsys, monkeypatch):
 def test_options_that_cannot_work_are_refused_before_any_work(options, message):
     with pytest.raises(UsageError, match=message), connect(ClusterOptions(**options)):
         pytest.fail("the work began")
+
+
+def test_a_performance_report_replaces_no_file_of_the_users(tmp_path):
+    (path := tmp_path / "report.html").write_text("mine")
+    refused = pytest.raises(DndxError, match="left as it is")
+    with refused, connect(ClusterOptions(performance_report=str(path))):
+        pytest.fail("the work began")
+
+
+@pytest.mark.parametrize("size", ["1e999GB", "nan", "much"])
+def test_a_memory_limit_that_is_no_size_is_refused_in_one_line(size):
+    done = CliRunner().invoke(main, ["run", "shoot", "store", "--memory-limit", size])
+    assert done.exit_code == 2
+    assert done.stderr.endswith(f"{size!r}: give a size, such as 4GB.\n")
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):

@@ -30,7 +30,7 @@ from dndx.records.scoring import CropOptions
 from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Location, Store
-from dndx.writing import write_whole
+from dndx.writing import check_replaceable, write_text
 
 _CROPS, _CROP_SIZE = 4, 192  # sensor pixels
 _LEAST_SIDE = 24  # of a plane in which readings can be told apart
@@ -73,7 +73,6 @@ def probe(
     convention: str = "dnd",
     amplify: bool = False,
     device: str | None = None,
-    force: bool = False,
     **filters: Any,
 ) -> ProbeResult:
     """Find the description that fits a model, by scoring other readings of it on a few crops.
@@ -94,8 +93,6 @@ def probe(
         Where to apply it. By default the first of these whose channels it takes.
     convention, amplify, device : optional
         As in `benchmark`.
-    force : bool
-        Replace `output` if it exists.
     **filters
         Those of `open_pairs`, such as `camera`, `scene` and `iso`.
 
@@ -111,8 +108,8 @@ def probe(
             f"{path} cannot be written. Name a .yaml file, and give the model as a file or as "
             "module:function."
         )
-    if path and path.exists() and not force:
-        raise DndxError(f"{path} exists, and was left as it is. Give --force to replace it.")
+    if path:
+        check_replaceable(path)
     spec = DenoiserSpec(denoiser, device, default=Description())
     if not isinstance(spec.denoiser, Network):
         raise UsageError(f"{spec.name} needs no description. Probe a model of your own.")
@@ -127,7 +124,7 @@ def probe(
     best = found.best.description
     text = description_text(name, best)
     if path:
-        write_whole(path, lambda file: file.write_text(text, "utf-8"), make_folder=True)
+        write_text(path, text)
     scores = (_mean(reading.psnr) for reading in (found.best, found.first))
     is_changed = best != found.first.description
     return ProbeResult(
