@@ -42,7 +42,7 @@ def get(spec: Spec, *, device: str | None = None) -> Denoiser:
         file in the current folder, an installed module, a package in that folder, or the path of
         a .py file.
     device : str, optional
-        Where a network runs, such as "cuda:0". The default is the CPU, and no other was tried.
+        Where a network runs, such as "cuda:0". The default is the CPU.
 
     Returns
     -------

@@ -84,7 +84,7 @@ def denoise(
         work after the variance-stabilising transform, a network where its description says, and
         all others on raw.
     device : str, optional
-        Where a network runs, such as "cuda:0". The default is the CPU, and no other was tried.
+        Where a network runs, such as "cuda:0". The default is the CPU.
     margin : int, optional
         Plane pixels of context on each side of a tile: 16 for a built-in method and 64 for
         others. A denoiser that reaches no further gives what it gives on the whole frame.

@@ -1,5 +1,10 @@
 """Modules and saved programs, against PyTorch itself. The README's test command skips these."""
 
+import shutil
+import time
+
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -77,6 +82,86 @@ def test_a_second_argument_gets_the_noises_deviation(channels):
     for spec in (module, torch.jit.script(module)):
         result = dndx.denoisers.get(spec)(PLANES, NLF)
         np.testing.assert_allclose(result, direct(module, PLANES, sigma), atol=1e-6)
+
+
+class Keywords(torch.nn.Module):
+    def forward(self, x, *, variance, strength=2):
+        return {"features": x.mean(1), "picture": x + strength * variance}
+
+
+def test_keyword_inputs_are_told_what_their_names_say(tmp_path):
+    example = (torch.zeros(1, 4, 48, 80),), {"variance": torch.ones(1, 4, 48, 80), "strength": 2}
+    torch.export.save(torch.export.export(Keywords(), *example), tmp_path / "net.pt2")
+    for spec in (Keywords(), tmp_path / "net.pt2"):
+        result = dndx.denoisers.get(spec)(PLANES, NLF)
+        np.testing.assert_allclose(result, PLANES + 2 * SIGMA**2, atol=1e-6)
+
+
+def test_a_program_with_a_largest_size_gets_tiles(tmp_path):
+    module = torch.nn.Conv2d(4, 4, 3, padding=1)
+    sides = {2: torch.export.Dim("y", min=8, max=40), 3: torch.export.Dim("x", min=8, max=40)}
+    program = torch.export.export(module, (torch.zeros(1, 4, 16, 24),), dynamic_shapes=(sides,))
+    torch.export.save(program, tmp_path / "net.pt2")
+    result = dndx.denoisers.get(tmp_path / "net.pt2")(PLANES, NLF)
+    np.testing.assert_allclose(result, direct(module, PLANES), atol=1e-6)
+
+
+def test_a_network_that_takes_gradients_inside_itself():
+    class GradientStep(torch.nn.Module):
+        def forward(self, x):
+            energy = x.requires_grad_().square().sum() / 20
+            return x - torch.autograd.grad(energy, x)[0]
+
+    np.testing.assert_allclose(dndx.denoisers.get(GradientStep())(PLANES, NLF), 0.9 * PLANES, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize("layer", [torch.nn.Dropout(), torch.nn.BatchNorm2d(4)], ids=repr)
+def test_an_export_in_training_mode_is_refused(layer):
+    example = (torch.rand(1, 4, 48, 80),)
+    for export in (torch.export.export, lambda *both: torch.jit.trace(*both, check_trace=False)):
+        with pytest.raises(DndxError, match=r"training mode.*model\.eval\(\)"):
+            dndx.denoisers.get(export(layer.train(), example))(PLANES, NLF)
+        result = dndx.denoisers.get(export(layer.eval(), example))(PLANES, NLF)
+        np.testing.assert_allclose(result, direct(layer, PLANES), atol=1e-6)
+
+
+def test_a_module_that_keeps_state_is_called_one_at_a_time(store, monkeypatch):
+    class Stateful(torch.nn.Module):
+        def forward(self, x):
+            self.skip = x
+            time.sleep(0.01)
+            return self.skip
+
+    monkeypatch.setattr("dndx.cluster.executors.CPU_COUNT", 4)
+    with dask.config.set(num_workers=4):
+        result = dndx.benchmark(store, Stateful(), crops=6, crop_size=32, spaces="raw")
+    assert not result.failures
+    np.testing.assert_allclose(*result.scores.psnr, atol=1e-4)
+
+
+CHECKPOINT = """
+from pathlib import Path
+import torch
+from published.model import Net
+
+def build():
+    net = Net(4, 4, 1)
+    net.load_state_dict(torch.load(Path(__file__).parent / "weights.pth", weights_only=True))
+    return net
+"""
+
+
+def test_a_checkpoint_and_its_code_reach_a_worker_that_cannot_see_them(tmp_path, client):
+    (folder := tmp_path / "lab" / "published").mkdir(parents=True)
+    (folder / "model.py").write_text("import torch\nclass Net(torch.nn.Conv2d): pass")
+    (tmp_path / "lab/published_net.py").write_text(CHECKPOINT)
+    (tmp_path / "lab/net.yaml").write_text("model: published_net:build\nscale: 255")
+    weights = {"weight": torch.eye(4)[..., None, None], "bias": torch.ones(4)}
+    torch.save(weights, tmp_path / "lab/weights.pth")
+    lazy = dndx.denoise(da.from_array(PLANES), tmp_path / "lab/net.yaml", noise=(1e-3, 1e-5))
+    shutil.rmtree(tmp_path / "lab")
+    np.testing.assert_allclose(lazy, PLANES + 1 / 255, atol=1e-6)
 
 
 def test_a_module_written_for_the_dnd_kit_is_still_called_with_arrays():

@@ -36,7 +36,7 @@ class Description(BaseModel):
     white_balance: Literal["camera"] | tuple[_Positive, ...] | None = None
     noise: _Noise | tuple[_Noise, ...] | None = None
     returns: Literal["image", "noise", "rgb", "srgb"] | None = None
-    output: Annotated[int, Field(ge=0)] | str = 0
+    output: Annotated[int, Field(ge=0)] | str | None = None
     gain: Annotated[float, Field(allow_inf_nan=False)] = 1
     shift: tuple[_Shift, _Shift] = (0, 0)
     multiple: _Side | None = None

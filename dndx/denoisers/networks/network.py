@@ -149,7 +149,8 @@ class Network:
         with self._lock:
             if key not in self._tensors:
                 self._tensors[key] = tensors_for(model, shape, reading.layout, reading.multiple)
-        return replace(self._tensors[key], output=reading.output)
+        found = self._tensors[key]
+        return found if reading.output is None else replace(found, output=reading.output)
 
     def _unload(self) -> None:
         self._lock, self._loaded = threading.Lock(), list[Model]()

@@ -146,13 +146,15 @@ def tensors_for(
         except (Exception, SystemExit) as error:
             errors.append(error)
             return None
-        for output in outputs.values():
+        for number, output in enumerate(outputs.values()):
             try:
                 demosaics = tensors.as_planes(output, grey.shape).shape != grey.shape
             except ValueError as error:
                 errors.append(error)
             else:
-                return replace(tensors, output_count=len(outputs), demosaics=demosaics)
+                return replace(
+                    tensors, output=number, output_count=len(outputs), demosaics=demosaics
+                )
         return None
 
     sizes = [*((side, side) for side in _TRIAL_SIDES), shape[1:]]

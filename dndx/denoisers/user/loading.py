@@ -96,15 +96,16 @@ def user_modules() -> dict[str, Path]:
 def files_of(name: str, root: Path) -> dict[Path, Path]:
     """The user's files that importing `name` would run, each with the folder to import it from."""
     parts = name.split(".")
-    for folder in (root, *map(Path, sys.path)) if parts[0].isidentifier() else ():
-        found = {}
+    is_possible = parts[0].isidentifier() and parts[0] not in sys.stdlib_module_names
+    for folder in (root, *map(Path, sys.path)) if is_possible else ():
+        files = {}
         for length in range(1, len(parts) + 1):
             path, module = folder.joinpath(*parts[:length]), ".".join(parts[:length])
             for file in (path / "__init__.py", Path(f"{path}.py")):
-                if file.is_file() and _is_users(module, str(file)):
-                    found[file.resolve()] = import_root(module, file.resolve())
-        if found:
-            return found
+                if file.is_file():
+                    files[file.resolve()] = module
+        if files:
+            return {f: import_root(m, f) for f, m in files.items() if _is_users(m, str(f))}
     return {}
 
 
