@@ -218,3 +218,25 @@ def test_a_data_loader_forks_after_the_parent_has_read_the_store(store):
     options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 300}
     batches = torch.utils.data.DataLoader(patches, batch_size=4, **options)
     np.testing.assert_array_equal(torch.cat([batch["noisy"] for batch in batches]), expected)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+@pytest.mark.parametrize("form", ["module", "script.pt", "trace.pt", "program.pt2"])
+def test_a_gpu_gives_the_scores_of_the_cpu(store, tmp_path, form, client):
+    module, spec, example = UNet().eval(), tmp_path / form, (torch.zeros(1, 4, 48, 80),)
+    if form == "module":
+        spec = module
+    elif form == "program.pt2":
+        torch.export.save(torch.export.export(module, example), spec)
+    else:
+        (torch.jit.script(module) if "script" in form else torch.jit.trace(module, example)).save(
+            spec
+        )
+    on_cpu, on_gpu = (
+        dndx.benchmark(store, {"net": spec}, device=device, force=True, **SMALL)
+        for device in ("cpu", "cuda:0")
+    )
+    assert (on_gpu.computed, on_gpu.failures) == (2, [])
+    assert any(client.run(lambda: torch.cuda.max_memory_allocated()).values())
+    np.testing.assert_allclose(on_gpu.scores.psnr, on_cpu.scores.psnr, atol=0.01)
+    assert next(module.parameters()).device.type == "cpu"
