@@ -170,6 +170,15 @@ def print_result(
 @click.option(
     "--only", multiple=True, metavar="LABEL", help="Table only this denoiser. May be repeated."
 )
+@click.option(
+    "--metric",
+    "metrics",
+    multiple=True,
+    metavar="NAME=MODULE:FUNCTION",
+    callback=lambda context, parameter, words: _metrics(words),
+    help="Also score by your f(estimate, truth, valid). May be repeated.",
+)
+@click.option("--save-outputs", metavar="FOLDER", help="Write the denoised crops as .npy files.")
 @click.option("--force", is_flag=True, help="Score these denoisers anew, even if unchanged.")
 @click.option("--forget", multiple=True, metavar="LABEL", help="Delete a denoiser's scores.")
 @json_option
@@ -217,6 +226,13 @@ def benchmark_command(
         click.echo(f"The store also has scores under {', '.join(sorted(others))}.", err=True)
     print_result(result, as_json, by_noise, options["by"])
     exit_on(result.failures)
+
+
+def _metrics(words: Sequence[str]) -> dict[str, str]:
+    metrics = {name: spec for name, _, spec in (word.partition("=") for word in words)}
+    if len(metrics) < len(words) or not all(":" in spec for spec in metrics.values()):
+        raise click.BadParameter("give each a name of its own, as in mae=mine:mean_error.")
+    return metrics
 
 
 def _labelled(words: tuple[str, ...]) -> dict[str, str]:
@@ -387,16 +403,22 @@ def export_command(
 def bundle_command(
     folder: str, out: str, denoiser: str, as_json: bool, cluster: ClusterOptions, **options: Any
 ) -> None:
-    """Run a denoiser over the crops of DND_FOLDER, and write a submission into the folder OUT."""
+    """Run a denoiser over the crops of DND_FOLDER, and write a submission into the folder OUT.
+
+    Given SIDD's BenchmarkNoisyBlocksRaw.mat in place of DND_FOLDER, it writes SubmitRaw.csv.
+    """
     from dndx.formats.dnd import read_folder
     from dndx.pipeline.output_folder import local_folder
     from dndx.pipeline.scoring.bundle import bundle
+    from dndx.pipeline.scoring.sidd import blocks_file
 
-    read_folder(local_folder(folder))
+    if not (is_sidd := blocks_file(folder)):
+        read_folder(local_folder(folder))
     with running([denoiser], cluster):
         result = bundle(folder, out, denoiser, **options)
     images = counted(len(result.files), "image")
-    finish(result, as_json, f"{result.folder} holds the crops of {images}.")
+    holds = f"{result.folder} holds the crops of {images}."
+    finish(result, as_json, "\n".join(map(str, result.files)) if is_sidd else holds)
 
 
 @click.command("score")

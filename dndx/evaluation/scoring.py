@@ -1,6 +1,8 @@
 """PSNR and SSIM of a denoiser's result on a crop or a whole frame, in raw and in sRGB."""
 
+import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -189,7 +191,7 @@ def _deviation(values: Array) -> float:
 
 
 class FramePixels:
-    """A whole frame, which passes through memory tile by tile, but for the estimate.
+    """A whole frame, which passes through memory tile by tile.
 
     `read` gives the `CropPixels` of a box in sensor pixels.
     """
@@ -220,13 +222,27 @@ class FramePixels:
             means[name] = np.ma.filled(np.ma.average(variances, 0, weights), np.nan) ** (1 / power)
         return Crop(box=self._on_sensor(self._whole), **means)
 
-    def denoise(
+    @contextmanager
+    def denoised(
         self, space: str, form: str, frame: Crop, run: Callable[[Array, Array], Array], margin: int
-    ) -> Array:
-        """The estimate, from `run(input, sigma)` on each tile. `form` is the result's space."""
-        is_picture = form == "srgb"
+    ) -> Iterator[Callable[[Box], Array]]:
+        """What reads the estimate in a box of plane pixels. `form` is the space of the estimate.
 
-        def shares() -> Iterator[tuple[Box, Array]]:
+        `run(input, sigma)` denoises a tile. Its results wait in a temporary file, as a frame's
+        sRGB picture alone would fill a small worker.
+        """
+        is_picture, shares = form == "srgb", dict[Box, Callable[[], Array]]()
+
+        def part(box: Box) -> Array:
+            box = self._on_sensor(box) if is_picture else box
+            near = (
+                (kept, load()) for kept, load in shares.items() if not kept.overlap(box).is_empty
+            )
+            if is_picture:
+                return np.moveaxis(add_up(box, (3,), near), 0, 2)
+            return add_up(box, self._shape[:1], near)
+
+        with tempfile.TemporaryFile() as file:
             for tile in overlapping_tiles(self._shape, (TILE, TILE), margin):
                 pixels = self._read(self._on_sensor(tile.read))
                 sigma = pixels.sigma(space)
@@ -234,18 +250,15 @@ class FramePixels:
                 result = run(pixels.input(space), np.where(sigma > 0, sigma, usual))
                 if is_picture:
                     tile, result = tile.enlarged(*self._cfa.period), np.moveaxis(result, 2, 0)
-                yield tile.kept, tile.weighted(result)
+                share = np.ascontiguousarray(tile.weighted(result), np.float32)
+                shares[tile.kept] = partial(np.memmap, file, "f4", "r", file.tell(), share.shape)
+                file.write(share.data)
+            file.flush()
+            del pixels, result, share
+            yield part
 
-        if is_picture:
-            return np.moveaxis(add_up(frame.box, (3,), shares()), 0, 2)
-        return add_up(self._whole, self._shape[:1], shares())
-
-    def score(self, space: str, estimate: Array) -> tuple[Score, Score]:
-        def part(box: Box) -> Array:
-            if space == "srgb":
-                return estimate[self._on_sensor(box).within(self._on_sensor(self._whole))[1:]]
-            return estimate[box.within(self._whole)]
-
+    def score(self, space: str, part: Callable[[Box], Array]) -> tuple[Score, Score]:
+        """Of what `denoised` gives."""
         gain, sums = 1.0, dict[str, Array]()
         if self._convention.fits_brightness:
             each = [pixels.brightness_sums(space, part(box)) for _, box, pixels in self._tiles(0)]

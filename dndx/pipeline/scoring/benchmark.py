@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from dndx.cluster.dashboard import one_run
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.denoisers.user.loading import temporary_imports
 from dndx.denoisers.user.serialization import SerializedDenoiser
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import DndxError, Failure, UsageError, first_few
 from dndx.evaluation.comparable import checked_ranking
 from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.protocol import (
@@ -31,7 +33,9 @@ from dndx.evaluation.summary import by_noise_level, checked_labels, summarise, s
 from dndx.evaluation.table_files import TablePaths, table_paths, write_tables
 from dndx.evaluation.tables import likely_faults
 from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
+from dndx.pipeline.output_folder import file_stems, local_folder
 from dndx.pipeline.scoring.crops import (
     PairReader,
     crop_options,
@@ -41,6 +45,7 @@ from dndx.pipeline.scoring.crops import (
     warn_of_missing_colour,
 )
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, Specs, denoiser_specs
+from dndx.pipeline.scoring.own_metrics import MetricFault, Metrics, OwnMetric, own_metrics
 from dndx.pipeline.scoring.probe import misreading
 from dndx.pipeline.scoring.score_dataset import score_dataset, scored_pairs
 from dndx.pipeline.scoring.stored_crops import CropSet
@@ -62,6 +67,7 @@ from dndx.store.labels import select
 from dndx.store.openers import select_pairs
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
+from dndx.writing import escaped_name, make_folders, write_whole
 
 logger = logging.getLogger(__name__)
 # In dB and in SSIM: above what another order of float32 sums does, far below what a table shows.
@@ -131,6 +137,8 @@ def benchmark(
     by: str | Iterable[str] = (),
     rank_by: str = "psnr_corrected",
     only: str | Iterable[str] = (),
+    metrics: Metrics | None = None,
+    save_outputs: str | os.PathLike[str] | None = None,
     **filters: Any,
 ) -> BenchmarkResult:
     """Score denoisers, store the scores, and return them with all others on the same crops.
@@ -176,6 +184,13 @@ def benchmark(
         The score that names the best. The plain PSNR stands in where there is no corrected one.
     only : str or list of str
         Return and table only these labels, beside the noisy input.
+    metrics : dict, optional
+        Your own, by name: a function or "module:function". `f(estimate, truth, valid)` gets three
+        arrays (channel, y, x), once in raw and once in sRGB, and gives a number, or NaN where it
+        does not apply. It is taken for this call's denoisers, and becomes a variable of `scores`.
+    save_outputs : str or path, optional
+        A folder for what this call's denoisers return, for which they run anew. A crop is
+        LABEL/SPACE/SCENE/NAME_TOP_LEFT.npy, and holds (channel, y, x), or in sRGB (y, x, 3).
     **filters
         Those of `open_pairs`, such as `camera`, `scene`, `iso` and `name`. Without `split`, a
         source that has splits is scored on its test split. Without `verdict`, poor pairs are
@@ -206,6 +221,11 @@ def benchmark(
     forgotten = _checked_forget(opened, forget)
     with temporary_imports():
         specs = denoiser_specs(denoisers, device, version)
+        if save_outputs is not None and not specs:
+            raise UsageError(
+                "The store keeps no outputs. Name the denoisers whose outputs to save."
+            )
+        outputs = None if save_outputs is None else _Outputs.of(opened, local_folder(save_outputs))
         pairs = current_truth(opened, _pairs_to_score(opened, rules, filters))
         options = crop_options(opened, crops, crop_size, seed, quietly=rules.whole_frame)
         sets, new, failures = find_crops(opened, pairs, options, rules)
@@ -213,8 +233,10 @@ def benchmark(
         warn_of_missing_colour(readers)
         cases = _cases(sets, readers, spaces)
         stored, versions = read_scores(opened, pairs, rules), stored_versions(opened)
-        baseline = [BenchmarkJob(opened, chosen, None, space, stored) for chosen, space, _ in cases]
-        jobs = []
+        own = own_metrics(metrics, stored)
+        new_job = partial(BenchmarkJob, opened, metrics=own)
+        baseline = [new_job(chosen, None, space, stored) for chosen, space, _ in cases]
+        jobs, tables_by_label = [], cache(partial(_tables_by_label, opened))
         for spec in specs:
             allowed, before = spec.spaces_among(spaces), versions.get(spec.name, [])
             taken = list(_cases_taken(spec, [case for case in cases if case[1] in allowed]))
@@ -222,14 +244,16 @@ def benchmark(
             if is_new and (refusal := misreading(opened, pairs, rules, spec, allowed)):
                 failures.append(refusal)
                 continue
-            spec.find_version(before, partial(_probes, opened, pairs, rules, spec))
+            spec.find_version(before, partial(_probes, opened, tables_by_label, pairs, rules, spec))
             usable = {} if force or spec.name in forgotten else stored
-            jobs += [BenchmarkJob(opened, chosen, spec, space, usable) for chosen, space in taken]
+            jobs += [
+                new_job(chosen, spec, space, usable, outputs=outputs) for chosen, space in taken
+            ]
         remove_scores(opened, forgotten & {spec.name for spec in specs})
         failures += _run("benchmark", jobs)
+        is_failed = bool(specs) and not any(job.computed or job.kept for job in jobs)
+        failures += _run("noisy input", baseline, write=not is_failed)
 
-    is_failed = bool(specs) and not any(job.computed or job.kept for job in jobs)
-    failures += _run("noisy input", baseline, write=not is_failed)
     if not is_failed:
         unnamed = forgotten - {spec.name for spec in specs}
         _finish_in_store(opened, new, jobs, baseline, unnamed, stored)
@@ -242,7 +266,7 @@ def benchmark(
     reused = {
         s.name: s.why_the_same for s in specs if any(j.kept for j in jobs if j.name == s.name)
     }
-    _log(scores, jobs, reused)
+    _log(scores, jobs, reused, own)
     computed, kept = sum(job.computed for job in jobs), sum(job.kept for job in jobs)
     return BenchmarkResult(scores, computed, kept, failures, reused, rank_by)
 
@@ -356,7 +380,17 @@ def _current_tables(
     return {table.index: table for table in tables}
 
 
-def _log(scores: xr.Dataset, jobs: Sequence[BenchmarkJob], reused: dict[str, str]) -> None:
+def _log(
+    scores: xr.Dataset,
+    jobs: Sequence[BenchmarkJob],
+    reused: dict[str, str],
+    metrics: Sequence[OwnMetric],
+) -> None:
+    named = {BASELINE, *(job.name for job in jobs)}
+    for name in (metric.name for metric in metrics if metric.name in scores):
+        counts = scores[name].count(["applied_on", "evaluated_on", "crop"]).to_series()
+        if lacking := [label for label in counts.index[counts == 0] if label not in named]:
+            logger.warning("To get %s for %s, name them as denoisers.", name, first_few(lacking))
     for name, reason in reused.items():
         count = sum(job.kept for job in jobs if job.name == name)
         logger.info("Reused %d of the stored scores of %s, as %s.", count, name, reason)
@@ -370,6 +404,23 @@ class CropResult(NamedTuple):
     row: CropScore
     sample: Sample | None = None
     split_colours: bool = False
+    metric_faults: tuple[str, ...] = ()
+
+
+class _Outputs(NamedTuple):
+    folder: Path
+    stems: dict[str, str]  # by the pair's slot
+
+    @classmethod
+    def of(cls, store: Store, folder: Path) -> _Outputs:
+        """Of all pairs, so that no name depends on a filter."""
+        pairs = read_pairs(store)
+        stems = file_stems((pair.noisy.scene, pair.noisy.name) for pair in pairs)
+        return cls(folder, dict(zip((pair.entry.slot for pair in pairs), stems, strict=True)))
+
+    def path(self, label: str, space: str, pair: StoredPair, box: Box) -> Path:
+        name = f"{self.stems[pair.entry.slot]}_{box.top}_{box.left}.npy"
+        return self.folder / escaped_name(label) / space / name
 
 
 class BenchmarkJob:
@@ -385,17 +436,20 @@ class BenchmarkJob:
         spec: DenoiserSpec | None,
         space: str,
         stored: ScoreTables,
+        metrics: Sequence[OwnMetric] = (),
+        outputs: _Outputs | None = None,
     ) -> None:
         name, version = (spec.name, spec.version or "") if spec else (BASELINE, "")
         self.name, self.pair, self.crops = name, chosen.pair, chosen.crops
         self.label = f"{name} on {chosen.pair.label} in {space}"
         self.results: list[CropResult] = []
-        self._store, self._spec = store, spec
+        self._store, self._spec, self._metrics, self._outputs = store, spec, metrics, outputs
         self._before = ScoreTable.empty(chosen, name, version, space)
         if (table := stored.get(self._before.index)) and table.record.version == version:
             self._before = table
-        scored = self._before.scored()
-        self.missing = [crop for crop in self.crops if crop.box not in scored]
+        rows = [] if outputs else self._before.record.crops
+        done = {row.box for row in rows if not row.fault and all(m.is_in(row) for m in metrics)}
+        self.missing = [crop for crop in self.crops if crop.box not in done]
 
     @property
     def computed(self) -> int:
@@ -416,16 +470,23 @@ class BenchmarkJob:
         reader = PairReader(self._store, self.pair, convention)
         shown = self.crops[0] if self._spec and convention == DND else None
         denoise = partial(task, "denoise", _score_crop, serialized, reader, space)
-        results = [denoise(crop, crop is shown) for crop in self.missing]
+        results = []
+        for crop in self.missing:
+            path = self._outputs and self._outputs.path(self.name, space, self.pair, crop.box)
+            if path:
+                make_folders(path.parent)
+            results.append(denoise(crop, crop is shown, self._metrics, path))
         store = self._store if write else None
         return task("store_scores", _store_results, store, self.pair, self._before, results)
 
     def failures(self) -> Iterator[Failure]:
         """One for each kind of fault, naming its crops."""
         numbers = {crop.box: number for number, crop in enumerate(self.crops, 1)}
-        rows = [result.row for result in self.results]
-        for fault in dict.fromkeys(row.fault for row in rows if row.fault):
-            first, *others = (row.box for row in rows if row.fault == fault)
+        boxes: dict[str, list[Box]] = {}
+        for result in self.results:
+            for fault in filter(None, (result.row.fault, *result.metric_faults)):
+                boxes.setdefault(fault, []).append(result.row.box)
+        for fault, (first, *others) in boxes.items():
             place = f"crop {numbers[first]} (top {first.top}, left {first.left})"
             if others:
                 place += " and " + ", ".join(str(numbers[box]) for box in others)
@@ -442,24 +503,39 @@ def _score_crop(
     space: str,
     crop: Crop,
     is_shown: bool = False,
+    metrics: Sequence[OwnMetric] = (),
+    path: Path | None = None,
 ) -> CropResult:
     """Without a denoiser, score the noisy input itself."""
     if serialized is None:
-        row, _ = _denoise_and_score(None, reader, space, crop, is_shown=False)
-        return CropResult(replace(row, seconds=0.0))
+        return _denoise_and_score(None, reader, space, crop, False, metrics, None)
     with serialized.opened() as denoiser:
         runner = DenoiserRunner(denoiser, reader.cfa, reader.capture.white_balance)
         try:
-            row, shown = _denoise_and_score(runner, reader, space, crop, is_shown)
+            return _denoise_and_score(runner, reader, space, crop, is_shown, metrics, path)
         except DenoiserFault as fault:
             logger.debug("The denoiser failed", exc_info=True)
             return CropResult(CropScore(crop.box, fault=str(fault)))
-    row = replace(row, seconds=runner.seconds)
-    return CropResult(row, shown, runner.split_colours)
+
+
+_TablesByLabel = dict[str, list[tuple[StoredPair, ScoreTable]]]
+
+
+def _tables_by_label(store: Store) -> _TablesByLabel:
+    """Those that hold a score, under every convention."""
+    found: _TablesByLabel = {}
+    for pair, table in read_all_scores(store, read_pairs(store)):
+        if table.scored():
+            found.setdefault(table.record.denoiser, []).append((pair, table))
+    return found
 
 
 def _probes(
-    store: Store, pairs: Sequence[StoredPair], convention: Convention, spec: DenoiserSpec
+    store: Store,
+    tables_by_label: Callable[[], _TablesByLabel],
+    pairs: Sequence[StoredPair],
+    convention: Convention,
+    spec: DenoiserSpec,
 ) -> list[Job]:
     """Each tells whether a stored crop scores as before: one for each table that this call will
     show, or else for any one table, to tell whether the others may stay."""
@@ -470,11 +546,7 @@ def _probes(
         return task("probe", _scores_as_before, spec.serialized, reader, space, row)
 
     slots = {pair.entry.slot for pair in pairs}
-    stored = [
-        (pair, table)
-        for pair, table in read_all_scores(store, read_pairs(store))
-        if table.record.denoiser == spec.name and table.scored()
-    ]
+    stored = tables_by_label().get(spec.name, [])
     shown = [(p, t) for p, t in stored if t.convention == convention and p.entry.slot in slots]
     cheapest = sorted(stored, key=lambda each: each[1].convention.whole_frame)[:1]
     return [Job(pair.label, partial(graph, pair, table)) for pair, table in shown or cheapest]
@@ -489,24 +561,49 @@ def _scores_as_before(
 
 
 def _denoise_and_score(
-    runner: DenoiserRunner | None, reader: PairReader, space: str, crop: Crop, is_shown: bool
-) -> tuple[CropScore, Sample | None]:
+    runner: DenoiserRunner | None,
+    reader: PairReader,
+    space: str,
+    crop: Crop,
+    is_shown: bool,
+    metrics: Sequence[OwnMetric],
+    path: Path | None,
+) -> CropResult:
     def run(noisy: Array, sigma: Array | float) -> Array:
         return runner.run(space, noisy, reader.noise, sigma) if runner else noisy
 
-    form = result_space(runner and runner.denoiser, space)
+    form, shown = result_space(runner and runner.denoiser, space), None
     if form == "srgb" and not reader.colour:
         raise DenoiserFault("returns sRGB, and this camera has no colour data to judge that by")
     if reader.convention.whole_frame:
-        frame = reader.whole_frame()
-        estimate = frame.denoise(
-            space, form, crop, run, tile_margin(runner.denoiser) if runner else 0
-        )
-        return CropScore(crop.box, *frame.score(form, estimate)), None
-    pixels = reader.pixels(crop.box)
-    estimate = run(pixels.input(space), crop.sigma_srgb if space == "srgb" else crop.sigma)
-    shown = sample(reader, crop.box, pixels, form, estimate) if is_shown else None
-    return CropScore(crop.box, *pixels.score(form, estimate)), shown
+        frame, margin = reader.whole_frame(), tile_margin(runner.denoiser) if runner else 0
+        with frame.denoised(space, form, crop, run, margin) as part:
+            scores = frame.score(form, part)
+            # Only these need the whole frame in memory.
+            if metrics or path:
+                estimate = part(Box.whole(reader.capture.shape))
+            if metrics:
+                pixels = reader.pixels(crop.box)
+    else:
+        pixels = reader.pixels(crop.box)
+        estimate = run(pixels.input(space), crop.sigma_srgb if space == "srgb" else crop.sigma)
+        shown = sample(reader, crop.box, pixels, form, estimate) if is_shown else None
+        scores = pixels.score(form, estimate)
+    if path:
+        write_whole(path, partial(_save, estimate))
+    own, faults = {}, []
+    for metric in metrics:
+        try:
+            own[metric.name] = metric.score(pixels, form, estimate)
+        except MetricFault as fault:
+            faults.append(str(fault))
+    row = CropScore(crop.box, *scores, seconds=runner.seconds if runner else 0.0, own=own)
+    return CropResult(row, shown, bool(runner and runner.split_colours), tuple(faults))
+
+
+def _save(estimate: Array, path: Path) -> None:
+    with path.open("wb") as file:  # Given a name, NumPy would add to it.
+        np.save(file, estimate)
 
 
 def _store_results(

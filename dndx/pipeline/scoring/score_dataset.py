@@ -17,7 +17,7 @@ from dndx.evaluation.scoring import METRICS
 from dndx.kernels.geometry import Box
 from dndx.pipeline.scoring.stored_crops import CropSet, box_coordinates, read_crops
 from dndx.pipeline.scoring.stored_scores import ScoreTables, read_all_scores, read_scores
-from dndx.records.scoring import CropScore
+from dndx.records.scoring import CropScore, OwnScore
 from dndx.store.label_index import indexed
 from dndx.store.labels import Ids, frame_ids, select, text
 from dndx.store.openers import pair_labels
@@ -137,9 +137,10 @@ def score_dataset(
     values = {name: np.full(shape, np.nan) for name in (*METRICS, "seconds")}
     values["correction_revision"] = np.zeros(shape, np.uint8)
     values["failed"] = np.zeros(shape, bool)
-    versions = _metric_versions(tables)
-    values |= {metric: np.full(shape, np.nan) for metric in sorted(versions)}
+    latest, rows_of = latest_metrics(tables), {name: list[CropScore]() for name in names}
+    values |= {metric: np.full(shape, np.nan) for metric in sorted(latest)}
     for name, space, place, row in found:
+        rows_of[name].append(row)
         cell = names.index(name), space, slice(None), place
         for metric, scores in zip(METRICS, np.transpose(row.scores), strict=True):
             values[metric][cell] = scores
@@ -147,10 +148,10 @@ def score_dataset(
         values["failed"][cell] = row.fault is not None
         values["correction_revision"][cell] = row.correction
         for metric, own in row.own.items():
-            if own.version == versions[metric]:
+            if own.version == latest[metric].version:
                 values[metric][cell] = own.raw, own.srgb
     values["seconds"][np.isnan(values["psnr"])] = np.nan
-    faults = [_likely_fault([row for n, *_, row in found if n == name]) for name in names]
+    faults = [_likely_fault(rows_of[name]) for name in names]
     ids = ids or frame_ids([chosen.pair.noisy for chosen in sets])
     coordinates: dict[str, Any] = {
         "denoiser": text(names),
@@ -180,11 +181,12 @@ def score_dataset(
     return indexed(xr.Dataset(variables, coordinates, convention.describe()), "crop")
 
 
-def _metric_versions(tables: ScoreTables) -> dict[str, str]:
-    """The latest of each of the user's metrics."""
-    rows = (row for table in tables.values() for row in table.record.crops)
-    used = sorted((own.time, name, own.version) for row in rows for name, own in row.own.items())
-    return {name: version for _, name, version in used}
+def latest_metrics(tables: ScoreTables) -> dict[str, OwnScore]:
+    """A score by the latest version of each of the user's metrics. No other version is shown."""
+    used = (
+        own for table in tables.values() for row in table.record.crops for own in row.own.items()
+    )
+    return dict(sorted(used, key=lambda each: each[1].time))
 
 
 def _crop_id(pair: str, number: int, box: Box) -> str:

@@ -65,10 +65,12 @@ class ScoreTable:
         return [row.box for row in self.record.crops if row.fault is None]
 
     def extended(self, rows: Iterable[CropScore]) -> "ScoreTable":
-        """With rows that were just scored."""
-        new = {row.box: replace(row, correction=correction.REVISION) for row in rows}
-        crops = (self.rows | new).values()
-        return replace(self, record=replace(self.record, crops=tuple(crops)))
+        """With rows that were just scored. They keep their values of the user's other metrics."""
+        crops = self.rows
+        for row in rows:
+            earlier = crops[row.box].own if row.box in crops and not row.fault else {}
+            crops[row.box] = replace(row, correction=correction.REVISION, own=earlier | row.own)
+        return replace(self, record=replace(self.record, crops=tuple(crops.values())))
 
     def sample(self) -> Sample | None:
         box = self.record.sample_box
