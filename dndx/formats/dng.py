@@ -1,43 +1,30 @@
-"""A writer of uncompressed DNG files.
+"""A writer of uncompressed DNG files. LibRaw looks for the ISO in the Exif directory alone."""
 
-The directories are packed here because tifffile writes no Exif directory, and LibRaw looks for the
-ISO nowhere else.
-"""
-
-import struct
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from fractions import Fraction
 from os import PathLike
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dndx.errors import UsageError
+from dndx.formats.tiff import EXIF, HEADER, Directory, TagType, pack_directory
 from dndx.kernels.cfa import ColourFilter
+from dndx.kernels.srgb import SRGB_TO_XYZ
 from dndx.kernels.types import Array
 
-TagType = Literal["byte", "ascii", "short", "long", "rational", "undefined", "srational", "double"]
-Directory = dict[int, tuple[TagType, Any]]
+COLOUR_CODES = "RGBCMYWE"  # emerald has no code of its own, so it takes the first free one
+UNCALIBRATED = "Uncalibrated (dndx)"  # the ProfileName beside a colour matrix that only stands in
+DENOISED_BY = "dndx denoise"  # how the Software of a denoised file starts
 
-# TIFF's number for each type, and the NumPy type of its parts.
-_TYPES: dict[TagType, tuple[int, str]] = {
-    "byte": (1, "u1"),
-    "ascii": (2, "u1"),
-    "short": (3, "<u2"),
-    "long": (4, "<u4"),
-    "rational": (5, "<u4"),
-    "undefined": (7, "u1"),
-    "srational": (10, "<i4"),
-    "double": (12, "<f8"),
-}
-_TIFF_COLOURS = "RGBCMYWE"  # emerald has no code of its own, so it takes the first free one
-_STRIP_OFFSETS, _EXIF_DIRECTORY = 273, 34665
-_HEADER_SIZE = 8
-_D65 = 21
+_STRIP_OFFSETS = 273
+_UNKNOWN_LIGHT, _D65 = 0, 21
+# What each colour of filter would pass of sRGB's primaries, if it were ideal.
+_PRIMARIES = dict(zip(COLOUR_CODES, ["R", "G", "B", "GB", "RB", "RG", "RGB", "GB"], strict=True))
 
 # An invented sensor, whose colours overlap about as much as real ones do.
 XYZ_TO_CAMERA = ((0.80, -0.20, -0.08), (-0.48, 1.26, 0.24), (-0.09, 0.17, 0.64))
@@ -49,7 +36,9 @@ class DngTags:
 
     `cfa` and `black` start at the corner of `active_area` (top, left, bottom, right). `black` is
     one level or a 2-D pattern. `cfa=None` is for (y, x) monochrome and (y, x, 3) linear RGB.
-    `noise_profile` holds (β1, β2) once, or once for each colour.
+    `noise_profile` holds (β1, β2) once, or once for each colour. The format requires a colour
+    matrix, so without `xyz_to_camera` the sensor's colours are given as those of sRGB. A tag in
+    `extra` wins over the others, and the value None takes it out.
     """
 
     cfa: ColourFilter | str | None = "RGGB"
@@ -83,22 +72,27 @@ def write_dng(target: str | PathLike[str] | IO[bytes], counts: Array, tags: DngT
     ((24, 32), 800.0)
     """
     pixels = _as_uint16(counts)
-    first = _layout(pixels, tags) | _levels(pixels, tags) | _colour(pixels, tags) | _identity(tags)
-    exposure = _exposure(tags)
-    first |= {_EXIF_DIRECTORY: ("long", 0)} if tags.exif_ifd and exposure else exposure
-    first |= tags.extra
-    # A directory's size does not depend on the offsets in it, so a dry run finds them.
-    exif_at = _HEADER_SIZE + len(_pack(first, 0))
-    exif = b""
-    if _EXIF_DIRECTORY in first:
-        first[_EXIF_DIRECTORY], exif = ("long", exif_at), _pack(exposure, exif_at)
-    first[_STRIP_OFFSETS] = ("long", exif_at + len(exif))
-    head = struct.pack("<2sHI", b"II", 42, _HEADER_SIZE) + _pack(first, _HEADER_SIZE) + exif
+    head = dng_head(dng_directory(pixels.shape, tags))
     if isinstance(target, str | PathLike):
         with Path(target).open("wb") as file:
             file.writelines([head, pixels.data])
     else:
         target.write(head + pixels.tobytes())
+
+
+def dng_directory(shape: tuple[int, ...], tags: DngTags) -> Directory:
+    """The only directory of a DNG that holds counts of this shape."""
+    first = _layout(shape, tags) | _levels(shape, tags) | _colour(shape, tags) | _identity(tags)
+    exposure = _exposure(tags)
+    first |= {EXIF: ("directory", exposure)} if tags.exif_ifd and exposure else exposure
+    return _present(first | dict(tags.extra))
+
+
+def dng_head(first: Directory) -> bytes:
+    """All of the file but its counts, which follow row by row as little-endian uint16."""
+    # A directory's size does not depend on the offsets in it, so a dry run finds them.
+    end = len(HEADER) + len(pack_directory(first, 0))
+    return HEADER + pack_directory(first | {_STRIP_OFFSETS: ("long", end)}, len(HEADER))
 
 
 def _as_uint16(counts: Array) -> Array:
@@ -112,39 +106,39 @@ def _as_uint16(counts: Array) -> Array:
     return np.ascontiguousarray(counts, "<u2")
 
 
-def _mosaic(pixels: Array, tags: DngTags) -> ColourFilter | None:
+def _mosaic(shape: tuple[int, ...], tags: DngTags) -> ColourFilter | None:
     cfa = ColourFilter.parse(tags.cfa) if isinstance(tags.cfa, str) else tags.cfa
-    return None if pixels.ndim == 3 or str(cfa) == "mono" else cfa
+    return None if len(shape) == 3 or str(cfa) == "mono" else cfa
 
 
-def _layout(pixels: Array, tags: DngTags) -> Directory:
-    samples = pixels[0, 0].size
-    cfa = _mosaic(pixels, tags)
+def _layout(shape: tuple[int, ...], tags: DngTags) -> Directory:
+    samples = math.prod(shape[2:])
+    cfa = _mosaic(shape, tags)
     directory: Directory = {
         254: ("long", 0),  # NewSubfileType: the main picture
-        256: ("long", pixels.shape[1]),
-        257: ("long", pixels.shape[0]),
+        256: ("long", shape[1]),
+        257: ("long", shape[0]),
         258: ("short", [16] * samples),  # BitsPerSample
         259: ("short", 1),  # Compression: none
         262: ("short", 32803 if cfa else 34892),  # PhotometricInterpretation: CFA or LinearRaw
         _STRIP_OFFSETS: ("long", 0),
         274: ("short", tags.orientation),
         277: ("short", samples),
-        278: ("long", pixels.shape[0]),  # RowsPerStrip
-        279: ("long", pixels.nbytes),  # StripByteCounts
+        278: ("long", shape[0]),  # RowsPerStrip
+        279: ("long", 2 * math.prod(shape)),  # StripByteCounts
         284: ("short", 1),  # PlanarConfiguration: interleaved
         50706: ("byte", (1, 4, 0, 0)),  # DNGVersion
         50707: ("byte", (1, 1, 0, 0)),  # DNGBackwardVersion
     }
     if cfa:
         directory[33421] = ("short", cfa.period)  # CFARepeatPatternDim
-        directory[33422] = ("byte", [_TIFF_COLOURS.index(c) for c in "".join(cfa.rows)])
-        directory[50710] = ("byte", [_TIFF_COLOURS.index(c) for c in dict.fromkeys(cfa.colours)])
+        directory[33422] = ("byte", [COLOUR_CODES.index(c) for c in "".join(cfa.rows)])
+        directory[50710] = ("byte", [COLOUR_CODES.index(c) for c in dict.fromkeys(cfa.colours)])
     return directory | _present({50829: ("long", tags.active_area)})
 
 
-def _levels(pixels: Array, tags: DngTags) -> Directory:
-    samples = pixels[0, 0].size
+def _levels(shape: tuple[int, ...], tags: DngTags) -> Directory:
+    samples = math.prod(shape[2:])
     directory = _present(
         {50712: ("short", tags.linearisation), 51041: ("double", tags.noise_profile)}
     )
@@ -158,17 +152,22 @@ def _levels(pixels: Array, tags: DngTags) -> Directory:
     return directory
 
 
-def _colour(pixels: Array, tags: DngTags) -> Directory:
-    if pixels.ndim == 2 and not _mosaic(pixels, tags):
+def _colour(shape: tuple[int, ...], tags: DngTags) -> Directory:
+    cfa = _mosaic(shape, tags)
+    if len(shape) == 2 and not cfa:
         return {}
-    illuminant = None if tags.xyz_to_camera is None else _D65
-    return _present(
-        {
-            50721: ("srational", tags.xyz_to_camera),  # ColorMatrix1
-            50728: ("rational", tags.neutral),  # AsShotNeutral
-            50778: ("short", illuminant),  # CalibrationIlluminant1
-        }
-    )
+    matrix, illuminant, name = tags.xyz_to_camera, _D65, None
+    if matrix is None:
+        colours = dict.fromkeys(cfa.colours if cfa else "RGB")
+        passed = np.array([[primary in _PRIMARIES[c] for primary in "RGB"] for c in colours])
+        matrix = passed / passed.sum(axis=1, keepdims=True) @ np.linalg.inv(SRGB_TO_XYZ)
+        illuminant, name = _UNKNOWN_LIGHT, UNCALIBRATED
+    return {
+        50721: ("srational", matrix),  # ColorMatrix1
+        50728: ("rational", tags.neutral),  # AsShotNeutral
+        50778: ("short", illuminant),  # CalibrationIlluminant1
+        50936: ("ascii", name),  # ProfileName
+    }
 
 
 def _identity(tags: DngTags) -> Directory:
@@ -200,32 +199,3 @@ def _exposure(tags: DngTags) -> Directory:
 
 def _present(directory: Directory) -> Directory:
     return {code: entry for code, entry in directory.items() if entry[1] is not None}
-
-
-def _pack(directory: Directory, offset: int) -> bytes:
-    """A TIFF directory that starts at `offset`, followed by the values too long for an entry."""
-    entries, values = b"", b""
-    values_at = offset + 2 + 12 * len(directory) + 4
-    for code, (kind, value) in sorted(directory.items()):
-        count, data = _encode(kind, value)
-        if len(data) > 4:
-            pointer = struct.pack("<I", values_at + len(values))
-            values += data + b"\0" * (len(data) % 2)
-            data = pointer
-        entries += struct.pack("<HHI4s", code, _TYPES[kind][0], count, data)
-    return struct.pack("<H", len(directory)) + entries + bytes(4) + values
-
-
-def _encode(kind: TagType, value: Any) -> tuple[int, bytes]:
-    if isinstance(value, str):
-        value = value.encode() + b"\0"
-    if isinstance(value, bytes):
-        return len(value), value
-    numbers = np.ravel(value)
-    parts: Any = [_ratio(float(n)) for n in numbers] if kind.endswith("rational") else numbers
-    return len(numbers), np.asarray(parts).astype(_TYPES[kind][1]).tobytes()
-
-
-def _ratio(number: float) -> tuple[int, int]:
-    largest = min(10**6, (2**31 - 1) // (int(abs(number)) + 1))
-    return Fraction(number).limit_denominator(largest).as_integer_ratio()

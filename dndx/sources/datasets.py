@@ -16,7 +16,8 @@ from dndx.errors import DndxError, Failure
 from dndx.formats.dnd import DndImage, read_info
 from dndx.formats.mat import mat_shapes, read_mat
 from dndx.shipped import CATALOGS
-from dndx.sources.decoders.colour import D65, as_matrix
+from dndx.sources.decoders.colour import as_matrix
+from dndx.sources.decoders.dng_colour import distance_from_daylight
 from dndx.sources.entry import MAX_FRAMES, SourceFrame
 from dndx.sources.folder import RAW_SUFFIXES, folder_entries
 from dndx.sources.overrides import check_overrides
@@ -229,7 +230,8 @@ def _sidd_tags(url: str) -> dict[str, Any]:
     try:
         with open_file(url) as file:
             tags = dict(_flattened(read_mat(file, ["metadata"])["metadata"]))
-        daylight = 1 if tags.get("CalibrationIlluminant1") == D65 else 2
+        lights = {n: int(tags.get(f"CalibrationIlluminant{n}", 0)) for n in (2, 1)}
+        daylight = min(lights, key=lambda n: distance_from_daylight(lights[n]))
         return {
             "camera": tags.get("Model"),
             "iso": int(np.ravel(tags["ISOSpeedRatings"])[0]),

@@ -1,6 +1,6 @@
 """A file that a source lists, and what a decoder makes of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from dndx.errors import DndxError
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
+from dndx.sources.recent import recent
 from dndx.sources.urls import File
 
 MAX_PIXELS = 500_000_000  # three times the largest sensor on sale
@@ -37,6 +38,10 @@ class SourceFrame:
         index = self.overrides.get("stack_index")
         own = self.file.stem if index is None else f"{self.file.stem}-{index:03d}"
         return str(self.overrides.get("name", own))
+
+    def once(self, what: str, read: Callable[[], Any]) -> Any:
+        """What `read` gives, read once for all the frames of a stack."""
+        return recent((self.file, what), read) if "stack_index" in self.overrides else read()
 
     @property
     def label(self) -> str:
@@ -93,6 +98,14 @@ def check_size(height: int, width: int, most_pixels: float = MAX_PIXELS) -> None
         raise FrameError(
             f"holds no image data, or far too little for its {width} x {height} pixels. It is a "
             "stub or was cut short: copy it from the camera again."
+        )
+
+
+def check_end(size: int, claimed_end: int) -> None:
+    if claimed_end > size:
+        raise FrameError(
+            f"is truncated: it ends at byte {size}, and its image data at byte {claimed_end}. "
+            "Copy it from the camera again."
         )
 
 

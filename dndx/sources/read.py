@@ -2,7 +2,7 @@
 
 import io
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import IO, Any
@@ -24,7 +24,6 @@ from dndx.sources.folder import RAW_SUFFIXES
 from dndx.sources.inspection.checks import check_values, inspect_pixels
 from dndx.sources.inspection.response import has_clip_warning
 from dndx.sources.inspection.saturation import clip_levels, sample_rows
-from dndx.sources.recent import recent
 from dndx.sources.urls import is_remote, open_file
 
 # They complain of every maker's quirk; a file that matters gets a message of ours.
@@ -43,11 +42,11 @@ def read_capture(entry: SourceFrame) -> tuple[Capture, Array]:
     """A capture and its counts (channel, y, x). Warnings go into its `details`."""
     with _naming(entry):
         with _opened(entry) as file:
-            checksum = _shared(entry, "checksum", lambda: _checksum(file))
+            checksum = entry.once("checksum", lambda: _checksum(file))
             if _is_array_file(file, entry):
                 decoded = decode_array_file(file, entry)
             else:
-                decoded = decode_raw(file, entry.overrides)
+                decoded = decode_raw(file, entry)
         capture = _build_capture(decoded, entry)
     capture = capture.with_details(checksum=checksum, decoder_revision=revisions.CAPTURES)
     return replace(capture, digest=counts_digest(decoded.planes)), decoded.planes
@@ -69,19 +68,14 @@ def read_checksum(entry: SourceFrame) -> str:
 def _opened(entry: SourceFrame) -> IO[bytes]:
     url = entry.file.url
     if is_remote(url):
-        return io.BytesIO(_shared(entry, "bytes", lambda: open_file(url).read()))
+        return io.BytesIO(entry.once("bytes", lambda: open_file(url).read()))
     return open_file(url)
-
-
-def _shared(entry: SourceFrame, what: str, read: Callable[[], Any]) -> Any:
-    """Once for all the frames of a stack."""
-    return recent((entry.file, what), read) if "stack_index" in entry.overrides else read()
 
 
 def read_header(entry: SourceFrame) -> Header | None:
     """The frame's shape and labels, if they can be had without decoding it."""
     with _naming(entry), open_file(entry.file.url) as file:
-        return None if _is_array_file(file, entry) else raw_header(file, entry.overrides)
+        return None if _is_array_file(file, entry) else raw_header(file, entry)
 
 
 def _checksum(file: IO[bytes]) -> str:
@@ -235,4 +229,4 @@ def _is_array_file(file: IO[bytes], entry: SourceFrame) -> bool:
     is_bare = not is_tiff and (suffix in _HEADERLESS_SUFFIXES or may_be_bare)
     if suffix in (".jpg", ".jpeg", ".heic", ".heif"):
         raise FrameError("is a developed picture, not sensor data. Use the raw file of that shot.")
-    return is_bare or (suffix in OPENERS and not raw_pages(file)[1])
+    return is_bare or (suffix in OPENERS and not entry.once("raw pages", lambda: raw_pages(file)))

@@ -29,11 +29,11 @@ def may_be_stack(entry: SourceFrame) -> bool:
 def count_frames(entry: SourceFrame) -> int:
     """From the file's header, as a rule."""
     with wording_damage(entry.file.suffix), open_lazily(entry.file.url) as file:
-        if pages := raw_pages(file)[1]:
+        if pages := raw_pages(file):
             return len(pages)
         if entry.file.suffix not in OPENERS:
             return 1
-        return frames_of(open_array_file(file, entry.file.suffix, entry.overrides), entry).count
+        return frames_of(open_array_file(file, entry), entry).count
 
 
 def _frames(entry: SourceFrame, size: int) -> list[SourceFrame]:

@@ -34,7 +34,8 @@ def open_frame(source: str | os.PathLike[str], given: dict[str, Any]) -> xr.Data
     url = urls.locate(source)
     if (file := urls.find(url)) is None:
         raise urls.MissingFileError(f"{url} does not exist, or is not a file.")
-    entry = SourceFrame(file, overrides=check_overrides(given), defaults={"iso": _NO_ISO})
+    overrides = {"role": "truth"} | check_overrides(given)  # which even a denoised file may be
+    entry = SourceFrame(file, overrides=overrides, defaults={"iso": _NO_ISO})
     header = read_header(entry) or _header_of(_decode(entry)[0])
     labels = {
         name: value for name in _LABELS if (value := (header.tags | entry.overrides).get(name))

@@ -73,7 +73,9 @@ def test_tags_that_libraw_does_not_show(written):
 
 
 def test_tags_can_be_moved_or_left_out(written):
-    tags = tags_of(written(exif_ifd=False, iso=800, xyz_to_camera=None, neutral=None))
+    tags = tags_of(
+        written(exif_ifd=False, iso=800, neutral=None, extra={50721: ("srational", None)})
+    )
     assert tags[34855] == 800
     assert not {34665, 50721, 50728} & set(tags)
 

@@ -57,7 +57,8 @@ def tiff_dng(path, *frames, tags=(), **options):
     """A DNG by another writer than ours, which can store its samples in any way."""
     own = [(50706, "B", 4, (1, 4, 0, 0)), (33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
     own += [(34855, "H", 1, 100), *tags]
-    with tifffile.TiffWriter(path, bigtiff=options.pop("bigtiff", False)) as writer:
+    of_file = {name: options.pop(name) for name in ("bigtiff", "byteorder") if name in options}
+    with tifffile.TiffWriter(path, **of_file) as writer:
         for frame in frames:
             writer.write(frame, photometric="cfa", extratags=own, metadata=None, **options)
     return path

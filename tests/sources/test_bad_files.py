@@ -13,7 +13,7 @@ import tifffile
 import xarray as xr
 
 import dndx
-from tests.sources.frames import cli, dng, pair, read, shot, stored
+from tests.sources.frames import cli, dng, pair, read, shot, stored, tiff_dng
 
 
 def test_each_bad_file_is_named_and_the_rest_go_on(tmp_path):
@@ -113,14 +113,51 @@ def write_absurd_files(folder, side):
             file.pages.first.tags[tag].overwrite(side)
 
 
+def write_endless_files(folder):
+    """By path, the reason for which each is refused."""
+    frames = np.ones((120, 8, 8), "u2")
+    for name, count in {"ring.tif": 120, "loop.tif": 1, "ring.dng": 120, "ndpi.tif": 120}.items():
+        if name.endswith(".dng"):
+            tiff_dng(folder / name, *frames)
+        else:
+            # tifffile takes a file with these tags for a slide scanner's, and reads all its pages.
+            tags = [(65420, "I", 1, 1), (271, "s", 0, "H"), (65441, "I", 1, 7)] * ("ndpi" in name)
+            tifffile.imwrite(folder / name, frames[:count], extratags=tags, metadata=None)
+        with tifffile.TiffFile(folder / name, is_ndpi=False) as file:
+            first, pointer = file.pages.first.offset, file.pages.next_page_offset
+        with (folder / name).open("r+b") as file:
+            file.seek(pointer)
+            file.write(struct.pack("<I", first))
+    reasons = dict.fromkeys(folder.iterdir(), "form a ring")
+
+    def unit(first, **cards):
+        lines = [first, *(f"{name:8}= {value:20}" for name, value in cards.items()), "END"]
+        return "".join(line.ljust(80) for line in lines).ljust(2880).encode()
+
+    simple, table = f"SIMPLE  = {'T':>20}", "XTENSION= 'BINTABLE'"
+    empty = unit(simple, BITPIX=16, NAXIS=0)
+    for name, content in {
+        "axes.fits": unit(simple, BITPIX=16, NAXIS=10**9),
+        "later.fits": empty + unit("XTENSION= 'IMAGE   '", BITPIX=16, NAXIS=10**9),
+        "columns.fits": empty + unit(table, BITPIX=8, NAXIS=2, NAXIS1=0, NAXIS2=0, TFIELDS=10**9),
+    }.items():
+        (folder / name).write_bytes(content)
+        reasons[folder / name] = "more than 999 axes or columns"
+    with (folder / "no-end.fits").open("wb") as file:
+        file.write(empty.replace(b"END", b"   "))
+        file.truncate(1 << 30)
+    return reasons | {folder / "no-end.fits": "no end"}
+
+
 _UNDER_A_CAP = """
-import resource, sys, h5py, PIL.Image, scipy.io
+import resource, sys, h5py, PIL.Image, scipy.io, astropy.io.fits
 from dndx import DndxError, preview
 from dndx.sources.listing import list_source
 from dndx.sources.read import read_capture
 
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 200_000_000,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 for path in sys.argv[1:]:
     try:
         read_capture(list_source(path, iso=100).entries[0])
@@ -131,7 +168,7 @@ for path in sys.argv[1:]:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
 def test_absurd_claims_are_refused_under_a_cap_on_memory(tmp_path):
-    reasons = {}
+    reasons = write_endless_files(tmp_path)
     for side, reason in [(20_000, "far too little"), (60_000, "limit of 500 megapixels")]:
         write_absurd_files(tmp_path / str(side), side)
         reasons |= dict.fromkeys((tmp_path / str(side)).iterdir(), reason)

@@ -1,5 +1,7 @@
 """Files with several frames, and stores that an older decoder filled."""
 
+import io
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -60,6 +62,34 @@ def test_each_frame_of_a_stack_becomes_a_capture(tmp_path, name):
     names, red = counts_in(tmp_path / "store")
     assert names == [f"{name.split('.')[0]}-00{n}" for n in range(4)]
     np.testing.assert_array_equal(red, STACK[:, ::2, ::2])
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if not name.endswith(".mat")])
+def test_a_stack_that_was_cut_off_is_refused_in_one_message(tmp_path, name):
+    WRITERS[name](path := tmp_path / name, np.tile(STACK, (10, 1, 1)))
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 5 // 8 - 99])
+    result = dndx.ingest(path, tmp_path / "store", **LEVELS)
+    (failure,) = result.failures
+    assert re.search("truncated|cut short", failure.reason)
+    assert not result.added
+
+
+@pytest.mark.parametrize("name", ["pages.tif", "thumbnails.tif", "frames.dng"])
+def test_a_frame_takes_no_more_reads_in_a_longer_stack(tmp_path, name, monkeypatch):
+    reads = []
+
+    class Counted(io.FileIO):
+        def seek(self, *place):
+            reads[-1] += 1
+            return super().seek(*place)
+
+    monkeypatch.setattr("dndx.sources.read.open_file", Counted)
+    for repeats in (1, 10):
+        WRITERS[name](path := tmp_path / f"{repeats}{name}", np.tile(STACK, (repeats, 1, 1)))
+        for index in (1, 4 * repeats - 1):
+            reads.append(0)
+            read(path, stack_index=index, **LEVELS)
+    assert 0 < reads[3] <= reads[1]
 
 
 def test_a_second_run_opens_no_stack(tmp_path, monkeypatch):

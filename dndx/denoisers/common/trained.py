@@ -7,6 +7,7 @@ With filters as the rows of `bank`, the responses are `bank @ neighbourhoods(pla
 import json
 import math
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from dndx.denoisers.common.scaling import Standardised
 from dndx.errors import DndxError
+from dndx.formats.npy import read_npz
 from dndx.kernels.compile import compiled
 from dndx.kernels.types import Array
 
@@ -21,7 +23,7 @@ Model = dict[str, Array]
 Models = Mapping[int, Model]  # by the σ (of 255) that each is for
 
 TRAINED = ("epll", "foe", "mlp", "tnrd")
-UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
+UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 # Below this `Standardised.level` there is so little to gain that a model's own error can exceed it.
 _FAINT = 2.0
@@ -33,10 +35,10 @@ _PROBE_SEED = 0x5EED_D1FF
 def read_groups(path: Path) -> dict[str, Model]:
     """The arrays `group/name` of an .npz file. Plain names have the empty group."""
     groups: dict[str, Model] = {}
-    with path.open("rb") as file, np.load(file) as stored:
-        for key in sorted(stored):
+    with path.open("rb") as file:
+        for key, array in sorted(read_npz(file).items()):
             group, _, name = key.rpartition("/")
-            groups.setdefault(group, {})[name] = stored[key]
+            groups.setdefault(group, {})[name] = array
     return groups
 
 

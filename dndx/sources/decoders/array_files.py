@@ -9,10 +9,11 @@ import numpy as np
 
 from dndx.formats.mat import mat_shapes, read_mat
 from dndx.formats.mat_budget import BEST_PACKING
+from dndx.formats.npy import read_header
 from dndx.kernels.types import Array
 from dndx.sources.decoders import fits, tiff
 from dndx.sources.decoders.exif import read_exif
-from dndx.sources.entry import MAX_FRAMES, FrameError, check_size
+from dndx.sources.entry import FrameError, SourceFrame, check_end, check_size
 
 _MIN_IS_WHITE, _PALETTE = 0, 3  # values of TIFF's PhotometricInterpretation
 _SMALLEST_IMAGE = 5  # pixels a side; smaller arrays in a MAT file are matrices and levels
@@ -30,7 +31,7 @@ class ArrayFile:
     warnings: list[str] = field(default_factory=list)
 
 
-def _png(file: IO[bytes], size: int, overrides: dict[str, Any]) -> ArrayFile:
+def _png(file: IO[bytes], size: int, entry: SourceFrame) -> ArrayFile:
     import imagecodecs
     from PIL.PngImagePlugin import PngImageFile
 
@@ -49,28 +50,25 @@ def _without_alpha(image: Array) -> Array:
     return image[..., :-1] if has_alpha else image
 
 
-def _tiff(file: IO[bytes], size: int, overrides: dict[str, Any]) -> ArrayFile:
+def _tiff(file: IO[bytes], size: int, entry: SourceFrame) -> ArrayFile:
     opened = tiff.open_tiff(file)
-    first, numbers = opened.pages.first, _full_pages(opened)
-    _check_page(first)
+    first, offsets = opened.pages.first, entry.once("pages", lambda: _full_pages(opened))
 
     def read_page(index: int) -> Array:
-        page = opened.pages.get(numbers[index])
-        _check_page(page)
-        if page.shape != first.shape:
-            raise FrameError("holds frames of different sizes. Save each size in its own file.")
-        return _without_alpha(tiff.read_page(page))
+        return _without_alpha(tiff.read_page(tiff.page_at(opened, offsets[index])))
 
     most = 8 * size if first.compression == tiff.UNCOMPRESSED else BEST_PACKING * size
-    found = ArrayFile(first.shape, most, lambda: read_page(0), tags=read_exif(file))
+    tags = dict(entry.once("exif", lambda: read_exif(file)))
+    found = ArrayFile(first.shape, most, lambda: read_page(0), tags=tags)
     if first.sampleformat == 1 and first.bitspersample < 16:
         found.tags["full_scale"] = 2**first.bitspersample - 1
-    if len(numbers) > 1:
-        found.shape, found.read_slice = (len(numbers), *first.shape), read_page
-        found.read = lambda: np.stack([read_page(n) for n in range(len(numbers))])
+    if len(offsets) > 1:
+        found.shape, found.read_slice = (len(offsets), *first.shape), read_page
+        found.read = lambda: np.stack([read_page(n) for n in range(len(offsets))])
         found.has_pages = (opened.imagej_metadata or {}).get("channels", 1) == 1
-    elif (opened.is_imagej or opened.is_shaped) and opened.series[0].size > first.size:
+    elif (claimed := _claimed_values(opened)) > first.size:
         # ImageJ writes one directory for all the frames of a very large stack.
+        check_end(size, first.dataoffsets[0] + claimed * first.dtype.itemsize)
         series = opened.series[0]
         found.shape, found.read, found.has_pages = series.shape, series.asarray, True
     elif first.samplesperpixel in (2, 4) and first.planarconfig == 1:
@@ -78,12 +76,27 @@ def _tiff(file: IO[bytes], size: int, overrides: dict[str, Any]) -> ArrayFile:
     return found
 
 
+def _claimed_values(opened: Any) -> int:
+    """By the description that ImageJ or tifffile wrote, if that is of more than the first page."""
+    first = opened.pages.first
+    if first.is_contiguous and (described := opened.imagej_metadata):
+        return int(described.get("images", 1) * first.size)
+    if first.is_contiguous and first.is_shaped:
+        return int(opened.series[0].size)
+    return 0
+
+
 def _full_pages(opened: Any) -> list[int]:
-    """The numbers of the pages that are no thumbnails."""
-    pages, count = opened.pages, min(len(opened.pages), MAX_FRAMES + 1)
-    if all(pages.get(n).shape == pages.first.shape for n in {min(1, count - 1), count - 1}):
-        return list(range(count))  # without parsing each page for each frame
-    return [n for n in range(count) if pages.get(n).shape == pages.first.shape]
+    """The offsets of the pages that are no thumbnails. One bad page refuses the file, once."""
+    first, offsets = opened.pages.first, []
+    for page in tiff.all_pages(opened):
+        if page.shape == first.shape:
+            _check_page(page)
+            offsets.append(page.offset)
+        elif not page.subfiletype and page.imagewidth > first.imagewidth / 2:
+            raise FrameError("holds frames of different sizes. Save each size in its own file.")
+    tiff.check_last_directory(opened)
+    return offsets
 
 
 def _check_page(page: Any) -> None:
@@ -93,11 +106,8 @@ def _check_page(page: Any) -> None:
         raise FrameError("has a palette or inverted values. Save it as plain grey.")
 
 
-def _npy(file: IO[bytes], size: int, overrides: dict[str, Any]) -> ArrayFile:
-    npy = np.lib.format
-    is_old = npy.read_magic(file) == (1, 0)
-    header = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
-    (shape, is_fortran, dtype), start = header, file.tell()
+def _npy(file: IO[bytes], size: int, entry: SourceFrame) -> ArrayFile:
+    (shape, is_fortran, dtype), start = read_header(file), file.tell()
     if dtype.kind not in "uif":
         raise FrameError(f"holds {dtype} values. Save the frame as an array of real numbers.")
 
@@ -111,16 +121,16 @@ def _npy(file: IO[bytes], size: int, overrides: dict[str, Any]) -> ArrayFile:
     return ArrayFile(shape, size / dtype.itemsize, read, read_slice)
 
 
-def _mat(file: IO[bytes], size: int, overrides: dict[str, Any]) -> ArrayFile:
+def _mat(file: IO[bytes], size: int, entry: SourceFrame) -> ArrayFile:
     shapes = mat_shapes(file)
     images = [n for n, shape in shapes.items() if sum(s >= _SMALLEST_IMAGE for s in shape) >= 2]
-    name = _chosen(images, overrides)
+    name = _chosen(images, entry.overrides)
     most = BEST_PACKING * size
     return ArrayFile(shapes[name], most, lambda: read_mat(file, [name])[name], stack_axis=-1)
 
 
-def _fits(file: IO[bytes], size: int, overrides: dict[str, Any]) -> ArrayFile:
-    images = fits.images(file)
+def _fits(file: IO[bytes], size: int, entry: SourceFrame) -> ArrayFile:
+    images, overrides = fits.images(file), entry.overrides
     name = "PRIMARY" if "PRIMARY" in images and "variable" not in overrides else None
     image = images[name or _chosen(list(images), overrides)]
     found = ArrayFile(image.unit.shape, BEST_PACKING * size, image.read, image.read)
@@ -140,7 +150,7 @@ def _chosen(images: list[str], overrides: dict[str, Any]) -> str:
     return chosen[0]
 
 
-OPENERS: dict[str, Callable[[IO[bytes], int, dict[str, Any]], ArrayFile]] = {
+OPENERS: dict[str, Callable[[IO[bytes], int, SourceFrame], ArrayFile]] = {
     ".png": _png,
     ".npy": _npy,
     ".mat": _mat,
@@ -149,11 +159,11 @@ OPENERS: dict[str, Callable[[IO[bytes], int, dict[str, Any]], ArrayFile]] = {
 }
 
 
-def open_array_file(file: IO[bytes], suffix: str, overrides: dict[str, Any]) -> ArrayFile:
+def open_array_file(file: IO[bytes], entry: SourceFrame) -> ArrayFile:
     """Refuses a shape that is absurd, or that the file is too small for."""
     size = file.seek(0, 2)
     file.seek(0)
-    found = OPENERS[suffix](file, size, overrides)
+    found = OPENERS[entry.file.suffix](file, size, entry)
     *others, height, width = sorted([1, 1, *found.shape])
     check_size(height, width, found.most_values / max(math.prod(others), 1))
     return found

@@ -81,7 +81,7 @@ def _read(
     overrides = entry.overrides
     if entry.file.suffix not in OPENERS:
         return read_dump(file, overrides), {}, [], {}
-    array = open_array_file(file, entry.file.suffix, overrides)
+    array = open_array_file(file, entry)
     frames = frames_of(array, entry)
     frame = frames.read(chosen_frame(overrides.get("stack_index"), frames.count))
     if _is_buffer(frame := np.squeeze(frame), overrides):

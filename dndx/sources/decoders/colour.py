@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.srgb import matrix_from_xyz
 
-D65 = 21  # Exif's number for daylight
-DAYLIGHT = (0.9505, 1.0, 1.0888)  # its XYZ
+DAYLIGHT = (0.9505, 1.0, 1.0888)  # the XYZ of D65
 
 Matrix = tuple[tuple[float, ...], ...]
 

@@ -8,7 +8,7 @@ from dndx.capture import pack_boxes
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
-from dndx.sources.decoders import colour
+from dndx.sources.decoders.dng_colour import dng_colour
 from dndx.sources.decoders.dng_tags import DngLayout
 from dndx.sources.decoders.patterns import continued, set_black, shortest_period
 from dndx.sources.decoders.tiff import bad_tag, read_page, tag_numbers
@@ -27,7 +27,7 @@ def decode_dng(dng: DngLayout, exif: dict[str, Any], overrides: dict[str, Any]) 
         cfa = ColourFilter.parse(overrides.get("cfa") or str(colour_filter(dng, visible)))
         planes, trimmed = split(frame[visible.within(Box.whole(frame.shape))], cfa)
         tags = {"camera": dng.unique_model} if dng.unique_model else {}
-        tags |= exif | _own_exposure(dng.page) | _colour(dng, cfa)
+        tags |= exif | _own_exposure(dng.page)
         orientation = dng.first.tags.valueof("Orientation", 1)
         levels = {"black_level": 0, "white_level": dng.white}
         display = {"orientation": int(orientation) if orientation in range(1, 9) else 1}
@@ -76,35 +76,6 @@ def _own_exposure(page: Any) -> dict[str, Any]:
     return found
 
 
-def _colour(dng: DngLayout, cfa: ColourFilter) -> dict[str, Any]:
-    order, colours = dng.plane_colours or "RGB", colour.colours_of(cfa)
-    if len(colours) < 3 or sorted(colours) != sorted(order):
-        return {}
-
-    def numbers(name: str, count: int) -> Any:
-        values = tag_numbers(dng.first, name)
-        is_sound = values is not None and len(values) == count and np.isfinite(values).all()
-        return values if is_sound else None
-
-    n = len(order)
-    is_first_daylight = dng.first.tags.valueof("CalibrationIlluminant1") == colour.D65
-    which = 1 if is_first_daylight or "ColorMatrix2" not in dng.first.tags else 2
-    matrix, neutral = numbers(f"ColorMatrix{which}", 3 * n), numbers("AsShotNeutral", n)
-    found: dict[str, Any] = {}
-    if matrix is not None:
-        matrix = matrix.reshape(n, 3)
-        if (calibration := numbers(f"CameraCalibration{which}", n * n)) is not None:
-            matrix = calibration.reshape(n, n) @ matrix
-        if (balance := numbers("AnalogBalance", n)) is not None:
-            matrix = balance[:, None] * matrix
-        found["colour_matrix"] = colour.srgb_matrix(matrix[[order.index(c) for c in colours]])
-        neutral = matrix @ colour.DAYLIGHT if neutral is None else neutral
-    if neutral is not None and (neutral > 0).all():
-        gains = dict(zip(order, (1 / neutral).tolist(), strict=True))
-        found["white_balance"] = colour.channel_gains(gains, cfa)
-    return found
-
-
 def apply_tags(
     decoded: Decoded, dng: DngLayout, frame: Array, visible: Box, overrides: dict[str, Any]
 ) -> None:
@@ -112,6 +83,8 @@ def apply_tags(
     has_black = any(b is not None for b in (dng.black, dng.black_by_row, dng.black_by_column))
     if has_black and "black_level" not in overrides:
         set_black(decoded, _black(dng, visible))
+    with wording_damage("DNG"):
+        decoded.tags |= dng_colour(dng, decoded.cfa)
     if dng.linear_limit < 1:
         decoded.tags["linear_limit"] = dng.linear_limit
     known = {

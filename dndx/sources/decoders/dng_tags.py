@@ -4,21 +4,22 @@ LibRaw drops or misreads many of them, so they are read here for every DNG.
 """
 
 import itertools
+import logging
 import math
 import struct
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
 
+from dndx.formats.dng import COLOUR_CODES, DENOISED_BY
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.sources.decoders import tiff
 from dndx.sources.decoders.tiff import bad_tag, tag_numbers
-from dndx.sources.entry import DEMOSAICED, MAX_FRAMES, FrameError, chosen_frame, wording_damage
+from dndx.sources.entry import DEMOSAICED, FrameError, SourceFrame, chosen_frame, wording_damage
 
-COLOUR_CODES = "RGBCMYWE"
+logger = logging.getLogger(__name__)
 
 _NEWEST_VERSION = (1, 7, 1, 0)
 _CFA, _LINEAR_RAW = 32803, 34892  # values of PhotometricInterpretation
@@ -82,6 +83,7 @@ class DngLayout:
     def __init__(self, first: Any, page: Any, *, is_alone: bool) -> None:
         self.first, self.page = first, page
         self.unique_model = str(first.tags.valueof("UniqueCameraModel", "")).strip()
+        self.is_denoised = str(first.tags.valueof("Software", "")).startswith(DENOISED_BY)
         whole = Box(0, 0, page.imagelength, page.imagewidth)
         self.active_area = active = Box(*_whole_numbers(page, "ActiveArea", 4, whole))
         if active.is_empty or active.overlap(whole) != active:
@@ -105,40 +107,44 @@ class DngLayout:
         self.suits_libraw = is_alone and max(rows, columns) <= 1 and _is_stored_plainly(page)
 
 
-def read_dng_layout(file: IO[bytes], index: int | None = None) -> DngLayout | None:
-    """The layout of a DNG's only raw image, or of that at `index`. None for any other file."""
-    first, pages = raw_pages(file)
-    if not pages:
+def read_dng_layout(file: IO[bytes], entry: SourceFrame) -> DngLayout | None:
+    """The layout of a DNG's only raw image, or of that at `stack_index`. None for other files."""
+    offsets = entry.once("raw pages", lambda: raw_pages(file))
+    if not offsets:
         return None
     with wording_damage("DNG"):
-        page = pages[chosen_frame(index, len(pages))]
+        opened, index = tiff.open_tiff(file), entry.overrides.get("stack_index")
+        first = opened.pages.first
+        page = tiff.page_at(opened, offsets[chosen_frame(index, len(offsets))])
         _check_version(first)
         tiff.check_page(page)
         if page.samplesperpixel >= 3:
             raise FrameError(DEMOSAICED)
         tiff.check_lossless(page)
         _check_grid(page)
-        return DngLayout(first, page, is_alone=len(pages) == 1)
+        return DngLayout(first, page, is_alone=len(offsets) == 1)
 
 
-def raw_pages(file: IO[bytes]) -> tuple[Any, list[Any]]:
-    """The first directory, and the full-size raw images. A file that is no DNG has none."""
+def raw_pages(file: IO[bytes]) -> list[int]:
+    """The offsets of the full-size raw images. A file that is no DNG has none."""
     file.seek(0)
-    first, pages = None, []
-    if file.read(4) in tiff.MAGIC:
-        # tifffile trips in many ways; what it cannot parse is LibRaw's to judge.
-        with suppress(Exception):
-            opened = tiff.open_tiff(file)
-            first = opened.pages.first
-            for page in _all_pages(opened) if "DNGVersion" in first.tags else ():
-                if page.photometric in (_CFA, _LINEAR_RAW) and not int(page.subfiletype) & ~2:
-                    pages.append(page)
-    return first, pages
-
-
-def _all_pages(opened: Any) -> Iterator[Any]:
-    nested = (itertools.chain([page], page.pages or ()) for page in opened.pages)
-    return itertools.islice(itertools.chain.from_iterable(nested), MAX_FRAMES + 1)
+    pages: list[int] = []
+    if file.read(4) not in tiff.MAGIC:
+        return pages
+    try:
+        opened = tiff.open_tiff(file)
+        for page in tiff.all_pages(opened) if "DNGVersion" in opened.pages.first.tags else ():
+            if page.photometric in (_CFA, _LINEAR_RAW) and not int(page.subfiletype) & ~2:
+                if pages:  # a stack that was cut off is refused once, and not for each frame
+                    tiff.check_page(page)
+                pages.append(page.offset)
+        if len(pages) > 1:
+            tiff.check_last_directory(opened)
+    except FrameError:
+        raise
+    except Exception:  # tifffile trips in many ways; what it cannot parse is LibRaw's to judge
+        logger.debug("unreadable directories", exc_info=True)
+    return pages
 
 
 def _check_version(first: Any) -> None:

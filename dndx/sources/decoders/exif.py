@@ -41,7 +41,7 @@ def read_exif(file: IO[bytes]) -> dict[str, Any]:
     """
     tags: dict[str, Any] = {}
     try:
-        for block in _blocks(file):
+        for block in exif_blocks(file):
             found = exifread.process_file(
                 cast(Any, _FewReads(block)), details=False, extract_thumbnail=False
             )
@@ -77,7 +77,7 @@ def camera_name(make: str, model: str) -> str:
     return " ".join(model.split() if is_named else [*maker, *model.split()])
 
 
-def _blocks(file: IO[bytes]) -> list[Any]:
+def exif_blocks(file: IO[bytes]) -> list[Any]:
     """The parts of the file that ExifRead can parse."""
     file.seek(0)
     head = file.read(_HEAD)

@@ -1,5 +1,7 @@
 """FITS images, as astronomical cameras write them. Astropy reads them."""
 
+import math
+import re
 import warnings
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,8 +15,11 @@ from dndx.errors import DndxError, UsageError
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
 from dndx.sources.decoders.patterns import continued, shortest_period
-from dndx.sources.entry import FrameError
+from dndx.sources.entry import FrameError, check_end
 
+_BLOCK, _CARD = 2880, 80  # bytes
+_COUNTS, _MAX_AXES = ("NAXIS", "ZNAXIS", "TFIELDS"), 999  # the standard's limit
+_MAX_HEADER_BLOCKS = 3000
 _MAX_UNITS = 1000  # headers that are looked at
 _ISO_AT_UNIT_GAIN = 1000  # for one electron a count; large, so that rounding loses little
 _MAX_ISO = 10**9
@@ -29,6 +34,7 @@ def images(file: IO[bytes]) -> dict[str, "FitsImage"]:
         from astropy.io import fits
     except ImportError:
         raise DndxError("FITS files need Astropy: pip install 'dndx[fits]'.") from None
+    _check_headers(file)
     # Astropy would close the file itself.
     kept_open = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
     with _quiet():
@@ -38,6 +44,41 @@ def images(file: IO[bytes]) -> dict[str, "FitsImage"]:
             for number, unit in zip(range(_MAX_UNITS), units, strict=False)
             if unit.is_image and len(unit.shape) >= 2
         }
+
+
+def _check_headers(file: IO[bytes]) -> None:
+    """Astropy loops over any count that a header gives, and reads data that are not there."""
+    size, start = file.seek(0, 2), 0
+    for _ in range(_MAX_UNITS + 1):
+        file.seek(start)
+        if (cards := _whole_number_cards(file)) is None:
+            break
+        if not all(0 <= cards.get(name, 0) <= _MAX_AXES for name in _COUNTS):
+            raise FrameError(
+                f"is damaged: a header claims more than {_MAX_AXES} axes or columns. Copy it again."
+            )
+        sides = [cards.get(f"NAXIS{n + 1}", 0) for n in range(cards.get("NAXIS", 0))] or [0]
+        values = cards.get("GCOUNT", 1) * (math.prod(sides) + cards.get("PCOUNT", 0))
+        end = file.tell() + abs(values * cards.get("BITPIX", 8)) // 8
+        check_end(size, end)
+        start = end + -end % _BLOCK
+    if not start:
+        raise ValueError("its header has no end")
+    file.seek(0)
+
+
+def _whole_number_cards(file: IO[bytes]) -> dict[str, int] | None:
+    """Of the header that starts here. None if there is none."""
+    cards: dict[str, int] = {}
+    for _ in range(_MAX_HEADER_BLOCKS):
+        block = file.read(_BLOCK)
+        for card in (block[n : n + _CARD] for n in range(0, len(block), _CARD)):
+            if card[:8].rstrip(b" \0") == b"END":
+                return cards
+            if found := re.match(rb"\s*(\w+)\s*=\s*([+-]?\d+)", card):
+                name, value = found[1].decode().upper(), int(found[2])
+                cards[name] = max(value, cards.get(name, value))
+    return None
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,15 @@ from dndx.sources.decoders.dng_tags import DngLayout, read_dng_layout
 from dndx.sources.decoders.exif import read_exif
 from dndx.sources.decoders.patterns import set_black, shortest_period
 from dndx.sources.decoders.tiff import UNCOMPRESSED
-from dndx.sources.entry import DEMOSAICED, Decoded, FrameError, check_size, chosen_frame, split
+from dndx.sources.entry import (
+    DEMOSAICED,
+    Decoded,
+    FrameError,
+    SourceFrame,
+    check_size,
+    chosen_frame,
+    split,
+)
 from dndx.sources.inspection.border import covered_level
 
 _EXIF_ORIENTATION = {0: 1, 1: 2, 3: 3, 2: 4, 4: 5, 6: 6, 7: 7, 5: 8}  # from LibRaw's flip
@@ -23,12 +31,17 @@ _MOST_PIXELS_A_BYTE = 200  # no raw format packs tighter
 _FILTER_SIDE = 48  # LibRaw's colour filters have periods of 2, 6, 8 or 16
 
 
-def decode_raw(file: IO[bytes], overrides: dict[str, Any]) -> Decoded:
+def decode_raw(file: IO[bytes], entry: SourceFrame) -> Decoded:
     """The visible area as planes, in the sensor's own orientation."""
-    exif, index = read_exif(file), overrides.get("stack_index")
-    dng = read_dng_layout(file, index)
+    dng, overrides = read_dng_layout(file, entry), entry.overrides
+    exif = entry.once("exif", lambda: read_exif(file))
     if dng is None:
-        chosen_frame(index, 1)
+        chosen_frame(overrides.get("stack_index"), 1)
+    elif dng.is_denoised and overrides.get("role") != "truth":
+        raise FrameError(
+            "was written by `dndx denoise`, so it is no shot, and its noise is not the sensor's. "
+            "Move it out of the source, or give it the role truth if it is to be that."
+        )
     elif not dng.suits_libraw:
         return decode_dng(dng, exif, overrides)
     try:
@@ -86,7 +99,7 @@ def _decode(
         own = shortest_period(np.array(list(raw.color_desc.decode()))[indices])
     cfa = ColourFilter.parse(overrides["cfa"]) if "cfa" in overrides else own
     planes, trimmed = split(raw.raw_image_visible, cfa)
-    tags = _exposure(raw.other, dng) | exif | _colour(raw, dng, cfa)
+    tags = _exposure(raw.other, dng) | exif
     tags |= {
         "white_level": raw.white_level,
         "orientation": _EXIF_ORIENTATION.get(raw.sizes.flip, 1),
@@ -99,6 +112,7 @@ def _decode(
     if dng:
         apply_tags(decoded, dng, frame, visible, overrides)
         return decoded
+    decoded.tags |= _colour(raw, cfa)
     if level := covered_level(frame, visible, decoded):
         decoded.details["covered_level"] = level
     if max(own.period) > 2 and "black_level" not in overrides:
@@ -132,8 +146,8 @@ def _exposure(other: Any, dng: DngLayout | None) -> dict[str, Any]:
     return {name: value for name, value in known.items() if value}
 
 
-def _colour(raw: Any, dng: DngLayout | None, cfa: ColourFilter) -> dict[str, Any]:
-    order = (dng and dng.plane_colours) or raw.color_desc.decode()[: raw.num_colors]
+def _colour(raw: Any, cfa: ColourFilter) -> dict[str, Any]:
+    order = raw.color_desc.decode()[: raw.num_colors]
     colours = colour.colours_of(cfa)
     if len(colours) < 3 or set(colours) != set(order):
         return {}
@@ -154,9 +168,9 @@ class Header:
     tags: dict[str, Any]
 
 
-def raw_header(file: IO[bytes], overrides: dict[str, Any]) -> Header | None:
+def raw_header(file: IO[bytes], entry: SourceFrame) -> Header | None:
     """None where only decoding can tell, which also finds the words for a bad file."""
-    tags, dng = read_exif(file), read_dng_layout(file, overrides.get("stack_index"))
+    dng, tags, overrides = read_dng_layout(file, entry), read_exif(file), entry.overrides
     if dng and not dng.suits_libraw:
         return None
     try:

@@ -1,7 +1,9 @@
 """What TIFF and DNG files share: numeric tags, and the checked decoding of one image."""
 
+import itertools
 import math
 import struct
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import tifffile
 
 from dndx.formats.mat_budget import BEST_PACKING
 from dndx.kernels.types import Array
-from dndx.sources.entry import FrameError, check_size
+from dndx.sources.entry import MAX_FRAMES, FrameError, check_end, check_size
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic and BigTIFF, in either byte order
 UNCOMPRESSED, JPEG = 1, 7
@@ -22,12 +24,42 @@ _START_OF_FRAME = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _START_OF_LOSSLESS_FRAME = 0xC3
 _END_OF_JPEG = b"\xff\xd9"
 _JPEG_HEAD = 1 << 16  # bytes within which a tile's frame starts
+_MOST_PAGES = 3 * MAX_FRAMES  # a frame may have a thumbnail and a preview
 _MAX_TAG_VALUES = 1 << 20  # the longest tags that are read have a value for each row or count
 
 
 def open_tiff(file: IO[bytes]) -> Any:
     file.seek(0)
-    return tifffile.TiffFile(file, name="frame")
+    # For these microscopes tifffile would follow every directory at once, in a ring for ever.
+    return tifffile.TiffFile(file, name="frame", is_lsm=False, is_ndpi=False, is_scanimage=False)
+
+
+def all_pages(opened: Any) -> Iterator[Any]:
+    """Each directory, and after it those that it names as its own."""
+    seen: set[int] = set()
+    for outer in opened.pages:
+        for page in itertools.chain([outer], outer.pages or ()):
+            if page.offset in seen:
+                raise FrameError("is damaged: its directories form a ring. Copy it again.")
+            if len(seen) == _MOST_PAGES:
+                raise FrameError(f"holds more than the limit of {MAX_FRAMES} frames. Split it.")
+            seen.add(page.offset)
+            yield page
+
+
+def check_last_directory(opened: Any) -> None:
+    """tifffile ends the list of pages without a word where the file was cut off."""
+    file, form = opened.filehandle, opened.tiff
+    file.seek(opened.pages.next_page_offset)
+    (following,) = struct.unpack(form.offsetformat, file.read(form.offsetsize))
+    if following:
+        check_end(file.size, max(following, file.size + 1))
+
+
+def page_at(opened: Any, offset: int) -> Any:
+    """Without a walk through all the pages before it."""
+    opened.filehandle.seek(offset)
+    return tifffile.TiffPage(opened, index=0)
 
 
 def tag_numbers(page: Any, name: str) -> Array | None:
@@ -62,10 +94,7 @@ def check_page(page: Any) -> None:
     check_size(height, width, max(BEST_PACKING * file.size, 1 << 22))
     start, length = max(zip(page.dataoffsets, segment_sizes(page), strict=False))
     if start + length > file.size and not _may_be_whole(page, start):
-        raise FrameError(
-            f"is truncated: it ends at byte {file.size}, and its image data at byte "
-            f"{start + length}. Copy it from the camera again."
-        )
+        check_end(file.size, start + length)
     check_size(height, width, most_bits / (page.samplesperpixel * page.bitspersample))
     check_size(height, width * max(page.samplesperpixel // 3, 1))
 

@@ -12,6 +12,7 @@ import dndx
 from dndx.formats.dng import XYZ_TO_CAMERA
 from dndx.sources.decoders.dng import decode_dng
 from dndx.sources.decoders.dng_tags import read_dng_layout
+from dndx.sources.entry import SourceFrame
 from tests.sources.frames import counts_of, dng, mosaic_in, opcode_list, picture, read, tiff_dng
 
 COUNTS = counts_of(picture(), 0, 4095)
@@ -188,7 +189,7 @@ def test_counts_beyond_the_linear_range_are_clipped_ones(tmp_path):
 
 def assert_decodes_as_libraw_does(path):
     capture, values = read(path, iso=100)
-    own = decode_dng(read_dng_layout(io.BytesIO(path.read_bytes())), {}, {})
+    own = decode_dng(read_dng_layout(io.BytesIO(path.read_bytes()), SourceFrame(None)), {}, {})
     assert capture.details.libraw
     assert (str(own.cfa), own.tags["black_level"]) == (capture.cfa, capture.black_level)
     assert (own.tags["white_level"], own.tags["orientation"]) == (

@@ -5,13 +5,14 @@ import struct
 
 import numpy as np
 import pytest
+import rawpy
 from PIL import Image
 
 import dndx
 from dndx.formats.dng import XYZ_TO_CAMERA
 from dndx.kernels.srgb import Colour
 from dndx.sources.decoders.exif import read_exif
-from tests.sources.frames import dng, read, tiled
+from tests.sources.frames import counts_of, dng, picture, read, tiff_dng, tiled
 
 
 @pytest.mark.parametrize("iso", [102400, 204800])
@@ -60,7 +61,7 @@ def test_a_stated_matrix_gives_what_libraw_makes_of_the_same_tag(tmp_path):
 
 
 def test_a_file_without_colour_data_is_read_and_gets_none(tmp_path):
-    capture, _ = read(dng(tmp_path / "a.dng", xyz_to_camera=None, neutral=None))
+    capture, _ = read(dng(tmp_path / "a.dng", neutral=None, extra={50721: ("byte", None)}))
     assert (capture.white_balance, capture.colour_matrix) == (None, None)
 
 
@@ -81,3 +82,38 @@ def test_the_shutter_type_comes_from_the_makers_notes():
     Image.new("L", (8, 8)).save(preview, "JPEG", exif=exif)
     head = b"FUJIFILMCCD-RAW".ljust(84) + struct.pack(">II", 92, preview.tell())
     assert read_exif(io.BytesIO(head + preview.getvalue()))["shutter_type"] == "electronic"
+
+
+WARM = np.multiply(XYZ_TO_CAMERA, (1.15, 0.9, 0.8))  # the matrix for tungsten light
+STORAGE = [{}, {"tile": (32, 32)}]  # LibRaw reads strips, and dndx itself tiles
+
+
+def with_two_matrices(path, lights, *tags, **storage):
+    for n, light in enumerate(lights):
+        parts = np.rint(10**6 * np.ravel(WARM if light == 17 else XYZ_TO_CAMERA)).astype(int)
+        ratios = [x for part in parts.tolist() for x in (part, 10**6)]
+        tags += ((50721 + n, "2i", 9, ratios), (50778 + n, "H", 1, light))
+    return read(tiff_dng(path, counts_of(picture()), tags=tags, **storage))[0]
+
+
+@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize("lights", [(23, 17), (20, 17), (21, 17), (17, 23), (1, 17), (17, 0)])
+def test_the_matrix_is_that_of_daylight(tmp_path, lights, storage):
+    with rawpy.imread(str(dng(tmp_path / "daylight.dng"))) as raw:
+        expected = raw.color_matrix[:, :3]
+    capture = with_two_matrices(tmp_path / "a.dng", lights, **storage)
+    np.testing.assert_allclose(capture.colour_matrix, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize(
+    ("white", "matrix"), [((0.44757, 0.40745), WARM), ((0.3127, 0.329), XYZ_TO_CAMERA)]
+)
+def test_a_white_given_as_xy_is_seen_through_the_matrix_of_its_light(
+    tmp_path, white, matrix, storage
+):
+    x, y = white
+    tag = 50729, "2I", 2, (round(x * 10**6), 10**6, round(y * 10**6), 10**6)
+    capture = with_two_matrices(tmp_path / "a.dng", (17, 21), tag, **storage)
+    red, green, blue = matrix @ np.array([x, y, 1 - x - y])
+    np.testing.assert_allclose(capture.white_balance, [green / red, 1, 1, green / blue], rtol=1e-3)

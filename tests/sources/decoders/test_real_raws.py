@@ -6,6 +6,7 @@ import rawpy
 import xarray as xr
 
 from dndx.sources.decoders.raw import raw_header
+from dndx.sources.entry import SourceFrame
 from tests.sources.frames import cli, read
 
 
@@ -56,5 +57,5 @@ def test_the_header_of_a_makers_own_format_gives_the_decoded_shape(shared_data, 
     tags = {"camera": "Kodak", "iso": 84}  # this file keeps its ISO outside Exif
     monkeypatch.setattr("dndx.sources.decoders.raw.read_exif", lambda file: tags)
     with path.open("rb") as file:
-        header = raw_header(file, {})
+        header = raw_header(file, SourceFrame(None))
     assert (header.shape, header.cfa.channels) == (read(path)[0].shape, ("R", "G1", "G2", "B"))
