@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple, TypeVar, cast
@@ -42,6 +42,9 @@ from dndx.labelled.planes import as_planes, colour_filter, for_each_frame, shape
 from dndx.schema import PLANES
 
 Planes = TypeVar("Planes")
+
+_LOCAL_MEAN = 33  # plane pixels; twice as a box, it keeps a fiftieth of the noise's deviation
+_LEAST_VARIANCE = 1e-5  # of the largest, for a sensor without read noise
 
 
 class Sensor(NamedTuple):
@@ -163,7 +166,6 @@ def denoised_blocks(
     space: str,
     margin: int,
     noise: Delayed,
-    after_each: Callable[[], None] | None = None,
     gain: float = 1.0,
 ) -> Blocks:
     """A `Denoised` block for each tile, to which the tiles above and left of it add.
@@ -180,7 +182,7 @@ def denoised_blocks(
     def block(row: int, column: int) -> Delayed:
         places = sorted({(max(row - i, 0), max(column - j, 0)) for i, j in np.ndindex(2, 2)})
         near = [shares[i * len(cores[0]) + j] for i, j in places]
-        return task("blend", _blend, cores[row][column], frame.shape[:1], near, after_each)
+        return task("blend", _blend, cores[row][column], frame.shape[:1], near)
 
     return Blocks(cores, [block(*place) for place in np.ndindex(len(cores), len(cores[0]))])
 
@@ -197,7 +199,7 @@ def _denoise_tile(
     noisy, noise = reader.read(tile.read) * np.float32(gain), noise * [gain, gain**2]
     missing = ~np.isfinite(noisy)
     if missing.any():
-        noisy = np.stack([_filled(*plane) for plane in zip(noisy, missing, strict=True)])
+        noisy = np.stack([nearest_filled(*plane) for plane in zip(noisy, missing, strict=True)])
     variance = noise_variance(noisy, *noise.T[..., None, None]).mean(axis=(1, 2))
     with serialized.opened() as denoiser:
         runner = DenoiserRunner(denoiser, *sensor)
@@ -205,8 +207,29 @@ def _denoise_tile(
             result = runner.run(space, noisy, noise, np.sqrt(variance))
         except DenoiserFault as fault:
             raise DenoiserFault(f"The denoiser {serialized.name} {fault}") from fault
+    if space == "vst":
+        result += _local_bias(noisy, result, noise)
     result[missing] = np.nan
     return Denoised(tile.kept, tile.weighted(result))
+
+
+def _local_bias(noisy: Array, result: Array, noise: Array) -> Array:
+    """What the result lacks of the frame's local mean.
+
+    The inverse transform is unbiased for a denoiser that averages. One that also drops outliers
+    drops more of the dark ones, as the transform skews the noise, and so lifts deep shadows.
+    """
+
+    def blurred(planes: Array) -> Array:
+        once = ndimage.uniform_filter(planes, _LOCAL_MEAN, axes=(1, 2))
+        return np.asarray(ndimage.uniform_filter(once, _LOCAL_MEAN, axes=(1, 2)))
+
+    # By the inverse variance, or the noise of a bright area would spread into the shadow beside it.
+    # Weights that followed the noise left in the result would be a bias of their own.
+    level = ndimage.uniform_filter(result, _LOCAL_MEAN // 4, axes=(1, 2))
+    variance = noise_variance(level, *noise.T[..., None, None])
+    weight = 1 / (variance + _LEAST_VARIANCE * variance.max() + np.finfo(np.float32).tiny)
+    return np.asarray(blurred(weight * (noisy - result)) / blurred(weight))
 
 
 def _sensor(frame: xr.DataArray) -> Sensor:
@@ -225,11 +248,8 @@ def _blend(
     core: Box,
     channels: tuple[int, ...],
     shares: Sequence[Denoised],
-    after: Callable[[], None] | None,
 ) -> list[Denoised]:
     values = add_up(core, channels, ((share.box, share.values) for share in shares))
-    if after:
-        after()
     return [Denoised(core, values)]
 
 
@@ -243,7 +263,7 @@ def _usable(beta1: Array, beta2: Array) -> Array:
     return noise
 
 
-def _filled(plane: Array, missing: Array) -> Array:
+def nearest_filled(plane: Array, missing: Array) -> Array:
     """With the nearest known value in place of each missing one."""
     if missing.all():
         return np.zeros_like(plane)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,39 +13,39 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
 from dndx.calibration.records import CameraNoise
 from dndx.capture import Capture
-from dndx.cluster.jobs import Job, run_jobs
+from dndx.cluster.jobs import Job, active_client, run_jobs
 from dndx.cluster.progress import Ticks
 from dndx.denoisers.registry import Spec
 from dndx.denoisers.user.loading import temporary_imports
 from dndx.errors import DndxError, Failure, UsageError
-from dndx.evaluation.crops import on_sensor
 from dndx.evaluation.denoise import (
+    Denoised,
     Sensor,
     denoised_blocks,
     estimated_noise,
-    tile_grid,
+    nearest_filled,
     tiling_options,
 )
-from dndx.formats.dng import write_dng
 from dndx.graphs.blocks import Blocks, block_grid, map_blocks
-from dndx.graphs.frames import Frame, Reader, ResidentFrame
+from dndx.graphs.frames import DirectFrame, Frame, Reader, ResidentFrame
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.limits import check_limits
+from dndx.pipeline.denoised_dng import SourceTags, as_counts, write_denoised_dng
 from dndx.pipeline.output_folder import file_stems, local_folder
 from dndx.pipeline.scoring.denoiser_specs import denoiser_specs
-from dndx.pipeline.scoring.export_writers import dng_tags, fine_counts
 from dndx.records.printing import short_repr
 from dndx.schema import PLANES
 from dndx.sources import urls
 from dndx.sources.entry import SourceFrame
-from dndx.sources.listing import list_source
-from dndx.sources.read import read_capture
+from dndx.sources.listing import Source, list_source
+from dndx.sources.read import read_capture, read_checksum
 from dndx.store.captures import read_captures
 from dndx.store.frames import CaptureFrame, pair_frame
 from dndx.store.groups import METADATA, ZARR2_GROUP
@@ -52,12 +53,13 @@ from dndx.store.labels import filter_labels, labelled_frames, select
 from dndx.store.noise import read_noise
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
-from dndx.writing import write_whole
+from dndx.writing import check_replaceable, flush, remove_own, write_whole
 
 logger = logging.getLogger(__name__)
 
 FORMATS = ("dng", "npy")
 _NO_ISO = 0  # Estimating a frame's noise needs none.
+_STEPS = 100  # of progress, for each frame: its size is known only once it is decoded
 
 
 @dataclass(frozen=True)
@@ -71,12 +73,37 @@ class DenoiseResult:
 
 
 @dataclass(frozen=True)
+class _Pixels(DirectFrame):
+    """A frame's intensities, with NaN where its file marks bad pixels."""
+
+    capture: Capture
+    counts: CaptureFrame | Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.capture.shape
+
+    def __sizeof__(self) -> int:
+        return self.counts.nbytes if isinstance(self.counts, np.ndarray) else 0
+
+    def read(self, box: Box) -> Array:
+        if isinstance(self.counts, CaptureFrame):
+            values = self.counts.less_darks(as_shot := self.counts.as_shot(box), box)
+        else:
+            values = as_shot = self.capture.normalise(
+                self.counts[box.within(Box.whole(self.shape))]
+            )
+        if self.capture.details.bad_pixels:
+            values[self.capture.bad_pixel_mask(box, as_shot)] = np.nan
+        return values
+
+
+@dataclass(frozen=True)
 class _Input:
     scene: str
     name: str
     url: str  # of its raw file
-    pixels: CaptureFrame | SourceFrame
-    capture: Capture | None = None  # of a raw file, it is known once that is decoded
+    pixels: _Pixels | SourceFrame
 
     @property
     def label(self) -> str:
@@ -84,7 +111,7 @@ class _Input:
 
 
 def denoise_files(
-    source: str | os.PathLike[str],
+    source: Source,
     out: str | os.PathLike[str],
     denoiser: Spec,
     *,
@@ -118,7 +145,8 @@ def denoise_files(
     space, device, margin : optional
         As in `denoise`.
     force : bool
-        Replace files that exist. Otherwise each is a failure, and is left as it is.
+        Also replace files that dndx did not write, or that were changed since. Otherwise each is
+        a failure, and is left as it is.
     **filters
         For a store, those of `open_captures`, such as `camera`, `scene`, `iso` and `name`.
 
@@ -140,33 +168,40 @@ def denoise_files(
         else:
             due[path] = frame
 
-    def graph(path: Path, known_noise: tuple[Delayed, str] | None) -> Delayed:
-        capture = captures[path]
-        frame = _frame(due[path], capture)
-        beta, origin = known_noise or (_estimated(frame, capture), "estimated from the frame")
-        sensor = Sensor(capture.colour_filter, capture.white_balance)
-        blocks = denoised_blocks(frame, sensor, spec.serialized, *tiling, beta, ticks, amplify)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        return task("write", _write, path.absolute(), capture, blocks, beta, origin)
+    wrong_calls: list[UsageError] = []
 
+    def graph(path: Path) -> Delayed:
+        if wrong_calls:
+            raise wrong_calls[0]
+        capture, frame = _opened(due[path].pixels)
+        try:
+            known = _known_noise(capture, noise, cameras)
+        except UsageError as error:
+            wrong_calls.append(error)
+            raise
+        beta, origin = known or (_estimated(frame, capture), "estimated from the frame")
+        sensor = Sensor(capture.colour_filter, capture.white_balance)
+        blocks = denoised_blocks(frame, sensor, spec.serialized, *tiling, noise=beta, gain=amplify)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = _File(path.absolute(), capture, amplify, force)
+        entry = due[path].pixels
+        tags = task("tags", _source_tags, file, entry if isinstance(entry, SourceFrame) else None)
+        return task("write", _write, file, _encoded(blocks, file, ticks), tags, beta, origin)
+
+    ticks = Ticks(_STEPS * len(due))
     with temporary_imports():
         (spec,) = denoiser_specs([denoiser], device)
         spec.check_loads()
-        tiling, jobs = tiling_options(spec.denoiser, space, margin), {}
-        captures = _captures(due, failures)
-        ticks = Ticks(sum(len(row) for c in captures.values() for row in tile_grid(c.shape)))
-        for path, capture in captures.items():
-            try:
-                known = _known_noise(capture, noise, cameras)
-                jobs[path] = Job(due[path].label, partial(graph, path, known))
-            except UsageError:
-                raise
-            except DndxError as error:
-                failures.append(Failure(due[path].label, str(error)))
-        outcome = run_jobs("denoise", list(jobs.values()), ticks=ticks)
-    for note in outcome.results.values():
+        tiling = tiling_options(spec.denoiser, space, margin)
+        jobs = [Job(frame.label, partial(graph, path)) for path, frame in due.items()]
+        outcome = run_jobs("denoise", jobs, ticks=ticks)
+    if wrong_calls:
+        raise wrong_calls[0]
+    for note, warning in outcome.results.values():
         logger.info("%s", note)
-    files = [path for index, path in enumerate(jobs) if index in outcome.results]
+        if warning:
+            logger.warning("%s", warning)
+    files = [path for index, path in enumerate(due) if index in outcome.results]
     return DenoiseResult(files, failures + outcome.failures)
 
 
@@ -180,10 +215,14 @@ def _as_store(source: object) -> Store | None:
 
 def _stored(store: Store, filters: Mapping[str, Any]) -> list[_Input]:
     pairs = {pair.noisy.group: pair for pair in read_pairs(store)}
+    cameras = read_noise(store)
 
     def pixels(capture: Capture) -> CaptureFrame:
-        pair = pairs.get(capture.group)  # whose truth may have been made without the dark pattern
-        return pair_frame(store, pair, capture) if pair else CaptureFrame(store, capture)
+        if pair := pairs.get(capture.group):  # whose truth may be made without the dark pattern
+            return pair_frame(store, pair, capture)
+        camera = cameras.get(capture.camera)
+        black = camera.black_of(capture) if camera else None
+        return CaptureFrame(store, capture, black=black.value if black and black.source else None)
 
     is_named = filters.get("name") or filters.get("role")
     noisy = [] if is_named else [pair.noisy for pair in pairs.values()]
@@ -191,14 +230,12 @@ def _stored(store: Store, filters: Mapping[str, Any]) -> list[_Input]:
         raise DndxError(f"{store} has no captures yet. Add some with `dndx ingest`.")
     where = f"the {'noisy frames' if noisy else 'captures'} in {store}"
     chosen = select(captures, filter_labels, filters, where)
-    return [_Input(c.scene, c.name, c.source, pixels(c), c) for c in chosen]
+    return [_Input(c.scene, c.name, c.source, _Pixels(c, pixels(c))) for c in chosen]
 
 
-def _listed(
-    source: str | os.PathLike[str], filters: Mapping[str, Any]
-) -> tuple[list[_Input], list[Failure]]:
+def _listed(source: Source, filters: Mapping[str, Any]) -> tuple[list[_Input], list[Failure]]:
     if given := [name for name, value in filters.items() if value is not None]:
-        raise UsageError(f"{source} is no store, so its frames cannot be chosen by {given[0]}.")
+        raise UsageError(f"The source is no store, so its frames cannot be chosen by {given[0]}.")
     listing = list_source(source)
     entries = [replace(e, defaults={"iso": _NO_ISO} | e.defaults) for e in listing.entries]
     return [_Input(e.scene or "", e.name, e.file.url, e) for e in entries], list(listing.failures)
@@ -226,28 +263,32 @@ def _why_taken(path: Path, force: bool, sources: set[str]) -> str | None:
         return None
     if any(Path(url).is_file() and path.samefile(url) for url in sources):
         return f"{path} is one of the frames to denoise. Name another file."
-    return None if force else f"{path} exists, and was left as it is. Give --force to replace it."
+    try:
+        if not force or path.is_dir():
+            check_replaceable(path)
+    except DndxError as error:
+        return f"{error} Give --force to replace a file."
+    return None
 
 
-def _captures(frames: Mapping[Path, _Input], failures: list[Failure]) -> dict[Path, Capture]:
-    """A graph needs its frame's size, so raw files are first decoded for that alone."""
-    unknown = [path for path, frame in frames.items() if frame.capture is None]
-    jobs = [
-        Job(frames[p].label, partial(task, "read", _capture, frames[p].pixels)) for p in unknown
-    ]
-    outcome = run_jobs("read", jobs)
-    failures += outcome.failures
-    decoded = {unknown[index]: capture for index, capture in outcome.results.items()}
-    for capture in decoded.values():
-        for warning in capture.details.warnings:
-            logger.warning("%s %s", capture.source, warning)
-    return {
-        p: capture for p, frame in frames.items() if (capture := frame.capture or decoded.get(p))
-    }
+def _opened(pixels: _Pixels | SourceFrame) -> tuple[Capture, Frame]:
+    """A graph needs its frame's size. So a raw file is decoded now, and waits on its worker."""
+    if isinstance(pixels, _Pixels):
+        return pixels.capture, pixels
+    scheduler = active_client() or "sync"
+    decoded = task("read", _decoded, pixels).persist(scheduler=scheduler)
+    capture = task("read", _capture_of, decoded).compute(scheduler=scheduler)
+    for warning in capture.details.warnings:
+        logger.warning("%s %s", capture.source, warning)
+    return capture, ResidentFrame(capture.shape, decoded, 0)
 
 
-def _capture(entry: SourceFrame) -> Capture:
-    return read_capture(entry)[0]
+def _decoded(entry: SourceFrame) -> list[_Pixels]:
+    return [_Pixels(*read_capture(entry))]
+
+
+def _capture_of(decoded: list[_Pixels]) -> Capture:
+    return decoded[0].capture
 
 
 def _labelled(capture: Capture, planes: Any) -> xr.DataArray:
@@ -267,12 +308,6 @@ def _known_noise(
     return None
 
 
-def _frame(source: _Input, capture: Capture) -> Frame:
-    if isinstance(source.pixels, CaptureFrame):
-        return source.pixels
-    return ResidentFrame(capture.shape, task("read", _decoded, source.pixels), 0)
-
-
 def _estimated(frame: Frame, capture: Capture) -> Delayed:
     grid = block_grid(capture.shape, capture.colour_filter.period)
     planes = map_blocks("noise", _read, grid, [frame]).as_array(capture.shape[0])
@@ -285,37 +320,85 @@ def _read(box: Box, readers: list[Reader]) -> Array:
 
 
 @dataclass(frozen=True)
-class _DecodedFrame:
+class _File:
+    path: Path
     capture: Capture
-    counts: Array
+    gain: float
+    force: bool
 
-    def __sizeof__(self) -> int:
-        return self.counts.nbytes
-
-    def read(self, box: Box) -> Array:
-        return self.capture.normalise(self.counts[box.within(Box.whole(self.counts.shape))])
-
-
-def _decoded(entry: SourceFrame) -> list[_DecodedFrame]:
-    return [_DecodedFrame(*read_capture(entry))]
+    @property
+    def is_dng(self) -> bool:
+        return self.path.suffix.lower() == ".dng"
 
 
-def _write(path: Path, capture: Capture, blocks: Blocks, beta: Array, origin: str) -> str:
-    """Returns what to tell of the noise."""
-    write = _write_dng if path.suffix.lower() == ".dng" else _write_npy
-    rows = [[block.values for block in row] for row in blocks.in_rows()]
-    write_whole(path, partial(write, capture, rows), force=True)
+def _source_tags(file: _File, entry: SourceFrame | None) -> SourceTags | None:
+    """None for a stored capture whose file is gone. A store's word opens nothing remote."""
+    if not file.is_dng:
+        return SourceTags()
+    if entry is None:
+        url, details = file.capture.source, file.capture.details
+        if urls.is_remote(url) or (found := urls.find(url)) is None:
+            return None
+        entry = SourceFrame(found, overrides=details.stated)
+        if read_checksum(entry) != details.checksum:
+            return None
+    with urls.open_lazily(entry.file.url) as opened:
+        return SourceTags.of(opened, entry)
+
+
+def _encoded(blocks: Blocks, file: _File, tick: Callable[[], None]) -> Blocks:
+    """Each block as the file will hold it. The frame waits in that form until it is whole."""
+    steps = np.diff(np.linspace(0, _STEPS, len(blocks.parts) + 1).round()).astype(int).tolist()
+    parts = zip(blocks.parts, steps, strict=True)
+    return Blocks(blocks.grid, [task("encode", _encode, part, file, tick, n) for part, n in parts])
+
+
+def _encode(part: list[Denoised], file: _File, tick: Callable[[], None], steps: int) -> list[Array]:
+    values = np.stack([_interpolated(plane) for plane in part[0].values])
+    for _ in range(steps):
+        tick()
+    return [as_counts(values, file.capture, file.gain) if file.is_dng else values]
+
+
+def _interpolated(plane: Array) -> Array:
+    """A bad pixel becomes the mean of its neighbours, and a larger hole takes the nearest."""
+    if not (missing := np.isnan(plane)).any():
+        return plane
+    sums = ndimage.uniform_filter(np.nan_to_num(plane), 3, mode="constant")
+    shares = ndimage.uniform_filter(~missing, 3, np.float32, mode="constant")
+    is_near = shares > 1 / 18  # half of one neighbour's
+    plane = np.divide(sums, shares, out=plane.copy(), where=missing & is_near)
+    return nearest_filled(plane, ~is_near)
+
+
+def _write(
+    file: _File, blocks: Blocks, tags: SourceTags | None, beta: Array, origin: str
+) -> tuple[str, str | None]:
+    """Returns what to tell of the noise, and a warning."""
+    capture, rows = file.capture, blocks.in_rows()
+
+    def write(new: Path) -> None:
+        if file.is_dng:
+            write_denoised_dng(new, rows, capture, tags or SourceTags(), file.gain)
+        else:
+            _write_npy(new, rows, capture.shape)
+        if file.force:  # only now that the new one is whole
+            flush(new)
+            remove_own(file.path)
+
+    write_whole(file.path, write)
     beta1, beta2 = beta.mean(axis=0)
-    return f"{capture.name}: β1 {beta1:.3g} and β2 {beta2:.3g}, {origin}."
+    lost = (
+        f"{file.path} has only the tags that the store keeps, and no crop, lens correction or "
+        f"profile: {capture.source} is not on this disk as it was. Denoise the raw file for them."
+    )
+    note = f"{capture.name}: β1 {beta1:.3g} and β2 {beta2:.3g}, {origin}."
+    return note, None if tags else lost
 
 
-def _write_npy(capture: Capture, rows: list[list[Array]], path: Path) -> None:
-    with path.open("wb") as file:  # Given a name, NumPy would add to it.
-        np.save(file, np.block(rows))
-
-
-def _write_dng(capture: Capture, rows: list[list[Array]], path: Path) -> None:
-    cfa, tags = capture.colour_filter, dng_tags(capture)
-    if capture.active_area != Box.whole(capture.shape):
-        tags = replace(tags, active_area=on_sensor(capture.active_area, cfa.period))
-    write_dng(path, np.block([[cfa.merge(fine_counts(b)) for b in row] for row in rows]), tags)
+def _write_npy(path: Path, rows: Sequence[Sequence[Array]], shape: tuple[int, ...]) -> None:
+    with path.open("wb") as file:
+        header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for channel, row in itertools.product(range(shape[0]), rows):
+            file.write(np.hstack([block[channel] for block in row], dtype="<f4").data)

@@ -34,9 +34,9 @@ def test_a_raw_file_becomes_a_dng_that_libraw_develops_alike(raw, tmp_path, monk
     done = command(raw, tmp_path / "out.dng")
     assert done.exit_code == 0
     assert "estimated from the frame" in done.stderr
-    assert "denoise: 6 of 6" in done.stderr
+    assert "denoise: 100 of 100" in done.stderr
     expected = np.stack([blur(plane, None) for plane in intensity(raw)])
-    np.testing.assert_allclose(intensity(tmp_path / "out.dng"), expected.clip(-0.0159), atol=1e-5)
+    np.testing.assert_allclose(intensity(tmp_path / "out.dng"), expected, atol=1e-5)
     pictures = []
     for path in (raw, tmp_path / "out.dng"):
         with rawpy.imread(str(path)) as file:
