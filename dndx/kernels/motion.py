@@ -94,8 +94,12 @@ def fit_motion(tiles: list[Measurement], start: Motion, most_terms: int) -> Moti
     motion = fits[int(np.argmin(costs))][0]
     if len(motion.coefficients) == 1 and start.is_still:
         return start
-    motion.is_ambiguous = start.is_ambiguous
     positions, shifts, information = map(np.array, zip(*tiles, strict=True))
+    # No motion at all is the simplest, and spares a tripod's frames the loss of resampling.
+    at_rest = np.einsum("na,nab,nb->n", shifts, _limited(information), shifts)
+    if _cost(at_rest / scale).sum() < min(costs):
+        motion = Motion([0, 0], start.size)
+    motion.is_ambiguous = start.is_ambiguous
     sharp = np.linalg.eigvalsh(information)[:, 0] > _DETAILED**-2
     if sharp.any():
         errors = np.linalg.norm(shifts - motion.at(*positions.T), axis=1)
@@ -106,7 +110,7 @@ def fit_motion(tiles: list[Measurement], start: Motion, most_terms: int) -> Moti
 def fit_terms(tiles: list[Measurement], start: Motion, terms: int) -> tuple[Motion, Array]:
     """A robust fit of this many terms, and each tile's squared Mahalanobis distance from it."""
     positions, shifts, information = map(np.array, zip(*tiles, strict=True))
-    information = information @ np.linalg.inv(np.eye(2) + _FLOOR**2 * information)
+    information = _limited(information)
     basis = start.basis(positions[:, 0], positions[:, 1], terms)
     design = np.einsum("nt,ab->natb", basis, np.eye(2)).reshape(len(tiles), 2, -1)
     prior = np.diag(np.repeat(_PRIOR[:terms], 2) ** -2)
@@ -120,6 +124,10 @@ def fit_terms(tiles: list[Measurement], start: Motion, terms: int) -> tuple[Moti
         solution = np.linalg.solve(normal, rows.T @ shifts.ravel())
         errors = shifts - design @ solution
     return Motion(solution, start.size), np.einsum("na,nab,nb->n", errors, information, errors)
+
+
+def _limited(information: Array) -> Array:
+    return np.asarray(information @ np.linalg.inv(np.eye(2) + _FLOOR**2 * information))
 
 
 def _scale(distances: Array) -> float:

@@ -2,7 +2,7 @@
 
 The Tobit regression takes the reference as nearly exact. A frame of a burst is not, and its noise
 would shrink the slope. There the line goes through means over blocks, with one half of each block
-as the instrument for the other.
+as the instrument for the other. The halves share no pixel of the sensor, and so none that is hot.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Window
 from dndx.kernels.noise_model import Debias, noise_variance, poisson_clipped_mean
 from dndx.kernels.robust import robust_deviation
+from dndx.kernels.spikes import remove_spikes
 from dndx.kernels.types import Array
 from dndx.truth.kernels.resampling.kriging import DETAIL_SITES, DETAIL_WEIGHTS
 from dndx.truth.methods import NoiseModel, PairInputs
@@ -89,11 +90,12 @@ class Gain:
 
 
 class _Blocks(NamedTuple):
-    """Means (channel, block). The reference's halves are the colours of a chessboard."""
+    """Means (channel, block). Halves are the colours of a chessboard on the sensor."""
 
     first_half: Array
     second_half: Array
-    noisy: Array
+    noisy_first: Array
+    noisy_second: Array
     detail: Array  # the reference's, squared
     reference_step: Array  # not of blocks: the least difference between pixels in each window
     noisy_step: Array
@@ -120,16 +122,18 @@ def _block_means(window: Window) -> list[_Blocks]:
     def means(values: Array) -> Array:
         return np.asarray(values.mean(axis=2).mean(axis=3).reshape(len(values), -1))
 
+    def halves(planes: Array, parity: int) -> list[Array]:
+        even, odd = blocks(planes)[:, :, ::2], blocks(planes)[:, :, 1::2]
+        columns = (parity % 2, 1 - parity % 2)
+        return [(means(even[..., i::2]) + means(odd[..., 1 - i :: 2])) / 2 for i in columns]
+
     reference, noisy = window.unclipped()
-    pixels = blocks(reference)
-    halves = (
-        (means(pixels[:, :, ::2, :, i::2]) + means(pixels[:, :, 1::2, :, 1 - i :: 2])) / 2
-        for i in (0, 1)
-    )
+    both = *halves(reference, sum(window.offset)), *halves(noisy, 0)
+    least_steps = _least_step(reference), _least_step(noisy)
+    remove_spikes(reference, window.cfa.channel_at, np.array(window.cfa.sites))
     steps = zip(DETAIL_WEIGHTS.tolist(), DETAIL_SITES, strict=True)
     detail = sum((weight * blocks(reference, *site) for weight, site in steps), np.float32(0))
-    others = means(blocks(noisy)), means(np.square(detail))
-    return [_Blocks(next(halves), next(halves), *others, *map(_least_step, (reference, noisy)))]
+    return [_Blocks._make((*both, means(np.square(detail)), *least_steps))]
 
 
 def _least_step(planes: Array) -> Array:
@@ -157,22 +161,23 @@ def _gain(
 ) -> Gain:
     blocks = _Blocks(*map(np.hstack, zip(*parts, strict=True)))
     reference = (blocks.first_half + blocks.second_half) / 2
+    noisy = (blocks.noisy_first + blocks.noisy_second) / 2
     levels = np.maximum(_known_mean(reference), _LEAST_LEVEL)
     variance = noise_variance(levels, *reference_noise.T)
     is_black = bool(np.all(levels < _BLACK * np.sqrt(reference_noise[:, 1]) + 2 * _LEAST_LEVEL))
-    in_both = np.isfinite(blocks.noisy + reference)
-    shown, given = (_known_mean(np.where(in_both, b, np.nan)) for b in (blocks.noisy, reference))
+    in_both = np.isfinite(noisy + reference)
+    shown, given = (_known_mean(np.where(in_both, b, np.nan)) for b in (noisy, reference))
     ratio = np.maximum(shown, 0) / np.maximum(given, levels / _DIMMEST_PART)
     share = np.sum(ratio**2 * variance) / (noise_variance(shown, *noise.T).sum() + 1e-30)
     is_noisy = bool(share > _NOISY) and not is_black
     alpha = np.stack([tobit.alpha1, tobit.alpha2], axis=1)
     if is_noisy:
         for c in range(len(levels)):
-            means = np.stack([blocks.first_half[c], blocks.second_half[c], blocks.noisy[c]])
+            means = np.stack([half[c] for half in blocks[:4]])
             means = np.ascontiguousarray(means[:, np.isfinite(means).all(axis=0)])
             # Block means are exact enough to take each frame's own clipping out of them.
             Debias(reference_noise[c], reference_clip[c]).inverse(means[:2])
-            Debias(noise[c], clip[c]).inverse(means[2])
+            Debias(noise[c], clip[c]).inverse(means[2:])
             alpha[c] = _instrumented_line(means.astype(float), noise[c]) or alpha[c]
     detail = _known_mean(blocks.detail) - variance * np.sum(DETAIL_WEIGHTS**2)
     return Gain(
@@ -192,8 +197,9 @@ def _gain(
 
 def _instrumented_line(means: Array, beta: Array) -> tuple[float, float] | None:
     """Slope and offset, robust against blocks that changed. None without enough to fit."""
-    first, second, noisy = means
-    reference = (first + second) / 2
+    first, second, noisy_first, noisy_second = means
+    reference, noisy = (first + second) / 2, (noisy_first + noisy_second) / 2
+    crossed = (first * noisy_second + second * noisy_first) / 2
     if len(noisy) < 8 or not reference.mean() > 0 < noisy.mean():
         return None
     bright = reference >= max(np.median(reference), reference.mean() / 2)
@@ -209,7 +215,7 @@ def _instrumented_line(means: Array, beta: Array) -> tuple[float, float] | None:
         contrast = weight @ (first * second) - x * x / total
         if not contrast > 0:
             break
-        slope = float((weight @ (reference * noisy) - x * y / total) / contrast)
+        slope = float((weight @ crossed - x * y / total) / contrast)
         offset = float((y - slope * x) / total)
     return (slope, offset) if slope > 0 else None
 

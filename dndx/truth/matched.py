@@ -97,7 +97,10 @@ def compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
 
 def _generic_warp(model: NoiseModel, gain: Gain, motion: Motion) -> Warp:
     kriging = Kriging(SiteClasses(model.cfa), gain.levels)
-    return Warp(model, [Reference(gain, motion)], Resampler(kriging, [motion], MAX_SHIFT))
+    # A still burst is compared as it is. Blurred stars would pass for a change of gain.
+    is_copy = gain.is_noisy and not motion.coefficients.any()
+    resampler = Resampler(kriging, [motion], MAX_SHIFT, is_copy=is_copy)
+    return Warp(model, [Reference(gain, motion)], resampler)
 
 
 def _sums(box: Box, readers: _Readers, warp: Warp) -> CellSums:
@@ -127,7 +130,7 @@ def _in_new_light(box: Box, readers: _Readers, before: CellSums, warp: Warp) -> 
 
 def _moved(model: NoiseModel, blocks: Blocks) -> CellMask:
     sums, size = _joined(blocks), cell_size(model.shape)
-    return CellMask(change_mask(sums.channels, sums.grey, size, model.cfa.period), size)
+    return change_mask(sums.channels, sums.grey, size, model.cfa.period)
 
 
 def _with_illumination(warp: Warp, blocks: Blocks, moved: CellMask) -> Reference:
@@ -172,6 +175,7 @@ class MatchedPrediction:
             noise_error=self._resampled_noise() * np.stack([gain, gain**2], axis=1),
             absorbed_noise=absorbed_noise,
             drift=float(drift.var(axis=(1, 2)).mean()),
+            staircase=float(np.mean(first.gain.reference_staircase)),
         )
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:

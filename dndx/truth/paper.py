@@ -4,6 +4,8 @@
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -11,11 +13,14 @@ from dndx.graphs.frames import Reader
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import compiled
+from dndx.kernels.flags import DEFECT
 from dndx.kernels.geometry import Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
 from dndx.truth.gain import Gain, gain_graph
 from dndx.truth.kernels.resampling import bilinear
+from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
+from dndx.truth.kernels.residual.bad_pixels import find_defects, repair
 from dndx.truth.kernels.residual.guided_filter import guided_interior
 from dndx.truth.methods import FitResult, NoiseModel, PairInputs, Predicted
 
@@ -70,6 +75,7 @@ def halo(cfa: ColourFilter) -> tuple[int, int]:
 class PaperPrediction:
     def __init__(self, index: int, model: NoiseModel, gain: Gain, motion: Motion) -> None:
         self._model, self._gain = model, gain
+        self._kriging = Kriging(SiteClasses(model.cfa), gain.levels)
         fraction = motion.shift / model.cfa.period % 1
         averaging = np.prod(fraction**2 + (1 - fraction) ** 2)  # of noise, by the bilinear weights
         self.fit = FitResult(
@@ -84,8 +90,40 @@ class PaperPrediction:
         )
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
-        shift = self.fit.motion.shift
-        return Predicted(*correct(references[0], noisy, box, self._model, self._gain, shift), 1)
+        model, gain, shift = self._model, self._gain, self.fit.motion.shift
+        outer, in_planes = box.grown(*halo(model.cfa)), shift / model.cfa.period
+        source = bilinear.source_box(outer, in_planes)
+        planes = references[0].read(source)
+        defects = find_defects(
+            *(planes, source, noisy, outer),
+            kriging=self._kriging,
+            motion=self.fit.motion,
+            gain=gain.alpha1,
+            reference_noise=gain.noise,
+            noise=model.noise,
+        )
+        # The paper repairs nothing, so only what has no value at all is given one.
+        repair(planes, defects[np.isnan(planes[*defects.T])], self._kriging)
+        # A defect spoils the pixels that are blended from it, and its own site in the noisy frame.
+        spoiled = np.zeros(noisy.shape, bool)
+        for step in (0, 0), *product(*zip(np.floor(in_planes), np.ceil(in_planes), strict=True)):
+            at = (defects[:, 1:] + source[:2] + step - outer[:2]).astype(int)
+            inside = ((at >= 0) & (at < outer.shape)).all(axis=1)
+            spoiled[defects[inside, 0], *at[inside].T] = True
+        sound = np.where(spoiled, np.float32(np.nan), noisy)
+        means, flags = correct(_Repaired(planes), sound, box, model, gain, shift)
+        flags[spoiled[box.within(outer)]] |= DEFECT
+        return Predicted(means, flags, 1)
+
+
+@dataclass(frozen=True)
+class _Repaired:
+    """A `Reader` of the one box that `correct` reads."""
+
+    planes: Array
+
+    def read(self, box: Box) -> Array:
+        return self.planes
 
 
 def _predictions(

@@ -51,6 +51,18 @@ class Reference:
         bands = 1 + self.flicker.profile.mean() if self.flicker else 1
         return float(bands * (self.shadows.mean if self.shadows else 1))
 
+    def censored(self, model: NoiseModel) -> Array:
+        """(channel, 2): the levels beyond which a pixel tells nothing.
+
+        A still burst clips where its noisy frame does, so its plain mean is A(truth). Leaving out
+        the pixels that noise took to white would darken the highlights.
+        """
+        gain, levels = self.gain, self.gain.censored
+        if gain.is_noisy and not (self.motion.coefficients.any() or self.has_strong_light):
+            ceilings = [debias.ceiling for debias in model.debias]
+            levels[gain.alpha1 * levels[:, 1] + gain.alpha2 >= ceilings, 1] = np.inf
+        return np.asarray(levels)
+
     def light(self, box: Box, channel: int, source: Box, shift_y: Array | float = 0.0) -> Array:
         """The gain of flicker and shadows for a plane over `source`. It lands near `box`, and
         exactly `shift_y` sensor rows further down, as bands are too fine for less."""
@@ -97,13 +109,15 @@ class Warp:
         used = _unchanged_references(own_flags, box, tiles)
         fewer = np.flatnonzero(~used.all(axis=1))
         without = tiles._replace(used=used).only(fewer)
-        clips = np.array([reference.gain.censored for reference in self.references])
+        clips = np.array([reference.censored(self.model) for reference in self.references])
         flags = propagate_clipping(self.resampler, stack, box, tiles, clips)
         if len(fewer):
             flags |= propagate_clipping(self.resampler, stack, box, without, clips)
         for j, own in enumerate(own_flags):
             flags |= own
             self._match_first(j, stack)
+        if moved := self.references[0].moved:
+            moved.blame_saturation(flags, box)
         means = self._means(stack, box, tiles)
         if len(fewer):
             # Moiré can pass for a change in one reference, and is just where all are needed.
@@ -134,7 +148,7 @@ class Warp:
         for reference, planes, source in zip(self.references, *stack, strict=True):
             defects = find_defects(
                 *(planes, source, noisy, outer),
-                layout=self.resampler.layout,
+                kriging=self.resampler.kriging,
                 motion=reference.motion,
                 gain=reference.gain.alpha1,
                 reference_noise=reference.gain.noise,
@@ -157,7 +171,8 @@ class Warp:
         landed = sites + reference.motion.at(*sites.T)
         own = np.rint((landed - layout.sites[channels]) / period).astype(int)
         # Among several references each has less weight, and reaches fewer sites with much of it.
-        near = np.rint(landed) if len(self.references) > 1 else np.floor(landed)[:, None] + _CORNERS
+        is_spread = len(self.references) == 1 and reference.motion.coefficients.any()
+        near = np.floor(landed)[:, None] + _CORNERS if is_spread else np.rint(landed)
         near = near.astype(int).reshape(-1, 2)
         # The noisy frame has the same sensor, and so the defect too.
         channels = np.concatenate([channels, channels, layout.channels_at(near)])

@@ -98,6 +98,8 @@ def test_defects_of_either_frame_are_masked_and_shared_highlights_stay():
     pair.noisy[1, 80, 90] += 0.6
     for frame in (pair.reference, pair.noisy):
         frame[2, 120, 150] += 0.4
+        frame[0, 120:122, 150] += 0.1  # the lens spreads it to the adjacent sites
+        frame[3, 120, 149:151] += 0.1
     truth = truth_of(pair)
     assert truth["flags"][0, 50, 60] == truth["flags"][1, 80, 90] == flags.DEFECT
     assert abs(truth.ground_truth[0, 50, 60] - pair.latent[0, 50, 60]) < 0.02

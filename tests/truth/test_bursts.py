@@ -8,6 +8,7 @@ from scipy import ndimage
 import dndx
 from dndx.kernels import flags
 from dndx.simulation.options import Sensor
+from dndx.simulation.pair import latent_psnr
 from tests.truth.simulated import psnr_of, shoot, truth_of
 
 
@@ -77,3 +78,26 @@ def test_the_phones_burst_keeps_gain_and_contrast(shared_data, tmp_path):
     beside = np.roll(mean, 2, axis=1) + np.roll(mean, 2, axis=2)
     contrast = (mean * beside)[inner].sum() / (detail(pair.noisy.values) * beside)[inner].sum()
     assert contrast == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("cfa", "clipped", "noise", "count"),
+    [
+        ("RGGB", 0.4, (1e-4, 1e-7), 3),
+        ("RGGB", 0.4, (2e-2, 1e-3), 15),
+        ("mono", 0.7, (2e-3, 2e-5), 7),
+        ("mono", 0.01, (2e-3, 2e-5), 15),
+    ],
+)
+def test_a_tripods_truth_is_no_worse_than_the_plain_mean(cfa, clipped, noise, count):
+    pair = shoot("astronaut", sensor=Sensor(cfa=cfa), burst=True, poses=[(0, 0)] * count)
+    light = pair.latent.clip(0) / np.quantile(pair.latent, 1 - clipped)
+    rng = np.random.default_rng(0)
+    for frame in (pair.noisy, *pair.references):
+        shot = rng.normal(rng.poisson(light / noise[0]) * noise[0], np.sqrt(noise[1]))
+        frame[:] = shot.clip(*pair.sensor.clip)
+    truth = truth_of(pair, noise=noise, reference_noise=noise)
+    made, plain = truth.ground_truth.values, np.mean(pair.references, axis=0)
+    assert truth.shift_y == truth.shift_x == 0
+    assert truth.valid.mean() > 0.93 - clipped
+    assert latent_psnr(made, light, truth.valid) > latent_psnr(plain, light, truth.valid) - 0.1

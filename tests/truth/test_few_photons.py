@@ -80,3 +80,23 @@ def test_noise_below_a_count_is_not_motion_and_a_mover_is(top, electrons):
 def test_the_shared_scene_with_noise_below_a_count_is_still(shared_data, tmp_path):
     dndx.run(shared_data / "situations/noise-below-a-count/shoot", tmp_path / "store")
     assert not (dndx.open_pairs(tmp_path / "store")["flags"].values & flags.MOVED).any()
+
+
+@pytest.mark.parametrize("unevenness", [0, 1.5, 3])
+def test_dots_at_black_hold_the_gain_against_uneven_light(unevenness):
+    y, x = np.indices((256, 256))
+    is_paper = np.hypot(y % 32 - 16, x % 32 - 16) > 9
+    light = ndimage.gaussian_filter(np.where(is_paper, 48 - 12 * x / 256, 2), 1) / 255
+    short = (0.1 * 255 * light - 0.2 + unevenness * is_paper * (0.5 - x / 256)) / 255
+    noisy, beta = frame(short.clip(0), 6000, 7, 255, 0, 2)
+    fit = dndx.fit_tobit(frame(light, 6000, 7, 255, 0, 1)[0], noisy, noise=beta, align=False)
+    assert fit.alpha1.compute().item() == pytest.approx(0.1, abs=0.03)
+
+
+def test_the_gains_of_the_real_bracket(shared_data, tmp_path):
+    dndx.run(shared_data / "bracket/catalog.csv", tmp_path / "store")
+    gains = np.sort(dndx.open_pairs(tmp_path / "store").alpha1.values, axis=0)
+    ratios = gains / (np.array([[25], [50], [100], [250]]) / 500)
+    np.testing.assert_allclose(ratios[:, 1:3], 1, atol=0.1)
+    # Beside bright green, this sensor adds up to two counts to red, which has only a few.
+    np.testing.assert_allclose(ratios, 1, atol=0.4)

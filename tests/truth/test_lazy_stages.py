@@ -69,14 +69,15 @@ def test_a_pixel_of_a_terabyte_needs_only_its_neighbourhood():
 
 
 def test_the_public_steps_compose_to_the_papers_method():
-    pair = simulate_pair(shape=(768, 768), noise=NOISE, changes=Changes(shift=(2.6, -1.3)))
+    noise = (1e-6, 1e-4)  # with so many photons, counting them whole changes nothing in Eq. 3
+    pair = simulate_pair(shape=(768, 768), noise=noise, changes=Changes(shift=(2.6, -1.3)))
     frames = pair.to_dataset().chunk(y=200, x=150)
-    noises = {"noise": NOISE, "reference_noise": pair.reference_noise}
+    noises = {"noise": noise, "reference_noise": pair.reference_noise}
     truth = dndx.ground_truth(frames.reference, frames.noisy, method="paper", **noises).compute()
     scaled = truth.alpha1 * frames.reference + truth.alpha2
-    mean = dndx.clipped_mean(dndx.shift(scaled, truth.shift_y, truth.shift_x), NOISE)
+    mean = dndx.clipped_mean(dndx.shift(scaled, truth.shift_y, truth.shift_x), noise)
     drift = dndx.guided_filter(mean, (mean - frames.noisy).where(truth.valid))
-    composed = dndx.inverse_clipped_mean(mean - drift, NOISE)
+    composed = dndx.inverse_clipped_mean(mean - drift, noise)
     inner = {"y": slice(80, -80), "x": slice(80, -80)}  # the public filter mirrors the borders
     assert float(abs(drift[inner]).max()) > 1e-4
     assert float(abs(composed - truth.ground_truth).where(truth.valid)[inner].max()) < 1e-6

@@ -6,7 +6,7 @@ from dndx.kernels.compile import compiled
 from dndx.kernels.geometry import MARGIN, Window
 from dndx.kernels.motion import Measurement, Motion
 from dndx.kernels.types import Array
-from dndx.registration.kernels.luminance import ROW_SHARE, STEP, luminance
+from dndx.registration.kernels.luminance import ROW_SHARE, STEP, grey_pictures
 
 _TILE = 32  # grey pixels; the tiles that share a window are at most half as large again
 _ITERATIONS = 4
@@ -16,13 +16,14 @@ _NOISE_AREA = 7.0
 _DAMPING = 1.0
 _SIGNIFICANT = 4.0  # standard errors of a tile's gain
 _FEWEST_PIXELS = 64  # of a tile, that are neither clipped nor masked
+_ALIKE = 0.02  # by which two frames' numbers of saturated pixels may differ, beyond chance
 _CONVERGED = 0.02  # grey pixels in a step
 _ONE, _VALUE, _DOWN, _ACROSS, _NOISY, _AT_Y, _AT_X = range(7)  # the terms of `_moments`
 
 
 def track(window: Window, motion: Motion) -> list[Measurement]:
     """The shift of each tile of the window, starting from `motion`."""
-    reference, noisy = (luminance(planes, window.cfa) for planes in window.unclipped())
+    reference, noisy = grey_pictures(window, with_saturated=_saturate_alike(window))
     period = np.array(window.cfa.period)
     edges = [
         np.linspace(0, n * p // STEP, max(round(n * p / STEP / _TILE), 1) + 1).astype(int)
@@ -38,6 +39,15 @@ def track(window: Window, motion: Motion) -> list[Measurement]:
     information, places = _solve(reference, noisy, np.hstack([starts, stops]), shifts)
     found = origin + STEP * (places + 0.5) - 0.5, STEP * shifts + already, information / STEP**2
     return [tile for tile in map(Measurement, *found) if tile.information.any()]
+
+
+def _saturate_alike(window: Window) -> bool:
+    """Whether the frames clip at the same light, as a burst's do. The outline of what clips is then
+    an edge like any other, and without it few pixels might be left."""
+    frames = (window.reference, window.reference_clip), (window.noisy, window.noisy_clip)
+    known = np.isfinite(window.reference[:, ::2] + window.noisy[:, ::2])
+    ours, theirs = (np.count_nonzero(known & (p[:, ::2] >= c[:, 1:, None])) for p, c in frames)
+    return bool(abs(ours - theirs) <= _ALIKE * ours + _SIGNIFICANT * np.sqrt(ours))
 
 
 def _solve(reference: Array, noisy: Array, boxes: Array, shifts: Array) -> tuple[Array, Array]:

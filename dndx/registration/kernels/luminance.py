@@ -4,6 +4,8 @@ import numpy as np
 
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.compile import compiled
+from dndx.kernels.geometry import Window
+from dndx.kernels.spikes import remove_spikes
 from dndx.kernels.types import Array
 
 STEP = 2  # sensor pixels to a pixel of the grey picture
@@ -11,6 +13,20 @@ STEP = 2  # sensor pixels to a pixel of the grey picture
 # away. The rest keeps a picture of horizontal stripes in line.
 ROW_SHARE = 0.9
 _BLUR = np.exp(-0.5 * (np.arange(-3, 4) / 1.3) ** 2)  # leaves little that STEP could alias
+
+
+def grey_pictures(window: Window, *, with_saturated: bool) -> list[Array]:
+    """The `luminance` of the reference and the noisy frame.
+
+    Hot pixels are taken out, since they stay where they are when the scene moves.
+    """
+    frames = window.reference, window.noisy
+    copies = [np.where(p < np.inf, p, np.nan) for p in frames]
+    for planes, clip in zip(copies, (window.reference_clip, window.noisy_clip), strict=True):
+        remove_spikes(planes, window.cfa.channel_at, np.array(window.cfa.sites))
+        if not with_saturated:
+            planes[planes >= clip[:, 1:, None]] = np.nan
+    return [luminance(planes, window.cfa) for planes in copies]
 
 
 def luminance(planes: Array, cfa: ColourFilter) -> Array:

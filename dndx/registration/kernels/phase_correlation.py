@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 from dndx.kernels.geometry import Window
 from dndx.kernels.motion import TERMS, Measurement, Motion, fit_terms
 from dndx.kernels.types import Array
-from dndx.registration.kernels.luminance import ROW_SHARE, STEP, luminance
+from dndx.registration.kernels.luminance import ROW_SHARE, STEP, grey_pictures
 
 _RINGS = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32, 0.4])  # cycles a grey pixel
 _ITERATIONS = 4
@@ -59,8 +59,7 @@ class Match(NamedTuple):
 
 def correlate(window: Window, *, settings: ShiftSettings = DEFAULT) -> list[Match]:
     """The window's shift, or nothing if it has no clear one."""
-    frames = (np.where(p < np.inf, p, np.nan) for p in (window.reference, window.noisy))
-    reference, noisy = (luminance(planes, window.cfa) for planes in frames)
+    reference, noisy = grey_pictures(window, with_saturated=True)
     known = np.isfinite(reference) & np.isfinite(noisy)
     if min(known.any(axis=0).sum(), known.any(axis=1).sum()) < _SMALLEST_SIDE:
         return []

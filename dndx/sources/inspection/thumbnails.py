@@ -20,6 +20,7 @@ class ThumbnailSettings:
 
     # Set by hand, on no recorded data:
     least_picture: float = 0.5  # the correlation of even and odd columns; below it all is noise
+    hot: float = 5  # times the mean step between neighbours, by which a hot pixel stands out
     least_level: float = 3  # of a cell that counts, in standard deviations of its noise
     most_level: float = 0.9  # the intensity from which a cell may be clipped
     fewest_edges: int = 40  # that two thumbnails must both show
@@ -35,6 +36,7 @@ def thumbnail(intensity: Array) -> str | None:
     """Log brightness of a (y, x) plane on a fixed grid, or None where there is only noise."""
     if intensity.shape[0] < _ROWS or intensity.shape[1] < 2 * _COLUMNS:
         return None
+    intensity = _without_hot_pixels(intensity)
     # Even and odd columns show the same picture with independent noise.
     even, odd = _cell_means(intensity[:, ::2]), _cell_means(intensity[:, 1::2])
     if _correlation(_edges(even), _edges(odd)) < THUMBNAILS.least_picture:
@@ -76,6 +78,15 @@ def brightness_ratio(first: str, second: str) -> float | None:
 def _stops(picture: str) -> Array:
     codes = np.frombuffer(base64.b64decode(picture), np.uint8).reshape(_ROWS, _COLUMNS)
     return np.where(codes == _UNKNOWN, np.nan, codes / _STEPS_A_STOP)
+
+
+def _without_hot_pixels(rows: Array) -> Array:
+    """They lie in even or in odd columns, and would pass for noise that hides a faint picture."""
+    beside = np.maximum(rows[:, :-2], rows[:, 2:])
+    step = np.abs(np.diff(rows[::8])).mean()
+    levelled = rows.copy()
+    np.copyto(levelled[:, 1:-1], beside, where=rows[:, 1:-1] - beside > THUMBNAILS.hot * step)
+    return levelled
 
 
 def _cell_means(plane: Array) -> Array:

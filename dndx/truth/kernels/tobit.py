@@ -11,7 +11,7 @@ reference level, which add up, and `fit_table` maximises their likelihood.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri
 
 from dndx.kernels.compile import compiled, subroutine
 from dndx.kernels.edges import RING_MARGIN, RING_PIXELS, surroundings
@@ -44,6 +44,8 @@ class TobitSettings:
     least_contrast: float = 0.05  # of the level; in a flatter scene the line goes through 0,
     least_signal: float = 1.5  # as it does if the contrast is below this many times the noise
     calm_shares: tuple[float, float] = (0.1, 0.6)  # of a level in texture, and of any other, kept
+    deep: float = 4  # standard deviations below black, where a line is wrong
+    most_seen: float = 0.005  # if more than this share of the pixels lie above black
 
 
 DEFAULT = TobitSettings()
@@ -92,10 +94,13 @@ def initial_fit(
     edge_limit = _edge_limits(edge, levels, groups, top, settings.calm_shares)
     calm = edge <= np.interp(ring_x, levels, edge_limit)
     groups = [g[calm[g]] if calm[g].any() else g for g in groups]
-    tiny = (1e-5 * (np.abs(t).max() or top)) ** 2
+    codes = np.unique(t)
+    count = float(np.diff(codes).min()) if len(codes) > 2 else 0.0
+    # Where most pixels have one value, those with the next are no outliers.
+    least_variance = (1e-5 * (np.abs(t).max() or top)) ** 2 + count**2 / 12
 
     def variance_of(residual: Array) -> Array:
-        return np.array([_trimmed_mean(residual[g] ** 2) + tiny for g in groups])
+        return np.array([max(_trimmed_mean(residual[g] ** 2), least_variance) for g in groups])
 
     deviation = np.sqrt(np.interp(ring_x, levels, variance_of(t - ring_t)))
     room = np.minimum(ring_t - noisy_clip[0], noisy_clip[1] - ring_t) / deviation
@@ -125,7 +130,9 @@ def initial_fit(
     variance = np.minimum(variance_of(miss), variance_of(miss - ring_miss) + ring_variance)
     variance *= 1 + 3 * censored
     limit = _outlier_limit(variance / top**2, settings.cut) * top
-    limits, clip = (limit, ring_limit, edge_limit), _before_rounding(t, noisy_clip)
+    # The lowest code also takes what lies up to half a count above it.
+    clip = np.array([noisy_clip[0] + count / 2 * (codes[0] == noisy_clip[0]), noisy_clip[1]], float)
+    limits = limit, ring_limit, edge_limit
     return InitialFit(gain, offset, levels, variance, *limits, top, clip, is_flat, is_dark)
 
 
@@ -133,13 +140,6 @@ def _outlier_limit(variance: Array, cut: float) -> Array:
     """The residual at which the log-likelihood falls to −`cut`."""
     squared = np.maximum(2 * cut - np.log(2 * np.pi * variance), 2 * cut)
     return np.asarray(np.sqrt(squared * variance))
-
-
-def _before_rounding(values: Array, clip: Array) -> Array:
-    """The lowest code also takes what lies up to half a step above it."""
-    codes = np.unique(values)
-    is_reached = len(codes) > 2 and codes[0] == clip[0]
-    return np.array([clip[0] + (np.diff(codes).min() / 2 if is_reached else 0), clip[1]], float)
 
 
 def _edge_limits(
@@ -278,7 +278,8 @@ def _tabulate(
                 continue
             line = gain * x + offset
             limit = rules[around, _PIXEL_LIMIT]
-            if (t > low and t - line > limit) or (t < high and line - t > limit):
+            # What lies just above black counts, or nothing would keep the line from sinking there.
+            if t - max(line, low) > limit or (t < high and line - t > limit):
                 continue
             ring_line = min(max(gain * ring_x + offset, low), high)
             if abs(ring_t - ring_line) > rules[around, _RING_LIMIT]:
@@ -360,11 +361,30 @@ def fit_table(
         else:
             break
         parameters, now = parameters + step, trial
+    if 0 in free and 1 in free:
+        parameters[:2] = _held_at_black(parameters, table, reference_noise)
     stderr = np.zeros(4)
     stderr[free] = np.sqrt(np.abs(np.diag(_covariance(now, free, damped=False))))
     parameters[2:] = np.exp(parameters[2:])
     stderr[2:] *= parameters[2:]
     return parameters, stderr
+
+
+def _held_at_black(parameters: Array, table: LevelTable, reference_noise: Array | None) -> Array:
+    """α1 and α2, so that the line lies no deeper below black than the pixels there allow.
+
+    Censored pixels cost nothing however deep it sinks. So in a scene of two tones, uneven light on
+    the brighter one can tilt the line away from the darker one.
+    """
+    mean, deviation, _, _ = _moments(parameters, table, reference_noise)
+    is_deep = mean < table.clip[0] - DEFAULT.deep * deviation
+    dark, bright = (table.count + table.low) * is_deep, table.count * ~is_deep
+    seen = table.count[is_deep].sum()
+    if seen < max(DEFAULT.most_seen * dark.sum(), FEWEST_PIXELS / 2) or not bright.any():
+        return parameters[:2]
+    shown = table.clip[0] + ndtri(seen / (dark.sum() + 1)) * np.average(deviation, weights=dark)
+    levels = [np.average(table.level, weights=each) for each in (dark, bright)]
+    return np.polyfit(levels, [shown, np.average(mean, weights=bright)], 1)
 
 
 def _covariance(state: Likelihood, free: Array, *, damped: bool) -> Array:

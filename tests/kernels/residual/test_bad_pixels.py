@@ -15,6 +15,7 @@ from tests.kernels.drawn import BAYER, NOISE, SEEDS, noisy, planes, scene
 SHAPE, BOX = (128, 160), Box(0, 0, 64, 80)
 PLACES = [(n % 4, 6 + 4 * n, 72 - 5 * n) for n in range(12)]  # channel, y and x
 AT = tuple(np.transpose(PLACES))
+KRIGING = Kriging(SiteClasses(BAYER), np.full(4, 0.3))
 
 
 def latent(seed):
@@ -23,7 +24,7 @@ def latent(seed):
 
 def in_reference(frame, seed, seen=None, **options):
     seen = noisy(latent(seed) if seen is None else seen, seed + 100)
-    known = {"layout": SiteClasses(BAYER), "motion": Motion([0, 0], SHAPE), "gain": np.ones(4)}
+    known = {"kriging": KRIGING, "motion": Motion([0, 0], SHAPE), "gain": np.ones(4)}
     return find_defects(
         frame, BOX, seen, BOX, **known, reference_noise=NOISE, noise=NOISE, **options
     )
@@ -63,7 +64,7 @@ def test_dead_pixels_are_found_and_repaired_to_within_the_noise(value):
     frame[AT] = value
     found = in_reference(frame, 0)
     assert_found(found, PLACES)
-    repair(frame, found, Kriging(SiteClasses(BAYER), np.full(4, 0.3)))
+    repair(frame, found, KRIGING)
     assert np.sqrt(np.mean((frame - planes(latent(0)))[AT] ** 2)) < 2 * 0.011
 
 

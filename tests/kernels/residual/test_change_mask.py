@@ -10,7 +10,7 @@ OBJECT, ITS_CELLS = np.s_[160:224, 240:320], np.s_[20:28, 30:40]
 
 def mask(reference, latent, seed=0, **options):
     sums = residual_sums(reference, latent, seed)
-    return change_mask(sums.channels, sums.grey, CELL, BAYER.period, **options)
+    return change_mask(sums.channels, sums.grey, CELL, BAYER.period, **options).cells
 
 
 def assert_only_the_object(found, share=1.0):

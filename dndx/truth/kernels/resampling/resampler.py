@@ -55,9 +55,12 @@ class Stack(NamedTuple):
 
 
 class Resampler:
-    def __init__(self, kriging: Kriging, motions: Sequence[Motion], max_shift: int) -> None:
+    def __init__(
+        self, kriging: Kriging, motions: Sequence[Motion], max_shift: int, *, is_copy: bool = False
+    ) -> None:
+        """If it `is_copy`, each site takes the value of the nearest one of a single reference."""
         self.kriging, self.layout, self.motions = kriging, kriging.layout, motions
-        self._max_shift = max_shift
+        self._max_shift, self._is_copy = max_shift, is_copy
         # (kind, centre channel, term, tap): what the fit adds to the generic kernels.
         self._correction: Array | None = None
         self.tile = _tile_shape(motions, np.array(self.layout.cfa.period))
@@ -110,7 +113,9 @@ class Resampler:
         """The channel of each centre tap (tile, reference), and the weights (tile, tap)."""
         layout, kind = self.layout, self.layout.kinds[channel]
         centres = layout.channels_at(tiles.whole + layout.sites[channel])
-        if len(self.motions) == 1:
+        if self._is_copy:
+            weights = np.tile(~TAPS.any(axis=1), (len(centres), 1)).astype(np.float32)
+        elif len(self.motions) == 1:
             table, fraction = self.kriging.table[kind], np.ascontiguousarray(tiles.fraction[:, 0])
             weights = _interpolated(table, np.ascontiguousarray(centres[:, 0]), fraction)
         else:

@@ -1,24 +1,28 @@
 """Pixels of which a reference tells nothing: defects are repaired, and the rest roughly filled.
 
 A defect stands alone. Real detail passes the lens, which spreads it to the adjacent sites, and
-shows in the noisy frame as well.
+shows in the noisy frame as well. So may a hot pixel, but at its own site and with no spread.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dndx.kernels.cfa import sensor_positions
+from dndx.kernels import spikes
+from dndx.kernels.cfa import plane_positions, sensor_positions
 from dndx.kernels.compile import compiled, subroutine
 from dndx.kernels.flags import CLIPPED, DEFECT, OUTSIDE, USER
-from dndx.kernels.geometry import ADJACENT, AROUND, Box
+from dndx.kernels.geometry import AROUND, Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
-from dndx.truth.kernels.resampling.kriging import TAPS, Kriging, SiteClasses
+from dndx.truth.kernels.resampling.kriging import RADIUS, TAPS, Kriging
 
 _PIT, _PEAK, _DEAD = -1, 1, 2
 _UNSEEN = CLIPPED | OUTSIDE
+_SPREAD_NOISE = 1.2  # deviations of a pixel: two of those of the spread
+_FEWEST_HOT = 3
+_RIVAL = 0.8  # of an adjacent site's error, which one hot pixel raises nearly as far as its own
 _GARROTE = 2.5  # standard deviations beyond which a rough value follows the noisy frame
 
 
@@ -28,10 +32,16 @@ class BadPixelSettings:
 
     # Tuned on tests/truth/test_accuracy.py, to tell defects from fine detail:
     spread: float = 0.22  # a peak is real if the adjacent sites rise by this share of its height
+    # Tuned on tests/truth/test_hot_pixels.py, to tell them from stars behind a sharp lens:
+    least_spread: float = 0.1  # the same, for a peak that the noisy frame has at the same site,
+    hot_share: float = 2.5  # and stands out by so many times its neighbours' range
+    many_hot: float = 3e-5  # the share of such pixels from which hidden ones are sought. They miss
+    hidden_deviations: float = 4.5  # their prediction by so many standard deviations,
+    hidden_texture: float = 4.0  # and by so many times the mean miss around them
     # Set by hand, on no recorded data:
     noisy_response: float = 0.2  # or if the noisy frame does by this share,
     visible: float = 6  # and by a square of this many times its variance
-    stands_out: float = 5.0  # standard deviations beyond the most extreme neighbour,
+    stands_out: float = 5.0  # standard deviations beyond all neighbours but one,
     range_share: float = 0.25  # and this much of the neighbours' range, which texture can add
     black: float = 3.0  # a dead pixel is within this many read noises of black,
     dead_share: float = 0.1  # and has less than this share of its neighbours' level
@@ -46,7 +56,7 @@ def find_defects(
     noisy: Array,
     box: Box,
     *,
-    layout: SiteClasses,
+    kriging: Kriging,
     motion: Motion,
     gain: Array,
     reference_noise: Array,
@@ -57,19 +67,91 @@ def find_defects(
 
     A lone NaN is a defect that is already known.
     """
+    layout = kriging.layout
     marked = [_suspects(reference[c], reference_noise[c], settings) for c in range(len(reference))]
     found = np.vstack([np.insert(pixels, 0, c, axis=1) for c, (pixels, _) in enumerate(marked)])
     sign = np.concatenate([marks for _, marks in marked], dtype=np.float32)
     period, sites = np.array(layout.cfa.period), sensor_positions(found, layout.cfa)
-    height = sign * _rise(reference, sites, layout.channel_at)
-    spread = sign * np.mean([_rise(reference, sites + s, layout.channel_at) for s in ADJACENT], 0)
-    alone = (sign == _DEAD) | ~(spread > settings.spread * height)
-    found, sign, on_sensor = found[alone], sign[alone], sites[alone] + source[:2] * period
-    there = np.rint(on_sensor + motion.at(*on_sensor.T)).astype(np.int64) - box[:2] * period
-    response = _prominence(noisy, there, layout.channel_at, settings.visible * noise)
+    height, spread = sign * _peaks(reference, sites, layout.channel_at)
     channel, _, _ = found.T
-    is_seen = response > settings.noisy_response * gain[channel] * height[alone]
-    return np.asarray(found[~((sign == _PEAK) & is_seen)])
+    value = reference[*found.T]
+    level = value - sign * height
+    deviation = np.sqrt(noise_variance(level, *reference_noise[channel].T))
+    on_sensor, corner = sites + source[:2] * period, box[:2] * period
+    there = np.rint(on_sensor + motion.at(*on_sensor.T)).astype(np.int64) - corner
+    expected = settings.noisy_response * gain[channel] * height
+    is_seen = _prominence(noisy, there, layout.channel_at, settings.visible * noise) > expected
+    at_same_site = _peaks(noisy, on_sensor - corner, layout.channel_at)[0]
+    c, y, x = found.T[:, :, None]
+    around = np.sort(reference[c, y + AROUND[:, 0], x + AROUND[:, 1]])
+    is_hot = (sign == _PEAK) & (at_same_site > expected)
+    is_hot &= spread < settings.least_spread * height + _SPREAD_NOISE * deviation
+    is_hot &= height > settings.hot_share * (around[:, -2] - around[:, 0])
+    is_alone = ~(spread > settings.spread * height)
+    # Only the noisy frame can vouch for a hot pixel beside another.
+    least = settings.stands_out * deviation + settings.range_share * np.ptp(around, axis=1)
+    is_peak = is_alone & ~is_seen & (value - around[:, -1] > least)
+    is_defect = np.where(sign == _PEAK, is_peak | is_hot, is_alone | (sign == _DEAD))
+    # One photon more, or each photon in the shadows would count.
+    variance = noise_variance(gain[channel] * level + noise[channel, 0], *noise[channel].T)
+    is_surely_hot = is_hot & (at_same_site > settings.stands_out * np.sqrt(variance))
+    if is_surely_hot.sum() < _FEWEST_HOT + settings.many_hot * reference.size:
+        return np.asarray(found[is_defect])
+    # On such a sensor more of them hide in edges and texture, and no residual will show them.
+    repaired = reference.copy()
+    repair(repaired, found[is_defect], kriging)
+    hidden = _unpredicted(repaired, kriging, reference_noise, settings)
+    return np.unique(np.vstack([found[is_defect], hidden]), axis=0)
+
+
+def _unpredicted(planes: Array, kriging: Kriging, beta: Array, settings: BadPixelSettings) -> Array:
+    """(pixel, 3): those far brighter than the sites of all colours around them predict."""
+    layout, kernels = kriging.layout, kriging.leave_one_out
+    steps = (layout.sites[:, None] + TAPS) // layout.cfa.period
+    errors = _prediction_errors(planes, kernels, layout.tap_channels, steps)
+    # The prediction has the noise of its taps, taken to be like the pixel's own.
+    limits = settings.hidden_deviations**2 * (1 + np.square(kernels).sum(axis=1, keepdims=True))
+    beta1, beta2 = (limits * beta).astype(np.float32).T[..., None, None]
+    is_large = errors * np.abs(errors) > noise_variance(planes - errors, beta1, beta2)
+    sites = sensor_positions(np.argwhere(is_large), layout.cfa)
+    stands_out = _stand_out(layout.cfa.merge(errors), sites, float(settings.hidden_texture))
+    return plane_positions(sites[stands_out], layout.cfa)
+
+
+@compiled
+def _stand_out(errors: Array, sites: Array, times: float) -> Array:
+    """Whether each site has about the largest error of those next to it, and so many `times` the
+    mean of those further out. Errors are 0 along the border, so no site lies there."""
+    out = np.empty(len(sites), np.bool_)
+    for n in range(len(sites)):
+        y, x, near, far = sites[n, 0], sites[n, 1], 0.0, 0.0
+        for i in range(-RADIUS, RADIUS + 1):
+            for j in range(-RADIUS, RADIUS + 1):
+                size = abs(errors[y + i, x + j])
+                if max(abs(i), abs(j)) > 1:
+                    far += 0.0 if np.isnan(size) else size
+                elif size > near:
+                    near = size
+        texture = far / (len(TAPS) - len(AROUND) - 1)
+        out[n] = errors[y, x] >= _RIVAL * near and errors[y, x] > times * texture
+    return out
+
+
+@compiled
+def _prediction_errors(planes: Array, kernels: Array, channels: Array, steps: Array) -> Array:
+    """Each pixel less its taps, which lie `steps` away in the planes of `channels`."""
+    reach, (_, height, width) = np.abs(steps).max(), planes.shape
+    errors = np.zeros(planes.shape, np.float32)
+    for c in range(len(planes)):
+        for y in range(reach, height - reach):
+            row, own = errors[c, y, reach : width - reach], planes[c, y, reach:]
+            for x in range(len(row)):
+                row[x] = own[x]
+            for k in range(kernels.shape[1]):
+                taps = planes[channels[c, k], y + steps[c, k, 0], reach + steps[c, k, 1] :]
+                for x in range(len(row)):
+                    row[x] -= kernels[c, k] * taps[x]
+    return errors
 
 
 def repair(planes: Array, defects: Array, kriging: Kriging) -> None:
@@ -120,7 +202,9 @@ def _mark_peaks(plane: Array, beta1: float, beta2: float, range_share: float, ma
         for x in range(len(row) - 2):
             p, q, r, s = above[x], above[x + 1], above[x + 2], row[x]
             t, u, v, w = row[x + 2], below[x], below[x + 1], below[x + 2]
-            high, low = max(p, q, r, s, t, u, v, w), min(p, q, r, s, t, u, v, w)
+            # The second highest, as hot pixels can be neighbours.
+            high = spikes.second_highest(p, q, r, s, t, u, v, w)
+            low = min(p, q, r, s, t, u, v, w)
             beyond = max(row[x + 1] - high, low - row[x + 1])
             beyond -= range_share * (high - low)
             is_peak = beyond * abs(beyond) > noise_variance(high, beta1, beta2)
@@ -164,14 +248,12 @@ def _mark_dead(
 
 
 @compiled
-def _rise(planes: Array, sites: Array, channel_at: Array) -> Array:
-    """How far each of the sites lies above its four neighbours in its own plane."""
-    (py, px), (_, height, width) = channel_at.shape, planes.shape
-    out = np.empty(len(sites), np.float32)
+def _peaks(planes: Array, sites: Array, channel_at: Array) -> Array:
+    """(2, site): the `rise` and the `spread` of each of the sites."""
+    out = np.empty((2, len(sites)), np.float32)
     for n in range(len(sites)):
-        (y, i), (x, j) = divmod(sites[n, 0], py), divmod(sites[n, 1], px)
-        p, y, x = planes[channel_at[i, j]], min(max(y, 1), height - 2), min(max(x, 1), width - 2)
-        out[n] = p[y, x] - (p[y - 1, x] + p[y, x - 1] + p[y, x + 1] + p[y + 1, x]) / np.float32(4)
+        out[0, n] = spikes.rise(planes, channel_at, sites[n, 0], sites[n, 1])
+        out[1, n] = spikes.spread(planes, channel_at, sites[n, 0], sites[n, 1])
     return out
 
 

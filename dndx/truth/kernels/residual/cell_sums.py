@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dndx.kernels.compile import compiled, subroutine
-from dndx.kernels.flags import CLIPPED
+from dndx.kernels.flags import CLIPPED, MOVED
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
@@ -55,10 +55,16 @@ class CellSums(NamedTuple):
 
 
 class CellMask:
-    """True on whole cells."""
+    """True on whole cells. Some of them may be `spilled` on by saturated ones."""
 
-    def __init__(self, cells: Array, size: int) -> None:
-        self.cells, self.size = cells, size
+    def __init__(self, cells: Array, size: int, spilled: Array | None = None) -> None:
+        self.cells, self.size, self.spilled = cells, size, spilled
+
+    def blame_saturation(self, flags: Array, box: Box) -> None:
+        """Flag as clipped, in place, what only seems to have moved."""
+        if self.spilled is not None and self.spilled.any():
+            spilled = CellMask(self.spilled, self.size).read(box)
+            flags |= (spilled & (flags & MOVED > 0)) * np.uint8(CLIPPED)
 
     def read(self, box: Box) -> Array:
         rows, columns = (

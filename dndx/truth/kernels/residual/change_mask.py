@@ -6,7 +6,16 @@ import numpy as np
 from scipy import ndimage
 
 from dndx.kernels.types import Array
-from dndx.truth.kernels.residual.cell_sums import COUNT, DETAIL, TOLERANCE, WM, WR, W
+from dndx.truth.kernels.residual.cell_sums import (
+    COUNT,
+    DETAIL,
+    SATURATED,
+    TOLERANCE,
+    WM,
+    WR,
+    CellMask,
+    W,
+)
 from dndx.truth.kernels.residual.illumination import POOL, WindowRadius, fit_lines, pooled
 from dndx.truth.kernels.residual.smear import fit_smear
 
@@ -28,6 +37,9 @@ class ChangeSettings:
     blur_tolerance: float = 14  # times the tolerance at edges, for frames that differ in blur
     bold: float = 40.0  # the score of an object whose rim shows in the cells that it partly covers
     suspect: float = 1.5  # the score of such a cell
+    # Tuned on tests/truth/test_saturated_rooms.py:
+    bloom: float = 32  # sensor pixels around saturated ones
+    smear_step: float = 0.01  # of the level: a step between lines of cells, which they blur
     # Set by hand, on no recorded data:
     sure: float = 8.0
     likely: float = 3.5
@@ -47,8 +59,8 @@ def change_mask(
     period: tuple[int, int],
     *,
     settings: ChangeSettings = DEFAULT,
-) -> Array:
-    """True for each cell that changed, from the `channels` and `grey` of `CellSums`."""
+) -> CellMask:
+    """The cells that changed, from the `channels` and `grey` of `CellSums`."""
     if smear := fit_smear(sums, size):
         sums = smear.removed_from(sums)
     weight = np.maximum(sums[W], np.float32(1e-9))
@@ -73,8 +85,20 @@ def change_mask(
         nodes = pooled(sums, ~moved)
         lines = fit_lines(nodes, WindowRadius(radius, radius), POOL * size * np.array(period))
         slope, offset = lines.repeat(POOL, 2).repeat(POOL, 3)[..., : len(moved), : moved.shape[1]]
-        moved = changed(residual - slope * level - offset, tolerance)
-    return moved
+        gap = residual - slope * level - offset
+        moved = changed(gap, tolerance)
+    saturated = sums[SATURATED].any(axis=0)
+    if not (moved.any() and saturated.any()):
+        return CellMask(moved, size)
+    # Bloom only adds to the reference. What moves beside a window also takes away.
+    is_darker = (gap / light * seen).sum(axis=0) / count < -settings.likely * np.sqrt(
+        grey_variance + settings.moire**2
+    )
+    reach = 2 * np.ceil(settings.bloom / size / np.array(period)).astype(int) + 1
+    spilled = ndimage.maximum_filter(saturated, reach) & ~ndimage.maximum_filter(is_darker, 5)
+    if smear:
+        spilled |= smear.edges(settings.smear_step * np.abs(level).mean())
+    return CellMask(moved, size, moved & spilled)
 
 
 def texture_changes(grey: Array, period: tuple[int, int]) -> Array:

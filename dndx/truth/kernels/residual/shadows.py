@@ -13,6 +13,7 @@ from dndx.kernels.geometry import Box, chessboard, grid_weights
 from dndx.kernels.types import Array
 from dndx.truth.kernels.residual.cell_sums import WZM, WZR, W
 from dndx.truth.kernels.residual.change_mask import texture_changes
+from dndx.truth.kernels.residual.smear import fit_smear
 
 _TWICINGS = 5  # each smooths what the last one left, which keeps slopes and bends
 _LEAST_GAIN = 0.05
@@ -62,6 +63,8 @@ def fit_shadows(
 
     `known` is the gain of each cell that is already accounted for.
     """
+    if smear := fit_smear(sums, size):
+        sums = smear.removed_from(sums)
     information, weight = np.maximum(sums[WZM].sum(axis=0), 1e-9), sums[W].sum(axis=0)
     gain = ((1 - sums[WZR].sum(axis=0) / information) / known).clip(_LEAST_GAIN, 1 / _LEAST_GAIN)
     squared_level = information / np.maximum(weight, 1e-9)

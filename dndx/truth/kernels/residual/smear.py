@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import ndimage
 
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
@@ -23,9 +24,11 @@ class SmearSettings:
 
     # Tuned on tests/truth/test_saturated_rooms.py:
     least_saturated: float = 0.02  # the share of the frame
-    correlation: float = 0.4  # between the lines' offsets and their saturated shares
     least_depth: float = 0.01  # the offsets' standard deviation, as a share of the mean level,
     significant: float = 3  # and in standard errors
+    continuous: float = 0.5  # their correlation from line to line, which row noise lacks
+    correlation: float = 0.4  # with the lines' saturated shares,
+    left: float = 0.6  # or else the share of the cells' mean miss that they leave at most
 
 
 DEFAULT = SmearSettings()
@@ -48,6 +51,14 @@ class Smear(NamedTuple):
         sums[WZR] -= offsets * sums[WZ]
         return sums
 
+    def edges(self, least: float) -> Array:
+        """The cells beside a step of this height. Within a cell, nothing tells where it lies."""
+        rows, columns = (
+            ndimage.maximum_filter(np.abs(np.gradient(each.mean(axis=0))) > least, 3)
+            for each in (self.rows, self.columns)
+        )
+        return np.asarray(rows[:, None] | columns)
+
     def subtract(self, mean: Array, box: Box, channel: int) -> None:
         """From a plane that covers `box`, in place."""
         for axis, offsets in enumerate((self.rows[channel], self.columns[channel])):
@@ -58,30 +69,43 @@ class Smear(NamedTuple):
 
 
 def fit_smear(sums: Array, size: int, *, settings: SmearSettings = DEFAULT) -> Smear | None:
-    """From the `channels` of `CellSums`; None if the lines' offsets do not follow saturation."""
+    """From the `channels` of `CellSums`; None if there is none."""
     saturated = sums[SATURATED].max(axis=0)
     if saturated.mean() < settings.least_saturated:
         return None
     grey = sums.sum(axis=1, keepdims=True)
-    offsets = _offsets(grey, [0, 1])
     weight, level = grey[W, 0], abs(grey[WM].sum() / (grey[W].sum() + 1e-30))
     axes = []
     for axis in (0, 1):
         known = np.count_nonzero(weight, axis=1 - axis) >= _FEWEST_CELLS
-        profile, share = offsets[axis][0, known], saturated.mean(axis=1 - axis)[known]
-        if known.sum() < _FEWEST_CELLS or not share.std():
+        if known.sum() < _FEWEST_CELLS:
             continue
+        *offsets, left = _offsets(grey, [axis])
+        profile, share = offsets[axis][0, known], saturated.mean(axis=1 - axis)[known]
         error = np.median(weight.sum(axis=1 - axis)[known]) ** -0.5
         is_deep = profile.std() > max(settings.least_depth * level, settings.significant * error)
-        if is_deep and abs(np.corrcoef(profile, share)[0, 1]) > settings.correlation:
+        is_continuous = _correlation(profile[1:], profile[:-1]) > settings.continuous
+        follows = abs(_correlation(profile, share)) > settings.correlation
+        if is_deep and is_continuous and (follows or left < settings.left):
             axes.append(axis)
-    return Smear(*_offsets(sums, axes), size) if axes else None
+    if not axes:
+        return None
+    rows, columns, _ = _offsets(sums, axes)
+    return Smear(rows, columns, size)
 
 
-def _offsets(sums: Array, axes: list[int]) -> tuple[Array, Array]:
-    """Those of rows (axis 0) and of columns, by medians, in turn with what is left of the gain."""
+def _correlation(a: Array, b: Array) -> float:
+    return float(np.mean((a - a.mean()) * (b - b.mean())) / (a.std() * b.std() + 1e-30))
+
+
+def _offsets(sums: Array, axes: list[int]) -> tuple[Array, Array, float]:
+    """Those of rows (axis 0) and of columns, by medians, in turn with what is left of the gain.
+
+    The third result is the share of the cells' mean miss that remains.
+    """
     weight = np.where(sums[W] > 0, sums[W], np.float32(np.nan))
     level, gap = sums[WM] / weight, sums[WR] / weight
+    before = np.nanmean(np.abs(gap - np.nanmedian(gap)))
     offsets = [np.zeros((len(gap), lines), np.float32) for lines in gap.shape[1:]]
     for _ in range(_ROUNDS):
         for axis in axes:
@@ -97,7 +121,7 @@ def _offsets(sums: Array, axes: list[int]) -> tuple[Array, Array]:
             gap -= step
             offsets[axis] += step.squeeze(across)
     rows, columns = (each - np.median(each, axis=1, keepdims=True) for each in offsets)
-    return rows, columns
+    return rows, columns, float(np.nanmean(np.abs(gap)) / (before + 1e-30))
 
 
 def _medians(values: Array, axis: int) -> Array:
