@@ -125,10 +125,13 @@ def probe(
     text = description_text(name, best)
     if path:
         write_text(path, text)
-    scores = (_mean(reading.psnr) for reading in (found.best, found.first))
-    is_changed = best != found.first.description
     return ProbeResult(
-        {"model": name, **best.stated()}, text, is_changed, *scores, found.noisy_psnr
+        description={"model": name, **best.stated()},
+        text=text,
+        changed=best != found.first.description,
+        psnr=_mean(found.best.psnr),
+        psnr_as_given=_mean(found.first.psnr),
+        psnr_noisy=found.noisy_psnr,
     )
 
 
