@@ -92,8 +92,9 @@ def _coverage(result: IsoResult) -> Iterator[str]:
         )
     elif error > WARNINGS.uncertain_sigma:
         yield (
-            f"sigma is uncertain by {min(error, 1):.0%}: the frames have too little light or too "
-            "few flat areas. Shoot a chart, or an out-of-focus scene, twice at this ISO."
+            f"sigma is uncertain by {min(error, 1):.0%} near white: the frames have too little "
+            "light or too few flat areas. Shoot a chart, or an out-of-focus scene, twice at this "
+            "ISO."
         )
     elif covered and "other ISOs" not in result.origin:
         if covered[1] < WARNINGS.dim:
