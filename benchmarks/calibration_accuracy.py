@@ -27,7 +27,7 @@ from dndx.registration.align import align_coarsely
 from dndx.simulation.camera import SimulatedCamera
 from dndx.simulation.options import Changes, Sensor
 
-SHAPE = (512, 768)
+SHAPE, SPAN = (512, 768), 15871
 SMOOTH = ("astronaut", "camera", "chelsea", "coffee", "rocket", "coins", "moon", "brick")
 ROUGH = ("grass", "gravel")
 
@@ -104,15 +104,16 @@ def calibrate(case, camera, rng):
     by_name, is_alarmed = {c.name: offsets[c.digest] for c in captures}, bool(own)
     for result in results.values():
         found = result.findings
-        is_alarmed |= bool(black_warnings(result, by_name, 1 / 15871))
+        is_alarmed |= bool(black_warnings(result, by_name, 1 / SPAN))
         is_alarmed |= found.row_sigma > 0 or found.column_sigma > 0 or found.corner_sigma > 1.15
     return results, is_alarmed
 
 
 def capture(name, iso, cfa, shape):
-    levels = dict.fromkeys(("black_level", "clip_low", "clip_high"), ())
+    levels = dict.fromkeys(("black_level", "clip_low"), (0,) * shape[0])
+    levels |= {"clip_high": (SPAN,) * shape[0], "white_level": SPAN}
     labels = {"name": name, "digest": name, "scene": "", "camera": "", "iso": iso, "cfa": str(cfa)}
-    return Capture(**labels, **levels, exposure_time=None, shape=shape, white_level=1)
+    return Capture(**labels, **levels, exposure_time=None, shape=shape)
 
 
 def judge(results, iso):
