@@ -28,7 +28,7 @@ def test_the_pattern_is_measured(cfa, flaw):
     assert found == pytest.approx(real, rel=0.35)
 
 
-@pytest.mark.parametrize("cfa", ["RGGB", "mono"])
+@pytest.mark.parametrize("cfa", ["RGGB", "mono", "xtrans"])
 @pytest.mark.parametrize("scene", ["coffee", "grass", "chart"])
 def test_detail_behind_a_sharp_lens_is_no_pattern(scene, cfa):
     found, _ = measured(scene, Sensor(cfa=cfa, blur=0.55, binning=4), (3e-4, 5e-7))
@@ -39,3 +39,9 @@ def test_nothing_is_measured_where_nothing_is_valid():
     frame, sensor = np.ones((4, 64, 64), np.float32), Sensor()
     cells = pattern_cells(frame, frame, np.ones(frame.shape, np.uint8), sensor.colour_filter)
     assert estimate_pattern(cells) == (0, 0)
+
+
+@pytest.mark.parametrize("gains", [0.018, 0.03])
+def test_faint_gains_are_found_beside_bold_edges(gains):
+    found, real = measured("coffee", Sensor(blur=1.2), (1e-3, 1e-6), gains=gains)
+    assert found == pytest.approx(real, rel=0.5)

@@ -31,12 +31,14 @@ _GROUPS = 4  # of cells of like detail, at each level
 
 @dataclass(frozen=True)
 class PatternSettings:
-    """How much of the scene's own detail may reach the finest band."""
+    """The scene's own detail leaks into the finest band, by a share that is fitted."""
 
-    # Tuned on tests/truth/test_fixed_pattern.py:
-    leaks: tuple[float, float] = (0.05, 0.2)  # of the coarse and the middle band's excess over it
-    most_leak: float = 1.5  # a pattern must show even if so many times more leaked
-    significant: float = 3.0  # standard errors
+    # Tuned on still shoots of benchmarks/sweep.py, and on tests/truth/test_fixed_pattern.py:
+    coarse: float = 0.02  # the weight of the coarse band in that detail, beside the middle one
+    leak: tuple[float, float] = (0.25, 0.05)  # the share that is expected, and its deviation
+    leak_spread: float = 0.2  # of the share, from one group of cells to another
+    white: float = 0.65  # of the middle band, that a pattern must make in the cells that show it
+    significant: float = 2.5  # standard errors
 
 
 DEFAULT = PatternSettings()
@@ -64,7 +66,7 @@ def pattern_cells(
     truth, seen = cells(mean), cells(noisy)
     is_valid = ~cells(flags).any(axis=(1, 2, 3)) & np.isfinite(truth + seen).all(axis=(1, 2, 3))
     truth, seen = truth[is_valid], seen[is_valid]
-    levels = truth.mean(axis=(2, 3), dtype=float)
+    levels = _colour_means(truth, cfa)
     # Colours of one contrast leave little of the scene's detail at the colour filter's frequencies.
     balance = 1 / np.maximum(levels, _DARKEST * np.abs(levels).max(axis=1, keepdims=True) + 1e-12)
     balance /= np.sqrt(np.mean(balance**2, axis=1, keepdims=True))
@@ -76,9 +78,15 @@ def pattern_cells(
     return np.vstack([*squares, shared, power * _REPEATS / np.count_nonzero(weights[-1])])
 
 
+def _colour_means(cells: Array, cfa: ColourFilter) -> Array:
+    """(cell, channel). Means of single channels would turn a slope into steps, one a period."""
+    is_alike = np.equal.outer(list(cfa.colours), list(cfa.colours))
+    return np.asarray(cells.mean(axis=(2, 3), dtype=float) @ (is_alike / is_alike.sum(axis=0)))
+
+
 def _spectra(cells: Array, balance: Array, cfa: ColourFilter) -> Array:
-    """(cell, frequency) of the mosaic, less each channel's mean, which would draw the filter."""
-    detail = (cells - cells.mean(axis=(2, 3), keepdims=True)) * balance[..., None, None]
+    """(cell, frequency) of the mosaic, less each colour's mean, which would draw the filter."""
+    detail = (cells - _colour_means(cells, cfa)[..., None, None]) * balance[..., None, None]
     shape = np.multiply(cells.shape[2:], cfa.period)
     mosaics = detail[:, cfa.channel_at].transpose(0, 3, 1, 4, 2).reshape(-1, *shape)
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in shape))
@@ -95,17 +103,20 @@ def estimate_pattern(cells: Array, *, settings: PatternSettings = DEFAULT) -> Fi
         by_detail = group[np.argsort(cells[_COARSE, group], kind="stable")]
         for part in np.array_split(by_detail, min(_GROUPS, len(group) // _FEWEST_CELLS + 1)):
             _, square, coarse, middle, fine, variance = cells[:, part].mean(axis=1)
-            leaked = np.dot(settings.leaks, (coarse - fine, middle - fine))
-            error = np.sqrt(variance / len(part) + leaked**2) + 1e-30
-            rows.append((1, square, fine - leaked, fine - settings.most_leak * leaked, error))
-    *terms, floor, least, error = np.array(rows).T
+            detail = max(middle - fine + settings.coarse * (coarse - fine), 0)
+            error = np.sqrt(variance / len(part) + (settings.leak_spread * detail) ** 2) + 1e-30
+            rows.append((1, square, detail, fine, middle, error))
+    rows.append((0, 0, 1, settings.leak[0], 0, settings.leak[1]))  # the prior
+    *terms, fine, middle, error = np.array(rows).T
     design = np.transpose(terms / error)
     scale = np.linalg.norm(design, axis=0) + 1e-30
     design /= scale
-    if not np.linalg.norm(design @ nnls(design, least / error)[0]) > settings.significant:
+    solution, _ = nnls(design, fine / error)
+    # In a scene that is all texture, the fit alone would find a floor where it has no cells.
+    scores = design[:, :2] @ solution[:2]
+    if not np.linalg.norm(scores[scores * error > settings.white * middle]) > settings.significant:
         return FixedPattern(0.0, 0.0)
-    solution, _ = nnls(design, floor / error)
-    usual, used = np.array([1, cells[_SQUARE].mean()]) / scale, solution > 0
+    usual, used = np.array([1, cells[_SQUARE].mean(), 0]) / scale, solution > 0
     spread = usual[used] @ np.linalg.pinv(design[:, used].T @ design[:, used]) @ usual[used]
     variance = float(usual @ solution)
     return FixedPattern(variance, float(np.sqrt(spread + (_MISFIT * variance) ** 2)))
