@@ -1,25 +1,22 @@
 """Random shoots with a known latent image: is a "good" pair right, and does its interval hold?
 
     python benchmarks/sweep.py FOLDER --seeds 0:100 > results.jsonl
-    python benchmarks/sweep.py FOLDER --seeds 3,17 --set truth.kernels.diagnosis.DEFAULT.blurred=inf
+    python benchmarks/sweep.py FOLDER --seeds 0:130 --mishaps > mishaps.jsonl
     python benchmarks/sweep.py FOLDER --summarise results.jsonl
 
-Each seed draws a sensor, a scene and a way of shooting, with any number of faults at once. Its DNG
-files are kept in FOLDER, and go through `dndx.run` with default settings. One line of JSON a shoot
-goes to stdout, and the totals to stderr. The latent image is the light alone, so a fixed pattern or
-a hot pixel in the truth is an error. Seeds from 1000 on are for the manual's figures: tune nothing
-on them.
+Each seed draws a sensor, a scene and a way of shooting, with any number of faults at once. With
+--mishaps, each shoot also breaks one of the method's assumptions. Its DNG files are kept in FOLDER,
+and go through `dndx.run` with default settings. One line of JSON a shoot goes to stdout, and the
+totals to stderr. The latent image is the light alone, so a fixed pattern or a hot pixel in the
+truth is an error. Seeds from 1000 on are for the manual's figures: tune nothing on them.
 """
 
 import argparse
-import importlib
 import json
 import logging
-import shutil
 import sys
 import tempfile
-import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime, timedelta
 from logging.handlers import BufferingHandler
 from pathlib import Path
@@ -27,6 +24,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import skimage.data
+from scipy import ndimage
 
 import dndx
 from dndx.formats.dng import DngTags, write_dng
@@ -37,6 +35,23 @@ from dndx.simulation.pair import latent_psnr
 SHAPE = (256, 384)
 SCENES = ("photograph", "photograph", "astronaut", "coffee", "chelsea", "rocket")
 FAULTS = ("hot_pixels", "fixed_offsets", "fixed_gains", "flicker")
+# The weakest and the strongest of each.
+MISHAPS = {
+    "gamma": (1.1, 2.2),  # of all frames
+    "reference_gamma": (1.05, 2.2),
+    "dual_iso": (1.5, 8),
+    "defocus": (1.3, 3),  # the references' blur over the noisy frame's
+    "vignetting": (0.1, 0.5),  # the light that the references' corners lose
+    "cloud": (0.1, 0.5),
+    "moved_object": (1, 1),
+    "repeating_scene": (10, 40),  # the shift, in pixels
+    "baked_shading": (1.3, 3),  # the gain in the corners
+    "noise_reduction": (0.2, 1),  # the share of the noise that is averaged over 3 x 3 pixels
+    "dark_shading": (0.5, 5),  # at one side of the short frames, over the read noise
+    "wrong_black": (0.5, 5),  # of the short frames, over the read noise
+    "strong_pattern": (1, 4),  # offsets over the read noise, and gains in percent
+}
+WRONG_SIGMA = 1.25  # the factor beyond which a stated σ is wrong
 # What may be said of a shoot without faults. Any other remark on one is a false finding.
 TRUE_REMARKS = (
     "is a poor pair",
@@ -68,10 +83,15 @@ class Shoot:
     fixed_offsets: float  # σ over the read noise
     fixed_gains: float  # σ
     flicker: float
+    mishap: str = ""
+    strength: float = 0.0
 
     @property
     def is_clean(self):
-        return not any(getattr(self, fault) for fault in FAULTS)
+        return not self.mishap and not any(getattr(self, fault) for fault in FAULTS)
+
+    def of(self, mishap, otherwise=0.0):
+        return self.strength if mishap == self.mishap else otherwise
 
 
 def draw(seed):
@@ -107,14 +127,33 @@ def draw(seed):
     )
 
 
+def with_mishap(shoot):
+    """The seeds take the mishaps in turn."""
+    mishap, rng = list(MISHAPS)[shoot.seed % len(MISHAPS)], np.random.default_rng([shoot.seed, 2])
+    strength = round(float(np.exp(rng.uniform(*np.log(MISHAPS[mishap])))), 2)
+    changed = {
+        "strong_pattern": {"fixed_offsets": strength, "fixed_gains": strength / 100},
+        "repeating_scene": {"scene": "tiles"},
+        "wrong_black": {"clips_at_black": False},
+    }
+    return replace(shoot, mishap=mishap, strength=strength, **changed.get(mishap, {}))
+
+
 def write(shoot, folder):
     """The frames, of which the first is the noisy one, and its latent image."""
     rng = np.random.default_rng([shoot.seed, 1])
     white = 2**shoot.bits - 1
     black = 0 if shoot.clips_at_black else 2 ** (shoot.bits - 4)
     sensor = Sensor(cfa=shoot.cfa, blur=shoot.blur, binning=4 if shoot.blur < 0.7 else None)
-    scene = shoot.scene if shoot.scene == "photograph" else getattr(skimage.data, shoot.scene)()
-    camera = SimulatedCamera(scene, SHAPE, sensor, rng)
+    of_references = Changes(
+        reference_blur=shoot.blur * shoot.of("defocus") or None,
+        moved_object=shoot.mishap == "moved_object",
+        vignetting=shoot.of("vignetting"),
+        cloud=shoot.of("cloud"),
+    )
+    is_drawn = shoot.scene in ("photograph", "tiles")
+    scene = shoot.scene if is_drawn else getattr(skimage.data, shoot.scene)()
+    camera = SimulatedCamera(scene, SHAPE, sensor, rng, of_references)
     gains = 1 + shoot.fixed_gains * rng.standard_normal(camera.shape)
     offsets = shoot.fixed_offsets * shoot.read_noise * rng.standard_normal(camera.shape)
     # Dark current grows with the time, as the light does, so it is a share of the exposure.
@@ -124,18 +163,25 @@ def write(shoot, folder):
     (folder / "shoot" / "scene").mkdir(parents=True)
     for number in range(shoot.references + 1):
         is_short = number == 0 or shoot.is_burst
-        changes = Changes(
-            shift=tuple(rng.normal(0, shoot.shake, 2)),
+        changes = replace(
+            of_references,
+            shift=tuple(
+                rng.normal(0, shoot.shake, 2) + shoot.of("repeating_scene") * (number == 0)
+            ),
             gain=1.0 if is_short else rng.normal(1, 0.03),
             flicker=shoot.flicker if is_short else 0.0,
             flicker_period=period,
         )
-        light = camera.latent(changes, rng.random())
+        if number and of_references != Changes():
+            light = camera.reference((0, 0), changes, changes.shift, phase=rng.random()).clip(0)
+        else:
+            light = camera.latent(changes, rng.random())
         iso_ratio, dimmer = (1, shoot.exposure_ratio) if is_short else (shoot.iso_ratio, 1)
         full = shoot.electrons * iso_ratio
         electrons = rng.poisson((light * gains + hot) * full / dimmer) + offsets
         electrons += rng.normal(0, shoot.read_noise, camera.shape)
-        counts = np.rint(electrons / full * (white - black) + black).clip(0, white)
+        frame, latent = processed(shoot, electrons / full, light / dimmer, number)
+        counts = np.rint(frame * (white - black) + black).clip(0, white)
         tags = DngTags(
             cfa=shoot.cfa,
             black=black,
@@ -148,11 +194,26 @@ def write(shoot, folder):
         mosaic = sensor.colour_filter.merge(counts.astype(np.uint16))
         write_dng(folder / "shoot" / "scene" / f"{number:02}.dng", mosaic, tags)
         if number == 0:
-            np.save(folder / "latent.npy", light / dimmer)
+            np.save(folder / "latent.npy", latent)
+
+
+def processed(shoot, frame, latent, number):
+    """Both as the camera leaves them. An offset is no part of the latent image."""
+    y, x = np.ix_(*(np.linspace(-1, 1, n) for n in frame.shape[1:]))
+    gain, gamma = 1 + (shoot.of("baked_shading", 1) - 1) * (y**2 + x**2) / 2, shoot.of("gamma", 1)
+    if number == 0 or shoot.is_burst:
+        noise = frame - latent
+        frame += shoot.of("noise_reduction") * (ndimage.uniform_filter(noise, (1, 3, 3)) - noise)
+        offset = shoot.of("wrong_black") + shoot.of("dark_shading") * (1 + x) ** 2 / 4
+        frame += offset * shoot.read_noise / shoot.electrons
+        gain /= np.where(np.arange(len(y))[:, None] % 2, shoot.of("dual_iso", 1), 1)
+    if number:
+        gamma *= shoot.of("reference_gamma", 1)
+    return (np.sign(each) * np.abs(each * gain) ** (1 / gamma) for each in (frame, latent))
 
 
 def files_of(shoot, cache):
-    folder = cache / str(shoot.seed)
+    folder = cache / f"{shoot.seed}{shoot.mishap}"
     if not folder.exists():
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
             write(shoot, Path(scratch, "new"))
@@ -160,38 +221,64 @@ def files_of(shoot, cache):
     return folder
 
 
-def measure(shoot, folder, store):
-    log = BufferingHandler(capacity=10_000)
-    logger, start = logging.getLogger("dndx"), time.process_time()
-    logger.addHandler(log)
-    result = dndx.run(folder / "shoot", store, **({"role": "burst"} if shoot.is_burst else {}))
-    logger.removeHandler(log)
-    row = asdict(shoot) | {"is_clean": shoot.is_clean, "verdict": "failed"}
-    row["remarks"] = [r.getMessage() for r in log.buffer if r.levelno >= logging.WARNING]
-    row["remarks"] += [str(failure) for failure in result.failures]
-    for made in result.made:
-        if made.noisy.name != "00":
-            continue
-        pair, latent = (
-            dndx.open_pairs(store, name="00").isel(pair=0),
-            np.load(folder / "latent.npy"),
+def measure(shoot, cache):
+    folder = files_of(shoot, cache)
+    options = {"role": "burst"} if shoot.is_burst else {}
+    row = judge(folder / "shoot", np.load(folder / "latent.npy"), **options)
+    return asdict(shoot) | {"is_clean": shoot.is_clean} | row
+
+
+def judge(source, latent=None, **options):
+    """What dndx says of the first pair of `source` and, given its `latent` image, what is true."""
+    log, logger = BufferingHandler(capacity=10_000), logging.getLogger("dndx")
+    with tempfile.TemporaryDirectory() as scratch:
+        logger.addHandler(log)
+        result = dndx.run(source, Path(scratch, "store"), **options)
+        logger.removeHandler(log)
+        remarks = [record.getMessage() for record in log.buffer if record.levelno > logging.INFO]
+        remarks += [str(failure) for failure in result.failures]
+        if not result.made:
+            return {"verdict": "failed", "remarks": remarks}
+        first = min(result.made, key=lambda made: made.label)
+        labels = {"scene": first.noisy.scene, "name": first.noisy.name}
+        pair, summary = (
+            dndx.open_pairs(Path(scratch, "store"), **labels).isel(pair=0),
+            first.summary,
         )
-        valid, summary = pair.valid.values, made.summary
-        beta1 = summary.noise[:, 0].mean() * shoot.electrons
         figures = {
-            "real": latent_psnr(pair.ground_truth.values, latent, valid),
             "claim": summary.truth_psnr,
             "low": summary.truth_psnr_low,
             "high": summary.truth_psnr_high,
-            "noisy": latent_psnr(pair.noisy.values, latent, valid),
-            "valid": valid.mean(),
-            "beta1_over_true": beta1,
-            "cpu_seconds": time.process_time() - start,
+            "valid": summary.fractions["valid"],
+            "excess": summary.residual["excess"],
         }
-        row |= {name: round(float(value), 2) for name, value in figures.items()}
-        row["verdict"] = summary.verdict
-        row["remarks"] += summary.advice
-    return row
+        if latent is not None:
+            figures["real"] = latent_psnr(pair.ground_truth.values, latent, pair.valid.values)
+            figures["noisy"] = latent_psnr(pair.noisy.values, latent, pair.valid.values)
+            figures["sigma"] = sigma_error(pair, latent)
+    row = {name: round(float(value), 2) for name, value in figures.items()}
+    return row | {"verdict": summary.verdict, "remarks": [*remarks, *summary.advice]}
+
+
+def sigma_error(pair, latent):
+    """The largest factor between the real and the stated σ: in three ranges of intensity, in the
+    middle of the frame and around it. Pixels that may clip are left out."""
+    beta1, beta2 = (beta.values[:, None, None] for beta in (pair.beta1, pair.beta2))
+    sigma = np.sqrt(beta1 * pair.ground_truth.values.clip(0) + beta2)
+    error = np.diff(pair.noisy.values - latent, axis=1, append=0) / 2**0.5  # without an offset
+    room = np.minimum(1 - latent, latent - pair.clip_low.values[:, None, None])
+    is_used = pair.valid.values & (room > 2 * sigma)
+    y, x = np.ix_(*(np.linspace(-1, 1, n) for n in latent.shape[1:]))
+    groups = 2 * np.digitize(latent, np.quantile(latent, [1 / 3, 2 / 3])) + (y**2 + x**2 > 0.6)
+    scores = ((error / sigma)[is_used & (groups == group)] for group in range(6))
+    ratios = [np.std(each[np.abs(each) < 8]) for each in scores if each.size > 1000]
+    return np.exp(np.abs(np.log(ratios)).max(initial=0))
+
+
+def is_wrongly_good(row):
+    """Its real PSNR lies below its interval, or its σ is wrong."""
+    is_judged = row["verdict"] == "good" and "real" in row
+    return is_judged and (row["real"] < row["low"] or row["sigma"] > WRONG_SIGMA)
 
 
 def report(rows):
@@ -206,6 +293,7 @@ def report(rows):
         "good, and claims over 2 dB too much": [r for r in good if r["claim"] - r["real"] > 2],
         "good, and below its interval": [row for row in good if row["real"] < row["low"]],
         "good, and above its interval": [row for row in good if row["real"] > row["high"]],
+        "good, with a wrong sigma": [row for row in good if row["sigma"] > WRONG_SIGMA],
         "clean": clean,
         "clean, with a false finding": [row for row in clean if false_findings(row)],
     }
@@ -223,16 +311,6 @@ def false_findings(row):
     return [text for text in row["remarks"] if not any(true in text for true in TRUE_REMARKS)]
 
 
-def override(assignment):
-    """MODULE.INSTANCE.FIELD=NUMBER, on a frozen settings instance of a module below dndx."""
-    path, value = assignment.split("=")
-    module, instance, field = path.rsplit(".", 2)
-    settings = getattr(importlib.import_module(f"dndx.{module}"), instance)
-    numbers = tuple(map(float, value.split(",")))
-    is_tuple = isinstance(getattr(settings, field), tuple)
-    object.__setattr__(settings, field, numbers if is_tuple else numbers[0])
-
-
 def seed_list(text):
     if ":" in text:
         return range(*map(int, text.split(":")))
@@ -246,25 +324,19 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=seed_list, default="0:100", help="FIRST:END, or A,B,C")
     parser.add_argument("--only", choices=["is_clean", "is_burst", "clips_at_black", *FAULTS])
-    parser.add_argument("--set", action="append", default=[], help=override.__doc__)
-    parser.add_argument("--stores", type=Path, help="keep each shoot's store in this folder")
+    parser.add_argument("--mishaps", action="store_true")
     parser.add_argument("--summarise", type=Path, help="the totals of an earlier run's lines")
     arguments = parser.parse_args()
     if arguments.summarise:
         report([json.loads(line) for line in arguments.summarise.read_text().splitlines()])
         return
-    for assignment in arguments.set:
-        override(assignment)
     arguments.folder.mkdir(parents=True, exist_ok=True)
     dask.config.set(scheduler="sync")
     rows = []
     for shoot in map(draw, arguments.seeds):
         if arguments.only and not getattr(shoot, arguments.only):
             continue
-        with tempfile.TemporaryDirectory() as scratch:
-            store = Path(arguments.stores or scratch, f"{shoot.seed}.zarr")
-            shutil.rmtree(store, ignore_errors=True)
-            rows.append(measure(shoot, files_of(shoot, arguments.folder), store))
+        rows.append(measure(with_mishap(shoot) if arguments.mishaps else shoot, arguments.folder))
         print(json.dumps(rows[-1]), flush=True)
     report(rows)
 
