@@ -30,7 +30,6 @@ class BlockSums:
     cells: list[Array]  # from `error_cells`
     zones: list[Array]  # of those cells
     patterns: list[Array]  # from `pattern_cells`
-    inverse_weights: float  # the sum over valid pixels of 1 / the references behind each
 
     def __add__(self, other: "BlockSums") -> "BlockSums":
         return BlockSums(*map(add, vars(self).values(), vars(other).values()))
@@ -108,11 +107,7 @@ def _sums(
 ) -> BlockSums:
     step = max(int(np.prod(model.shape)) // _STATISTICS_PIXELS, 1)
     residual = ResidualSums.of(means, noisy, flags, model.noise, step)
-    cells = error_cells(means, noisy, flags, model.noise, model.clip, step)
+    cells = error_cells(means, noisy, flags, model.noise, model.clip, step, weight)
     zones = cell_zones(box, model.shape, step)
     patterns = pattern_cells(means, noisy, flags, model.cfa, step)
-    if np.ndim(weight) == 0:
-        inverse = residual.flags[0] / weight
-    else:
-        inverse = ((flags == 0) / np.maximum(weight, 1, dtype=np.float32)).sum(dtype=float)
-    return BlockSums(residual, [cells], [zones], [patterns], float(inverse))
+    return BlockSums(residual, [cells], [zones], [patterns])

@@ -17,7 +17,7 @@ from dndx.truth.kernels.resampling.kriging import SiteClasses
 from dndx.truth.kernels.residual.fixed_pattern import estimate_pattern
 from dndx.truth.kernels.residual.model_check import ModelCheck, check_model
 from dndx.truth.kernels.residual.statistics import ResidualSums
-from dndx.truth.kernels.residual.truth_error import COUNT, estimate_error
+from dndx.truth.kernels.residual.truth_error import COUNT, KNOWN, LEVEL, estimate_error
 from dndx.truth.methods import FitResult, NoiseModel, Prediction
 from dndx.truth.records import PairParameters
 from dndx.truth.shared_error import shared_errors
@@ -69,10 +69,11 @@ def summarise(
     causes = causes if 0 in first.references else []
     is_given = parameters.method == "given"
     findings = _faults(first, residual, causes, is_given, settings)
-    noise_error = _noise_error(fits, sums)
+    cells = np.concatenate(sums.cells, axis=2)
+    noise_error, cells[KNOWN] = _noise_error(fits, cells, model.noise)
     error, psnrs = np.full_like(noise_error, np.nan), (np.nan, np.nan, np.nan)
-    if any(cells[COUNT].any() for cells in sums.cells):
-        check = _Check(model, fits, sums, noise_error, parameters)
+    if cells[COUNT].any():
+        check = _Check(model, fits, sums, cells, noise_error, parameters)
         noise_error, error = noise_error + check.measured.unstated_noise, check.error
         psnrs = _psnr(check.total), _psnr(check.most), _psnr(check.measured.interval[0])
         if not _is_poor(findings):
@@ -107,12 +108,18 @@ def summarise(
     )
 
 
-def _noise_error(fits: Sequence[FitResult], sums: BlockSums) -> Array:
-    """β of the references' noise in the truth. It is higher where some of them were left out."""
+def _noise_error(fits: Sequence[FitResult], cells: Array, noise: Array) -> tuple[Array, Array]:
+    """β of the references' noise in the truth, and the cells' `KNOWN` beside that.
+
+    It is higher where some of them were left out, as in the highlights of a bracket.
+    """
     counts = np.array([fit.weight or len(fit.references) for fit in fits])
     everywhere = np.tensordot((counts / counts.sum()) ** 2, [fit.noise_error for fit in fits], 1)
-    fewer = counts.sum() * sums.inverse_weights / max(sums.residual.flags[0], 1)
-    return np.asarray(everywhere * max(fewer, 1))
+    fewer = np.maximum(counts.sum() * cells[KNOWN], cells[COUNT])
+    variance = noise_variance(cells[LEVEL] / np.maximum(cells[COUNT], 1), *noise.T[..., None])
+    overall = (variance * fewer).sum(axis=1) / ((variance * cells[COUNT]).sum(axis=1) + 1e-30)
+    overall = np.maximum(overall, 1)[:, None]
+    return everywhere * overall, fewer / overall
 
 
 def _psnr(variance: float) -> float:
@@ -185,10 +192,11 @@ class _Check:
         model: NoiseModel,
         fits: Sequence[FitResult],
         sums: BlockSums,
+        cells: Array,
         noise_error: Array,
         parameters: PairParameters,
     ) -> None:
-        cells, level = np.concatenate(sums.cells, axis=2), np.maximum(sums.residual.level, 0)
+        level = np.maximum(sums.residual.level, 0)
         known = np.nan_to_num(noise_error)  # that of a given truth is measured
         known += np.mean([fit.absorbed_noise for fit in fits]) * model.noise
         self.measured = estimate_error(cells, model.noise, known, SiteClasses(model.cfa).kinds)
@@ -197,7 +205,7 @@ class _Check:
         self._noise = noise_variance(level, *model.noise.T).mean()
         self._known = noise_variance(level, *known.T).mean()
         pattern = estimate_pattern(np.hstack(sums.patterns))
-        self._shared = list(shared_errors(fits[0], pattern, parameters, self._noise))
+        self._shared = list(shared_errors(fits[0], pattern, self.measured.fainter, parameters))
         self._is_given = parameters.method == "given"
         expected = sum(each.expected for each in self._shared)
         self.total = self.measured.total + expected

@@ -11,8 +11,7 @@ from dndx.truth.records import PairParameters
 
 _PATTERN_ERROR = 0.3  # relative, as tests/truth/test_fixed_pattern.py finds it
 _UPPER_SQUARE = 3  # a Gaussian's square is below this many variances nine times in ten
-_SHORT = 0.5  # a gain below which an offset is the noisy frame's, rather than the reference's
-_GROSS_OFFSET = 0.5  # its square over the noise variance, from which it counts at any gain
+_SHORT = 0.5  # a gain below which shading is the noisy frame's, rather than the reference's
 
 
 class SharedError(NamedTuple):
@@ -24,9 +23,9 @@ class SharedError(NamedTuple):
 
 
 def shared_errors(
-    fit: FitResult, pattern: FixedPattern, parameters: PairParameters, noise: float
+    fit: FitResult, pattern: FixedPattern, fainter: float, parameters: PairParameters
 ) -> Iterator[SharedError]:
-    """`noise` is the noisy frame's variance."""
+    """The `pattern` is a covariance of the two frames. Its variance in the truth is `fainter`."""
     advice = (
         "The sensor's fixed pattern is in the truth: add dark frames, or move the camera by a few "
         "pixels between the frames."
@@ -37,20 +36,15 @@ def shared_errors(
             "the sensor's fixed pattern."
         )
     most = pattern.variance * (1 + _PATTERN_ERROR) + 2 * pattern.error
-    yield SharedError(pattern.variance, most, advice)
+    yield SharedError(max(pattern.variance - fainter, 0), most, advice)
     unseen = float(parameters.unseen_variance.mean())
     yield SharedError(
         unseen,
-        _UPPER_SQUARE * unseen + parameters.doubted_variance,
+        _UPPER_SQUARE * (unseen + parameters.doubted_variance),
         "The black level or the dark frames are uncertain: add more dark frames, at the pictures' "
         "ISO, exposure time and temperature.",
     )
-    # The truth follows the noisy frame's offset and shading, whether or not they are light.
-    offset, is_short = float(np.mean(fit.alpha2**2)), np.median(fit.alpha1) < _SHORT
-    if not parameters.darks and (is_short or offset > _GROSS_OFFSET * noise):
-        yield SharedError(
-            0.0,
-            offset + (fit.drift if is_short else 0),
-            "A wrong black level or dark shading cannot be ruled out, and would be in the truth: "
-            "add dark frames.",
-        )
+    # The truth follows the noisy frame's shading, whether or not it is light.
+    if not parameters.darks and np.median(fit.alpha1) < _SHORT:
+        advice = "Dark shading cannot be ruled out, and would be in the truth: add dark frames."
+        yield SharedError(0.0, fit.drift, advice)

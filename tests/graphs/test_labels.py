@@ -27,6 +27,7 @@ CALLS = {
     "ground_truth": lambda reference, noisy, valid, noise: dndx.ground_truth(
         reference, noisy, mask=~valid, noise=noise, reference_noise=(2e-5, 0), method="paper"
     ),
+    "assess": lambda reference, pairs: dndx.assess(reference, pairs),
     "shift": lambda reference, shifts: dndx.shift(reference, shifts, 0.5),
     "guided_filter": lambda reference, noisy: dndx.guided_filter(reference, noisy, radius=3),
     "clipped_mean": lambda noisy, noise, clip: dndx.clipped_mean(noisy, noise, clip=clip),

@@ -47,3 +47,9 @@ def test_a_good_truth_is_called_good(shared_data, tmp_path, case):
     assert psnr > 53
     assert pair.verdict == "good"
     assert ("neutral-density" in advice) == (case == "nd-filter")
+
+
+def test_shading_that_the_camera_baked_in_is_not_good(shared_data, tmp_path):
+    (pair,) = dndx.run(shared_data / "cases/baked-shading", tmp_path / "store").made
+    assert pair.summary.verdict == "fair"
+    assert "lens shading" in " ".join(pair.summary.advice)

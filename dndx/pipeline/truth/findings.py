@@ -33,18 +33,23 @@ def _of_calibration(noisy: Capture, camera: CameraNoise) -> Iterator[Finding]:
     row, level = list(camera.isos).index(noisy.iso), max(noisy.details.level or 0, 0)
     error = np.hypot(camera.beta1_stderr[row] * level, camera.beta2_stderr[row]).mean()
     variance = noise_variance(level, *camera.of(noisy).T).mean()
+    found = camera.findings_at(noisy.iso)
+    # Where the level itself was measured, the errors of β1 and β2 cancel.
+    is_measured = (points := found.points) and np.any(
+        (np.abs(points.level - level) < level / 2) & (points.error < _VERY_UNCERTAIN)
+    )
     remedy = "Shoot a chart, or an out-of-focus scene, twice at this ISO."
     if camera.origin[row].endswith("assumed"):
         yield "fair", f"The noise of this ISO is assumed, since no frame shows it. {remedy}"
-    elif error / 2 > _VERY_UNCERTAIN * variance:
+    elif error / 2 > _VERY_UNCERTAIN * variance and not is_measured:
         yield "fair", f"The noise of this ISO is very uncertain. {remedy}"
-    if abs(camera.findings_at(noisy.iso).correlation) > READ.correlated:
+    if abs(found.correlation) > READ.correlated:
         yield (
             "fair",
             "Neighbouring pixels share their noise at this ISO, so the camera filters its raw "
             "data. Switch its noise reduction off.",
         )
-    if camera.findings_at(noisy.iso).shortfall:
+    if found.shortfall:
         yield (
             "fair",
             "The noise of this ISO does not follow a straight line, so sigma is wrong at some "

@@ -16,6 +16,7 @@ from dndx.truth.kernels.residual.truth_error import (
     AT_CLIP,
     CELL,
     COUNT,
+    KNOWN,
     LEVEL,
     RESIDUAL,
     SIGNIFICANT,
@@ -55,6 +56,7 @@ def check_model(cells: Array, zones: Array, noise: Array, known: Array, clip: Ar
     level = cells[LEVEL] / count
     latent, variance, at_clip = _predicted(level, channel, noise, clip)
     own, truths = (noise_variance(level, *beta[channel].T) for beta in (noise, known))
+    truths *= cells[KNOWN] / count
     variance *= 1 + truths / own
     bands, is_smooth = level_bands(level), smoothest(cells, own, truths)
 

@@ -24,7 +24,8 @@ from dndx.kernels.types import Array
 # Sums over a cell's valid pixels. The last four leave out outliers and those near a clip level.
 COUNT, LEVEL, RESIDUAL, VARIANCE, AT_CLIP = range(5)
 _SQUARE, _DETAIL, _SHARED, _ROUGHNESS, _OUTLYING, _MISSING = range(5, 11)
-_N, _N_LEVEL, _N_DETAIL, _N_RESIDUAL = range(11, 15)
+KNOWN = 11  # of the factor by which the truth's known error at a pixel exceeds the usual
+_N, _N_LEVEL, _N_DETAIL, _N_RESIDUAL = range(12, 16)
 CELL = 8  # plane pixels a side
 _LAG = 3  # plane pixels: further than resampling correlates the reference's noise
 _NEAR_CLIP = 6.0  # squared standard deviations: nearer than this, clipping reduces the variance
@@ -62,15 +63,28 @@ class TruthError:
     lost_detail: Array
     other: Array  # of gain and illumination, and what nothing explains
     unstated_noise: Array  # (channel, 2): β of the truth's noise, beyond the known
+    fainter: float  # by which the truth's white detail falls short of what it shares with the frame
     total: float  # over all channels, with the known part
     interval: tuple[float, float]  # of the total, at 90%
 
 
 def error_cells(
-    mean: Array, noisy: Array, flags: Array, noise: Array, clip: Array, row_step: int = 1
+    mean: Array,
+    noisy: Array,
+    flags: Array,
+    noise: Array,
+    clip: Array,
+    row_step: int = 1,
+    weight: Array | int = 1,
 ) -> Array:
-    """(sum, channel, cell) for `estimate_error`, from every `row_step`th row of cells."""
-    channels = zip(mean, noisy, flags, noise, clip, strict=True)
+    """(sum, channel, cell) for `estimate_error`, from every `row_step`th row of cells.
+
+    The known error at a pixel is inversely proportional to its `weight`.
+    """
+    weights = (
+        np.array(plane, np.float32, order="C") for plane in np.broadcast_to(weight, mean.shape)
+    )
+    channels = zip(mean, noisy, flags, weights, noise, clip, strict=True)
     return np.stack([_cells(*channel, row_step) for channel in channels], axis=1)
 
 
@@ -84,7 +98,8 @@ def estimate_error(cells: Array, noise: Array, known: Array, kinds: Array) -> Tr
     )
     detail, share = np.maximum(detail, 0), totals[COUNT] / max(totals[COUNT].sum(), 1)
     variance = float(share @ noise_variance(level, *noise.T))
-    unstated = noise * _unstated_noise(cells, noise, known)
+    white = _unstated_noise(cells, noise, known)
+    unstated, fainter = noise * max(white, 0), variance * max(-white, 0)
     known = known + unstated
     smooth, smooth_error = _smooth_error(cells, noise + known)
     rng = np.random.default_rng(0)
@@ -104,7 +119,7 @@ def estimate_error(cells: Array, noise: Array, known: Array, kinds: Array) -> Tr
     lost_share = np.median(lost) / max(np.median(lost) + np.median(other), 1e-30)
     typical_loss = measured * lost_share / max(share @ detail, 1e-30)
     rest = np.full(len(level), measured * (1 - lost_share))
-    return TruthError(typical_loss * detail, rest, unstated, middle, (low, high))
+    return TruthError(typical_loss * detail, rest, unstated, fainter, middle, (low, high))
 
 
 def level_bands(level: Array) -> Array:
@@ -131,16 +146,18 @@ def _unstated_noise(cells: Array, noise: Array, known: Array) -> float:
     """As a share of the noisy frame's variance; 0 unless significant.
 
     It is the truth's finest detail that the noisy frame lacks, so no calibration of that enters.
+    It is negative where both have one fixed pattern, and the noisy frame has it more strongly.
     """
     channel = np.nonzero(is_used := cells[COUNT] > 0)[0]
     cells = cells[:, is_used]
     own, stated = (
         noise_variance(cells[LEVEL] / cells[COUNT], *beta[channel].T) for beta in (noise, known)
     )
+    stated *= cells[KNOWN] / cells[COUNT]
     is_smooth = smoothest(cells, own, stated)
     found = (cells[_ROUGHNESS] - cells[_DETAIL]) / _WHITE_ROUGHNESS
     beyond, stated = (found - cells[COUNT] * stated)[is_smooth], (cells[COUNT] * stated)[is_smooth]
-    if beyond.sum() <= SIGNIFICANT * np.linalg.norm(beyond) + _KNOWN_ERROR * stated.sum():
+    if abs(beyond.sum()) <= SIGNIFICANT * np.linalg.norm(beyond) + _KNOWN_ERROR * stated.sum():
         return 0.0
     return float(beyond.sum() / (cells[COUNT] * own)[is_smooth].sum())
 
@@ -168,7 +185,7 @@ class _Groups:
         channel = np.nonzero(is_used := cells[_N] > 0)[0]
         cells = cells[:, is_used]
         count, level = cells[_N], cells[_N_LEVEL] / cells[_N]
-        beta = (noise + known)[channel].T
+        beta = noise[channel].T + known[channel].T * (cells[KNOWN] / cells[COUNT])
         shot, read = noise_variance(level, beta[0], 0.0), beta[1]
         kind, band = kinds[channel], np.zeros(len(level), int)
         for mine in (kind == k for k in np.unique(kind)):
@@ -229,7 +246,7 @@ class _Groups:
 
 @compiled
 def _cells(
-    mean: Array, noisy: Array, flags: Array, beta: Array, clip: Array, row_step: int
+    mean: Array, noisy: Array, flags: Array, weight: Array, beta: Array, clip: Array, row_step: int
 ) -> Array:
     height, width = mean.shape
     strips, across = -(-height // (CELL * row_step)), -(-width // CELL)
@@ -256,6 +273,7 @@ def _cells(
                 variance = noise_variance(m, beta1, beta2)
                 limit = np.float32(_OUTLIER) * (np.sqrt(variance) + beta1)
                 sums[COUNT, cell] += 1
+                sums[KNOWN, cell] += np.float32(1) / max(weight[y, x], np.float32(1))
                 sums[LEVEL, cell] += m
                 sums[RESIDUAL, cell] += r
                 sums[AT_CLIP, cell] += not low < noisy[y, x] < high
