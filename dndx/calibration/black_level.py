@@ -25,6 +25,7 @@ from dndx.calibration.subtraction import has_dark_current
 from dndx.capture import Capture
 from dndx.kernels.types import Array
 
+_BEYOND_TWO_ERRORS = 0.05  # the chance that a value lies there
 LONG_DARKS = "long dark frames"  # a source whose offset holds dark current
 
 
@@ -35,8 +36,8 @@ class BlackLevelSettings:
     # Set by hand, on no recorded data:
     causes: tuple[float, ...] = (0.08, 0.16, 0.04, 0.01)  # their prior chances; see `Causes`
     sure: float = 0.9  # the chance from which an offset is taken off
-    possible: float = 0.05  # and from which the errors allow for it
     significance: float = 3  # standard errors by which pairs' offsets differ from 0 or each other
+    clear: float = 8  # and by which an offset must, to show that it has no colour
     largest_gain: float = 0.7  # above it both frames' offsets show alike
     curve_misfit: float = 0.1  # of the variance at the darkest level, from which β2 is extrapolated
 
@@ -52,12 +53,14 @@ def black_offsets(
     """By digest, for the `frames` and for `captures` that were not measured themselves."""
     darks = {f.capture: f.dark for f in frames if f.dark and not f.dark.is_mostly_clipped}
     every = {*captures, *(c for f in frames for c in (f.capture, f.reference) if c)}
-    direct = {capture.digest: _measured_directly(capture, darks) for capture in every}
+    darkest: dict[int, float] = defaultdict(lambda: np.inf)
+    for f in (frame for frame in frames if not frame.dark):
+        darkest[f.capture.iso] = f.measurement.curve.level.min(initial=darkest[f.capture.iso])
+    direct = {c.digest: _measured_directly(c, darks, darkest[c.iso]) for c in every}
     of_noisy: dict[Capture, BlackOffset] = {}
     of_others: dict[_Setting, BlackOffset] = {}
     for group, is_steady in _groups(frames):
-        references = [f for f in frames if any(f.capture == g.reference for g in group)]
-        noisy, reference = _inferred(group, references, direct, is_steady=is_steady)
+        noisy, reference = _inferred(group, frames, direct, is_steady=is_steady)
         for frame in group:
             assert frame.reference
             of_noisy[frame.capture] = noisy
@@ -95,22 +98,31 @@ def _shifted(frame: FrameMeasurement, offset: Array) -> FrameMeasurement:
     return replace(frame, measurement=found)
 
 
-def _measured_directly(capture: Capture, darks: Mapping[Capture, DarkFigures]) -> BlackOffset:
+def _measured_directly(
+    capture: Capture, darks: Mapping[Capture, DarkFigures], darkest: float
+) -> BlackOffset:
+    """Short dark frames show the black level best. Long ones count only at their own ISO.
+
+    They may have more dark current than its pictures, whose `darkest` level then bounds theirs.
+    """
+    short = [dark for dark in darks if not has_dark_current(dark.exposure_time)]
+    is_covered = bool(short) and min(c.iso for c in short) <= capture.iso <= max(
+        c.iso for c in short
+    )
+    long = [] if is_covered else [dark for dark in darks if dark.iso == capture.iso]
     own = covered_offset(capture)
-    nearest = nearest_darks(capture, {c: (c, dark) for c, dark in darks.items()})
-    isos = [dark.iso for (dark, _), _ in nearest]
-    is_covered = bool(isos) and min(isos) <= capture.iso <= max(isos)
-    if own is not None and not is_covered:
+    if own is not None and not is_covered and not long:
         return BlackOffset(own, "covered pixels")
+    nearest = nearest_darks(capture, {dark: dark for dark in long or short})
     value = np.zeros(capture.shape[0])
-    for (dark, figures), weight in nearest:
-        value += weight * figures.offset
+    for dark, weight in nearest:
+        value += weight * darks[dark].offset
         if own is not None and (theirs := covered_offset(dark)) is not None:
             value += weight * (own - theirs)
-    if any(has_dark_current(dark.exposure_time) for (dark, _), _ in nearest):
-        return BlackOffset(value, LONG_DARKS)
+    if long:
+        return BlackOffset(np.minimum(value, darkest), LONG_DARKS)
     if is_covered:  # only the shading of its own ISO is off a frame when it is measured
-        shading = sum(w * each.shading_range for (c, each), w in nearest if c.iso != capture.iso)
+        shading = sum(w * darks[c].shading_range for c, w in nearest if c.iso != capture.iso)
         return BlackOffset(value, "dark frames", shading / 4)
     # The offset may well be that of the other ISO alone.
     size = abs(float(value.mean()))
@@ -149,13 +161,14 @@ def _is_repeat(frame: FrameMeasurement) -> bool:
 
 def _inferred(
     group: list[FrameMeasurement],
-    references: list[FrameMeasurement],
+    frames: Sequence[FrameMeasurement],
     direct: Mapping[str, BlackOffset],
     *,
     is_steady: bool,
 ) -> tuple[BlackOffset, BlackOffset]:
     """What the noisy frames and the references have beyond their `_known` offsets."""
     first = group[0]
+    references = [f for f in frames if any(f.capture == each.reference for each in group)]
     assert first.reference
     own, other = direct[first.capture.digest], direct[first.reference.digest]
     gain, seen = 1.0, UNKNOWN
@@ -167,7 +180,11 @@ def _inferred(
     levels = Curve.join([f.measurement.curve for f in both[1] or both[0]]).level
     feet = _foot(both[0]), None if _is_repeat(first) else _foot(both[1])
     darkest = max(float(levels.min()), 0) if len(levels) else 0
-    noisy, reference = offset_posteriors(seen, gain, feet, causes, darkest=darkest)
+    is_grey = _is_grey(seen, first.capture, frames, direct)
+    change = float(np.mean([_light_change(frame) for frame in group]))
+    noisy, reference = offset_posteriors(
+        seen, gain, feet, causes, darkest=darkest, light_change=change, is_grey=is_grey
+    )
     least = BLACK_LEVEL.significance * seen.error if seen.is_known else 0
     shows_own = seen.is_known and gain <= BLACK_LEVEL.largest_gain
     found = _decided(noisy, least, "two exposures" if shows_own else "its noise and its shadows")
@@ -175,6 +192,32 @@ def _inferred(
         found = replace(found, source="two exposures", of_pair=0.0)
     # The truth is fitted to the noisy frame, so a reference's offset matters only to its β2.
     return found, found if _is_repeat(first) else replace(_decided(reference, least, ""), doubt=0)
+
+
+def _is_grey(
+    seen: Estimate,
+    capture: Capture,
+    frames: Sequence[FrameMeasurement],
+    direct: Mapping[str, BlackOffset],
+) -> bool:
+    """Whether all colours have the offset, and no pair of that ISO has a very different one."""
+    # The error of an offset holds its colour.
+    is_clear = Estimate(abs(seen.value), seen.error).exceeds(BLACK_LEVEL.clear)
+    pairs = (f for f in frames if f.setting == "pairs" and f.reference and not _is_repeat(f))
+    others = (_offset_left(f, direct) for f in pairs if f.capture.iso == capture.iso)
+    apart = (
+        Estimate(abs(each.value - seen.value) - abs(seen.value), each.error) for each in others
+    )
+    is_contradicted = any(each.exceeds(BLACK_LEVEL.significance) for each in apart)
+    return is_clear and capture.shape[0] > 1 and not is_contradicted
+
+
+def _light_change(frame: FrameMeasurement) -> float:
+    own, other = frame.capture, frame.reference
+    if not (other and own.exposure_time and other.exposure_time):
+        return np.inf
+    nominal = own.iso * own.exposure_time / (other.iso * other.exposure_time)
+    return abs(frame.measurement.gain / nominal - 1)
 
 
 def _known(direct: BlackOffset) -> Array:
@@ -203,7 +246,7 @@ def _causes(
     if _is_repeat(frame):
         return Causes(0, 0, 0 if is_known else alike, 0)
     if frame.capture.iso == frame.reference.iso:  # a wrong tag is wrong for both
-        reference, alike = alike, reference
+        reference, alike = alike, alike if is_bright else reference
     if is_known:  # only a drift from frame to frame is left, which a short exposure shows
         return Causes(0 if is_bright else noisy, reference, 0, 0)
     if other.source not in ("", LONG_DARKS):
@@ -215,11 +258,15 @@ def _causes(
 
 def _foot(frames: list[FrameMeasurement]) -> CurveFoot | None:
     """None where the frames have too little light to show a slope."""
-    fit = fit_frames(frames)
+    if not frames:
+        return None
+    points = Curve.join([frame.measurement.curve for frame in frames])
+    below = float(points.level.min(initial=0))  # the fit knows no light below 0
+    fit = fit_frames([_shifted(f, np.full(f.capture.shape[0], below)) for f in frames])
     if fit is None:
         return None
     (beta1, beta2), (error1, error2) = fit.beta.mean(axis=0), fit.stderr.mean(axis=0)
-    points = Curve.join([frame.measurement.curve for frame in frames])
+    beta2 -= beta1 * below
     points = points.where(points.statistical_error < 0.2)
     if not len(points) or not Estimate(beta1, error1).exceeds(BLACK_LEVEL.significance):
         return None
@@ -237,13 +284,18 @@ def _decided(posterior: Posterior, least: float, source: str) -> BlackOffset:
     offsets, chances = posterior
     if chances.sum() > BLACK_LEVEL.sure:
         mean = float(np.average(offsets, weights=chances))
-        error = float(np.sqrt(chances @ (offsets - mean) ** 2 + (1 - chances.sum()) * mean**2))
+        error = _error(np.append(offsets, 0) - mean, np.append(chances, 1 - chances.sum()))
         return BlackOffset(np.array([mean]), source, error, of_pair=mean)
     chances = chances * (np.abs(offsets) > least)
-    if chances.sum() < BLACK_LEVEL.possible:
-        return BlackOffset(np.zeros(1))
-    doubt = float(chances @ offsets**2)
-    return BlackOffset(np.zeros(1), "", 0.6 * np.sqrt(doubt / chances.sum()), doubt)
+    error = _error(offsets, chances)
+    return BlackOffset(np.zeros(1), "", error, float(chances @ offsets**2) if error else 0.0)
+
+
+def _error(misses: Array, chances: Array) -> float:
+    """Half of what the miss rarely exceeds. With the rest of the chance there is none."""
+    order = np.argsort(-np.abs(misses))
+    within = np.cumsum(chances[order]) > _BEYOND_TWO_ERRORS
+    return float(np.abs(misses[order][within]).max(initial=0) / 2)
 
 
 def _joined(direct: BlackOffset, found: BlackOffset) -> BlackOffset:

@@ -22,6 +22,7 @@ from dndx.calibration.records import (
     FrameNoise,
     IsoFindings,
 )
+from dndx.calibration.subtraction import has_dark_current
 from dndx.capture import Capture
 from dndx.errors import DndxError
 from dndx.kernels.types import Array
@@ -96,8 +97,16 @@ def _showing_noise(frames: Sequence[FrameMeasurement]) -> list[FrameMeasurement]
     """Without the dark frames whose variance is not the read noise.
 
     A lone one may be a master dark, the mean of many, so it counts only where nothing else does.
+    The pattern of dark current is alike in both frames of a pair, so none was taken for noise.
     """
-    sound = [f for f in frames if not (f.dark and f.dark.is_mostly_clipped)]
+
+    def without_current(frame: FrameMeasurement) -> FrameMeasurement:
+        if not (frame.dark and has_dark_current(frame.dark.exposure_time)):
+            return frame
+        _, fixed = frame.dark.variances()
+        return replace(frame, dark=replace(frame.dark, fixed_variance=0 * fixed))
+
+    sound = [without_current(f) for f in frames if not (f.dark and f.dark.is_mostly_clipped)]
 
     def is_lone(frame: FrameMeasurement) -> bool:
         return frame.dark is not None and len(frame.dark.inputs) == 1
@@ -109,10 +118,10 @@ def _showing_noise(frames: Sequence[FrameMeasurement]) -> list[FrameMeasurement]
 def _with_black_error(
     result: IsoResult, frames: Sequence[FrameMeasurement], offsets: dict[str, BlackOffset]
 ) -> IsoResult:
-    """A black level that is off moves β2 by β1 times as much."""
+    """A black level that is off moves β2 by β1 times as much. That is a bias, so the errors add."""
     errors = [offsets[frame.capture.digest].error for frame in frames]
     stderr = result.stderr.copy()
-    stderr[:, 1] = np.hypot(stderr[:, 1], result.beta[:, 0] * min(errors, default=0))
+    stderr[:, 1] += result.beta[:, 0] * min(errors, default=0)
     return replace(result, stderr=stderr)
 
 

@@ -7,6 +7,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from dndx.calibration.records import DarkFigures, NoiseMeasurement
+from dndx.calibration.subtraction import has_dark_current
 from dndx.capture import Capture
 from dndx.kernels.types import Array
 
@@ -68,9 +69,10 @@ def unshared_variance(
     """The variance of the fine fixed pattern between a noisy frame and its truth, if it is left in.
 
     The calibration leaves it out where the `darks` of that ISO show it, but to a denoiser it is
-    noise.
+    noise. The pattern of dark current is in the reference too, and so in the truth.
     """
     darks = [d for d in darks if d.fixed_variance is not None and not d.is_mostly_clipped]
+    darks = [d for d in darks if not has_dark_current(d.exposure_time)]
     if not darks:
         return 0.0
     _, fixed = min(darks, key=lambda dark: dark.exposure_time or 0).variances()

@@ -25,6 +25,7 @@ from dndx.truth.records import PairParameters
 
 # As counts of 16 bits, these take 300 MB. Of further frames, each task reads its own part.
 _RESIDENT_PIXELS = 150_000_000
+_RESIDENT_FRAMES = 16  # so that a long burst takes no more than a short one
 
 
 def frame_pair(store: Store, reference: Capture, noisy: Capture) -> FramePair:
@@ -54,7 +55,7 @@ def corrected_pairs(
     black[:, 0] = parameters.black_offset
     stored = [_CorrectedFrame(store, noisy, parameters, black)]
     stored += [_CorrectedFrame(store, reference, parameters) for reference in references]
-    resident = stored[: _RESIDENT_PIXELS // math.prod(noisy.shape)]
+    resident = stored[: min(_RESIDENT_PIXELS // math.prod(noisy.shape), _RESIDENT_FRAMES)]
     read = task("read", _in_memory, resident)
     frames: list[Frame] = [ResidentFrame(noisy.shape, read, i) for i in range(len(resident))]
     frames += stored[len(resident) :]

@@ -22,9 +22,9 @@ SCENE = through_lens(photograph()[::2, ::2])
 BETA = np.array([5 / SPAN, (6 / SPAN) ** 2])
 
 
-def put_pair(store, rng, long=0, short=0, ratio=100, **labels):
+def put_pair(store, rng, long=0, short=0, ratio=100, scene=SCENE, **labels):
     for name, offset, share in (("long", long, 1), ("short", short, 1 / ratio)):
-        frame = shoot(SCENE * share, BETA, rng) + offset / SPAN
+        frame = shoot(scene * share, BETA, rng) + offset / SPAN
         put(store, name, frame, iso=1600, exposure_time=10 * share, **labels)
 
 
@@ -78,6 +78,15 @@ def test_beta2_holds_a_wrong_tag_in_a_pair_of_equal_brightness(store, rng, refer
         assert in_counts(noise, "beta2", iso) == pytest.approx(true, rel=0.25, abs=2 * error)
 
 
+@pytest.mark.parametrize("stray", [0.002, 0.05, -0.02])
+def test_a_change_of_the_light_is_no_black_level(store, rng, stray):
+    white = through_lens(np.ones((256, 256)))
+    scene, stray = 0.05 * white + 0.8 * SCENE, stray * white
+    put(store, "long", shoot(scene, BETA, rng), iso=1600, exposure_time=10)
+    put(store, "short", shoot((0.8 * scene + stray) / 10, BETA, rng), iso=1600, exposure_time=1)
+    assert "black level" not in said(calibrated(store), 1600)
+
+
 def test_dark_frames_that_are_clipped_at_black_show_no_offset(store, rng):
     put_pair(store, rng, lowest=BLACK)
     for i in range(2):
@@ -88,11 +97,18 @@ def test_dark_frames_that_are_clipped_at_black_show_no_offset(store, rng):
     assert not said(noise, 1600)
 
 
-@pytest.mark.parametrize("offset", [2, -8, 30])
-def test_a_measured_offset_comes_off_the_pair(store, rng, offset):
-    put_pair(store, rng, short=offset)
+@pytest.mark.parametrize(("offset", "haze"), [(2, 0), (-8, 0), (8, 0.05), (30, 0)])
+def test_a_measured_offset_comes_off_the_pair(store, rng, offset, haze):
+    scene = haze + 0.9 * SCENE
+    put_pair(store, rng, short=offset, scene=scene)
     for subtract, left in ((None, 0), (False, offset)):
         assert not dndx.make_ground_truth(store, method="paper", subtract_darks=subtract).failures
         pair = dndx.open_pairs(store).isel(pair=0).compute()
         for frame in (pair.noisy, pair.ground_truth):
-            assert float((frame - SCENE / 100).mean()) * SPAN == pytest.approx(left, abs=0.4)
+            assert float((frame - scene / 100).mean()) * SPAN == pytest.approx(left, abs=0.4)
+
+
+@pytest.mark.parametrize("name", ["scmos", "bracket", "confocal"])
+def test_the_right_black_level_of_real_cameras_stays(store, shared_data, name):
+    assert not dndx.ingest(shared_data / name / "catalog.csv", store).failures
+    assert not any(each.value.any() for each in calibrated(store).details.black_levels.values())

@@ -68,7 +68,7 @@ def test_hot_pixels_of_dark_frames_are_flagged_and_redo_the_pair(tmp_path, rng):
     dndx.make_ground_truth(tmp_path, method="paper")
     dark = shoot(np.zeros(hot.shape), noise_at(100), rng) + hot * 60 / SPAN
     put(tmp_path, "dark", dark, role="dark", exposure_time=30)
-    (reason,) = dndx.make_ground_truth(tmp_path, method="paper").redone.values()
+    (reason,) = dndx.make_ground_truth(tmp_path, subtract_darks=False).redone.values()
     assert "defects changed" in reason
     assert not dndx.open_pairs(tmp_path).valid[0].values[hot].any()
 
@@ -80,7 +80,7 @@ def test_new_darks_with_as_many_hot_pixels_in_other_places_redo_the_pair(tmp_pat
     dark = shoot(np.zeros(first.shape), noise_at(100), rng)
     for hot in (first, second):
         put(tmp_path, "dark", dark + hot * 60 / SPAN, role="dark", exposure_time=30)
-        result = dndx.make_ground_truth(tmp_path, method="paper")
+        result = dndx.make_ground_truth(tmp_path, method="paper", subtract_darks=False)
     assert list(result.redone.values()) == ["the known defects changed"]
     valid = dndx.open_pairs(tmp_path).valid[0].values
     assert not valid[second].any()

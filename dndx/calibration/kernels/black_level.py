@@ -14,6 +14,7 @@ _LIGHTING = 0.01  # by which the light on a patch differs between two frames
 _MISALIGNED = 0.15  # of the contrast in a patch, by which half a pixel's shift moves its mean
 _REGIONS = 4  # down and across; the error is the scatter when each is left out in turn
 _FEWEST_PATCHES = 100
+_RANGE_BY_CHANCE = 4  # standard errors, between the largest and the smallest of a few
 
 
 def pair_offset(patches: PatchSpectra, flat: PatchWeights) -> Estimate:
@@ -47,7 +48,20 @@ def pair_offset(patches: PatchSpectra, flat: PatchWeights) -> Estimate:
     by_chance = 1 / max(np.sum(count - level**2 / np.maximum(squares, 1e-30)), 1e-30)
     uneven = max(sampling - by_chance, 0) * len(others) * min(flat.gain, 1) ** 2
     extrapolated = _LIGHTING / 2 * flat.gain * np.quantile(x[used], 0.02)
-    return Estimate(offset, float(np.sqrt(sampling + uneven + extrapolated**2)))
+    return Estimate(offset, float(np.sqrt(sampling + uneven + _coloured(sums) + extrapolated**2)))
+
+
+def _coloured(sums: Array) -> float:
+    """The square of the range of the channels' own offsets, beyond chance. Light has a colour."""
+
+    def apart(kept: Array) -> Array:
+        offsets = np.array([_solve(kept[:, [c]])[1] for c in range(kept.shape[1])])
+        return np.asarray(offsets - offsets.mean())
+
+    whole = sums.sum(axis=-1)
+    others = [apart(whole - region) for region in np.moveaxis(sums, -1, 0)]
+    chance = np.var(others, axis=0).mean() * (len(others) - 1)
+    return float(max(np.ptp(apart(whole)) ** 2 - _RANGE_BY_CHANCE**2 * chance, 0))
 
 
 def _solve(sums: Array) -> tuple[Array, float]:

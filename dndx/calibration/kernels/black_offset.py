@@ -24,13 +24,17 @@ _ERROR_BOXES = ((1.5, 0.9), (4, 0.099), (20, 0.001))
 class BlackPrior:
     """What cameras and shoots are like."""
 
-    # Set by hand, on no recorded data:
+    # Set by hand, and tried on the real cameras of docs/validation.md:
     offset: float = 0.001  # half of all wrong black levels are off by a smaller intensity
-    read_electrons: float = 2.5  # typical of the read noise before the amplifier,
-    read_intensity: float = 1e-4  # and after it,
+    # The read noise before the amplifier, in electrons, and the share of such sensors: those that
+    # count photons, CMOS, and CCDs.
+    read_electrons: tuple[tuple[float, float], ...] = ((0, 0.05), (2.5, 0.8), (10, 0.15))
+    read_intensity: float = 1e-4  # typical of that after it,
     read_counts: tuple[float, float] = (0.3, 2)  # within these
     read_spread: float = 0.6  # the scale of the logistic distribution of log β2 about that
-    stray_light: float = 0.1  # typical of its change, as a share of the reference's darkest level
+    # The change of stray light, as a share of the darkest level, is about that of all light,
+    stray_light: tuple[float, float] = (0.02, 0.2)  # within these
+    grey_light: float = 0.1  # the chance that it raises a sensor's colours alike
     below_black: float = 1e-4  # the chance of intensities that lie below a right black level
 
 
@@ -48,16 +52,15 @@ class CurveFoot:
 
     def likelihood(self, offset: Array) -> Array:
         after = np.clip(PRIOR.read_intensity, *np.multiply(PRIOR.read_counts, self.count))
-        typical = (PRIOR.read_electrons * self.beta1) ** 2 + after**2
+        electrons, shares = np.transpose(PRIOR.read_electrons)
+        typical = (electrons * self.beta1) ** 2 + after**2
 
         def share_below(beta2: Array) -> Array:
-            odds = (np.maximum(beta2, 0) / typical) ** (1 / PRIOR.read_spread)
-            return np.asarray(odds / (1 + odds))
+            odds = (np.maximum(beta2, 0)[:, None] / typical) ** (1 / PRIOR.read_spread)
+            return np.asarray(odds / (1 + odds) @ shares)
 
-        beta2, density = (
-            self.beta2.value + self.beta1 * offset,
-            np.full(len(offset), 1e-7 / typical),
-        )
+        beta2 = self.beta2.value + self.beta1 * offset
+        density = np.full(len(offset), 1e-7 / np.median(typical))  # if all of this is wrong
         for errors, share in _ERROR_BOXES:
             reach = errors * self.beta2.error
             density += share * (share_below(beta2 + reach) - share_below(beta2 - reach)) / reach
@@ -88,10 +91,14 @@ def offset_posteriors(
     causes: Causes,
     *,
     darkest: float,
+    light_change: float,
+    is_grey: bool,
 ) -> tuple[Posterior, Posterior]:
     """For the noisy frame and the reference, whose curves have these `feet`.
 
     `seen` is α2 in noisy = `gain`·reference + α2, and `darkest` is the reference's lowest level.
+    `light_change` is the share by which the gain misses what the frames' settings give.
+    `is_grey` says that several colours were seen to have the offset alike.
     """
 
     def of_curves(noisy: Array, reference: Array) -> Array:
@@ -115,7 +122,9 @@ def offset_posteriors(
         offset, weight = _grid(seen, -gain)
         noisy = seen.value + gain * offset
         tried.append((noisy, offset, causes.both_apart * weight * _cauchy(noisy, PRIOR.offset)))
-        of_stray_light = voigt_profile(seen.value, seen.error, PRIOR.stray_light * gain * darkest)
+        typical = np.clip(light_change, *PRIOR.stray_light) * gain * darkest
+        of_stray_light = voigt_profile(seen.value, seen.error, typical)
+        of_stray_light *= PRIOR.grey_light if is_grey else 1
     zero = np.zeros(1)
     tried.append((zero, zero, zero + (1 - sum(causes)) * of_stray_light))
     noisy, reference, chances = (np.concatenate(each) for each in zip(*tried, strict=True))

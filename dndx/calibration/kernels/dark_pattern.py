@@ -72,7 +72,7 @@ def fit_pattern(
         weight,
         part(rows, row_noise + pixel_noise / columns.shape[1]) + (1 - weight[:, None]) * offset,
         part(columns, column_noise + pixel_noise / rows.shape[1]),
-        part(shading, pixel_noise / SHADING_BLOCK**2),
+        _keeping_means(part(shading, pixel_noise / SHADING_BLOCK**2)),
     )
 
 
@@ -94,6 +94,14 @@ def _wiener(values: Array, noise: float) -> Array:
     power = np.where(spectrum**2 > 16 * noise, np.maximum(spectrum**2, power), power)
     gain = np.maximum(1 - noise / np.maximum(power, 1e-30), 0)
     return np.asarray(idctn(spectrum * gain, norm="ortho"))
+
+
+def _keeping_means(blocks: Array) -> Array:
+    """Interpolation would move each block's mean by an eighth of its curvature, dulling a glow."""
+    result = blocks.copy()
+    result[:, 1:-1] -= np.diff(blocks, 2, axis=1) / 8
+    result[:, :, 1:-1] -= np.diff(blocks, 2, axis=2) / 8
+    return result
 
 
 def _interpolate(blocks: Array, pixels: Array, axis: int) -> Array:

@@ -16,6 +16,7 @@ from dndx.calibration.dark import (
 from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.measurement import measurement_graph
 from dndx.calibration.records import Measurement, NoiseMeasurement
+from dndx.calibration.subtraction import has_dark_current
 from dndx.capture import Capture
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import Failure
@@ -23,6 +24,7 @@ from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.cfa import sensor_positions
 from dndx.kernels.geometry import chunk_shape
 from dndx.kernels.motion import Motion
+from dndx.kernels.types import Array
 from dndx.pipeline.calibrate.inputs import CalibrationInput
 from dndx.pipeline.frames import frame_pair
 from dndx.records.fields import from_json
@@ -93,8 +95,9 @@ def _graph(store: Store, source: CalibrationInput, darks: Sequence[Result | None
         summary = dark_graph(frames, chunk_shape(last.colour_filter.period)[0], last.clip)
         return task("commit", partial(_commit_dark, writer, record, source.frames), summary)
     pair = frame_pair(store, first, last)
-    shadings = [dark and task("darks", dark.array("dark_shading").read_small) for dark in darks]
-    measured = partial(measurement_graph, shadings=shadings)
+    measured = partial(
+        measurement_graph, shadings=[d and task("darks", _shading, d) for d in darks]
+    )
     if source.setting == "single frames":
         found = measured(pair, lone=True)
     elif source.setting == "given truths":
@@ -105,6 +108,14 @@ def _graph(store: Store, source: CalibrationInput, darks: Sequence[Result | None
     # Whole pixels do for the measurement. The ground truth takes the exact motion from here.
     motion = refine(pair).motion if source.setting == "pairs" else None
     return task("commit", partial(_commit, writer, record), found, motion)
+
+
+def _shading(darks: Result) -> Array | None:
+    """That of the read-out. A glow has shot noise, as light has."""
+    found = from_json(Measurement, darks.record).dark
+    if found is None or found.is_mostly_clipped or has_dark_current(found.exposure_time):
+        return None
+    return darks.array("dark_shading").read_small()
 
 
 def _commit(

@@ -114,7 +114,8 @@ def _subtraction(
         dark = figures[darks.long]
         beta1 = camera.at(dark.iso if dark.iso in camera.isos else frame.iso)[:, 0].mean()
         bias = [(figures[source], weight) for source, weight in darks.bias]
-        scale = dark_scale(frame, dark, slope, beta1=beta1, bias=bias, black=found.of_pair)
+        shown = None if darks.short else found.of_pair
+        scale = dark_scale(frame, dark, slope, beta1=beta1, bias=bias, black=shown)
         weights[darks.long] += scale.factor
         for source, weight in darks.bias:
             weights[source] -= scale.factor * weight

@@ -20,7 +20,7 @@ _ROWS = 128  # that are looked at for the packing of bytes
 # By pixel type: the bytes of a group, and which of them holds low bits.
 _LOW_BYTE = {"raw12": (3, 2), "raw10": (5, 4), "uint16": (2, 0), "uint16be": (2, 1)}
 # Such as darks, "dark frames", bias and darks_iso800. One named just dark may hold a dark scene.
-_DARK_FOLDER = re.compile(r"(master.?)?(darks|dark.?frames?|bias(es)?)([ _-].*)?|master.?dark")
+_DARK_FOLDER = re.compile(r"(master.?)?(darks|dark.?frames?|bias(es)?)(\D{0,5}\d.*)?|master.?dark")
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,8 @@ def _is_dark(decoded: Decoded, entry: SourceFrame, means: Array, *, looks_dark: 
     if any(map(_DARK_FOLDER.fullmatch, folders)):
         return bool(means.mean() < CHECKS.brightest_dark)
     # Light has a colour and dark current has none.
-    is_glow = np.ptp(means) <= CHECKS.floor_spread * means.mean() and means.mean() < CHECKS.dim
+    is_grey = len(means) > 1 and np.ptp(means) <= CHECKS.floor_spread * means.mean()
+    is_glow = is_grey and means.mean() < CHECKS.dim
     return folders[-1] == "dark" and bool(looks_dark or is_glow)
 
 
