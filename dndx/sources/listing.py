@@ -55,7 +55,7 @@ def find_source(source: Source) -> FoundSource:
 
 
 def is_catalog(url: str) -> bool:
-    return url.lower().endswith(CATALOG_SUFFIXES)
+    return urls.name_of(url).lower().endswith(CATALOG_SUFFIXES)
 
 
 def list_source(

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import unquote, urljoin, urlsplit
 
 from fsspec import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
@@ -20,6 +21,7 @@ from fsspec.implementations.local import LocalFileSystem
 from dndx.errors import DndxError, UnusableStoreError
 
 _HEADER_BLOCK = 1 << 18  # bytes
+_NOT_THERE = (404, 410)
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
 
 
@@ -53,6 +55,10 @@ def is_remote(url: str) -> bool:
     return "://" in url
 
 
+def is_on_web(url: str) -> bool:
+    return url.startswith(("http://", "https://"))
+
+
 def locate(source: str | os.PathLike[str]) -> str:
     """An absolute path with forward slashes, or a URL."""
     text = os.fspath(source).removeprefix("file://")
@@ -66,16 +72,27 @@ def join(folder: str, path: str) -> str:
         return path
     if not is_remote(folder):
         return locate(Path(folder, path))
+    if is_on_web(folder):
+        return urljoin(f"{folder}/", path)
     protocol, _, rest = folder.partition("://")
     return f"{protocol}://{posixpath.normpath(posixpath.join(rest, path))}"
 
 
+def path_of(url: str) -> str:
+    """Without what a web address adds to the names of files: escapes, and a query.
+
+    >>> path_of("https://example.org/caf%C3%A9%201/a.dng?raw=1")
+    '/café 1/a.dng'
+    """
+    return unquote(urlsplit(url).path) if is_on_web(url) else url
+
+
 def name_of(url: str) -> str:
-    return url.rpartition("/")[2]
+    return path_of(url).rpartition("/")[2]
 
 
 def parent_of(url: str) -> str:
-    return url.rpartition("/")[0] or "/"
+    return (urljoin(url, ".") if is_on_web(url) else url).rpartition("/")[0] or "/"
 
 
 def readable(name: str) -> str:
@@ -85,9 +102,11 @@ def readable(name: str) -> str:
 
 
 def is_folder(url: str) -> bool:
+    if is_on_web(url):  # where a folder is an index page, and fsspec takes every page for one
+        info = _info(url) or _info(f"{url}/") or {}
+        return info.get("mimetype") == "text/html"
     with file_system(url) as (system, path):
-        # A web server's pages pass for folders, so the name has to decide.
-        return "." not in name_of(url) if url.startswith("http") else bool(system.isdir(path))
+        return bool(system.isdir(path))
 
 
 def find(url: str) -> File | None:
@@ -100,12 +119,20 @@ def find(url: str) -> File | None:
         inode = f"{status.st_ino}-{status.st_ctime_ns}"
         file = File(url, status.st_size, str(status.st_mtime_ns), inode)
         return file if stat.S_ISREG(status.st_mode) else None
+    info = _info(url)
+    return remote_file(url, info) if info and info["type"] == "file" else None
+
+
+def _info(url: str) -> dict[str, Any] | None:
     with file_system(url) as (system, path):
         try:
-            info = system.info(path)
-        except FileNotFoundError:
+            return dict(system.info(path))
+        except FileNotFoundError as error:
+            # fsspec says this of whatever goes wrong with a web server.
+            cause = error.__cause__
+            if is_on_web(url) and cause and getattr(cause, "status", None) not in _NOT_THERE:
+                raise cause from None
             return None
-        return remote_file(url, info) if info["type"] == "file" else None
 
 
 def list_files(
@@ -113,8 +140,8 @@ def list_files(
 ) -> Iterator[dict[str, Any]]:
     """All below `folder`. fsspec's `find` would leave out a folder that it fails to list."""
     for info in system.ls(folder, detail=True):
-        path = info["name"].rstrip("/")
-        if not path.startswith(f"{folder.rstrip('/')}/") or is_ignored(name_of(path)):
+        path = path_of(info["name"]).rstrip("/")
+        if not path.startswith(f"{path_of(folder).rstrip('/')}/") or is_ignored(name_of(path)):
             continue
         if info["type"] == "directory":
             yield from list_files(system, info["name"], is_ignored)
@@ -138,9 +165,7 @@ def file_system(url: str) -> Iterator[tuple[Any, str]]:
         raise
     except Exception as error:  # each file system raises its own kinds
         # A web server may fail for one file, but an object store that fails would for all.
-        is_outage = is_remote(url) and not (
-            url.startswith("http") or isinstance(error, PermissionError)
-        )
+        is_outage = is_remote(url) and not (is_on_web(url) or isinstance(error, PermissionError))
         kind = UnusableStoreError if is_outage else DndxError
         raise kind(f"{url} cannot be reached: {error}") from error
 

@@ -193,7 +193,7 @@ class StoredArray:
     def _damage(self, name: str, fault: str) -> DndxError:
         if not any(self.files.read([METADATA, ZARR2_GROUP])):
             return self.files.unseen()
-        if not self.files.names(self._group):
+        if not (self.files.is_on_web or self.files.names(self._group)):
             return DndxError(
                 f"{self.owner}: {self._group} was replaced or removed after {self.files.url} was "
                 "opened. Open the store again, or run the command again."

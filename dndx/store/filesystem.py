@@ -57,11 +57,16 @@ class Files:
         return "://" not in self.url
 
     @property
+    def is_on_web(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
     def local_path(self) -> Path | None:
         return Path(self.url) if self.is_local else None
 
     def read(self, names: Sequence[str]) -> list[bytes | None]:
         """The content of each file, or None where there is none."""
+        self._check_inside(names)
         with self._reading() as (system, root):
             paths, ends = [f"{root}/{name}" for name in names], [None] * len(names)
             found = system.cat_ranges(paths, ends, ends, on_error="return") if paths else []
@@ -72,12 +77,14 @@ class Files:
 
     def read_one(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
         """A file or a part of it, or None. A negative `start` counts from the end."""
+        self._check_inside([name])
         with self._reading() as (system, root), contextlib.suppress(*_ABSENT):
             return bytes(system.cat_file(f"{root}/{name}", start=start, end=end))
         return None
 
     def names(self, folder: str = "") -> list[str]:
         """What a folder holds; nothing if there is no such folder."""
+        self._check_inside([folder])
         with self._reading() as (system, root), contextlib.suppress(*_ABSENT):
             path = f"{root}/{folder}".rstrip("/")
             listed = [each for each in system.ls(path, detail=False) if each != f"{path}/"]
@@ -86,13 +93,14 @@ class Files:
 
     def sizes(self, folder: str) -> dict[str, int]:
         """The bytes of all files below a folder, by their paths from the root."""
+        self._check_inside([folder])
         with self._reading() as (system, root):
             found = system.find(f"{root}/{folder}", detail=True)
         return {path.removeprefix(f"{root}/"): info["size"] for path, info in found.items()}
 
     def write(self, contents: Mapping[str, Content], *, durable: bool = False) -> None:
         """A file outlasts a power cut only if it is `durable`, or after `flush`."""
-        self._check_inside(contents)
+        self._check_inside(map(os.path.dirname, contents))  # a link that is replaced leads nowhere
         with self._changing() as (system, root):
             if self.is_local:
                 if durable:
@@ -113,7 +121,7 @@ class Files:
 
     def remove(self, name: str) -> None:
         """Remove a file, or a folder with all that it holds."""
-        self._check_inside([name])
+        self._check_inside([name.rpartition("/")[0]])
         with self._changing() as (system, root), contextlib.suppress(FileNotFoundError):
             path = f"{root}/{name}"
             if self.is_local and Path(path).is_symlink():
@@ -136,15 +144,15 @@ class Files:
         )
 
     def _check_inside(self, names: Iterable[str]) -> None:
-        """A store may come from someone else. A link that is itself replaced leads nowhere."""
+        """A store may come from someone else, with links or records that lead to other files."""
         if not self.is_local:
             return
-        root = Path(self.url).resolve()
-        for folder in {Path(name).parent for name in names}:
-            if not (root / folder).resolve().is_relative_to(root):
+        root = f"{os.path.realpath(self.url)}{os.sep}"
+        for name in set(names):
+            if not f"{os.path.realpath(root + name)}{os.sep}".startswith(root):
                 raise UnusableStoreError(
-                    f"{folder} in {self.url} leads out of the store by a link, so nothing is "
-                    "changed there. Replace the link by a copy of what it points to."
+                    f"{name} in {self.url} leads out of the store by a link, which dndx does not "
+                    "follow. Replace the link by a copy of what it points to."
                 )
 
     def _system(self) -> tuple[Any, str]:
@@ -163,6 +171,8 @@ class Files:
             remedy = "Check your right to read there"
             if isinstance(error, ImportError):
                 remedy = "For S3, install dndx with its `s3` extra"
+            elif self.is_on_web:
+                remedy = "Check the URL"
             elif not self.is_local:
                 remedy = "Check the URL, the endpoint and the credentials on that machine"
             is_outage = not (self.is_local or isinstance(error, PermissionError))
@@ -172,6 +182,8 @@ class Files:
 
     @contextmanager
     def _changing(self) -> Iterator[tuple[Any, str]]:
+        if self.is_on_web:
+            raise UnusableStoreError(f"{self.url} can only be read. Download it to change it.")
         if self._version != dndx.__version__:  # a worker that joined in mid-run
             raise UnusableStoreError(
                 f"The worker on {socket.gethostname()} has dndx version {dndx.__version__}, but "

@@ -16,9 +16,24 @@ ZARR2_GROUP, ZARR2_ATTRIBUTES = ".zgroup", ".zattrs"
 SECOND_COPY = "camera/dndx.json"
 
 
-def group_metadata(attributes: Mapping[str, Any]) -> bytes:
+PUBLISHED = "published"  # the root's attribute that describes a published store
+
+
+def group_metadata(attributes: Mapping[str, Any], below: Mapping[str, Any] | None = None) -> bytes:
+    """`below` is the metadata of the groups and arrays in it, by their paths, to consolidate."""
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return json.dumps(document, indent=1).encode()
+    if below is None:
+        return json.dumps(document, indent=1).encode()
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": below}
+    return json.dumps(document | {"consolidated_metadata": consolidated}).encode()
+
+
+def consolidated_paths(root: Mapping[str, Any]) -> list[str] | None:
+    """The groups and arrays that the root's metadata lists, if it does."""
+    match root:
+        case {"consolidated_metadata": {"metadata": dict(below)}}:
+            return list(below)
+    return None
 
 
 def parse_object(content: bytes | None) -> dict[str, Any] | None:
@@ -53,7 +68,7 @@ def renew_metadata(files: Files, kind: str) -> None:
     """Prepare the root and the group of a kind for a change to its results.
 
     The group is made if need be. What `zarr.consolidate_metadata` left in either is dropped, as it
-    would go on showing the old results to other readers.
+    would go on showing the old results to other readers. A published store is served by it.
     """
     root, group = files.read([METADATA, f"{kind}/{METADATA}"])
     if root is None:
@@ -64,6 +79,7 @@ def renew_metadata(files: Files, kind: str) -> None:
         if document is None:
             renewed[name] = group_metadata({})
         elif document.get("consolidated_metadata"):
-            renewed[name] = group_metadata(document.get("attributes", {}))
+            if PUBLISHED not in (attributes := document.get("attributes", {})):
+                renewed[name] = group_metadata(attributes)
     if renewed:
         files.write(renewed, durable=True)

@@ -52,7 +52,10 @@ class StoredPair:
 
 
 class PairWriter:
-    """Takes a pair's blocks from any number of tasks, then shows the pair."""
+    """Takes a pair's blocks from any number of tasks, then shows the pair.
+
+    `origin` tells truths apart that do not follow from the frames and the parameters alone.
+    """
 
     def __init__(
         self,
@@ -60,11 +63,12 @@ class PairWriter:
         noisy: Capture,
         references: Sequence[Capture],
         parameters: PairParameters,
+        *origin: str,
     ) -> None:
         self._inputs = noisy.group, [reference.group for reference in references], parameters
-        key = fingerprint(*self._inputs)
+        key = fingerprint(*self._inputs, *origin)
         self._draft = store.draft("pairs", slot=noisy.slot, key=key, label=noisy.label)
-        self._labels = labels(noisy)
+        self.path, self._labels = self._draft.path, labels(noisy)
         chunk = chunk_shape(noisy.colour_filter.period)
         meanings = {"flag_masks": [*FLAG_NAMES], "flag_meanings": " ".join(FLAG_NAMES.values())}
         self._truth = self._draft.create_planes("ground_truth", noisy.shape, np.float32, chunk)

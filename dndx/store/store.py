@@ -13,8 +13,10 @@ from dndx.schema import FORMAT_VERSION, KINDS, Kind
 from dndx.store.filesystem import Files, is_partial
 from dndx.store.groups import (
     METADATA,
+    PUBLISHED,
     SECOND_COPY,
     ZARR2_GROUP,
+    consolidated_paths,
     group_attributes,
     group_metadata,
     parse_object,
@@ -69,6 +71,8 @@ class Store:
 
     def __init__(self, files: Files, *, is_zarr2: bool = False) -> None:
         self.files, self.is_zarr2 = files, is_zarr2
+        self.publication: dict[str, Any] | None = None  # its record, if `publish` wrote the store
+        self._listed: dict[Kind, list[str]] = {}  # the results of kinds whose folder is not listed
         self._is_locked = False
         self._latest = 0.0  # when the newest result seen was written, by its writer's clock
         self._retired: list[str] = []  # paths that no result may take
@@ -95,6 +99,7 @@ class Store:
                 return cls(files)
         store = cls(files, is_zarr2=root is None and ZARR2_GROUP in files.names())
         store._check_root(root)
+        store._read_index(parse_object(root) or {})
         return store
 
     def draft(self, kind: Kind, *, slot: str, key: str, label: str) -> ResultWriter:
@@ -102,7 +107,7 @@ class Store:
 
         It will count as newer than all that `entries` has listed, whatever a worker's clock says.
         """
-        self._check_writable()
+        self._check_writable(kind)
         return ResultWriter(
             self.files, kind, slot, key, label, after=self._latest, retired=self._retired
         )
@@ -134,7 +139,8 @@ class Store:
 
     def scan(self, kind: Kind) -> Contents:
         """All folders of a kind, in whatever state. Anything else that lies there is not ours."""
-        paths = [f"{kind}/{n}" for n in self.files.names(kind) if _RESULT_NAME.fullmatch(n)]
+        names = self._listed[kind] if kind in self._listed else self.files.names(kind)
+        paths = [f"{kind}/{n}" for n in names if _RESULT_NAME.fullmatch(n)]
         name = ZARR2_GROUP if self.is_zarr2 else METADATA
         contents = Contents()
         for path, metadata in zip(
@@ -209,7 +215,7 @@ class Store:
         if self._is_locked:
             yield
             return
-        self._check_writable()
+        self._check_writable("captures")
         with exclusive(self.files):
             self._is_locked = True
             try:
@@ -246,7 +252,30 @@ class Store:
                 f"{FORMAT_VERSION}. Upgrade dndx to open this newer store."
             )
 
-    def _check_writable(self) -> None:
+    def _read_index(self, root: Mapping[str, Any]) -> None:
+        """A web server need not list folders, and a published store is just what its root lists."""
+        attributes, paths = root.get("attributes", {}), consolidated_paths(root)
+        if PUBLISHED in attributes:
+            if paths is None or not isinstance(attributes[PUBLISHED], dict):
+                raise DndxError(f"{self} is not published whole. Run `dndx publish` again.")
+            self.publication = attributes[PUBLISHED]
+        if paths is not None and (self.publication or self.files.is_on_web):
+            parts = [path.partition("/") for path in paths if path.count("/") == 1]
+            for kind in KINDS:
+                if self.files.is_on_web or kind not in _MADE_WITHOUT_LOCK:
+                    self._listed[kind] = sorted(name for group, _, name in parts if group == kind)
+        elif self.files.is_on_web and not self.is_zarr2 and METADATA not in self.files.names():
+            raise DndxError(
+                f"The server of {self} lists no folders, so the store's results cannot be found. "
+                "Put it there with `dndx publish`, which adds a list of them."
+            )
+
+    def _check_writable(self, kind: Kind) -> None:
+        if self.publication and kind not in _MADE_WITHOUT_LOCK:
+            raise DndxError(
+                f"{self} is a published store, whose frames and truth stay as they are. Name the "
+                "store that it was published from."
+            )
         if self.is_zarr2:
             raise DndxError(
                 f"{self} is a copy in Zarr 2, which dndx reads but cannot change. Copy it with "

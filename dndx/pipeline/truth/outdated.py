@@ -12,6 +12,8 @@ from dndx.store.store import Store
 
 def outdated_pairs(store: Store) -> dict[str, str]:
     """Why a stored pair is not what `make_ground_truth` would make now, by the pair's slot."""
+    if store.publication:
+        return {}
     pairs = read_pairs(store)
     plan = TruthPlan(store, remembered_options(store))
     return {p.entry.slot: " and ".join(why) for p in pairs if (why := plan.changes(p))}
@@ -22,6 +24,8 @@ def current_truth(store: Store, pairs: Sequence[StoredPair]) -> list[StoredPair]
 
     A truth by another method, or by an older revision, still fits its inputs and stays in use.
     """
+    if store.publication:  # which holds none of the inputs that could change
+        return list(pairs)
     plan = TruthPlan(store, remembered_options(store))
     outdated = {p.label: " and ".join(why) for p in pairs if (why := [*plan.changes_of_inputs(p)])}
     if outdated:
