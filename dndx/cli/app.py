@@ -39,7 +39,8 @@ _TASKS = {
         "denoise": ("scoring", "shoot.zarr denoised --denoiser bm3d --scene phone"),
         "train": ("scoring", "tnrd clean-images -o mine.npz"),
     },
-    "Exchange data in DND's formats": {
+    "Exchange data, and host a benchmark": {
+        "publish": ("publish", "shoot.zarr public --card card.yaml"),
         "export": ("scoring", "shoot.zarr exported --format dnd"),
         "bundle": ("scoring", "exported submission --denoiser bm3d"),
         "score": ("scoring", "shoot.zarr submission"),

@@ -42,7 +42,7 @@ _Loader.add_implicit_resolver(_INTEGER, _PADDED, list("-+0"))
 _Loader.add_constructor(_INTEGER, _Loader.construct_decimal)
 
 
-def load_yaml(path: Path) -> Any:
+def load_yaml(path: Path, *, as_text: bool = False) -> Any:
     """The document in a UTF-8 file. Any fault of its content is a `yaml.YAMLError`."""
     with path.open("rb") as file:
         content = file.read(MAX_BYTES + 1)
@@ -50,7 +50,7 @@ def load_yaml(path: Path) -> Any:
         raise yaml.YAMLError(f"it is too large: the limit is {MAX_BYTES >> 20} MB")
     try:
         check_expansion(text := content.decode())
-        return yaml.load(text, _Loader)
+        return yaml.load(text, yaml.CBaseLoader if as_text else _Loader)
     except yaml.MarkedYAMLError as error:
         line = min(line_of(error), len(text.splitlines()))
         raise yaml.YAMLError(f"line {line}: {error.problem}") from error

@@ -125,3 +125,4 @@ class ExportedImage:
 class ExportRecord:
     options: CropOptions
     images: tuple[ExportedImage, ...]
+    version: str = ""  # of the published data set whose test split this is

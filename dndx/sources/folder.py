@@ -14,9 +14,11 @@ from dndx.sources.urls import (
     File,
     file_system,
     find,
+    is_on_web,
     is_remote,
     list_files,
     name_of,
+    path_of,
     readable,
     remote_file,
 )
@@ -80,7 +82,7 @@ def _entries_by_role(frames: Mapping[str, File]) -> dict[str, SourceFrame]:
         for role, members in files.items():
             for path, file in members.items():
                 scene = posixpath.join(folder, file.stem) if is_by_name else folder
-                scene = readable(scene or name_of(file.url.removesuffix(f"/{path}")))
+                scene = readable(scene or name_of(path_of(file.url).removesuffix(f"/{path}")))
                 entries[path] = SourceFrame(file, scene, defaults={"role": role})
     return entries
 
@@ -122,8 +124,9 @@ def _walk_local(folder: str) -> Iterator[tuple[str, File]]:
 def _walk_remote(folder: str) -> Iterator[tuple[str, File]]:
     with file_system(folder) as (system, root):
         for info in list_files(system, root, _is_ignored):
-            relative = info["name"].removeprefix(root).lstrip("/")
-            yield relative, remote_file(f"{folder}/{relative}", info)
+            relative = path_of(info["name"]).removeprefix(path_of(root)).lstrip("/")
+            url = info["name"] if is_on_web(folder) else f"{folder}/{relative}"
+            yield relative, remote_file(url, info)
 
 
 def _is_on_card(url: str) -> bool:

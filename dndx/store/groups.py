@@ -76,10 +76,10 @@ def renew_metadata(files: Files, kind: str) -> None:
     documents = {METADATA: parse_object(root) or {}, f"{kind}/{METADATA}": parse_object(group)}
     renewed = {}
     for name, document in documents.items():
+        attributes = (document or {}).get("attributes", {})
         if document is None:
             renewed[name] = group_metadata({})
-        elif document.get("consolidated_metadata"):
-            if PUBLISHED not in (attributes := document.get("attributes", {})):
-                renewed[name] = group_metadata(attributes)
+        elif document.get("consolidated_metadata") and PUBLISHED not in attributes:
+            renewed[name] = group_metadata(attributes)
     if renewed:
         files.write(renewed, durable=True)

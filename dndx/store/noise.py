@@ -5,15 +5,22 @@ import numpy as np
 from dndx.calibration.records import CameraNoise
 from dndx.kernels.types import Array
 from dndx.records.fields import from_json
-from dndx.store.results import Variables, fingerprint
+from dndx.store.results import ResultWriter, Variables, fingerprint
 from dndx.store.store import Store
 
 
 def write_noise(store: Store, noise: CameraNoise) -> None:
     """Replace the camera's calibration, unless the store already holds exactly this one."""
-    key = fingerprint(noise)
-    if not store.missing("noise", {noise.camera: key}):
-        return
+    if store.missing("noise", {noise.camera: fingerprint(noise)}):
+        commit_noise(draft_noise(store, noise), noise)
+        store.tidy("noise")
+
+
+def draft_noise(store: Store, noise: CameraNoise) -> ResultWriter:
+    return store.draft("noise", slot=noise.camera, key=fingerprint(noise), label=noise.camera)
+
+
+def commit_noise(writer: ResultWriter, noise: CameraNoise) -> None:
     coordinates: Variables = {
         "camera": ((), noise.camera),
         "iso": (("iso",), np.array(noise.isos, np.int64)),
@@ -21,9 +28,7 @@ def write_noise(store: Store, noise: CameraNoise) -> None:
         "origin": (("iso",), list(noise.origin)),
     }
     variables = {name: (("iso", "channel"), values) for name, values in noise.variables().items()}
-    writer = store.draft("noise", slot=noise.camera, key=key, label=noise.camera)
     writer.commit(noise, coordinates=coordinates, variables=variables)
-    store.tidy("noise")
 
 
 def read_noise(store: Store) -> dict[str, CameraNoise]:

@@ -17,24 +17,29 @@ def split_of(capture: Capture) -> str:
     return str(capture.details.stated.get("split") or capture.details.split or "")
 
 
+def is_test(capture: Capture) -> bool:
+    return _kind(capture) == "test"
+
+
 def for_scoring(
     pairs: Sequence[StoredPair], splits: Collection[str] = ("test",)
 ) -> list[StoredPair]:
     """Those of these splits and of sources without any; or all, if no pair is in these splits."""
-    divided = {pair.noisy.details.listed_in for pair in pairs if _kind(pair) in splits}
+    divided = {pair.noisy.details.listed_in for pair in pairs if _kind(pair.noisy) in splits}
     if not divided:
         return list(pairs)
     return [
         pair
         for pair in pairs
-        if _kind(pair) in splits or not (_kind(pair) or pair.noisy.details.listed_in in divided)
+        if _kind(pair.noisy) in splits
+        or not (_kind(pair.noisy) or pair.noisy.details.listed_in in divided)
     ]
 
 
 def for_training(pairs: Sequence[StoredPair]) -> list[StoredPair]:
     """Without the scenes that are tested on. Papers score SID's validation scenes too."""
-    held_out = {"test", "val"} if "train" in map(_kind, pairs) else {"test"}
-    scenes = {pair.noisy.scene for pair in pairs if _kind(pair) in held_out}
+    held_out = {"test", "val"} if "train" in (_kind(p.noisy) for p in pairs) else {"test"}
+    scenes = {pair.noisy.scene for pair in pairs if _kind(pair.noisy) in held_out}
     kept = [pair for pair in pairs if pair.noisy.scene not in scenes]
     if not kept:
         raise DndxError(
@@ -46,6 +51,6 @@ def for_training(pairs: Sequence[StoredPair]) -> list[StoredPair]:
     return kept
 
 
-def _kind(pair: StoredPair) -> str:
-    split = split_of(pair.noisy).lower()
+def _kind(capture: Capture) -> str:
+    split = split_of(capture).lower()
     return _SPELLINGS.get(split, split)

@@ -4,6 +4,8 @@ import os
 import re
 import threading
 from contextlib import contextmanager
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 from tests.faults.commands import started
@@ -63,6 +65,33 @@ def s3_server():
     finally:
         server.shutdown()
         server.server_close()
+
+
+@contextmanager
+def web_server(folder, *, index_pages=False):
+    """`requests` lists the paths that were fetched. A path with "secret" in it is forbidden."""
+    requests = []
+
+    class Handler(SimpleHTTPRequestHandler):
+        def send_head(self):
+            requests.append(self.path)
+            return self.send_error(403) if "secret" in self.path else super().send_head()
+
+        def list_directory(self, path):
+            return super().list_directory(path) if index_pages else self.send_error(404)
+
+        def log_message(self, *args):
+            pass
+
+    class Server(ThreadingHTTPServer):
+        request_queue_size = 256
+
+    with Server(("127.0.0.1", 0), partial(Handler, directory=str(folder))) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield SimpleNamespace(url=f"http://127.0.0.1:{server.server_port}", requests=requests)
+        finally:
+            server.shutdown()
 
 
 @contextmanager

@@ -56,6 +56,15 @@ def test_a_link_leads_no_change_outside(tmp_path, linked):
     assert contents() == before
 
 
+@pytest.mark.parametrize("linked", ["", "/zarr.json", "/counts", "/counts/c.0.0.0"])
+def test_a_link_leads_no_reader_outside(tmp_path, linked):
+    capture, _ = add_capture(Store.open(tmp_path / "store", create=True), "a")
+    link = tmp_path / "store" / (capture.group + linked)
+    link.symlink_to(shutil.move(link, tmp_path / "outside"))
+    with pytest.raises(dndx.DndxError, match="leads out of the store"):
+        np.asarray(dndx.open_captures(tmp_path / "store").intensity)
+
+
 def test_a_store_that_is_itself_behind_a_link_works(tmp_path):
     (tmp_path / "disk").mkdir()
     (tmp_path / "link").symlink_to(tmp_path / "disk")
