@@ -15,6 +15,7 @@ from .pipeline.denoise_files import denoise_files as denoise_files
 from .pipeline.ingest.ingest import ingest as ingest
 from .pipeline.ingest.preview import preview as preview
 from .pipeline.patches import Patches as Patches
+from .pipeline.publish.leaderboard import leaderboard as leaderboard
 from .pipeline.publish.publish import publish as publish
 from .pipeline.report import report as report
 from .pipeline.run import run as run

@@ -44,6 +44,7 @@ _TASKS = {
         "export": ("scoring", "shoot.zarr exported --format dnd"),
         "bundle": ("scoring", "exported submission --denoiser bm3d"),
         "score": ("scoring", "shoot.zarr submission"),
+        "leaderboard": ("publish", "shoot.zarr -o board.html"),
     },
     "Experiment with known answers": {
         "simulate": ("simulate", "simulated --camera nexus-6p --iso 1600"),

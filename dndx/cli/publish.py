@@ -39,3 +39,25 @@ def publish_command(
         return print_json(result)
     pairs = f"{counted(result.pairs, 'pair')} with truth and {result.test_pairs} without"
     click.echo(printable(f"Version {result.version} is at {result.url}: {pairs}."))
+
+
+@click.command("leaderboard")
+@click.argument("store")
+@click.option(
+    "-o",
+    "--out",
+    default="board.html",
+    show_default=True,
+    type=click.Path(dir_okay=False),
+    help="The page to write.",
+)
+@click.option("--title", default="Leaderboard", show_default=True, help="The page's heading.")
+@json_option
+def leaderboard_command(store: str, out: str, title: str, as_json: bool) -> None:
+    """Rank the scores in STORE on one static page, which shows no ground truth."""
+    from dndx.pipeline.publish.leaderboard import leaderboard
+
+    result = leaderboard(store, out, title=title)
+    if as_json:
+        return print_json(result)
+    click.echo(printable(f"Wrote {result.path}"))

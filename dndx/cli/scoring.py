@@ -385,7 +385,7 @@ def export_command(
 
 
 @click.command("bundle")
-@click.argument("folder", metavar="DND_FOLDER")
+@click.argument("folder", metavar="DATA")
 @click.argument("out")
 @denoiser_option
 @click.option(
@@ -403,17 +403,17 @@ def export_command(
 def bundle_command(
     folder: str, out: str, denoiser: str, as_json: bool, cluster: ClusterOptions, **options: Any
 ) -> None:
-    """Run a denoiser over the crops of DND_FOLDER, and write a submission into the folder OUT.
+    """Run a denoiser over the test crops of DATA, and write the submission OUT, a zip or a folder.
 
-    Given SIDD's BenchmarkNoisyBlocksRaw.mat in place of DND_FOLDER, it writes SubmitRaw.csv.
+    DATA is the path or URL of a published data.zarr, or a DND folder. Given SIDD's
+    BenchmarkNoisyBlocksRaw.mat, it writes SubmitRaw.csv.
     """
-    from dndx.formats.dnd import read_folder
-    from dndx.pipeline.output_folder import local_folder
     from dndx.pipeline.scoring.bundle import bundle
+    from dndx.pipeline.scoring.bundle_inputs import read_inputs
     from dndx.pipeline.scoring.sidd import blocks_file
 
     if not (is_sidd := blocks_file(folder)):
-        read_folder(local_folder(folder))
+        read_inputs(folder, options["space"])  # fails before a cluster is started
     with running([denoiser], cluster):
         result = bundle(folder, out, denoiser, **options)
     images = counted(len(result.files), "image")
@@ -430,13 +430,16 @@ def bundle_command(
     help="The export that the bundle was made from [the store's latest].",
 )
 @click.option("--name", metavar="LABEL", help="Keep the scores in the store, under this label.")
+@click.option(
+    "--link", default="", metavar="URL", help="The entry's paper or code, for the leaderboard."
+)
 @table_options
 @json_option
 @cluster_options
 def score_command(
     store: str, bundle: str, by_noise: bool, as_json: bool, cluster: ClusterOptions, **options: Any
 ) -> None:
-    """Check the DND submission in the folder BUNDLE, and score it against the truth in STORE.
+    """Check the submission BUNDLE, a zip file or a folder, and score it against STORE.
 
     With a DND folder in place of STORE, such as the real one, the bundle is only checked.
     """

@@ -16,7 +16,7 @@ from dndx.writing import (
     write_whole,
 )
 
-_LEDGER = ".dndx.json"
+LEDGER = ".dndx.json"
 _LONGEST_PART = 50  # characters, so that paths stay within what Windows takes
 
 
@@ -80,13 +80,13 @@ def prepare_folder(folder: Path, keys: Mapping[str, str], **notes: Any) -> set[s
     for parent in {folder, *((folder / name).parent for name in keys)}:
         make_folders(parent)
     text = json.dumps({**notes, "files": dict(keys)}, indent=1)
-    write_whole(folder / _LEDGER, lambda path: path.write_text(text), force=True)
+    write_whole(folder / LEDGER, lambda path: path.write_text(text), force=True)
     return {name for name in keys if not (folder / name).exists()}
 
 
 def read_ledger(folder: Path) -> dict[str, Any]:
     """What `prepare_folder` noted there; nothing if there is no ledger, or an empty one."""
-    path = folder / _LEDGER
+    path = folder / LEDGER
     try:
         ledger = json.loads(path.read_bytes() or "{}")
     except OSError:

@@ -113,6 +113,7 @@ def report(
             comparisons[noise.camera] = noise_comparison(opened, captures, noise)
     places = [str(opened), *(place for c in captures for place in (c.source, c.details.listed_in))]
     page = render_page(
+        "report.html",
         {parent_of(place) for place in places},
         title=str(opened).replace(os.sep, "/").rpartition("/")[2],
         captures=len(captures),

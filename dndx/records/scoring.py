@@ -105,6 +105,7 @@ class ScoresRecord:
     convention: dict[str, str | int]  # as `Convention.describe` words it
     sample_box: _Box | None  # the part of the frame that the picture `sample` shows
     crops: tuple[CropScore, ...]
+    link: str = ""  # that an entrant gave, for the leaderboard
 
     def __post_init__(self) -> None:
         if not isinstance(self.convention.get("revision"), int):

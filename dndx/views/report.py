@@ -23,8 +23,8 @@ from dndx.views.residuals import STAGES
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dndx", "font.size": 9.5, "text.usetex": False}
 
 
-def render_page(private: Collection[str], **content: Any) -> bytes:
-    """`content` is what templates/report.html names. No text shows any of the `private` folders."""
+def render_page(template: str, private: Collection[str], **content: Any) -> bytes:
+    """`content` is what the template names. No text shows any of the `private` folders."""
     longest_first = sorted(filter(None, private), key=len, reverse=True)
     folders = re.compile(rf"(?<![\w./])(?:{'|'.join(map(re.escape, longest_first))})[/\\]")
 
@@ -50,7 +50,7 @@ def render_page(private: Collection[str], **content: Any) -> bytes:
         "plots": dndx.views,
         "spaces": SPACE_NAMES,
     }
-    return environment.get_template("report.html").render(content).encode(errors="replace")
+    return environment.get_template(template).render(content).encode(errors="replace")
 
 
 def _chart(plot: Callable[..., Any], *data: Any, size: tuple[float, float], **options: Any) -> str:

@@ -47,7 +47,7 @@ class PublicStore:
         hidden: Sequence[StoredPair],
     ) -> None:
         self._source, self._shown = source, shown
-        self.cameras = _public_cameras(captures)
+        self.cameras = public_cameras(captures)
         self._frames: dict[str, _Frame] = {}
         self._slots = [[self._add(p, c) for c in (p.noisy, *p.references)] for p in shown]
         self._hidden = [self._add(pair, pair.noisy) for pair in hidden]
@@ -121,12 +121,12 @@ def run_all(stage: str, jobs: Sequence[Job]) -> list[Any]:
     outcome = run_jobs(stage, jobs)
     if outcome.failures:
         raise DndxError(
-            f"{outcome.failures[0]} Nothing new was published; the same command goes on from here."
+            f"{outcome.failures[0]} Nothing new was published. Mend that, and run this again."
         )
     return list(outcome.results.values())
 
 
-def _public_cameras(captures: Sequence[Capture]) -> Mapping[str, str]:
+def public_cameras(captures: Sequence[Capture]) -> Mapping[str, str]:
     """The labels of dndx 0.1 have serial numbers where two bodies share a model."""
     labels: dict[str, str] = {}
     taken = {capture.camera for capture in captures}

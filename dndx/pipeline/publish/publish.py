@@ -21,7 +21,7 @@ from dndx.graphs.tasks import task
 from dndx.pipeline.publish.public_store import PublicStore, run_all
 from dndx.pipeline.publish.selection import open_and_hidden
 from dndx.pipeline.scoring.crops import PairReader, crop_options, find_crops, input_keys, keep_crops
-from dndx.pipeline.scoring.stored_crops import CropSet, write_export
+from dndx.pipeline.scoring.stored_crops import CropSet, write_published
 from dndx.pipeline.truth.outdated import current_truth
 from dndx.records.fields import from_json, to_json
 from dndx.records.printing import short_repr
@@ -121,9 +121,9 @@ def publish(
         groups, test_groups = public.write(target)
         images = tuple(map(_test_image, test_groups, sets))
         record = Publication(card=stated, date=day, key=key, export=export, images=images)
-        if sets:
-            write_export(source, export)
         _release(folder, target, groups, record, pages)
+    if sets:
+        write_published(source, export)
     return PublishResult(str(target), stated.version, len(shown), len(hidden))
 
 

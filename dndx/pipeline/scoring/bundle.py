@@ -1,9 +1,10 @@
-"""Run a denoiser over a DND folder, and write a submission."""
+"""Run a denoiser over a DND folder or a published data set, and write a submission."""
 
 from __future__ import annotations
 
 import logging
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,17 +19,17 @@ from dndx.denoisers.user.loading import temporary_imports
 from dndx.denoisers.user.serialization import SerializedDenoiser
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.evaluation.protocol import DenoiserFault, DenoiserRunner, checked_spaces, result_space
-from dndx.formats.dnd import DndImage, file_name, read_folder, read_submission, write_submission
-from dndx.formats.mat import read_window
+from dndx.formats.archive import write_zip
+from dndx.formats.dnd import file_name, read_submission, write_submission
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.types import Array
-from dndx.pipeline.output_folder import local_folder, prepare_folder, read_ledger
+from dndx.pipeline.output_folder import LEDGER, local_folder, prepare_folder, read_ledger
+from dndx.pipeline.scoring.bundle_inputs import NoisyImage, read_inputs
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, denoiser_specs
-from dndx.pipeline.scoring.export import export_record
 from dndx.records.fields import to_json
 from dndx.records.printing import short_repr
 from dndx.store.results import fingerprint
-from dndx.writing import write_whole
+from dndx.writing import check_replaceable, make_folders, write_whole
 
 logger = logging.getLogger(__name__)
 
@@ -55,14 +56,14 @@ def bundle(
     version: str | None = None,
     force: bool = False,
 ) -> BundleResult:
-    """Denoise the crops of a DND folder, and write them as a submission.
+    """Denoise the crops of a published data set or a DND folder, and write them as a submission.
 
     Parameters
     ----------
-    folder : str or path
-        The real DND, or a folder from `export`.
+    folder : path or URL
+        The `data.zarr` that `publish` wrote, the real DND, or a folder from `export`.
     out : str or path
-        The folder to write. An image with a crop that fails gets no file.
+        The zip file to write, or else a folder. An image with a crop that fails gets no file.
     denoiser : denoiser
         What `dndx.denoisers.get` takes.
     space : {"raw", "vst", "srgb"}
@@ -70,14 +71,14 @@ def bundle(
     device, version : str, optional
         As in `benchmark`.
     force : bool
-        Denoise anew. Otherwise a second run keeps the files of a denoiser that is unchanged.
+        Denoise anew. Otherwise a second run into a folder keeps the files
+        of a denoiser that is unchanged.
 
     Returns
     -------
     BundleResult
-        The `folder`, its `files` and the `failures`.
+        The `folder` or the zip file, the `files` in it and the `failures`.
     """
-    source, target = local_folder(folder), local_folder(out)
     specs, spaces = denoiser_specs(denoiser, device, version), checked_spaces(space)
     if len(specs) != 1 or len(spaces) != 1:
         raise UsageError(
@@ -86,34 +87,50 @@ def bundle(
     (spec,), (space,) = specs, spaces
     if result_space(spec.denoiser, *spec.spaces_among(spaces)) != space:
         raise UsageError(f"{spec.name} turns raw into sRGB, for which DND has no track.")
-    entries = read_folder(source)
+    inputs, export = read_inputs(folder, space)
     images = {
-        file_name(number): _Image(source, number, entry, space)
-        for number, entry in enumerate(entries, 1)
-        if space != "srgb" or entry.colour
+        file_name(number): _Image(number, noisy, space)
+        for number, noisy in enumerate(inputs, 1)
+        if space != "srgb" or noisy.colour
     }
-    if not any(image.path.exists() for image in images.values()):
+    if not any(image.noisy.stamp for image in images.values()):
         raise DndxError(
-            f"{source} has no images for the space {space}. Copy them there, or choose another."
+            f"{folder} has no images for the space {space}. Copy them there, or choose another."
         )
+    boxes = fingerprint([noisy.boxes for noisy in inputs])
+    notes = {"space": space, "boxes": boxes, "export": to_json(export)}
+    if Path(out).suffix.lower() != ".zip":
+        return _fill(local_folder(out), spec, images, notes, force)
+    path = local_folder(os.fspath(out).removesuffix(Path(out).name) or ".") / Path(out).name
+    check_replaceable(path)
+    make_folders(path.parent)
+    with tempfile.TemporaryDirectory(prefix=".bundling-", dir=path.parent) as scratch:
+        made = _fill(Path(scratch), spec, images, notes, force)
+        if made.files:
+            write_whole(path, partial(write_zip, [*made.files, made.folder / LEDGER]))
+    return BundleResult(path, [path / file.name for file in made.files], made.failures)
+
+
+def _fill(
+    target: Path,
+    spec: DenoiserSpec,
+    images: Mapping[str, _Image],
+    notes: Mapping[str, Any],
+    force: bool,
+) -> BundleResult:
     spec.check_loads()  # A model that cannot load must not cost the earlier files.
     ledger = read_ledger(target)
     stored = [str(ledger["version"])] if "version" in ledger else []
     spec.find_version(stored, partial(_probes, spec, images, target, ledger))
     keys = {name: image.key(spec.version) for name, image in images.items()}
-    notes = {
-        "space": space,
-        "version": spec.version,
-        "boxes": fingerprint([entry.boxes for entry in entries]),
-        "export": to_json(export_record(entries)),
-    }
+    notes = {**notes, "version": spec.version}
     if force:
         prepare_folder(target, {}, **notes)
     due = prepare_folder(target, keys, **notes)
     if kept := len(keys) - len(due):
         logger.info("Reused %d of the files of %s, as %s.", kept, spec.name, spec.why_the_same)
     jobs = [
-        Job(str(image.path), partial(_graph, spec, image, target / name), faults=_first_fault)
+        Job(image.noisy.label, partial(_graph, spec, image, target / name), faults=_first_fault)
         for name, image in images.items()
         if name in due
     ]
@@ -132,41 +149,32 @@ class _Denoised(NamedTuple):
     fault: str | None = None
 
 
+@dataclass(frozen=True)
 class _Image:
-    """One image of the folder, in one space."""
-
-    def __init__(self, folder: Path, number: int, entry: DndImage, space: str) -> None:
-        self.number, self.entry, self.space = number, entry, space
-        kind = "srgb" if space == "srgb" else "raw"
-        self.path = folder / f"images_{kind}" / file_name(number)
-        shared = np.tile(entry.nlf, (len(entry.cfa.channels), 1))
-        self._noise = entry.origin["nlf"] if entry.origin else shared
-        self._sigma = entry.sigma_srgb if space == "srgb" else entry.sigma_raw
+    number: int
+    noisy: NoisyImage
+    space: str
 
     def key(self, version: str | None) -> str:
         """Of all that its file in the bundle is made from."""
-        stat = self.path.stat() if self.path.exists() else None
-        input_key = (self.entry.origin or {}).get("input_key")
-        pixels = stat and (stat.st_size, stat.st_mtime_ns), input_key
-        return fingerprint(version, self.space, pixels, self.entry.boxes, self._noise, self._sigma)
+        noisy = self.noisy
+        return fingerprint(version, self.space, noisy.stamp, noisy.boxes, noisy.noise, noisy.sigma)
 
     def denoise(self, serialized: SerializedDenoiser, index: int) -> _Denoised:
-        is_raw, cfa, colour = self.space != "srgb", self.entry.cfa, self.entry.colour
-        name = "Inoisy" if is_raw else "InoisySRGB"
-        noisy = read_window(self.path, name, self.entry.boxes[index])
-        given = cfa.split(noisy) if is_raw else noisy
+        noisy, cfa, colour = self.noisy, self.noisy.cfa, self.noisy.colour
+        given = noisy.read(noisy.boxes[index])
         with serialized.opened() as denoiser:
             runner = DenoiserRunner(denoiser, cfa, colour and colour.white_balance)
             try:
-                result = runner.run(self.space, given, self._noise, self._sigma[index])
+                result = runner.run(self.space, given, noisy.noise, noisy.sigma[index])
             except DenoiserFault as fault:
                 logger.debug("The denoiser failed", exc_info=True)
                 return _Denoised(None, str(fault))
-        return _Denoised(cfa.merge(result) if is_raw else result)
+        return _Denoised(result if self.space == "srgb" else cfa.merge(result))
 
     def is_as_written(self, serialized: SerializedDenoiser, folder: Path) -> bool:
         """Whether the first crop comes out as the bundle in `folder` holds it."""
-        written = read_submission(folder, self.number, self.entry.boxes).crops
+        written = read_submission(folder, self.number, self.noisy.boxes).crops
         now = self.denoise(serialized, 0).values
         if now is None or not written or isinstance(written[0], str):
             return False
@@ -189,7 +197,7 @@ def _probes(
 
 
 def _graph(spec: DenoiserSpec, image: _Image, path: Path) -> Delayed:
-    indices = range(len(image.entry.boxes))
+    indices = range(len(image.noisy.boxes))
     crops = [task("denoise", _Image.denoise, image, spec.serialized, i) for i in indices]
     return task("write_bundle", _write, path, crops, image.space != "srgb")
 

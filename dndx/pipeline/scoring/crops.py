@@ -73,11 +73,7 @@ class PairReader:
     def render(self, frame: Any, box: Box) -> Array:
         """A part of the sRGB picture of the whole frame: `noisy` or `truth`."""
         assert self.colour
-        period = self.cfa.period
-        outer = in_planes(box, period).grown(plane_reach(self.cfa))
-        outer = outer.overlap(Box.whole(self.capture.shape))
-        picture = self.colour.render(np.nan_to_num(self.gain * frame.read(outer)).clip(0, 1))
-        return picture[box.within(on_sensor(outer, period))[1:]]
+        return render(frame, self.colour, box, self.gain)
 
     def input_key(self, box: Box) -> str:
         """Changes with all that makes counts into a denoiser's input: levels, darks and colours."""
@@ -106,6 +102,14 @@ class PairReader:
             frame = self.whole_frame().measure()
             return (frame,) if frame else ()
         return tuple(self.pixels(b).measure(b) for b in boxes)
+
+
+def render(frame: Any, colour: Colour, box: Box, gain: float = 1.0) -> Array:
+    """A part of the sRGB picture of a whole frame. The box is in sensor pixels."""
+    period = colour.cfa.period
+    outer = in_planes(box, period).grown(plane_reach(colour.cfa)).overlap(Box.whole(frame.shape))
+    picture = colour.render(np.nan_to_num(gain * frame.read(outer)).clip(0, 1))
+    return picture[box.within(on_sensor(outer, period))[1:]]
 
 
 def crop_options(

@@ -1,4 +1,4 @@
-"""Check a DND submission, and score it against the store that its folder was exported from."""
+"""Check a submission, and score it against the store that its crops came from."""
 
 import os
 from collections.abc import Sequence
@@ -8,10 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from pydantic import ValidationError
 from scipy import ndimage
 
-from dndx.calibration.kernels.fit import relative_sigma_error
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.evaluation.comparable import checked_ranking
@@ -22,13 +20,12 @@ from dndx.formats.dnd import file_name, read_folder, read_submission
 from dndx.graphs.tasks import task
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
-from dndx.pipeline.output_folder import local_folder, read_ledger
+from dndx.pipeline.output_folder import read_ledger
 from dndx.pipeline.scoring.benchmark import BenchmarkResult
-from dndx.pipeline.scoring.crops import PairReader, input_keys, keep_crops, sample
+from dndx.pipeline.scoring.crops import PairReader, keep_crops, sample
 from dndx.pipeline.scoring.denoiser_specs import checked_name
-from dndx.pipeline.scoring.export import export_record
 from dndx.pipeline.scoring.score_dataset import score_dataset
-from dndx.pipeline.scoring.stored_crops import CropSet, read_exports
+from dndx.pipeline.scoring.stored_crops import CropSet
 from dndx.pipeline.scoring.stored_scores import (
     Sample,
     ScoreTable,
@@ -36,11 +33,17 @@ from dndx.pipeline.scoring.stored_scores import (
     remove_outdated_scores,
     write_scores,
 )
+from dndx.pipeline.scoring.submission import (
+    answered,
+    check_answers_latest,
+    check_inputs,
+    exported_pairs,
+    open_exports,
+    opened_bundle,
+    other_export,
+)
 from dndx.pipeline.truth.outdated import current_truth
-from dndx.records.fields import from_json, to_json
-from dndx.records.scoring import Crop, CropScore, ExportedImage, ExportRecord, Score
-from dndx.store.openers import select_pairs
-from dndx.store.pairs import StoredPair
+from dndx.records.scoring import Crop, CropScore, Score
 from dndx.store.results import fingerprint
 from dndx.store.store import Location, Store
 
@@ -51,9 +54,6 @@ _OTHER_PICTURE = (
     "it does not show this crop's picture. If it answers another export, name that folder with "
     "--folder; or check the order of the images and crops."
 )
-_COMPARED_IMAGES = 8  # to tell which export a bundle answers
-# A calibration moves a little with each new frame. Up to this share of σ, a bundle still counts.
-_NOISE_TOLERANCE = 0.05
 
 
 class _Image(NamedTuple):
@@ -83,26 +83,29 @@ def score(
     *,
     folder: str | os.PathLike[str] | None = None,
     name: str | None = None,
+    link: str = "",
     tables: TablePaths = (),
     rank_by: str = "psnr_corrected",
 ) -> BenchmarkResult:
-    """Check a DND submission, and score it against the store that its folder was exported from.
+    """Check a submission, and score it against the store that its crops came from.
 
     Each fault is a failure that names its file and crop, and the sound crops are scored. A bundle
     is refused if the frames' levels or their noise were corrected after its folder was exported,
-    or if it answers another export.
+    or if it answers another export or another version than was published last.
 
     Parameters
     ----------
     store : str or path
         The store. With a DND folder in its place, the bundle is only checked.
     bundle : str or path
-        The folder with the submission's files.
+        The submission's zip file, or its folder.
     folder : str or path, optional
         The export that the bundle was made from; by default the store's latest.
     name : str, optional
         Keep the scores in the store, in place of all that it has under this label, and return
         them with all others on the same crops.
+    link : str, optional
+        The entrant's paper or code, for the leaderboard.
     tables : path or list of paths
         Files to write, ending in .csv, .md or .tex.
     rank_by : {"psnr_corrected", "psnr"}
@@ -113,25 +116,31 @@ def score(
     BenchmarkResult
         As `benchmark` does.
     """
-    paths, source, rank_by = table_paths(tables), _bundle_folder(bundle), checked_ranking(rank_by)
-    label = checked_name(name) if name is not None else source.name.replace(BASELINE, "bundle")
+    paths, rank_by = table_paths(tables), checked_ranking(rank_by)
+    label = checked_name(name) if name is not None else Path(bundle).absolute().name
+    label = "bundle" if label == BASELINE else label
     if not isinstance(store, Store) and (Path(store) / "info.mat").is_file():
         if name or paths:
             raise UsageError(f"{store} is a DND folder, which gives no scores. Name the store.")
         images = [_Image(i.boxes, None, bool(i.colour)) for i in read_folder(Path(store))]
-        *_, failures = _score_bundle(source, images)
-        return BenchmarkResult(score_dataset([], {}), 0, 0, failures)
+        with opened_bundle(bundle, [box for image in images for box in image.boxes]) as source:
+            *_, failures = _score_bundle(source, images)
+        return BenchmarkResult(score_dataset([], {}), 0, 0, _named(failures, source, bundle))
     opened = Store.open(store)
-    export = _export(opened, folder)
-    pairs = current_truth(opened, _pairs(opened, export.images))
-    readers = [PairReader(opened, pair) for pair in pairs]
-    _check_inputs(source, export, readers)
-    if folder is None and not read_ledger(source):
-        _check_answers_latest(opened, source)
-    images = [
-        _Image(i.boxes, r, bool(r.colour)) for i, r in zip(export.images, readers, strict=True)
-    ]
-    space, by_image, failures = _score_bundle(source, images)
+    exports = open_exports(opened, folder)
+    boxes = [box for export in exports for image in export.images for box in image.boxes]
+    with opened_bundle(bundle, boxes) as source:
+        export = answered(source, exports)
+        pairs = current_truth(opened, exported_pairs(opened, export.images))
+        readers = [PairReader(opened, pair) for pair in pairs]
+        check_inputs(source, export, readers)
+        if folder is None and not read_ledger(source):
+            check_answers_latest(opened, source)
+        images = [
+            _Image(i.boxes, r, bool(r.colour)) for i, r in zip(export.images, readers, strict=True)
+        ]
+        space, by_image, failures = _score_bundle(source, images)
+    failures = _named(failures, source, bundle)
     rows = [row for scored in by_image.values() for row in scored.rows]
     computed = len([row for row in rows if row.fault is None])
     is_kept = name is not None and computed > 0
@@ -141,7 +150,7 @@ def score(
     made: dict[tuple[str, str, str], ScoreTable] = {}
     for index, scored in by_image.items():
         sets.append(chosen := CropSet(pairs[index], export.options, tuple(scored.crops)))
-        own = ScoreTable.empty(chosen, label, version, space).extended(scored.rows)
+        own = ScoreTable.empty(chosen, label, version, space, link).extended(scored.rows)
         baseline = ScoreTable.empty(chosen, BASELINE, "", space).extended(
             replace(row, raw=Score()) if space == "srgb" else row for row in scored.baseline
         )
@@ -159,86 +168,12 @@ def score(
     return BenchmarkResult(scores, computed, 0, failures, rank_by=rank_by)
 
 
-def _check_inputs(bundle: Path, export: ExportRecord, readers: Sequence[PairReader]) -> None:
-    """Refuse a bundle whose denoiser got other pixels or another noise than the store has now.
-
-    The folder may have been exported again since, so the bundle's own note of it counts too.
-    """
-    try:
-        noted = from_json(ExportRecord, read_ledger(bundle).get("export") or to_json(export))
-    except ValidationError:
-        raise DndxError(f"{bundle} has a damaged note of its export. Make it again.") from None
-    keys = input_keys(readers, [image.boxes[0] for image in export.images])
-    for images in (export.images, noted.images):
-        if [(i.digest, i.boxes) for i in images] != [(i.digest, i.boxes) for i in export.images]:
-            raise _other_export(bundle)
-        for image, reader, key in zip(images, readers, keys, strict=True):
-            if image.input_key is None or key is None:
-                continue
-            told = np.array(image.noise)
-            if image.input_key != key:
-                changed = "levels, dark pattern or colours"
-            elif (
-                told.shape != reader.noise.shape
-                or relative_sigma_error(told, reader.noise).mean() > _NOISE_TOLERANCE
-            ):
-                changed = "noise"
-            else:
-                continue
-            raise DndxError(
-                f"{bundle} was made before a change to the {changed} of {image.label}, so its "
-                "scores would be wrong. Run `dndx export` again, and make the bundle from that."
-            )
-
-
-def _check_answers_latest(store: Store, bundle: Path) -> None:
-    """Bare files do not say which export they answer, but they lie nearest to its noisy crops."""
-    *earlier, latest = read_exports(store)
-    pairs = {pair.noisy.digest: pair for pair in select_pairs(store, {})}
-    for other in earlier:
-        numbered = enumerate(zip(latest.images, other.images, strict=False), 1)
-        differing = [(n, both) for n, both in numbered if _inputs(both[0]) != _inputs(both[1])]
-        distances = np.array(
-            [
-                [_distance(store, pairs.get(image.digest), bundle, n, image) for image in both]
-                for n, both in differing[:_COMPARED_IMAGES]
-            ]
-        ).reshape(-1, 2)
-        # Where only the levels differ, the two are equally near, and either may be the one.
-        fitting = distances[np.isfinite(distances[:, 1])]
-        if np.count_nonzero(fitting[:, 1] <= fitting[:, 0]) > len(fitting) / 2:
-            raise DndxError(
-                f"{bundle} does not say which export it answers, and it fits an earlier one as "
-                "well as the latest, or better. Name its DND folder with --folder."
-            )
-
-
-def _inputs(image: ExportedImage) -> tuple[object, ...]:
-    return image.digest, image.boxes, image.input_key
-
-
-def _distance(
-    store: Store, pair: StoredPair | None, bundle: Path, number: int, image: ExportedImage
-) -> float:
-    """Between the submitted crops and these noisy ones; infinite if none has their shape."""
-    submitted, errors = read_submission(bundle, number, image.boxes), []
-    for box, crop in zip(image.boxes, submitted.crops, strict=False):
-        if pair and not isinstance(crop, str):
-            reader = PairReader(store, pair)
-            if submitted.is_raw is False and not reader.colour:
-                break
-            noisy = reader.pixels(box).input("srgb" if submitted.is_raw is False else "raw")
-            errors.append(
-                np.mean((crop - (noisy if crop.ndim == 3 else reader.cfa.merge(noisy))) ** 2)
-            )
-    return float(np.mean(errors)) if errors else np.inf
-
-
-def _other_export(bundle: Path) -> DndxError:
-    return DndxError(
-        f"{bundle} was made from a DND folder with other images or crops. Name that folder with "
-        "--folder, or make the bundle again."
-    )
+def _named(
+    failures: Sequence[Failure], source: Path, bundle: str | os.PathLike[str]
+) -> list[Failure]:
+    """By the zip file, and not by the folder that it was unpacked into for a while."""
+    given = str(source if source.exists() else Path(bundle).absolute())
+    return [Failure(*(t.replace(str(source), given) for t in (f.item, f.reason))) for f in failures]
 
 
 def _score_bundle(
@@ -247,7 +182,7 @@ def _score_bundle(
     """The space that the bundle's denoiser was applied on, each image by its index, all faults."""
     ledger = read_ledger(folder)
     if ledger.get("boxes") not in (None, fingerprint([image.boxes for image in images])):
-        raise _other_export(folder)
+        raise other_export(folder)
     jobs = [
         Job(
             str(folder / file_name(number)),
@@ -335,40 +270,3 @@ def _mistake(
     )
     most = np.linalg.norm(first) * np.linalg.norm(second)
     return None if np.vdot(first, second) > _LEAST_LIKENESS * most else _OTHER_PICTURE
-
-
-def _bundle_folder(bundle: str | os.PathLike[str]) -> Path:
-    folder = local_folder(bundle)
-    for candidate in (folder / "bundled", folder):  # the kit bundles into a sub-folder
-        if any(candidate.glob("[0-9][0-9][0-9][0-9]*.mat")):
-            return candidate
-    raise DndxError(
-        f"{folder} has no files such as 0001.mat. Name the folder that holds the bundle."
-    )
-
-
-def _export(store: Store, folder: str | os.PathLike[str] | None) -> ExportRecord:
-    if folder is None:
-        if noted := read_exports(store):
-            return noted[-1]
-        raise DndxError(
-            f"{store} has no note of a DND export. Name the folder that the bundle was made from "
-            "with --folder, or make one with `dndx export`."
-        )
-    if record := export_record(read_folder(local_folder(folder))):
-        return record
-    raise DndxError(f"{folder} was not written by `dndx export`, so no store has its truth.")
-
-
-def _pairs(store: Store, exported: Sequence[ExportedImage]) -> list[StoredPair]:
-    """Found by their pixels, so pairs may have been added or renamed since the export."""
-    stored, pairs = select_pairs(store, {}), []
-    for image in exported:
-        same = [pair for pair in stored if pair.noisy.digest == image.digest]
-        if not same:
-            raise DndxError(
-                f"{store} has no ground truth for {image.label}, which was exported. Name the "
-                "store that the export came from, or restore the pair with `dndx run`."
-            )
-        pairs.append(max(same, key=lambda pair: pair.label == image.label))
-    return pairs

@@ -15,7 +15,7 @@ from dndx.store.pairs import StoredPair
 from dndx.store.results import Variables, fingerprint
 from dndx.store.store import Store
 
-_LATEST_EXPORT = "dnd"  # its slot
+_LATEST_EXPORT, _PUBLISHED = "dnd", "published"  # their slots
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,19 @@ def write_export(store: Store, record: ExportRecord) -> None:
 def read_exports(store: Store) -> list[ExportRecord]:
     """The latest comes last."""
     entries = sorted(store.entries("exports").values(), key=lambda e: e.slot == _LATEST_EXPORT)
-    return [from_json(ExportRecord, entry.record) for entry in entries]
+    return [from_json(ExportRecord, entry.record) for entry in entries if entry.slot != _PUBLISHED]
+
+
+def write_published(store: Store, record: ExportRecord) -> None:
+    """Note the test split of the version that submissions must answer from now on."""
+    if store.missing("exports", {_PUBLISHED: (key := fingerprint(record))}):
+        store.draft("exports", slot=_PUBLISHED, key=key, label=_PUBLISHED).commit(record)
+        store.tidy("exports")
+
+
+def read_published(store: Store) -> ExportRecord | None:
+    entry = store.entries("exports").get(_PUBLISHED)
+    return from_json(ExportRecord, entry.record) if entry else None
 
 
 def box_coordinates(boxes: Sequence[Box]) -> Variables:

@@ -35,7 +35,9 @@ class ScoreTable:
     entry: Result | None = None  # where the store holds it
 
     @classmethod
-    def empty(cls, chosen: CropSet, denoiser: str, version: str, space: str) -> "ScoreTable":
+    def empty(
+        cls, chosen: CropSet, denoiser: str, version: str, space: str, link: str = ""
+    ) -> "ScoreTable":
         record = ScoresRecord(
             pair=chosen.pair.entry.key,
             pair_slot=chosen.pair.entry.slot,
@@ -45,6 +47,7 @@ class ScoreTable:
             convention=chosen.convention.describe(),
             sample_box=None,
             crops=(),
+            link=link,
         )
         return cls(record)
 

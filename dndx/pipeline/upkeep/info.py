@@ -56,6 +56,8 @@ def store_warnings(store: Store, captures: Sequence[Capture]) -> list[str]:
 
 
 def _warnings(store: Store, captures: Sequence[Capture], outdated: Mapping[str, str]) -> list[str]:
+    if store.publication:  # which lacks frames on purpose
+        return []
     pairing, done = pair_up(captures), {pair.noisy.slot for pair in read_pairs(store)}
     warnings = list(pairing.warnings)
     if waiting := [pair.noisy.label for pair in pairing.pairs if pair.noisy.slot not in done]:

@@ -111,7 +111,7 @@ def test_no_file_names_what_is_private(lab):
 def test_a_serial_number_leaves_an_old_label(lab):
     first = read_captures(Store.open(lab.store))[0]
     labels = ["X (body SN778899)", "X (body 1)", "Y"]
-    found = public_store._public_cameras([replace(first, camera=label) for label in labels])
+    found = public_store.public_cameras([replace(first, camera=label) for label in labels])
     assert list(found.values()) == ["X (body 2)", "X (body 1)", "Y"]
 
 
