@@ -26,6 +26,7 @@ from dndx.kernels.types import Array
 from dndx.pipeline.output_folder import LEDGER, local_folder, prepare_folder, read_ledger
 from dndx.pipeline.scoring.bundle_inputs import NoisyImage, read_inputs
 from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec, denoiser_specs
+from dndx.pipeline.scoring.sidd import blocks_file, bundle_blocks, submission_file
 from dndx.records.fields import to_json
 from dndx.records.printing import short_repr
 from dndx.store.results import fingerprint
@@ -61,7 +62,8 @@ def bundle(
     Parameters
     ----------
     folder : path or URL
-        The `data.zarr` that `publish` wrote, the real DND, or a folder from `export`.
+        The `data.zarr` that `publish` wrote, the real DND, or a folder from `export`. Or SIDD's
+        BenchmarkNoisyBlocksRaw.mat, for which `out` gets SubmitRaw.csv.
     out : str or path
         The zip file to write, or else a folder. An image with a crop that fails gets no file.
     denoiser : denoiser
@@ -87,6 +89,9 @@ def bundle(
     (spec,), (space,) = specs, spaces
     if result_space(spec.denoiser, *spec.spaces_among(spaces)) != space:
         raise UsageError(f"{spec.name} turns raw into sRGB, for which DND has no track.")
+    if blocks := blocks_file(folder):
+        failures = bundle_blocks(blocks, file := submission_file(out), spec, space)
+        return BundleResult(file.parent, [] if failures else [file], failures)
     inputs, export = read_inputs(folder, space)
     images = {
         file_name(number): _Image(number, noisy, space)

@@ -9,8 +9,6 @@ from scipy.io import savemat
 
 import dndx
 from dndx.errors import DndxError, UsageError
-from dndx.pipeline.scoring.denoiser_specs import DenoiserSpec
-from dndx.pipeline.scoring.sidd import bundle_blocks
 from tests.evaluation.known_pairs import blur
 
 RAW = {"applied_on": "raw", "evaluated_on": "raw"}
@@ -82,14 +80,14 @@ def test_sidds_submission_has_a_row_for_each_block(tmp_path):
     blocks = rng.normal(clean, deviations).astype("f4")
     source, target = tmp_path / "BenchmarkNoisyBlocksRaw.mat", tmp_path / "out/SubmitRaw.csv"
     savemat(source, {source.stem: blocks})
-    assert not bundle_blocks(source, target, DenoiserSpec(lambda x, nlf: x + nlf["sigma"]), "raw")
+    assert not dndx.bundle(source, target, lambda x, nlf: x + nlf["sigma"]).failures
     table = pd.read_csv(target)
     assert (list(table), table.ID.tolist()) == (["ID", "BLOCK"], list(range(8)))
     sent = np.reshape([np.frombuffer(base64.b64decode(b), "f4") for b in table.BLOCK], blocks.shape)
     np.testing.assert_allclose(sent - blocks, np.broadcast_to(deviations, blocks.shape), rtol=0.2)
     target.unlink()
-    failures = bundle_blocks(source, target, DenoiserSpec(lambda x, nlf: 255 * x), "raw")
+    failures = dndx.bundle(source, target, lambda x, nlf: 255 * x).failures
     assert ("0..255" in str(failures[0]), target.exists()) == (True, False)
     savemat(source, {source.stem: blocks[0]})
     with pytest.raises(DndxError, match="Download it again"):
-        bundle_blocks(source, target, DenoiserSpec(blur), "raw")
+        dndx.bundle(source, target, blur)
