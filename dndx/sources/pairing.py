@@ -33,6 +33,7 @@ class StraySettings:
     unlike: float = 0.35
     # Set by hand, on no recorded data:
     clear: float = 0.85  # a picture that correlates so well with another stands far above its noise
+    same_level: float = 0.005  # the share within which two pictures rarely agree by chance
     nearly_black: float = 0.02  # the mean intensity below which the lens may have been capped,
     darker: float = 10  # if the settings should have given this many times as much,
     surely_lit: float = 0.002  # and at least this
@@ -160,9 +161,7 @@ def _split_by_picture(frames: Sequence[Capture]) -> list[list[Capture]]:
     judged = [c for c in frames if c.role not in ("calibration", "truth")]
     groups: list[list[Capture]] = []
     for frame in (c for c in judged if c.details.thumbnail):
-        joined = [
-            g for g in groups if any((_correlation(frame, c) or 0) >= STRAYS.unlike for c in g)
-        ]
+        joined = [g for g in groups if any(_show_one_picture(frame, c) for c in g)]
         groups = [g for g in groups if g not in joined] + [[frame, *(c for g in joined for c in g)]]
     if not groups:
         return [list(frames)]
@@ -171,6 +170,14 @@ def _split_by_picture(frames: Sequence[Capture]) -> list[list[Capture]]:
     others += [[c] for c in judged if _lacks_the_picture(c, first)]
     apart = {c for group in others for c in group}
     return [[c for c in frames if c not in apart], *([c for c in frames if c in g] for g in others)]
+
+
+def _show_one_picture(a: Capture, b: Capture) -> bool:
+    """The thumbnails of a few stars are mostly noise, so in a burst an equal level suffices."""
+    is_level = math.isclose(mean_level(a), mean_level(b), rel_tol=STRAYS.same_level)
+    if a.role == b.role == "burst" and is_level:
+        return True
+    return (_correlation(a, b) or 0) >= STRAYS.unlike
 
 
 def _lacks_the_picture(frame: Capture, group: Sequence[Capture]) -> bool:

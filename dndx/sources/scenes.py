@@ -67,7 +67,7 @@ def _affinity(frame: Capture, members: Sequence[Capture]) -> float:
     pause = min(_pause(frame, member) for member in members)
     if pause > SCENES.pause_when_alike:
         return 0
-    if any(_repeats_a_flat_field(frame, member) for member in members):
+    if any(_repeats(frame, member) for member in members):
         return 1
     picture = frame.details.thumbnail or ""
     others = [m.details.thumbnail for m in members if picture and m.details.thumbnail]
@@ -81,8 +81,10 @@ def _affinity(frame: Capture, members: Sequence[Capture]) -> float:
     return THUMBNAILS.alike / (2 + pause) if pause <= SCENES.pause_when_unsure else 0
 
 
-def _repeats_a_flat_field(a: Capture, b: Capture) -> bool:
-    """A flat field has no picture to compare, so its level and its settings decide."""
+def _repeats(a: Capture, b: Capture) -> bool:
+    """Whatever the pictures: a burst in one file may drift, and a flat field has none."""
+    if a.role == b.role == "burst":
+        return a.source == b.source
     is_level = math.isclose(mean_level(a), mean_level(b), rel_tol=SCENES.same_level)
     return a.role == b.role == "calibration" and is_level and equal_settings(a, b)
 

@@ -16,17 +16,20 @@ MONO = {"cfa": "mono", "iso": 1000, "black_level": 700, "white_level": 65535}
 @pytest.mark.parametrize("drift", [1.3, 4, 9])
 def test_drifting_stars_and_hot_pixels_make_no_stray(tmp_path, stars, hot, drift):
     rng = np.random.default_rng(stars)
-    sky = np.zeros((320, 320))
+    sky, frames = np.zeros((320, 320)), []
     sky[*rng.integers(0, 320, (2, stars))] = 2000 * rng.pareto(1.5, stars)
     defects = (rng.random(sky.shape) < hot) * rng.uniform(200, 5000, sky.shape)
     for n in range(6):
         light = ndimage.shift(
             ndimage.gaussian_filter(sky, 1.3), (drift * n, -0.7 * drift * n), order=1
         )
-        counts = 700 + rng.poisson(100 + light + defects)
-        np.save(tmp_path / f"{n}.npy", counts.clip(0, 65535).astype(np.uint16))
+        frames.append((700 + rng.poisson(100 + light + defects)).clip(0, 65535).astype(np.uint16))
+        np.save(tmp_path / f"{n}.npy", frames[-1])
     found = pairs_in(tmp_path, role="burst", scene="sky", exposure_time=60, **MONO)
     assert found == [("sky", *"012345")]
+    np.save(tmp_path / "stack.npy", frames)
+    (pair,) = dndx.preview(tmp_path / "stack.npy", role="burst", **MONO).pairing.pairs
+    assert len(pair.references) == 5
 
 
 def test_the_shared_star_field_keeps_its_frames(shared_data):
