@@ -6,6 +6,7 @@ if it is clearly better, and if it either undoes a plain mistake or makes the ne
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,15 +21,18 @@ from dndx.kernels.metrics import decibels
 from dndx.kernels.srgb import Colour
 from dndx.kernels.types import Array
 
-# By how many dB a change of each key must raise the PSNR.
+# All thresholds are set by hand. These are the dB by which a change of each key must gain.
 _MARGINS = {"white_balance": 0.5, "bayer": 0.7, "scale": 1.5}
 _USUAL_MARGIN = 1.0
 _LEAST_DENOISING = 0.3  # dB above the noisy input; a reading that idles the network is no better
-_PLAIN_MISTAKES = {"returns", "gain", "shift", "output"}
+_PLAIN_MISTAKES = {"gain", "shift"}
+_LEAP = 10.0  # dB; a gain that counts without denoising, if the output was hardly above black
 _SHARE_OF_CROPS = 0.75  # that must gain
 _TIE = 0.1  # dB; of two readings this close, the more usual is taken
-_SCALES = (255, 1023, 4095, 16383, 65535)
+_SCALES = (1, 255, 1023, 4095, 16383, 65535)
+_NO_SCALES = (4, 16)
 _SOUND_GAINS = (0.87, 1.15)  # A weak network may be this far off by its own fault.
+_WELL_EXPOSED = 0.5  # the intensity of highlights
 _FURTHEST_SHIFT = 4
 _BORDER = 4  # pixels that are not scored, since they show the network's padding
 _MOST_CHANGES = 6
@@ -104,7 +108,9 @@ class _Probe:
         # In a frame that is darker than its noise, even a black picture beats the input.
         least.append(self._black.mean() + _USUAL_MARGIN)
         if not change.keys() <= _PLAIN_MISTAKES:
-            least.append(self.noisy.mean() + _LEAST_DENOISING)
+            is_lost = best.psnr.mean() < self._black.mean() + _LEAP
+            leap = best.psnr.mean() + _LEAP if is_lost else np.inf
+            least.append(min(self.noisy.mean() + _LEAST_DENOISING, leap))
         if other.psnr.mean() < max(least) or np.mean(other.psnr > best.psnr) < _SHARE_OF_CROPS:
             return False
         if "white_balance" not in change:
@@ -113,6 +119,23 @@ class _Probe:
         gains = np.mean([sample.white_balance or [1] for sample in self._samples])
         brighter = self.score(best.description.changed(scale=gains * best.description.scale))
         return bool(other.psnr.mean() > brighter.psnr.mean() + margin / 2)
+
+    def scale(self, now: Description) -> float:
+        """The most usual one that is about as good as any.
+
+        A larger scale also amplifies, which helps a network for 0..1 if it learned on brighter or
+        noisier frames. So this is asked of well exposed samples, and where a factor that is
+        nobody's white helps about as much, the scale stays.
+        """
+        scales = dict.fromkeys((now.scale, *_SCALES, *_NO_SCALES))
+        psnr = {scale: self.score(now.changed(scale=scale)).psnr.mean() for scale in scales}
+        found = next(s for s in scales if psnr[s] >= max(psnr.values()) - _MARGINS["scale"])
+        is_distinct = psnr[found] > max(psnr[scale] for scale in _NO_SCALES) + _LEAST_DENOISING
+        return found if is_distinct else now.scale
+
+    @cached_property
+    def _amplified(self) -> "_Probe":
+        return _Probe(self._network, self._space, [_amplified(s) for s in self._samples])
 
     def changes(self, now: Description) -> Iterator[dict[str, Any]]:
         """Those of the output come first, as they are the plainer."""
@@ -134,7 +157,7 @@ class _Probe:
 
     def _input_changes(self, now: Description) -> Iterator[dict[str, Any]]:
         model = self._tensors.model
-        yield from ({"scale": scale} for scale in (1, *_SCALES))
+        yield {"scale": self._amplified.scale(now)}
         is_open = len(model.others) == 1 and not noise_named(model.others[0].name)
         if is_open or self._tensors.noise_planes:
             yield from ({"noise": kind} for kind in ("sigma", "variance"))
@@ -221,6 +244,17 @@ class _Probe:
                 )
         rows, columns = min(errors, key=errors.__getitem__)
         return rows, columns
+
+
+def _amplified(sample: Sample) -> Sample:
+    """To the brightness of a well exposed frame."""
+    gain = _WELL_EXPOSED / np.clip(np.nanpercentile(sample.truth, 99), 1e-5, _WELL_EXPOSED)
+    return sample._replace(
+        noisy=sample.noisy * gain,
+        truth=sample.truth * gain,
+        noise=sample.noise * [gain, gain**2],
+        sigma=sample.sigma * gain,
+    )
 
 
 def _orders(now: Description) -> Iterator[str]:

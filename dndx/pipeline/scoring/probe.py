@@ -32,7 +32,7 @@ from dndx.store.pairs import StoredPair
 from dndx.store.store import Location, Store
 from dndx.writing import check_replaceable, write_text
 
-_CROPS, _CROP_SIZE = 4, 192  # sensor pixels
+_CROPS, _CROP_SIZES = 4, (192, 96, 48)  # sensor pixels; the first for which there is room
 _LEAST_SIDE = 24  # of a plane in which readings can be told apart
 
 
@@ -211,14 +211,16 @@ def _probe(
 
 def _find(serialized: SerializedDenoiser, readers: list[PairReader], space: str) -> Found | None:
     count = math.ceil(_CROPS / len(readers))
-    samples = [sample for reader in readers for sample in _samples(reader, space, count)]
+    for size in _CROP_SIZES:
+        if samples := [s for reader in readers for s in _samples(reader, space, count, size)]:
+            break
     with serialized.opened() as network:
         assert isinstance(network, Network)
         return find_reading(network, space, samples) if samples else None
 
 
-def _samples(reader: PairReader, space: str, count: int) -> Iterator[Sample]:
-    size = _CROP_SIZE if space == "srgb" else _CROP_SIZE // 2 * max(reader.cfa.period)
+def _samples(reader: PairReader, space: str, count: int, size: int) -> Iterator[Sample]:
+    size = size if space == "srgb" else size // 2 * max(reader.cfa.period)
     for crop in reader.choose(CropOptions(count, size)):
         pixels = reader.pixels(crop.box)
         truth = np.where(pixels.valid, pixels.truth, np.float32(np.nan))

@@ -95,6 +95,21 @@ def test_a_sound_network_is_never_stopped_however_weak(store, tmp_path, fitted, 
     assert psnr(store, path) == psnr(store, describe(path))
 
 
+def test_a_network_for_stronger_noise_is_not_taken_for_another_scale(store, tmp_path):
+    """It takes off details up to a limit, which a larger scale would lower to fit this noise."""
+    body = f"detail = {CONV} noise = Clip(detail, low, high) out = Sub(noisy, noise)"
+    path = write(tmp_path / "net.onnx", body, weights=IDENTITY - BOX, low=-0.2, high=0.2)
+    assert not dndx.probe(store, path).changed
+
+
+def test_a_dark_frame_is_not_taken_for_another_scale(tmp_path, fitted):
+    """The network has a slight offset, which hurts less the more its input is amplified."""
+    add_pair(Store.open(tmp_path / "dark", create=True), shape=(256, 256), seed=1, ratio=100)
+    body = f"c = {CONV} out = Add(c, offset)"
+    path = write(tmp_path / "net.onnx", body, weights=fitted, offset=5e-4)
+    assert not dndx.probe(tmp_path / "dark", path).changed
+
+
 def test_the_command_writes_a_description_and_spares_the_users(
     store, tmp_path, fitted, dndx_command
 ):
