@@ -11,6 +11,7 @@ from dndx.errors import DndxError, UsageError
 from dndx.kernels import flags
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.flips import flips
+from dndx.records.captures import Details
 from dndx.store.masks import write_mask
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
@@ -109,6 +110,13 @@ def test_items_are_mosaics_of_an_rggb_sensor(store, scene, cfa):
     for name in ("noisy", "ground_truth"):
         mosaic = np.flip(ColourFilter.parse(cfa).merge(native[name]), axes)
         np.testing.assert_array_equal(ColourFilter.parse("RGGB").merge(item[name]), mosaic)
+
+
+def test_the_test_split_is_left_out_unless_it_is_asked_for(tmp_path):
+    for seed, split in enumerate(["train", "test"]):
+        add_pair(Store.open(tmp_path, create=True), split, seed=seed, details=Details(split=split))
+    assert list(dndx.Patches(tmp_path, 32).scenes) == ["train"]
+    assert list(dndx.Patches(tmp_path, 32, split="test").scenes) == ["test"]
 
 
 def test_a_split_shares_no_scene(store):
