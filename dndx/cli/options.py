@@ -62,6 +62,7 @@ _FILTERS: dict[str, tuple[Any, str | None, str]] = {
     "exposure_time": (_seconds, "TIME", "of this exposure time, such as 1/250 or 0.004"),
     "role": (str, "ROLE", "of this role"),
     "split": (str, "NAME", "of this split, such as test"),
+    "where": (str, "COLUMN=VALUE", "with this value in a catalog's column of your own"),
     "shape": (str, "SHAPE", "whose planes have this shape, such as 4x600x800"),
     "method": (str, "NAME", "whose truth this method made"),
     "verdict": (click.Choice(["good", "fair", "poor"]), None, "whose truth has this verdict"),

@@ -326,7 +326,7 @@ def _noise(text: str) -> tuple[float, ...] | str:
 @number_option(
     "margin", "Plane pixels of context around a tile [16 for a built-in method, else 64]."
 )
-@filter_options("a store's frames", "camera", "scene", "name", "iso", "role", "split")
+@filter_options("a store's frames", "camera", "scene", "name", "iso", "role", "split", "where")
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 @json_option
 @cluster_options

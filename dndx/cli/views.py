@@ -42,7 +42,7 @@ def report_command(
 
 @click.command("mask")
 @click.argument("store")
-@filter_options("pairs", "camera", "scene", "name", "iso")
+@filter_options("pairs", "camera", "scene", "name", "iso", "split", "where")
 @click.option(
     "--port",
     default=0,

@@ -25,6 +25,7 @@ class Details:
     listed_in: str = ""  # the source: a folder, a catalog or a file
     options: dict[str, str] | None = None  # of that source, as typed; None before they were kept
     stated: dict[str, Any] = field(default_factory=dict)  # by those options and by a catalog
+    columns: dict[str, int | float | str] | None = None  # the user's own, from a catalog
     recipe: str = ""  # a digest of all that was asked for
     stamp: tuple[int, str] | None = None  # the file's size and version
     inode: str | None = None  # of a local file, with the time of the inode's last change

@@ -58,10 +58,14 @@ def folder_entries(files: Mapping[str, File], *, with_dumps: bool) -> list[Sourc
         )
     by_role = _entries_by_role(frames)
     for path, file in frames.items():
-        folder = path.rpartition("/")[0]
-        scene = None if not folder or _is_on_card(path) else readable(folder)
-        entries.append(by_role.get(path) or SourceFrame(file, scene))
+        entries.append(by_role.get(path) or SourceFrame(file, scene_by_folder(path)))
     return entries
+
+
+def scene_by_folder(path: str) -> str | None:
+    """Of a file below a source. None if it is left to be grouped."""
+    folder = path.rpartition("/")[0]
+    return None if not folder or _is_on_card(path) else readable(folder)
 
 
 def _entries_by_role(frames: Mapping[str, File]) -> dict[str, SourceFrame]:

@@ -28,9 +28,9 @@ _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}.*|\d{1,2}-\d{1,4}|.*\d[-/. ]+[^\W\d]{3,}\.?([-/. ]+\d+)?"
     r"|[^\W\d]{3,}\.?[-/. ]+\d+([-/., ]+\d{4})?|.*[月年].*"
 )
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6}
+_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "min": 60}
 _TIME = re.compile(
-    rf'({_NUMBER})(?: ?/ ?([\d.,\' ]*\d))? ?(ms|[uµμ]s|s|secs?\.?|seconds?|sek\.?|"|″|\'\')?'
+    rf'({_NUMBER})(?: ?/ ?([\d.,\' ]*\d))? ?(ms|[uµμ]s|min|s|secs?\.?|seconds?|sek\.?|"|″|\'\')?'
 )
 _IS_DATE = (
     "looks like a date, which is what a spreadsheet makes of 1/30 or 5.6. Format the column as "
@@ -86,7 +86,7 @@ def parse_f_number(text: str) -> float:
     return _real(re.sub(r"^(?:[fƒ] ?/?|1:) ?", "", _tidy(text)))
 
 
-def seconds(text: str) -> float:
+def seconds(text: str, *, decimal_comma: bool = False) -> float:
     """A shutter time.
 
     >>> seconds("1/250"), seconds("0,004"), seconds("4 ms"), seconds('2"')
@@ -102,7 +102,10 @@ def seconds(text: str) -> float:
         divisor = whole_number(found[2]) if re.fullmatch(_GROUPED, found[2]) else _real(found[2])
     if not divisor:
         raise ValueError("divides by zero")
-    time = _real(found[1]) / divisor * _SECONDS.get(found[3], 1)
+    unit = _SECONDS.get(found[3], 1)
+    # Milliseconds do reach the thousands, so 1,500 ms could be either.
+    value = number(found[1], decimal_comma=decimal_comma) if unit < 1 else _real(found[1])
+    time = float(f"{value * unit:.15g}") / divisor
     if time > LIMITS["exposure_time"][1]:
         raise ValueError(_IS_DATE)
     return time
@@ -164,6 +167,10 @@ def _number(value: Any, info: ValidationInfo) -> Any:
     return number(value, **(info.context or {})) if isinstance(value, str) else value
 
 
+def _seconds(value: Any, info: ValidationInfo) -> Any:
+    return seconds(value, **(info.context or {})) if isinstance(value, str) else value
+
+
 def _colour_filter(value: Any) -> str:
     try:
         cfa = ColourFilter.parse(str(value))
@@ -187,7 +194,7 @@ _Bytes = Annotated[int, _typed(whole_number), Field(ge=0, le=_MAX_BYTES)]
 _Level = Annotated[float, BeforeValidator(_number), Field(gt=0, le=_MAX_LEVEL)]
 _Signed = Annotated[float, Field(ge=-_MAX_LEVEL, le=_MAX_LEVEL)]
 _Numbers = Annotated[list[_Signed], BeforeValidator(_numbers), Field(max_length=_MAX_SITES)]
-_Seconds = Annotated[float, _typed(seconds), _within("exposure_time")]
+_Seconds = Annotated[float, BeforeValidator(_seconds), _within("exposure_time")]
 
 
 class Overrides(BaseModel):

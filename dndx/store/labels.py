@@ -2,7 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +16,7 @@ from dndx.errors import DndxError, UsageError, first_few
 from dndx.kernels.types import Array
 from dndx.schema import LABELS
 from dndx.store.label_index import indexed
+from dndx.store.own_columns import asked_values, own_coordinates, own_label
 from dndx.store.results import fingerprint
 from dndx.store.splits import split_of
 
@@ -28,7 +31,8 @@ _Item = TypeVar("_Item")
 def filter_labels(capture: Capture) -> dict[str, Any]:
     """What a filter can ask of a frame."""
     labels = {name: getattr(capture, name) for name in (*LABELS, "exposure_time", "role")}
-    return {**labels, "split": split_of(capture), "shape": "x".join(map(str, capture.shape))}
+    labels |= {"split": split_of(capture), "shape": "x".join(map(str, capture.shape))}
+    return {**labels, "where": capture.details.columns or {}}
 
 
 def text(values: Sequence[str]) -> Array:
@@ -59,7 +63,7 @@ def frame_labels(captures: Sequence[Capture], dim: str, ids: Ids) -> dict[str, A
         coordinates[name] = dim, [getattr(capture, name) for capture in captures]
     for name in ("exposure_time", "f_number"):
         coordinates[name] = dim, [getattr(capture, name) or np.nan for capture in captures]
-    return coordinates
+    return coordinates | own_coordinates(captures, dim, coordinates)
 
 
 def labelled_frames(captures: Sequence[Capture], dim: str, ids: Ids | None = None) -> xr.Dataset:
@@ -113,16 +117,14 @@ def select(
     with `strict`, it is an error too.
     """
     everything = kept = [(item, labels_of(item)) for item in items]
-    for name, wanted in filters.items():
-        if wanted is None or not kept:
-            continue
-        if name not in kept[0][1]:
-            raise UsageError(f"{name}= is no filter; the filters are {', '.join(kept[0][1])}.")
+    if not everything:
+        return []
+    for name, wanted, label_of in _conditions(filters, [labels for _, labels in everything]):
         listed = list(wanted) if isinstance(wanted, Set) else wanted
         values = np.atleast_1d(np.asarray(listed, object)).tolist()
-        known = [labels[name] for _, labels in everything]
-        choices = [labels[name] for _, labels in kept]
-        kept = [(item, labels) for item, labels in kept if labels[name] in values]
+        known = [label_of(labels) for _, labels in everything]
+        choices = [label_of(labels) for _, labels in kept]
+        kept = [(item, labels) for item, labels in kept if label_of(labels) in values]
         if not kept:
             raise DndxError(_no_match(where, name, wanted, choices))
         for value in values:
@@ -133,6 +135,24 @@ def select(
             logger.warning("%s", _no_match(where, name, value, known))
         where += f" with {name}={wanted!r}"
     return [item for item, _ in kept]
+
+
+def _conditions(
+    filters: Mapping[str, Any], labelled: Sequence[Mapping[str, Any]]
+) -> Iterator[tuple[str, Any, Callable[[Mapping[str, Any]], Any]]]:
+    """Each filter's name, what it wants, and how to get that from an item's labels."""
+    own = dict.fromkeys(name for labels in labelled for name in labels.get("where", ()))
+    for name, wanted in filters.items():
+        if wanted is None:
+            continue
+        if name == "where" or (name in own and name not in labelled[0]):
+            for column, values in asked_values(wanted if name == "where" else {name: wanted}, own):
+                yield column, values, partial(own_label, column)
+        elif name in labelled[0]:
+            yield name, wanted, itemgetter(name)
+        else:
+            names = ", ".join([*labelled[0], *own])
+            raise UsageError(f"{name}= is no filter; the filters are {names}.")
 
 
 def _no_match(where: str, name: str, wanted: Any, choices: Iterable[Any]) -> str:

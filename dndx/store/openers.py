@@ -49,7 +49,8 @@ def open_captures(store: Location, *, chunks: int | None = None, **filters: Any)
         stored chunk, which suits crops.
     **filters
         `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `split` and `shape` (as
-        "4x600x800"), each one value or a list. A filter keeps every dimension.
+        "4x600x800"), each one value or a list. So is a catalog's column of your own, as `lux=5`
+        or `where={"lux": 5}`. A filter keeps every dimension.
 
     Returns
     -------

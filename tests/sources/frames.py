@@ -117,5 +117,5 @@ def pairs_in(source, **options):
 
 def cli(*arguments):
     """A command on threads. An exception that would be a traceback fails the test."""
-    threads = [] if arguments[0] == "plan" else ["--workers", "0"]
+    threads = [] if arguments[0] in ("plan", "remove") else ["--workers", "0"]
     return CliRunner().invoke(main, [*map(str, arguments), *threads], catch_exceptions=False)

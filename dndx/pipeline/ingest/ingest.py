@@ -63,8 +63,9 @@ def ingest(
 
     Parameters
     ----------
-    source : path or URL
-        A folder, a file, a catalog or the folder of a public data set.
+    source : path, URL, list of paths or pandas.DataFrame
+        A folder, a file, a catalog or the folder of a public data set. A list or a data frame is
+        read as a catalog, whose scenes may be left to dndx.
     store : path or URL
         The store.
     prune : bool
@@ -110,7 +111,8 @@ def ingest(
         added=[staying[slot] for slot in listed if slot in staying and slot in new],
         kept=[staying[slot] for slot in listed if slot in staying and slot not in new],
         removed=removed,
-        failures=[*listing.failures, *failed.values(), *failures],
+        # The frames of a stack that fail alike are named once.
+        failures=[*listing.failures, *dict.fromkeys(failed.values()), *failures],
     )
 
 

@@ -16,7 +16,15 @@ from dndx.capture import Capture
 from dndx.errors import DndxError, UsageError, refuse_cluster_options
 from dndx.pipeline.ingest.diff import Checksums
 from dndx.sources import urls
-from dndx.sources.listing import FoundSource, Listing, Source, find_source, is_catalog, list_source
+from dndx.sources.listing import (
+    FoundSource,
+    Listing,
+    Source,
+    find_source,
+    is_catalog,
+    is_in_memory,
+    list_source,
+)
 from dndx.sources.overrides import FIELDS, check_overrides
 from dndx.store.captures import from_result
 from dndx.store.store import Location, Store
@@ -121,7 +129,8 @@ def _is_moved_or_copied(
     """
     former = captures[0].details.listed_in
     is_gone = _is_gone(former)
-    if is_catalog(former) != is_catalog(found.url):
+    # A script states its options for each list, and one list may be a part of another.
+    if is_catalog(former) != is_catalog(found.url) or is_in_memory(former) or found.rows:
         return False
     if is_catalog(former) and not is_gone and urls.name_of(former) != urls.name_of(found.url):
         return False
@@ -153,7 +162,7 @@ def _held_by(
 
 def _is_gone(url: str) -> bool:
     try:
-        return not urls.is_folder(url) and urls.find(url) is None
+        return is_in_memory(url) or (not urls.is_folder(url) and urls.find(url) is None)
     except DndxError:  # out of reach just now, which is not gone
         return False
 

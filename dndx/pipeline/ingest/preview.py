@@ -17,6 +17,7 @@ from dndx.pipeline.ingest.reading import (
     stack_sizes,
 )
 from dndx.sources.catalog.csv import write_catalog
+from dndx.sources.catalog.rows import OWN
 from dndx.sources.entry import SourceFrame
 from dndx.sources.inspection.white_level import with_camera_white_levels
 from dndx.sources.listing import Source
@@ -62,8 +63,8 @@ def preview(
 
     Parameters
     ----------
-    source : path or URL
-        A folder, a file, a catalog or the folder of a public data set.
+    source : path, URL, list of paths or pandas.DataFrame
+        A folder, a file, a catalog or the folder of a public data set, as for `ingest`.
     store : path or URL, optional
         Add the options that this store remembers for the source.
     forget : str or list of str
@@ -98,14 +99,15 @@ def preview(
         named -= set(copies)
     captures = sorted(named, key=lambda c: (c.scene, c.camera, c.iso, c.name))
     log_warnings(captures)
-    failures = [*listing.failures, *failed.values()]
+    failures = [*listing.failures, *dict.fromkeys(failed.values())]
     return Preview(captures, pair_up(captures), failures, [entries[index] for index in failed])
 
 
 def _row(capture: Capture) -> dict[str, Any]:
     names = ("scene", "camera", "iso", "exposure_time", "f_number", "role")
     labels = {name: getattr(capture, name) for name in names}
-    return {"path": capture.source, **capture.details.stated, **labels}
+    own = {OWN + name: value for name, value in (capture.details.columns or {}).items()}
+    return {"path": capture.source, **capture.details.stated, **labels, **own}
 
 
 def _row_to_fill(entry: SourceFrame) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from dndx.records.scoring import CropScore, OwnScore
 from dndx.store.label_index import indexed
 from dndx.store.labels import Ids, frame_ids, select, text
 from dndx.store.openers import pair_labels
+from dndx.store.own_columns import own_coordinates
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.splits import for_scoring, split_of
 from dndx.store.store import Location, Store
@@ -177,6 +178,8 @@ def score_dataset(
     for label in schema.LABELS:
         column = [getattr(pair.noisy, label) for pair, *_ in crops]
         coordinates[label] = "crop", np.array(column, int if label == "iso" else object)
+    noisy = [pair.noisy for pair, *_ in crops]
+    coordinates |= own_coordinates(noisy, "crop", {*coordinates, *values})
     variables = {name: (DIMS, array, schema.attributes(name)) for name, array in values.items()}
     return indexed(xr.Dataset(variables, coordinates, convention.describe()), "crop")
 

@@ -2,54 +2,149 @@
 
 import logging
 import os
-import unicodedata
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+import posixpath
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.formats.yaml import MAX_BYTES
-from dndx.sources import urls
 from dndx.sources.catalog.csv import csv_rows
+from dndx.sources.catalog.own_columns import own_values
+from dndx.sources.catalog.paths import Paths
 from dndx.sources.catalog.rows import LineError, Row
+from dndx.sources.catalog.table import as_text, header_among, table_rows
+from dndx.sources.catalog.xlsx import xlsx_rows
 from dndx.sources.catalog.yaml import yaml_rows
 from dndx.sources.entry import SourceFrame
-from dndx.sources.overrides import OverrideError, check_overrides
+from dndx.sources.folder import scene_by_folder
+from dndx.sources.overrides import FIELDS, OverrideError, check_overrides
 from dndx.sources.urls import File, open_file, parent_of
 
 logger = logging.getLogger(__name__)
 
-CATALOG_SUFFIXES = (".csv", ".tsv", ".txt", ".yaml", ".yml")
+CATALOG_SUFFIXES = (".csv", ".tsv", ".txt", ".yaml", ".yml", ".xlsx")
 _FAULTS_SHOWN = 10
 
+Listed = tuple[list[SourceFrame], list[Failure]]  # the frames, and the paths that are missing
+InMemory = pd.DataFrame | Iterable[str | os.PathLike[str]]
 
-def read_catalog(
-    file: File, encoding: str | None = None
-) -> tuple[list[SourceFrame], list[Failure]]:
-    """The frames that a catalog lists, and a failure for each of its files that is missing."""
-    names_in = cache(_names_in)
+
+def read_catalog(file: File, encoding: str | None = None, *, with_dumps: bool = False) -> Listed:
     rows = _read_rows(file, encoding)
-    entries: dict[tuple[object, ...], tuple[int, SourceFrame]] = {}
+    return _listed(rows, f"{file.url}, line", parent_of(file.url), with_dumps=with_dumps)
+
+
+def rows_in_memory(source: InMemory) -> list[Row]:
+    """Of a data frame, or of a list of paths. They are numbered from 0."""
+    if not isinstance(source, pd.DataFrame):
+        source = pd.DataFrame({"path": [os.fspath(path) for path in source]})
+    table = source.reset_index(drop=not any(source.index.names))
+    header = header_among([(0, [str(name) for name in table.columns])])
+    if header is None or table.empty:
+        raise UsageError("The source lists no frames. Give paths, or a table with the column path.")
+    cells = ([as_text(value) for value in row] for row in table.itertuples(index=False))
+    try:
+        return table_rows(header, enumerate(cells))
+    except LineError as error:
+        raise DndxError(f"The source, row {error.line}: {error}") from None
+
+
+def read_rows(rows: Sequence[Row], *, with_dumps: bool = False) -> Listed:
+    """Those of `rows_in_memory`, whose paths are relative to the working folder."""
+    return _listed(rows, "The source, row", None, with_dumps=with_dumps)
+
+
+def _listed(rows: Sequence[Row], place: str, home: str | None, *, with_dumps: bool) -> Listed:
+    """A row that names a file adds to the row of its folder or glob. `home` is a file's folder."""
+    paths, stated = Paths(home or Path.cwd().as_posix()), _check(rows, place)
+    named: list[tuple[Row, SourceFrame]] = []
+    matched: list[tuple[Row, SourceFrame]] = []
     failures = []
-    for row, overrides in zip(rows, _check(rows, file.url), strict=True):
-        path, scene = row.cells["path"].text, overrides.pop("scene")
-        where = f"{file.url}, line {row.line}"
-        if (found := _find(parent_of(file.url), path, names_in)) is None:
-            reason = f"{where}: {path} does not exist. Paths are relative to the catalog."
-            failures.append(Failure(path, reason))
-            continue
-        entry = SourceFrame(found, scene, overrides)
-        line, first = entries.setdefault(
-            (found, scene, overrides.get("variable"), overrides.get("stack_index")),
-            (row.line, entry),
+    for row, overrides, own in zip(rows, stated, own_values(rows), strict=True):
+        path, scene = row.cells["path"].text, overrides.pop("scene", None)
+        file = paths.file(path)
+        files = (
+            [file] if file else paths.frames(path, with_dumps=with_dumps or "dtype" in overrides)
         )
+        details = {"columns": own} if own else {}
+        (named if file else matched).extend(
+            (row, SourceFrame(each, scene, overrides, details)) for each in files
+        )
+        if not files:
+            start = "the catalog" if home else "the working folder"
+            reason = f"{path} does not exist, or holds no frame. Paths are relative to {start}."
+            failures.append(Failure(path, f"{place} {row.line}: {reason}"))
+    # A blank among a table's scenes is a slip. A folder, or a list without any, is sorted by dndx.
+    needs_scenes = home or any("scene" in row.cells for row in rows)
+    covered = {entry.file for _, entry in matched}
+    for row, entry in named:
+        if needs_scenes and entry.scene is None and entry.file not in covered:
+            raise DndxError(f"{place} {row.line}: scene is missing; every file needs one.")
+    entries = _merged(_each_once(matched, place), _each_once(named, place))
+    _check_spellings(named + matched, place)
+    return _in_their_folders(entries, home), failures
+
+
+def _each_once(listed: Sequence[tuple[Row, SourceFrame]], place: str) -> list[SourceFrame]:
+    entries: dict[tuple[object, ...], tuple[int, SourceFrame]] = {}
+    repeated = {}
+    for row, entry in listed:
+        frame = entry.overrides.get("variable"), entry.overrides.get("stack_index")
+        line, first = entries.setdefault((entry.file, entry.scene, frame), (row.line, entry))
+        path = row.cells["path"].text
         if first != entry:
-            raise DndxError(f"{where}: line {line} lists {path} with other values. Keep one.")
+            raise DndxError(
+                f"{place} {row.line}: {place.split()[-1]} {line} lists {path} with other values. "
+                "Keep one."
+            )
         if first is not entry:
-            logger.warning("%s: %s is listed again, and taken once.", where, path)
-    return [entry for _, entry in entries.values()], failures
+            repeated[row.line] = path
+    for line, path in repeated.items():
+        logger.warning("%s %d: %s is listed again, and taken once.", place, line, path)
+    return [entry for _, entry in entries.values()]
+
+
+def _merged(matched: Sequence[SourceFrame], named: Sequence[SourceFrame]) -> list[SourceFrame]:
+    general, files = {entry.file: entry for entry in matched}, {entry.file for entry in named}
+    entries = [entry for entry in matched if entry.file not in files]
+    for entry in named:
+        base = general.get(entry.file, entry)
+        own = base.details.get("columns", {}) | entry.details.get("columns", {})
+        scene, overrides = entry.scene or base.scene, base.overrides | entry.overrides
+        entries.append(SourceFrame(entry.file, scene, overrides, {"columns": own} if own else {}))
+    return entries
+
+
+def _in_their_folders(entries: Sequence[SourceFrame], home: str | None) -> list[SourceFrame]:
+    """Frames without a scene are taken as in the folder that holds them all, and the catalog."""
+    loose = [parent_of(entry.file.url) for entry in entries if entry.scene is None]
+    root = len(posixpath.commonprefix([f.split("/") for f in [*loose, *filter(None, [home])]]))
+    below = ("/".join(entry.file.url.split("/")[root:]) for entry in entries)
+    return [
+        replace(entry, scene=entry.scene or scene_by_folder(path))
+        for entry, path in zip(entries, below, strict=True)
+    ]
+
+
+def _check_spellings(listed: Sequence[tuple[Row, SourceFrame]], place: str) -> None:
+    """Desk and desk may be one scene or two. Only folders of just those names tell."""
+    for column in ("scene", "camera"):
+        firsts: dict[str, tuple[str, int, bool]] = {}
+        for row, entry in listed:
+            if name := entry.scene if column == "scene" else entry.overrides.get(column):
+                is_folder = f"/{name}/" in entry.file.url
+                key = " ".join(name.casefold().split())
+                first, line, was_folder = firsts.setdefault(key, (name, row.line, is_folder))
+                if name != first and not (is_folder and was_folder):
+                    raise DndxError(
+                        f"{place} {row.line}: the {column} {name!r} is spelt {first!r} in "
+                        f"{place.split()[-1]} {line}. Spell them alike, or give clearly different "
+                        "names."
+                    )
 
 
 def _read_rows(file: File, encoding: str | None) -> list[Row]:
@@ -62,11 +157,14 @@ def _read_rows(file: File, encoding: str | None) -> list[Row]:
             f"{file.url} is too large for a catalog: the limit is {MAX_BYTES >> 20} MB. Split it "
             "into several, and ingest them into one store."
         )
-    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise DndxError(f"{file.url} is a workbook under another name. Save the sheet as CSV.")
+    if file.suffix != ".xlsx" and content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise DndxError(f"{file.url} is a workbook under another name. Save it as .xlsx or CSV.")
     parse = yaml_rows if file.suffix in (".yaml", ".yml") else csv_rows
     try:
-        rows = parse(_decode(content, file.url, encoding or "UTF-8"))
+        if file.suffix == ".xlsx":
+            rows = xlsx_rows(content)
+        else:
+            rows = parse(_decode(content, file.url, encoding or "UTF-8"))
     except LineError as error:
         raise DndxError(f"{file.url}, line {error.line}: {error}") from None
     if not rows:
@@ -91,14 +189,13 @@ def _decode(content: bytes, url: str, encoding: str) -> str:
     return text
 
 
-def _check(rows: list[Row], url: str) -> list[dict[str, Any]]:
+def _check(rows: Sequence[Row], place: str) -> list[dict[str, Any]]:
     checked = []
     faults: dict[tuple[int, str], None] = {}  # a default's fault is the same for every frame
     for row in rows:
-        for column in ("path", "scene"):
-            if column not in row.cells:
-                faults[row.line, f"{column} is missing; every frame needs one."] = None
-        texts = {name: cell.meant(name) for name, cell in row.cells.items() if name != "path"}
+        if "path" not in row.cells:
+            faults[row.line, "path is missing; every frame needs one."] = None
+        texts = {name: cell.meant(name) for name, cell in row.cells.items() if name in FIELDS}
         try:
             checked.append(check_overrides(texts, decimal_comma=row.decimal_comma))
         except OverrideError as error:
@@ -106,33 +203,5 @@ def _check(rows: list[Row], url: str) -> list[dict[str, Any]]:
         if len(faults) >= _FAULTS_SHOWN:
             break
     if faults:
-        raise DndxError("\n".join(f"{url}, line {line}: {fault}" for line, fault in faults))
+        raise DndxError("\n".join(f"{place} {line}: {fault}" for line, fault in faults))
     return checked
-
-
-def _find(folder: str, path: str, names_in: Callable[[Path], dict[str, list[str]]]) -> File | None:
-    """A path relative to the folder. Windows ignores letter case, and macOS splits accents off."""
-    url, literal = urls.join(folder, path.replace("\\", "/")), urls.join(folder, path)
-    file = urls.find(literal) or (urls.find(url) if url != literal else None)
-    if file or urls.is_remote(url):
-        return file
-    found = Path()
-    for part in Path(url).parts:
-        exists = os.path.exists(found / part)  # noqa: PTH110 (Path's raises for a long name)
-        alike = [part] if exists else names_in(found).get(_folded(part), [])
-        if len(alike) != 1:
-            return None
-        found /= alike[0]
-    return urls.find(found.as_posix())
-
-
-def _names_in(folder: Path) -> dict[str, list[str]]:
-    names: dict[str, list[str]] = {}
-    with suppress(OSError):
-        for child in folder.iterdir():
-            names.setdefault(_folded(child.name), []).append(child.name)
-    return names
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", urls.readable(name)).casefold()

@@ -6,7 +6,16 @@ from typing import Any
 import yaml
 
 from dndx.formats.yaml import TooLargeError, check_expansion, line_of
-from dndx.sources.catalog.rows import COLUMNS, Cell, LineError, Row, check_not_misspelt, column_of
+from dndx.sources.catalog.rows import (
+    COLUMNS,
+    OWN,
+    Cell,
+    LineError,
+    Row,
+    check_not_misspelt,
+    column_of,
+    unit_of,
+)
 
 _LISTS = ("frames", "captures", "files")
 _FREE = ("description", "notes", "note", "comment", "title", "version")
@@ -47,7 +56,10 @@ def _rows(node: yaml.Node, inherited: Cells) -> Iterator[Row]:
 
 
 def _mapping_rows(node: yaml.Node, inherited: Cells) -> Iterator[Row]:
-    items = {key.strip().lower(): value for key, value in _items(node).items()}
+    items = {
+        key if key.startswith(OWN) else key.strip().lower(): value
+        for key, value in _items(node).items()
+    }
     cells = inherited | (_cells(_items(items.pop("defaults"))) if "defaults" in items else {})
     scenes = items.pop("scenes", None)
     lists = [items.pop(key) for key in _LISTS if key in items]
@@ -88,8 +100,11 @@ def _cells(items: dict[str, yaml.Node]) -> Cells:
     cells: Cells = {}
     for key, node in items.items():
         if column := column_of(key):
-            cells |= _cell(column, node)
-        elif key not in _FREE and not key.startswith(("x-", ".", "_")):
+            unit = unit_of(key, _line(node))
+            cells |= {name: cell.in_unit(unit) for name, cell in _cell(column, node).items()}
+        elif key.startswith(OWN):  # one that holds more than a value is there for its anchor
+            cells |= _cell(key, node) if isinstance(node, yaml.ScalarNode) else {}
+        elif key not in _FREE and not key.startswith((".", "_")):
             check_not_misspelt(key, _line(node))
             raise LineError(
                 _line(node),

@@ -75,6 +75,9 @@ SAVED = {
     "split accent": CSV.replace("é", "e\u0301"),
     "invisible": CSV.replace("001", "001\u200b\0").replace("1600", "1\xa0600"),
     "full width": CSV.replace("1/250", "１／２５０"),
+    "milliseconds": CSV.replace("_time", " time (ms)").replace("1/250", "4").replace("2.5", "2500"),
+    "microseconds": CSV.replace("_time", "_us").replace("1/250", "4000").replace("2.5", "2.5 s"),
+    "broken heading": CSV.replace("exposure_time", '"Exposure\n[s]"'),
     "own column": CSV.replace("\n", ",notes\n"),
     "row twice": CSV + CSV.splitlines()[1],
     "two marks": codecs.BOM_UTF8 * 2 + CSV.encode(),
@@ -104,7 +107,17 @@ def test_a_shutter_time_that_became_a_date_is_refused_by_name(listed, date):
         (CSV.replace(",no,", ",,"), ".csv", "line 3: scene is missing"),
         (CSV.replace("exposure", "exposre"), ".csv", "line 1: .*Did you mean exposure_time"),
         (CSV.replace("exposure_time", "ISO"), ".csv", "line 1: two columns give iso"),
-        (CSV.replace("scene", "set"), ".csv", "line 1: no header names"),
+        (CSV.replace("path", "set"), ".csv", "line 1: no header names"),
+        (CSV.replace("scene", "set"), ".csv", "line 2: scene is missing"),
+        (CSV.replace("_time", " (EV)"), ".csv", "line 1: .*a unit that exposure_time cannot"),
+        (CSV.replace("_time", " (ms)"), ".csv", "line 2: '1/250' stands under the unit ms"),
+        ("path;scene;exposure_ms\nraw/b.dng;s;1.500", ".csv", "line 2: .*could mean"),
+        ("path,scene,black (%)\nraw/b.dng,s,3", ".csv", "line 1: .*a unit that black_level"),
+        (CSV.replace("001", "No"), ".csv", "line 3: the scene 'no' is spelt 'No' in line 2"),
+        (YAML.replace("001", "NO"), ".yaml", "the scene 'no' is spelt 'NO'"),
+        (CSV.replace("001", '"001'), ".csv", "line 2: a quote is opened and not closed"),
+        (CSV.replace("raw/", '"raw/'), ".csv", "line 2: a quote is opened and not closed"),
+        (CSV, ".xlsx", "is damaged, or no .xlsx workbook"),
         (CSV + "raw/b.dng,no,100,1", ".csv", "line 4: line 3 lists raw/b.dng with other values"),
         ("path;scene;black\nraw/b.dng;s;1.023", ".csv", "line 2: .*could mean 1.023 or 1023"),
         ("path,scene,cfa\nraw/b.dng,s,RGB", ".csv", "line 2: cfa 'RGB' is no colour filter"),
@@ -159,7 +172,7 @@ def test_the_example_catalog_does_what_it_says(tmp_path):
 
 
 NAMES = ["../../up", "a/b", "..", '=HYPERLINK("x")', "@x", "-1", "'=x", 'it\'s "so"', "# 1", "NA"]
-NAMES += ["null", "夜景 שלום", "<script>", "a,b;c", "a\\b", "x" * 300]
+NAMES += ["null", "夜景 שלום", "<script>", "a,b;c", "a\\b", "x" * 300, "a,\nb,\nc", "d\r\ne"]
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".yaml"])
