@@ -22,6 +22,7 @@ from .pipeline.run import run as run
 from .pipeline.scoring.benchmark import benchmark as benchmark
 from .pipeline.scoring.bundle import bundle as bundle
 from .pipeline.scoring.compare import compare as compare
+from .pipeline.scoring.crop_dataset import open_crops as open_crops
 from .pipeline.scoring.export import export as export
 from .pipeline.scoring.probe import probe as probe
 from .pipeline.scoring.score import score as score

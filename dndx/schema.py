@@ -1,8 +1,11 @@
 """Names of everything in a store, with dimensions and meaning."""
 
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT_VERSION = 1
 
@@ -15,34 +18,47 @@ PLANES = ("channel", "y", "x")
 LABELS = ("camera", "scene", "iso", "name")  # together they tell a store's frames apart
 _SCORED = ("evaluated_on", "crop")
 
-# name: (dimensions within one capture or pair, meaning)
+# name: (dimensions within one capture or pair, what an axis says: and what else it means)
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
-    "camera": ((), "camera that took the frame"),
-    "scene": ((), "scene that the frame shows"),
+    "camera": ((), "camera"),
+    "scene": ((), "scene"),
     "iso": ((), "ISO speed"),
-    "name": ((), "name of the frame in its scene"),
-    "cfa": ((), "one period of the colour filter, by rows"),
-    "exposure_time": ((), "exposure time, in seconds"),
-    "channel": (("channel",), "site in a period of the colour filter"),
-    "sensor_y": (("y",), "sensor row at which this period of the colour filter begins"),
-    "sensor_x": (("x",), "sensor column at which this period of the colour filter begins"),
-    "counts": (PLANES, "sensor counts, as decoded"),
-    "black_level": (("channel",), "counts at intensity 0"),
-    "white_level": ((), "counts at intensity 1"),
+    "name": ((), "name: of the frame in its scene"),
+    "cfa": ((), "colour filter: one period, by rows"),
+    "exposure_time": ((), "exposure time"),
+    "f_number": ((), "f-number"),
+    "clip_low": (("channel",), "lower clip level"),
+    "clip_high": (("channel",), "upper clip level"),
+    "verdict": ((), "verdict: how far the ground truth can be trusted"),
+    "channel": (("channel",), "channel: a site in a period of the colour filter"),
+    "sensor_y": (("y",), "sensor row: at which this period of the colour filter begins"),
+    "sensor_x": (("x",), "sensor column: at which this period of the colour filter begins"),
+    "counts": (PLANES, "sensor counts: as decoded"),
+    "black_level": (("channel",), "black level"),
+    "white_level": ((), "white level"),
     "intensity": (PLANES, "linear intensity: black is 0 and white is 1"),
-    "noisy": (PLANES, "the noisy frame"),
-    "reference": (PLANES, "mean of the references as shot: not aligned, not scaled"),
-    "ground_truth": (PLANES, "noise-free intensity on the noisy frame's grid and scale"),
-    "valid": (PLANES, "whether the ground truth can be trusted at this pixel"),
-    "flags": (PLANES, "why a pixel is not valid; 0 where it is"),
-    "alpha1": (("channel",), "gain from the reference to the noisy frame"),
-    "alpha2": (("channel",), "offset from the reference to the noisy frame"),
-    "shift_y": ((), "sensor pixels that move the reference down onto the noisy frame"),
-    "shift_x": ((), "sensor pixels that move the reference right onto the noisy frame"),
-    "truth_psnr": ((), "estimated PSNR of the ground truth on valid pixels, in dB"),
-    "truth_psnr_low": ((), "lower end of the 90% interval of truth_psnr, in dB"),
-    "truth_psnr_high": ((), "upper end of the 90% interval of truth_psnr, in dB"),
-    "rotation": ((), "degrees that turn the reference anticlockwise onto the noisy frame"),
+    "noisy": (PLANES, "noisy frame"),
+    "reference": (
+        PLANES,
+        "reference: the mean of the references as shot, neither aligned nor scaled",
+    ),
+    "ground_truth": (
+        PLANES,
+        "ground truth: the noise-free intensity on the noisy frame's grid and scale",
+    ),
+    "valid": (PLANES, "valid: whether the ground truth can be trusted at this pixel"),
+    "flags": (PLANES, "flags: why a pixel is not valid, and 0 where it is"),
+    "alpha1": (("channel",), "gain: from the reference to the noisy frame"),
+    "alpha2": (("channel",), "offset: from the reference to the noisy frame"),
+    "alpha1_stderr": (("channel",), "standard error of alpha1"),
+    "alpha2_stderr": (("channel",), "standard error of alpha2"),
+    "pixels": (("channel",), "pixels in the fit"),
+    "shift_y": ((), "shift down: from the reference to the noisy frame"),
+    "shift_x": ((), "shift right: from the reference to the noisy frame"),
+    "truth_psnr": ((), "PSNR of the truth: estimated, on valid pixels"),
+    "truth_psnr_low": ((), "lower end of truth_psnr: at 90%"),
+    "truth_psnr_high": ((), "upper end of truth_psnr: at 90%"),
+    "rotation": ((), "rotation: anticlockwise, from the reference to the noisy frame"),
     "references": ((), "number of references"),
     "valid_fraction": ((), "share of the pixels that are valid"),
     "residual_correlation": ((), "absolute correlation of the residual with the truth"),
@@ -51,21 +67,18 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "residual_excess": ((), "variance of the residual over what the noise explains"),
     "mask": (("y", "x"), "true where the user left a period of the colour filter out"),
     "lifted": (("y", "x"), "true where the user keeps what the automatic mask took to have moved"),
-    "beta1": (("channel",), "noise variance per unit of intensity"),
-    "beta2": (("channel",), "noise variance at intensity 0"),
+    "beta1": (("channel",), "β1: noise variance per unit of intensity"),
+    "beta2": (("channel",), "β2: noise variance at intensity 0"),
     "beta1_stderr": (("channel",), "standard error of beta1"),
     "beta2_stderr": (("channel",), "standard error of beta2"),
-    "row_sigma": (("channel",), "standard deviation of an offset that a row shares; in beta2"),
-    "column_sigma": (
-        ("channel",),
-        "standard deviation of an offset that a column shares; in beta2",
-    ),
+    "row_sigma": (("channel",), "row noise: σ of an offset that a row shares, which is in beta2"),
+    "column_sigma": (("channel",), "column noise: the same of a column"),
     "tail_lambda": (
         ("channel",),
         "Tukey's lambda of read noise: 0.14 is Gaussian, less is heavier",
     ),
     "quantisation_step": (("channel",), "distance between the codes in the shadows"),
-    "black_offset": (("channel",), "true black level less the stated one"),
+    "black_offset": (("channel",), "black offset: the true black level less the stated one"),
     "gain": (("channel",), "conversion gain"),
     "read_noise": (("channel",), "read noise"),
     "full_scale": (("channel",), "white level less the black level"),
@@ -79,36 +92,55 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "left": (("crop",), "first sensor column of the crop"),
     "height": (("crop",), "sensor rows in the crop"),
     "width": (("crop",), "sensor columns in the crop"),
-    "sigma": (("crop", "channel"), "standard deviation of the noise in the crop"),
-    "sigma_srgb": (("crop",), "standard deviation of the noise in the crop, in sRGB"),
+    "sigma": (("crop", "channel"), "noise σ: in the crop"),
+    "sigma_srgb": (("crop",), "noise σ in sRGB: in the crop"),
     "denoiser": ((), "label of the denoiser"),
     "applied_on": ((), "space in which the denoiser got its input"),
     "evaluated_on": (("evaluated_on",), "space in which the estimate was scored"),
     "sample": (("sample_y", "sample_x", "rgb"), "picture of a part of one denoised crop"),
-    "psnr": (_SCORED, "mean over the channels of the PSNR on valid pixels, in dB"),
-    "ssim": (_SCORED, "mean over the channels of the SSIM on valid pixels"),
-    "psnr_corrected": (_SCORED, "psnr with the truth's own error taken out, in dB"),
+    "psnr": (_SCORED, "PSNR: the mean over the channels, on valid pixels"),
+    "ssim": (_SCORED, "SSIM: the mean over the channels, on valid pixels"),
+    "psnr_corrected": (_SCORED, "corrected PSNR: with the truth's own error taken out"),
     "truth_limited": (_SCORED, "whether the truth's own error lowers psnr by more than about 1 dB"),
     "failed": (_SCORED, "whether the denoiser gave no usable result"),
     "correction_revision": (_SCORED, "revision of the correction in psnr_corrected"),
-    "seconds": (("crop",), "wall time inside the denoiser"),
+    "seconds": (("crop",), "time: inside the denoiser, by the clock"),
 }
 
-# An intensity is 0 at black and 1 at white.
-UNITS = {
-    "beta1": "intensity",
-    "beta1_stderr": "intensity",
-    "beta2": "intensity²",
-    "beta2_stderr": "intensity²",
-    "row_sigma": "intensity",
-    "column_sigma": "intensity",
-    "tail_lambda": "1",
-    "quantisation_step": "intensity",
-    "black_offset": "intensity",
-    "gain": "counts/electron",
-    "read_noise": "electrons",
-    "full_scale": "counts",
+# An intensity is 0 at black and 1 at white. All other quantities have the unit 1.
+_UNITS = {
+    "intensity": (
+        *("intensity", "noisy", "reference", "ground_truth", "clip_low", "clip_high", "alpha2"),
+        *("beta1", "beta1_stderr", "row_sigma", "column_sigma", "quantisation_step", "sigma"),
+        *(
+            "alpha2_stderr",
+            "black_offset",
+            "dark_pattern",
+            "dark_shading",
+            "dark_rows",
+            "dark_columns",
+        ),
+    ),
+    "intensity²": ("beta2", "beta2_stderr", "residual_variance"),
+    "counts": ("counts", "black_level", "white_level", "full_scale"),
+    "counts/electron": ("gain",),
+    "electrons": ("read_noise",),
+    "dB": ("psnr", "psnr_corrected", "truth_psnr", "truth_psnr_low", "truth_psnr_high"),
+    "sensor pixels": (
+        "shift_y",
+        "shift_x",
+        "sensor_y",
+        "sensor_x",
+        "top",
+        "left",
+        "height",
+        "width",
+    ),
+    "degrees": ("rotation",),
+    "s": ("seconds", "exposure_time"),
+    "": (*LABELS, "cfa", "channel", "origin", "denoiser", "applied_on", "evaluated_on"),  # labels
 }
+_UNIT_OF = {name: unit for unit, names in _UNITS.items() for name in names}
 
 
 def dims(name: str) -> tuple[str, ...]:
@@ -118,9 +150,18 @@ def dims(name: str) -> tuple[str, ...]:
 
 
 def attributes(name: str) -> dict[str, str]:
-    _, meaning = VARIABLES.get(name, ((), ""))
-    stated = {"long_name": meaning, "units": UNITS.get(name)}
+    if name not in VARIABLES:
+        return {}
+    short, _, rest = VARIABLES[name][1].partition(": ")
+    stated = {"long_name": short, "comment": rest, "units": _UNIT_OF.get(name, "1")}
     return {key: value for key, value in stated.items() if value}
+
+
+def described(dataset: "xr.Dataset") -> "xr.Dataset":
+    """Give the variables of an xarray dataset their `attributes`, in place."""
+    for name, variable in dataset.variables.items():
+        variable.attrs = attributes(str(name)) | variable.attrs
+    return dataset
 
 
 def sensor_positions(shape: tuple[int, ...], period: tuple[int, int]) -> dict[str, Any]:

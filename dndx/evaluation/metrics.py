@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dndx import schema
 from dndx.errors import UsageError
 from dndx.kernels.metrics import RADIUS, decibels, squared_error, ssim_map
-from dndx.labelled.labels import check_pixel_order, matched
+from dndx.labelled.labels import broadcast, check_pixel_order, matched
 from dndx.labelled.planes import as_planes
 
 _CHANNELS = ("channel", "rgb")
@@ -58,10 +59,10 @@ def psnr(
     20.0
     """
     peak = _peak(estimate, truth) if peak is None else peak
-    image, target = _comparable(estimate, truth, valid, peak)
+    image, target, present = _comparable(estimate, truth, valid, peak)
     error = _known_mean(squared_error(image, target, peak))
     scores = error.copy(data=error.data.map_blocks(decibels, dtype=float))
-    return _averaged(scores.rename("psnr"), per_channel, estimate, truth, valid)
+    return _averaged(scores.rename("psnr"), present, per_channel, estimate, truth, valid)
 
 
 def ssim(
@@ -103,7 +104,7 @@ def ssim(
     (1.0, 0.64)
     """
     peak = _peak(estimate, truth) if peak is None else peak
-    image, target = _comparable(estimate, truth, valid, peak)
+    image, target, present = _comparable(estimate, truth, valid, peak)
     check_pixel_order(image)
     if min(target.shape[-2:]) <= 2 * RADIUS:
         raise UsageError(f"SSIM needs 11 by 11 pixels or more, not {target.shape[-2:]}.")
@@ -119,7 +120,7 @@ def ssim(
     )
     inside = slice(RADIUS, -RADIUS)
     scores = _known_mean(target.copy(data=local).isel(y=inside, x=inside))
-    return _averaged(scores.rename("ssim"), per_channel, estimate, truth, valid)
+    return _averaged(scores.rename("ssim"), present, per_channel, estimate, truth, valid)
 
 
 def _peak(estimate: Any, truth: Any) -> float:
@@ -139,8 +140,11 @@ def _peak(estimate: Any, truth: Any) -> float:
 
 def _comparable(
     estimate: Any, truth: Any, valid: Any, peak: float
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """Lazy, clipped, of one shape (..., y, x), and with NaN in the truth where it is not valid."""
+) -> tuple[xr.DataArray, xr.DataArray, xr.Variable]:
+    """Lazy, clipped, of one shape (..., y, x), and with NaN in the truth where it is not valid.
+
+    The third says which planes the truth has, as others are padding.
+    """
     given = [estimate, truth] if valid is None else [estimate, truth, valid]
     arrays = [_labelled(array, given) for array in given]
     if not peak > 0:
@@ -153,11 +157,12 @@ def _comparable(
         sizes = " and ".join(str(dict(array.sizes)) for array in arrays)
         raise UsageError(f"The arrays differ in size or labels: {sizes}. {error}") from error
     estimate, truth = (array.astype(float).clip(0, peak) for array in arrays[:2])
+    present = truth.notnull().any(("y", "x")).variable
     if valid is not None:
         truth = truth.where(arrays[2])
-    estimate, truth = xr.broadcast(estimate, truth)
+    estimate, truth = broadcast(estimate, truth)
     truth = truth.transpose(..., "y", "x")
-    return estimate.transpose(*truth.dims), truth
+    return estimate.transpose(*truth.dims), truth, present
 
 
 def _labelled(array: Any, given: list[Any]) -> xr.DataArray:
@@ -180,10 +185,13 @@ def _labelled(array: Any, given: list[Any]) -> xr.DataArray:
     return xr.DataArray(values, dims=[*further, *dims][-values.ndim :])
 
 
-def _averaged(scores: xr.DataArray, per_channel: bool, *given: Any) -> Any:
+def _averaged(scores: xr.DataArray, present: xr.Variable, per_channel: bool, *given: Any) -> Any:
     """Lazy and labelled, unless all that was `given` is NumPy's."""
     dims = [] if per_channel else [dim for dim in _CHANNELS if dim in scores.dims]
-    scores = (scores.mean(dims, skipna=False) if dims else scores).drop_attrs(deep=False)
+    if dims:
+        count = (xr.ones_like(scores) * present).sum(dims).variable
+        scores = scores.where(present, 0).sum(dims, skipna=False) / count.where(count > 0)
+    scores.attrs = schema.attributes(str(scores.name))
     if any(isinstance(array, xr.DataArray | da.Array) for array in given):
         return scores
     values = scores.compute(scheduler="synchronous").values  # the pixels are here already

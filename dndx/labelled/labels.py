@@ -38,6 +38,12 @@ def matched(
     return array
 
 
+def broadcast(first: xr.DataArray, second: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """`xr.broadcast` drops the index that several labels share."""
+    one, other = xr.broadcast(first, second)
+    return one.assign_coords(first.coords), other.assign_coords(second.coords)
+
+
 def positions(
     array: Labelled,
     dim: Hashable,

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
+from dndx import schema
 from dndx.errors import UsageError
 from dndx.graphs.frames import BLOCK, ArrayFrame
 from dndx.graphs.reductions import FramePair
@@ -150,7 +151,7 @@ def per_channel(
     shape = (frame.sizes["channel"],)
     variables = {name: ("channel", lazy_array(result, pick, shape)) for name, pick in picks.items()}
     labels = {name: c for name, c in frame.coords.items() if not {"y", "x"} & set(c.dims)}
-    return xr.Dataset(variables, labels)
+    return schema.described(xr.Dataset(variables, labels))
 
 
 def _stacked(function: Callable[..., Any], first: xr.DataArray, *others: Any) -> Any:

@@ -11,12 +11,12 @@ from dndx.pipeline.calibrate.calibrate import calibrate
 from dndx.pipeline.calibrate.camera_files import CameraSource
 from dndx.pipeline.ingest.ingest import ingest
 from dndx.pipeline.truth.ground_truth import update_pairs
-from dndx.pipeline.truth.options import TruthOptions
 from dndx.records.printing import short_repr
 from dndx.sources.listing import Source
 from dndx.store.captures import read_captures
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Location, Store
+from dndx.store.truth_options import TruthOptions
 
 
 @dataclass(frozen=True)

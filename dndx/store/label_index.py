@@ -4,6 +4,7 @@ xarray's own indexes cannot do this. With one for each label, `.sel(scene=..., i
 A MultiIndex takes no list beside another label, drops the labels that select, and cannot be saved.
 """
 
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
@@ -44,9 +45,42 @@ class LabelIndex(xr.Index):
         }
 
     def sel(self, labels: dict[Any, Any], method: Any = None, tolerance: Any = None) -> Any:
-        """Each label is a value, a list, a slice or a mask."""
+        """Each label is a value, a list, a slice or a mask. Several DataArrays name points."""
         if method is not None:
             raise ValueError("labels are matched exactly; drop method=")
+        points = {
+            name: wanted
+            for name, wanted in labels.items()
+            if isinstance(wanted, xr.DataArray) and wanted.ndim and not _is_mask(wanted)
+        }
+        if len(points) > 1:
+            rows = self._rows({name: w for name, w in labels.items() if name not in points})
+            return xr.IndexSelResult({self.dim: self._points(points, rows)})
+        rows = self._rows(labels)
+        are_scalars = all(np.ndim(w) == 0 and not isinstance(w, slice) for w in labels.values())
+        if are_scalars and len(rows) == 1:
+            return xr.IndexSelResult({self.dim: int(rows[0])})
+        return xr.IndexSelResult({self.dim: rows})
+
+    def _points(self, points: Mapping[Any, xr.DataArray], rows: Array) -> Any:
+        """The one frame among `rows` for each point, along the points' dimensions."""
+        arrays = xr.broadcast(*points.values())
+        frames = defaultdict(list)
+        for row in rows:
+            frames[tuple(self.labels[name][row] for name in points)].append(row)
+        found = []
+        for point in zip(*(array.values.ravel().tolist() for array in arrays), strict=True):
+            if len(frames[point]) != 1:
+                named = dict(zip(points, point, strict=True))
+                raise KeyError(f"{len(frames[point])} frames have {named}, and a point needs one")
+            found += frames[point]
+        positions = np.array(found, int).reshape(arrays[0].shape)
+        if arrays[0].dims == (self.dim,):
+            return positions
+        indexes = {dim: arrays[0][dim].values for dim in arrays[0].dims if dim in arrays[0].coords}
+        return xr.DataArray(positions, indexes, arrays[0].dims)
+
+    def _rows(self, labels: Mapping[Any, Any]) -> Array:
         rows = np.arange(len(self.ids))
         for name, wanted in labels.items():
             if not _is_mask(wanted):
@@ -54,10 +88,7 @@ class LabelIndex(xr.Index):
         for name, wanted in labels.items():
             if _is_mask(wanted):
                 rows = rows[self._mask(name, wanted)[rows]]
-        are_scalars = all(np.ndim(w) == 0 and not isinstance(w, slice) for w in labels.values())
-        if are_scalars and len(rows) == 1:
-            return xr.IndexSelResult({self.dim: int(rows[0])})
-        return xr.IndexSelResult({self.dim: rows})
+        return rows
 
     def _mask(self, name: Hashable, wanted: Any) -> Array:
         mask = np.atleast_1d(wanted)

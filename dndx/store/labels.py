@@ -16,6 +16,7 @@ from dndx.errors import DndxError, UsageError, first_few
 from dndx.kernels.types import Array
 from dndx.schema import LABELS
 from dndx.store.label_index import indexed
+from dndx.store.lazy_frames import all_channels
 from dndx.store.own_columns import asked_values, own_coordinates, own_label
 from dndx.store.results import fingerprint
 from dndx.store.splits import split_of
@@ -66,19 +67,35 @@ def frame_labels(captures: Sequence[Capture], dim: str, ids: Ids) -> dict[str, A
     return coordinates | own_coordinates(captures, dim, coordinates)
 
 
-def labelled_frames(captures: Sequence[Capture], dim: str, ids: Ids | None = None) -> xr.Dataset:
-    """A dataset with the coordinates of captures of one shape, and no variables yet."""
-    _check_stackable(captures)
+def labelled_frames(
+    captures: Sequence[Capture], dim: str, ids: Ids | None = None, *, pad: bool = False
+) -> xr.Dataset:
+    """A dataset with the coordinates of captures, and no variables yet."""
+    if not pad:
+        _check_stackable(captures)
+    filters = [capture.colour_filter for capture in captures]
     coordinates = frame_labels(captures, dim, ids or frame_ids(captures))
-    coordinates["channel"] = text(captures[0].colour_filter.channels)
-    coordinates |= schema.sensor_positions(captures[0].shape, captures[0].colour_filter.period)
-    clips = np.array([capture.clip.T for capture in captures])
-    colours = np.array([_colour(capture) for capture in captures])
-    for row, name in enumerate(("clip_low", "clip_high")):
-        coordinates[name] = (dim, "channel"), clips[:, row]
-    for row, name in enumerate(_COLOUR):
-        coordinates[name] = (dim, "channel"), colours[:, row]
-    return indexed(xr.Dataset(coords=coordinates), dim)
+    coordinates["channel"] = text(all_channels(filters))
+    if len({cfa.period for cfa in filters}) == 1:
+        largest = np.max([capture.shape for capture in captures], axis=0)
+        coordinates |= schema.sensor_positions(tuple(largest), filters[0].period)
+    rows = [np.vstack([capture.clip.T, _colour(capture)]) for capture in captures]
+    for row, name in enumerate(("clip_low", "clip_high", *_COLOUR)):
+        values = by_channel([each[row] for each in rows], captures)
+        coordinates[name] = (
+            (dim, "channel"),
+            values if name in _COLOUR else values.astype(np.float32),
+        )
+    return indexed(schema.described(xr.Dataset(coords=coordinates)), dim)
+
+
+def by_channel(values: Sequence[Any], captures: Sequence[Capture]) -> Array:
+    """(capture, channel) from a row for each, with NaN for the channels that it lacks."""
+    channels = all_channels([capture.colour_filter for capture in captures])
+    table = np.full((len(captures), len(channels)), np.nan)
+    for row, own, capture in zip(table, values, captures, strict=True):
+        row[[channels.index(name) for name in capture.colour_filter.channels]] = own
+    return table
 
 
 def _check_stackable(captures: Sequence[Capture]) -> None:
@@ -87,7 +104,7 @@ def _check_stackable(captures: Sequence[Capture]) -> None:
         choices = (f"camera={c.camera!r}, shape={filter_labels(c)['shape']!r}" for c in examples)
         raise DndxError(
             "These frames differ in shape or channels. Choose among: "
-            f"{'; '.join(dict.fromkeys(choices))}. `iter_pairs` and `open_tree` take them all."
+            f"{'; '.join(dict.fromkeys(choices))}. Or give pad=True."
         )
 
 

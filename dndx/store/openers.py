@@ -1,26 +1,26 @@
 """A store's captures, pairs and noise as lazy, labelled datasets."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
-from numpy.typing import DTypeLike
 
 from dndx import schema
 from dndx.calibration.records import CameraNoise
 from dndx.capture import Capture
-from dndx.errors import DndxError, UsageError
+from dndx.errors import DndxError
 from dndx.graphs.frames import Reader
-from dndx.kernels.geometry import Box, chunk_shape
+from dndx.kernels.flags import OUTSIDE
+from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.store.captures import read_captures
 from dndx.store.frames import CaptureFrame, pair_frame
 from dndx.store.labels import (
     Ids,
+    by_channel,
     filter_labels,
     frame_ids,
     frame_labels,
@@ -28,16 +28,18 @@ from dndx.store.labels import (
     select,
     text,
 )
+from dndx.store.lazy_frames import Extent, LazyFrames, Read
 from dndx.store.noise import noise_variables, read_noise
 from dndx.store.pairs import StoredPair, read_pairs, summary_variables
 from dndx.store.splits import for_training
 from dndx.store.store import Location, Store
+from dndx.store.truth_options import pairing_for, remembered_options
 from dndx.writing import escaped_name
 
-_Readers = Sequence[Callable[[Box], Array]]  # one for each frame
 
-
-def open_captures(store: Location, *, chunks: int | None = None, **filters: Any) -> xr.Dataset:
+def open_captures(
+    store: Location, *, chunks: int | None = None, pad: bool = False, **filters: Any
+) -> xr.Dataset:
     """Open the frames of a store, without reading a pixel yet.
 
     Parameters
@@ -47,6 +49,9 @@ def open_captures(store: Location, *, chunks: int | None = None, **filters: Any)
     chunks : int, optional
         The side of a dask block in plane pixels, or -1 for whole frames. By default a block is one
         stored chunk, which suits crops.
+    pad : bool
+        Take frames of different sizes and colour filters. Where one is smaller than others, or
+        lacks one of their channels, it is NaN.
     **filters
         `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `split` and `shape` (as
         "4x600x800"), each one value or a list. So is a catalog's column of your own, as `lux=5`
@@ -63,15 +68,21 @@ def open_captures(store: Location, *, chunks: int | None = None, **filters: Any)
     if not stored:
         raise DndxError(f"{opened} has no captures yet. Add some with `dndx ingest`.")
     captures = select(stored, filter_labels, filters, f"the captures in {opened}")
-    dataset = labelled_frames(captures, "capture", frame_ids(stored))
-    readers = [CaptureFrame(opened, capture).read for capture in captures]
-    token = tokenize(str(opened), [capture.group for capture in captures])
-    stack = _Stack(readers, captures[0], np.float32)
-    dataset["intensity"] = stack.variable("intensity", "capture", chunks, token)
-    return dataset
+    dataset = labelled_frames(captures, "capture", frame_ids(stored), pad=pad)
+    token = str(opened), [capture.group for capture in captures]
+    reads = [CaptureFrame(opened, capture).read for capture in captures]
+    frames = LazyFrames(_extents(captures), "capture", chunks, token)
+    return dataset.assign(intensity=frames.variable("intensity", reads))
 
 
-def open_pairs(store: Location, *, chunks: int | None = None, **filters: Any) -> xr.Dataset:
+def open_pairs(
+    store: Location,
+    *,
+    chunks: int | None = None,
+    pad: bool = False,
+    truth: bool = True,
+    **filters: Any,
+) -> xr.Dataset:
     """Open the noisy frames of a store with their ground truth, without reading a pixel yet.
 
     Parameters
@@ -81,6 +92,11 @@ def open_pairs(store: Location, *, chunks: int | None = None, **filters: Any) ->
     chunks : int, optional
         The side of a dask block in plane pixels, or -1 for whole frames. By default a block is one
         stored chunk, which suits crops.
+    pad : bool
+        Take frames of different sizes and colour filters. Where one is smaller than others, or
+        lacks one of their channels, it is NaN and not valid.
+    truth : bool
+        False gives only `noisy` and `reference`, as shot, and needs no more than `ingest`.
     **filters
         `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `split` and `shape` of the noisy
         frame, and the pair's `method` and `verdict`, each one value or a list.
@@ -92,8 +108,10 @@ def open_pairs(store: Location, *, chunks: int | None = None, **filters: Any) ->
         the fitted gain, offset, shift and noise of each pair.
     """
     opened = Store.open(store)
+    if not truth:
+        return _paired_frames(opened, filters, chunks, pad)
     pairs, ids = _pairs_with_ids(opened, filters)
-    return _pair_dataset(opened, pairs, ids, chunks)
+    return _pair_dataset(opened, pairs, ids, chunks, pad)
 
 
 def open_table(store: Location, **filters: Any) -> xr.Dataset:
@@ -122,7 +140,7 @@ def open_table(store: Location, **filters: Any) -> xr.Dataset:
     variables = {
         name: ("pair", [row[name] for row in rows], schema.attributes(name)) for name in rows[0]
     }
-    return xr.Dataset(variables, coordinates)
+    return schema.described(xr.Dataset(variables, coordinates))
 
 
 def iter_pairs(
@@ -203,30 +221,53 @@ def pair_labels(pair: StoredPair) -> dict[str, Any]:
     return {**filter_labels(pair.noisy), "method": pair.method, "verdict": pair.summary.verdict}
 
 
-def _pair_dataset(
-    store: Store, pairs: Sequence[StoredPair], ids: Ids, chunks: int | None
+def _paired_frames(
+    store: Store, filters: Mapping[str, Any], chunks: int | None, pad: bool
 ) -> xr.Dataset:
-    dataset = labelled_frames([pair.noisy for pair in pairs], "pair", ids)
-    shape = pairs[0].noisy.shape
+    everything = pairing_for(read_captures(store), remembered_options(store)).pairs
+    if not everything:
+        raise DndxError(f"The frames in {store} make no pair. `dndx info` says what they lack.")
+    pairs = select(everything, lambda p: filter_labels(p.noisy), filters, f"the pairs in {store}")
+    noisy = [pair.noisy for pair in pairs]
+    dataset = labelled_frames(noisy, "pair", frame_ids([p.noisy for p in everything]), pad=pad)
+    token = str(store), [[c.group for c in (pair.noisy, *pair.references)] for pair in pairs]
+    frames = LazyFrames(_extents(noisy), "pair", chunks, token)
+    references = [[CaptureFrame(store, each) for each in pair.references] for pair in pairs]
+    return dataset.assign(
+        noisy=frames.variable("noisy", [CaptureFrame(store, each).read for each in noisy]),
+        reference=frames.variable("reference", [partial(_mean, each) for each in references]),
+    )
+
+
+def _extents(captures: Sequence[Capture]) -> list[Extent]:
+    return [Extent(c.colour_filter.channels, c.shape, c.colour_filter.period) for c in captures]
+
+
+def _pair_dataset(
+    store: Store, pairs: Sequence[StoredPair], ids: Ids, chunks: int | None, pad: bool = False
+) -> xr.Dataset:
+    noisy = [pair.noisy for pair in pairs]
+    dataset = labelled_frames(noisy, "pair", ids, pad=pad)
+    token = str(store), [(pair.entry.path, pair.entry.written) for pair in pairs]
+    frames = LazyFrames(_extents(noisy), "pair", chunks, token)
     references = [[pair_frame(store, pair, r) for r in pair.references] for pair in pairs]
-    readers: dict[str, tuple[list[Any], DTypeLike]] = {
-        "noisy": ([pair_frame(store, pair, pair.noisy).read for pair in pairs], np.float32),
-        "reference": ([partial(_mean, frames) for frames in references], np.float32),
-        "ground_truth": ([pair.ground_truth.of_shape(shape).read for pair in pairs], np.float32),
-        "flags": ([pair.flags.of_shape(shape).read for pair in pairs], np.uint8),
+    reads: dict[str, list[Read]] = {
+        "noisy": [pair_frame(store, pair, pair.noisy).read for pair in pairs],
+        "reference": [partial(_mean, each) for each in references],
+        "ground_truth": [pair.ground_truth.of_shape(pair.noisy.shape).read for pair in pairs],
     }
-    token = tokenize(str(store), [(pair.entry.path, pair.entry.written) for pair in pairs])
-    variables: dict[str, Any] = {
-        name: _Stack(each, pairs[0].noisy, dtype).variable(name, "pair", chunks, token)
-        for name, (each, dtype) in readers.items()
-    }
-    flags = variables["flags"]
-    variables["valid"] = flags.dims, flags.data == 0, schema.attributes("valid")
+    variables: dict[str, Any] = {name: frames.variable(name, each) for name, each in reads.items()}
+    flags = [pair.flags.of_shape(pair.noisy.shape).read for pair in pairs]
+    variables["flags"] = frames.variable("flags", flags, np.uint8, OUTSIDE)
+    variables["valid"] = ("pair", *schema.PLANES), variables["flags"].data == 0
     figures = [summary_variables(pair.summary) for pair in pairs]
     for name, (dims, _) in figures[0].items():
-        values = np.array([figure[name][1] for figure in figures], float)
-        variables[name] = ("pair", *dims), values, schema.attributes(name)
-    return dataset.assign(variables).assign_coords(_outcomes(pairs))
+        values = [figure[name][1] for figure in figures]
+        variables[name] = (
+            ("pair", *dims),
+            by_channel(values, noisy) if dims else np.array(values, float),
+        )
+    return schema.described(dataset.assign(variables).assign_coords(_outcomes(pairs)))
 
 
 def _outcomes(pairs: Sequence[StoredPair]) -> dict[str, Any]:
@@ -305,44 +346,3 @@ def open_noise(store: Location, **filters: Any) -> xr.Dataset:
 def _noise_labels(row: tuple[CameraNoise, int]) -> dict[str, Any]:
     noise, iso = row
     return {"camera": noise.camera, "iso": iso}
-
-
-class _Stack:
-    """An array-like (frame, channel, y, x) of frames like `example`."""
-
-    ndim = 4
-
-    def __init__(self, readers: _Readers, example: Capture, dtype: DTypeLike) -> None:
-        self._readers, self._period = readers, example.colour_filter.period
-        self.shape, self.dtype = (len(readers), *example.shape), np.dtype(dtype)
-
-    def __getitem__(self, index: tuple[slice, ...]) -> Array:
-        frames, channels, rows, columns = index
-        top, bottom, _ = rows.indices(self.shape[-2])
-        left, right, _ = columns.indices(self.shape[-1])
-        box = Box(top, left, bottom, right)
-        return np.stack([read(box)[channels] for read in self._readers[frames]], dtype=self.dtype)
-
-    def variable(self, name: str, dim: str, chunks: int | None, token: str) -> xr.Variable:
-        """`chunks` is the openers'. `token` must change when any of the frames does."""
-        if chunks is None:
-            block = chunk_shape(self._period)
-        elif isinstance(chunks, int | np.integer) and (chunks > 0 or chunks == -1):
-            block = int(chunks), int(chunks)
-        else:
-            raise UsageError(
-                f"chunks={chunks!r}: give a number of plane pixels, or -1 for whole frames."
-            )
-        data = da.from_array(
-            self,
-            (1, -1, *block),
-            name=f"read_{name}-{tokenize(token, block)}",
-            meta=np.empty((0, 0, 0, 0), self.dtype),
-            # A getter of our own keeps dask from folding later steps and integers into the index.
-            getitem=_get,
-        )
-        return xr.Variable((dim, *schema.PLANES), data, schema.attributes(name))
-
-
-def _get(stack: _Stack, index: tuple[slice, ...]) -> Array:
-    return stack[index]

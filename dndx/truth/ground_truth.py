@@ -217,7 +217,7 @@ def estimate_shift(
     def one(noisy: xr.DataArray, reference: xr.DataArray, clip: Any) -> xr.Dataset:
         motion = align(array_pair(reference, noisy, cfa=cfa, clip=clip), rigid=rigid).motion
         rotation = lazy_array(motion, attrgetter("rotation"), ())
-        return _shifts(motion).assign(rotation=((), rotation))
+        return _shifts(motion).assign(rotation=((), rotation, schema.attributes("rotation")))
 
     reference, noisy = as_lazy_pair(reference, noisy)
     found: xr.Dataset = for_each_frame(one, noisy, reference, along_channels(clip, noisy, 2))
@@ -304,7 +304,11 @@ def _as_dataset(graph: TruthGraph, noisy: xr.DataArray) -> xr.Dataset:
         for name in ("correlation", "autocorrelation", "variance", "excess"):
             arrays[f"residual_{name}"] = lazy_array(summary, partial(_statistic, name), ())
     variables = {n: (schema.PLANES[: a.ndim], a, schema.attributes(n)) for n, a in arrays.items()}
-    variables["verdict"] = (), lazy_array(summary, attrgetter("verdict"), (), "U4"), {}
+    variables["verdict"] = (
+        (),
+        lazy_array(summary, attrgetter("verdict"), (), "U4"),
+        schema.attributes("verdict"),
+    )
     return xr.Dataset(variables, noisy.coords, {"method": graph.method}).merge(_shifts(summary))
 
 

@@ -20,7 +20,7 @@ from dndx.graphs.tasks import pure_tasks, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import Debias
 from dndx.kernels.types import Array
-from dndx.labelled.labels import SAME_SCENE, check_pixel_order, matched
+from dndx.labelled.labels import SAME_SCENE, broadcast, check_pixel_order, matched
 from dndx.labelled.planes import (
     along_channels,
     as_planes,
@@ -171,7 +171,7 @@ def guided_filter(
     guide = matched(guide, source, or_by=[SAME_SCENE])
     matching = [name for name, c in guide.coords.items() if set(c.dims) & set(source.dims)]
     try:
-        shown, guide = xr.broadcast(source, guide.drop_vars(matching))
+        shown, guide = broadcast(source, guide.drop_vars(matching))
     except ValueError as error:
         sizes = f"{dict(guide.sizes)} and {dict(source.sizes)}"
         raise UsageError(f"The guide and the source differ in size: {sizes}.") from error

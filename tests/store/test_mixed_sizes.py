@@ -53,5 +53,28 @@ def test_as_a_tree(store, truths):
 
 
 def test_the_error_of_one_array_names_the_way(store, truths):
-    with pytest.raises(DndxError, match="iter_pairs"):
+    with pytest.raises(DndxError, match="pad=True"):
         dndx.open_pairs(store)
+
+
+def test_padded_into_one_array(store, truths, no_compute):
+    with no_compute():
+        padded = dndx.open_pairs(store, pad=True, chunks=4)
+        means = padded.ground_truth.groupby("camera").mean(...)
+        captures = dndx.open_captures(store, pad=True)
+    assert padded.noisy.shape == (4, 39, 8, 12)  # Bayer and X-Trans both have a G1 and a G2
+    for n, pair in enumerate(dndx.iter_pairs(store)):
+        own = padded.isel(pair=n).compute()
+        sides = {dim: slice(pair.sizes[dim]) for dim in "yx"}
+        inside = own.sel(channel=pair.channel).isel(sides)
+        for name in ("noisy", "reference", "ground_truth", "flags", "valid", "alpha1", "clip_low"):
+            np.testing.assert_array_equal(inside[name], pair[name])
+        assert (own.noisy.count(), own.valid.sum()) == (pair.noisy.size, pair.valid.sum())
+        np.testing.assert_array_equal(captures.intensity.sel(capture=own.pair.item()), own.noisy)
+    assert float(means.sel(camera="Mono")) == pytest.approx(truths["Mono", "..", "noisy"].mean())
+
+
+def test_the_table_shows_every_label(store, truths):
+    frame = dndx.open_table(store).to_dataframe()
+    assert list(zip(frame.camera, frame.scene, frame["name"], strict=True)) == list(FRAMES)
+    assert frame.groupby("camera").iso.count().to_dict() == {"Alpha": 2, "Mono": 1, "Trans": 1}

@@ -181,7 +181,9 @@ def score_dataset(
     noisy = [pair.noisy for pair, *_ in crops]
     coordinates |= own_coordinates(noisy, "crop", {*coordinates, *values})
     variables = {name: (DIMS, array, schema.attributes(name)) for name, array in values.items()}
-    return indexed(xr.Dataset(variables, coordinates, convention.describe()), "crop")
+    return indexed(
+        schema.described(xr.Dataset(variables, coordinates, convention.describe())), "crop"
+    )
 
 
 def latest_metrics(tables: ScoreTables) -> dict[str, OwnScore]:

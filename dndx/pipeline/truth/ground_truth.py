@@ -15,13 +15,13 @@ from dndx.pipeline.calibrate.calibrate import calibrate
 from dndx.pipeline.calibrate.darks import make_patterns
 from dndx.pipeline.calibrate.inputs import measurement_slot
 from dndx.pipeline.truth.graph import PairOrder, burst_graph, pair_graph
-from dndx.pipeline.truth.options import TruthOptions, remember_options, remembered_options
 from dndx.pipeline.truth.outdated import by_reason
 from dndx.pipeline.truth.plan import TruthPlan
 from dndx.pipeline.upkeep.dependents import dependents, remove_results
 from dndx.records.printing import short_repr
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
+from dndx.store.truth_options import TruthOptions, remember_options, remembered_options
 
 logger = logging.getLogger(__name__)
 

@@ -15,13 +15,13 @@ import numpy as np
 
 from dndx.capture import Capture
 from dndx.errors import DndxError, Failure, UsageError
-from dndx.pipeline.truth.options import pairing_for, remembered_options
 from dndx.records.printing import short_repr
 from dndx.store.captures import read_captures
 from dndx.store.labels import filter_labels, select
 from dndx.store.masks import read_mask, write_mask
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
+from dndx.store.truth_options import pairing_for, remembered_options
 from dndx.views.editor.edits import Edits
 from dndx.views.editor.server import serving
 from dndx.views.editor.session import Session

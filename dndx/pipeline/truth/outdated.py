@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from dndx.errors import DndxError
-from dndx.pipeline.truth.options import remembered_options
 from dndx.pipeline.truth.plan import TruthPlan
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Store
+from dndx.store.truth_options import remembered_options
 
 
 def outdated_pairs(store: Store) -> dict[str, str]:

@@ -12,7 +12,6 @@ from dndx.errors import DndxError
 from dndx.pipeline.calibrate.inputs import ChosenDarks, choose_darks
 from dndx.pipeline.truth.darks import as_shot, less_darks
 from dndx.pipeline.truth.findings import earlier_findings
-from dndx.pipeline.truth.options import DEFAULTS, TruthOptions, pairing_for
 from dndx.sources.pairing import Pair
 from dndx.store.captures import read_captures
 from dndx.store.masks import mask_entries
@@ -20,6 +19,7 @@ from dndx.store.noise import read_noise
 from dndx.store.pairs import StoredPair
 from dndx.store.results import fingerprint
 from dndx.store.store import Store
+from dndx.store.truth_options import DEFAULTS, TruthOptions, pairing_for
 from dndx.truth.records import PairParameters
 
 # Every new frame moves a pooled calibration a little. So a pair is kept while σ has moved by less

@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from dndx.capture import Capture
-from dndx.pipeline.truth.options import remember_options, remembered_options
 from dndx.records.fields import from_json
 from dndx.schema import KINDS, Kind
 from dndx.store.captures import read_captures
 from dndx.store.results import Result
 from dndx.store.store import Store
+from dndx.store.truth_options import remember_options, remembered_options
 from dndx.truth.records import PairRecord
 
 logger = logging.getLogger(__name__)
