@@ -181,7 +181,7 @@ def denoise_files(
             raise
         beta, origin = known or (_estimated(frame, capture), "estimated from the frame")
         sensor = Sensor(capture.colour_filter, capture.white_balance)
-        blocks = denoised_blocks(frame, sensor, spec.serialized, *tiling, noise=beta, gain=amplify)
+        blocks = denoised_blocks(frame, sensor, spec.serialized, where, reach, beta, amplify)
         path.parent.mkdir(parents=True, exist_ok=True)
         file = _File(path.absolute(), capture, amplify, force)
         entry = due[path].pixels
@@ -192,7 +192,7 @@ def denoise_files(
     with temporary_imports():
         (spec,) = denoiser_specs([denoiser], device)
         spec.check_loads()
-        tiling = tiling_options(spec.denoiser, space, margin)
+        where, reach = tiling_options(spec.denoiser, space, margin)
         jobs = [Job(frame.label, partial(graph, path)) for path, frame in due.items()]
         outcome = run_jobs("denoise", jobs, ticks=ticks)
     if wrong_calls:

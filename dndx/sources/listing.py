@@ -5,7 +5,7 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from dndx.errors import DndxError, Failure, refuse_cluster_options
 from dndx.sources import urls
@@ -25,7 +25,7 @@ from dndx.sources.urls import File
 
 logger = logging.getLogger(__name__)
 
-Source = str | os.PathLike[str] | InMemory
+Source: TypeAlias = str | os.PathLike[str] | InMemory
 
 _IN_MEMORY = "<list "  # starts what stands for the URL of a list or a data frame
 

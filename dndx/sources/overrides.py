@@ -93,7 +93,7 @@ def seconds(text: str, *, decimal_comma: bool = False) -> float:
     (0.004, 0.004, 0.004, 2.0)
     """
     text = _tidy(text).replace("⁄", "/").removeprefix("'").removeprefix("0 ")
-    found = _TIME.fullmatch(text)
+    found = _TIME.fullmatch(re.sub(r"(?<=\d)[' ](?=\d{3}\b(?!/))", "", text))
     if not found:
         fault = "is no shutter time; write it like 1/250 or 0.004"
         raise ValueError(_IS_DATE if _DATE.fullmatch(text) else fault)

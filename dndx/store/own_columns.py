@@ -22,7 +22,7 @@ def own_coordinates(
 ) -> dict[str, Any]:
     """A frame without a value has NaN or "". A name that dndx uses itself gets `x_` before it."""
     rows = [capture.details.columns or {} for capture in captures]
-    coordinates = {}
+    coordinates: dict[str, Any] = {}
     for column in dict.fromkeys(name for row in rows for name in row):
         if any(isinstance(row.get(column), str) for row in rows):
             values = np.array([str(row.get(column, "")) for row in rows], object)

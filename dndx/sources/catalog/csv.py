@@ -33,7 +33,7 @@ def csv_rows(text: str) -> list[Row]:
         )
     delimiter = next(delimiter for record, delimiter in candidates if record == header)
     records = _records(lines, header[0] - 1, delimiter)
-    return table_rows(next(records), records, delimiter)
+    return table_rows(next(records), records, delimiter, decimal_comma=delimiter == ";")
 
 
 def _possible_headers(lines: list[str]) -> Iterator[tuple[Record, str]]:

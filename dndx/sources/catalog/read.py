@@ -6,7 +6,7 @@ import posixpath
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -30,7 +30,7 @@ CATALOG_SUFFIXES = (".csv", ".tsv", ".txt", ".yaml", ".yml", ".xlsx")
 _FAULTS_SHOWN = 10
 
 Listed = tuple[list[SourceFrame], list[Failure]]  # the frames, and the paths that are missing
-InMemory = pd.DataFrame | Iterable[str | os.PathLike[str]]
+InMemory: TypeAlias = pd.DataFrame | Iterable[str | os.PathLike[str]]
 
 
 def read_catalog(file: File, encoding: str | None = None, *, with_dumps: bool = False) -> Listed:

@@ -115,5 +115,6 @@ def _letters(heading: str) -> str:
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
-    found = _UNIT.fullmatch(" ".join(heading[:200].translate(_INVISIBLE).lower().split()))
+    words = heading[:200].translate(_INVISIBLE).translate(_FULL_WIDTH).lower().split()
+    found = _UNIT.fullmatch(" ".join(words))
     return (found[1], found[2] or found[3] or "") if found else ("", "")

@@ -40,7 +40,9 @@ def header_among(records: Iterable[Record]) -> Record | None:
     return best
 
 
-def table_rows(header: Record, records: Iterable[Record], delimiter: str = "") -> list[Row]:
+def table_rows(
+    header: Record, records: Iterable[Record], delimiter: str = "", *, decimal_comma: bool = False
+) -> list[Row]:
     """`records` are those below the header. A table that is no text has no `delimiter`."""
     header_line, headings = header
     columns, rows = _columns(headings, header_line), []
@@ -59,7 +61,7 @@ def table_rows(header: Record, records: Iterable[Record], delimiter: str = "") -
             for column, unit, cell in zip(columns, units, texts, strict=False)
             if column and cell and (column in NAME_COLUMNS or cell.lower() not in _BLANKS)
         }
-        rows.append(Row(line, cells, decimal_comma=delimiter == ";"))
+        rows.append(Row(line, cells, decimal_comma))
         if len(rows) > MAX_ROWS:
             raise LineError(line, f"a catalog may have {MAX_ROWS} rows. Split it into several.")
     return rows
@@ -78,7 +80,8 @@ def as_text(value: Any) -> str:
     if isinstance(value, datetime.timedelta):
         return f"{value / datetime.timedelta(seconds=1)} s"
     if isinstance(value, float | np.floating):
-        return str(value).removesuffix(".0")
+        # With a fourth decimal, no point can be taken for a separator of thousands.
+        return re.sub(r"^[1-9]\d{0,2}\.\d{3}$", r"\g<0>0", str(value).removesuffix(".0"))
     return str(value).strip()
 
 

@@ -48,7 +48,8 @@ def _rows(content: bytes) -> list[Row]:
         raise LineError(1, f"the sheets {', '.join(headers)} each list frames. Keep one of them.")
     ((title, header),) = headers.items()
     _check_computed(values[title], formulas[title])
-    return table_rows(header, itertools.islice(_records(values[title]), header[0], None))
+    records = itertools.islice(_records(values[title]), header[0], None)
+    return table_rows(header, records, decimal_comma=True)  # a number typed as text has any locale
 
 
 def _records(sheet: Any) -> Iterator[Record]:

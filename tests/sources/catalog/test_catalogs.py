@@ -75,7 +75,7 @@ SAVED = {
     "split accent": CSV.replace("é", "e\u0301"),
     "invisible": CSV.replace("001", "001\u200b\0").replace("1600", "1\xa0600"),
     "full width": CSV.replace("1/250", "１／２５０"),
-    "milliseconds": CSV.replace("_time", " time (ms)").replace("1/250", "4").replace("2.5", "2500"),
+    "milliseconds": CSV.replace("_time", " （ms）").replace("1/250", "4").replace("2.5", "2 500"),
     "microseconds": CSV.replace("_time", "_us").replace("1/250", "4000").replace("2.5", "2.5 s"),
     "broken heading": CSV.replace("exposure_time", '"Exposure\n[s]"'),
     "own column": CSV.replace("\n", ",notes\n"),

@@ -94,6 +94,11 @@ def test_a_cell_that_is_not_what_was_typed_is_refused(shoot, cell, fault):
         list_source(workbook(shoot / "list.xlsx", ["iso100", "s", cell]))
 
 
+def test_a_number_typed_as_text_is_not_guessed(shoot):
+    with pytest.raises(dndx.DndxError, match="could mean"):
+        list_source(workbook(shoot / "list.xlsx", ["iso100", "s", 100, "2.500"]))
+
+
 def test_a_workbook_that_unpacks_to_too_much_is_refused(shoot):
     with zipfile.ZipFile(workbook(shoot / "list.xlsx"), "a") as archive:
         archive.writestr("large", "")
