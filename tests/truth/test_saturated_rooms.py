@@ -46,6 +46,7 @@ def pair_of(folder, frames, ratio):
     ("ratio", "faults"),
     [
         (16, {"knee": 5}),
+        (2, {"knee": 10}),  # the windows saturate in both frames
         (8, {"bloom": 0.05}),
         (8, {"smear": 0.03}),
         (4, {"smear": 0.08, "bloom": 0.02}),
@@ -58,7 +59,8 @@ def test_only_what_moved_is_masked(tmp_path, ratio, faults):
     moved, valid = pair["flags"].values[0] & flags.MOVED > 0, pair.valid.values[0]
     assert moved.mean() < 0.15
     assert valid[MOVER].mean() < 0.05
-    assert 255 * np.std((pair.ground_truth.values[0] - mean)[valid]) < 0.4
+    # The reference brings about 1.4 counts of noise, over the ratio.
+    assert 255 * np.std((pair.ground_truth.values[0] - mean)[valid]) < max(0.4, 1.6 / ratio)
 
 
 @pytest.mark.parametrize(("long", "short", "top"), [(1, 0, 300), (2, 0, 400), (4, 0, 0)])

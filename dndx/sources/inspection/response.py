@@ -48,6 +48,7 @@ class ResponseSettings:
     least_share: float = 0.008  # of the frame
     brighter: float = 0.15  # how much the light must still grow where the response has levelled off
     flat: float = 0.4  # of the line's slope
+    same_top: float = 0.15  # the relative spread of both frames' tops, if both have levelled off
     hard: float = 2e-3  # an intensity so near the clip level is that clipping, and known already
     widest_step: float = 0.85  # of the first quantile that falls short: the knee lies no lower
 
@@ -144,6 +145,9 @@ def _knee(own: Array, other: Array, clip: float) -> float | None:
     is_hard = abs(seen[2] - clip) < RESPONSE.hard
     rise = np.ptp(expected)
     is_flat = np.ptp(seen) < RESPONSE.flat * rise and rise > RESPONSE.brighter * seen[1]
+    # Where the other frame saturates too, both end at one level, whatever their exposures.
+    ends = np.r_[seen, np.interp(middle, _SHARES, other)]
+    is_flat |= np.ptp(ends) < RESPONSE.same_top * seen[1]
     if is_hard or not is_flat or expected[1] < (1 + RESPONSE.brighter) * seen[1]:
         return None
     return float(max(own[first - 1], RESPONSE.widest_step * own[first]))
