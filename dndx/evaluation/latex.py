@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from dndx.evaluation.comparable import comparable
-from dndx.evaluation.protocol import EVALUATED_ON, ROWS, SPACES
+from dndx.evaluation.protocol import BASELINE, EVALUATED_ON, ROWS, SPACES
 from dndx.evaluation.summary import summarise, summarise_by
 from dndx.evaluation.tables import (
     LABEL_NAMES,
@@ -23,6 +23,7 @@ from dndx.evaluation.tables import (
 
 # What fits on a page of the class article; widths are in points.
 _MOST_ROWS, _TEXT_WIDTH, _COLUMN_WIDTH, _LETTER_WIDTH = 40, 337, 32, 5
+_NAME_WIDTH = 140
 _HEADINGS = {"psnr_corrected": "Corr.", "psnr": "PSNR", "ssim": "SSIM"}
 # LaTeX calls most letters as Unicode does.
 _GREEK = {c: unicodedata.name(c).split()[-1].lower() for c in "αβγδεζηθικμνξπρστυφχψω"}
@@ -118,13 +119,16 @@ def _tables(blocks: dict[str, _Block], caption: str, label: str, rank_by: str) -
         if any(summary["crops"].sel(metric=metric).any() for _, summary in filled)
     ]
     longest = max(map(len, ["Denoiser", *filled[0][1]["denoiser"].values]))
-    columns = (_TEXT_WIDTH - _LETTER_WIDTH * longest) // _COLUMN_WIDTH
+    columns = (_TEXT_WIDTH - min(_LETTER_WIDTH * longest, _NAME_WIDTH)) // _COLUMN_WIDTH
     groups, step = list(dict.fromkeys(g for g, _ in filled)), max(columns // len(metrics), 1)
+    has_rivals = any(s["crops"].where(s["denoiser"] != BASELINE, 0).any() for _, s in filled)
     number = 0
     for some in (groups[start : start + step] for start in range(0, len(groups), step)):
         bodies: list[list[str]] = []
         for title, block in blocks.items():
-            if not (rows := list(_rows([block[group] for group in some], metrics))):
+            rows = list(_rows([block[group] for group in some], metrics))
+            is_input_alone = len(rows) == 1 and rows[0].startswith(f"{{{BASELINE}}}")
+            if not rows or (is_input_alone and has_rivals):
                 continue
             if not bodies or len(bodies[-1]) + len(rows) > _MOST_ROWS:
                 bodies.append([])
@@ -142,7 +146,15 @@ def _rows(summaries: Sequence[xr.Dataset], metrics: Sequence[str]) -> Iterator[s
         cells = [_cell(m, frame.loc[name, m]) for frame in frames for m in metrics]
         if set(cells) != {"--"}:
             # The braces keep a [ or a * from being read as a part of the line break before it.
-            yield f"{{{escape(name)}}} & {' & '.join(cells)} \\\\"
+            yield f"{{{_wrapped(name, _NAME_WIDTH)}}} & {' & '.join(cells)} \\\\"
+
+
+def _wrapped(text: str, width: int) -> str:
+    """Escaped, and on several lines if it is wider than so many points."""
+    if len(text) * _LETTER_WIDTH <= width:
+        return escape(text)
+    parts = r"\allowbreak{}".join(map(escape, re.split(r"(?<=[/_:])", text)))
+    return rf"\parbox[t]{{{width}pt}}{{\raggedright {parts}\strut}}"
 
 
 def _cell(metric: str, values: Any) -> str:
@@ -162,14 +174,15 @@ def _table(
     groups: Sequence[str], metrics: Sequence[str], body: Sequence[str], caption: str, label: str
 ) -> str:
     width = len(metrics)
-    spans = [rf"\multicolumn{{{width}}}{{c}}{{{escape(group)}}}" for group in groups]
+    titles = (_wrapped(group, max(width, 3) * _COLUMN_WIDTH) for group in groups)
+    spans = [rf"\multicolumn{{{width}}}{{c}}{{{title}}}" for title in titles]
     rules = [rf"\cmidrule(lr){{{2 + i * width}-{1 + (i + 1) * width}}}" for i in range(len(groups))]
     headings = [escape(_HEADINGS.get(metric, metric)) for metric in metrics] * len(groups)
     lines = [
         r"\begin{table}",
         r"\centering\small\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{escape(caption)}}}",
-        rf"\label{{{label}}}",
+        rf"\label{{{label}}}\smallskip",
         rf"\begin{{tabular}}{{l{'r' * len(headings)}}}",
         r"\toprule",
         " & ".join(["", *spans]) + r" \\",

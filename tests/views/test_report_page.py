@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 from PIL import Image
 
 import dndx
@@ -133,6 +134,25 @@ def test_scores_under_another_convention_alone_are_shown(store, tmp_path):
     assert not dndx.benchmark(store, denoisers, convention="sid").failures
     page = words(written(store, tmp_path, pictures=0))
     assert re.search("sid convention.* grey", page)
+
+
+def test_with_many_long_names_every_legend_stays_inside_its_chart(store, tmp_path, monkeypatch):
+    known.add_pair(store, size=(32, 32))
+    names = [f"runs/{'a_long_experiment_' * 4}/epoch_{n}.onnx" for n in range(24)]
+    dndx.benchmark(store, dict.fromkeys(names, lambda x, nlf: x), spaces="raw", crops=1)
+    legends, save = [], Figure.savefig
+
+    def measure_and_save(figure, *arguments, **options):
+        figure.draw_without_rendering()
+        if legend := figure.axes[0].get_legend():
+            box = legend.get_window_extent()
+            assert all(figure.bbox.contains(*corner) for corner in box.corners())
+            legends.append({text.get_text() for text in legend.texts})
+        save(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", measure_and_save)
+    written(store, tmp_path, pictures=0)
+    assert max(map(len, legends)) == 24
 
 
 def test_a_damaged_pair_fails_alone(store, tmp_path):

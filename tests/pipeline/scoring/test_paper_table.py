@@ -12,7 +12,15 @@ from tests.evaluation.known_pairs import blur
 from tests.pipeline.scoring.test_score_tables import made_up
 
 SMALL = {"crops": 1, "crop_size": 32}
-NAMES = ["β-Net σ=2", "Plötz café", "[x]_1 & 50% #{a}^~\\b", "*写真 “q” ñ ş ő", "same", "same too"]
+LONG = "runs/2027-01-02_restormer_wide_finetuned_on_everything/checkpoint_epoch_000.onnx"
+NAMES = [
+    "β-Net σ=2",
+    "Plötz café " + LONG,
+    "[x]_1 & 50% #{a}^~\\b",
+    "*写真 “q” ñ ş ő",
+    "same",
+    "same too",
+]
 
 
 def test_only_the_chosen_denoisers_and_rows_and_no_foreign_file(store, tmp_path):
@@ -33,7 +41,7 @@ def test_only_the_chosen_denoisers_and_rows_and_no_foreign_file(store, tmp_path)
 
 def awkward_table():
     psnr = np.add.outer([-30.001, -1, -2, -3, 0, -0.001], [29.0, 30, 31])
-    scores = made_up(psnr, NAMES, ["désert", "β", "a_b"])
+    scores = made_up(psnr, NAMES, ["désert", "β", LONG])
     scores["ssim"] = scores["ssim"] / 40
     return paper_tables(scores, "scores", ["scene"], "psnr_corrected")
 
