@@ -1,5 +1,7 @@
 """The scores that may stand side by side: on the same crops, and corrected alike."""
 
+from typing import cast
+
 import numpy as np
 import xarray as xr
 
@@ -40,7 +42,8 @@ def in_means(scores: xr.Dataset) -> xr.Dataset:
 
 def is_sound(scores: xr.Dataset) -> xr.DataArray:
     """Where there is a score. Earlier releases also stored those of a faulty output."""
-    return scores["psnr"].notnull() & (scores.coords.get("likely_fault", "") == "")
+    known = scores["psnr"].notnull()
+    return known & (scores["likely_fault"] == "") if "likely_fault" in scores.coords else known
 
 
 def comparable(scores: xr.Dataset) -> xr.Dataset:
@@ -80,19 +83,19 @@ def truth_allowance(scores: xr.Dataset, first: xr.Dataset, second: xr.Dataset) -
     """
     if "truth_error" not in scores.coords:
         return first["psnr"] * np.nan
-    error = xr.where(
-        scores["evaluated_on"] == "srgb", scores["truth_error_srgb"], scores["truth_error"]
+    error = scores["truth_error_srgb"].where(
+        scores["evaluated_on"] == "srgb", scores["truth_error"]
     )
-    higher = np.maximum(first["psnr"], second["psnr"])
-    allowance: xr.DataArray = 10 * np.log10(1 + error * 10 ** (higher / 10))
-    return allowance
+    ratio = 1 + error * 10 ** (np.maximum(first["psnr"], second["psnr"]) / 10)
+    return cast(xr.DataArray, 10 * np.log10(ratio))
 
 
 def corrected_allowance(scores: xr.Dataset, first: xr.Dataset, second: xr.Dataset) -> xr.DataArray:
     """The same for a gap in corrected PSNR, of `comparable` scores."""
     one, other = (each["psnr_corrected"] - each["psnr"] for each in (first, second))
     largest = np.maximum(np.maximum(abs(one), abs(other)), abs(one - other))
-    share = xr.where(scores["evaluated_on"] == "srgb", *map(_CORRECTION_ERROR.get, ("srgb", "raw")))
+    spaces = scores["evaluated_on"]
+    share = spaces.copy(data=np.vectorize(_CORRECTION_ERROR.get)(spaces.values))
     plain = truth_allowance(scores, first, second)
     allowance: xr.DataArray = plain.where(first["uncorrected"], share * largest)
     return allowance

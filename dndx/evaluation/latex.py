@@ -22,8 +22,9 @@ from dndx.evaluation.tables import (
 )
 
 # What fits on a page of the class article; widths are in points.
-_MOST_ROWS, _TEXT_WIDTH, _COLUMN_WIDTH, _LETTER_WIDTH = 40, 337, 32, 5
-_NAME_WIDTH = 140
+_MOST_LINES, _TEXT_WIDTH, _COLUMN_WIDTH, _LETTER_WIDTH = 40, 337, 32, 5
+_LONGEST_NAME, _LETTERS_A_LINE = 40, 25  # a longer name is wrapped
+_LETTERS_A_HEADING = 17
 _HEADINGS = {"psnr_corrected": "Corr.", "psnr": "PSNR", "ssim": "SSIM"}
 # LaTeX calls most letters as Unicode does.
 _GREEK = {c: unicodedata.name(c).split()[-1].lower() for c in "αβγδεζηθικμνξπρστυφχψω"}
@@ -100,7 +101,7 @@ def _character(character: str) -> str:
         return _CHARACTERS[character]
     if not character.isprintable():
         return " "
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if not letter.isascii():
         return f"U+{ord(character):04X}"
     for mark in marks:
@@ -113,13 +114,17 @@ def _tables(blocks: dict[str, _Block], caption: str, label: str, rank_by: str) -
     filled = [(g, s) for block in blocks.values() for g, s in block.items() if s["crops"].any()]
     if not filled:
         return
+    _, first = filled[0]
     metrics = [
         metric
-        for metric in dict.fromkeys([rank_by, "psnr", *filled[0][1]["metric"].values])
+        for metric in dict.fromkeys([rank_by, "psnr", *first["metric"].values])
         if any(summary["crops"].sel(metric=metric).any() for _, summary in filled)
     ]
-    longest = max(map(len, ["Denoiser", *filled[0][1]["denoiser"].values]))
-    columns = (_TEXT_WIDTH - min(_LETTER_WIDTH * longest, _NAME_WIDTH)) // _COLUMN_WIDTH
+    lengths = [len(name) for name in first["denoiser"].values]
+    widest = max(len("Denoiser"), *(n if n <= _LONGEST_NAME else _LETTERS_A_LINE for n in lengths))
+    columns = (_TEXT_WIDTH - _LETTER_WIDTH * widest) // _COLUMN_WIDTH
+    lines = [1 if n <= _LONGEST_NAME else 1 + n // _LETTERS_A_LINE for n in lengths]
+    most_rows = _MOST_LINES * len(lines) // sum(lines)
     groups, step = list(dict.fromkeys(g for g, _ in filled)), max(columns // len(metrics), 1)
     has_rivals = any(s["crops"].where(s["denoiser"] != BASELINE, 0).any() for _, s in filled)
     number = 0
@@ -130,7 +135,7 @@ def _tables(blocks: dict[str, _Block], caption: str, label: str, rank_by: str) -
             is_input_alone = len(rows) == 1 and rows[0].startswith(f"{{{BASELINE}}}")
             if not rows or (is_input_alone and has_rivals):
                 continue
-            if not bodies or len(bodies[-1]) + len(rows) > _MOST_ROWS:
+            if not bodies or len(bodies[-1]) + len(rows) > most_rows:
                 bodies.append([])
             span = 1 + len(some) * len(metrics)
             bodies[-1] += [rf"\midrule\multicolumn{{{span}}}{{l}}{{\emph{{{title}}}}} \\", *rows]
@@ -146,15 +151,16 @@ def _rows(summaries: Sequence[xr.Dataset], metrics: Sequence[str]) -> Iterator[s
         cells = [_cell(m, frame.loc[name, m]) for frame in frames for m in metrics]
         if set(cells) != {"--"}:
             # The braces keep a [ or a * from being read as a part of the line break before it.
-            yield f"{{{_wrapped(name, _NAME_WIDTH)}}} & {' & '.join(cells)} \\\\"
+            text = _wrapped(name, _LETTERS_A_LINE) if len(name) > _LONGEST_NAME else escape(name)
+            yield f"{{{text}}} & {' & '.join(cells)} \\\\"
 
 
-def _wrapped(text: str, width: int) -> str:
-    """Escaped, and on several lines if it is wider than so many points."""
-    if len(text) * _LETTER_WIDTH <= width:
+def _wrapped(text: str, letters: int) -> str:
+    """Escaped, and on several lines if it has more than so many letters."""
+    if len(text) <= letters:
         return escape(text)
     parts = r"\allowbreak{}".join(map(escape, re.split(r"(?<=[/_:])", text)))
-    return rf"\parbox[t]{{{width}pt}}{{\raggedright {parts}\strut}}"
+    return rf"\parbox[t]{{{letters * _LETTER_WIDTH}pt}}{{\raggedright {parts}\strut}}"
 
 
 def _cell(metric: str, values: Any) -> str:
@@ -174,7 +180,7 @@ def _table(
     groups: Sequence[str], metrics: Sequence[str], body: Sequence[str], caption: str, label: str
 ) -> str:
     width = len(metrics)
-    titles = (_wrapped(group, max(width, 3) * _COLUMN_WIDTH) for group in groups)
+    titles = (_wrapped(group, _LETTERS_A_HEADING) for group in groups)
     spans = [rf"\multicolumn{{{width}}}{{c}}{{{title}}}" for title in titles]
     rules = [rf"\cmidrule(lr){{{2 + i * width}-{1 + (i + 1) * width}}}" for i in range(len(groups))]
     headings = [escape(_HEADINGS.get(metric, metric)) for metric in metrics] * len(groups)

@@ -187,7 +187,7 @@ def _means(scores: xr.Dataset, metric: str, label: str, ax: Axes | None) -> Axes
         ax.hlines(y, row["low"].values, row["high"].values, color=f"C{style}", linewidth=1.2)
         (dots,) = ax.plot(row["mean"].values, y, _MARKERS[style], color=f"C{style}", markersize=5)
         entries.append((dots, SPACE_NAMES[space]))
-    ax.set_yticks(range(len(names)), [literal(name) for name in shortened(names)])
+    ax.set_yticks(range(len(names)), [literal(name) for name in shortened(list(names))])
     ax.set_ylim(len(names) - 0.5, -0.5)
     legend(ax, entries, title="applied on")
     return ax

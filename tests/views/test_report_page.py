@@ -137,9 +137,11 @@ def test_scores_under_another_convention_alone_are_shown(store, tmp_path):
 
 
 def test_with_many_long_names_every_legend_stays_inside_its_chart(store, tmp_path, monkeypatch):
-    known.add_pair(store, size=(32, 32))
+    known.add_pair(store, size=(64, 64))
     names = [f"runs/{'a_long_experiment_' * 4}/epoch_{n}.onnx" for n in range(24)]
-    dndx.benchmark(store, dict.fromkeys(names, lambda x, nlf: x), spaces="raw", crops=1)
+    dndx.benchmark(
+        store, dict.fromkeys(names, lambda x, nlf: x), spaces="raw", crop_size=32, crops=1
+    )
     legends, save = [], Figure.savefig
 
     def measure_and_save(figure, *arguments, **options):

@@ -572,7 +572,7 @@ def _denoise_and_score(
     def run(noisy: Array, sigma: Array | float) -> Array:
         return runner.run(space, noisy, reader.noise, sigma) if runner else noisy
 
-    form, shown = result_space(runner and runner.denoiser, space), None
+    form, shown = result_space(runner.denoiser if runner else None, space), None
     if form == "srgb" and not reader.colour:
         raise DenoiserFault("returns sRGB, and this camera has no colour data to judge that by")
     if reader.convention.whole_frame:

@@ -169,7 +169,7 @@ class _Image:
         noisy, cfa, colour = self.noisy, self.noisy.cfa, self.noisy.colour
         given = noisy.read(noisy.boxes[index])
         with serialized.opened() as denoiser:
-            runner = DenoiserRunner(denoiser, cfa, colour and colour.white_balance)
+            runner = DenoiserRunner(denoiser, cfa, colour.white_balance if colour else None)
             try:
                 result = runner.run(self.space, given, noisy.noise, noisy.sigma[index])
             except DenoiserFault as fault:

@@ -243,9 +243,9 @@ def _score_image(
             continue
         values = reader.cfa.split(estimate) if space == "raw" else estimate
         row = CropScore(box, *pixels.score(space, values))
-        if fault := _mistake(pixels, space, values, row, scored.baseline[-1]):
-            scored.failures.append(Failure(f"{path}, crop {index}", fault))
-            scored.rows.append(CropScore(box, fault=fault))
+        if mistake := _mistake(pixels, space, values, row, scored.baseline[-1]):
+            scored.failures.append(Failure(f"{path}, crop {index}", mistake))
+            scored.rows.append(CropScore(box, fault=mistake))
             continue
         scored.rows.append(row)
         if box == boxes[0]:
