@@ -39,9 +39,14 @@ class SourceFrame:
         own = self.file.stem if index is None else f"{self.file.stem}-{index:03d}"
         return str(self.overrides.get("name", own))
 
+    @property
+    def is_whole_file(self) -> bool:
+        """If so, a stack that was cut off is refused. Its sound frames can still be chosen."""
+        return "stack_index" not in self.overrides
+
     def once(self, what: str, read: Callable[[], Any]) -> Any:
         """What `read` gives, read once for all the frames of a stack."""
-        return recent((self.file, what), read) if "stack_index" in self.overrides else read()
+        return read() if self.is_whole_file else recent((self.file, what), read)
 
     @property
     def label(self) -> str:

@@ -229,4 +229,4 @@ def _is_array_file(file: IO[bytes], entry: SourceFrame) -> bool:
     is_bare = not is_tiff and (suffix in _HEADERLESS_SUFFIXES or may_be_bare)
     if suffix in (".jpg", ".jpeg", ".heic", ".heif"):
         raise FrameError("is a developed picture, not sensor data. Use the raw file of that shot.")
-    return is_bare or (suffix in OPENERS and not entry.once("raw pages", lambda: raw_pages(file)))
+    return is_bare or (suffix in OPENERS and not raw_pages(file, entry))

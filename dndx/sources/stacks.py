@@ -29,7 +29,7 @@ def may_be_stack(entry: SourceFrame) -> bool:
 def count_frames(entry: SourceFrame) -> int:
     """From the file's header, as a rule."""
     with wording_damage(entry.file.suffix), open_lazily(entry.file.url) as file:
-        if pages := raw_pages(file):
+        if pages := raw_pages(file, entry):
             return len(pages)
         if entry.file.suffix not in OPENERS:
             return 1

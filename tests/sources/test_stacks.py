@@ -18,6 +18,7 @@ from tests.sources.frames import (
     colour_coded,
     counts_of,
     dng,
+    mosaic_in,
     pair,
     picture,
     read,
@@ -72,6 +73,8 @@ def test_a_stack_that_was_cut_off_is_refused_in_one_message(tmp_path, name):
     (failure,) = result.failures
     assert re.search("truncated|cut short", failure.reason)
     assert not result.added
+    if name in ("thumbnails.tif", "cube.fits", "frames.dng"):  # whose first frames are whole
+        np.testing.assert_array_equal(mosaic_in(path, stack_index=2, **LEVELS), STACK[2])
 
 
 @pytest.mark.parametrize("name", ["pages.tif", "thumbnails.tif", "frames.dng"])

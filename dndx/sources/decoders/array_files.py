@@ -52,10 +52,11 @@ def _without_alpha(image: Array) -> Array:
 
 def _tiff(file: IO[bytes], size: int, entry: SourceFrame) -> ArrayFile:
     opened = tiff.open_tiff(file)
-    first, offsets = opened.pages.first, entry.once("pages", lambda: _full_pages(opened))
+    first, offsets = opened.pages.first, entry.once("pages", lambda: _full_pages(opened, entry))
 
     def read_page(index: int) -> Array:
-        return _without_alpha(tiff.read_page(tiff.page_at(opened, offsets[index])))
+        _check_page(page := tiff.page_at(opened, offsets[index]))
+        return _without_alpha(tiff.read_page(page))
 
     most = 8 * size if first.compression == tiff.UNCOMPRESSED else BEST_PACKING * size
     tags = dict(entry.once("exif", lambda: read_exif(file)))
@@ -86,16 +87,18 @@ def _claimed_values(opened: Any) -> int:
     return 0
 
 
-def _full_pages(opened: Any) -> list[int]:
-    """The offsets of the pages that are no thumbnails. One bad page refuses the file, once."""
+def _full_pages(opened: Any, entry: SourceFrame) -> list[int]:
+    """The offsets of the pages that are no thumbnails."""
     first, offsets = opened.pages.first, []
     for page in tiff.all_pages(opened):
         if page.shape == first.shape:
-            _check_page(page)
+            if entry.is_whole_file:
+                _check_page(page)
             offsets.append(page.offset)
         elif not page.subfiletype and page.imagewidth > first.imagewidth / 2:
             raise FrameError("holds frames of different sizes. Save each size in its own file.")
-    tiff.check_last_directory(opened)
+    if entry.is_whole_file:
+        tiff.check_last_directory(opened)
     return offsets
 
 
@@ -130,7 +133,7 @@ def _mat(file: IO[bytes], size: int, entry: SourceFrame) -> ArrayFile:
 
 
 def _fits(file: IO[bytes], size: int, entry: SourceFrame) -> ArrayFile:
-    images, overrides = fits.images(file), entry.overrides
+    images, overrides = fits.images(file, entry), entry.overrides
     name = "PRIMARY" if "PRIMARY" in images and "variable" not in overrides else None
     image = images[name or _chosen(list(images), overrides)]
     found = ArrayFile(image.unit.shape, BEST_PACKING * size, image.read, image.read)

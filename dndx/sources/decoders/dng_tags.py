@@ -109,7 +109,7 @@ class DngLayout:
 
 def read_dng_layout(file: IO[bytes], entry: SourceFrame) -> DngLayout | None:
     """The layout of a DNG's only raw image, or of that at `stack_index`. None for other files."""
-    offsets = entry.once("raw pages", lambda: raw_pages(file))
+    offsets = raw_pages(file, entry)
     if not offsets:
         return None
     with wording_damage("DNG"):
@@ -125,8 +125,13 @@ def read_dng_layout(file: IO[bytes], entry: SourceFrame) -> DngLayout | None:
         return DngLayout(first, page, is_alone=len(offsets) == 1)
 
 
-def raw_pages(file: IO[bytes]) -> list[int]:
+def raw_pages(file: IO[bytes], entry: SourceFrame) -> list[int]:
     """The offsets of the full-size raw images. A file that is no DNG has none."""
+    offsets: list[int] = entry.once("raw pages", lambda: _raw_pages(file, entry))
+    return offsets
+
+
+def _raw_pages(file: IO[bytes], entry: SourceFrame) -> list[int]:
     file.seek(0)
     pages: list[int] = []
     if file.read(4) not in tiff.MAGIC:
@@ -135,10 +140,10 @@ def raw_pages(file: IO[bytes]) -> list[int]:
         opened = tiff.open_tiff(file)
         for page in tiff.all_pages(opened) if "DNGVersion" in opened.pages.first.tags else ():
             if page.photometric in (_CFA, _LINEAR_RAW) and not int(page.subfiletype) & ~2:
-                if pages:  # a stack that was cut off is refused once, and not for each frame
+                if pages and entry.is_whole_file:
                     tiff.check_page(page)
                 pages.append(page.offset)
-        if len(pages) > 1:
+        if len(pages) > 1 and entry.is_whole_file:
             tiff.check_last_directory(opened)
     except FrameError:
         raise

@@ -15,7 +15,7 @@ from dndx.errors import DndxError, UsageError
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.types import Array
 from dndx.sources.decoders.patterns import continued, shortest_period
-from dndx.sources.entry import FrameError, check_end
+from dndx.sources.entry import FrameError, SourceFrame, check_end
 
 _BLOCK, _CARD = 2880, 80  # bytes
 _COUNTS, _MAX_AXES = ("NAXIS", "ZNAXIS", "TFIELDS"), 999  # the standard's limit
@@ -28,13 +28,13 @@ _COLDEST = -273  # °C
 _quiet = partial(warnings.catch_warnings, action="ignore")  # few cameras keep to the standard
 
 
-def images(file: IO[bytes]) -> dict[str, "FitsImage"]:
+def images(file: IO[bytes], entry: SourceFrame) -> dict[str, "FitsImage"]:
     """The images by the names of their extensions, or else by their numbers."""
     try:
         from astropy.io import fits
     except ImportError:
         raise DndxError("FITS files need Astropy: pip install 'dndx[fits]'.") from None
-    _check_headers(file)
+    _check_headers(file, entry)
     # Astropy would close the file itself.
     kept_open = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
     with _quiet():
@@ -46,7 +46,7 @@ def images(file: IO[bytes]) -> dict[str, "FitsImage"]:
         }
 
 
-def _check_headers(file: IO[bytes]) -> None:
+def _check_headers(file: IO[bytes], entry: SourceFrame) -> None:
     """Astropy loops over any count that a header gives, and reads data that are not there."""
     size, start = file.seek(0, 2), 0
     for _ in range(_MAX_UNITS + 1):
@@ -60,8 +60,9 @@ def _check_headers(file: IO[bytes]) -> None:
         sides = [cards.get(f"NAXIS{n + 1}", 0) for n in range(cards.get("NAXIS", 0))] or [0]
         values = cards.get("GCOUNT", 1) * (math.prod(sides) + cards.get("PCOUNT", 0))
         end = file.tell() + abs(values * cards.get("BITPIX", 8)) // 8
-        check_end(size, end)
-        start = end + -end % _BLOCK
+        if entry.is_whole_file:
+            check_end(size, end)
+        start = min(end + -end % _BLOCK, size)
     if not start:
         raise ValueError("its header has no end")
     file.seek(0)
