@@ -61,6 +61,7 @@ TRUE_REMARKS = (
     "sigma is uncertain",
     "cover only intensities",
     "cannot be ruled out",
+    "counts are too coarse",
 )
 
 
@@ -265,12 +266,14 @@ def sigma_error(pair, latent):
     middle of the frame and around it. Pixels that may clip are left out."""
     beta1, beta2 = (beta.values[:, None, None] for beta in (pair.beta1, pair.beta2))
     sigma = np.sqrt(beta1 * pair.ground_truth.values.clip(0) + beta2)
-    error = np.diff(pair.noisy.values - latent, axis=1, append=0) / 2**0.5  # without an offset
+    error = np.diff(pair.noisy.values - latent, axis=1, append=0)  # without an offset
     room = np.minimum(1 - latent, latent - pair.clip_low.values[:, None, None])
     is_used = pair.valid.values & (room > 2 * sigma)
+    is_used[:, :-1] &= is_used[:, 1:]
+    error /= np.hypot(sigma, np.roll(sigma, -1, axis=1))
     y, x = np.ix_(*(np.linspace(-1, 1, n) for n in latent.shape[1:]))
     groups = 2 * np.digitize(latent, np.quantile(latent, [1 / 3, 2 / 3])) + (y**2 + x**2 > 0.6)
-    scores = ((error / sigma)[is_used & (groups == group)] for group in range(6))
+    scores = (error[is_used & (groups == group)] for group in range(6))
     ratios = [np.std(each[np.abs(each) < 8]) for each in scores if each.size > 1000]
     return np.exp(np.abs(np.log(ratios)).max(initial=0))
 

@@ -59,14 +59,17 @@ def _causes(samples: list[_Sample], motion: Motion, settings: DiagnosisSettings)
         or list(_not_linear(sample, blur, settings))
         or list(_changed_aperture(blur, measures.vignetting(sample.lines, motion.size, settings)))
     )
+    return causes + list(_repeating_scene(motion))
+
+
+def _repeating_scene(motion: Motion) -> Iterator[Cause]:
     if motion.is_ambiguous:
-        advice = (
+        yield (
+            "fair",
             "The scene repeats, so several shifts fit alike and the alignment is ambiguous: it may "
             "be off by a period. Reshoot on a tripod, or with something in view that does not "
-            "repeat."
+            "repeat.",
         )
-        causes.append(("fair", advice))
-    return causes
 
 
 def _alternating_iso(gains: Array, limit: float) -> Iterator[Cause]:

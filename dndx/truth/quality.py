@@ -38,8 +38,8 @@ class VerdictSettings:
     all_moved: float = 0.8  # another scene differs over this share of the frame,
     same_scene: float = 0.5  # or explains less than this of its variance
     odd_gain: float = 1.4  # half a stop from the gain that the camera's settings give
-    uncertain: float = 2.5  # dB by which the lower bound lies below `truth_psnr`
-    very_uncertain: float = 5.0  # from which that is said though the user can do nothing about it
+    uncertain: float = 3.0  # dB by which the lower bound lies below `truth_psnr`
+    very_uncertain: float = 6.0  # from which that is said though the user can do nothing about it
     coarse: float = 0.2  # of the truth's error, from the rounding of the references
     # The noisy frame against the model, beyond chance. Tuned on benchmarks/sweep.py:
     brightness: float = 0.04  # by which its mean departs from the truth's at some intensity
