@@ -15,6 +15,8 @@ from dndx.calibration.records import DarkFigures
 from dndx.capture import Capture
 from dndx.kernels.types import Array
 
+_RANGE_OVER_VARIANCE = 24  # the square of a glow's range over its variance, if it is in one corner
+
 
 @dataclass(frozen=True)
 class DarkCurrentSettings:
@@ -81,7 +83,7 @@ def dark_scale(
     # A lone frame's noise shrinks the slope.
     is_sound = len(dark.inputs) > 1 and dark.clipped <= DARK_CURRENT.most_clipped
     factor, error = _factor(slope if is_sound else UNKNOWN, expected, unscaled)
-    shading = dark.shading_range**2 / 24  # the variance of a glow in one corner
+    shading = dark.shading_range**2 / _RANGE_OVER_VARIANCE
     doubt = error**2 * (mean**2 + shading) + (hidden * (1 - factor) * mean) ** 2
     return DarkScale(factor, 0.0 if bias else (1 - factor) * (dark.offset - current), doubt)
 
@@ -98,6 +100,22 @@ def pattern_left(dark: DarkFigures, factor: float, slope: Estimate) -> float:
     noise = noise / len(dark.inputs)
     missed = fixed * noise / np.maximum(fixed + noise, 1e-30)
     return float(factor**2 * missed.sum() + min(abs(1 - factor), factor) ** 2 * fixed[1:].sum())
+
+
+def step_doubt(iso: int, darks: Sequence[tuple[DarkFigures, float]]) -> float:
+    """The square of the error in level and shading that dark frames of two other ISOs may leave.
+
+    If the sensor changes its conversion gain between them, the pattern jumps there. A jump is as
+    likely at one stop as at another, and is allowed for in full from an even chance on.
+    """
+    if len(darks) != 2:
+        return 0.0
+    (low, low_weight), (high, high_weight) = darks
+    shading = (low.shading_range**2 + high.shading_range**2) / _RANGE_OVER_VARIANCE
+    apart = np.mean((high.offset - low.offset) ** 2) + shading
+    below = np.log(iso / low.iso) / np.log(high.iso / low.iso)
+    shares = min(2 * below, 1) * low_weight**2, min(2 - 2 * below, 1) * high_weight**2
+    return float(apart * max(shares))
 
 
 def pixel_weight(factor: float, slope: Estimate) -> float:

@@ -129,6 +129,17 @@ def test_amplifier_glow_comes_off(tmp_path, peak, factor):
     assert_claim_holds(pair)
 
 
+@pytest.mark.parametrize("shading", [20, 80])
+def test_the_claim_holds_a_pattern_that_jumps_between_two_isos(tmp_path, shading):
+    sensor = Sensor(tmp_path)
+    sensor.put("reference", sensor.counts(LIGHT, 100), 100)
+    sensor.put_darks(2, name="low", iso=800)
+    sensor.fixed = shading * (X - 0.5)
+    sensor.put("noisy", sensor.counts(LIGHT))
+    sensor.put_darks(2, name="high", iso=6400)
+    assert_claim_holds(sensor.pair())
+
+
 @pytest.mark.parametrize("below", [1.4, 3])
 def test_dark_frames_that_are_mostly_zero_do_no_harm(tmp_path, below):
     """The true black lies `below` σ under the lowest count, so 92% or 99.9% of them clip."""

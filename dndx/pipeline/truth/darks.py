@@ -9,7 +9,13 @@ import numpy as np
 from dndx.calibration.frames import covered_offset, unshared_variance
 from dndx.calibration.kernels.level_sets import UNKNOWN, Estimate
 from dndx.calibration.records import BlackOffset, CameraNoise, DarkFigures, DarkPatternRecord
-from dndx.calibration.subtraction import DarkScale, dark_scale, pattern_left, pixel_weight
+from dndx.calibration.subtraction import (
+    DarkScale,
+    dark_scale,
+    pattern_left,
+    pixel_weight,
+    step_doubt,
+)
 from dndx.capture import Capture
 from dndx.kernels.types import Array
 from dndx.pipeline.calibrate.inputs import CalibrationInput, ChosenDarks, FrameDarks, pattern_slot
@@ -30,6 +36,7 @@ class Subtraction:
     doubt: float  # the expected square of that level's error
     patterns: list[tuple[str, float]] = field(default_factory=list)  # their groups and weights
     left: float | None = None  # the variance of the fine pattern that they leave
+    possible: float = 0.0  # the square of a further error, which is not likely
 
 
 def as_shot(parameters: PairParameters, pair: Pair, camera: CameraNoise) -> PairParameters:
@@ -78,7 +85,7 @@ def less_darks(
         reference_noises=reference_noises,
         subtracted_black={c.group: each.black for c, each in taken.items() if each.black.any()},
         unseen_variance=np.array([own.doubt + shared]),
-        doubted_variance=found.doubt if own.left is None else 0.0,
+        doubted_variance=found.doubt if own.left is None else own.possible,
     )
 
 
@@ -135,7 +142,8 @@ def _subtraction(
         pattern_left(dark, abs(weight), slope if source is darks.fitted else UNKNOWN)
         for source, dark, weight in taken
     )
-    return Subtraction(black, level + black, scale.doubt, stored, left)
+    step = step_doubt(frame.iso, [(figures[source], weight) for source, weight in darks.short])
+    return Subtraction(black, level + black, scale.doubt, stored, left, step)
 
 
 def _beside_darks(
