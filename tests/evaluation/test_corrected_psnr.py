@@ -37,6 +37,14 @@ def test_finished_crops_are_freed_at_once():
     assert alive() is None
 
 
+def test_behind_a_sharp_lens_with_one_reference_only_the_corrected_gaps_are_right(tmp_path):
+    case = Case((6.4e-4, 2e-6), blur=0.55, scene="astronaut")
+    rivals = [("bm3d", 1), ("bm3d", 2), ("blur", 0.4)]
+    found = biases(case, tmp_path, (256, 384), rivals).sel(evaluated_on="raw")
+    assert np.ptp(found.psnr.values) > 0.25
+    assert np.ptp(found.psnr_corrected.values) < np.ptp(found.psnr.values) / 2
+
+
 def test_four_references_behind_a_sharp_lens_favour_no_denoiser(tmp_path):
     case = Case((6.4e-4, 2e-6), blur=0.55, references=4, scene="coffee")
     found = biases(case, tmp_path, (256, 384), RIVALS[:5]).sel(evaluated_on="raw")

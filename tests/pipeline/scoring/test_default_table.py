@@ -13,6 +13,7 @@ from dndx.errors import DndxError
 from dndx.evaluation.summary import summarise
 from dndx.evaluation.tables import score_tables
 from dndx.records.captures import Details
+from dndx.store.store import Store
 from tests.evaluation.known_pairs import add_pair, blur
 from tests.pipeline.scoring.test_score_tables import made_up
 
@@ -146,3 +147,17 @@ def test_scoring_takes_the_test_split(empty):
     shown = json.loads(CliRunner().invoke(main, [*words, "--space", "raw", "--json"]).stdout)
     scores = dndx.open_scores(empty, convention="sid", scene="val").psnr.sel(RAW)
     assert shown["summary"][0]["mean"] == pytest.approx(float(scores.mean()))
+
+
+def test_the_stored_scores_are_listed_no_more_often_for_more_denoisers(store, monkeypatch):
+    kinds, scan = [], Store.scan
+    monkeypatch.setattr(Store, "scan", lambda self, kind: kinds.append(kind) or scan(self, kind))
+
+    def listings(count):
+        denoisers = {f"{count}-{n}": blur for n in range(count)}
+        dndx.benchmark(store, denoisers, scene="yard", **SMALL)
+        kinds.clear()
+        assert dndx.benchmark(store, denoisers, scene="yard", **SMALL).kept == 2 * count
+        return kinds.count("scores")
+
+    assert listings(1) == listings(4) > 0
