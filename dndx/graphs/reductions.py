@@ -1,6 +1,6 @@
 """Two frames of one scene, and reductions over them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,78 +67,75 @@ class FramePair:
 
     def reduce(self, function: Callable[..., Any], *args: Any, stage: str) -> Delayed:
         """The sum by `+` of `function(window, *args)` over the windows; `args` may be lazy."""
-        return reduce_jointly([self], _of_only_window, function, *args, stage=stage)
-
-    def _window_readers(self, box: Box) -> tuple[Reader, Reader, Reader | None]:
-        reference, noisy, mask = self.frames()
-        marks = mask.around(box) if mask else None
-        if self.sample_pixels is None:
-            return reference.around(box), noisy.around(box), marks
-        return reference.window(box), noisy.window(box), marks
+        parts = [
+            task(stage, _reduce, Sample.of([self], some), self.motion, function, *args)
+            for some in batches(self.boxes(), _WINDOWS_A_TASK)
+        ]
+        return tree_sum(stage, parts)
 
 
-def reduce_jointly(
-    pairs: Sequence[FramePair], function: Callable[..., Any], *args: Any, stage: str
-) -> Delayed:
-    """As `FramePair.reduce`, for pairs that share their noisy frame: `function` gets a list with
-    each pair's window onto one box."""
-    cutters = [_Windows(p.cfa, (p.reference_clip, p.noisy_clip), p.motion, p.moved) for p in pairs]
-    sources = [
-        (box, [pair._window_readers(box.grown(MARGIN)) for pair in pairs])
-        for box in pairs[0].boxes()
-    ]
-    parts = [
-        task(stage, _sum_windows, cutters, some, function, *args)
-        for some in batches(sources, _WINDOWS_A_TASK)
-    ]
-    return tree_sum(stage, parts)
+@dataclass(frozen=True)
+class Sample(HasLazyFields):
+    """A task's argument: the windows of pairs that share their noisy frame, not yet read."""
+
+    cfa: ColourFilter
+    reference_clips: list[Array]
+    noisy_clip: Array
+    moved: Any
+    boxes: Sequence[Box]
+    readers: list[tuple[list[Reader], Reader, Reader | None]]  # references, noisy frame and mask
+
+    @classmethod
+    def of(cls, pairs: Sequence[FramePair], boxes: Sequence[Box]) -> "Sample":
+        first, references = pairs[0], [pair.frames()[0] for pair in pairs]
+
+        def reader(frame: Frame, box: Box) -> Reader:
+            return frame.around(box) if first.sample_pixels is None else frame.window(box)
+
+        readers = []
+        for box in (box.grown(MARGIN) for box in boxes):
+            mask = first.mask.around(box) if first.mask else None
+            readers.append(([reader(r, box) for r in references], reader(first.noisy, box), mask))
+        clips = [pair.reference_clip for pair in pairs]
+        return cls(first.cfa, clips, first.noisy_clip, first.moved, boxes, readers)
+
+    def total(
+        self, function: Callable[[list[Window]], Any], motions: Mapping[int, Motion | None]
+    ) -> Any:
+        """The sum by `+` over the boxes. `function` gets a window for each reference that
+        `motions` names by its place, and only those are read."""
+
+        def of_box(index: int) -> Any:
+            return function([self._window(index, *each) for each in motions.items()])
+
+        # A batch at a time, so that few of the windows' results are in memory at once.
+        indices = batches(range(len(self.boxes)), FAN_IN)
+        return total([total([of_box(index) for index in some]) for some in indices])
+
+    def _window(self, index: int, place: int, motion: Motion | None) -> Window:
+        box, (references, noisy, mask) = self.boxes[index], self.readers[index]
+        outer, (down, right) = box.grown(MARGIN), self._offset(box, motion)
+        planes = references[place].read(outer.moved(-down, -right)), noisy.read(outer)
+        if mask is not None:
+            planes[1][:, mask.read(outer)[0] > 0] = np.nan
+        if self.moved is not None:
+            planes[1][:, self.moved.read(outer)] = np.nan
+        clips = self.reference_clips[place], self.noisy_clip
+        return Window(*planes, box, (down, right), self.cfa, *clips)
+
+    def _offset(self, box: Box, motion: Motion | None) -> tuple[int, int]:
+        if motion is None:
+            return 0, 0
+        py, px = self.cfa.period
+        shift = motion.at((box.top + box.bottom) / 2 * py, (box.left + box.right) / 2 * px)
+        down, right = np.clip(shift, -MAX_SHIFT, MAX_SHIFT) / (py, px)
+        return round(down), round(right)
 
 
-def _of_only_window(windows: list[Window], function: Callable[..., Any], *args: Any) -> Any:
-    return function(windows[0], *args)
+def _reduce(sample: Sample, motion: Motion | None, function: Callable[..., Any], *args: Any) -> Any:
+    return sample.total(lambda windows: function(windows[0], *args), {0: motion})
 
 
 def _spread(items: list[Any], share: float) -> list[Any]:
     count = min(max(round(len(items) * share), 2), len(items))
     return [items[i] for i in ((np.arange(count) + 0.5) * len(items) / count).astype(int)]
-
-
-@dataclass(frozen=True)
-class _Windows(HasLazyFields):
-    """What a task needs to know of a pair to read its windows."""
-
-    cfa: ColourFilter
-    clips: tuple[Array, Array]
-    motion: Motion | None
-    moved: Any
-
-    def read(self, box: Box, reference: Reader, noisy: Reader, mask: Reader | None) -> Window:
-        outer, (down, right) = box.grown(MARGIN), self._offset(box)
-        planes = reference.read(outer.moved(-down, -right)), noisy.read(outer)
-        if mask is not None:
-            planes[1][:, mask.read(outer)[0] > 0] = np.nan
-        if self.moved is not None:
-            planes[1][:, self.moved.read(outer)] = np.nan
-        return Window(*planes, box, (down, right), self.cfa, *self.clips)
-
-    def _offset(self, box: Box) -> tuple[int, int]:
-        if self.motion is None:
-            return 0, 0
-        py, px = self.cfa.period
-        shift = self.motion.at((box.top + box.bottom) / 2 * py, (box.left + box.right) / 2 * px)
-        down, right = np.clip(shift, -MAX_SHIFT, MAX_SHIFT) / (py, px)
-        return round(down), round(right)
-
-
-def _sum_windows(
-    cutters: list[_Windows],
-    sources: list[tuple[Box, list[tuple[Reader, Reader, Reader | None]]]],
-    function: Callable[..., Any],
-    *args: Any,
-) -> Any:
-    def of_box(box: Box, readers: list[tuple[Reader, Reader, Reader | None]]) -> Any:
-        windows = [cutter.read(box, *mine) for cutter, mine in zip(cutters, readers, strict=True)]
-        return function(windows, *args)
-
-    # A batch at a time, so that few of the windows' results are in memory at once.
-    return total([total([of_box(*each) for each in some]) for some in batches(sources, FAN_IN)])

@@ -12,11 +12,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dndx.graphs.blocks import Blocks, block_grid, map_blocks
 from dndx.graphs.frames import DirectFrame, Reader
-from dndx.graphs.reductions import MAX_SHIFT, reduce_jointly
+from dndx.graphs.reductions import MAX_SHIFT, Sample
 from dndx.graphs.tasks import Delayed, HasLazyFields, task
 from dndx.kernels.geometry import MARGIN, Box
 from dndx.kernels.motion import Motion
@@ -61,10 +60,9 @@ class BurstGraph:
         references = task("align", _against, self._burst, place, black)
         anchor = _AnchorAndSum(pair.noisy.shape, self._frames[0], self._frames[place], self._sum)
         motion = task("align", _first_motion, references)
-        pairs = [replace(pair, reference=anchor, motion=motion)]
-        others = (frame for j, frame in enumerate(self._frames) if j not in (0, place))
-        for j, frame in enumerate(others, 1):
-            pairs.append(replace(pair, reference=frame, motion=_MotionOf(references, j)))
+        others = [frame for j, frame in enumerate(self._frames) if j not in (0, place)]
+        # Only the diagnosis reads this motion, with the anchor. Each reference brings its own.
+        pairs = [replace(pair, reference=frame, motion=motion) for frame in (anchor, *others)]
         inputs = [replace(own, pair=each) for each in pairs]
         plan = partial(_plan_without, self._burst, place, references)
         return TruthGraph(inputs, "matched", parameters=parameters, plan=plan)
@@ -75,6 +73,7 @@ class _Burst:
     references: list[Reference]  # of every frame against the anchor, which is the first
     summed: dict[int, Prediction]  # how each further frame enters the sum, by its place
     model: NoiseModel
+    kriging: Kriging
 
 
 def _burst(model: NoiseModel, compared: Sequence[Reference], motions: Sequence[Motion]) -> _Burst:
@@ -86,13 +85,13 @@ def _burst(model: NoiseModel, compared: Sequence[Reference], motions: Sequence[M
     is_still = all(np.abs(r.motion.at(*corners)).max() < _STILL for r in kept.values())
     # Kernels go unfitted where noise outweighs aliasing, and so what a second resampling loses.
     is_summed = is_still or not groups[0].is_fitted
-    summed = {j: _by_itself(model, r) for j, r in kept.items()} if is_summed else {}
-    return _Burst(references, summed, model)
+    # With kernels that smooth as little as they can.
+    kriging = Kriging(SiteClasses(model.cfa), references[0].gain.levels).sharp(0)
+    summed = {j: _by_itself(model, r, kriging) for j, r in kept.items()} if is_summed else {}
+    return _Burst(references, summed, model, kriging)
 
 
-def _by_itself(model: NoiseModel, reference: Reference) -> Prediction:
-    """With kernels that smooth as little as they can."""
-    kriging = Kriging(SiteClasses(model.cfa), reference.gain.levels).sharp(0)
+def _by_itself(model: NoiseModel, reference: Reference, kriging: Kriging) -> Prediction:
     warp = Warp(model, [reference], Resampler(kriging, [reference.motion], MAX_SHIFT))
     return matched.MatchedPrediction(matched.Group((0,), warp, 0, False), NormalEquations())
 
@@ -106,18 +105,6 @@ def _against(burst: _Burst, place: int, black: Array) -> list[Reference]:
 
 def _first_motion(references: Sequence[Reference]) -> Motion:
     return references[0].motion
-
-
-@dataclass(frozen=True)
-class _MotionOf(HasLazyFields):
-    """A reference's motion, without a task for every two frames of the burst."""
-
-    references: Delayed
-    index: int
-
-    def at(self, y: ArrayLike, x: ArrayLike) -> Array:
-        reference: Reference = self.references[min(self.index, len(self.references) - 1)]
-        return reference.motion.at(y, x)
 
 
 class _Sum(NamedTuple):
@@ -197,7 +184,8 @@ class _MeanOfOthers:
 
 class _SummedPrediction:
     def __init__(self, burst: _Burst, place: int, model: NoiseModel, anchor: Reference) -> None:
-        self._own_term, self._back = burst.summed.get(place), _by_itself(model, anchor)
+        self._own_term = burst.summed.get(place)
+        self._back = _by_itself(model, anchor, burst.kriging)
         others = {j: p for j, p in burst.summed.items() if j != place}
         noise = sum((p.fit.noise_error for p in others.values()), burst.model.noise)
         share = noise.sum(axis=0) / (burst.model.noise.sum(axis=0) + 1e-30) / (len(others) + 1) ** 2
@@ -224,32 +212,18 @@ class _SummedPrediction:
 def _plan_without(
     burst: Delayed, place: int, references: Delayed, inputs: Sequence[PairInputs], model: Delayed
 ) -> Delayed:
-    groups = task("match_kernels", _groups, burst, references, model)
-    pairs = [replace(one.pair, sample_pixels=_FIT_PIXELS) for one in inputs]
-    sampled = pairs[0].noisy.shape[0] * sum(np.prod(box.shape) for box in pairs[0].boxes())
-    step = max(int(sampled // _FIT_PIXELS), 1)
-    equations = reduce_jointly(pairs, matched.window_equations, groups, step, stage="match_kernels")
-    return task("match_kernels", _predictions, burst, place, references, model, groups, equations)
-
-
-def _groups(burst: _Burst, references: list[Reference], model: NoiseModel) -> list[matched.Group]:
-    if burst.summed:
-        return []
-    grouped = partial(matched.group_references, model, references, [r.motion for r in references])
-    groups = grouped()
-    if sum(group.smoothed for group in groups) >= _FITTED_FROM:
-        return groups
-    return [replace(group, is_fitted=False) for group in grouped(largest=_LARGEST_GROUP)]
+    pairs = [one.pair for one in inputs]
+    sample = Sample.of(pairs, replace(pairs[0], sample_pixels=_FIT_PIXELS).boxes())
+    return task("match_kernels", _predictions, burst, place, references, model, sample)
 
 
 def _predictions(
-    burst: _Burst,
-    place: int,
-    references: list[Reference],
-    model: NoiseModel,
-    groups: list[matched.Group],
-    equations: Array,
-) -> list[Prediction]:
+    burst: _Burst, place: int, references: list[Reference], model: NoiseModel, sample: Sample
+) -> Sequence[Prediction]:
     if burst.summed:
         return [_SummedPrediction(burst, place, model, references[0])]
-    return list(map(matched.MatchedPrediction, groups, equations))
+    grouped = partial(matched.group_references, model, references, [r.motion for r in references])
+    groups = grouped()
+    if sum(group.smoothed for group in groups) < _FITTED_FROM:
+        groups = [replace(group, is_fitted=False) for group in grouped(largest=_LARGEST_GROUP)]
+    return matched.fit_groups(groups, sample, _FIT_PIXELS)

@@ -7,13 +7,13 @@ them (`warp`).
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from dndx.graphs.blocks import BLOCKS_A_TASK, Blocks, block_grid, map_blocks
 from dndx.graphs.frames import Reader
-from dndx.graphs.reductions import MAX_SHIFT, FramePair, reduce_jointly
+from dndx.graphs.reductions import MAX_SHIFT, FramePair, Sample
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.flags import OUTSIDE
 from dndx.kernels.geometry import MARGIN, Box, Window
@@ -71,10 +71,7 @@ def combine(references: Sequence[Delayed], pairs: Sequence[FramePair], model: De
     """As `plan`, from what `compare` gave for each reference."""
     motions = [pair.motion for pair in pairs]
     groups = task("match_kernels", group_references, model, references, motions)
-    sampled = pairs[0].noisy.shape[0] * sum(np.prod(box.shape) for box in pairs[0].boxes())
-    step = max(int(sampled // _FIT_PIXELS), 1)
-    equations = reduce_jointly(pairs, window_equations, groups, step, stage="match_kernels")
-    return task("match_kernels", _predictions, groups, equations)
+    return task("match_kernels", fit_groups, groups, Sample.of(pairs, pairs[0].boxes()))
 
 
 def compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
@@ -217,25 +214,31 @@ def group_references(
     # Smoothing a burst's noise would cost the contrast that denoisers are judged on.
     allowed = min(_CONTRAST_LOSS * len(kept) / (noise_to_detail + 1e-30), 1) if gain.is_noisy else 1
     is_fitted = bool(allowed > _LEAST_SMOOTHED)
-    groups = []
+    generic, groups = Kriging(SiteClasses(model.cfa), gain.levels), []
+    sharp = cache(generic.sharp)  # so that like groups share their table of kernels
     for members in np.array_split(kept, -(-len(kept) // (largest if is_fitted else 1))):
         # All groups are averaged in the end, so only a part of this one's noise counts.
         mine, smoothed = [references[j] for j in members], allowed * len(members) / len(kept)
-        kriging = Kriging(SiteClasses(model.cfa), gain.levels)
-        if len(members) > 1 or gain.is_noisy:
-            kriging = kriging.sharp(noise_to_detail * smoothed)
+        is_sharp = len(members) > 1 or gain.is_noisy
+        kriging = sharp(noise_to_detail * smoothed) if is_sharp else generic
         warp = Warp(model, mine, Resampler(kriging, [r.motion for r in mine], MAX_SHIFT))
         groups.append(Group(tuple(members.tolist()), warp, smoothed, is_fitted))
     return groups
 
 
-def _predictions(groups: list[Group], equations: Array) -> list[MatchedPrediction]:
-    return list(map(MatchedPrediction, groups, equations))
-
-
-def window_equations(windows: list[Window], groups: list[Group], step: int) -> Array:
-    """As an array of objects, so that those of two windows add group by group."""
-    return np.array([_group_equations(g, [windows[j] for j in g.members], step) for g in groups])
+def fit_groups(
+    groups: Sequence[Group], sample: Sample, pixels: int = _FIT_PIXELS
+) -> list[MatchedPrediction]:
+    """One after the other, as the windows and equations of a long burst would fill the memory."""
+    sampled = len(sample.cfa.sites) * sum(np.prod(box.shape) for box in sample.boxes)
+    step, predictions = max(int(sampled // pixels), 1), []
+    for group in groups:
+        equations = NormalEquations()
+        if group.is_fitted:
+            motions = dict(zip(group.members, group.warp.resampler.motions, strict=True))
+            equations = sample.total(partial(_group_equations, group, step=step), motions)
+        predictions.append(MatchedPrediction(group, equations))
+    return predictions
 
 
 def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEquations:
@@ -247,7 +250,7 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
     reach, held = resampler.reach(tiles), np.array(sources)
     is_held = ((reach[..., :2] >= held[:, :2]) & (reach[..., 2:] <= held[:, 2:])).all(axis=(1, 2))
     tiles = tiles.only(np.flatnonzero(is_held & tiles.is_usual)[::step])
-    if not (group.is_fitted and len(tiles.boxes)):
+    if not len(tiles.boxes):
         return equations
     stack = Stack(np.stack([window.reference for window in windows]), sources)
     means, flags, tiles = warp.resample(stack, windows[0].noisy, outer, box, tiles)
@@ -260,6 +263,7 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
     flags[:, ~in_tiles] |= OUTSIDE
     gain = warp.references[0].gain
     levels = np.abs(gain.alpha1) * gain.levels
+    ignored = noise_variance(levels, *gain.scaled_noise.T) * (1 - group.smoothed)
     for c, mean in enumerate(means):
         noisy = np.ascontiguousarray(windows[0].noisy[c][windows[0].core])
         flag_outliers(mean, noisy, flags[c], model.noise[c] + gain.scaled_noise[c].clip(0))
@@ -270,6 +274,5 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
         typical = np.float32(noise_variance(levels[c], *model.noise[c]))
         root = np.where(usable, np.sqrt(typical / (variance + _EVENNESS * typical)), 0)
         error = np.where(usable, noisy - mean, 0)
-        ignored = noise_variance(levels[c], *gain.scaled_noise[c]) * (1 - group.smoothed)
         equations.include(resampler, stack, tiles, c, (error, root, box), ignored)
     return equations

@@ -54,12 +54,12 @@ class NormalEquations:
         tiles: Tiles,
         channel: int,
         targets: tuple[Array, Array, Box],
-        ignored_noise: float,
+        ignored_noise: Array,
     ) -> None:
         """Add one channel's tiles, in which all references are used and lie as usual.
 
         `targets` are the error of the generic kernels, the root of each pixel's weight, and their
-        box. `ignored_noise` is the part of the references' variance that the kernels are not to
+        box. `ignored_noise` is the part of each channel's variance that the kernels are not to
         smooth away: noise in a regressor shrinks its slope, and so the scene's contrast.
         """
         error, roots, box = targets
@@ -75,7 +75,8 @@ class NormalEquations:
             anchors = _anchors(layout, centres[mine][0])
             rows, totals = _gather(flat, width, boxes[mine], offsets[mine], anchors, error, roots)
             products = rows @ rows.transpose(0, 2, 1)
-            products[:, :-1, -1] += ignored_noise * totals[:, :1] * kernels[mine]
+            ignored = ignored_noise[layout.tap_channels[centres[mine]]].reshape(len(rows), -1)
+            products[:, :-1, -1] += ignored * totals[:, :1] * kernels[mine]
             summed = pairs[mine].T @ products.reshape(len(products), -1)
             summed = summed.reshape(count, count, *products.shape[1:])
             sums = _Sums(summed, float(totals[:, 1].sum()), centres[mine][0])
