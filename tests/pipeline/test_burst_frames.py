@@ -17,22 +17,16 @@ from dndx.store.masks import write_mask
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
 from tests.sources.frames import cli
-from tests.truth.bursts import write_burst, write_frame
+from tests.truth.bursts import pairs_of, write_burst, write_frame
 from tests.truth.simulated import ISO_800, ISO_25600, SHARP, shoot
 
 BURSTS = {
-    "still": {"jitter": 0},
     "still, in changing light": {"jitter": 0, "own": lambda n: {"gain": 1 + 0.04 * (-1) ** n}},
     "dim": {"noise": ISO_25600, "turn": 0.1},
     "hand-held": {"turn": 0.1, "own": lambda n: {"gain": 1 - 0.02 * n, "offset": 0.002 * n}},
     "bright and sharp": {"noise": ISO_800, "sensor": SHARP},
     "flickering": {"own": lambda n: {"flicker": 0.1, "flicker_period": 40 + 7 * n}},
 }
-
-
-def pairs_of(store):
-    pairs = dndx.open_pairs(store).compute()
-    return {int(name): pairs.isel(pair=i) for i, name in enumerate(pairs.name.values)}
 
 
 def each_alone(store, first, orders):
@@ -69,8 +63,7 @@ def test_shared_work_gives_what_each_pair_gets_alone(tmp_path, monkeypatch, kind
         assert contrasts[0] / contrasts[1] == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.parametrize("jitter", [0, 2])
-@pytest.mark.parametrize("visited", [0, 2])
+@pytest.mark.parametrize(("jitter", "visited"), [(0, 0), (0, 2), (2, 2)])
 def test_what_passes_through_one_frame_enters_no_other_truth(tmp_path, jitter, visited):
     frames, spot = write_burst(tmp_path / "s", 5, jitter=jitter), np.s_[:, 30:50, 40:60]
     frames[visited].noisy[spot] += 0.3

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import dndx
 from tests.sources.frames import dng
 from tests.truth.simulated import ISO_6400, shoot
 
@@ -23,3 +24,9 @@ def write_burst(folder, count, *, jitter=2.0, turn=0.0, own=lambda n: {}, seed=0
 def write_frame(path, pair, **tags):
     sensor = pair.sensor
     dng(path, sensor.counts(pair.noisy), black=sensor.black_level, white=sensor.white_level, **tags)
+
+
+def pairs_of(store):
+    """By the numbers of their noisy frames."""
+    pairs = dndx.open_pairs(store).compute()
+    return {int(name): pairs.isel(pair=i) for i, name in enumerate(pairs.name.values)}
