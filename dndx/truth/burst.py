@@ -42,6 +42,7 @@ class BurstGraph:
     """`inputs` hold each further frame of the burst, with the anchor as their noisy frame."""
 
     def __init__(self, inputs: Sequence[PairInputs], parameters: PairParameters) -> None:
+        self._inputs = inputs
         self.anchor = TruthGraph(inputs, "matched", parameters=parameters, plan=self._plan_anchor)
 
     def _plan_anchor(self, inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
@@ -54,15 +55,27 @@ class BurstGraph:
         self._sum = task("sum", _joined, map_blocks("sum", _sum, grid, self._frames, self._burst))
         return matched.combine(references, pairs, model)
 
-    def without(self, place: int, own: PairInputs, parameters: PairParameters) -> TruthGraph:
-        """For the frame at this `place` in the burst. `own` holds it as the noisy frame."""
-        pair, black = own.pair, parameters.black_offset
-        references = task("align", _against, self._burst, place, black)
-        anchor = _AnchorAndSum(pair.noisy.shape, self._frames[0], self._frames[place], self._sum)
+    def without(self, place: int, parameters: PairParameters, gain: float) -> TruthGraph:
+        """For the frame at this `place` in the burst, of this nominal `gain` against the anchor."""
+        black, compared = parameters.black_offset, self._inputs[place - 1].pair
+        frame = self._frames[place]
+        own = PairInputs(
+            replace(
+                compared,
+                noisy=_LessBlack(frame.shape, frame, black),
+                noisy_clip=compared.reference_clip - black[:, None],
+                reference_clip=compared.noisy_clip,
+            ),
+            parameters.noise,
+            None,
+            gain,
+        )
+        references = task("align", _against, self._burst, place, black, self._sum)
+        anchor = _AnchorAndSum(frame.shape, self._frames[0], frame, self._sum)
         motion = task("align", _first_motion, references)
-        others = [frame for j, frame in enumerate(self._frames) if j not in (0, place)]
+        others = [other for j, other in enumerate(self._frames) if j not in (0, place)]
         # Only the diagnosis reads this motion, with the anchor. Each reference brings its own.
-        pairs = [replace(pair, reference=frame, motion=motion) for frame in (anchor, *others)]
+        pairs = [replace(own.pair, reference=other, motion=motion) for other in (anchor, *others)]
         inputs = [replace(own, pair=each) for each in pairs]
         plan = partial(_plan_without, self._burst, place, references)
         return TruthGraph(inputs, "matched", parameters=parameters, plan=plan)
@@ -96,8 +109,11 @@ def _by_itself(model: NoiseModel, reference: Reference, kriging: Kriging) -> Pre
     return matched.MatchedPrediction(matched.Group((0,), warp, 0, False), NormalEquations())
 
 
-def _against(burst: _Burst, place: int, black: Array) -> list[Reference]:
-    """The other frames against the one at this place. The sum takes only the anchor's way."""
+def _against(burst: _Burst, place: int, black: Array, awaited: object) -> list[Reference]:
+    """The other frames against the one at this place. The sum takes only the anchor's way.
+
+    It awaits the sum, or idle workers would begin every pair meanwhile.
+    """
     others = [r for j, r in enumerate(burst.references) if j != place]
     needed = others[:1] if burst.summed else others
     return composed(needed, burst.references[place], black, burst.model.cfa.period)
@@ -105,6 +121,18 @@ def _against(burst: _Burst, place: int, black: Array) -> list[Reference]:
 
 def _first_motion(references: Sequence[Reference]) -> Motion:
     return references[0].motion
+
+
+@dataclass(frozen=True)
+class _LessBlack(DirectFrame, HasLazyFields):
+    """A reference as the noisy frame, which is counted from its true black."""
+
+    shape: tuple[int, ...]
+    frame: Any
+    black: Array
+
+    def read(self, box: Box) -> Array:
+        return np.asarray(self.frame.read(box) - self.black.astype(np.float32)[:, None, None])
 
 
 class _Sum(NamedTuple):

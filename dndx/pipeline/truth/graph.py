@@ -52,22 +52,25 @@ def burst_graph(store: Store, first: PairOrder, orders: Sequence[PairOrder]) -> 
         with tasks_about(order.pair.noisy.label):
             graph = burst.anchor
             if place := frames.index(order.pair.noisy):
-                own = _inputs(store, order, references=1)[0]
-                graph = burst.without(place, own, order.parameters)
+                _refuse_copies(order.pair)
+                graph = burst.without(place, order.parameters, order.pair.nominal_gain)
             commits.append(_stored(store, order, graph))
     return task("commit", list, commits)
 
 
-def _inputs(store: Store, order: PairOrder, references: int | None = None) -> list[PairInputs]:
-    """Of so many `references`, or of all."""
-    pair, parameters, mask = order.pair, order.parameters, order.mask
+def _refuse_copies(pair: Pair) -> None:
     for reference in pair.references:
         if reference.digest == pair.noisy.digest:
             raise DndxError(
                 f"{reference.label} and {pair.noisy.label} hold the same pixels, so one cannot be "
                 "the other's reference. Check the catalog's paths."
             )
-    pairs = corrected_pairs(store, pair.references[:references], pair.noisy, mask, parameters)
+
+
+def _inputs(store: Store, order: PairOrder) -> list[PairInputs]:
+    pair, parameters, mask = order.pair, order.parameters, order.mask
+    _refuse_copies(pair)
+    pairs = corrected_pairs(store, pair.references, pair.noisy, mask, parameters)
     return [
         PairInputs(
             frames if mask else _as_aligned(frames, measurement),
