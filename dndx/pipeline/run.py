@@ -1,5 +1,7 @@
 """From a source to stored ground truth."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -50,9 +52,9 @@ def run(
 
     Parameters
     ----------
-    source : str or path
-        A folder of raw files in which each sub-folder is a scene, a CSV or YAML catalog, or a
-        public data set as downloaded.
+    source : path, URL, list of paths or pandas.DataFrame
+        A folder of raw files in which each sub-folder is a scene, a catalog, or a public data set
+        as downloaded.
     store : str or path
         The folder or URL of the store, which is made if need be.
     method : {"matched", "paper"}, optional
