@@ -101,11 +101,13 @@ class _Blocks(NamedTuple):
     noisy_step: Array
 
 
-def gain_graph(inputs: PairInputs, sample: float) -> Delayed:
+def gain_graph(inputs: PairInputs, sample: float, cut: float | None = None) -> Delayed:
     """A lazy `Gain` of an aligned pair. Tobit gets this share of the usual `sample`."""
     aligned = inputs.pair
     noises = {"noise": inputs.noise, "reference_noise": inputs.reference_noise}
-    tobit = tobit_graph(aligned.thinned(sample), nominal_gain=inputs.nominal_gain, **noises)
+    tobit = tobit_graph(
+        aligned.thinned(sample), nominal_gain=inputs.nominal_gain, cut=cut, **noises
+    )
     blocks = aligned.thinned(_SAMPLE).reduce(_block_means, stage="gain")
     clips = aligned.noisy_clip, aligned.reference_clip
     return task("gain", _gain, tobit, blocks, *noises.values(), *clips)

@@ -33,12 +33,13 @@ from dndx.truth.kernels.residual.cell_sums import (
     cell_sums,
     segment_size,
 )
-from dndx.truth.kernels.residual.change_mask import change_mask
+from dndx.truth.kernels.residual.change_mask import ChangeSettings, change_mask
 from dndx.truth.kernels.residual.flicker import fit_flicker
-from dndx.truth.kernels.residual.illumination import fit_illumination
+from dndx.truth.kernels.residual.illumination import IlluminationSettings, fit_illumination
 from dndx.truth.kernels.residual.shadows import fit_shadows
 from dndx.truth.kernels.residual.statistics import flag_outliers
 from dndx.truth.methods import FitResult, NoiseModel, PairInputs, Predicted
+from dndx.truth.settings import DEFAULT, MethodSettings
 from dndx.truth.warp import Reference, Warp
 
 _FLOOR = 0.2  # of the mean level: below it, a residual no longer counts relative to the level
@@ -61,9 +62,11 @@ _NOISE_TILES = 8  # a side, on which the noise behind the kernels is averaged
 _Readers = tuple[Reader, Reader, Reader | None]  # of reference, noisy frame and mask
 
 
-def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
+def plan(
+    inputs: Sequence[PairInputs], model: Delayed, settings: MethodSettings = DEFAULT
+) -> Delayed:
     """A lazy list of `Prediction`s, one for each group of references."""
-    references, pairs = zip(*(compare(one, model) for one in inputs), strict=True)
+    references, pairs = zip(*(compare(one, model, settings) for one in inputs), strict=True)
     return combine(references, pairs, model)
 
 
@@ -74,7 +77,9 @@ def combine(references: Sequence[Delayed], pairs: Sequence[FramePair], model: De
     return task("match_kernels", fit_groups, groups, Sample.of(pairs, pairs[0].boxes()))
 
 
-def compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
+def compare(
+    inputs: PairInputs, model: Delayed, settings: MethodSettings = DEFAULT
+) -> tuple[Delayed, FramePair]:
     """A lazy `Reference` with its gain, light and changes, and its pair with the final motion.
 
     Generic kernels carry the reference over, and the residual is summed over small cells.
@@ -82,13 +87,16 @@ def compare(inputs: PairInputs, model: Delayed) -> tuple[Delayed, FramePair]:
     pair = inputs.pair
     each_block = partial(map_blocks, "changes", blocks_a_task=BLOCKS_A_TASK)
     grid = block_grid(pair.noisy.shape, pair.cfa.period)
-    warp = task("gain", _generic_warp, model, gain_graph(inputs, _TOBIT_SAMPLE), pair.motion)
+    gain = gain_graph(inputs, _TOBIT_SAMPLE, settings.tobit_cut)
+    warp = task("gain", _generic_warp, model, gain, pair.motion)
     sums = each_block(_sums, grid, pair.after(warp).frames(), warp)
     warp = task("light", _with_strong_light, warp, sums)
     sums = each_block(_in_new_light, grid, pair.after(warp).frames(), warp, earlier=sums)
-    moved = task("changes", _moved, model, sums)
-    reference = task("guided_filter", _with_illumination, warp, sums, moved)
-    refined = refine(replace(pair, moved=moved).after(moved))
+    moved = task("changes", _moved, model, sums, settings.mask_sensitivity)
+    reference = task("guided_filter", _with_illumination, warp, sums, moved, settings.radius)
+    if settings.motion == "none":
+        return reference, pair.after(moved)
+    refined = refine(replace(pair, moved=moved).after(moved), rigid=settings.motion == "shift")
     return reference, replace(refined, moved=None)
 
 
@@ -125,15 +133,25 @@ def _in_new_light(box: Box, readers: _Readers, before: CellSums, warp: Warp) -> 
     return _sums(box, readers, warp) if warp.references[0].has_strong_light else before
 
 
-def _moved(model: NoiseModel, blocks: Blocks) -> CellMask:
+def _moved(model: NoiseModel, blocks: Blocks, sensitivity: float) -> CellMask:
     sums, size = _joined(blocks), cell_size(model.shape)
-    return change_mask(sums.channels, sums.grey, size, model.cfa.period)
+    if not sensitivity:
+        return CellMask(np.zeros(sums.grey.shape[1:], bool), size)
+    usual = ChangeSettings()
+    settings = replace(usual, sure=usual.sure / sensitivity, likely=usual.likely / sensitivity)
+    return change_mask(sums.channels, sums.grey, size, model.cfa.period, settings=settings)
 
 
-def _with_illumination(warp: Warp, blocks: Blocks, moved: CellMask) -> Reference:
+def _with_illumination(
+    warp: Warp, blocks: Blocks, moved: CellMask, radius: int | None
+) -> Reference:
     """The guided filter of Eq. 11, on the cells that did not change."""
     size, period = cell_size(warp.model.shape), warp.model.cfa.period
-    illumination = fit_illumination(_joined(blocks).channels, ~moved.cells, size, period)
+    settings = IlluminationSettings()
+    if radius:
+        settings = replace(settings, radii=(radius * float(np.mean(period)),), bands=())
+    sums = _joined(blocks).channels
+    illumination = fit_illumination(sums, ~moved.cells, size, period, settings=settings)
     return replace(warp.references[0], moved=moved, illumination=illumination)
 
 

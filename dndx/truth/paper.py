@@ -23,19 +23,23 @@ from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
 from dndx.truth.kernels.residual.bad_pixels import find_defects, repair
 from dndx.truth.kernels.residual.guided_filter import guided_interior
 from dndx.truth.methods import FitResult, NoiseModel, PairInputs, Predicted
+from dndx.truth.settings import DEFAULT, MethodSettings
 
 _RADIUS = 80  # of the guided filter, in sensor pixels: the paper's 40 on a Bayer plane
 _EPS = 0.01  # its regularisation, which the paper does not state
 _TOBIT_SAMPLE = 0.5  # of the usual sample, which already gives the gain to 0.02%
 
 
-def plan(inputs: Sequence[PairInputs], model: Delayed) -> Delayed:
+def plan(
+    inputs: Sequence[PairInputs], model: Delayed, settings: MethodSettings = DEFAULT
+) -> Delayed:
     """A lazy `Prediction` from each reference, which Lucas-Kanade has already aligned.
 
     The paper fits the gain before it aligns, which fails beyond a pixel or two.
     """
-    gains = [gain_graph(one, _TOBIT_SAMPLE) for one in inputs]  # Tobit regression, Eq. 5-9
-    return task("gain", _predictions, model, gains, [one.pair.motion for one in inputs])
+    gains = [gain_graph(one, _TOBIT_SAMPLE, settings.tobit_cut) for one in inputs]  # Eq. 5-9
+    motions = [one.pair.motion for one in inputs]
+    return task("gain", _predictions, model, gains, motions, settings.radius)
 
 
 def correct(
@@ -47,12 +51,13 @@ def correct(
     shift: Array,
     *,
     filtering: bool = True,
+    radius: int | None = None,
 ) -> tuple[Array, Array]:
     """A(y_p) and flags for `box`. `noisy` covers the box and its `halo`; NaN there is left out.
 
     `shift` is in sensor pixels. Undoing A (Eq. 12) waits until the references are averaged.
     """
-    down, across = halo(model.cfa)
+    down, across = halo(model.cfa, radius)
     outer, shift = box.grown(down, across), shift / model.cfa.period
     means = np.empty((len(noisy), *box.shape), np.float32)
     flags, inner = np.empty((len(noisy), *outer.shape), np.uint8), box.within(outer)
@@ -67,14 +72,18 @@ def correct(
     return means, np.ascontiguousarray(flags[inner])
 
 
-def halo(cfa: ColourFilter) -> tuple[int, int]:
+def halo(cfa: ColourFilter, radius: int | None = None) -> tuple[int, int]:
     """Plane pixels around a box that the guided filter reads: twice its radius."""
+    if radius:
+        return 2 * radius, 2 * radius
     return 2 * round(_RADIUS / cfa.period[0]), 2 * round(_RADIUS / cfa.period[1])
 
 
 class PaperPrediction:
-    def __init__(self, index: int, model: NoiseModel, gain: Gain, motion: Motion) -> None:
-        self._model, self._gain = model, gain
+    def __init__(
+        self, index: int, model: NoiseModel, gain: Gain, motion: Motion, radius: int | None
+    ) -> None:
+        self._model, self._gain, self._radius = model, gain, radius
         self._kriging = Kriging(SiteClasses(model.cfa), gain.levels)
         fraction = motion.shift / model.cfa.period % 1
         averaging = np.prod(fraction**2 + (1 - fraction) ** 2)  # of noise, by the bilinear weights
@@ -86,12 +95,12 @@ class PaperPrediction:
             is_black=gain.is_black,
             noise_error=averaging * gain.scaled_noise,
             # A box filter run twice averages as a box 1.5 times as wide does.
-            absorbed_noise=float(1 / np.prod(1.5 * np.array(halo(model.cfa)))),
+            absorbed_noise=float(1 / np.prod(1.5 * np.array(halo(model.cfa, radius)))),
         )
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
         model, gain, shift = self._model, self._gain, self.fit.motion.shift
-        outer, in_planes = box.grown(*halo(model.cfa)), shift / model.cfa.period
+        outer, in_planes = box.grown(*halo(model.cfa, self._radius)), shift / model.cfa.period
         source = bilinear.source_box(outer, in_planes)
         planes = references[0].read(source)
         defects = find_defects(
@@ -111,7 +120,9 @@ class PaperPrediction:
             inside = ((at >= 0) & (at < outer.shape)).all(axis=1)
             spoiled[defects[inside, 0], *at[inside].T] = True
         sound = np.where(spoiled, np.float32(np.nan), noisy)
-        means, flags = correct(_Repaired(planes), sound, box, model, gain, shift)
+        means, flags = correct(
+            _Repaired(planes), sound, box, model, gain, shift, radius=self._radius
+        )
         flags[spoiled[box.within(outer)]] |= DEFECT
         return Predicted(means, flags, 1)
 
@@ -127,10 +138,10 @@ class _Repaired:
 
 
 def _predictions(
-    model: NoiseModel, gains: list[Gain], motions: list[Motion]
+    model: NoiseModel, gains: list[Gain], motions: list[Motion], radius: int | None
 ) -> list[PaperPrediction]:
     found = enumerate(zip(gains, motions, strict=True))
-    return [PaperPrediction(index, model, gain, motion) for index, (gain, motion) in found]
+    return [PaperPrediction(index, model, *each, radius) for index, each in found]
 
 
 @compiled

@@ -24,6 +24,7 @@ class PairParameters:
     """All that a pair's truth is made from, besides its frames."""
 
     method: str  # "matched", "paper", or "given" for a data set's own truth
+    settings: dict[str, Any] = field(default_factory=dict)  # those that differ from the defaults
     revision: int = 0
     mask: str | None = None  # its key
     # β as (channel, 2), of the noisy frame and of each reference.

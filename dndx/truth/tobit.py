@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ from dndx.registration.align import align as align_pair
 from dndx.truth.kernels.tobit import (
     FEWEST_PIXELS,
     InitialFit,
+    TobitSettings,
     fit_table,
     initial_fit,
     level_table,
@@ -133,16 +135,18 @@ def tobit_graph(
     noise: Delayed = None,
     reference_noise: Delayed = None,
     nominal_gain: float | None = None,
+    cut: float | None = None,
 ) -> Delayed:
     """A lazy `TobitFit`, as `fit_tobit` describes it. Noise is β as (channel, 2).
 
-    `nominal_gain` stands in where the reference is black or clipped throughout.
+    `nominal_gain` stands in where the reference is black or clipped throughout. `cut` replaces
+    the paper's.
     """
     plane = sum(rows * columns for rows, columns in (box.shape for box in pair.boxes()))
     step = max(plane // min(_SAMPLE_A_CHANNEL, _SAMPLE // pair.noisy.shape[0]), 1) | 1
     clips = pair.reference_clip, pair.noisy_clip
     samples = pair.reduce(_sample, step, stage="tobit")
-    starts = task("tobit", _find_starts, samples, *clips)
+    starts = task("tobit", _find_starts, samples, *clips, cut)
     sums = pair.after(starts).reduce(_tabulate, starts, stage="tobit")
     gain = nominal_gain or 1.0
     return task("tobit", _fit, sums, starts, noise, reference_noise, gain)
@@ -154,10 +158,11 @@ def _sample(window: Window, step: int) -> list[list[Array]]:
 
 
 def _find_starts(
-    samples: list[list[Array]], reference_clip: Array, noisy_clip: Array
+    samples: list[list[Array]], reference_clip: Array, noisy_clip: Array, cut: float | None
 ) -> list[InitialFit | None]:
     channels = (np.hstack(parts) for parts in zip(*samples, strict=True))
-    return list(map(initial_fit, channels, reference_clip, noisy_clip))
+    fit = partial(initial_fit, settings=TobitSettings(cut=cut or TobitSettings.cut))
+    return list(map(fit, channels, reference_clip, noisy_clip))
 
 
 def _tabulate(window: Window, starts: list[InitialFit | None]) -> Array:
