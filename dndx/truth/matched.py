@@ -147,9 +147,7 @@ def _with_illumination(
 ) -> Reference:
     """The guided filter of Eq. 11, on the cells that did not change."""
     size, period = cell_size(warp.model.shape), warp.model.cfa.period
-    settings = IlluminationSettings()
-    if radius:
-        settings = replace(settings, radii=(radius * float(np.mean(period)),), bands=())
+    settings = IlluminationSettings(stated=radius)
     sums = _joined(blocks).channels
     illumination = fit_illumination(sums, ~moved.cells, size, period, settings=settings)
     return replace(warp.references[0], moved=moved, illumination=illumination)

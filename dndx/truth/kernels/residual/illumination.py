@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import correlate1d, uniform_filter
 
 from dndx.kernels.compile import compiled
 from dndx.kernels.geometry import Box, chessboard
@@ -25,6 +25,7 @@ class WindowRadius(NamedTuple):
     down: float
     across: float
     gain_spread: float = 0.02
+    is_exact: bool = False  # else the window is rounded to whole nodes
 
 
 _OFFSET_SPREAD = 0.02  # so wide that it only settles windows without pixels
@@ -41,6 +42,7 @@ class IlluminationSettings:
     radii: tuple[float, ...] = (20, 40, 80, 160, 400)
     bands: tuple[tuple[float, float], ...] = ((16, 400), (48, 400))  # down and across, for flicker
     steady_spread: float = 0.002  # the `gain_spread` that the best window is tried with as well
+    stated: int | None = None  # in plane pixels: the one radius that a user wants instead
 
 
 DEFAULT = IlluminationSettings()
@@ -96,12 +98,12 @@ def fit_lines(nodes: Array, support: WindowRadius, pitch: Array) -> Array:
     local = nodes.copy()
     local[WR] -= overall[0] * nodes[WM] + overall[1] * nodes[W]
     local[WZR] -= overall[0] * nodes[WZM] + overall[1] * nodes[WZ]
-    local = uniform_filter(local, (1, 1, *size), mode="constant") * np.float32(size.prod())
+    local = _box_mean(local, size) * np.float32(size.prod())
     # Each window speaks with the weight of its pixels, so that masked ones have no say.
     little = _LITTLE * local[W].mean(axis=(1, 2), keepdims=True) + np.float32(1e-6)
     count = np.maximum(local[W] - little, 0)
     lines = np.stack([*_line(local, support.gain_spread) * count, count])
-    lines = uniform_filter(lines, (1, 1, *size), mode="constant")
+    lines = _box_mean(lines, size)
     return np.asarray(lines[:2] / np.maximum(lines[2], little) + overall, np.float32)
 
 
@@ -129,6 +131,9 @@ def fit_illumination(
 
     supports = [WindowRadius(r, r) for r in settings.radii]
     supports += [WindowRadius(*radii) for radii in settings.bands]
+    if settings.stated:
+        down, across = (settings.stated * n for n in period)
+        supports = [WindowRadius(down, across, is_exact=True)]
     costs = {support: cost(support) for support in supports}
     steady = min(costs, key=costs.__getitem__)._replace(gain_spread=settings.steady_spread)
     costs[steady] = cost(steady)
@@ -140,7 +145,20 @@ def fit_illumination(
 
 
 def _window(support: WindowRadius, pitch: Array) -> Array:
+    if support.is_exact:
+        return np.asarray(np.maximum(2 * np.array(support[:2]) / pitch, 1))
     return np.asarray(2 * np.maximum(np.rint(np.array(support[:2]) / pitch), 1).astype(int) + 1)
+
+
+def _box_mean(values: Array, size: Array) -> Array:
+    """Over a window of this size in nodes. The outermost nodes may count in part."""
+    if size.dtype.kind == "i":
+        return np.asarray(uniform_filter(values, (1, 1, *size), mode="constant"))
+    for axis, width in enumerate(size, 2):
+        distance = np.abs(np.arange(-np.ceil(width / 2), np.ceil(width / 2) + 1))
+        weights = (width / 2 + 0.5 - distance).clip(0, 1) / width
+        values = correlate1d(values, weights, axis, mode="constant")
+    return values
 
 
 def _overall(nodes: Array) -> Array:
