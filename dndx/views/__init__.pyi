@@ -9,3 +9,4 @@ from .score_plots import plot_gains as plot_gains
 from .score_plots import plot_psnr_histogram as plot_psnr_histogram
 from .score_plots import plot_scores as plot_scores
 from .score_plots import plot_scores_by_noise as plot_scores_by_noise
+from .viewer import explore as explore

@@ -6,29 +6,32 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch, Rectangle
 from scipy import ndimage
 
-from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
+from dndx.calibration.noise_argument import Noise
 from dndx.errors import UsageError
 from dndx.evaluation.metrics import psnr, ssim
 from dndx.kernels import flags
 from dndx.kernels.geometry import Box
 from dndx.kernels.metrics import RADIUS
-from dndx.kernels.srgb import Colour
 from dndx.kernels.types import Array
-from dndx.labelled.labels import check_pixel_order, in_channel_order
-from dndx.labelled.planes import as_planes, clip_levels, colour_data, colour_filter
+from dndx.labelled.planes import as_planes, colour_filter
 from dndx.schema import PLANES
 from dndx.views import rendering
 from dndx.views.axes import legend, literal, show
-from dndx.views.rendering import Orientation
+from dndx.views.labelled_pairs import (
+    box_reader,
+    colour_of,
+    pair_pixels,
+    pair_variables,
+    single_frame,
+)
 from dndx.views.residuals import STAGES, flag_shares, overview, smoothed
-from dndx.views.thumbnails import DownsampleGrid, PairPixels, Read
+from dndx.views.thumbnails import DownsampleGrid
 
 _MOST_CELLS = 1200  # along a side: about what a screen shows
 _OUTLINE = "#ffd400"
@@ -51,10 +54,10 @@ def plot_picture(frame: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    planes = _single(as_planes(frame))
+    planes = single_frame(as_planes(frame))
     grid, tone, means = _thumbnail(planes)
     is_small = grid.corners.max() <= _MOST_CELLS
-    picture = tone.detail(_reader(planes)(grid.box)) if is_small else tone.picture(means)
+    picture = tone.detail(box_reader(planes)(grid.box)) if is_small else tone.picture(means)
     return show(ax, picture, grid.corners[1], str(frame.name or "").replace("_", " "))
 
 
@@ -72,7 +75,7 @@ def plot_mask(pair: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    truth, flagged = _variables(pair, "ground_truth", "flags")
+    truth, flagged = pair_variables(pair, "ground_truth", "flags")
     grid, tone, means = _thumbnail(truth)
     shares = _shrunk(grid, flagged, flag_shares)
     layer = rendering.mask_picture(tone.picture(means), shares)
@@ -114,7 +117,7 @@ def plot_residual(
     """
     if stage not in STAGES:
         raise UsageError(f"{stage!r} is no stage. Choose among {', '.join(STAGES)}.")
-    pixels = _pair_pixels(pair, noise, nominal_gain)
+    pixels = pair_pixels(pair, noise, nominal_gain)
     grid = DownsampleGrid.over(pixels.cfa, pixels.shape, _MOST_CELLS)
     found = overview(grid, pixels, [stage]).compute(scheduler="synchronous")
     scale = {"vmin": -rendering.RESIDUAL_LIMIT, "vmax": rendering.RESIDUAL_LIMIT}
@@ -151,7 +154,7 @@ def plot_crops(
     -------
     matplotlib.axes.Axes
     """
-    frames = {name: _single(as_planes(crop)).compute() for name, crop in crops.items()}
+    frames = {name: single_frame(as_planes(crop)).compute() for name, crop in crops.items()}
     if len({frame.shape for frame in frames.values()}) != 1:
         raise UsageError(f"Give crops of one shape, not {[f.shape for f in frames.values()]}.")
     valid = (
@@ -225,70 +228,13 @@ def _thumbnail(planes: xr.DataArray) -> tuple[DownsampleGrid, rendering.Tone, Ar
     """A grid over the frame, how to show it, and the colours of its cells."""
     grid = DownsampleGrid.over(colour_filter(planes, None), planes.shape, _MOST_CELLS)
     means = _shrunk(grid, planes, DownsampleGrid.colours)
-    return grid, rendering.Tone.fit(grid.cfa, _colour_of(planes), means), means
+    return grid, rendering.Tone.fit(grid.cfa, colour_of(planes), means), means
 
 
 def _shrunk(grid: DownsampleGrid, planes: xr.DataArray, shrink: Any) -> Array:
-    read = _reader(planes)
+    read = box_reader(planes)
 
     def measure(grid: DownsampleGrid, box: Box) -> dict[str, Array]:
         return {"cells": shrink(grid, read(box))}
 
     return np.asarray(grid.gather(measure).compute(scheduler="synchronous")["cells"])
-
-
-def _variables(pair: xr.Dataset, *names: str) -> list[xr.DataArray]:
-    """Of one pair."""
-    if missing := [name for name in names if name not in pair]:
-        raise UsageError(f"The pair lacks {', '.join(missing)}. Give one as `open_pairs` has it.")
-    found = [_single(pair[name]) for name in names]
-    return [as_planes(array) if "y" in array.dims else array for array in found]
-
-
-def _reader(planes: xr.DataArray) -> Read:
-    whole, dtype = Box.whole(planes.shape), np.uint8 if planes.dtype == np.uint8 else np.float32
-    return lambda box: np.array(planes.data[box.within(whole)], dtype, order="C")
-
-
-def _colour_of(planes: xr.DataArray) -> Colour | None:
-    return colour_data(planes, colour_filter(planes, None)) if planes.sizes["channel"] > 1 else None
-
-
-def _pair_pixels(pair: xr.Dataset, noise: Noise | None, nominal_gain: float | None) -> PairPixels:
-    noisy, reference, truth, flagged = _variables(
-        pair, "noisy", "reference", "ground_truth", "flags"
-    )
-    alpha1, alpha2, *shift = (
-        array.values.ravel() for array in _variables(pair, "alpha1", "alpha2", "shift_y", "shift_x")
-    )
-    noise = tuple(_variables(pair, "beta1", "beta2")) if noise is None else noise
-    (beta,) = dask.compute(lazy_noise(noise_for(as_planes(pair["noisy"]), noise), noisy))
-    cfa = colour_filter(noisy, None)
-    # A lone channel still has its sensor's period, in which the shift is measured.
-    sensor = noisy["cfa"].values.flat[0] if "cfa" in noisy.coords else str(cfa)
-    scale = np.divide(cfa.period, cfa.parse(str(sensor)).period)
-    return PairPixels(
-        noisy=_reader(noisy),
-        reference=_reader(reference),
-        truth=_reader(truth),
-        flags=_reader(flagged),
-        shape=noisy.shape,
-        cfa=cfa,
-        colour=_colour_of(noisy),
-        orientation=Orientation(),
-        noise=beta,
-        clip=clip_levels(noisy, None),
-        nominal_gain=nominal_gain or 2 ** (np.round(3 * np.log2(abs(np.median(alpha1)))) / 3),
-        alpha1=alpha1,
-        alpha2=alpha2,
-        shift=np.nan_to_num(np.concatenate(shift)) * scale,
-    )
-
-
-def _single(array: xr.DataArray) -> xr.DataArray:
-    others = {dim: size for dim, size in array.sizes.items() if dim not in PLANES}
-    if any(size != 1 for size in others.values()):
-        dim = max(others, key=others.__getitem__)
-        raise UsageError(f"The array has {others[dim]} along {dim}. Choose one: .isel({dim}=0).")
-    check_pixel_order(array)
-    return in_channel_order(array.isel(dict.fromkeys(others, 0)))
