@@ -189,8 +189,8 @@ def _averaged(scores: xr.DataArray, present: xr.Variable, per_channel: bool, *gi
     """Lazy and labelled, unless all that was `given` is NumPy's."""
     dims = [] if per_channel else [dim for dim in _CHANNELS if dim in scores.dims]
     if dims:
-        count = (xr.ones_like(scores) * present).sum(dims).variable
-        scores = scores.where(present, 0).sum(dims, skipna=False) / count.where(count > 0)
+        count = (xr.ones_like(scores) * present).sum(dims)
+        scores = scores.where(present, 0).sum(dims, skipna=False) / count.where(count > 0).data
     scores.attrs = schema.attributes(str(scores.name))
     if any(isinstance(array, xr.DataArray | da.Array) for array in given):
         return scores

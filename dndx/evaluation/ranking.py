@@ -75,7 +75,7 @@ def _ranked(scores: xr.Dataset, entries: list[Entry], track: str) -> list[Entry]
     row = scores.drop_vars("verdict").sel(cells).drop_vars(list(cells)).rename(entry="denoiser")
     row = row.assign_coords(denoiser=ids).expand_dims(applied_on=[TRACKS[track][0]])
     row = comparable(row.transpose(*DIMS))
-    ranks, waiting = {}, [each for each in ids if each != BASELINE]
+    ranks, waiting = dict[str, int](), [each for each in ids if each != BASELINE]
     while waiting:
         marks = _cell(summarise(row.sel(denoiser=waiting)), "psnr", track)
         leading = marks["denoiser"].values[(marks["is_best"] | marks["is_tied"]).values].tolist()

@@ -67,7 +67,7 @@ class SourceTags:
 def _black_level(capture: Capture, gain: float) -> int:
     """With room for all that the source has below black: to cut that off lifts the shadows."""
     room = np.clip(gain * np.max(capture.black_level * capture.scale), *_BELOW_BLACK)
-    return math.ceil(_WHITE * room / (1 + room))
+    return math.ceil(_WHITE * float(room / (1 + room)))
 
 
 def as_counts(intensity: Array, capture: Capture, gain: float) -> Array:

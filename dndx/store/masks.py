@@ -54,8 +54,8 @@ def write_mask(
     writer = store.draft("masks", slot=noisy.digest, key=key, label=noisy.label)
     chunk = chunk_shape(noisy.colour_filter.period)
     for name, values in planes.items():
-        stored = writer.create_planes(name, mask.shape, bool, (4 * chunk[0], 4 * chunk[1]))
-        stored.write(Box.whole(mask.shape), values)
+        array = writer.create_planes(name, mask.shape, bool, (4 * chunk[0], 4 * chunk[1]))
+        array.write(Box.whole(mask.shape), values)
     coordinates = {name: value for name, value in labels(noisy).items() if name != "channel"}
     writer.commit(MaskRecord(int(mask.sum()), int(lifted.sum())), coordinates=coordinates)
     if is_alone:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dndx import schema
@@ -74,4 +75,5 @@ def open_crops(store: Location, *, convention: str = "dnd", **filters: Any) -> x
 
 def _read(name: str, reader: PairReader, crop: Box, part: Box) -> Array:
     pixels = reader.pixels(on_sensor(part.moved(crop.top, crop.left), reader.cfa.period))
-    return {"noisy": pixels.input("raw"), "ground_truth": pixels.truth, "valid": pixels.valid}[name]
+    planes = {"noisy": pixels.input("raw"), "ground_truth": pixels.truth, "valid": pixels.valid}
+    return np.asarray(planes[name])

@@ -35,7 +35,7 @@ class EditedMask:
 
     def follow(self, mask: Array, lifted: Array) -> None:
         """Take in what the store holds by now, wherever the unsaved edits have changed nothing."""
-        saved = np.unpackbits(self._saved, count=self.planes.size).view(bool)
+        saved: Array = np.unpackbits(self._saved, count=self.planes.size).view(bool)
         saved, stored = saved.reshape(self.planes.shape), np.stack([mask, lifted])
         if not np.array_equal(saved, stored):
             np.copyto(self.planes, stored, where=(self.planes == saved).all(axis=0))
