@@ -261,14 +261,20 @@ def _foot(frames: list[FrameMeasurement]) -> CurveFoot | None:
     if not frames:
         return None
     points = Curve.join([frame.measurement.curve for frame in frames])
-    below = float(points.level.min(initial=0))  # the fit knows no light below 0
-    fit = fit_frames([_shifted(f, np.full(f.capture.shape[0], below)) for f in frames])
-    if fit is None:
+    darkest = float(points.level.min()) if len(points) else 0.0
+    # The fit knows no light below 0, and finds no slope if β2 would lie far below 0.
+    for origin in dict.fromkeys((min(darkest, 0), darkest)):
+        fit = fit_frames([_shifted(f, np.full(f.capture.shape[0], origin)) for f in frames])
+        if fit is None:
+            return None
+        (beta1, beta2), (error1, error2) = fit.beta.mean(axis=0), fit.stderr.mean(axis=0)
+        if Estimate(beta1, error1).exceeds(BLACK_LEVEL.significance):
+            break
+    else:
         return None
-    (beta1, beta2), (error1, error2) = fit.beta.mean(axis=0), fit.stderr.mean(axis=0)
-    beta2 -= beta1 * below
+    beta2, error2 = beta2 - beta1 * origin, np.hypot(error2, error1 * max(origin, 0))
     points = points.where(points.statistical_error < 0.2)
-    if not len(points) or not Estimate(beta1, error1).exceeds(BLACK_LEVEL.significance):
+    if not len(points):
         return None
     lowest = points.level.argmin()
     level, variance = points.level[lowest], points.variance[lowest]

@@ -67,4 +67,4 @@ def _of_red_green_blue(profile: Profile) -> Array:
     for colour in "RGB":
         own = profile.beta[colours == colour] if colour in colours else profile.beta
         rows.append(own.mean(axis=0))
-    return np.array(rows) * (_DEMOSAICED[:, None] if len(colours) > 1 else _MONOCHROME)
+    return np.asarray(np.array(rows) * (_DEMOSAICED[:, None] if len(colours) > 1 else _MONOCHROME))

@@ -34,7 +34,7 @@ def put_stars(store, rng, stars, width, drift, size=192):
 
 @pytest.mark.parametrize(
     ("stars", "width", "drift"),
-    [(60, 1.2, (1.43, -0.99)), (300, 0.8, (0.5, 0.3)), (150, 2, (0, 0))],
+    [(60, 1.2, (1.43, -0.99)), (80, 0.7, (0.3, 0.2)), (300, 0.8, (0.5, 0.3)), (150, 2, (0, 0))],
 )
 def test_stars_are_not_noise(store, rng, stars, width, drift):
     put_stars(store, rng, stars, width, drift)
@@ -44,6 +44,16 @@ def test_stars_are_not_noise(store, rng, stars, width, drift):
     assert abs(beta1 - 1) < 3 * noise.beta1_stderr[0, 0] * SPAN
     assert "linear" not in said(noise, 100)
     assert "black" not in said(noise, 100)
+
+
+@pytest.mark.parametrize("pattern", [3, 6, 15])
+def test_a_fixed_pattern_that_frames_share_is_taken_off_once(store, rng, pattern):
+    light = np.linspace(60, 400, 192) + rng.gamma(1, pattern, (1, 192, 192))
+    for i, level in enumerate((1, 0.8)):  # unequal, so that no difference is taken
+        counts = rng.normal(rng.poisson(level * light), READ)
+        put(store, str(i), counts / SPAN, cfa=MONO, role="calibration")
+    beta1, beta2 = calibrated(store).at(100)[0] * [SPAN, SPAN**2]
+    assert beta1 * 200 + beta2 == pytest.approx(200 + READ**2, rel=0.05)
 
 
 @pytest.mark.parametrize("fall", [1, 1.5, 3.5])

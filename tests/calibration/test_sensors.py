@@ -166,7 +166,8 @@ def test_a_reference_with_a_lifted_black_area_is_no_mean(store, rng, offset):
     noise = calibrated(store)
     assert "mean of several frames" not in said(noise, 100)
     np.testing.assert_array_equal(noise.of(reference), noise.at(100))
-    assert "black level" in said(noise, 1600)
+    for iso in (100, 1600):
+        assert noise.at(iso)[0] == pytest.approx(noise_at(iso), rel=0.25)
 
 
 @pytest.mark.parametrize("lowest", [0, 512], ids=["kept below black", "clipped at black"])

@@ -94,17 +94,20 @@ def near(fit: NoiseFit, beta: Array) -> NoiseFit:
     return _update(fit, 0, beta[:, 0], float(beta[:, 0].mean()) ** 2)
 
 
-def _predict(fits: dict[int, NoiseFit], iso: int) -> tuple[Array, float]:
-    """β1 per channel and its error, from the median ISO, so that one wrong ISO harms no other."""
+def _predict(fits: dict[int, NoiseFit], iso: int) -> tuple[Array, float, bool]:
+    """β1 per channel, its error, and whether the ISO that they come from is lower.
+
+    That is the median ISO, so that one wrong ISO harms no other.
+    """
     others = sorted(fits.keys() - {iso}, key=lambda k: fits[k].beta[:, 0].mean() / k)
     values = np.array([fits[k].beta[:, 0] * iso / k for k in others])
     errors = np.array([fits[k].stderr[:, 0].mean() * iso / k for k in others])
     weight = 1 / (errors**2 + (_USUAL * values[errors.argmin()].mean()) ** 2)
     middle = np.searchsorted(np.cumsum(weight), weight.sum() / 2)
-    return values[middle], float(errors[middle])
+    return values[middle], float(errors[middle]), others[middle] < iso
 
 
-def _shrink_shot_noise(fit: NoiseFit, predicted: Array, error: float) -> Shrunk:
+def _shrink_shot_noise(fit: NoiseFit, predicted: Array, error: float, from_lower: bool) -> Shrunk:
     if predicted.min() <= 0:
         return Shrunk(fit)
     own, ratio = fit.covariance[:, 0, 0].mean(), float(np.median(fit.beta[:, 0] / predicted))
@@ -116,7 +119,11 @@ def _shrink_shot_noise(fit: NoiseFit, predicted: Array, error: float) -> Shrunk:
     chance /= np.sqrt(own + variances)
     fits, borrowed = [_update(fit, 0, predicted, v) for v in variances], own / (own + variances)
     excess = (ratio - 1) * predicted.mean()
-    if excess > 2 * own**0.5 and own**0.5 > _TEXTURED * predicted.mean():
+    if excess > 2 * own**0.5 and from_lower:
+        # Texture would have added more to the lower ISO, so it may be that one which is wrong.
+        fits.append(fit)
+        chance, borrowed = np.append(chance, _MISLED / excess), np.append(borrowed, 0)
+    elif excess > 2 * own**0.5 and own**0.5 > _TEXTURED * predicted.mean():
         # The excess may be texture. The interval still covers a gain of twice the predicted.
         wide = np.diag([(excess / 2) ** 2, 0])
         usual = _update(

@@ -139,7 +139,8 @@ class _Lines:
         # Fitting the flicker puts noise into every value of a line. The deviations are scaled so
         # that their squares stand for just that noise, or faint stripes would come out too low.
         centred = level - self.mean(level, weight)[self.index]
-        leverage = sum(w / (self.sum(w)[self.index] + 1e-30) for w in (weight, weight * centred**2))
+        parts = [w / (self.sum(w)[self.index] + 1e-30) for w in (weight, weight * centred**2)]
+        leverage = parts[0] + parts[1]
         kept = self.mean(1 - leverage, blind**2 * stripes.variance)
         different = 1 - self.sum(blind**2) / np.maximum(self.sum(blind) ** 2, 1e-30)
         scale = np.sqrt(np.maximum(different, 0) / np.maximum(kept, 0.1))[self.index]

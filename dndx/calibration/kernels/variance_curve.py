@@ -20,6 +20,8 @@ from dndx.kernels.types import Array
 # The share of a correction, extrapolated from textured patches to flat ones, that may be wrong.
 _EXTRAPOLATION_ERROR = 0.5
 _STEEP_ERROR = 0.4  # of a variance whose patches have far more energy in the middle band
+_STRONG = 3  # times the noise: texture whose misalignment would show
+_LEAST_TILT = 0.05  # of their difference; bands of unequal size give noise a little
 _SHARPNESS_ERROR = 0.01  # by which the energy of two frames' texture differs on a tripod
 _SHARE_ERROR = 0.1  # of the ratio of two frames' variances, as their ISOs predict it
 
@@ -123,7 +125,9 @@ def _texture(
         return np.zeros_like(own), by_fall
     certain = is_shared * shared
     # Frames a fraction of a pixel apart share only part of their texture.
-    extrapolated = explained(own - shared, shared, is_shared)
+    # What is shared and white is a fixed pattern, and shared in full; unless the planes alias.
+    is_scene = is_falling if len(own) <= 4 else 1
+    extrapolated = explained(own - shared, shared, is_shared * is_scene)
     extrapolated += explained(own - certain - extrapolated, fall, is_falling)
     # Either proxy misses some of the finest texture, so the one that finds more is nearer.
     is_uncertain = total(extrapolated) > 0.3 * total(certain)
@@ -240,6 +244,10 @@ def difference_curve(
     is_clipped = (patches.saturated + patches.black_clipped).any(axis=0)
     weight = np.where(is_clipped, flat.weight[1], 1.0) * flat.still
     weight *= np.maximum(coarse, energy) < settings.moved * typical
+    texture = patches.shared[COARSE]
+    is_textured = flat.usable & (texture > _STRONG * typical)
+    leak = _misaligned_share(bands[:, is_textured], texture[is_textured])
+    weight *= leak * texture < settings.largest_scene * typical
     usable = np.sum(np.where(is_clipped, flat.weight[1], flat.usable))
     if weight.sum() < settings.least_still * usable or not weight.any():
         return None
@@ -247,7 +255,6 @@ def difference_curve(
     def mean(values: Array) -> float:
         return float(np.average(values / typical, weights=weight))
 
-    texture = patches.shared[COARSE]
     # Misalignment shows in the coarse band, and as a difference that grows with the texture.
     amount = np.log1p(np.maximum(texture, 0) / typical)
     spread = amount - sets.mean(amount, weight)[sets.index]
@@ -269,6 +276,19 @@ def difference_curve(
     systematic = np.maximum(own.clip(scene, 2) / 2, _aliased_texture(patches, bands, sets, weight))
     clipped = sets.mean(patches.black_clipped.mean(axis=0), weight)
     return sets.curve(level, variance, error, systematic, clip=clip, black_clipped=clipped)
+
+
+def _misaligned_share(bands: Array, texture: Array) -> float:
+    """The share of the patches' `texture` that is left in the `bands` of the frames' difference.
+
+    It is 0 if that difference is white. Where few patches have any texture, as among stars, the
+    mean over all would not show it.
+    """
+    coarser, fine = bands[[COARSE, MIDDLE]].mean(axis=0), bands[FINE]
+    tilt = (coarser - fine) / np.maximum(coarser + fine, 1e-30)
+    if tilt.sum() <= max(3 * float(np.linalg.norm(tilt)), _LEAST_TILT * len(tilt)):
+        return 0.0
+    return float(np.median((coarser - fine) / texture))
 
 
 def wavelet_samples(planes: Array) -> Array:

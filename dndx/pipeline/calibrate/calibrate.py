@@ -1,5 +1,7 @@
 """Find the noise of every camera and ISO in a store."""
 
+from __future__ import annotations
+
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
