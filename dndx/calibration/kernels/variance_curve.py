@@ -245,9 +245,6 @@ def difference_curve(
     weight = np.where(is_clipped, flat.weight[1], 1.0) * flat.still
     weight *= np.maximum(coarse, energy) < settings.moved * typical
     texture = patches.shared[COARSE]
-    is_textured = flat.usable & (texture > _STRONG * typical)
-    leak = _misaligned_share(bands[:, is_textured], texture[is_textured])
-    weight *= leak * texture < settings.largest_scene * typical
     usable = np.sum(np.where(is_clipped, flat.weight[1], flat.usable))
     if weight.sum() < settings.least_still * usable or not weight.any():
         return None
@@ -262,9 +259,14 @@ def difference_curve(
     scene = max(mean(coarse) / mean(fine) - 1, slope * np.average(amount, weights=weight))
     unequal = flat.gain**2 * patches.energy[0, FINE] - patches.energy[1, FINE]
     mismatch = abs(np.average(unequal / typical, weights=flat.weight[1] + 1e-30))
-    chance = np.sqrt(2 / band_size(patches.side, COARSE) / np.maximum(sets.sum(weight), 1e-30))
-    scene = max(scene - 2 * np.sum(chance**-2.0) ** -0.5, 0)
+    of_one_patch = 2 / band_size(patches.side, COARSE)
+    scene = max(scene - 2 * np.sqrt(of_one_patch / weight.sum()), 0)
     if scene > settings.largest_scene or mismatch > settings.unequal:
+        return None
+    is_textured = flat.usable & (texture > _STRONG * typical)
+    leak = _misaligned_share(bands[:, is_textured], texture[is_textured])
+    weight *= ~is_textured | (leak * texture < settings.largest_scene * typical)
+    if not weight.any():
         return None
     variance = sets.mean(energy, weight)
     scatter = np.average((energy / (variance[sets.index] + 1e-30) - 1) ** 2, weights=weight)
@@ -272,6 +274,7 @@ def difference_curve(
     error = np.sqrt(2 * scatter / np.maximum(sets.sum(weight), 1e-30))
     level = sets.mean(patches.mean.mean(axis=0), weight)
     # A few stars that drift hardly show in the whole frame, but have the bright sets to themselves.
+    chance = np.sqrt(of_one_patch / np.maximum(sets.sum(weight), 1e-30))
     own = sets.mean(coarse, weight) / (variance + 1e-30) - 1 - np.hypot(chance, error)
     systematic = np.maximum(own.clip(scene, 2) / 2, _aliased_texture(patches, bands, sets, weight))
     clipped = sets.mean(patches.black_clipped.mean(axis=0), weight)
