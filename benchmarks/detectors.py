@@ -22,6 +22,8 @@ import dask
 import numpy as np
 import sweep
 
+from dndx.truth.kernels.residual.cell_sums import CellMask
+
 REAL = ("d5000", "bursts/phone", "mono_room", "confocal", "bracket", "scmos")
 CASES = ("baked-shading", "stacked-mean", "binned-mode", "dead-pixels", "mains-bands")
 MOTION = ("too much motion", "not the same scene")
@@ -42,11 +44,15 @@ def without(**fields):
     return lambda result: result._replace(**fields)
 
 
+def nothing_moved(mask):
+    return CellMask(np.zeros_like(mask.cells), mask.size) if mask.cells.any() else mask
+
+
 RESIDUAL, MEASURES = "truth.kernels.residual", "truth.kernels.diagnosis"
 SMEARS = " ".join(f"{RESIDUAL}.{m}.fit_smear" for m in ("shadows", "change_mask", "illumination"))
 CHECK = "truth.quality.check_model"
 DETECTORS = {
-    "What moved": Detector("truth.matched.change_mask", np.zeros_like, "moved_object"),
+    "What moved": Detector("truth.matched.change_mask", nothing_moved, "moved_object"),
     "Flicker": Detector("truth.matched.fit_flicker", instead(None), "flicker"),
     "Shadows": Detector("truth.matched.fit_shadows", instead(None), "cloud"),
     "Smear": Detector(SMEARS, instead(None)),
@@ -144,8 +150,8 @@ def main():
     )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--data", type=Path, help="the folder of real data")
-    parser.add_argument("--seeds", type=sweep.seed_list, default="1000:1040")
-    parser.add_argument("--mishaps", type=sweep.seed_list, default="1000:1078")
+    parser.add_argument("--seeds", type=sweep.seed_list, default="0:40")
+    parser.add_argument("--mishaps", type=sweep.seed_list, default="0:78")
     parser.add_argument("--most", type=int, default=8)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
