@@ -7,8 +7,10 @@ from typing import Any
 
 from dndx.errors import UsageError
 from dndx.graphs.blocks import BLOCKS_A_TASK, Blocks, block_grid, map_blocks
+from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
+from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
 from dndx.registration.align import align
 from dndx.truth import matched, paper
@@ -17,6 +19,7 @@ from dndx.truth.diagnosis import diagnose, diagnose_given
 from dndx.truth.methods import NoiseModel, PairInputs, ProvidedPrediction
 from dndx.truth.quality import summarise
 from dndx.truth.records import PairParameters
+from dndx.truth.settings import settings_for
 
 # The name of the step in which each method applies its predictions.
 _LAST_PASS = {"matched": "resample", "paper": "guided_filter", "given": "copy"}
@@ -32,8 +35,8 @@ def check_method(method: str) -> None:
 class TruthGraph:
     """`inputs` hold one reference each, and share their noisy frame. Both methods align first.
 
-    A stored pair's `parameters` say what is already known of its frames. `plan` makes the
-    predictions in place of the method's own.
+    A stored pair's `parameters` say what is already known of its frames, and hold the method's
+    settings. `plan` makes the predictions in place of the method's own.
     """
 
     def __init__(
@@ -45,10 +48,11 @@ class TruthGraph:
         plan: Callable[[Sequence[PairInputs], Delayed], Delayed] | None = None,
     ) -> None:
         self._parameters = parameters or PairParameters(method=method)
+        self._settings = settings = settings_for(method, self._parameters.settings)
         if method == "given":
             self._causes = diagnose_given(align(inputs[0].pair))
         else:
-            inputs = [replace(one, pair=align(one.pair)) for one in inputs]
+            inputs = [replace(one, pair=_aligned(one.pair, settings.motion)) for one in inputs]
             self._causes = diagnose(inputs[0].pair)
         pair, self.method, self._inputs = inputs[0].pair, method, inputs
         noisy = pair.cfa, pair.noisy.shape, inputs[0].noise, pair.noisy_clip
@@ -57,7 +61,9 @@ class TruthGraph:
         if method == "given":
             self._predictions: Delayed = [ProvidedPrediction(pair.noisy.shape[0], pair.sensor_size)]
         else:
-            plan = plan or (paper.plan if method == "paper" else matched.plan)
+            plan = plan or partial(
+                paper.plan if method == "paper" else matched.plan, settings=settings
+            )
             self._predictions = plan(inputs, self._model)
 
     def blocks(self) -> tuple[Blocks, Delayed]:
@@ -74,7 +80,7 @@ class TruthGraph:
         pairs = [one.pair.after(self._predictions) for one in self._inputs]
         references = [pair.frames()[0] for pair in pairs]
         first = pairs[0]
-        halo = paper.halo(first.cfa) if self.method == "paper" else (0, 0)
+        halo = paper.halo(first.cfa, self._settings.radius) if self.method == "paper" else (0, 0)
         return map_blocks(
             _LAST_PASS[self.method],
             function,
@@ -88,6 +94,12 @@ class TruthGraph:
     def _summary(self, sums: Blocks) -> Delayed:
         known = self._causes, len(self._inputs), self._inputs[0].nominal_gain, self._parameters
         return task("summary", summarise, self._model, self._predictions, sums, *known)
+
+
+def _aligned(pair: FramePair, motion: str) -> FramePair:
+    if motion == "none":
+        return replace(pair, motion=task("align", Motion, (0, 0), pair.sensor_size))
+    return align(pair, rigid=motion == "shift")
 
 
 def _noise_model(noisy: tuple[Any, ...], awaited: object) -> NoiseModel:

@@ -32,6 +32,8 @@ from dndx.labelled.planes import (
 from dndx.registration.align import align
 from dndx.truth.graph import TruthGraph, check_method
 from dndx.truth.methods import PairInputs
+from dndx.truth.records import PairParameters
+from dndx.truth.settings import Settings, read_settings, settings_for
 from dndx.truth.summary import TruthSummary
 
 
@@ -42,6 +44,7 @@ def ground_truth(
     noise: Noise | None = None,
     reference_noise: Noise | None = None,
     method: str = "matched",
+    settings: Settings | None = None,
     mask: xr.DataArray | None = None,
     cfa: str | None = None,
     clip: ArrayLike | None = None,
@@ -71,6 +74,9 @@ def ground_truth(
     method : {"matched", "paper"}
         "matched" resamples with kernels that are fitted to the pair, and masks what moved. "paper"
         is the published method: one bilinear shift and a guided filter.
+    settings : dict, optional
+        The method's `radius`, `tobit_cut`, `mask_sensitivity` and `motion`, as {"radius": 20}.
+        Those that differ from the defaults become attributes of the result.
     mask : xarray.DataArray, optional
         True at the pixels (y, x) that are to be left out.
     cfa : str, optional
@@ -103,13 +109,15 @@ def ground_truth(
     True
     """
     check_method(method)
+    settings_for(method, settings)
+    parameters = PairParameters(method=method, settings=read_settings(settings))
     if reference_noise is not None:
         reference_noise = reference_noise_for(reference, noisy, reference_noise)
     reference, noisy = as_lazy_pair(reference, noisy)
     noisy = noisy.drop_vars(["method", "verdict"], errors="ignore")  # those of a stored truth
     if noise is not None:
         noise = noise_for(noisy, noise)
-    one = partial(_ground_truth, method=method, cfa=cfa, shared=_shared(reference, noisy))
+    one = partial(_ground_truth, parameters=parameters, cfa=cfa, shared=_shared(reference, noisy))
     others = reference, noise, reference_noise, _left_out(mask, noisy)
     truth: xr.Dataset = for_each_frame(one, noisy, *others, along_channels(clip, noisy, 2))
     return truth
@@ -170,7 +178,7 @@ def assess(
     if mask is None and "flags" in pair:
         mask = pair["flags"] & USER > 0
     options = {"cfa": cfa or pair.attrs.get("cfa"), "shared": _shared(truth, noisy)}
-    one = partial(_ground_truth, method="given", **options)
+    one = partial(_ground_truth, parameters=PairParameters(method="given"), **options)
     others = truth, None if noise is None else noise_for(noisy, noise), None, _left_out(mask, noisy)
     judged: xr.Dataset = for_each_frame(one, noisy, *others, along_channels(clip, noisy, 2))
     return judged.drop_vars(["ground_truth", "alpha1", "alpha2", "shift_y", "shift_x"])
@@ -232,11 +240,12 @@ def _ground_truth(
     mask: xr.DataArray | None,
     clip: ArrayLike | None,
     *,
-    method: str,
+    parameters: PairParameters,
     cfa: str | None,
     shared: Set[Hashable],
 ) -> xr.Dataset:
     """Of one noisy frame."""
+    method = parameters.method
 
     def beta(frame: xr.DataArray, other: xr.DataArray, given: xr.Dataset | None) -> Delayed:
         if given is None:
@@ -253,7 +262,8 @@ def _ground_truth(
         PairInputs(replace(pair, reference=frame(planes.data), noisy=seen, mask=left_out), *betas)
         for pair, planes in zip(pairs, references, strict=True)
     ]
-    return _as_dataset(TruthGraph(inputs, method), noisy)
+    graph = TruthGraph(inputs, method, parameters=parameters)
+    return _as_dataset(graph, noisy).assign_attrs(parameters.settings)
 
 
 def _shared(reference: xr.DataArray, noisy: xr.DataArray) -> set[Hashable]:
