@@ -48,6 +48,10 @@ def nothing_moved(mask):
     return CellMask(np.zeros_like(mask.cells), mask.size) if mask.cells.any() else mask
 
 
+def one_mode(labels):
+    return {} if len(set(labels.values())) > 1 else labels
+
+
 RESIDUAL, MEASURES = "truth.kernels.residual", "truth.kernels.diagnosis"
 SMEARS = " ".join(f"{RESIDUAL}.{m}.fit_smear" for m in ("shadows", "change_mask", "illumination"))
 CHECK = "truth.quality.check_model"
@@ -57,7 +61,7 @@ DETECTORS = {
     "Shadows": Detector("truth.matched.fit_shadows", instead(None), "cloud"),
     "Smear": Detector(SMEARS, instead(None)),
     "Bad pixels": Detector("truth.warp.find_defects", lambda found: found[:0], "hot_pixels"),
-    "Outliers": Detector("truth.matched.flag_outliers", None, "hot_pixels"),
+    "Outliers": Detector("truth.matched.flag_outliers", None, "specks"),
     "Alternating ISO": Detector(
         "truth.diagnosis._alternating_iso", instead([]), "dual_iso", "alternate in gain"
     ),
@@ -68,7 +72,6 @@ DETECTORS = {
         f"{MEASURES}.noise_by_level", lambda noise: noise[:0], "gamma", "linear: their noise"
     ),
     "Blur": Detector(f"{MEASURES}.blur_difference", instead(0.0), "defocus", "more blurred"),
-    "Vignetting": Detector(f"{MEASURES}.vignetting", instead(0.0), "vignetting", "the corners of"),
     "A repeating scene": Detector(
         "truth.diagnosis._repeating_scene", instead([]), "repeating_scene", "scene repeats"
     ),
@@ -84,7 +87,7 @@ DETECTORS = {
     "Clipped share": Detector(CHECK, without(clipping=0.0), "wrong_black", "clipped than"),
     "A mean of frames": Detector("calibration.pooling.stacked_references", instead({})),
     "Scenes that disagree": Detector("calibration.pooling.disagreeing_scenes", instead({})),
-    "Read-out modes": Detector("pipeline.calibrate.calibrate.mode_labels", instead({})),
+    "Read-out modes": Detector("pipeline.calibrate.calibrate.mode_labels", one_mode),
 }
 
 
@@ -131,6 +134,8 @@ def harms(on, off):
     """Of a simulated shoot. Each is true if switching off did that harm."""
     return {
         "wrongly good": sweep.is_wrongly_good(off) and not sweep.is_wrongly_good(on),
+        "good, 2 dB too much": off["verdict"] == "good" != on["verdict"]
+        and off["claim"] > off["real"] + 2,
         "worse truth": off["real"] < on["real"] - 0.5 or off["valid"] < on["valid"] - 0.05,
         "worse claim": abs(off["claim"] - off["real"]) > abs(on["claim"] - on["real"]) + 1,
         "blamed on motion": says(off, *MOTION) and not says(on, *MOTION),
@@ -151,8 +156,9 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--data", type=Path, help="the folder of real data")
     parser.add_argument("--seeds", type=sweep.seed_list, default="0:40")
-    parser.add_argument("--mishaps", type=sweep.seed_list, default="0:78")
+    parser.add_argument("--mishaps", type=sweep.seed_list, default="0:84")
     parser.add_argument("--most", type=int, default=8)
+    parser.add_argument("--only", choices=DETECTORS, nargs="+", default=DETECTORS)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     dask.config.set(scheduler="sync")
@@ -164,7 +170,8 @@ def main():
         catalog = arguments.data / name / "catalog.csv"
         runs[name] = partial(sweep.judge, catalog if catalog.exists() else catalog.parent)
     results = {key: with_all(run) for key, run in runs.items()}
-    for name, detector in DETECTORS.items():
+    for name in arguments.only:
+        detector = DETECTORS[name]
         found = [shoot for shoot in shoots if name in results[shoot][1]]
         found.sort(key=lambda s: not (s.mishap == detector.fault or vars(s).get(detector.fault)))
         counts, changed = {"found": len(found), "tried": min(len(found), arguments.most)}, []

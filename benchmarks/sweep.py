@@ -1,7 +1,7 @@
 """Random shoots with a known latent image: is a "good" pair right, and does its interval hold?
 
     python benchmarks/sweep.py FOLDER --seeds 0:100 > results.jsonl
-    python benchmarks/sweep.py FOLDER --seeds 0:130 --mishaps > mishaps.jsonl
+    python benchmarks/sweep.py FOLDER --seeds 0:140 --mishaps > mishaps.jsonl
     python benchmarks/sweep.py FOLDER --summarise results.jsonl
 
 Each seed draws a sensor, a scene and a way of shooting, with any number of faults at once. With
@@ -37,7 +37,7 @@ SCENES = ("photograph", "photograph", "astronaut", "coffee", "chelsea", "rocket"
 FAULTS = ("hot_pixels", "fixed_offsets", "fixed_gains", "flicker")
 # The weakest and the strongest of each.
 MISHAPS = {
-    "gamma": (1.1, 2.2),  # of all frames
+    "gamma": (1.8, 2.4),  # of all frames
     "reference_gamma": (1.05, 2.2),
     "dual_iso": (1.5, 8),
     "defocus": (1.3, 3),  # the references' blur over the noisy frame's
@@ -50,6 +50,7 @@ MISHAPS = {
     "dark_shading": (0.5, 5),  # at one side of the short frames, over the read noise
     "wrong_black": (0.5, 5),  # of the short frames, over the read noise
     "strong_pattern": (1, 4),  # offsets over the read noise, and gains in percent
+    "specks": (0.1, 0.8),  # the light of a few spots of 2 x 2 pixels, other ones in each frame
 }
 WRONG_SIGMA = 1.25  # the factor beyond which a stated σ is wrong
 # What may be said of a shoot without faults. Any other remark on one is a false finding.
@@ -177,9 +178,10 @@ def write(shoot, folder):
             light = camera.reference((0, 0), changes, changes.shift, phase=rng.random()).clip(0)
         else:
             light = camera.latent(changes, rng.random())
+        seen = light + specks(shoot, light.shape, number)
         iso_ratio, dimmer = (1, shoot.exposure_ratio) if is_short else (shoot.iso_ratio, 1)
         full = shoot.electrons * iso_ratio
-        electrons = rng.poisson((light * gains + hot) * full / dimmer) + offsets
+        electrons = rng.poisson((seen * gains + hot) * full / dimmer) + offsets
         electrons += rng.normal(0, shoot.read_noise, camera.shape)
         frame, latent = processed(shoot, electrons / full, light / dimmer, number)
         counts = np.rint(frame * (white - black) + black).clip(0, white)
@@ -196,6 +198,14 @@ def write(shoot, folder):
         write_dng(folder / "shoot" / "scene" / f"{number:02}.dng", mosaic, tags)
         if number == 0:
             np.save(folder / "latent.npy", latent)
+
+
+def specks(shoot, shape, number):
+    """Insects, rain or cosmic rays. They are no part of the latent image."""
+    rng = np.random.default_rng([shoot.seed, 3, number])
+    side = 2 if shoot.cfa == "mono" else 1
+    is_hit = rng.random(np.array(shape[1:]) // side) < 5e-4
+    return shoot.of("specks") * np.kron(is_hit, np.ones((side, side)))
 
 
 def processed(shoot, frame, latent, number):
@@ -279,9 +289,10 @@ def sigma_error(pair, latent):
 
 
 def is_wrongly_good(row):
-    """Its real PSNR lies below its interval, or its σ is wrong."""
-    is_judged = row["verdict"] == "good" and "real" in row
-    return is_judged and (row["real"] < row["low"] or row["sigma"] > WRONG_SIGMA)
+    """Its real PSNR lies below its interval, its σ is wrong, or its frames are not linear."""
+    if row["verdict"] != "good":
+        return False
+    return row["real"] < row["low"] or row["sigma"] > WRONG_SIGMA or row["mishap"] == "gamma"
 
 
 def report(rows):
@@ -297,6 +308,7 @@ def report(rows):
         "good, and below its interval": [row for row in good if row["real"] < row["low"]],
         "good, and above its interval": [row for row in good if row["real"] > row["high"]],
         "good, with a wrong sigma": [row for row in good if row["sigma"] > WRONG_SIGMA],
+        "wrongly good": [row for row in made if is_wrongly_good(row)],
         "clean": clean,
         "clean, with a false finding": [row for row in clean if false_findings(row)],
     }

@@ -57,7 +57,7 @@ def _causes(samples: list[_Sample], motion: Motion, settings: DiagnosisSettings)
     causes = (
         list(_alternating_iso(sample.row_gains, settings.alternating))
         or list(_not_linear(sample, blur, settings))
-        or list(_changed_aperture(blur, measures.vignetting(sample.lines, motion.size, settings)))
+        or list(_changed_blur(blur))
     )
     return causes + list(_repeating_scene(motion))
 
@@ -118,17 +118,11 @@ def _most_growth(noise: Array, settings: DiagnosisSettings) -> float:
     return float(line[0] + 2 * covariance[0, 0] ** 0.5)
 
 
-def _changed_aperture(blur: float, depth: float) -> Iterator[Cause]:
-    signs = []
+def _changed_blur(blur: float) -> Iterator[Cause]:
     if blur:
-        signs.append(f"the {'reference' if blur > 0 else 'noisy frame'} is the more blurred")
-    if depth:
-        darker = "reference" if depth > 0 else "noisy frame"
-        signs.append(f"the corners of the {darker} are {1 - np.exp(-abs(depth)):.0%} darker")
-    if signs:
-        others = "" if depth else " or the focus, or the camera shook"
         yield (
             "fair",
-            f"The aperture changed between the frames{others}: {' and '.join(signs)}. Reshoot "
-            "with only ISO and time changed.",
+            "The aperture or the focus changed between the frames, or the camera shook: the "
+            f"{'reference' if blur > 0 else 'noisy frame'} is the more blurred. Reshoot with only "
+            "ISO and time changed.",
         )

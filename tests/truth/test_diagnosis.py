@@ -94,8 +94,7 @@ def test_one_curve_on_both_frames_is_named(sound, gamma):
         ({"changes": {"reference_blur": 1.0}}, "the reference is the more blurred"),
         ({"changes": {"reference_blur": 2.5}}, "the reference is the more blurred"),
         ({"sensor": {"blur": 1.1}, "changes": {"reference_blur": 0.55}}, "noisy frame is the more"),
-        ({"changes": {"vignetting": 0.3}}, "corners of the reference"),
-        ({"changes": {"vignetting": 0.5, "reference_blur": 1.2}}, "blurred and the corners"),
+        ({"changes": {"vignetting": 0.5, "reference_blur": 1.2}}, "reference is the more"),
     ],
     ids=str,
 )

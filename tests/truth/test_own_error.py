@@ -19,6 +19,8 @@ CASES = {
     "response bent by 4%": {"changes": {"bend": 0.04}},
     "thin cloud": {"changes": {"cloud": 0.1}},
     "thick cloud": {"changes": {"cloud": 0.3}, "shape": (384, 512)},
+    "slight vignetting": {"changes": {"vignetting": 0.2}},
+    "strong vignetting": {"changes": {"vignetting": 0.45}},
     "faint flicker": {"changes": {"flicker": 0.03, "flicker_period": 24}},
     "deep flicker": {"changes": {"flicker": 0.12, "flicker_period": 90}},
 }

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dndx.calibration.records import CameraNoise
-from dndx.calibration.settings import READ
+from dndx.calibration.settings import READ, WARNINGS
 from dndx.capture import Capture
 from dndx.kernels.noise_model import noise_variance
 from dndx.sources.pairing import Pair
@@ -24,7 +24,12 @@ def earlier_findings(pair: Pair, camera: CameraNoise) -> list[Finding]:
         ("fair" if any(words in text for words in _GRAVE_WARNINGS) else "good", f"{frame} {text}")
         for text, frame in frames.items()
     ]
-    return findings + list(_of_calibration(pair.noisy, camera))
+    findings += _of_calibration(pair.noisy, camera)
+    isos = {frame.iso for frame in (pair.noisy, *pair.references)} & set(camera.isos)
+    if any(camera.findings_at(iso).shortfall for iso in isos):
+        advice = "Look for a gamma or tone curve, and use unprocessed raw files."
+        findings.append(("fair", f"The frames' noise does not follow a straight line. {advice}"))
+    return findings
 
 
 def _of_calibration(noisy: Capture, camera: CameraNoise) -> Iterator[Finding]:
@@ -49,9 +54,9 @@ def _of_calibration(noisy: Capture, camera: CameraNoise) -> Iterator[Finding]:
             "Neighbouring pixels share their noise at this ISO, so the camera filters its raw "
             "data. Switch its noise reduction off.",
         )
-    if found.shortfall:
+    if found.corner_sigma > WARNINGS.shaded:
         yield (
             "fair",
-            "The noise of this ISO does not follow a straight line, so sigma is wrong at some "
-            "intensities. Look for a tone curve, and use unprocessed raw files.",
+            "At this ISO sigma is too low in the corners and too high in the centre, as the camera "
+            "corrects lens shading in its raw data.",
         )

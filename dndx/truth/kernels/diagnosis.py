@@ -1,6 +1,6 @@
 """Measures of what the method assumes: a linear sensor, and one lens setting for both frames.
 
-Contrasts, noise and rows tell the first; the blur and the light in the corners tell the second.
+Contrasts, noise and rows tell the first; the blur tells the second.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ _FALSE_BLURS = 0.15  # of sound tiles: two standard errors, to either side, in t
 
 @dataclass(frozen=True)
 class DiagnosisSettings:
-    """For rows of alternating gain, a bent response, blur, vignetting and a given truth."""
+    """For rows of alternating gain, a bent response, blur and a given truth."""
 
     # Derived:
     alternating: float = 1.4  # a ratio of gains: half a stop, as ISOs alternate by a stop or more
@@ -54,10 +54,6 @@ class DiagnosisSettings:
     blurred_share: float = 0.35  # of the tiles, since a shallow focus leaves some of them sharp
     coherent: float = 0.9  # in the lowest band, where nothing moved and the tile has detail
     vague: float = 1.0  # a tile that allows a wider range of blur about 0 tells nothing
-    least_depth: float = 0.1  # of vignetting, as the logarithm of a gain
-    roundness: float = 3.0  # times faster, at most, that it falls along one axis than the other
-    off_centre: float = 0.4  # of the depth: the most that the bowl's tilt and twist may be
-    misfit: float = 0.08  # of the depth: the most by which the median tile may miss the bowl
     misplaced: float = 0.5  # sensor pixels between a given truth and its noisy frame
 
 
@@ -65,11 +61,11 @@ DEFAULT = DiagnosisSettings()
 
 
 def local_lines(window: Window, settings: DiagnosisSettings) -> Array:
-    """(tile, 5): y and x on the sensor, each frame's mean, and the ratio of their contrasts."""
+    """(tile, 3): each frame's mean, and the ratio of their contrasts."""
     side = np.maximum(np.rint(_CELL / np.array(window.cfa.period)).astype(int), 1)
     cells = [_blocks(p[:, *window.core], *side).mean(axis=(-2, -1)) for p in window.unclipped()]
     if min(cells[0].shape[1:]) < _TILE:
-        return np.empty((0, 5))
+        return np.empty((0, 3))
     tiles = sliding_window_view(np.array(cells), (_TILE, _TILE), (-2, -1))[:, :, ::2, ::2]
     means = tiles.mean(axis=(-2, -1))
     reference, noisy = tiles - means[..., None, None]
@@ -78,9 +74,8 @@ def local_lines(window: Window, settings: DiagnosisSettings) -> Array:
         for a, b in [(reference, reference), (reference, noisy), (noisy, noisy)]
     )
     follows = rn > settings.follows * np.sqrt(rr * nn)
-    corners = window.box[:2] + (2 * np.argwhere(follows)[:, 1:] + _TILE / 2) * side
     slopes = np.sqrt(nn[follows] / rr[follows])
-    return np.column_stack([corners * window.cfa.period, *means[:, follows], slopes])
+    return np.column_stack([*means[:, follows], slopes])
 
 
 def contrast_exponent(lines: Array) -> float:
@@ -93,7 +88,7 @@ def contrast_exponent(lines: Array) -> float:
 
     if len(lines) < _FEWEST_LINES:
         return 1.0
-    _, _, reference, noisy, slope = lines[:: len(lines) // _MOST_LINES + 1].T
+    reference, noisy, slope = lines[:: len(lines) // _MOST_LINES + 1].T
     if not np.ptp(noisy):
         return 1.0
     line = theilslopes(noisy - slope * reference, noisy, 0.999)
@@ -217,31 +212,3 @@ def blur_difference(blurs: Array, settings: DiagnosisSettings) -> float:
         return 0.0
     found = max(np.quantile(told, [settings.blurred_share, 1 - settings.blurred_share]), key=abs)
     return float(found) if abs(found) > settings.blurred else 0.0
-
-
-def vignetting(lines: Array, size: tuple[int, int], settings: DiagnosisSettings) -> float:
-    """The log of the gain in the corners over that in the middle, from `local_lines`.
-
-    It is 0 unless the gain is a deep bowl around the middle, which no cloud or flicker makes.
-    """
-    if len(lines) < _FEWEST_LINES:
-        return 0.0
-    y, x = ((lines[:, :2] - np.divide(size, 2)) / (np.hypot(*size) / 2)).T
-    _, _, reference, noisy, slope = lines.T
-    signal = noisy - np.median(noisy - slope * reference)
-    is_bright = (signal > 0) & (reference >= np.quantile(reference, 0.25))
-    terms = np.column_stack([y * y, x * x, x * y, y, x, np.ones_like(x)])[is_bright]
-    gain = np.log(signal[is_bright] / reference[is_bright].clip(1e-9))
-    if len(gain) < _FEWEST_LINES // 2 or np.ptp(y * y + x * x) < 0.25:
-        return 0.0
-    weights = np.ones(len(gain))
-    for _ in range(5):
-        bowl = np.linalg.lstsq(terms * weights[:, None], gain * weights)[0]
-        misses = np.abs(gain - terms @ bowl)
-        weights = 1 / (1 + (misses / (3 * np.median(misses) + 1e-9)) ** 2)
-    depth = bowl[:2] @ np.square(size) / np.square(size).sum()
-    down, across, *tilts, _ = bowl
-    is_round = down * across > 0 and 1 / settings.roundness < down / across < settings.roundness
-    is_centred = np.abs(tilts).max() < settings.off_centre * abs(depth)
-    is_bowl = is_round and is_centred and np.median(misses) < settings.misfit * abs(depth)
-    return float(depth) if is_bowl and abs(depth) > settings.least_depth else 0.0
