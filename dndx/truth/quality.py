@@ -143,10 +143,11 @@ def _faults(
     findings, share = list(causes), residual.fractions()["clipped"]
     if is_given:  # nothing is masked in it, so all that is wrong shows as its error
         return findings
-    grade = _grade(share, *settings.clipped)
-    if grade and not _is_poor(causes):
-        advice = "Reshoot with an exposure that keeps highlights and shadows in range."
-        findings.append((grade, f"The reference is clipped on {share:.0%} of the frame. {advice}"))
+    is_explained = len(causes) > fit.motion.is_ambiguous  # a repeating scene masks nothing
+    if grade := _grade(share, *settings.clipped):
+        remedy = "Reshoot with an exposure that keeps highlights and shadows in range."
+        advice = f"The reference is clipped on {share:.0%} of the frame. {remedy}"
+        findings.append((grade, "" if is_explained else advice))
     for verdict, advice in _changes(fit, residual, settings):
         findings.append((verdict, "" if causes and not fit.is_black else advice))
     return findings
