@@ -34,7 +34,7 @@ class _Weighted:
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
         means, flags, weight = self.prediction.predict(references, noisy, box)
-        return Predicted(means, flags, np.float32(self.factor) * weight)
+        return Predicted(means, flags, np.multiply(self.factor, weight, dtype=np.float32))
 
 
 def _weighted(
