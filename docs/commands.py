@@ -1,13 +1,12 @@
 """Write commands.md from the commands themselves: python docs/commands.py"""
 
-import inspect
 from pathlib import Path
 
 import click
 
-from dndx.cli.app import example, main
+from dndx.cli.app import main
 from dndx.cli.ingest import source_options
-from dndx.cli.options import cluster_options, json_option
+from dndx.cli.options import cluster_options, filter_options, json_option
 
 PAGE = Path(__file__).with_suffix(".md")
 INTRODUCTION = """\
@@ -15,55 +14,107 @@ INTRODUCTION = """\
 
 <!-- Written by commands.py. -->
 
-Results go to stdout; progress and warnings go to stderr. `STORE` is a path or an fsspec URL. Each
-command has a [Python equivalent](api.md). `DNDX_DEBUG=1` shows the traceback of an error.
+`dndx COMMAND --help` explains each option and gives an example, and so does this page on the manual's
+site. `STORE` is a path or an fsspec URL. Each command has a [Python equivalent](api.md).
+
+Results go to stdout, with `--json` as JSON. Progress and warnings go to stderr, and `DNDX_DEBUG=1` adds
+the traceback of an error.
 
 | Exit status | Meaning |
 |---|---|
 | 0 | All went through. A scene without a pair, or a poor verdict, is only a warning |
 | 1 | An input or a step failed. It is named, and the rest was done |
 | 2 | The call was wrong |
-| 130 | Interrupted. The same command goes on from there |
+| 130 | The command was interrupted, and goes on from there if you repeat it |
 """
+# The commands that each page explains.
+GUIDES = {
+    "tutorial.md": "demo run info",
+    "report.md": "report",
+    "shooting.md": "plan",
+    "camera.md": "shoot",
+    "sources.md": "ingest",
+    "calibration.md": "calibrate",
+    "masks.md": "mask",
+    "method.md": "ground-truth",
+    "store.md": "verify remove",
+    "benchmarking.md": "benchmark compare",
+    "networks.md": "probe denoise",
+    "denoisers.md": "train",
+    "hosting.md": "publish leaderboard",
+    "exporting.md": "export bundle score",
+    "simulation.md": "simulate",
+    "validation.md": "validate",
+}
+GUIDE_OF = {command: guide for guide, commands in GUIDES.items() for command in commands.split()}
+
+
+def options_of(decorator):
+    return click.command()(decorator(lambda: None)).params
+
+
 SHARED = {
-    "Cluster options": cluster_options,
-    "Source options": source_options,
-    "JSON output": json_option,
+    "Cluster options": options_of(cluster_options),
+    "Source options": options_of(source_options),
+    "Filters": options_of(filter_options("pairs")),
 }
 
 
-def in_words(meaning):
-    """Click writes a range as 1<=x<=9, and Markdown would read its two brackets as a link."""
-    return meaning.replace("<=x<=", " to ").replace("] [", "; ")
+def commands():
+    root = click.Context(main)
+    return {name: main.get_command(root, name) for name in main.list_commands(root)}
 
 
-def table(options, context):
-    records = [o.get_help_record(context) for o in options if isinstance(o, click.Option)]
-    cells = [[" ".join(cell.split()).replace("|", "\\|") for cell in r] for r in records if r]
-    rows = [f"| `{usage}` | {in_words(meaning)} |" for usage, meaning in cells]
-    return "\n".join(["| Option | Meaning |", "|---|---|", *rows]) if rows else ""
+def table(header, rows):
+    lines = [" | ".join(" ".join(cell.split()).replace("|", "\\|") for cell in r) for r in rows]
+    return "\n".join(
+        [f"| {' | '.join(header)} |", "|---" * len(header) + "|", *(f"| {x} |" for x in lines)]
+    )
+
+
+def command_row(name, command):
+    arguments = command.collect_usage_pieces(click.Context(command))[1:]
+    own = {o.name: o for o in command.params if isinstance(o, click.Option)}
+    links = []
+    for title, shared in SHARED.items():
+        if all(option.name in own for option in shared):
+            links.append(f"[{title.split()[0].lower()}](#{title.lower().replace(' ', '-')})")
+            own = {n: o for n, o in own.items() if n not in {option.name for option in shared}}
+    (as_json,) = options_of(json_option)
+    flags = [f"`{max(o.opts, key=len)}`" for o in own.values() if o.name != as_json.name]
+    usage = f"[`{' '.join([name, *arguments])}`]({GUIDE_OF[name]})"
+    return usage, command.help.split("\n\n")[0], ", ".join([*flags, *links])
+
+
+def option_table(options):
+    context = click.Context(main)
+    rows = [(f"`{option.get_help_record(context)[0]}`", option.help) for option in options]
+    return table(["Option", "Meaning"], rows)
 
 
 def page():
-    root = click.Context(main)
-    groups = {title: click.command()(add(lambda: None)).params for title, add in SHARED.items()}
-    parts = [INTRODUCTION.strip()]
-    for name in main.list_commands(root):
-        command = main.get_command(root, name)
-        context = click.Context(command)
-        own, links = {option.name: option for option in command.params}, []
-        for title, options in groups.items():
-            if all(option.name in own for option in options):
-                links.append(f"[{title}](#{title.lower().replace(' ', '-')})")
-                own = {n: o for n, o in own.items() if n not in {s.name for s in options}}
-        usage = " ".join(["dndx", name, *command.collect_usage_pieces(context)[1:]])
-        text = inspect.cleandoc(command.help).replace("\b\n", "")
-        parts += [f"## {name}", f"`{usage}`", text, f"```sh\n{example(name)}\n```"]
-        parts += [table(own.values(), context)]
-        parts += [f"Also: {', '.join(links)}."] if links else []
-    for title, options in groups.items():
-        parts += [f"## {title}", table(options, root)]
-    return "\n\n".join(filter(None, parts)) + "\n"
+    rows = [command_row(name, command) for name, command in commands().items()]
+    filters = ", ".join(f"`{option.opts[0]}`" for option in SHARED["Filters"])
+    parts = [
+        INTRODUCTION.strip(),
+        "## All commands",
+        table(["`dndx ...`", "What it does", "Options"], rows),
+        "## Filters",
+        f"These choose the pairs or frames that match all of them: {filters}. Repeat one to allow "
+        "several values.",
+    ]
+    for title in ("Cluster options", "Source options"):
+        parts += [f"## {title}", option_table(SHARED[title])]
+    return "\n\n".join(parts) + "\n"
+
+
+def full_help():
+    """What the site adds to the page."""
+    parts = ["## Each command's help"]
+    for name, command in commands().items():
+        context = click.Context(command, info_name=f"dndx {name}", terminal_width=96)
+        parts += [f"### {name}", f"```text\n{command.get_help(context)}\n```"]
+    return "\n\n".join(parts) + "\n"
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 import pytest
+import yaml
 from click.testing import CliRunner
 
 import dndx
@@ -13,6 +14,8 @@ from dndx.cli.app import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+BENCHMARKS = "benchmarks/README.md"
+PAGES[BENCHMARKS] = ROOT / BENCHMARKS
 # A reader follows these from the top, commands and all. The others' Python runs in the demo.
 WALKS = ("README.md", "tutorial.md")
 
@@ -134,7 +137,18 @@ def test_links_lead_to_a_file_and_a_heading(name):
 
 
 def test_the_readme_lists_every_page():
-    assert [name for name in PAGES if f"(docs/{name})" not in text("README.md")] == ["README.md"]
+    unlisted = [name for name in PAGES if f"(docs/{name})" not in text("README.md")]
+    assert unlisted == ["README.md", BENCHMARKS]
+
+
+def test_every_benchmark_is_listed():
+    scripts = [path.name for path in ROOT.glob("benchmarks/*.py")]
+    assert [name for name in scripts if f"`{name}" not in text(BENCHMARKS)] == []
+
+
+def test_the_citation_names_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == dndx.__version__
 
 
 def test_the_reference_has_every_public_name():

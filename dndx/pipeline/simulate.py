@@ -60,6 +60,19 @@ def simulate(
     Simulated
         The `folder`, the true answer for each of the `frames`, and the `failures`.
 
+    Notes
+    -----
+    The scene is drawn in full colour on a canvas that is twice as fine as the sensor, or `binning`
+    times. It is blurred, turned and moved, and only then sampled at each site of the colour filter.
+    Beyond 1080 × 1536 pixels a drawn scene repeats, though its noise does not. Photons follow a
+    Poisson law and read noise a Gaussian (Eq. 13), and values are rounded and clipped. The stated
+    β2 includes the rounding. Each pixel draws its photons from a random stream of its own, so
+    another processor's rounding cannot spread to other pixels.
+
+    Unless they are given, gain, offset, shift and drift are drawn as in section 5.1 of the paper.
+    On charts, flats and darks only the gain varies. The offset is an error in the black level of a
+    scene's references, so give `offset=0` for a camera whose scenes all calibrate alike.
+
     Examples
     --------
     >>> folder = getfixture("tmp_path")
