@@ -9,11 +9,11 @@ then 64 consecutive values, and each of its columns one `Lanes`.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dndx.denoisers.common.lanes import LANES, load, store
 from dndx.denoisers.common.matching import match
 from dndx.denoisers.common.patches import bior15, dct
 from dndx.denoisers.common.scaling import Standardised
 from dndx.kernels.compile import compiled
+from dndx.kernels.lanes import LANES, load, store
 from dndx.kernels.types import Array
 
 # The paper's settings.

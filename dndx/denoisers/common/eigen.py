@@ -11,8 +11,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dndx.denoisers.common.lanes import LANES, bits, load, store
 from dndx.kernels.compile import compiled
+from dndx.kernels.lanes import LANES, bits, load, store
 from dndx.kernels.types import Array
 
 _TOLERANCE = 1e-9  # of the matrix's size, for an element beside the diagonal

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dndx.denoisers.common.lanes import LANES, bits, load, ones, store
 from dndx.denoisers.common.patches import starts
 from dndx.kernels.compile import compiled
+from dndx.kernels.lanes import LANES, bits, load, ones, store
 from dndx.kernels.types import Array
 
 _FAR = np.float32(1e15)  # a pixel outside the plane; the sum of its squares is still finite

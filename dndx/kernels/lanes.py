@@ -1,4 +1,4 @@
-"""Eight floats as one value, for compiled loops that Numba would not vectorise by itself.
+"""Several floats as one value, for compiled loops that Numba would not vectorise by itself.
 
 Numba vectorises long loops only, and a patch's row is eight pixels. `Lanes` is LLVM's own vector
 type, so it becomes the machine's registers on any processor. It has + - * /, `abs`, `math.sqrt`
@@ -11,26 +11,28 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+# As many as a register holds. With more, a kernel's sums would not stay in the registers.
+WIDE = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 
 _INDEX = ir.IntType(32)
 _FUSED = ("contract",)  # a product and a sum may become one instruction
 
 
 class _LanesType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: _LanesType) -> None:
-        vector = ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES)
+        vector = ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count)
         super().__init__(manager, lanes, vector)  # type: ignore[no-untyped-call]
 
 
@@ -38,17 +40,40 @@ def _load(typing: Any, array: Any, start: Any) -> Any:
     """The values from `start` on, counted through a contiguous array of any shape."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=1)
+        return builder.load(_address(context, builder, signature, args, LANES), align=1)
 
     return _LanesType(array.dtype)(array, types.intp), generate
+
+
+def _load_wide(typing: Any, array: Any, start: Any) -> Any:
+    """As `load`, but `WIDE` values, of float32 or of an unsigned type, as float32."""
+    lanes = _LanesType(types.float32, WIDE)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = builder.load(_address(context, builder, signature, args, WIDE), align=1)
+        if array.dtype == types.float32:
+            return values
+        return builder.uitofp(values, context.get_value_type(lanes))
+
+    return lanes(array, types.intp), generate
+
+
+def _zeros_wide(typing: Any) -> Any:
+    lanes = _LanesType(types.float32, WIDE)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.Constant(context.get_value_type(lanes), None)
+
+    return lanes(), generate
 
 
 def _store(typing: Any, array: Any, start: Any, values: Any) -> Any:
     """Write where `load` reads, in the array's precision."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = _converted(context, builder, args[2], values, _LanesType(array.dtype))
-        builder.store(lanes, _address(context, builder, signature, args), align=1)
+        count = getattr(values, "count", LANES)
+        lanes = _converted(context, builder, args[2], values, _LanesType(array.dtype, count))
+        builder.store(lanes, _address(context, builder, signature, args, count), align=1)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, values), generate
@@ -59,7 +84,7 @@ def _bits(typing: Any, values: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         flags = builder.fcmp_unordered("!=", args[0], ir.Constant(args[0].type, None))
-        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+        return builder.zext(builder.bitcast(flags, ir.IntType(values.count)), ir.IntType(64))
 
     return types.int64(values), generate
 
@@ -74,15 +99,17 @@ def _ones(typing: Any, number: Any) -> Any:
 
 
 load: Any = intrinsic(_load)
+load_wide: Any = intrinsic(_load_wide)
+zeros_wide: Any = intrinsic(_zeros_wide)
 store: Any = intrinsic(_store)
 bits: Any = intrinsic(_bits)
 ones: Any = intrinsic(_ones)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, count: int) -> Any:
     array = signature.args[0]
     data = context.make_array(array)(context, builder, args[0]).data
-    vector = context.get_value_type(_LanesType(array.dtype))
+    vector = context.get_value_type(_LanesType(array.dtype, count))
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
 
 
@@ -95,7 +122,8 @@ def _converted(context: Any, builder: Any, value: Any, kind: Any, lanes: _LanesT
         return (builder.fptrunc if is_narrower else builder.fpext)(value, vector)
     number = context.cast(builder, value, kind, lanes.dtype)
     first = builder.insert_element(ir.Constant(vector, None), number, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+    zeros = ir.Constant(ir.VectorType(_INDEX, lanes.count), None)
+    return builder.shuffle_vector(first, first, zeros)
 
 
 def _define(operation: Any, emit: Callable[..., Any], *, is_unary: bool = False) -> None:
@@ -121,7 +149,7 @@ def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *vectors: Any) -> Any:
         vector = vectors[0].type
         kind = ir.FunctionType(vector, [vector] * len(vectors))
-        full_name = f"llvm.{name}.v{LANES}{vector.element.intrinsic_name}"
+        full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
         return builder.call(
             cgutils.get_or_insert_function(builder.module, kind, full_name), vectors
         )
