@@ -4,10 +4,10 @@
     python benchmarks/denoisers_set12.py SET12_FOLDER --denoiser bm3d --sigma 15 25 50 --peer 2 8
     python benchmarks/denoisers_set12.py SET12_FOLDER --protocol --pictures 1
 
-Noise is added without clipping or rounding. Times are CPU seconds on one thread, after a first call
+Noise is added without clipping or rounding. Times are CPU seconds of plain calls, after a first one
 that compiles. `--peer` also runs PyPI's `bm3d` (non-commercial; install it yourself) on the
-pictures with those numbers, and on four of scikit-image's. For K-SVD, FoE and NCSR the published
-distance from BM3D is on BSD68.
+pictures with those numbers, and on scikit-image's of several sizes. For K-SVD, FoE and NCSR the
+published distance from BM3D is on BSD68.
 """
 
 import argparse
@@ -17,10 +17,9 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 from PIL import Image
-from threadpoolctl import threadpool_limits
 
 from dndx import denoisers
-from dndx.denoisers.registry import BUILT_IN
+from dndx.denoisers.registry import OF_THE_PAPER
 
 # Mean PSNR by σ as reported in the literature, which has none on Set12 for K-SVD, FoE and NCSR.
 PUBLISHED = {
@@ -39,7 +38,8 @@ GAP_ON_BSD68 = {
 # The paper denoises 1,000 crops of 512 × 512 as raw, after the VST and as sRGB. By DND's typical σ
 # in those spaces, this many planes of 256 × 256:
 PROTOCOL = {3: 1000 * (4 + 4), 8: 1000 * 3 * 4}
-OUTSIDE_SET12 = ("astronaut", "brick", "gravel", "immunohistochemistry")  # all 512 × 512
+# From 102 × 102 pixels to 872 × 1000.
+OUTSIDE_SET12 = ("microaneurysms", "text", "chelsea", "coffee", "gravel", "hubble_deep_field")
 
 
 def measure(denoise, pictures, sigma):
@@ -84,13 +84,14 @@ def print_scores(names, pictures, sigma):
 def print_peer(pictures, sigma):
     import bm3d
 
-    our_psnr, our_seconds = measure(denoisers.get("bm3d"), pictures, sigma)
-    psnr, seconds = measure(lambda noisy, nlf: bm3d.bm3d(noisy, nlf["sigma"]), pictures, sigma)
-    print(
-        f"σ {sigma:g}, pictures {list(pictures)}: dndx {our_psnr.mean():.2f} dB in "
-        f"{our_seconds.sum():.2f} s, PyPI bm3d {psnr.mean():.2f} dB in {seconds.sum():.2f} s, "
-        f"{seconds.sum() / our_seconds.sum():.1f} times as long"
-    )
+    ours = measure(denoisers.get("bm3d"), pictures, sigma)
+    theirs = measure(lambda noisy, nlf: bm3d.bm3d(noisy, nlf["sigma"]), pictures, sigma)
+    for clean, *figures in zip(pictures.values(), *ours, *theirs, strict=True):
+        psnr, seconds, their_psnr, their_seconds = figures
+        print(
+            f"σ {sigma:g}, {clean.shape}: dndx {psnr:.2f} dB in {seconds:.3f} s, PyPI bm3d "
+            f"{their_psnr - psnr:+.2f} dB in {their_seconds / seconds:.1f} times as long"
+        )
 
 
 def print_protocol(names, pictures):
@@ -106,7 +107,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path, help="holds 01.png to 12.png")
-    parser.add_argument("--denoiser", nargs="*", default=BUILT_IN)
+    parser.add_argument("--denoiser", nargs="*", default=OF_THE_PAPER)
     parser.add_argument("--sigma", nargs="+", type=float, default=[25], help="of 255")
     parser.add_argument("--pictures", nargs="+", type=int, default=range(1, 13), metavar="N")
     parser.add_argument("--peer", nargs="+", type=int, default=[], metavar="N")
@@ -118,19 +119,16 @@ def main():
         return {n: np.asarray(Image.open(path).convert("L")) / 255 for n, path in paths.items()}
 
     if options.protocol:
-        with threadpool_limits(1):
-            return print_protocol(options.denoiser, load(options.pictures))
+        return print_protocol(options.denoiser, load(options.pictures))
     print(
         "denoiser    σ   PSNR published vs BM3D published vs noisy s/256×256  PSNR of each picture"
     )
-    with threadpool_limits(1):
-        for sigma in options.sigma:
-            print_scores(options.denoiser, load(options.pictures), sigma)
-            if options.peer:
-                print_peer(load(options.peer), sigma)
-                others = (Image.fromarray(getattr(skimage.data, n)()) for n in OUTSIDE_SET12)
-                greys = (np.asarray(picture.convert("L")) / 255 for picture in others)
-                print_peer(dict(enumerate(greys, 13)), sigma)
+    for sigma in options.sigma:
+        print_scores(options.denoiser, load(options.pictures), sigma)
+        if options.peer:
+            others = (Image.fromarray(getattr(skimage.data, n)()) for n in OUTSIDE_SET12)
+            greys = (np.asarray(picture.convert("L")) / 255 for picture in others)
+            print_peer(load(options.peer) | dict(enumerate(greys, 13)), sigma)
 
 
 if __name__ == "__main__":

@@ -1,69 +1,142 @@
 """BM3D: Dabov, Foi, Katkovnik and Egiazarian, "Image denoising by sparse 3-D transform-domain
 collaborative filtering", IEEE TIP 2007.
 
-The 2-D transforms are separable. That of the columns is done once for the whole plane and undone
-once for the sum of all estimates, so a group only has its patches' rows to transform. A patch is
-then 64 consecutive values, and each of its columns one `Lanes`.
+The 2-D transforms are separable. That of the columns is done once for each pixel and undone once
+for the sum of all estimates, so a group only has its patches' rows to transform. A patch is then 64
+consecutive values, and each of its columns one `Lanes`. Only the rows that a search window spans
+are kept so, in a ring that fits the processor's cache.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from dndx.denoisers.common.matching import match
-from dndx.denoisers.common.patches import bior15, dct
+from dndx.denoisers.common.patches import bior15, dct, starts
 from dndx.denoisers.common.scaling import Standardised
 from dndx.kernels.compile import compiled
 from dndx.kernels.lanes import LANES, load, store
 from dndx.kernels.types import Array
 
-# The paper's settings.
 _SIZE = LANES
 _PATCH = _SIZE * _SIZE
-_STEP = 3
-_RADIUS = 19
-_THRESHOLD = 2.7
 _WINDOW = np.kaiser(_SIZE, 2.0).astype(np.float32)
-# Patches in the first stage's groups, and each stage's greatest distance on the 8-bit scale.
-_USUAL = (16, 3000.0, 400.0)
-_STRONG_NOISE = (32, 25000.0, 3500.0)
+_ALL_BUT_LAST = np.float32(np.arange(_SIZE) < _SIZE - 1)
+
+
+class Stage(NamedTuple):
+    """The settings of hard thresholding, or of the Wiener filter."""
+
+    basis: Array
+    step: int  # between reference patches
+    radius: int  # of the search
+    count: int  # the most patches in a group
+    distance: float  # the greatest mean squared difference of a match
+    strength: float  # the threshold, or the noise variance in the Wiener filter
+
+
+# The paper's settings, with distances on the 8-bit scale. Only the Wiener filter's variance is not:
+# 0.85 for 1, unless the noise is strong, was tuned on pictures of Train400 and scikit-image.
+_HARD = Stage(bior15(_SIZE), step=3, radius=19, count=16, distance=3000, strength=2.7)
+_WIENER = Stage(dct(_SIZE), step=3, radius=19, count=32, distance=400, strength=0.85)
+_STRONG_NOISE = (
+    _HARD._replace(count=32, distance=25000),
+    _WIENER._replace(distance=3500, strength=1),
+)
 
 
 def denoise(noisy: Standardised) -> Array:
-    """Hard thresholding gives a pilot, which then steers matching and a Wiener filter."""
-    count, first_limit, second_limit = _USUAL if noisy.level <= 40 else _STRONG_NOISE
-    unit = noisy.level**2
-    pilot = _stage(noisy.plane, None, bior15(_SIZE), count, first_limit / unit)
-    return _stage(noisy.plane, pilot, dct(_SIZE), 32, second_limit / unit)
+    stages = (_HARD, _WIENER) if noisy.level <= 40 else _STRONG_NOISE
+    scaled = (stage._replace(distance=stage.distance / noisy.level**2) for stage in stages)
+    return np.asarray(filtered(noisy.plane[None], *scaled)[0])
 
 
-def _stage(noisy: Array, pilot: Array | None, basis: Array, count: int, limit: float) -> Array:
-    """Filter groups of up to `count` patches that differ by no more than `limit`."""
-    guide = noisy if pilot is None else pilot
-    matches = match(guide, size=_SIZE, step=_STEP, radius=_RADIUS, count=count)
-    lengths = 2 ** np.log2((matches.distance <= limit).sum(axis=1)).astype(np.int64)
-    forward = basis.astype(np.float32)
-    backward = np.linalg.inv(basis).astype(np.float32) * _WINDOW[:, None]
-    columns = _column_spectra(noisy, forward)
-    pilots = columns if pilot is None else _column_spectra(pilot, forward)
-    sums, weights = np.zeros_like(columns), np.zeros(columns.shape[:2], np.float32)
-    # From a patch's number to that of its first column.
-    members = matches.patch + matches.patch // (noisy.shape[1] - _SIZE + 1) * (_SIZE - 1)
-    transforms = forward, backward, _WINDOW
-    _filter(columns, pilots, pilot is not None, members, lengths, *transforms, sums, weights)
-    pixels = (backward @ sums.reshape(-1, _SIZE).T).reshape(_SIZE, *weights.shape)
-    total, weight = np.zeros_like(noisy), np.zeros_like(noisy)
-    for y in range(_SIZE):
-        total[y : y + len(weights)] += pixels[y]
-        weight[y : y + len(weights)] += _WINDOW[y] * weights
-    total /= weight
-    return total
+def filtered(planes: Array, first: Stage, second: Stage) -> Array:
+    """Hard thresholding gives a pilot, which then steers matching and a Wiener filter.
+
+    The planes (channel, y, x) have noise of σ = 1, and all take the groups of the first.
+    """
+    return _stage(planes, _stage(planes, None, first), second)
 
 
-def _column_spectra(plane: Array, basis: Array) -> Array:
-    """(y, x, frequency): the transform of the pixels from each one downwards."""
-    pixels = np.moveaxis(sliding_window_view(plane, _SIZE, axis=0), 2, 0)
-    spectra: Array = np.ascontiguousarray(pixels).reshape(_SIZE, -1).T @ basis.T
-    return spectra.reshape(*pixels.shape[1:], _SIZE)
+def _stage(noisy: Array, pilots: Array | None, stage: Stage) -> Array:
+    guides, (_, height, width) = noisy if pilots is None else pilots, noisy.shape
+    matches = match(guides[0], size=_SIZE, step=stage.step, radius=stage.radius, count=stage.count)
+    near = np.count_nonzero(matches.distance <= stage.distance, axis=1)
+    lengths = 2 ** np.log2(near).astype(np.int64)
+    # From a patch's number to that of its first column in the ring.
+    row, ring = matches.patch // (width - _SIZE + 1), 2 * stage.radius + 1
+    members = matches.patch + row * (_SIZE - 1) - row // ring * (ring * width)
+    tops = starts(height, _SIZE, stage.step)
+    groups = tops, members.reshape(len(tops), -1, members.shape[1]), lengths.reshape(len(tops), -1)
+    forward = stage.basis.astype(np.float32)
+    backward = np.linalg.inv(stage.basis).astype(np.float32) * _WINDOW[:, None]
+    settings = pilots is not None, np.float32(stage.strength), stage.radius
+    result = np.empty_like(noisy)
+    for plane, guide, out in zip(noisy, guides, result, strict=True):
+        _filter_plane(plane, guide, *settings, *groups, forward, backward, out)
+    return result
+
+
+@compiled
+def _filter_plane(
+    plane: Array,
+    pilot: Array,
+    wiener: bool,
+    strength: np.float32,
+    radius: int,
+    tops: Array,
+    members: Array,
+    lengths: Array,
+    forward: Array,
+    backward: Array,
+    out: Array,
+) -> None:
+    """Each row takes the place in the ring of one that no further group reaches."""
+    (height, width), ring = plane.shape, 2 * radius + 1
+    columns, pilots, sums = np.zeros((3, ring, width, _SIZE), np.float32)
+    weights = np.zeros((ring, width), np.float32)
+    pending = np.zeros((2, (width + 1) * _SIZE), np.float32)
+    forward_columns, backward_columns, done = forward.T.copy(), backward.T.copy(), 0
+    for y in range(height + ring):
+        place = y % ring
+        if y >= ring:
+            _finish_row(backward_columns, sums[place], weights[place], pending, out[y - ring])
+        if y <= height - _SIZE:
+            _transform_columns(forward_columns, plane, y, columns[place])
+            if wiener:
+                _transform_columns(forward_columns, pilot, y, pilots[place])
+        if done < len(tops) and y == tops[done] + radius:
+            groups = members[done], lengths[done]
+            _filter(columns, pilots, wiener, strength, *groups, forward, backward, sums, weights)
+            done += 1
+
+
+@compiled
+def _transform_columns(basis: Array, plane: Array, top: int, spectra: Array) -> None:
+    """Into (x, frequency), of the pixels from row `top` downwards. `basis` is transposed."""
+    for x in range(plane.shape[1]):
+        total = plane[top, x] * load(basis, 0)
+        for y in range(1, _SIZE):
+            total += plane[top + y, x] * load(basis, y * _SIZE)
+        store(spectra, x * _SIZE, total)
+
+
+@compiled
+def _finish_row(basis: Array, sums: Array, weights: Array, pending: Array, out: Array) -> None:
+    """Move a row's sums and weights out of the ring and into `pending`, which holds them for each
+    column's next pixels. The first of those is then complete. `basis` is transposed."""
+    totals, divisors, kept = pending[0], pending[1], load(_ALL_BUT_LAST, 0)
+    for x in range(len(out)):
+        at = x * _SIZE
+        total = kept * load(totals, at + 1)
+        for v in range(_SIZE):
+            total += sums[x, v] * load(basis, v * _SIZE)
+        store(totals, at, total)
+        store(divisors, at, kept * load(divisors, at + 1) + weights[x] * load(_WINDOW, 0))
+        out[x] = totals[at] / divisors[at]
+        store(sums, at, 0)
+        weights[x] = 0
 
 
 @compiled
@@ -71,11 +144,11 @@ def _filter(
     columns: Array,
     pilots: Array,
     wiener: bool,
+    strength: np.float32,
     members: Array,
     lengths: Array,
     forward: Array,
     backward: Array,
-    window: Array,
     sums: Array,
     weights: Array,
 ) -> None:
@@ -94,10 +167,10 @@ def _filter(
             _haar(guide, length, there)
         # The group's mean is never shrunk, or the result would depend on where zero lies.
         mean, group[0], guide[0] = group[0], 0, 0
-        squared_gains = 0 * load(window, 0)
+        squared_gains = 0 * load(_WINDOW, 0)
         for at in range(0, length * _PATCH, LANES):
             values, power = load(group, at), load(guide, at) * load(guide, at)
-            gain = power / (power + 1) if wiener else abs(values) > _THRESHOLD
+            gain = power / (power + strength) if wiener else abs(values) > strength
             store(group, at, gain * values)
             squared_gains += gain * gain
         group[0] = mean
@@ -110,7 +183,7 @@ def _filter(
             for x in range(_SIZE):
                 at = (first + x) * _SIZE
                 store(sums, at, load(sums, at) + weight * load(patch, x * _SIZE))
-            store(weights, first, load(weights, first) + weight * load(window, 0))
+            store(weights, first, load(weights, first) + weight * load(_WINDOW, 0))
 
 
 @compiled

@@ -36,14 +36,16 @@ def match(plane: Array, *, size: int, step: int, radius: int, count: int) -> Mat
     padded = np.pad(plane.astype(np.float32), ((0, 0), (reach_x, dx[-1])), constant_values=_FAR)
     patch = np.empty((len(rows), len(columns), count), np.int32)
     distance = np.empty(patch.shape, np.float32)
-    for i, top in enumerate(rows):
-        ys = np.arange(max(top - reach_y, 0), min(top + reach_y, rows[-1]) + 1)
-        # Added to the distances, it leaves the filling out and puts the reference first.
-        bias = np.tile(np.where(dx > reach_x, _FAR**2, np.float32(0)), (len(ys), 1))
-        bias[top - ys[0], reach_x] = -1
-        places = np.add.outer(ys * (columns[-1] + 1), dx).ravel()
-        window = top, ys[0], reach_x
-        _match_row(padded, (0,) * size, *window, columns, bias, places, patch[i], distance[i])
+    dy, across = np.arange(-reach_y, reach_y + 1), columns[-1] + 1
+    places = np.add.outer(dy * across, dx)
+    # Added to the distances, it leaves the filling out and puts the reference first.
+    bias = np.tile(np.where(dx > reach_x, _FAR**2, np.float32(0)), (len(dy), 1))
+    bias[reach_y, reach_x] = -1
+    for i, top in enumerate(rows.tolist()):
+        inside = slice(max(reach_y - top, 0), reach_y + rows[-1] - top + 1)
+        window = top, max(top - reach_y, 0), reach_x, columns, bias[inside]
+        numbers = places[inside].ravel() + top * across
+        _match_row(padded, (0,) * size, *window, numbers, patch[i], distance[i])
     return Matches(patch.reshape(-1, count), distance.reshape(-1, count) / np.float32(size**2))
 
 

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import dndx
+from dndx.denoisers import bm3d
 from dndx.denoisers.common.wrapper import BuiltIn
 from dndx.errors import DndxError, UsageError
 from dndx.store.store import Store
@@ -205,6 +206,14 @@ def test_a_built_in_methods_scores_outlive_a_release_that_computes_the_same(stor
     monkeypatch.setattr(BuiltIn, "fingerprint", lambda self: "tidied")
     assert counts(store, "bm3d", **SMALL) == (0, 4)
     monkeypatch.setattr(BuiltIn, "__call__", lambda self, noisy, nlf: noisy)
+    assert counts(store, "bm3d", **SMALL) == (4, 0)
+
+
+def test_the_scores_of_a_slightly_different_bm3d_are_not_reused(store, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(BuiltIn, "fingerprint", lambda self: "released")
+        earlier.setattr(bm3d, "_WIENER", bm3d._WIENER._replace(strength=1.0))
+        assert counts(store, "bm3d", **SMALL) == (4, 0)
     assert counts(store, "bm3d", **SMALL) == (4, 0)
 
 
