@@ -6,6 +6,7 @@ import itertools
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -22,7 +23,7 @@ from dndx.cluster.jobs import Job, active_client, run_jobs
 from dndx.cluster.progress import Ticks
 from dndx.denoisers.registry import Spec
 from dndx.denoisers.user.loading import temporary_imports
-from dndx.errors import DndxError, Failure, UsageError
+from dndx.errors import DndxError, Failure, UsageError, first_few
 from dndx.evaluation.denoise import (
     Denoised,
     Sensor,
@@ -37,9 +38,12 @@ from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.limits import check_limits
+from dndx.pipeline.calibrate.darks import make_patterns
+from dndx.pipeline.calibrate.inputs import ChosenDarks, choose_darks
 from dndx.pipeline.denoised_dng import SourceTags, as_counts, write_denoised_dng
 from dndx.pipeline.output_folder import file_stems, local_folder
 from dndx.pipeline.scoring.denoiser_specs import denoiser_specs
+from dndx.pipeline.truth.darks import subtraction
 from dndx.records.printing import short_repr
 from dndx.schema import PLANES
 from dndx.sources import urls
@@ -53,6 +57,7 @@ from dndx.store.labels import filter_labels, labelled_frames, select
 from dndx.store.noise import read_noise
 from dndx.store.pairs import read_pairs
 from dndx.store.store import Store
+from dndx.store.truth_options import DEFAULTS, remembered_options
 from dndx.writing import check_replaceable, flush, remove_own, write_whole
 
 logger = logging.getLogger(__name__)
@@ -130,7 +135,8 @@ def denoise_files(
     ----------
     source : str or path
         A raw file, a folder of them, a catalog, or a store. Of a store that has pairs, their
-        noisy frames are taken, unless `name` or `role` asks for others.
+        noisy frames are taken, unless `name` or `role` asks for others. A calibrated store's dark
+        frames and measured black level are taken off, paired or not.
     out : str or path
         A .dng or .npy file for one frame, or a folder.
     denoiser : denoiser
@@ -215,22 +221,49 @@ def _as_store(source: object) -> Store | None:
 
 def _stored(store: Store, filters: Mapping[str, Any]) -> list[_Input]:
     pairs = {pair.noisy.group: pair for pair in read_pairs(store)}
-    cameras = read_noise(store)
-
-    def pixels(capture: Capture) -> CaptureFrame:
-        if pair := pairs.get(capture.group):  # whose truth may be made without the dark pattern
-            return pair_frame(store, pair, capture)
-        camera = cameras.get(capture.camera)
-        black = camera.black_of(capture) if camera else None
-        return CaptureFrame(store, capture, black=black.value if black and black.source else None)
-
     is_named = filters.get("name") or filters.get("role")
     noisy = [] if is_named else [pair.noisy for pair in pairs.values()]
     if not (captures := noisy or read_captures(store)):
         raise DndxError(f"{store} has no captures yet. Add some with `dndx ingest`.")
     where = f"the {'noisy frames' if noisy else 'captures'} in {store}"
     chosen = select(captures, filter_labels, filters, where)
-    return [_Input(c.scene, c.name, c.source, _Pixels(c, pixels(c))) for c in chosen]
+    frames = _less_darks(store, [c for c in chosen if c.group not in pairs])
+    frames |= {c: pair_frame(store, pairs[c.group], c) for c in chosen if c.group in pairs}
+    return [_Input(c.scene, c.name, c.source, _Pixels(c, frames[c])) for c in chosen]
+
+
+def _less_darks(store: Store, captures: list[Capture]) -> dict[Capture, CaptureFrame]:
+    """What would come off these captures in a pair comes off: dark patterns, and the black."""
+    frames = {capture: CaptureFrame(store, capture) for capture in captures}
+    if not captures or not remembered_options(store).filled_from(DEFAULTS).subtract_darks:
+        return frames
+    shots, cameras = [c for c in captures if c.role not in ("dark", "truth")], read_noise(store)
+    chosen, patterns = _darks_of(store, shots), store.entries("darks")
+    for capture in shots:
+        if camera := cameras.get(capture.camera):
+            taken = subtraction(capture, camera, chosen, patterns)
+            frames[capture] = CaptureFrame(store, capture, taken.patterns, taken.black)
+    return frames
+
+
+def _darks_of(store: Store, shots: list[Capture]) -> ChosenDarks:
+    """A store keeps only the patterns that its pairs use, so others are made now."""
+    chosen = ChosenDarks(choose_darks(read_captures(store), shots), set(shots))
+
+    def lacking() -> set[Capture]:
+        stored = store.entries("darks").keys()
+        return {shot for shot in shots if chosen.of(shot).patterns.keys() - stored}
+
+    try:
+        with store.writing() if lacking() else nullcontext():
+            failures = make_patterns(store, chosen)
+        cause = str(failures[0]) if failures else "Run `dndx calibrate` first."
+    except DndxError as error:  # The store cannot be written, and may still be read.
+        cause = str(error)
+    if left := lacking():
+        labels = first_few(sorted(shot.label for shot in left))
+        logger.warning("The dark frames are not taken off %s. %s", labels, cause)
+    return replace(chosen, sets={c: darks for c, darks in chosen.sets.items() if c not in left})
 
 
 def _listed(source: Source, filters: Mapping[str, Any]) -> tuple[list[_Input], list[Failure]]:

@@ -3,7 +3,7 @@ import pytest
 
 import dndx
 from dndx.store.store import Store
-from tests.calibration.shots import SPAN, photograph, put, shoot, stripes, through_lens
+from tests.calibration.shots import BLACK, SPAN, photograph, put, shoot, stripes, through_lens
 
 SCENE = through_lens(photograph()[:, ::2])
 READ = 8  # counts
@@ -80,6 +80,38 @@ def test_subtracting_is_switched_on_and_off(tmp_path, rng):
     assert not dndx.verify(tmp_path).failures
     np.testing.assert_array_equal(made(tmp_path, subtract_darks=False).noisy, plain.noisy)
     assert not Store.open(tmp_path).entries("darks")
+
+
+def denoised(store, out, **filters):
+    dndx.denoise_files(store, out, lambda noisy, nlf: noisy, noise=tuple(BETA), **filters)
+    return np.load(out)
+
+
+@pytest.mark.parametrize("has_a_pair", [False, True])
+def test_a_frame_without_a_pair_is_denoised_less_its_darks(tmp_path, rng, caplog, has_a_pair):
+    store, out, pattern = tmp_path / "store", tmp_path / "out.npy", pattern_of(rng, 8)
+    put_darks(store, rng, pattern, 4)
+    alone = shoot(SCENE / 100, BETA, rng)
+    put(store, "alone", alone + pattern, iso=1600, exposure_time=0.1, scene="night")
+    assert rms(denoised(store, out, name="alone") - alone) > 1
+    assert "not taken off 'night/alone'. Run `dndx calibrate`" in caplog.text
+    if has_a_pair:
+        put_pair(store, rng, pattern)
+        made(store)
+    else:
+        dndx.calibrate(store)
+    assert rms(denoised(store, out, name="alone") - alone) < 0.1
+    assert not dndx.verify(store).failures
+    if has_a_pair:
+        made(store, subtract_darks=False)
+        assert rms(denoised(store, out, name="alone") - alone - pattern) < 0.05
+
+
+def test_a_frame_without_a_pair_is_denoised_less_its_measured_black(tmp_path, rng):
+    store, alone, covered = tmp_path / "store", shoot(SCENE / 100, BETA, rng), (BLACK + 6.0,) * 4
+    put(store, "alone", alone + 6 / SPAN, iso=1600, details={"covered_level": covered})
+    dndx.calibrate(store)
+    assert abs(np.mean(denoised(store, tmp_path / "out.npy") - alone)) * SPAN < 0.1
 
 
 def test_between_two_isos_the_pattern_is_linear(tmp_path, rng):

@@ -56,7 +56,7 @@ def less_darks(
     """With what comes off each frame. `patterns` are the store's, by their slots."""
     noisy = pair.noisy
     frames = (noisy,) if pair.truth_is_given else (noisy, *pair.references)
-    taken = {frame: _subtraction(frame, camera, darks, patterns) for frame in frames}
+    taken = {frame: subtraction(frame, camera, darks, patterns) for frame in frames}
     own, found = taken[noisy], camera.black_of(noisy)
     parameters = replace(
         parameters,
@@ -106,7 +106,7 @@ def _counted_from(beta: Array, level: Array) -> Array:
     return _with_pattern(beta, np.maximum(beta[:, 0] * level, -_MOST_LOST * beta[:, 1]))
 
 
-def _subtraction(
+def subtraction(
     frame: Capture, camera: CameraNoise, chosen: ChosenDarks, patterns: Mapping[str, Result]
 ) -> Subtraction:
     found, darks = camera.black_of(frame), chosen.of(frame)
