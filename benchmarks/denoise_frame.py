@@ -1,10 +1,13 @@
-"""Time and memory of `dndx denoise` with BM3D on a 36-megapixel frame, over all its processes.
+"""Time and memory of `dndx denoise` on one large frame, over all its processes.
 
-python benchmarks/denoise_frame.py FOLDER
+    python benchmarks/denoise_frame.py FOLDER [--megapixels 100] [--denoiser bm3d] [--workers 0]
+
+The frame repeats a simulated photograph at ISO 3200, and its noise is estimated. A first, small
+frame fills the compile cache.
 """
 
+import argparse
 import resource
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,18 +17,33 @@ from dndx.formats.dng import DngTags, write_dng
 from dndx.simulation.options import Sensor
 from dndx.simulation.pair import simulate_pair
 
-TILES, TILE = (8, 10), (614, 736)  # 4912 × 7360 pixels
+TILE = 614, 736
+TILES = {36: (8, 10), 100: (14, 16)}
 
 
-def main(folder):
-    source, sensor = Path(folder, "frame.dng"), Sensor()
-    source.parent.mkdir(exist_ok=True)
-    counts = sensor.counts(simulate_pair(shape=TILE, sensor=sensor).noisy)
-    write_dng(source, np.tile(counts, TILES), DngTags(iso=3200))
-    command = [*DNDX, "denoise", source, Path(folder, "denoised.dng"), "--denoiser", "bm3d"]
-    cost = cost_of([[*command, "--force"]])
-    print(f"{cost}, {resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime:.0f} CPU s")
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--megapixels", type=int, choices=TILES, default=36)
+    parser.add_argument("--denoiser", nargs="+", default=["bm3d-joint", "bm3d"])
+    options, others = parser.parse_known_args()
+    small, large, out = (options.folder / f"{name}.dng" for name in ("small", "large", "out"))
+    options.folder.mkdir(exist_ok=True)
+    counts = Sensor().counts(simulate_pair(shape=TILE, sensor=Sensor()).noisy)
+    for path, tiles in ((small, 1), (large, TILES[options.megapixels])):
+        path.unlink(missing_ok=True)
+        write_dng(path, np.tile(counts, tiles), DngTags(iso=3200))
+    for name in options.denoiser:
+        for source in (small, large):
+            before = cpu_seconds()
+            cost = cost_of([[*DNDX, "denoise", source, out, "--denoiser", name, *others]])
+        print(f"{name:12}{cost}, {cpu_seconds() - before:.0f} CPU s", flush=True)
+
+
+def cpu_seconds():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()

@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 
 SPACE = click.Choice(["raw", "vst", "srgb"], case_sensitive=False)
 DENOISER_HELP = (
-    "A built-in name (bm3d, wnnm, ksvd, epll, foe, ncsr, mlp, tnrd), an .onnx file, a saved "
-    "PyTorch program or module:function"
+    f"A built-in name ({', '.join(BUILT_IN)}), an .onnx file, a saved PyTorch program or "
+    "module:function"
 )
 
 

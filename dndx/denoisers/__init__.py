@@ -1,4 +1,4 @@
-"""The eight denoisers of the DND paper, and the way to name any other.
+"""The eight denoisers of the DND paper, BM3D on all channels together, and the way to name others.
 
 A denoiser is `f(noisy, nlf)` and returns an array of the shape of `noisy`. As in the DND kit, `nlf`
 maps `a` and `b` (the noise variance at intensity y is a·y + b) and `sigma` (the standard deviation

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 Denoiser = Callable[[Any, Any], Any]
 Spec: TypeAlias = str | os.PathLike[str] | Callable[..., Any]
 
-BUILT_IN = ("bm3d", "wnnm", "ksvd", "epll", "foe", "ncsr", "mlp", "tnrd")
+OF_THE_PAPER = ("bm3d", "wnnm", "ksvd", "epll", "foe", "ncsr", "mlp", "tnrd")
+BUILT_IN = (*OF_THE_PAPER, "bm3d-joint")
 ENTRY_POINTS = "dndx.denoisers"
 
 _MODEL_SUFFIXES = (".onnx", ".pt2", ".pt", ".pth", ".ts", ".jit", ".torchscript", ".ckpt")
@@ -183,7 +184,8 @@ def wants_all_channels(denoiser: Denoiser) -> bool:
     Returns
     -------
     bool
-        True for a network, and for the mark of `all_channels`, also beneath `functools.partial`.
+        True for a network, for "bm3d-joint", and for the mark of `all_channels`, also beneath
+        `functools.partial`.
     """
     return _has_mark(denoiser, "all_channels")
 

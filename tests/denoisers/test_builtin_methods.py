@@ -1,11 +1,14 @@
 """The built-in methods as users call them, on pictures whose clean version is known."""
 
+import importlib
+
 import numpy as np
 import pytest
 from PIL import Image
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 from skimage.transform import downscale_local_mean
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from dndx import denoisers
 from dndx.denoisers.common import wrapper as builtin
@@ -80,6 +83,19 @@ def test_any_shape_comes_back_and_the_input_is_untouched(denoise, shape):
     assert noisy.size == 1 or gain(estimate, noisy, 0.5) > 2
 
 
+def test_a_direct_call_keeps_blas_on_one_thread(denoise, monkeypatch):
+    module, seen = importlib.import_module(f"dndx.denoisers.{denoise.name.replace('-', '_')}"), []
+
+    def spy(*arguments, method=module.denoise, **models):
+        seen.extend(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+        return method(*arguments, **models)
+
+    monkeypatch.setattr(module, "denoise", spy)
+    with threadpool_limits(2, "blas"):
+        denoise(with_noise(CLEAN[:24, :24], 0.1), {"sigma": 0.1})
+    assert set(seen) == {1}
+
+
 def test_a_saturated_plane_stays_as_it_is(denoise):
     np.testing.assert_allclose(denoise(np.ones((24, 24)), {"sigma": 0.01}), 1, atol=1e-6)
 
@@ -128,3 +144,14 @@ def test_bm3d_gets_the_published_score_on_house(shared_data):
     clean = np.asarray(Image.open(shared_data / "Set12" / "02.png").convert("L")) / 255
     estimate = denoisers.get("bm3d")(with_noise(clean, 25 / 255), {"sigma": 25 / 255})
     assert -10 * np.log10(np.mean((estimate - clean) ** 2)) == pytest.approx(32.86, abs=0.15)
+
+
+def test_bm3d_is_as_good_as_its_authors_package_outside_set12():
+    theirs = {"chelsea": 28.5, "coffee": 32.37, "coins": 27.63, "moon": 36.48}  # version 4.0.3
+    gaps = []
+    for name, psnr in theirs.items():
+        grey = Image.fromarray(getattr(data, name)()).convert("L")
+        clean = np.asarray(grey)[40:232, 100:292] / 255
+        estimate = denoisers.get("bm3d")(with_noise(clean, 25 / 255), {"sigma": 25 / 255})
+        gaps.append(psnr + 10 * np.log10(np.mean((estimate - clean) ** 2)))
+    assert np.mean(gaps) < 0.1
