@@ -21,7 +21,7 @@ from dndx.calibration.kernels.level_sets import (
 )
 from dndx.calibration.outliers import fit_frames
 from dndx.calibration.records import BlackOffset, DarkFigures
-from dndx.calibration.subtraction import has_dark_current
+from dndx.calibration.subtraction import has_dark_current, shading_variance
 from dndx.capture import Capture
 from dndx.kernels.types import Array
 
@@ -71,7 +71,9 @@ def black_offsets(
     for capture in every:
         own = direct[capture.digest]
         found = of_noisy.get(capture) or of_others.get(_setting(capture))
-        offsets[capture.digest] = _joined(own, found) if found and capture.role != "dark" else own
+        offset = _joined(own, found) if found and capture.role != "dark" else own
+        doubt = offset.doubt + _shading_left(capture, darks)
+        offsets[capture.digest] = replace(offset, doubt=doubt)
     return offsets
 
 
@@ -127,6 +129,15 @@ def _measured_directly(
     # The offset may well be that of the other ISO alone.
     size = abs(float(value.mean()))
     return BlackOffset(value, error=size / 2, doubt=size**2 / 2)
+
+
+def _shading_left(capture: Capture, darks: Mapping[Capture, DarkFigures]) -> float:
+    """Beyond the dark frames' ISOs their shading stays in a frame, and may grow with the gain."""
+    match nearest_darks(capture, {dark: dark for dark in darks}):
+        case [(dark, _)] if dark.iso != capture.iso:
+            # A slope over the whole frame has twice the variance of a glow in one corner.
+            return 2 * shading_variance(darks[dark]) * max(capture.iso / dark.iso, 1) ** 2
+    return 0.0
 
 
 def _groups(frames: Sequence[FrameMeasurement]) -> Iterator[tuple[list[FrameMeasurement], bool]]:

@@ -83,9 +83,12 @@ def dark_scale(
     # A lone frame's noise shrinks the slope.
     is_sound = len(dark.inputs) > 1 and dark.clipped <= DARK_CURRENT.most_clipped
     factor, error = _factor(slope if is_sound else UNKNOWN, expected, unscaled)
-    shading = dark.shading_range**2 / _RANGE_OVER_VARIANCE
-    doubt = error**2 * (mean**2 + shading) + (hidden * (1 - factor) * mean) ** 2
+    doubt = error**2 * (mean**2 + shading_variance(dark)) + (hidden * (1 - factor) * mean) ** 2
     return DarkScale(factor, 0.0 if bias else (1 - factor) * (dark.offset - current), doubt)
+
+
+def shading_variance(dark: DarkFigures) -> float:
+    return dark.shading_range**2 / _RANGE_OVER_VARIANCE
 
 
 def pattern_left(dark: DarkFigures, factor: float, slope: Estimate) -> float:
@@ -111,8 +114,8 @@ def step_doubt(iso: int, darks: Sequence[tuple[DarkFigures, float]]) -> float:
     if len(darks) != 2:
         return 0.0
     (low, low_weight), (high, high_weight) = darks
-    shading = (low.shading_range**2 + high.shading_range**2) / _RANGE_OVER_VARIANCE
-    apart = np.mean((high.offset - low.offset) ** 2) + shading
+    apart = np.mean((high.offset - low.offset) ** 2)
+    apart += shading_variance(low) + shading_variance(high)
     below = np.log(iso / low.iso) / np.log(high.iso / low.iso)
     shares = min(2 * below, 1) * low_weight**2, min(2 - 2 * below, 1) * high_weight**2
     return float(apart * max(shares))

@@ -41,8 +41,8 @@ def shared_errors(
     yield SharedError(
         unseen,
         _UPPER_SQUARE * (unseen + parameters.doubted_variance),
-        "A wrong black level cannot be ruled out, and would be in the truth: add dark frames, at "
-        "the pictures' ISO, exposure time and temperature.",
+        "A wrong or uneven black level cannot be ruled out, and would be in the truth: add dark "
+        "frames, at the pictures' ISO, exposure time and temperature.",
     )
     # The truth follows the noisy frame's shading, whether or not it is light.
     if not parameters.darks and np.median(fit.alpha1) < _SHORT:

@@ -6,9 +6,14 @@ from scipy import ndimage
 
 import dndx
 from dndx.kernels.cfa import ColourFilter
+from dndx.simulation.pair import latent_psnr
+from tests.calibration import shots
+from tests.calibration.shots import SPAN
 from tests.truth.simulated import ISO_6400, shoot
 
 BAYER = ColourFilter.parse("RGGB")
+SCENE = shots.through_lens(shots.photograph()[:256, 128:384], cfa=shots.MONO)
+WHITE = {"white_level": 4095}
 
 
 @pytest.fixture(scope="module")
@@ -71,3 +76,38 @@ def test_a_clean_short_exposure_is_told_nothing(tmp_path, seed):
     (made,) = dndx.run(tmp_path / "in", tmp_path / "store").made
     assert made.summary.verdict == "good"
     assert all("known only to be at least" in advice for advice in made.summary.advice)
+
+
+@pytest.mark.parametrize(
+    ("top", "stated", "verdict"),
+    [(3000, {}, "fair"), (12000, {}, "fair"), (40000, {}, "good"), (3000, WHITE, "good")],
+)
+def test_a_white_level_that_no_frame_comes_near_is_a_guess(tmp_path, top, stated, verdict):
+    rng, light = np.random.default_rng(0), top * SCENE[0]
+    for iso in (100, 3200):
+        gain = top / 10_000 * iso / 1000
+        counts = rng.poisson(light / gain) * gain + rng.normal(100, 2 * gain + 1, light.shape)
+        np.save(tmp_path / f"{iso}.npy", np.uint16(counts.round().clip(0)))
+    rows = "100.npy,s,100,0.32\n3200.npy,s,3200,0.01\n"
+    (tmp_path / "list.csv").write_text("path,scene,iso,exposure_time\n" + rows)
+    options = {"cfa": "mono", "black_level": 100} | stated
+    (made,) = dndx.run(tmp_path / "list.csv", tmp_path / "store", **options).made
+    assert made.summary.verdict == verdict
+    assert ("white level is a guess" in " ".join(made.summary.advice)) == (verdict == "fair")
+
+
+@pytest.mark.parametrize("shading", [0, 10, 40])
+def test_shading_that_only_another_isos_darks_show_is_in_the_interval(tmp_path, shading):
+    rng, light, beta = np.random.default_rng(0), SCENE / 30, np.array([4 / SPAN, (8 / SPAN) ** 2])
+    pattern = shading / SPAN * np.linspace(-1, 1, light.shape[2])
+    for n in range(10):
+        frame = shots.shoot(light, beta, rng) + pattern
+        shots.put(tmp_path, f"{n}", frame, cfa=shots.MONO, iso=1600, role="burst")
+    for n in range(2):
+        dark = shots.shoot(0 * light, beta / 2, rng) + pattern / 2
+        shots.put(tmp_path, f"dark{n}", dark, cfa=shots.MONO, iso=800, role="dark", scene="dark")
+    (made,) = dndx.make_ground_truth(tmp_path).made
+    stored = dndx.open_pairs(tmp_path).isel(pair=0)
+    real = latent_psnr(stored.ground_truth.values, light, stored.valid.values)
+    assert made.summary.truth_psnr_low < real
+    assert (made.summary.verdict == "good") == (not shading)

@@ -8,6 +8,7 @@ from dndx.calibration.records import CameraNoise
 from dndx.calibration.settings import READ, WARNINGS
 from dndx.capture import Capture
 from dndx.kernels.noise_model import noise_variance
+from dndx.sources.inspection.white_level import may_have_fewer_bits
 from dndx.sources.pairing import Pair
 from dndx.truth.summary import Finding
 
@@ -24,6 +25,11 @@ def earlier_findings(pair: Pair, camera: CameraNoise) -> list[Finding]:
         ("fair" if any(words in text for words in _GRAVE_WARNINGS) else "good", f"{frame} {text}")
         for text, frame in frames.items()
     ]
+    if all(map(may_have_fewer_bits, (pair.noisy, *pair.references))):
+        advice = "Each bit that the sensor lacks adds 6 dB to every PSNR. State its white_level."
+        findings.append(
+            ("fair", f"The white level is a guess, as no frame comes near it. {advice}")
+        )
     findings += _of_calibration(pair.noisy, camera)
     isos = {frame.iso for frame in (pair.noisy, *pair.references)} & set(camera.isos)
     if any(camera.findings_at(iso).shortfall for iso in isos):

@@ -34,6 +34,12 @@ def shown_white_level(evidence: Sequence[dict[str, Any]]) -> int | None:
     return int(min(2 ** max(bits) - 1, evidence[0]["full_scale"]))
 
 
+def may_have_fewer_bits(capture: Capture) -> bool:
+    """Its white level is only the end of its file's range, whose top two bits it leaves unused."""
+    scale, highest = capture.details.full_scale, capture.details.highest_count
+    return capture.white_level == scale and scale >= 2**_FEWEST_BITS and 4 * (highest or 0) < scale
+
+
 def with_camera_white_levels(captures: Sequence[Capture]) -> list[Capture]:
     """Those without a stated white level get the one that all frames of their camera show."""
     cameras = defaultdict(list)
