@@ -33,6 +33,7 @@ from .pipeline.truth.ground_truth import make_ground_truth as make_ground_truth
 from .pipeline.truth.masks import edit_mask as edit_mask
 from .pipeline.truth.masks import export_masks as export_masks
 from .pipeline.truth.masks import import_masks as import_masks
+from .pipeline.truth.save_truth import save_truth as save_truth
 from .pipeline.upkeep.info import info as info
 from .pipeline.upkeep.remove import remove as remove
 from .pipeline.upkeep.verify import verify as verify

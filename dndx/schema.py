@@ -10,7 +10,16 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 Kind = Literal[
-    "captures", "surveys", "noise", "darks", "masks", "pairs", "crops", "scores", "exports"
+    "captures",
+    "surveys",
+    "noise",
+    "darks",
+    "masks",
+    "pairs",
+    "variants",
+    "crops",
+    "scores",
+    "exports",
 ]
 KINDS: tuple[Kind, ...] = get_args(Kind)  # each is made from those before it
 
@@ -30,6 +39,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "clip_low": (("channel",), "lower clip level"),
     "clip_high": (("channel",), "upper clip level"),
     "verdict": ((), "verdict: how far the ground truth can be trusted"),
+    "settings": ((), "settings: those of the method that differ from its defaults"),
+    "as_shot": ((), "as shot: whether no dark pattern or black offset is taken off the frames"),
     "channel": (("channel",), "channel: a site in a period of the colour filter"),
     "sensor_y": (("y",), "sensor row: at which this period of the colour filter begins"),
     "sensor_x": (("x",), "sensor column: at which this period of the colour filter begins"),
@@ -66,6 +77,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "residual_variance": ((), "variance of the residual"),
     "residual_excess": ((), "variance of the residual over what the noise explains"),
     "mask": (("y", "x"), "true where the user left a period of the colour filter out"),
+    "left_out": (PLANES, "1 where a saved truth was given as not valid"),
     "lifted": (("y", "x"), "true where the user keeps what the automatic mask took to have moved"),
     "beta1": (("channel",), "β1: noise variance per unit of intensity"),
     "beta2": (("channel",), "β2: noise variance at intensity 0"),

@@ -64,7 +64,7 @@ _FILTERS: dict[str, tuple[Any, str | None, str]] = {
     "split": (str, "NAME", "of this split, such as test"),
     "where": (str, "COLUMN=VALUE", "with this value in a catalog's column of your own"),
     "shape": (str, "SHAPE", "whose planes have this shape, such as 4x600x800"),
-    "method": (str, "NAME", "whose truth this method made"),
+    "method": (str, "NAME", "with the truth of this method or variant"),
     "verdict": (click.Choice(["good", "fair", "poor"]), None, "whose truth has this verdict"),
 }
 

@@ -72,7 +72,7 @@ def remove_command(store: str, dry_run: bool, yes: bool, as_json: bool, **given:
     """Remove frames from STORE, with the pairs, masks and scores that depend on them.
 
     A frame goes if it matches every filter, and each filter may be repeated. The raw files are not
-    touched.
+    touched. Where --method names a variant or a saved truth, only that goes.
     """
     from dndx.pipeline.upkeep.remove import remove
 

@@ -20,7 +20,7 @@ from dndx.pipeline.precompile import compiling_ahead
 if TYPE_CHECKING:
     from dndx.calibration.records import CameraNoise
     from dndx.pipeline.run import RunResult
-    from dndx.pipeline.truth.ground_truth import TruthResult
+    from dndx.pipeline.truth.result import TruthResult
 
 logger = logging.getLogger(__name__)
 
@@ -57,6 +57,23 @@ _bracket_option = click.option(
     default=None,
     help="Every longer exposure of a scene is a reference, where it does not clip. The store "
     "remembers it, and begins without.",
+)
+
+
+def _settings(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> object:
+    if wrong := [text for text in texts if "=" not in text]:
+        raise click.BadParameter(f"{wrong[0]!r}: give a name and a value, as radius=20.")
+    return dict(text.split("=", 1) for text in texts) or None
+
+
+_set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_settings,
+    help="A setting of the method: radius, tobit_cut, mask_sensitivity or motion. The store "
+    "remembers each, until you give another value or default. May be repeated.",
 )
 
 _camera_option = click.option(
@@ -156,6 +173,7 @@ def _print_camera(noise: "CameraNoise") -> None:
 @_darks_option
 @_burst_option
 @_bracket_option
+@_set_option
 @_camera_option
 @ingest_options
 @cluster_options
@@ -181,6 +199,13 @@ def run_command(
 @_darks_option
 @_burst_option
 @_bracket_option
+@_set_option
+@click.option(
+    "--variant",
+    metavar="NAME",
+    help="Store the result beside the main truth, under this name. Other commands choose it with "
+    "--method NAME.",
+)
 @cluster_options
 @json_option
 def ground_truth_command(
@@ -218,6 +243,7 @@ def info_command(store: str, as_json: bool) -> None:
         title, rows = "Noise: mean over the channels", map(_noise_row, held["noise"])
         print_table(title, ("camera", "ISO", "beta1", "beta2", "from"), rows)
     _print_pairs(held["pairs"])
+    _print_pairs(held["variants"], "Variants")
 
 
 def _capture_row(capture: dict[str, Any]) -> tuple[object, ...]:
@@ -270,11 +296,18 @@ def demo_command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
             click.echo(printable(f"{name.capitalize() + ':':<8}{path}"))
 
 
-def _print_pairs(pairs: Sequence[dict[str, Any]]) -> None:
+def _method_text(pair: dict[str, Any]) -> str:
+    from dndx.truth.settings import settings_text
+
+    return f"{pair['method']} {settings_text(pair['settings'])}".strip()
+
+
+def _print_pairs(pairs: Sequence[dict[str, Any]], title: str = "Pairs") -> None:
     """`pairs` as `dndx.info` lists them."""
     rows = [
         (
-            *(pair[name] for name in ("scene", "name", "iso", "method")),
+            *(pair[name] for name in ("scene", "name", "iso")),
+            _method_text(pair),
             f"{fmean(pair['alpha1']):.4g}",
             f"{pair['shift_y']:.2f}, {pair['shift_x']:.2f}",
             f"{pair['fractions']['valid']:.0%}",
@@ -285,7 +318,7 @@ def _print_pairs(pairs: Sequence[dict[str, Any]]) -> None:
     ]
     header = "scene", "name", "ISO", "method", "gain", "shift y, x", "valid", "truth dB", "verdict"
     if rows:
-        print_table("Pairs", header, rows)
+        print_table(title, header, rows)
     for pair in pairs:
         for advice in pair["advice"]:
             click.echo(printable(f"{pair['scene']}/{pair['name']}: {advice}"))

@@ -21,6 +21,7 @@ from dndx.errors import Failure, UsageError
     help="The page to write.",
 )
 @filter_options("frames", "camera", "scene")
+@click.option("--method", metavar="NAME", help="Show the truth of this method or variant.")
 @number_option("pictures", "The most pairs to show in pictures, the worst first.", default=50)
 @json_option
 @cluster_options

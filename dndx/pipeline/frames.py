@@ -39,6 +39,11 @@ def lit_frame(store: Store, capture: Capture) -> Frame:
     return _CorrectedFrame(store, capture, parameters=None)
 
 
+def seen_frame(store: Store, capture: Capture, parameters: PairParameters) -> "_CorrectedFrame":
+    """The capture as `open_pairs` shows it, but with NaN at known defects."""
+    return _CorrectedFrame(store, capture, parameters)
+
+
 def corrected_pairs(
     store: Store,
     references: Sequence[Capture],

@@ -31,7 +31,7 @@ from dndx.sources.urls import parent_of
 from dndx.store.captures import read_captures
 from dndx.store.labels import select, text
 from dndx.store.noise import read_noise
-from dndx.store.openers import open_noise
+from dndx.store.openers import open_noise, select_pairs
 from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.store import Location, Store
 from dndx.views.noise_plots import dark_frames, noise_comparison, noise_points
@@ -68,6 +68,7 @@ def report(
     *,
     camera: Names = None,
     scene: Names = None,
+    method: str | None = None,
     pictures: int = 50,
 ) -> ReportResult:
     """Write one HTML page about a store: its verdicts, noise, pairs and scores.
@@ -82,6 +83,8 @@ def report(
         The file to write or replace.
     camera, scene : str or list of str, optional
         Show only these.
+    method : str, optional
+        Show the truth of this method or variant. By default the main truth is shown.
     pictures : int
         At most this many pairs, the worst first, have pictures. Every pair has its figures.
 
@@ -99,11 +102,12 @@ def report(
     filters = {"camera": camera, "scene": scene}
     captures = select(read_captures(opened), vars, filters, f"the captures in {opened}")
     groups, names = {c.group for c in captures}, {c.camera for c in captures}
-    pairs = [pair for pair in read_pairs(opened) if pair.noisy.group in groups]
+    truths = read_pairs(opened) if method is None else select_pairs(opened, {"method": method})
+    pairs = [pair for pair in truths if pair.noisy.group in groups]
     cameras = [noise for name, noise in read_noise(opened).items() if name in names]
     drawn, failures = _draw(opened, pairs, pictures)
     darks = {noise.camera: found for noise in cameras if (found := dark_frames(noise))}
-    shown = _shown_scores(opened, pairs, pictures, failures)
+    shown = _shown_scores(opened, pairs, method, pictures, failures)
     dark_maps, comparisons = {}, {}
     for noise in cameras:
         with _or_failure(noise.camera, failures):
@@ -201,13 +205,18 @@ class ShownScores:
 
 
 def _shown_scores(
-    store: Store, pairs: Sequence[StoredPair], pictures: int, failures: list[Failure]
+    store: Store,
+    pairs: Sequence[StoredPair],
+    method: str | None,
+    pictures: int,
+    failures: list[Failure],
 ) -> ShownScores | None:
     """Of these pairs alone, under DND's convention or else another; None if they have no scores."""
-    conventions = sorted(stored_conventions(store), key=lambda name: name != DND.name)
+    conventions = sorted(stored_conventions(store, pairs), key=lambda name: name != DND.name)
     if not conventions:
         return None
-    scores = open_scores(store, convention=conventions[0]).compute(scheduler="synchronous")
+    scores = open_scores(store, convention=conventions[0], method=method)
+    scores = scores.compute(scheduler="synchronous")
     labels = _public_labels(scores["denoiser"].values.tolist())
     scores = scores.assign_coords(denoiser=text(list(labels.values())))
     by_labels = {tuple(getattr(pair.noisy, name) for name in _LABELS): pair for pair in pairs}

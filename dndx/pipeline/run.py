@@ -18,7 +18,8 @@ from dndx.sources.listing import Source
 from dndx.store.captures import read_captures
 from dndx.store.pairs import StoredPair
 from dndx.store.store import Location, Store
-from dndx.store.truth_options import TruthOptions
+from dndx.store.truth_options import TruthOptions, state_options
+from dndx.truth.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ def run(
     subtract_darks: bool | None = None,
     burst_frames: int | Literal["all"] | None = None,
     bracket: bool | None = None,
+    settings: Settings | None = None,
     **options: Any,
 ) -> RunResult:
     """Make ground truth from raw files: `ingest`, `calibrate` and `make_ground_truth` in turn.
@@ -69,6 +71,8 @@ def run(
     bracket : bool, optional
         Every longer exposure of a scene is a reference, where it does not clip. A store begins
         without.
+    settings : dict, optional
+        Those of the method, as for `make_ground_truth`.
     **options
         Those of `ingest`. `prune=True` removes the captures that the source no longer lists,
         `forget` names remembered options to drop, and `encoding` is a catalog's. The rest are a
@@ -88,7 +92,7 @@ def run(
     --------
     open_pairs, open_noise : Open what this stored.
     """
-    stated = TruthOptions(method, subtract_darks, burst_frames, bracket)
+    stated = TruthOptions(method, subtract_darks, burst_frames, bracket, settings)
     stated.check()
     with one_run():
         ingested = ingest(source, store, **options)
@@ -96,7 +100,8 @@ def run(
         with opened.writing():
             if not read_captures(opened):
                 return RunResult([], [], [], ingested.failures)
+            state_options(opened, stated)
             calibrated = calibrate(opened, camera_files=camera_files)
-            truth = update_pairs(opened, stated)
+            truth = update_pairs(opened)
     failures = dict.fromkeys([*ingested.failures, *calibrated.failures, *truth.failures])
     return RunResult(ingested.added, truth.made, truth.kept, list(failures), truth.redone)

@@ -1,6 +1,8 @@
 """A store's captures, pairs and noise as lazy, labelled datasets."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -11,7 +13,7 @@ import xarray as xr
 from dndx import schema
 from dndx.calibration.records import CameraNoise
 from dndx.capture import Capture
-from dndx.errors import DndxError
+from dndx.errors import DndxError, UsageError
 from dndx.graphs.frames import Reader
 from dndx.kernels.flags import OUTSIDE
 from dndx.kernels.geometry import Box
@@ -30,10 +32,11 @@ from dndx.store.labels import (
 )
 from dndx.store.lazy_frames import Extent, LazyFrames, Read
 from dndx.store.noise import noise_variables, read_noise
-from dndx.store.pairs import StoredPair, read_pairs, summary_variables
+from dndx.store.pairs import StoredPair, read_pairs, read_variants, summary_variables
 from dndx.store.splits import for_training
 from dndx.store.store import Location, Store
 from dndx.store.truth_options import pairing_for, remembered_options
+from dndx.truth.settings import settings_text
 from dndx.writing import escaped_name
 
 
@@ -99,7 +102,8 @@ def open_pairs(
         False gives only `noisy` and `reference`, as shot, and needs no more than `ingest`.
     **filters
         `camera`, `scene`, `iso`, `name`, `exposure_time`, `role`, `split` and `shape` of the noisy
-        frame, and the pair's `method` and `verdict`, each one value or a list.
+        frame, and the pair's `method` and `verdict`, each one value or a list. `method` also
+        chooses a variant or a saved truth by its name. Without it, you get the main truth.
 
     Returns
     -------
@@ -110,7 +114,7 @@ def open_pairs(
     opened = Store.open(store)
     if not truth:
         return _paired_frames(opened, filters, chunks, pad)
-    pairs, ids = _pairs_with_ids(opened, filters)
+    pairs, ids = pairs_with_ids(opened, filters)
     return _pair_dataset(opened, pairs, ids, chunks, pad)
 
 
@@ -133,8 +137,8 @@ def open_table(store: Location, **filters: Any) -> xr.Dataset:
         `rotation`, the number of `references`, `valid_fraction`, and the residual's
         `residual_correlation`, `_autocorrelation`, `_variance` and `_excess`.
     """
-    pairs, ids = _pairs_with_ids(Store.open(store), filters)
-    coordinates = frame_labels([pair.noisy for pair in pairs], "pair", ids) | _outcomes(pairs)
+    pairs, ids = pairs_with_ids(Store.open(store), filters)
+    coordinates = frame_labels(_noisy_frames(pairs), "pair", ids) | _outcomes(pairs)
     coordinates["shape"] = "pair", text([pair_labels(pair)["shape"] for pair in pairs])
     rows = [_scalar_results(pair) for pair in pairs]
     variables = {
@@ -165,7 +169,7 @@ def iter_pairs(
         order of camera, scene, ISO and name.
     """
     opened = Store.open(store)
-    pairs, ids = _pairs_with_ids(opened, filters)
+    pairs, ids = pairs_with_ids(opened, filters)
     return (_pair_dataset(opened, [pair], ids, chunks).isel(pair=0) for pair in pairs)
 
 
@@ -204,16 +208,58 @@ def select_pairs(
 
     Training leaves the held-out splits out, unless a filter names a split.
     """
-    pairs, _ = _pairs_with_ids(store, filters)
+    pairs, _ = pairs_with_ids(store, filters)
+    if twice := _with_several_truths(pairs):
+        first, second, *_ = (pair for pair in pairs if pair.noisy.slot == min(twice))
+        raise UsageError(
+            f"{first.label} would count twice, as {first.method!r} and as {second.method!r}. "
+            "Name one of these methods at a time."
+        )
     return for_training(pairs) if purpose == "training" and filters.get("split") is None else pairs
 
 
-def _pairs_with_ids(store: Store, filters: Mapping[str, Any]) -> tuple[list[StoredPair], Ids]:
+def pairs_with_ids(store: Store, filters: Mapping[str, Any]) -> tuple[list[StoredPair], Ids]:
+    """The truths that match, and their ids. Only `method` chooses a variant."""
     pairs = read_pairs(store)
+    if filters.get("method") is not None:
+        pairs += read_variants(store)
     if not pairs:
-        raise DndxError(f"{store} has no ground truth yet. Make it with `dndx ground-truth`.")
-    ids = frame_ids([pair.noisy for pair in pairs])
-    return select(pairs, pair_labels, filters, f"the pairs in {store}"), ids
+        names = sorted({pair.method for pair in read_variants(store)})
+        others = f" Or choose a method among {', '.join(names)}." if names else ""
+        raise DndxError(
+            f"{store} has no ground truth yet. Make it with `dndx ground-truth`.{others}"
+        )
+    chosen = sorted(select(pairs, pair_labels, filters, f"the pairs in {store}"), key=_order)
+    return chosen, truth_ids(chosen, pairs)
+
+
+def truth_ids(pairs: Sequence[StoredPair], among: Sequence[StoredPair] = ()) -> Ids:
+    """By their slots. Give all that they were chosen `among`, so that no id depends on a filter.
+
+    A truth has its frame's id, so that two truths align. Side by side, a variant adds its name.
+    """
+    of_frames = frame_ids(list({p.noisy.slot: p.noisy for p in among or pairs}.values()))
+    twice, ids = _with_several_truths(pairs), {}
+    for pair in pairs:
+        ids[pair.entry.slot] = of_frames[pair.noisy.slot]
+        if pair.parameters.variant and pair.noisy.slot in twice:
+            ids[pair.entry.slot] += f" / {pair.method}"
+    return ids
+
+
+def _order(pair: StoredPair) -> tuple[Any, ...]:
+    c = pair.noisy
+    return c.camera, c.scene, c.iso, c.name, c.digest
+
+
+def _with_several_truths(pairs: Sequence[StoredPair]) -> set[str]:
+    """The slots of such noisy frames."""
+    return {slot for slot, count in Counter(p.noisy.slot for p in pairs).items() if count > 1}
+
+
+def _noisy_frames(pairs: Sequence[StoredPair]) -> list[Capture]:
+    """Each in the slot of its truth, by which its id is found."""
+    return [replace(pair.noisy, slot=pair.entry.slot) for pair in pairs]
 
 
 def pair_labels(pair: StoredPair) -> dict[str, Any]:
@@ -233,6 +279,7 @@ def _paired_frames(
     token = str(store), [[c.group for c in (pair.noisy, *pair.references)] for pair in pairs]
     frames = LazyFrames(_extents(noisy), "pair", chunks, token)
     references = [[CaptureFrame(store, each) for each in pair.references] for pair in pairs]
+    dataset.coords["as_shot"] = "pair", np.ones(len(pairs), bool), schema.attributes("as_shot")
     return dataset.assign(
         noisy=frames.variable("noisy", [CaptureFrame(store, each).read for each in noisy]),
         reference=frames.variable("reference", [partial(_mean, each) for each in references]),
@@ -246,14 +293,17 @@ def _extents(captures: Sequence[Capture]) -> list[Extent]:
 def _pair_dataset(
     store: Store, pairs: Sequence[StoredPair], ids: Ids, chunks: int | None, pad: bool = False
 ) -> xr.Dataset:
-    noisy = [pair.noisy for pair in pairs]
+    noisy = _noisy_frames(pairs)
     dataset = labelled_frames(noisy, "pair", ids, pad=pad)
-    token = str(store), [(pair.entry.path, pair.entry.written) for pair in pairs]
+    token = str(store), [(pair.entry.path, pair.entry.written, pair.noisy.group) for pair in pairs]
     frames = LazyFrames(_extents(noisy), "pair", chunks, token)
     references = [[pair_frame(store, pair, r) for r in pair.references] for pair in pairs]
     reads: dict[str, list[Read]] = {
         "noisy": [pair_frame(store, pair, pair.noisy).read for pair in pairs],
-        "reference": [partial(_mean, each) for each in references],
+        "reference": [
+            partial(_mean, each) if each else partial(_nothing, c.shape[0])
+            for each, c in zip(references, noisy, strict=True)
+        ],
         "ground_truth": [pair.ground_truth.of_shape(pair.noisy.shape).read for pair in pairs],
     }
     variables: dict[str, Any] = {name: frames.variable(name, each) for name, each in reads.items()}
@@ -273,7 +323,9 @@ def _pair_dataset(
 def _outcomes(pairs: Sequence[StoredPair]) -> dict[str, Any]:
     return {
         "method": ("pair", text([pair.method for pair in pairs])),
+        "settings": ("pair", text([settings_text(pair.parameters.settings) for pair in pairs])),
         "verdict": ("pair", text([pair.summary.verdict for pair in pairs])),
+        "as_shot": ("pair", np.array([pair.is_as_shot for pair in pairs])),
     }
 
 
@@ -292,6 +344,11 @@ def _scalar_results(pair: StoredPair) -> dict[str, Any]:
 
 def _mean(frames: Sequence[Reader], box: Box) -> Array:
     return np.asarray(np.mean([frame.read(box) for frame in frames], axis=0, dtype=np.float32))
+
+
+def _nothing(channels: int, box: Box) -> Array:
+    """The reference of a saved truth that has none."""
+    return np.full((channels, *box.shape), np.nan, np.float32)
 
 
 def open_noise(store: Location, **filters: Any) -> xr.Dataset:

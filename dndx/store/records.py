@@ -20,6 +20,7 @@ _RECORDS: dict[Kind, Any] = {
     "darks": DarkPatternRecord,
     "masks": MaskRecord,
     "pairs": PairRecord,
+    "variants": PairRecord,
     "crops": CropsRecord,
     "scores": ScoresRecord,
     "exports": ExportRecord,

@@ -38,7 +38,7 @@ _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", "lost+found")
 
 # A damaged result is passed over by the command that makes its kind, which thus makes it anew.
 # Captures and masks cannot be made from the store, and stay in view so that none drops out unseen.
-_MADE_UNDER_LOCK: tuple[Kind, ...] = ("surveys", "noise", "darks", "pairs")
+_MADE_UNDER_LOCK: tuple[Kind, ...] = ("surveys", "noise", "darks", "pairs", "variants")
 _MADE_WITHOUT_LOCK: tuple[Kind, ...] = ("crops", "scores", "exports")
 
 

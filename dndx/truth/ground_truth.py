@@ -36,6 +36,8 @@ from dndx.truth.records import PairParameters
 from dndx.truth.settings import Settings, read_settings, settings_for
 from dndx.truth.summary import TruthSummary
 
+_OF_A_STORED_TRUTH = ["method", "settings", "verdict"]
+
 
 def ground_truth(
     reference: xr.DataArray,
@@ -114,7 +116,7 @@ def ground_truth(
     if reference_noise is not None:
         reference_noise = reference_noise_for(reference, noisy, reference_noise)
     reference, noisy = as_lazy_pair(reference, noisy)
-    noisy = noisy.drop_vars(["method", "verdict"], errors="ignore")  # those of a stored truth
+    noisy = noisy.drop_vars(_OF_A_STORED_TRUTH, errors="ignore")
     if noise is not None:
         noise = noise_for(noisy, noise)
     one = partial(_ground_truth, parameters=parameters, cfa=cfa, shared=_shared(reference, noisy))
@@ -172,7 +174,7 @@ def assess(
     truth, noisy = as_lazy_pair(truth, pair["noisy"])
     if further := sorted(map(str, set(truth.dims) - set(noisy.dims))):
         raise UsageError(f"The noisy frame has no dimension {further[0]}. Give one truth for each.")
-    noisy = noisy.drop_vars(["method", "verdict"], errors="ignore")
+    noisy = noisy.drop_vars(_OF_A_STORED_TRUTH, errors="ignore")
     if noise is None and {"beta1", "beta2"} <= set(pair):
         noise = pair["beta1"], pair["beta2"]
     if mask is None and "flags" in pair:

@@ -1,10 +1,10 @@
 """What the store keeps of a pair and of its mask. Fields are the stored keys."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, FiniteFloat, model_validator
+from pydantic import FiniteFloat, model_validator
 
 from dndx.calibration.records import DefectMap
 from dndx.records.fields import Number, Numbers, check_shapes
@@ -19,11 +19,22 @@ class MaskRecord:
     lifted: int = 0
 
 
+@dataclass(frozen=True)
+class SavedTruth:
+    """Of a user's own truth, which belongs to the noisy frame's pixels."""
+
+    digest: str  # of that frame's counts
+    levels: str  # a fingerprint of what made them intensities
+    content: str = ""  # a fingerprint of the truth, and of where it is valid
+
+
 @dataclass(frozen=True, kw_only=True)
 class PairParameters:
     """All that a pair's truth is made from, besides its frames."""
 
-    method: str  # "matched", "paper", or "given" for a data set's own truth
+    method: str  # "matched", "paper", or "given" for a data set's or a user's own truth
+    variant: str | None = None  # its name, if it stands beside the main truth
+    saved: SavedTruth | None = None
     settings: dict[str, Any] = field(default_factory=dict)  # those that differ from the defaults
     revision: int = 0
     mask: str | None = None  # its key
@@ -57,13 +68,15 @@ class PairParameters:
 @dataclass(frozen=True)
 class PairRecord:
     noisy: str  # the captures' groups
-    references: Annotated[list[str], Field(min_length=1)]
+    references: list[str]
     parameters: PairParameters
     summary: TruthSummary
 
     @model_validator(mode="after")
     def _fits_its_channels(self) -> Self:
         used, channels = self.parameters, len(self.summary.alpha1)
+        if not (self.references or used.saved):
+            raise ValueError("it names no reference")
         if used.noise.size:
             check_shapes((channels, 2), used.noise, *used.reference_noises)
         if used.black_offset.shape != (1,):

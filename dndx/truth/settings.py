@@ -78,3 +78,12 @@ def settings_for(method: str, stated: Settings | None) -> MethodSettings:
             f"coarser grid. Give at least {_LEAST_MATCHED_RADIUS}, or choose the method 'paper'."
         )
     return settings
+
+
+def settings_text(settings: Settings) -> str:
+    """As they are typed.
+
+    >>> settings_text({"motion": "none", "radius": 20})
+    'motion=none radius=20'
+    """
+    return " ".join(f"{name}={value}" for name, value in settings.items())

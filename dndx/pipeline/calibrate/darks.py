@@ -16,7 +16,7 @@ from dndx.kernels.geometry import chunk_shape
 from dndx.pipeline.calibrate.inputs import CalibrationInput, ChosenDarks, pattern_slot
 from dndx.records.fields import from_json
 from dndx.store.frames import CaptureFrame
-from dndx.store.pairs import read_pairs
+from dndx.store.pairs import read_truths
 from dndx.store.results import Result, ResultWriter
 from dndx.store.store import Store
 
@@ -51,7 +51,7 @@ def _fit_slopes(store: Store, chosen: ChosenDarks) -> list[Failure]:
     if not fitted:
         return []
     patterns, known = store.entries("darks"), {}
-    for used in (pair.parameters for pair in read_pairs(store)):
+    for used in (pair.parameters for pair in read_truths(store)):
         for group, slope in used.dark_fits.items():
             known[group, *(path for path, _ in used.darks[group])] = slope
     frames, jobs = [], []

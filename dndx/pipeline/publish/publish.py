@@ -92,6 +92,11 @@ def publish(
     """
     stated, source, folder = _read_card(card), Store.open(store), Files(out)
     pairs, captures = select_pairs(source, filters), read_captures(source)
+    if variants := [pair.method for pair in pairs if pair.parameters.variant]:
+        raise UsageError(
+            f"{variants[0]!r} is not the main truth, which alone is published and judges "
+            "submissions. Leave that method out, or write its files with `dndx export`."
+        )
     if not filters.get("verdict"):
         pairs = [pair for pair in pairs if pair.summary.verdict != "poor"]
     shown, hidden = open_and_hidden(current_truth(source, pairs), captures)

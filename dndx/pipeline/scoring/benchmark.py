@@ -65,7 +65,7 @@ from dndx.records.printing import short_repr
 from dndx.records.scoring import Crop, CropScore
 from dndx.store.labels import select
 from dndx.store.openers import select_pairs
-from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.pairs import StoredPair, read_truths
 from dndx.store.store import Location, Store
 from dndx.writing import escaped_name, make_folders, write_whole
 
@@ -409,17 +409,17 @@ class CropResult(NamedTuple):
 
 class _Outputs(NamedTuple):
     folder: Path
-    stems: dict[str, str]  # by the pair's slot
+    stems: dict[str, str]  # by the noisy frame's slot
 
     @classmethod
     def of(cls, store: Store, folder: Path) -> _Outputs:
         """Of all pairs, so that no name depends on a filter."""
-        pairs = read_pairs(store)
-        stems = file_stems((pair.noisy.scene, pair.noisy.name) for pair in pairs)
-        return cls(folder, dict(zip((pair.entry.slot for pair in pairs), stems, strict=True)))
+        frames = {pair.noisy.slot: pair.noisy for pair in read_truths(store)}
+        stems = file_stems((noisy.scene, noisy.name) for noisy in frames.values())
+        return cls(folder, dict(zip(frames, stems, strict=True)))
 
     def path(self, label: str, space: str, pair: StoredPair, box: Box) -> Path:
-        name = f"{self.stems[pair.entry.slot]}_{box.top}_{box.left}.npy"
+        name = f"{self.stems[pair.noisy.slot]}_{box.top}_{box.left}.npy"
         return self.folder / escaped_name(label) / space / name
 
 
@@ -524,7 +524,7 @@ _TablesByLabel = dict[str, list[tuple[StoredPair, ScoreTable]]]
 def _tables_by_label(store: Store) -> _TablesByLabel:
     """Those that hold a score, under every convention."""
     found: _TablesByLabel = {}
-    for pair, table in read_all_scores(store, read_pairs(store)):
+    for pair, table in read_all_scores(store, read_truths(store)):
         if table.scored():
             found.setdefault(table.record.denoiser, []).append((pair, table))
     return found

@@ -15,10 +15,9 @@ from dndx.kernels.types import Array
 from dndx.pipeline.scoring.crops import PairReader, crop_options, find_crops
 from dndx.pipeline.scoring.score_dataset import score_dataset
 from dndx.pipeline.scoring.stored_crops import read_crops
-from dndx.store.labels import frame_ids, text
+from dndx.store.labels import text
 from dndx.store.lazy_frames import Extent, LazyFrames
-from dndx.store.openers import select_pairs
-from dndx.store.pairs import read_pairs
+from dndx.store.openers import pairs_with_ids
 from dndx.store.store import Location, Store
 
 
@@ -47,11 +46,10 @@ def open_crops(store: Location, *, convention: str = "dnd", **filters: Any) -> x
     opened, rules = Store.open(store), Convention.of(convention)
     if rules.whole_frame:
         raise UsageError(f"The convention {convention} scores whole frames. Use `open_pairs`.")
-    pairs = select_pairs(opened, filters)
+    pairs, ids = pairs_with_ids(opened, filters)
     sets = [chosen for chosen in read_crops(opened, pairs, rules).values() if chosen.crops]
     if not sets:
         sets, *_ = find_crops(opened, pairs, crop_options(opened, None, None, None), rules)
-    ids = frame_ids([pair.noisy for pair in read_pairs(opened)])
     labelled = score_dataset(sets, {}, rules, ids, filters)
     labelled = labelled.drop_dims([dim for dim in labelled.dims if dim != "crop"])
     crops, extents = [], []

@@ -15,7 +15,7 @@ from dndx.evaluation.conventions import DND, Convention
 from dndx.evaluation.crops import choose_boxes, in_planes, on_sensor, plane_shape
 from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.scoring import CropPixels, FramePixels
-from dndx.graphs.tasks import task
+from dndx.graphs.tasks import Delayed, task
 from dndx.kernels.geometry import Box
 from dndx.kernels.srgb import GAMMA, Colour, plane_reach
 from dndx.kernels.types import Array
@@ -26,13 +26,14 @@ from dndx.pipeline.scoring.stored_scores import Sample, read_scores
 from dndx.records.scoring import Crop, CropOptions
 from dndx.store.arrays import StoredArray
 from dndx.store.frames import pair_frame
-from dndx.store.pairs import StoredPair
+from dndx.store.pairs import StoredPair, read_pairs
 from dndx.store.results import fingerprint
 from dndx.store.store import Store
 
 logger = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 20  # of one kind; a data set may have thousands of pairs
+_LEAST_VALID = 0.5  # of a crop, as where crops are chosen
 _STRIP = 256  # plane rows of flags that are read at a time
 _SAMPLE_SIDE = 192  # sensor pixels; several fit side by side on a page
 # An amplified truth should be about as bright as its references. SID's cap leaves it darker.
@@ -92,9 +93,19 @@ class PairReader:
     def choose(self, options: CropOptions) -> tuple[Crop, ...]:
         if self.convention.whole_frame:
             return self.measure()
+        return self.measure(*self.boxes(options))
+
+    def boxes(self, options: CropOptions) -> list[Box]:
         # By the pixels, so that the crops stay when the file is renamed or other pairs are added.
         rng = np.random.default_rng([options.seed, int(fingerprint(self.capture.digest), 16)])
-        return self.measure(*choose_boxes(self.any_flags(), self.cfa.period, options, rng))
+        return choose_boxes(self.any_flags(), self.cfa.period, options, rng)
+
+    def choose_among(self, boxes: Sequence[Box], options: CropOptions) -> tuple[Crop, ...]:
+        """Those of another truth's crops on which enough of this one is valid; else its own."""
+        valid = (self.flags.read(in_planes(box, self.cfa.period)) == 0 for box in boxes)
+        shares = (planes.all(axis=0).mean() for planes in valid)
+        usable = [box for box, share in zip(boxes, shares, strict=True) if share >= _LEAST_VALID]
+        return self.measure(*usable) if usable else self.choose(options)
 
     def measure(self, *boxes: Box) -> tuple[Crop, ...]:
         """These crops; or the whole frame, if the convention scores that and any of it is valid."""
@@ -133,11 +144,27 @@ def find_crops(
     """The pairs' crops, those of them that the store does not hold yet, and what failed."""
     stored = read_crops(store, pairs, convention).items()
     sets = {slot: s for slot, s in stored if s.options == options or convention.whole_frame}
+    mains = {} if convention.whole_frame else _main_truths(store, pairs)
+    of_mains = read_crops(store, list(mains.values()), convention)
+    boxes = {
+        slot: [crop.box for crop in theirs.crops]
+        for slot, main in mains.items()
+        if (theirs := of_mains.get(main.entry.slot)) and theirs.options == options
+    }
+    for slot in boxes.keys() & sets.keys():  # the main truth's crops may have moved since
+        if not {crop.box for crop in sets[slot].crops} <= set(boxes[slot]):
+            del sets[slot]
+
+    def graph(pair: StoredPair) -> Delayed:
+        reader, slot = PairReader(store, pair, convention), pair.entry.slot
+        if slot not in mains:
+            return task("crops", PairReader.choose, reader, options)
+        main = PairReader(store, mains[slot], convention)
+        among = boxes.get(slot) or task("crops", PairReader.boxes, main, options)
+        return task("crops", PairReader.choose_among, reader, among, options)
+
     missing = [pair for pair in pairs if pair.entry.slot not in sets]
-    choose = partial(task, "crops", PairReader.choose)
-    jobs = [
-        Job(p.label, partial(choose, PairReader(store, p, convention), options)) for p in missing
-    ]
+    jobs = [Job(pair.label, partial(graph, pair)) for pair in missing]
     outcome = run_jobs("crops", jobs)
     new = [CropSet(missing[i], options, crops, convention) for i, crops in outcome.results.items()]
     sets |= {chosen.pair.entry.slot: chosen for chosen in new}
@@ -159,6 +186,13 @@ def find_crops(
     return found, new, outcome.failures
 
 
+def _main_truths(store: Store, pairs: Sequence[StoredPair]) -> dict[str, StoredPair]:
+    """By the slots of the variants among `pairs`, which are scored on the main truth's crops."""
+    variants = [pair for pair in pairs if pair.parameters.variant]
+    mains = {pair.noisy.slot: pair for pair in read_pairs(store)} if variants else {}
+    return {p.entry.slot: mains[p.noisy.slot] for p in variants if p.noisy.slot in mains}
+
+
 def input_keys(readers: Sequence[PairReader], boxes: Sequence[Box]) -> list[str | None]:
     """Of each pair in its box; None where the frame cannot be read."""
     jobs = [
@@ -173,7 +207,9 @@ def keep_crops(store: Store, sets: Sequence[CropSet]) -> None:
     if not sets:
         return
     default, before = sets[0].options, last_options(store) or CropOptions()
-    if sets[0].convention.whole_frame:
+    # Trying a variant on other crops must not take the main truth's scores out of view.
+    is_aside = sets[0].pair.parameters.variant and read_crops(store, read_pairs(store))
+    if sets[0].convention.whole_frame or is_aside:
         default = before
     elif default.size != before.size and not any(map(_has_its_size, sets)):
         logger.warning(

@@ -211,6 +211,9 @@ def _write_info(
     write_whole(path, partial(write_info, images))
     record = export_record(images)
     assert record
+    if any(chosen.pair.parameters.variant for chosen in sets):
+        logger.warning("`dndx score` judges by the main truth, so this export is not noted.")
+        return
     try:
         write_export(store, record)
     except DndxError as error:

@@ -19,10 +19,10 @@ from dndx.pipeline.scoring.stored_crops import CropSet, box_coordinates, read_cr
 from dndx.pipeline.scoring.stored_scores import ScoreTables, read_all_scores, read_scores
 from dndx.records.scoring import CropScore, OwnScore
 from dndx.store.label_index import indexed
-from dndx.store.labels import Ids, frame_ids, select, text
-from dndx.store.openers import pair_labels
+from dndx.store.labels import Ids, select, text
+from dndx.store.openers import pair_labels, truth_ids
 from dndx.store.own_columns import own_coordinates
-from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.pairs import StoredPair, read_pairs, read_truths
 from dndx.store.splits import for_scoring, split_of
 from dndx.store.store import Location, Store
 
@@ -61,18 +61,18 @@ def open_scores(
         applied_on, evaluated_on, crop), with NaN for what was not scored. `truth_limited` is true
         where the truth's own error lowers the PSNR by more than about 1 dB, and `failed`
         where the denoiser gave no usable result. A crop has an id, its
-        pair's labels, `verdict` and exposure `ratio`, its box, its noise `sigma`, the variance
-        `truth_error`, and `in_means`, which says whether tables count it. A denoiser has its
-        `likely_fault`, if any. `attrs` describes the convention.
+        pair's labels, `method`, `verdict` and exposure `ratio`, its box, its noise `sigma`, the
+        variance `truth_error`, and `in_means`, which says whether tables count it. A denoiser has
+        its `likely_fault`, if any. `attrs` describes the convention.
     """
     opened = Store.open(store)
     rules = Convention.of(
         convention, amplify=amplify, keep_below_black=keep_below_black, whole_frame=whole_frame
     )
-    pairs = read_pairs(opened)
+    pairs = read_pairs(opened) if filters.get("method") is None else read_truths(opened)
     sets, tables = _read(opened, pairs, rules)
     if not sets:
-        others = [name for name in stored_conventions(opened) if name != rules.name]
+        others = [name for name in stored_conventions(opened, pairs) if name != rules.name]
         raise DndxError(
             f"{opened} has no scores under the convention {rules.name}. Choose among: "
             f"{', '.join(others)}."
@@ -83,7 +83,7 @@ def open_scores(
     sets = select(sets, lambda chosen: pair_labels(chosen.pair), filters, where)
     labels = {(slot, name, space): {"denoiser": name} for slot, name, space in tables}
     keys = select(list(tables), lambda key: labels[key], {"denoiser": denoiser}, where)
-    ids = frame_ids([pair.noisy for pair in pairs])
+    ids = truth_ids([chosen.pair for chosen in sets], pairs)
     scores = score_dataset(sets, {key: tables[key] for key in keys}, rules, ids, filters)
     return scores.assign({name: scores[name].variable.chunk() for name in scores.data_vars})
 
@@ -95,8 +95,10 @@ def has_scores(store: Location) -> bool:
     return bool(sets)
 
 
-def stored_conventions(store: Store) -> list[str]:
-    return sorted({table.convention.name for _, table in read_all_scores(store, read_pairs(store))})
+def stored_conventions(store: Store, pairs: Sequence[StoredPair] | None = None) -> list[str]:
+    """Of these pairs, or else of the main truths."""
+    tables = read_all_scores(store, read_pairs(store) if pairs is None else pairs)
+    return sorted({table.convention.name for _, table in tables})
 
 
 def scored_pairs(
@@ -153,13 +155,13 @@ def score_dataset(
                 values[metric][cell] = own.raw, own.srgb
     values["seconds"][np.isnan(values["psnr"])] = np.nan
     faults = [_likely_fault(rows_of[name]) for name in names]
-    ids = ids or frame_ids([chosen.pair.noisy for chosen in sets])
+    ids = ids or truth_ids([chosen.pair for chosen in sets])
     coordinates: dict[str, Any] = {
         "denoiser": text(names),
         "likely_fault": ("denoiser", text(faults)),
         "applied_on": text(SPACES),
         "evaluated_on": text(EVALUATED_ON),
-        "crop": text([_crop_id(ids[pair.noisy.slot], n, crop.box) for pair, n, crop in crops]),
+        "crop": text([_crop_id(ids[pair.entry.slot], n, crop.box) for pair, n, crop in crops]),
         **box_coordinates([crop.box for *_, crop in crops]),
         "number": ("crop", np.array([number for _, number, _ in crops], int)),
         "sigma": ("crop", [np.sqrt(np.mean(crop.sigma**2)) for *_, crop in crops]),
@@ -167,6 +169,7 @@ def score_dataset(
         "truth_error": ("crop", [np.mean(crop.truth_error) for *_, crop in crops]),
         "truth_error_srgb": ("crop", [np.mean(crop.truth_error_srgb) for *_, crop in crops]),
         "ratio": ("crop", [exposure_ratio(pair, convention) for pair, *_ in crops]),
+        "method": ("crop", text([pair.method for pair, *_ in crops])),
         "verdict": ("crop", text([pair.summary.verdict for pair, *_ in crops])),
         "split": ("crop", text([split_of(pair.noisy) for pair, *_ in crops])),
         "in_means": ("crop", np.array([pair.entry.slot in slots for pair, *_ in crops], bool)),

@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence, Set
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -17,25 +17,21 @@ from dndx.pipeline.calibrate.inputs import measurement_slot
 from dndx.pipeline.truth.graph import PairOrder, burst_graph, pair_graph
 from dndx.pipeline.truth.outdated import by_reason
 from dndx.pipeline.truth.plan import TruthPlan
+from dndx.pipeline.truth.result import TruthResult
+from dndx.pipeline.truth.save_truth import judge_saved_again
 from dndx.pipeline.upkeep.dependents import dependents, remove_results
-from dndx.records.printing import short_repr
-from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.pairs import StoredPair, read_pairs, read_variants
 from dndx.store.store import Location, Store
-from dndx.store.truth_options import TruthOptions, remember_options, remembered_options
+from dndx.store.truth_options import (
+    TruthOptions,
+    remembered_options,
+    remembered_variants,
+    state_options,
+    variant_options,
+)
+from dndx.truth.settings import Settings
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class TruthResult:
-    """The store's pairs: `made` by this call, and `kept` as they were."""
-
-    made: list[StoredPair]
-    kept: list[StoredPair]
-    failures: list[Failure]
-    redone: dict[str, str] = field(default_factory=dict)  # why, by label, of those made again
-
-    __repr__ = short_repr
 
 
 def make_ground_truth(
@@ -45,6 +41,8 @@ def make_ground_truth(
     subtract_darks: bool | None = None,
     burst_frames: int | Literal["all"] | None = None,
     bracket: bool | None = None,
+    settings: Settings | None = None,
+    variant: str | None = None,
 ) -> TruthResult:
     """Store the ground truth of every pair, for `open_pairs`.
 
@@ -66,6 +64,13 @@ def make_ground_truth(
     bracket : bool, optional
         Every longer exposure of a scene is a reference, where it does not clip. A store begins
         without.
+    settings : dict, optional
+        The method's `radius`, `tobit_cut`, `mask_sensitivity` and `motion`, as {"radius": 20}.
+        Each is remembered by itself, until you give another value or "default".
+    variant : str, optional
+        Leave the main truth alone, and store this one beside it under this name, which `method=`
+        then chooses wherever there are filters. It begins with the main truth's method and
+        settings. A call without `variant` brings the variants up to date too.
 
     Returns
     -------
@@ -73,22 +78,44 @@ def make_ground_truth(
         The pairs that were `made` now or `kept` as they were, and the `failures`. `redone` says
         why each stored pair that was made again had to be.
     """
-    stated = TruthOptions(method, subtract_darks, burst_frames, bracket)
+    stated = TruthOptions(method, subtract_darks, burst_frames, bracket, settings)
     stated.check()
     opened = Store.open(store)
     with opened.writing(), one_run():
+        state_options(opened, stated, variant)
         uncalibrated = calibrate(opened).failures if opened.entries("captures") else []
-        result = update_pairs(opened, stated)
+        result = update_pairs(opened, variant)
     return replace(result, failures=uncalibrated + result.failures)
 
 
-def update_pairs(store: Store, stated: TruthOptions) -> TruthResult:
-    """Make the pairs of a calibrated store what its captures, masks and options call for."""
-    stored = {pair.entry.slot: pair for pair in read_pairs(store)}
-    options = stated.filled_from(remembered_options(store))
-    remember_options(store, options)
-    plan = TruthPlan(store, options)
-    for warning in plan.pairing.warnings:
+def update_pairs(store: Store, variant: str | None = None) -> TruthResult:
+    """Make the truths of a calibrated store what its captures, masks and options call for.
+
+    That is this `variant`, or else all. The result lists the variant, or else the main truth.
+    """
+    main, variants = remembered_options(store), remembered_variants(store)
+    plans = {name: variant_options(own, main) for name, own in variants.items()}
+    if variant:
+        return _update(store, TruthPlan(store, plans[variant], variant))
+    result = _update(store, TruthPlan(store, main))
+    failures = list(result.failures)
+    for name, options in plans.items():
+        failed = _update(store, TruthPlan(store, options, name)).failures
+        failures += [
+            Failure(f"{name}, {f.item}", f.reason) for f in failed if f not in result.failures
+        ]
+    return replace(result, failures=failures + judge_saved_again(store))
+
+
+def _read(store: Store, variant: str | None) -> dict[str, StoredPair]:
+    """By the noisy frames' slots."""
+    pairs = read_variants(store) if variant else read_pairs(store)
+    return {pair.noisy.slot: pair for pair in pairs if pair.parameters.variant == variant}
+
+
+def _update(store: Store, plan: TruthPlan) -> TruthResult:
+    stored = _read(store, plan.variant)
+    for warning in [] if plan.variant else plan.pairing.warnings:
         logger.warning("%s", warning)
     failures = make_patterns(store, plan.darks)
     plan.patterns, measurements = store.entries("darks"), store.entries("surveys")
@@ -103,25 +130,26 @@ def update_pairs(store: Store, stated: TruthOptions) -> TruthResult:
         orders[slot] = PairOrder(pair, parameters, plan.masks.get(pair.noisy.digest), aligned)
         if slot in stored:
             if reasons := plan.changes(stored[slot]):
-                redone[pair.noisy.label] = " and ".join(reasons)
+                redone[stored[slot].entry.label] = " and ".join(reasons)
             else:
                 kept.add(slot)
     for which in by_reason(redone):
         logger.info("Redoing %s.", which)
     # What is no longer wanted makes room first. The dark patterns wait for the new pairs.
-    unwanted = dependents(store, pair_slots=stored.keys() - plan.pairs.keys())
-    remove_results(store, unwanted | {"darks": []})
-    store.keep_only("pairs", plan.pairs)
+    unwanted = {pair.entry.slot for slot, pair in stored.items() if slot not in plan.pairs}
+    remove_results(store, dependents(store, pair_slots=unwanted) | {"darks": []})
+    if not plan.variant:
+        store.keep_only("pairs", plan.pairs)
     failures += _make(store, orders, kept, stored)
     remove_results(store, dependents(store))  # those of the truths that were replaced
-    store.tidy("pairs")
+    store.tidy("variants" if plan.variant else "pairs")
     store.tidy("darks")
-    pairs, before = read_pairs(store), {pair.entry.path for pair in stored.values()}
-    for done in pairs:
+    pairs, before = _read(store, plan.variant), {pair.entry.path for pair in stored.values()}
+    for done in pairs.values():
         if done.summary.verdict == "poor":
-            logger.warning("%s is a poor pair. %s", done.label, " ".join(done.summary.advice))
-    made = [pair for pair in pairs if pair.entry.path not in before]
-    return TruthResult(made, [pair for pair in pairs if pair.entry.slot in kept], failures, redone)
+            logger.warning("%s is a poor pair. %s", done.entry.label, " ".join(done.summary.advice))
+    made = [pair for pair in pairs.values() if pair.entry.path not in before]
+    return TruthResult(made, [pairs[slot] for slot in pairs if slot in kept], failures, redone)
 
 
 def _make(

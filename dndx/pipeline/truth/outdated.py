@@ -1,22 +1,22 @@
 """Which stored pairs are out of date. This reads only records, and takes no lock."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 
 from dndx.errors import DndxError
-from dndx.pipeline.truth.plan import TruthPlan
-from dndx.store.pairs import StoredPair, read_pairs
+from dndx.pipeline.truth.plan import OTHER_LEVELS, TruthPlan
+from dndx.store.pairs import StoredPair, read_truths
 from dndx.store.store import Store
-from dndx.store.truth_options import remembered_options
+from dndx.store.truth_options import remembered_options, remembered_variants, variant_options
 
 
 def outdated_pairs(store: Store) -> dict[str, str]:
-    """Why a stored pair is not what `make_ground_truth` would make now, by the pair's slot."""
+    """Why a stored truth is not what `make_ground_truth` would make now, by its slot."""
     if store.publication:
         return {}
-    pairs = read_pairs(store)
-    plan = TruthPlan(store, remembered_options(store))
-    return {p.entry.slot: " and ".join(why) for p in pairs if (why := plan.changes(p))}
+    pairs, plan = read_truths(store), _plans(store)
+    return {p.entry.slot: " and ".join(why) for p in pairs if (why := plan(p).changes(p))}
 
 
 def current_truth(store: Store, pairs: Sequence[StoredPair]) -> list[StoredPair]:
@@ -26,15 +26,35 @@ def current_truth(store: Store, pairs: Sequence[StoredPair]) -> list[StoredPair]
     """
     if store.publication:  # which holds none of the inputs that could change
         return list(pairs)
-    plan = TruthPlan(store, remembered_options(store))
-    outdated = {p.label: " and ".join(why) for p in pairs if (why := [*plan.changes_of_inputs(p)])}
+    plan = _plans(store)
+    outdated = {
+        p.label: " and ".join(why) for p in pairs if (why := [*plan(p).changes_of_inputs(p)])
+    }
     if outdated:
         which = "; of ".join(by_reason(outdated))
         raise DndxError(
-            f"The ground truth in {store} is out of date: that of {which}. Make it again with "
-            "`dndx ground-truth STORE`, and then repeat this."
+            f"The ground truth in {store} is out of date: that of {which}. {remedy(which)} "
+            "Then repeat this."
         )
     return list(pairs)
+
+
+def remedy(reasons: str) -> str:
+    if OTHER_LEVELS in reasons:
+        return "Ingest it with the levels that it had, or save its truth again."
+    return "Make it again with `dndx ground-truth STORE`."
+
+
+def _plans(store: Store) -> Callable[[StoredPair], TruthPlan]:
+    """Gives the plan that a truth is held against. For a saved one, that is the main truth's."""
+    main = remembered_options(store)
+
+    @cache
+    def plan(variant: str | None) -> TruthPlan:
+        options = variant_options(remembered_variants(store)[variant], main) if variant else main
+        return TruthPlan(store, options, variant)
+
+    return lambda pair: plan(None if pair.parameters.saved else pair.parameters.variant)
 
 
 def by_reason(reasons: Mapping[str, str]) -> Iterator[str]:

@@ -29,6 +29,9 @@ def remove_captures(store: Store, captures: Iterable[Capture] = ()) -> Results:
     store.tidy("captures")
     for mask in going["masks"]:
         logger.warning("The mask of %s went with the frame that it was drawn on.", mask.label)
+    for truth in going["variants"]:
+        if truth.record["parameters"].get("saved"):
+            logger.warning("The saved truth %s went with its noisy frame.", truth.label)
     return going
 
 
@@ -44,7 +47,7 @@ def remove_results(store: Store, results: Mapping[Kind, Sequence[Result]]) -> No
 def dependents(
     store: Store, *, captures: Iterable[Capture] = (), pair_slots: Collection[str] = ()
 ) -> Results:
-    """These captures and pairs, and the results that have nothing to stand on once they are gone.
+    """These captures and truths, and the results that have nothing to stand on once they are gone.
 
     A result whose input is merely damaged stays, since that input can be made again.
     """
@@ -55,7 +58,7 @@ def dependents(
     gone = [result.record for result in held.results if result.path not in groups]
     stored = {kind: list(store.scan(kind).current.values()) for kind in KINDS if kind != "captures"}
 
-    # A mask and a measurement belong to the pixels, which may stay under another name.
+    # Masks, measurements and saved truths belong to the pixels, which may stay under another name.
     digests = {capture.digest for capture in staying}
     lost = [record for record in gone if record["digest"] not in digests]
     lost_digests = {record["digest"] for record in lost}
@@ -65,15 +68,18 @@ def dependents(
 
     def is_kept(pair: Result) -> bool:
         frames = {pair.record["noisy"], *pair.record["references"]}
-        return frames <= groups and pair.slot not in pair_slots
+        saved = pair.record["parameters"].get("saved")
+        has_frames = saved["digest"] not in lost_digests if saved else frames <= groups
+        return has_frames and pair.slot not in pair_slots
 
-    kept = {pair.slot: pair for pair in stored["pairs"] if is_kept(pair)}
-    lost_pairs = {pair.slot for pair in stored["pairs"]} - kept.keys()
+    truths = [*stored["pairs"], *stored["variants"]]
+    kept = {pair.slot: pair for pair in truths if is_kept(pair)}
+    lost_pairs = {pair.slot for pair in truths} - kept.keys()
     frame_slots = {capture.slot for capture in staying}
 
     def is_lost(pair_slot: str) -> bool:
         has_frame = pair_slot in frame_slots or (unreadable and pair_slot not in slots)
-        return pair_slot in lost_pairs or not has_frame
+        return pair_slot in lost_pairs or not (has_frame or pair_slot in kept)
 
     def is_of_old_truth(scores: Result) -> bool:
         pair = kept.get(scores.record["pair_slot"])
@@ -105,6 +111,7 @@ def dependents(
         "darks": [r for r in stored["darks"] if r.path not in subtracted],
         "masks": [r for r in stored["masks"] if r.slot in lost_digests],
         "pairs": [r for r in stored["pairs"] if r.slot in lost_pairs],
+        "variants": [r for r in stored["variants"] if r.slot in lost_pairs],
         # Crops of an earlier truth stay until the next are chosen, with the options that they keep.
         "crops": [r for r in stored["crops"] if is_lost(_pair_slot(r))],
         "scores": [

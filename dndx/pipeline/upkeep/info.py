@@ -6,12 +6,12 @@ from typing import Any
 from dndx.calibration.records import NOISE_VARIABLES
 from dndx.capture import Capture
 from dndx.pipeline.calibrate.inputs import outdated_cameras
-from dndx.pipeline.truth.outdated import by_reason, outdated_pairs
+from dndx.pipeline.truth.outdated import by_reason, outdated_pairs, remedy
 from dndx.records.fields import to_json
 from dndx.sources.pairing import pair_up
 from dndx.store.captures import read_captures
 from dndx.store.noise import read_noise
-from dndx.store.pairs import StoredPair, read_pairs
+from dndx.store.pairs import StoredPair, read_pairs, read_variants
 from dndx.store.store import Location, Store
 
 _LABELS = ("camera", "scene", "name", "iso")
@@ -29,11 +29,13 @@ def info(store: Location) -> dict[str, list[Any]]:
     Returns
     -------
     dict
-        Lists of JSON values: `captures`, `noise`, `pairs` with their verdicts, and `warnings`.
-        A pair's `outdated` says why `make_ground_truth` would make it again, or is None.
+        Lists of JSON values: `captures`, `noise`, `pairs` with their verdicts, `variants` in the
+        same form, and `warnings`. A pair's `outdated` says why `make_ground_truth` would make it
+        again, or is None.
     """
     opened = Store.open(store)
     captures, outdated = read_captures(opened), outdated_pairs(opened)
+    variants = read_variants(opened)
     noise = [
         {"camera": camera.camera, "iso": iso, "channels": camera.channels}
         | {name: getattr(camera, name)[i] for name in (*NOISE_VARIABLES, "origin")}
@@ -46,7 +48,8 @@ def info(store: Location) -> dict[str, list[Any]]:
         "pairs": [
             describe_pair(pair, outdated.get(pair.entry.slot)) for pair in read_pairs(opened)
         ],
-        "warnings": _warnings(opened, captures, outdated),
+        "variants": [describe_pair(pair, outdated.get(pair.entry.slot)) for pair in variants],
+        "warnings": _warnings(opened, captures, outdated) + _variant_warnings(variants, outdated),
     }
 
 
@@ -78,6 +81,11 @@ def _warnings(store: Store, captures: Sequence[Capture], outdated: Mapping[str, 
     ]
 
 
+def _variant_warnings(variants: Sequence[StoredPair], outdated: Mapping[str, str]) -> list[str]:
+    reasons = {p.entry.label: outdated[p.entry.slot] for p in variants if p.entry.slot in outdated}
+    return [f"A variant is out of date: {which}. {remedy(which)}" for which in by_reason(reasons)]
+
+
 def describe_pair(pair: StoredPair, outdated: str | None = None) -> dict[str, Any]:
     summary = pair.summary
     figures: tuple[str, ...] = "alpha1", "alpha2", "rotation", "residual", "fractions"
@@ -86,6 +94,7 @@ def describe_pair(pair: StoredPair, outdated: str | None = None) -> dict[str, An
         **_fields(pair.noisy, *_LABELS),
         "references": [reference.name for reference in pair.references],
         "method": pair.method,
+        "settings": pair.parameters.settings,
         "shift_y": summary.shift[0],
         "shift_x": summary.shift[1],
         **{name: getattr(summary, name) for name in (*figures, "verdict", "advice")},

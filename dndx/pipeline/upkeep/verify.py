@@ -30,6 +30,7 @@ logger = logging.getLogger(__name__)
 _PLANES = {
     "captures": ["counts"],
     "pairs": ["flags", "ground_truth"],
+    "variants": ["flags", "ground_truth"],
     "masks": ["mask"],
     "darks": ["dark_pattern"],
 }
@@ -92,6 +93,7 @@ def verify(store: Location) -> Verified:
     contents = {kind: opened.scan(kind) for kind in KINDS}
     current = [(kind, r) for kind in KINDS for r in contents[kind].current.values()]
     captures, pairs = contents["captures"].results, contents["pairs"].results
+    pairs = [*pairs, *contents["variants"].results]
     shapes: dict[str, Any] = {capture.path: tuple(capture.record["shape"]) for capture in captures}
     shapes |= {pair.path: shapes.get(pair.record["noisy"]) for pair in pairs}
     jobs = [
@@ -205,7 +207,10 @@ class _Remedies:
                 return ["calibrate", self._store], note
             case "masks":
                 return ["mask", self._store], "Draw the mask again, or import it with --import."
-            case "pairs" | "darks":
+            case "variants" if record.get("parameters", {}).get("saved"):
+                note = "First save your own truth again, with dndx.save_truth."
+                return ["verify", self._store], note
+            case "pairs" | "variants" | "darks":
                 return ["ground-truth", self._store], ""
             case "crops" | "scores":
                 return self._benchmark(record)
@@ -227,10 +232,11 @@ class _Remedies:
 
     def _benchmark(self, record: dict[str, Any]) -> tuple[list[Any], str]:
         words, note = ["benchmark", self._store], ""
-        if noisy := self._captures.get(
-            self._pairs.get(record.get("pair", ""), {}).get("noisy", "")
-        ):
+        pair = self._pairs.get(record.get("pair", ""), {})
+        if noisy := self._captures.get(pair.get("noisy", "")):
             words += [f"--{name}={noisy[name]}" for name in ("scene", "name")]
+        if variant := pair.get("parameters", {}).get("variant"):
+            words.append(f"--method={variant}")
         if options := record.get("options"):
             flags = {"crops": "count", "crop-size": "size", "seed": "seed"}
             words += [f"--{flag}={options[name]}" for flag, name in flags.items()]
