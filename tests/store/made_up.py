@@ -9,6 +9,7 @@ from dndx.kernels.geometry import Box
 from dndx.store.captures import write_capture
 from dndx.store.noise import write_noise
 from dndx.store.pairs import PairWriter
+from dndx.truth.records import PairParameters
 from dndx.truth.summary import TruthSummary
 
 WHITE = 16383.0
@@ -46,7 +47,7 @@ def add_pair(store, noisy, references, *, seed=0, method="matched"):
     flags = random.choice(np.uint8([0, 0, 1, 20]), noisy.shape)
     if noisy.shape[1] > 256:  # chunks of the fill value, which other writers leave out
         flags[:, 256:, :256], flags[:, 256:, 256:], truth[:, 256:, 256:] = 0, 2, np.nan
-    writer = PairWriter(store, noisy, references, {"method": method})
+    writer = PairWriter(store, noisy, references, PairParameters(method=method))
     writer.write(Box.whole(noisy.shape), truth, flags)
     line = np.tile([1e-3, 1e-6], (noisy.shape[0], 1))
     summary = TruthSummary(
