@@ -11,6 +11,7 @@ from dndx.simulation.options import Changes, Sensor
 from dndx.simulation.pair import simulate_pair
 from dndx.store.captures import write_capture
 from dndx.store.pairs import PairWriter
+from dndx.truth.records import PairParameters
 from dndx.truth.summary import TruthSummary
 
 MATRIX = ((1.7, -0.5, -0.2), (-0.2, 1.5, -0.3), (0.0, -0.5, 1.5))
@@ -59,7 +60,9 @@ def add_pair(store, scene="yard", *, cfa="GRBG", shape=(96, 144), seed=0, flags=
     reference = store_frame(store, sensor, pair.reference, **labels | longer)
     channels = len(pair.noisy)
     invalid = np.zeros(noisy.shape, np.uint8) if flags is None else flags
-    writer = PairWriter(store, noisy, [reference], {"method": method, "flags": int(invalid.sum())})
+    writer = PairWriter(
+        store, noisy, [reference], PairParameters(method=method), str(invalid.sum())
+    )
     writer.write(Box.whole(noisy.shape), pair.latent, invalid)
     error = np.tile([np.nan] * 2 if method == "given" else [2e-5, 1e-8], (channels, 1))
     error = error / [ratio, ratio**2]

@@ -10,6 +10,7 @@ from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.geometry import Box
 from dndx.store.captures import write_capture
 from dndx.store.pairs import PairWriter
+from dndx.truth.records import PairParameters
 from dndx.truth.summary import TruthSummary
 
 BETA = (1e-3, 1e-5)
@@ -47,7 +48,7 @@ def add_pair(store, *, size=(192, 288), cfa="RGGB", verdict="good", method="matc
     truth, reasons = latent.astype(np.float32), np.zeros(latent.shape, np.uint8)
     truth[part(y.shape, *WRONG)] += sigma[part(y.shape, *WRONG)]
     reasons[part(y.shape, *MOVED)] = flags.MOVED
-    writer = PairWriter(store, noisy, [reference], {"method": method})
+    writer = PairWriter(store, noisy, [reference], PairParameters(method=method))
     writer.write(Box.whole(y.shape), truth, reasons)
     noise = np.tile(BETA, (channels, 1))
     summary = TruthSummary(
