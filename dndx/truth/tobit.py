@@ -98,6 +98,11 @@ def fit_tobit(
         `alpha1_stderr`, which is 0 if it was held fixed. `pixels` counts those that were used;
         where it is 0, alpha is NaN.
 
+    Notes
+    -----
+    The standard errors assume aligned frames in even light. At ten photons for white the Gaussian
+    model overrates beta1, so take the noise from `estimate_noise` there.
+
     Examples
     --------
     >>> import dndx
