@@ -1,6 +1,6 @@
 """The paper's Tables 3 and 4 on simulated and on real pairs, beside its own figures.
 
-    python benchmarks/ranking.py FOLDER SOURCE [SOURCE ...]
+    python benchmarks/ranking.py FOLDER SOURCE [SOURCE ...] [--crop-size 256]
 
 Each SOURCE holds real pairs, as `dndx run` takes them. FOLDER keeps the stores and their scores.
 """
@@ -46,10 +46,10 @@ def simulated_shoot(folder):
     return shoot
 
 
-def scored(sources, store, crops):
+def scored(sources, store, crops, size):
     for source in sources:
         assert not dndx.run(source, store).failures
-    assert not dndx.benchmark(store, DENOISERS, crops=crops, crop_size=256).failures
+    assert not dndx.benchmark(store, DENOISERS, crops=crops, crop_size=size).failures
     return dndx.open_scores(store).sel(denoiser=["noisy", *DENOISERS])
 
 
@@ -75,12 +75,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("sources", nargs="+")
+    parser.add_argument("--crop-size", type=int, default=256)
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     folder = arguments.folder
     folder.mkdir(parents=True, exist_ok=True)
     sources = {"simulated": [simulated_shoot(folder)], "real": arguments.sources}
-    scores = {data: scored(sources[data], folder / f"{data}.zarr", CROPS[data]) for data in sources}
+    scores = {
+        data: scored(sources[data], folder / f"{data}.zarr", CROPS[data], arguments.crop_size)
+        for data in sources
+    }
     for data, found in scores.items():
         low, high = 255 * np.quantile(found.sigma, [0, 1])
         print(f"{data}: {found.sizes['crop']} crops, σ from {low:.1f} to {high:.1f} of 255")
