@@ -49,6 +49,8 @@ from .training.train import train as train
 from .truth.ground_truth import assess as assess
 from .truth.ground_truth import estimate_shift as estimate_shift
 from .truth.ground_truth import ground_truth as ground_truth
+from .truth.matched_steps import find_changes as find_changes
+from .truth.matched_steps import resample as resample
 from .truth.steps import clipped_mean as clipped_mean
 from .truth.steps import guided_filter as guided_filter
 from .truth.steps import inverse_clipped_mean as inverse_clipped_mean

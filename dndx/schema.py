@@ -77,6 +77,10 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "residual_variance": ((), "variance of the residual"),
     "residual_excess": ((), "variance of the residual over what the noise explains"),
     "mask": (("y", "x"), "true where the user left a period of the colour filter out"),
+    "resampled": (PLANES, "resampled reference: on the noisy frame's grid and scale"),
+    "moved": (("y", "x"), "true where the scene changed between the frames"),
+    "light_gain": (PLANES, "gain of the light: of the noisy frame over the scaled reference"),
+    "light_offset": (PLANES, "offset of the light: what the noisy frame has besides"),
     "left_out": (PLANES, "1 where a saved truth was given as not valid"),
     "lifted": (("y", "x"), "true where the user keeps what the automatic mask took to have moved"),
     "beta1": (("channel",), "β1: noise variance per unit of intensity"),
@@ -123,6 +127,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
 _UNITS = {
     "intensity": (
         *("intensity", "noisy", "reference", "ground_truth", "clip_low", "clip_high", "alpha2"),
+        *("resampled", "light_offset"),
         *("beta1", "beta1_stderr", "row_sigma", "column_sigma", "quantisation_step", "sigma"),
         *(
             "alpha2_stderr",

@@ -8,6 +8,7 @@ import click
 
 from dndx.cli.options import (
     cluster_options,
+    filter_options,
     json_option,
     limited,
     number_option,
@@ -140,6 +141,19 @@ def _row(frame: dict[str, Any]) -> list[str]:
     help="Run this experiment. Repeat it for more.  [default: all, or table2 with --store]",
 )
 @click.option("--store", metavar="STORE", help="Make Table 2 from the pairs of this store.")
+@filter_options(
+    "the store's pairs",
+    "camera",
+    "scene",
+    "name",
+    "iso",
+    "exposure_time",
+    "role",
+    "split",
+    "where",
+    "method",
+    "verdict",
+)
 @number_option("trials", "The number of trials for each level of noise.", default=100)
 @click.option(
     "--picture",
@@ -175,6 +189,7 @@ def validate_command(out: str, as_json: bool, cluster: ClusterOptions, **options
         print_json({"folder": out, **results, "failures": validation.failures})
     elif validation.results:
         printers = {"figure5": _print_figure5, "table2": _print_table2, "figure7": _print_figure7}
+        printers["table2_pairs"] = _print_each_table2
         for name, result in validation.results.items():
             printers[name](result)
         click.echo(printable(f"Results are in {out}"))
@@ -198,12 +213,20 @@ def _print_figure5(figure: "xr.Dataset") -> None:
         print_table(title, header, rows)
 
 
-def _print_table2(table: "xr.Dataset") -> None:
+def _print_each_table2(tables: "xr.Dataset") -> None:
+    """One pair's table is the mean, which is shown already."""
+    for _, table in tables.groupby("pair") if tables.sizes["pair"] > 1 else ():
+        scene, name, count = (table[label].item() for label in ("scene", "name", "references"))
+        rows = table.squeeze("pair").reset_coords(drop=True)
+        _print_table2(rows, f"Table 2 of {scene}/{name}; references in every row: {count}")
+
+
+def _print_table2(table: "xr.Dataset", title: str = "") -> None:
     rows = [
         [steps, *("" if math.isnan(v) else format(v, _TABLE2[name]) for name, v in row.items())]
         for steps, row in table.to_dataframe().iterrows()
     ]
-    title = f"Table 2: statistics of the residual; pairs: {table.attrs['pairs']}"
+    title = title or f"Table 2: statistics of the residual; pairs: {table.attrs['pairs']}"
     print_table(title, ["steps", *map(str, table)], rows)
 
 

@@ -1,11 +1,12 @@
 """The commands that make ground truth and describe a store."""
 
 import logging
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from math import isnan
-from statistics import fmean
+from statistics import fmean, median
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
     from dndx.pipeline.truth.result import TruthResult
 
 logger = logging.getLogger(__name__)
+
+_MOST_ROWS = 40  # of a list that `info` shows in full
+_MOST_NAMED = 5  # of the poor pairs and the warnings in a summary
 
 
 _method_option = click.option(
@@ -227,23 +231,64 @@ def ground_truth_command(
 
 @click.command("info")
 @click.argument("store")
+@click.option("--all", "in_full", is_flag=True, help="List every frame and pair of a large store.")
 @json_option
-def info_command(store: str, as_json: bool) -> None:
-    """Show the captures, noise, pairs and verdicts of STORE."""
+def info_command(store: str, in_full: bool, as_json: bool) -> None:
+    """Show the captures, noise, pairs and verdicts of STORE.
+
+    A long list is summed up by camera and ISO.
+    """
     from dndx.pipeline.upkeep.info import info
 
     held = info(store)
-    for warning in held["warnings"]:
+
+    def is_long(name: str) -> bool:
+        return len(held[name]) > _MOST_ROWS and not (in_full or as_json)
+
+    for warning in held["warnings"][: _MOST_NAMED if is_long("warnings") else None]:
         logger.warning("%s", warning)
     if as_json:
         return print_json(held)
-    header = "camera", "scene", "name", "ISO", "time", "filter", "height × width"
-    print_table("Captures", header, map(_capture_row, held["captures"]))
+    if is_long("captures"):
+        _sum_up_captures(held["captures"])
+    else:
+        header = "camera", "scene", "name", "ISO", "time", "filter", "height × width"
+        print_table("Captures", header, map(_capture_row, held["captures"]))
     if held["noise"]:
         title, rows = "Noise: mean over the channels", map(_noise_row, held["noise"])
         print_table(title, ("camera", "ISO", "beta1", "beta2", "from"), rows)
-    _print_pairs(held["pairs"])
-    _print_pairs(held["variants"], "Variants")
+    for name in ("pairs", "variants"):
+        (_sum_up_pairs if is_long(name) else _print_pairs)(held[name], name.capitalize())
+    if long := [f"{len(held[name])} {name}" for name in held if name != "noise" and is_long(name)]:
+        click.echo(f"--all lists the {', '.join(long)}.")
+
+
+def _sum_up_captures(captures: Sequence[dict[str, Any]]) -> None:
+    scenes = defaultdict(list)
+    for capture in captures:
+        camera, scene, _, iso, _, *layout = _capture_row(capture)
+        scenes[camera, iso, capture["role"], *layout].append(scene)
+    rows = [(*key, len(set(own)), len(own)) for key, own in sorted(scenes.items())]
+    header = "camera", "ISO", "role", "filter", "height × width", "scenes", "frames"
+    print_table("Captures", header, rows)
+
+
+def _sum_up_pairs(pairs: Sequence[dict[str, Any]], title: str) -> None:
+    groups, rows = defaultdict(list), []
+    for pair in pairs:
+        groups[pair["camera"], pair["iso"], _method_text(pair)].append(pair)
+    for key, own in sorted(groups.items()):
+        verdicts = Counter(pair["verdict"] for pair in own)
+        psnrs = [pair["truth_psnr"] for pair in own if pair["truth_psnr"] is not None]
+        valid = median(pair["fractions"]["valid"] for pair in own)
+        figures = f"{valid:.0%}", f"{median(psnrs):.1f}" if psnrs else ""
+        rows.append((*key, *(verdicts[name] for name in ("good", "fair", "poor")), *figures))
+    header = "camera", "ISO", "method", "good", "fair", "poor", "median valid", "median truth dB"
+    print_table(title, header, rows)
+    poor = [pair for pair in pairs if pair["verdict"] == "poor"]
+    _print_pairs(
+        poor[:_MOST_NAMED], "The first poor ones" if poor[_MOST_NAMED:] else "The poor ones"
+    )
 
 
 def _capture_row(capture: dict[str, Any]) -> tuple[object, ...]:

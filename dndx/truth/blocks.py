@@ -64,7 +64,7 @@ def make_block(
     """
     (*references, noisy, mask), outer = readers, box.grown(*halo)
     seen, marks = read_noisy(noisy, mask, outer)
-    means, flags, weight = _average(
+    means, flags, weight = average(
         p.predict([references[j] for j in p.fit.references], seen, box) for p in predictions
     )
     seen = np.ascontiguousarray(seen[box.within(outer)])
@@ -87,7 +87,7 @@ def make_block(
     return Block(means, flags, sums)
 
 
-def _average(predictions: Iterator[Predicted]) -> Predicted:
+def average(predictions: Iterator[Predicted]) -> Predicted:
     """Each counts where it is valid, by the references behind it. One is in memory at a time."""
     means, flags, weight = next(predictions)
     total = None

@@ -52,7 +52,7 @@ class TruthGraph:
         if method == "given":
             self._causes = diagnose_given(align(inputs[0].pair))
         else:
-            inputs = [replace(one, pair=_aligned(one.pair, settings.motion)) for one in inputs]
+            inputs = [replace(one, pair=aligned(one.pair, settings.motion)) for one in inputs]
             self._causes = diagnose(inputs[0].pair)
         pair, self.method, self._inputs = inputs[0].pair, method, inputs
         noisy = pair.cfa, pair.noisy.shape, inputs[0].noise, pair.noisy_clip
@@ -96,7 +96,7 @@ class TruthGraph:
         return task("summary", summarise, self._model, self._predictions, sums, *known)
 
 
-def _aligned(pair: FramePair, motion: str) -> FramePair:
+def aligned(pair: FramePair, motion: str) -> FramePair:
     if motion == "none":
         return replace(pair, motion=task("align", Motion, (0, 0), pair.sensor_size))
     return align(pair, rigid=motion == "shift")

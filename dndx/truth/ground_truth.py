@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable, Set
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -14,29 +12,24 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dndx import schema
-from dndx.calibration.noise import estimate_noise, reference_noise_for
-from dndx.calibration.noise_argument import Noise, lazy_noise, noise_for
+from dndx.calibration.noise_argument import Noise
 from dndx.errors import UsageError
-from dndx.graphs.frames import ArrayFrame
-from dndx.graphs.recompute import shared_tasks
 from dndx.graphs.tasks import Delayed
 from dndx.kernels.flags import USER
 from dndx.labelled.planes import (
     along_channels,
     array_pair,
     as_lazy_pair,
-    as_planes,
     for_each_frame,
     lazy_array,
 )
 from dndx.registration.align import align
+from dndx.truth.array_pairs import for_each_pair
 from dndx.truth.graph import TruthGraph, check_method
 from dndx.truth.methods import PairInputs
 from dndx.truth.records import PairParameters
 from dndx.truth.settings import Settings, read_settings, settings_for
 from dndx.truth.summary import TruthSummary
-
-_OF_A_STORED_TRUTH = ["method", "settings", "verdict"]
 
 
 def ground_truth(
@@ -113,15 +106,16 @@ def ground_truth(
     check_method(method)
     settings_for(method, settings)
     parameters = PairParameters(method=method, settings=read_settings(settings))
-    if reference_noise is not None:
-        reference_noise = reference_noise_for(reference, noisy, reference_noise)
-    reference, noisy = as_lazy_pair(reference, noisy)
-    noisy = noisy.drop_vars(_OF_A_STORED_TRUTH, errors="ignore")
-    if noise is not None:
-        noise = noise_for(noisy, noise)
-    one = partial(_ground_truth, parameters=parameters, cfa=cfa, shared=_shared(reference, noisy))
-    others = reference, noise, reference_noise, _left_out(mask, noisy)
-    truth: xr.Dataset = for_each_frame(one, noisy, *others, along_channels(clip, noisy, 2))
+    truth: xr.Dataset = for_each_pair(
+        partial(_ground_truth, parameters),
+        reference,
+        noisy,
+        noise=noise,
+        reference_noise=reference_noise,
+        mask=mask,
+        cfa=cfa,
+        clip=clip,
+    )
     return truth
 
 
@@ -174,15 +168,22 @@ def assess(
     truth, noisy = as_lazy_pair(truth, pair["noisy"])
     if further := sorted(map(str, set(truth.dims) - set(noisy.dims))):
         raise UsageError(f"The noisy frame has no dimension {further[0]}. Give one truth for each.")
-    noisy = noisy.drop_vars(_OF_A_STORED_TRUTH, errors="ignore")
     if noise is None and {"beta1", "beta2"} <= set(pair):
         noise = pair["beta1"], pair["beta2"]
     if mask is None and "flags" in pair:
         mask = pair["flags"] & USER > 0
-    options = {"cfa": cfa or pair.attrs.get("cfa"), "shared": _shared(truth, noisy)}
-    one = partial(_ground_truth, parameters=PairParameters(method="given"), **options)
-    others = truth, None if noise is None else noise_for(noisy, noise), None, _left_out(mask, noisy)
-    judged: xr.Dataset = for_each_frame(one, noisy, *others, along_channels(clip, noisy, 2))
+    one, cfa = partial(_ground_truth, PairParameters(method="given")), cfa or pair.attrs.get("cfa")
+    judged: xr.Dataset = for_each_pair(
+        one,
+        truth,
+        noisy,
+        noise=noise,
+        reference_noise=None,
+        mask=mask,
+        cfa=cfa,
+        clip=clip,
+        is_truth=True,
+    )
     return judged.drop_vars(["ground_truth", "alpha1", "alpha2", "shift_y", "shift_x"])
 
 
@@ -235,67 +236,11 @@ def estimate_shift(
 
 
 def _ground_truth(
-    noisy: xr.DataArray,
-    reference: xr.DataArray,
-    noise: xr.Dataset | None,
-    reference_noise: xr.Dataset | None,
-    mask: xr.DataArray | None,
-    clip: ArrayLike | None,
-    *,
-    parameters: PairParameters,
-    cfa: str | None,
-    shared: Set[Hashable],
+    parameters: PairParameters, inputs: Sequence[PairInputs], noisy: xr.DataArray
 ) -> xr.Dataset:
     """Of one noisy frame."""
-    method = parameters.method
-
-    def beta(frame: xr.DataArray, other: xr.DataArray, given: xr.Dataset | None) -> Delayed:
-        if given is None:
-            given = estimate_noise(frame, other, cfa=cfa, clip=clip).fillna(0)
-        return lazy_noise(given, frame)
-
-    references = [reference[index] for index in np.ndindex(reference.shape[:-3])]
-    pairs = [array_pair(frame, noisy, cfa=cfa, clip=clip) for frame in references]
-    noisy_beta = beta(noisy, references[0], noise)
-    betas = noisy_beta, None if method == "given" else beta(references[0], noisy, reference_noise)
-    frame = partial(ArrayFrame, shared=shared)
-    seen, left_out = frame(noisy.data), None if mask is None else frame(mask.data[None])
-    inputs = [
-        PairInputs(replace(pair, reference=frame(planes.data), noisy=seen, mask=left_out), *betas)
-        for pair, planes in zip(pairs, references, strict=True)
-    ]
-    graph = TruthGraph(inputs, method, parameters=parameters)
+    graph = TruthGraph(inputs, parameters.method, parameters=parameters)
     return _as_dataset(graph, noisy).assign_attrs(parameters.settings)
-
-
-def _shared(reference: xr.DataArray, noisy: xr.DataArray) -> set[Hashable]:
-    """The tasks behind the inputs that several pairs, or several references, need."""
-    sizes = {d: n for d, n in {**noisy.sizes, **reference.sizes}.items() if d not in schema.PLANES}
-    if math.prod(sizes.values()) == 1:
-        return set()
-    pairs = [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
-
-    def chunks(frames: xr.DataArray, at: dict[Hashable, int]) -> list[Hashable]:
-        further = zip(frames.dims[:-3], frames.data.chunks, strict=False)
-        blocks = [int(np.searchsorted(np.cumsum(n), at[dim], "right")) for dim, n in further]
-        planes = np.ndindex(frames.data.numblocks[-3:])
-        return [(frames.data.name, *blocks, *block) for block in planes]
-
-    def group(at: dict[Hashable, int]) -> list[Hashable]:
-        """A noisy frame is computed anew together with its first reference."""
-        is_first = not any(index for dim, index in at.items() if dim not in noisy.dims)
-        return chunks(reference, at) + (chunks(noisy, at) if is_first else [])
-
-    return shared_tasks([reference.data, noisy.data], map(group, pairs))
-
-
-def _left_out(mask: xr.DataArray | None, noisy: xr.DataArray) -> xr.DataArray | None:
-    if mask is None:
-        return None
-    planes = as_planes(mask)
-    if planes.shape[-2:] != noisy.shape[-2:] or not set(planes.dims) <= set(noisy.dims):
-        raise UsageError(f"The mask has shape {mask.shape}; give one of shape {noisy.shape[-2:]}.")
-    return planes.any("channel")
 
 
 def _shifts(found: Delayed) -> xr.Dataset:

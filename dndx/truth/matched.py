@@ -170,7 +170,7 @@ class Group:
 class MatchedPrediction:
     def __init__(self, group: Group, equations: NormalEquations) -> None:
         resampler, absorbed_noise = fit_kernels(equations, group.warp.resampler)
-        self._warp, first = replace(group.warp, resampler=resampler), group.warp.references[0]
+        self.warp, first = replace(group.warp, resampler=resampler), group.warp.references[0]
         assert first.illumination
         # The illumination's overall line is the gain once more, now from all that did not move.
         slope, offset = first.illumination.overall
@@ -192,17 +192,17 @@ class MatchedPrediction:
         )
 
     def predict(self, references: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
-        predicted = self._warp.predict(references, noisy, box)
-        noise = self._warp.model.noise + self.fit.noise_error.clip(0)
+        predicted = self.warp.predict(references, noisy, box)
+        noise = self.warp.model.noise + self.fit.noise_error.clip(0)
         for channel in zip(predicted.means, noisy, predicted.flags, noise, strict=True):
             flag_outliers(*channel)
         return predicted
 
     def _resampled_noise(self) -> Array:
         """β of the references' noise behind the kernels, averaged over the frame."""
-        resampler, frame = self._warp.resampler, Box.whole(self._warp.model.shape)
+        resampler, frame = self.warp.resampler, Box.whole(self.warp.model.shape)
         tiles = resampler.tiles(frame, np.array(frame.shape) // _NOISE_TILES + 1)
-        gains = [reference.gain for reference in self._warp.references]
+        gains = [reference.gain for reference in self.warp.references]
         betas, levels = np.array([gain.scaled_noise for gain in gains]), gains[0].levels
         noise = np.empty(betas.shape[1:])
         for c in range(len(noise)):

@@ -1,8 +1,9 @@
 """The paper's post-processing with any of its steps left out: the rows of Table 2."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Self
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from dndx.graphs.frames import Reader
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.truth import paper
+from dndx.truth.blocks import average
 from dndx.truth.gain import Gain
 from dndx.truth.kernels.residual.statistics import ResidualSums
-from dndx.truth.methods import NoiseModel
+from dndx.truth.methods import NoiseModel, Predicted
 from dndx.truth.summary import TruthSummary
 
 _STEPS = ("scaling", "alignment", "filtering")
@@ -20,19 +22,41 @@ _NEVER = np.array([-np.inf, np.inf])
 
 
 @dataclass(frozen=True)
+class FittedReference:
+    """With the gain and the shift that were found for it."""
+
+    reader: Reader
+    gain: Gain
+    shift: Array
+    nominal_gain: float = 1.0
+
+    @classmethod
+    def of(cls, reader: Reader, found: TruthSummary) -> Self:
+        """For a pair's only reference, which has little noise, and whose clipping is flagged."""
+        zero = np.zeros_like(found.alpha1)
+        gain = Gain(
+            alpha1=found.alpha1,
+            alpha2=found.alpha2,
+            noise=np.zeros((len(zero), 2)),
+            clip=np.tile(_NEVER.astype(np.float32), (len(zero), 1)),
+            levels=zero,
+            detail=zero,
+        )
+        return cls(reader, gain, found.shift)
+
+
+@dataclass(frozen=True)
 class Ablation:
-    """One box of a pair, corrected by the gain and shift that were `found` for it.
+    """One box of a pair. Its references are each corrected, and then averaged.
 
     `flags` is 0 on the pixels that count. They are the same in every row, so rows compare fairly.
     """
 
-    reference: Reader
+    references: Sequence[FittedReference]
     noisy: Reader
     flags: Reader
     box: Box
     sensor: NoiseModel
-    found: TruthSummary
-    nominal_gain: float = 1.0
 
     def rows(self) -> Iterator[tuple[str, Array]]:
         """The name and A(y_p) of each combination of steps, in the paper's order."""
@@ -64,22 +88,19 @@ class Ablation:
         self, *, scaling: bool = True, alignment: bool = True, filtering: bool = True
     ) -> Array:
         """A(y_p), with NaN where the reference has nothing to give."""
-        outer, channels = self.box.grown(*paper.halo(self.sensor.cfa)), self.sensor.shape[0]
+        outer = self.box.grown(*paper.halo(self.sensor.cfa))
         noisy = np.where(self.flags.read(outer) == 0, self.noisy.read(outer), np.float32(np.nan))
-        zero = np.zeros(channels)
-        gain = Gain(
-            alpha1=self.found.alpha1 if scaling else zero + self.nominal_gain,
-            alpha2=self.found.alpha2 if scaling else zero,
-            noise=np.zeros((channels, 2)),
-            clip=np.tile(_NEVER.astype(np.float32), (channels, 1)),  # `flags` has what clipped
-            levels=zero,
-            detail=zero,
-        )
-        known = self.box, self.sensor, gain, alignment * self.found.shift
-        return paper.correct(self.reference, noisy, *known, filtering=filtering)[0]
+
+        def corrected(one: FittedReference) -> Predicted:
+            zero = np.zeros_like(one.gain.alpha1)
+            nominal = replace(one.gain, alpha1=zero + one.nominal_gain, alpha2=zero)
+            known = self.box, self.sensor, one.gain if scaling else nominal, alignment * one.shift
+            return Predicted(*paper.correct(one.reader, noisy, *known, filtering=filtering), 1)
+
+        return average(map(corrected, self.references)).means
 
 
-def residual_rows(ablation: Ablation, truth: Reader) -> dict[str, ResidualSums]:
+def residual_rows(ablation: Ablation, truth: Array) -> dict[str, ResidualSums]:
     """The eight rows for one box of a real pair, and a ninth for the truth that is stored."""
     rows = {name: ablation.residual(mean) for name, mean in ablation.rows()}
-    return rows | {"stored truth": ablation.residual(ablation.debiased(truth.read(ablation.box)))}
+    return rows | {"stored truth": ablation.residual(ablation.debiased(truth))}

@@ -65,6 +65,11 @@ def average_table2(pairs: Sequence[Figures]) -> xr.Dataset:
     return table
 
 
+def table2_by_pair(pairs: Sequence[Figures]) -> xr.Dataset:
+    """The statistics over (pair, steps)."""
+    return xr.concat([average_table2([pair]) for pair in pairs], "pair", combine_attrs="drop")
+
+
 def write_table(table: xr.Dataset, path: Path) -> None:
     write_text(path, table.to_dataframe().to_csv(float_format="%.6g"))
 

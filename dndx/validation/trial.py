@@ -21,7 +21,7 @@ from dndx.simulation.scenes import Scene
 from dndx.truth.graph import TruthGraph
 from dndx.truth.methods import NoiseModel, PairInputs
 from dndx.truth.summary import TruthSummary
-from dndx.validation.ablation import Ablation
+from dndx.validation.ablation import Ablation, FittedReference
 from dndx.validation.baselines import dft_shift, even_pixels, regressions
 
 # (level, 2): β1 and β2 of the noisy frame.
@@ -114,7 +114,8 @@ class _Shot:
         sensor = NoiseModel(cfa, latent.shape, self.noise, clip)
         found = self.made["dndx paper"].summary
         whole = Box.whole(latent.shape)
-        self.ablation = Ablation(*frames, InMemoryFrame(~self.valid), whole, sensor, found)
+        references = [FittedReference.of(frames[0], found)]
+        self.ablation = Ablation(references, frames[1], InMemoryFrame(~self.valid), whole, sensor)
 
     def figure5(self) -> Figures:
         found = {name: made.summary for name, made in self.made.items()}

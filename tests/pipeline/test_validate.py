@@ -62,9 +62,33 @@ def test_table_2_of_a_store_agrees_with_its_pairs(tmp_path):
         assert variance[steps] == pytest.approx(pair.summary.residual["variance"], rel=0.01)
     # Without scaling the nominal gain remains, so the error is a tenth and not fourfold.
     assert 1.2 < variance["alignment"] / variance["scaling + alignment"] < 20
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["table2-store.csv"]
+    assert {path.stem for path in tmp_path.glob("out/*.csv")} == {"table2-store", "table2-pairs"}
     with pytest.raises(UsageError, match="--store"):
         dndx.validate(store)
+
+
+def test_each_pair_has_its_table_2_with_all_its_frames_in_every_row(tmp_path):
+    """A still burst needs no step. With one reference, a row would have twice the noise."""
+    rng, catalog = np.random.default_rng(0), ["path,scene,role"]
+    picture = 400 + 6 * data.camera()[100:228, 200:328].astype(float)
+    for scene, frames in {"long": 9, "short": 3, "other": 2}.items():
+        for n in range(frames):
+            np.save(tmp_path / f"{scene}{n}.npy", (4 * rng.poisson(picture / 4)).astype(np.uint16))
+            catalog.append(f"{scene}{n}.npy,{scene},burst")
+    (tmp_path / "bursts.csv").write_text("\n".join(catalog))
+    sensor = {"cfa": "mono", "iso": 800, "black_level": 0, "white_level": 4095}
+    dndx.run(tmp_path / "bursts.csv", store := tmp_path / "store", camera="Camera", **sensor)
+    call = ["validate", str(tmp_path / "out"), "--store", str(store), "--workers", "0"]
+    result = CliRunner().invoke(main, [*call, "--scene", "long", "--scene", "short"])
+    assert result.stdout.count("Table 2 of") == 2, result.output
+    table = rows(tmp_path / "out" / "table2-pairs.csv")
+    assert {(row["scene"], row["references"]) for row in table} == {("long", "8"), ("short", "2")}
+    assert len(table) == 18
+    for row in table:
+        expected = 4 * picture.mean() / 4095**2 * (1 + 1 / int(row["references"]))
+        # The default method smooths some of its references' noise away.
+        tolerance = 0.25 if row["steps"] == "stored truth" else 0.08
+        assert float(row["variance"]) == pytest.approx(expected, rel=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +96,7 @@ def test_table_2_of_a_store_agrees_with_its_pairs(tmp_path):
     [
         ({"trials": 0}, "trials is 0"),
         ({"shape": (32, 512)}, "sides of 64"),
+        ({"scene": "desk"}, "Give the store"),
         ({"blur": 0}, "blur is"),
         ({"only": ["figure6"]}, "no experiment"),
         ({"pictures": ["missing.png"]}, r"missing\.png"),

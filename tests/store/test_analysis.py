@@ -70,10 +70,13 @@ def test_the_steps_run_straight_after_ingest(demo_folder, tmp_path, no_compute):
         fit = dndx.fit_tobit(moved, pairs.noisy)
         scaled = dndx.clipped_mean(fit.alpha1 * moved + fit.alpha2, fit)
         light = dndx.guided_filter(scaled, scaled - pairs.noisy)
+        changes = dndx.find_changes(pairs.reference, pairs.noisy)
+        carried = dndx.resample(pairs.reference, pairs.noisy)
     made = dndx.open_pairs(demo_folder / "shoot.zarr")
     assert list(pairs) == ["noisy", "reference"]
-    for result in (motion, fit, light):
-        assert result.pair.values.tolist() == made.pair.values.tolist()
+    for result in (motion, moved, fit, scaled, light, changes, carried):
+        for label in ("pair", "camera", "scene", "iso"):
+            assert result[label].values.tolist() == made[label].values.tolist()
     one = {"scene": "phone", "iso": 1600}
     np.testing.assert_allclose(fit.alpha1.sel(one), made.alpha1.sel(one), rtol=0.03)
     assert float(motion.shift_x.sel(one)) == pytest.approx(float(made.shift_x.sel(one)), abs=0.05)

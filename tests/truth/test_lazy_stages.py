@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import dndx
+from dndx.kernels.flags import MOVED
 from dndx.simulation.options import Changes
 from dndx.simulation.pair import simulate_pair
 
@@ -18,6 +19,8 @@ STAGES = {
     "guided filter": lambda f: dndx.guided_filter(f.reference, f.noisy, radius=7),
     "clipped mean": lambda f: dndx.clipped_mean(f.reference, dndx.estimate_noise(f.noisy)),
     "its inverse": lambda f: dndx.inverse_clipped_mean(f.reference, NOISE),
+    "changes": lambda f: dndx.find_changes(f.reference, f.noisy),
+    "resample": lambda f: dndx.resample(f.reference, f.noisy),
     "paper": lambda f: dndx.ground_truth(f.reference, f.noisy, method="paper"),
     "matched": lambda f: dndx.ground_truth(f.reference, f.noisy),
 }
@@ -83,6 +86,25 @@ def test_the_public_steps_compose_to_the_papers_method():
     assert float(abs(composed - truth.ground_truth).where(truth.valid)[inner].max()) < 1e-6
 
 
+@pytest.mark.parametrize("light", [{"drift": 0.004}, {"flicker": 0.05}])
+def test_the_two_passes_compose_to_the_default_method(light):
+    changes = Changes(gain=0.9, shift=(2.6, -1.3), moved_object=True, **light)
+    pair = simulate_pair(shape=(256, 384), noise=NOISE, changes=changes)
+    frames = pair.to_dataset()
+    given = {"noise": NOISE, "reference_noise": pair.reference_noise, "settings": {"radius": 20}}
+    steps = dndx.ground_truth, dndx.find_changes, dndx.resample
+    truth, found, carried = dask.compute(
+        *(f(frames.reference, frames.noisy, **given) for f in steps)
+    )
+    composed = found.light_gain * carried + found.light_offset
+    inside = truth.valid & (carried > 0.05) & (carried < 0.8)  # where A changes nothing
+    assert float(abs(composed - truth.ground_truth).where(inside).max()) < 1e-4
+    assert pair.psnr(composed, truth.valid) > pair.psnr(carried, truth.valid) + 3
+    assert found.moved.any()
+    assert not (truth.valid & found.moved).any()
+    assert not ((truth.flags & MOVED > 0) & ~found.moved).any()
+
+
 def test_stages_run_along_further_dimensions(frames):
     moved = frames.assign(noisy=frames.noisy.roll(x=3))
     both = xr.concat([frames, moved], "pair").assign_coords(scene=("pair", ["a", "b"]))
@@ -98,6 +120,7 @@ def test_stages_run_along_further_dimensions(frames):
         (lambda f: dndx.ground_truth(f.reference, f.noisy, method="best"), "'best' is no method"),
         (lambda f: dndx.ground_truth(f.reference, f.noisy, noise=(-1, 0)), "not negative"),
         (lambda f: dndx.ground_truth(f.reference, f.noisy, mask=f.noisy[0, 1:]), "mask has shape"),
+        (lambda f: dndx.resample(f.reference.expand_dims(n=2), f.noisy), "2 references"),
         (lambda f: dndx.estimate_shift(f.reference.values, f.noisy), "not ndarray"),
         (lambda f: dndx.estimate_shift(f.reference[:3], f.noisy[:3]), "3 channels"),
         (lambda f: dndx.guided_filter(f.reference, f.noisy, radius=0), "must be positive"),

@@ -6,7 +6,7 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.noise_model import clipped_mean
 from dndx.simulation.pair import Changes, Sensor, simulate_pair
 from dndx.truth import methods as prediction
-from dndx.validation.ablation import Ablation
+from dndx.validation.ablation import Ablation, FittedReference
 from dndx.validation.trial import InMemoryFrame, truths_in_memory
 
 
@@ -23,7 +23,8 @@ def ablated(changes, noise=(1e-4, 1e-7), **sensor):
     made = truths_in_memory(link, ["paper"])["paper"]
     sensor = prediction.NoiseModel(cfa, pair.noisy.shape, pair.noise, clip)
     box = Box.whole(pair.noisy.shape)
-    return pair, made, Ablation(*frames, InMemoryFrame(~made.valid), box, sensor, made.summary)
+    references = [FittedReference.of(frames[0], made.summary)]
+    return pair, made, Ablation(references, frames[1], InMemoryFrame(~made.valid), box, sensor)
 
 
 @pytest.mark.parametrize(
