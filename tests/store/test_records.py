@@ -12,7 +12,7 @@ import pytest
 
 import dndx
 from dndx.errors import DndxError
-from dndx.pipeline.scoring.stored_crops import last_options, read_export
+from dndx.pipeline.scoring.stored_crops import last_options, read_exports
 from dndx.store.masks import mask_entries
 from dndx.store.store import Store
 from tests.released import record
@@ -76,7 +76,7 @@ READERS = {
     "pairs/*/flags/zarr.json": [pixels],
     "crops/*/zarr.json": [scores],
     "scores/*/zarr.json": [scores],
-    "exports/*/zarr.json": [lambda path: read_export(Store.open(path))],
+    "exports/*/zarr.json": [lambda path: read_exports(Store.open(path))],
 }
 
 
