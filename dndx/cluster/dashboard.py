@@ -5,6 +5,7 @@ that task cannot run. It is then replaced by one that succeeds or fails.
 """
 
 import math
+import time
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,6 +22,7 @@ from dndx.graphs.tasks import task_key
 _NEVER: dict[str, Any] = {"resources": {"dndx waiting": 1}}
 # dask does not queue a task that has a restriction, even one that any worker meets.
 _AT_ONCE = {"workers": ["any"], "allow_other_workers": True}
+_SECONDS_BETWEEN_DRAWS = 2
 _GROWTH = 3  # an adaptive cluster is asked for at most this many times its threads at once
 
 
@@ -55,16 +57,28 @@ class StageBar:
         self._run = stack.enter_context(one_run())
         self._waiting: list[Any] = []
         self._demand: list[Any] = []
+        self._undrawn: list[tuple[str, str | None]] = []
+        self._drawn = time.monotonic()
         stack.callback(lambda: _release([*self._waiting, *self._demand]))
         if client:
             # The others wait for the first, as dask draws those that lack a worker in red.
-            self._waiting += self._map(self._title, [""], **_NEVER)
-            self._waiting += self._map(self._title, [""] * (len(names) - 1), self._waiting[0])
+            self._waiting += self._map(self._title, [""], [None], **_NEVER)
+            others = len(names) - 1
+            self._waiting += self._map(self._title, [""] * others, self._waiting * others)
 
     def end(self, index: int, fault: str | None) -> None:
         if self._client:
-            self._run.ended += self._map(self._title, [self._names[index]], fault, **_AT_ONCE)
-            self._waiting.pop().release()
+            self._undrawn.append((self._names[index], fault))
+            self.draw()
+
+    def draw(self) -> None:
+        """Show the jobs that have ended: together, now and then, and at once after the last."""
+        is_due = time.monotonic() > self._drawn + _SECONDS_BETWEEN_DRAWS
+        if self._undrawn and (is_due or len(self._undrawn) == len(self._waiting)):
+            names, faults = zip(*self._undrawn, strict=True)
+            self._run.ended += self._map(self._title, names, faults, **_AT_ONCE)
+            _release([self._waiting.pop() for _ in names])
+            self._undrawn, self._drawn = [], time.monotonic()
 
     def ask_for_workers(self, seconds: float, threads: int) -> None:
         """Tell an adaptive cluster of the work that is not submitted yet: `seconds` on `threads`.
@@ -81,11 +95,11 @@ class StageBar:
         wanted = math.ceil(min(seconds, _GROWTH * target) * threads / each)
         del self._demand[wanted:]
         if missing := wanted - len(self._demand):
-            self._demand += self._map("workers_wanted", [""] * missing, **_NEVER)
+            self._demand += self._map("workers_wanted", [""] * missing, [None] * missing, **_NEVER)
 
-    def _map(self, step: str, names: Sequence[str], fault: Any = None, **options: Any) -> Any:
+    def _map(self, step: str, names: Sequence[str], faults: Sequence[Any], **options: Any) -> Any:
         keys = [task_key(step, name, uuid.uuid4().hex) for name in names]
-        return self._client.map(_outcome, [fault] * len(keys), key=keys, **options)
+        return self._client.map(_outcome, faults, key=keys, **options)
 
 
 def _outcome(fault: str | None) -> None:

@@ -6,12 +6,13 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_async
 from dask.system import CPU_COUNT
 
@@ -27,6 +28,7 @@ _SECONDS_TO_WARNING = 10  # without a worker
 _SECONDS_BETWEEN_COUNTS = 1  # of the threads: after each job, a hundred workers would wait for it
 _SECONDS_TO_FINISH = 4  # for running tasks, after Ctrl-C
 _THREADS_A_SPARE = 4  # for each graph that is submitted ahead
+_LIGHT_AHEAD = 16  # more graphs, if they hold no pixels while they wait
 _PRIORITY = -1  # what the user computes meanwhile goes first
 
 
@@ -46,8 +48,21 @@ class WorkerKilledError(DndxError):
         )
 
 
+class Raised(NamedTuple):
+    """In the place of a future or a result."""
+
+    error: Exception
+
+
+def _tried(function: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return function(*args)
+    except Exception as error:
+        return Raised(error)
+
+
 @contextmanager
-def executor(stage: str) -> Iterator["Threads | Cluster"]:
+def executor(stage: str, *, light: bool) -> Iterator["Threads | Cluster"]:
     client = active_client()
     with ExitStack() as stack:
         if client is None:
@@ -57,7 +72,7 @@ def executor(stage: str) -> Iterator["Threads | Cluster"]:
 
             stack.enter_context(span(stage))
             client.subscribe_topic(COMPILING, lambda event: announce_compiling())
-            yield Cluster(client)
+            yield Cluster(client, _LIGHT_AHEAD if light else 0)
 
 
 def active_client() -> Any:
@@ -72,7 +87,7 @@ def active_client() -> Any:
 
 class Threads:
     def __init__(self, stack: ExitStack) -> None:
-        self.threads = int(CPU_COUNT)
+        self.threads, self.ahead = int(CPU_COUNT), 0
         self._graphs, self._tasks = _DaemonPool(self.threads), _DaemonPool(self.threads)
         stack.callback(self._graphs.stop, 0)
         stack.callback(self._tasks.stop, _SECONDS_TO_FINISH)
@@ -80,12 +95,12 @@ class Threads:
     def width(self) -> int:
         return self.threads
 
-    def submit(self, graph: Delayed) -> Any:
+    def submit(self, graphs: Sequence[Delayed]) -> list[Any]:
         scheduler = partial(get_async, self._tasks.submit, self.threads)
-        return self._graphs.submit(partial(graph.compute, scheduler=scheduler))
+        return [self._graphs.submit(partial(g.compute, scheduler=scheduler)) for g in graphs]
 
-    def result(self, future: Any) -> Any:
-        return future.result()
+    def results(self, futures: Sequence[Any]) -> list[Any]:
+        return [_tried(future.result) for future in futures]
 
 
 class _DaemonPool:
@@ -130,7 +145,8 @@ class _DaemonPool:
 
 
 class Cluster:
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, ahead: int) -> None:
+        self.ahead = ahead  # graphs beyond the width, with which a batch is filled up
         self._client, self.threads, self._others_wait = client, 0, False
         self._counted = -math.inf
         self._checked: set[str] = set()
@@ -153,12 +169,11 @@ class Cluster:
         try:
             if self._client.status != "running":
                 raise ClusterLostError
-            threads = self._client.nthreads()
+            threads, self._others_wait = self._client.run_on_scheduler(_load)
             if new := threads.keys() - self._checked:
                 check_workers(self._client, new)
                 self._client.run(relay_compiling, workers=list(new), on_error="ignore")
                 self._checked |= new
-            self._others_wait = self._client.run_on_scheduler(_are_others_queued)
         except (OSError, CancelledError) as error:
             raise ClusterLostError from error
         if threads:
@@ -168,24 +183,41 @@ class Cluster:
             self._has_warned = True
         self.threads, self._counted = sum(threads.values()), time.monotonic()
 
-    def submit(self, graph: Delayed) -> Any:
-        # Earlier graphs go first, so that results come steadily and the time left is right.
-        return self._client.compute(graph, priority=_PRIORITY, fifo_timeout="0ms")
-
-    def result(self, future: Any) -> Any:
-        from distributed import KilledWorker
-
+    def submit(self, graphs: Sequence[Delayed]) -> list[Any]:
+        """A future for each, or what it `Raised`."""
+        if not graphs:
+            return []
         try:
-            return future.result()
-        except Exception as error:
+            whole, keys = HighLevelGraph.merge(*(g.dask for g in graphs)), [g.key for g in graphs]
+            # Earlier graphs go first, so that results come steadily and the time left is right.
+            order = {"priority": _PRIORITY, "fifo_timeout": "0ms"}
+            return list(self._client.get(whole, keys, sync=False, **order))
+        except Exception as error:  # one that cannot be pickled must not fail the others
+            return [self.submit([g])[0] for g in graphs] if len(graphs) > 1 else [Raised(error)]
+
+    def results(self, futures: Sequence[Any]) -> list[Any]:
+        """The result of each, or what it `Raised`."""
+        try:
+            with suppress(Exception):
+                return list(self._client.gather(futures))
             self._counted = -math.inf  # it may be the cluster that failed
-            if isinstance(error, KilledWorker):
-                raise WorkerKilledError from error
-            raise
+            return [_tried(_result, future) for future in futures]
         finally:
-            future.release()  # an error's traceback would keep it
+            for future in futures:
+                future.release()  # an error's traceback would keep it
 
 
-def _are_others_queued(dask_scheduler: Any) -> bool:
+def _result(future: Any) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker as error:
+        raise WorkerKilledError from error
+
+
+def _load(dask_scheduler: Any) -> tuple[dict[str, int], bool]:
+    """The threads of each worker, and whether the user's own tasks are queued."""
+    threads = {address: worker.nthreads for address, worker in dask_scheduler.workers.items()}
     queued = dask_scheduler.queued
-    return bool(queued) and -queued.peek().priority[0] > _PRIORITY
+    return threads, bool(queued) and -queued.peek().priority[0] > _PRIORITY

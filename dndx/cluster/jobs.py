@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dndx.cluster.dashboard import StageBar
-from dndx.cluster.executors import Cluster, Threads, WorkerKilledError, executor
+from dndx.cluster.executors import Cluster, Raised, Threads, WorkerKilledError, executor
 from dndx.cluster.executors import active_client as active_client
 from dndx.cluster.progress import Ticks, progress
 from dndx.errors import DndxError, Failure, UnusableStoreError
@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LOOKS = 0.5  # at the cluster, which may have grown or gone
 _SECONDS_TO_ESTIMATE = 2  # of the work that is left
+_SECONDS_TO_BUILD = 0.05  # one batch, for which workers may be waiting
+_SECONDS_TO_COLLECT = 2  # that a result may wait for others
 
 
 @dataclass(frozen=True)
@@ -40,18 +42,21 @@ class Outcome:
     failures: list[Failure] = field(default_factory=list)
 
 
-def run_jobs(stage: str, jobs: Sequence[Job], *, ticks: Ticks | None = None) -> Outcome:
+def run_jobs(
+    stage: str, jobs: Sequence[Job], *, ticks: Ticks | None = None, light: bool = False
+) -> Outcome:
     """Compute on the active client, or else on threads. Results must be small.
 
     Progress counts jobs, or the `ticks` of their tasks. A fault that every job would meet, such as
-    a full disk or a lost scheduler, is raised.
+    a full disk or a lost scheduler, is raised. `light` jobs hand no pixels from task to task, so a
+    cluster can be given many ahead of time.
     """
     if not jobs:
         return Outcome()
     ends: dict[int, Any] = {}
     interrupted: list[int] = []
     with ExitStack() as stack:
-        pool = stack.enter_context(executor(stage))
+        pool = stack.enter_context(executor(stage, light=light))
         pool.width()  # refuses workers with another dndx before they get a task
         advance = stack.enter_context(progress(stage, ticks.total if ticks else len(jobs)))
         if ticks:
@@ -105,33 +110,60 @@ class _Failed:
 def _run_all(
     pool: Threads | Cluster, bar: StageBar, jobs: dict[int, Job], finish: Callable[[int, Any], None]
 ) -> None:
-    """`finish` gets each job's result or `_Failed`, as it ends."""
-    ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+    """`finish` gets each job's result or `_Failed`, soon after it ends.
+
+    A call to the scheduler costs more than a job in it, so jobs leave and return in batches.
+    """
+    signals: queue.SimpleQueue[int] = queue.SimpleQueue()
     waiting = list(jobs)[::-1]
     running: dict[int, Any] = {}
-    start = estimated = time.monotonic()
+    ended: list[int] = []  # and still among `running`
+    start = estimated = collected = time.monotonic()
+
+    def conclude(index: int, end: Any) -> None:
+        if isinstance(end, Raised):
+            pool.width()  # raises if it is the cluster that failed
+            end = _Failed(jobs[index], end.error)
+        finish(index, end)
+
+    def send(count: int) -> None:
+        graphs, deadline = {}, time.monotonic() + _SECONDS_TO_BUILD
+        while waiting and len(graphs) < count and not (graphs and time.monotonic() > deadline):
+            job = jobs[index := waiting.pop()]
+            try:
+                with tasks_about(job.name):
+                    graphs[index] = job.build()
+            except Exception as error:
+                conclude(index, Raised(error))
+        sent = dict(zip(graphs, pool.submit(list(graphs.values())), strict=True))
+        running.update({i: future for i, future in sent.items() if not isinstance(future, Raised)})
+        for index, future in sent.items():
+            if index in running:
+                future.add_done_callback(lambda _, i=index: signals.put(i))
+            else:
+                conclude(index, future)
+
     try:
         while waiting or running:
-            has_room = len(running) < pool.width()
-            if (now := time.monotonic()) - estimated > _SECONDS_TO_ESTIMATE:
+            width, now = pool.width(), time.monotonic()
+            if now - estimated > _SECONDS_TO_ESTIMATE:
                 done = len(jobs) - len(waiting) - len(running)
                 bar.ask_for_workers((now - start) / max(done, 1) * len(waiting), pool.threads)
                 estimated = now
-            try:
-                if waiting and has_room:
-                    job = jobs[index := waiting.pop()]
-                    with tasks_about(job.name):
-                        running[index] = pool.submit(job.build())
-                    running[index].add_done_callback(lambda _, i=index: ended.put(i))
-                    continue
-                index = ended.get(timeout=_SECONDS_BETWEEN_LOOKS)
-                end = pool.result(running.pop(index))
-            except queue.Empty:
-                continue
-            except Exception as error:
-                pool.width()  # raises if it is the cluster that failed
-                end = _Failed(jobs[index], error)
-            finish(index, end)
+            bar.draw()
+            while not signals.empty():
+                ended.append(signals.get())
+            runs_low = len(running) - len(ended) < max(width, 1)
+            if ended and (runs_low or now - collected > _SECONDS_TO_COLLECT):
+                ends = pool.results([running.pop(index) for index in ended])
+                for index in ended:
+                    conclude(index, ends.pop(0))
+                ended, collected = [], now
+            elif waiting and len(running) < width:
+                send(width + pool.ahead - len(running))
+            else:
+                with suppress(queue.Empty):
+                    ended.append(signals.get(timeout=_SECONDS_BETWEEN_LOOKS))
     finally:
         for future in running.values():
             with suppress(Exception):  # the scheduler may be what failed

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, TypeAlias, TypeVar
 from urllib.parse import quote
 
@@ -46,7 +46,16 @@ def task(step: str, function: Callable[..., Any], *args: Any) -> Delayed:
     key = task_key(step, _subject.get(), _place(args) + token)
     inputs: dict[Any, Delayed] = {}
     node = Task(key, _run, function, *(_linked(arg, inputs) for arg in args))
-    return DaskDelayed(key, HighLevelGraph.from_collections(key, {key: node}, [*inputs.values()]))
+    # `from_collections` would take longer to check what the inputs are than all else here takes.
+    layers: dict[Any, Any] = {key: {key: node}}
+    dependencies = {key: {layer for own in inputs for layer in own}}
+    for own, lazy in inputs.items():
+        graph = lazy.dask
+        if not isinstance(graph, HighLevelGraph):
+            graph = HighLevelGraph.from_collections(own[0], graph)
+        layers |= graph.layers
+        dependencies |= graph.dependencies
+    return DaskDelayed(key, HighLevelGraph(layers, dependencies))
 
 
 def task_key(step: str, subject: str, token: str) -> str:
@@ -55,10 +64,15 @@ def task_key(step: str, subject: str, token: str) -> str:
     >>> task_key("align", "desk/iso800", "0a1b")
     'align-0a1b-desk/iso800'
     """
+    return f"{step}-{token}-{_fit_for_keys(subject)}" if subject else f"{step}-{token}"
+
+
+@lru_cache
+def _fit_for_keys(subject: str) -> str:
     subject = re.sub(r"[^\w ./-]", "_", subject)[-_LONGEST_SUBJECT:]
     while len(quote(subject, safe="")) > _LONGEST_SUBJECT:
         subject = subject[1:]
-    return f"{step}-{token}-{subject}" if subject else f"{step}-{token}"
+    return subject
 
 
 def pure_tasks() -> Any:

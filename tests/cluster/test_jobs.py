@@ -1,7 +1,9 @@
 import logging
 import os
 import socket
+import threading
 import time
+from collections import Counter
 from functools import partial
 
 import dask
@@ -61,6 +63,28 @@ def test_graphs_are_built_as_others_end_and_a_full_disk_stops_them(width):
     with pytest.raises(UnusableStoreError):
         run_jobs("stage", [Job("job", build)] * (width + 20))
     assert len(built) == width
+
+
+def test_light_jobs_travel_in_batches_and_a_bad_one_fails_alone(client, monkeypatch):
+    calls = Counter()
+
+    def counted(name, method, *args, **options):
+        calls[name] += 1
+        return method(*args, **options)
+
+    for name in ("get", "gather", "map"):
+        monkeypatch.setattr(client, name, partial(counted, name, getattr(client, name)))
+    for name in ("jobs._SECONDS_TO_BUILD", "jobs._SECONDS_TO_COLLECT"):
+        monkeypatch.setattr(f"dndx.cluster.{name}", 600)
+    jobs = [Job(f"job {n}", partial(task, "step", abs, -n)) for n in range(100)]
+    assert run_jobs("stage", jobs, light=True).results == dict(enumerate(range(100)))
+    assert 0 < max(calls.values()) < 25
+
+    jobs[3] = Job("no pickle", partial(task, "step", repr, threading.Lock()))
+    jobs[5] = Job("bug", partial(task, "step", divmod, 1, 0))
+    outcome = run_jobs("stage", jobs[:8], light=True)
+    assert outcome.results == {n: n for n in (0, 1, 2, 4, 6, 7)}
+    assert [failure.item for failure in outcome.failures] == ["no pickle", "bug"]
 
 
 def test_a_job_that_crashes_its_worker_does_not_take_its_neighbour_along(tmp_path):

@@ -82,7 +82,7 @@ def _scan_frames(
     for slot in store.missing("surveys", keys):
         writer = store.draft("surveys", slot=slot, key=keys[slot], label=frames[slot].label)
         jobs.append(Job(writer.label, partial(_scan, store, frames[slot], betas[slot], writer)))
-    return run_jobs("defects", jobs).failures
+    return run_jobs("defects", jobs, light=True).failures
 
 
 def _rounded(beta: Array) -> Array:

@@ -31,7 +31,7 @@ def run_each(
         Job(entry.label, partial(task, stage, function, entry, *arguments(index)), then=then)
         for index, entry in entries.items()
     ]
-    outcome, indices = run_jobs(stage, jobs), list(entries)
+    outcome, indices = run_jobs(stage, jobs, light=True), list(entries)
     results = {indices[n]: value for n, value in outcome.results.items()}
     failed = [index for index in indices if index not in results]
     return results, {
