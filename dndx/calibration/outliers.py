@@ -1,7 +1,7 @@
 """Frames whose noise is not their camera's: means of many frames, and scenes that disagree."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -94,13 +94,12 @@ def stacked_references(frames: Sequence[FrameMeasurement]) -> dict[str, float]:
 
 
 def disagreeing_scenes(
-    frames: Sequence[FrameMeasurement],
+    levels: Mapping[str, NoiseLevels],
 ) -> dict[str, tuple[NoiseLevels, str, float]]:
-    """Of frames of one ISO, the scenes that must go for the rest to agree.
+    """Of the `scene_levels` of one ISO, the scenes that must go for the rest to agree.
 
     Each comes with its own noise, a scene that it contradicts, and the ratio of their variances.
     """
-    levels = _by_scene(frames)
     scenes = list(levels)
     logs = np.log([[a.ratio_to(b) for b in levels.values()] for a in levels.values()])
     removed = {}
@@ -117,12 +116,11 @@ def disagreeing_scenes(
     return removed
 
 
-def textured_scenes(frames: Sequence[FrameMeasurement]) -> set[str]:
-    """Of frames of one ISO, the scenes that seem noisier than another, if not clearly so.
+def textured_scenes(levels: Mapping[str, NoiseLevels]) -> set[str]:
+    """Of the `scene_levels` of one ISO, those that seem noisier than another, if not clearly so.
 
     Texture only ever adds, so the quieter scenes are nearer to the camera's noise.
     """
-    levels = _by_scene(frames)
     found = {
         scene
         for scene, own in levels.items()
@@ -131,7 +129,7 @@ def textured_scenes(frames: Sequence[FrameMeasurement]) -> set[str]:
     return found if len(found) < len(levels) else set()
 
 
-def _by_scene(frames: Sequence[FrameMeasurement]) -> dict[str, NoiseLevels]:
+def scene_levels(frames: Sequence[FrameMeasurement]) -> dict[str, NoiseLevels]:
     """Empty if there is nothing to compare."""
     by_scene = defaultdict(list)
     for frame in frames:

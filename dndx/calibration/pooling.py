@@ -20,6 +20,7 @@ from dndx.calibration.kernels.read_noise import GAUSSIAN, tukey_lambda
 from dndx.calibration.outliers import (
     disagreeing_scenes,
     fit_frames,
+    scene_levels,
     stacked_references,
     textured_scenes,
 )
@@ -60,10 +61,12 @@ def pool(
     for frame in _without_fixed_pattern(frames):
         if frame.capture.digest not in stacked:
             by_iso[frame.capture.iso].append(frame)
-    apart = {iso: disagreeing_scenes(seen) for iso, seen in by_iso.items()}
+    apart = {}
     for iso, seen in by_iso.items():
+        levels = scene_levels(seen)
+        apart[iso] = disagreeing_scenes(levels)
         agreeing = [f for f in seen if f.dark or f.capture.scene not in apart[iso]]
-        textured = textured_scenes(agreeing)
+        textured = textured_scenes(scene_levels(agreeing) if apart[iso] else levels)
         by_iso[iso] = [f for f in agreeing if f.dark or f.capture.scene not in textured]
     kept = [frame for seen in by_iso.values() for frame in seen]
     stripes = {name: _stripe_variances(kept, name, stacked) for name in ("rows", "columns")}
@@ -91,8 +94,8 @@ def pool(
         if capture.digest in stacked:
             own.append(OwnNoise(capture, camera * stacked[capture.digest], stacked[capture.digest]))
         elif found := apart[capture.iso].get(capture.scene):
-            levels, other_scene, ratio = found
-            own.append(OwnNoise(capture, near(levels.fit, camera).usable(), ratio, other_scene))
+            its, other_scene, ratio = found
+            own.append(OwnNoise(capture, near(its.fit, camera).usable(), ratio, other_scene))
     return results, own
 
 

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dndx.calibration.black_level import above_true_black
 from dndx.calibration.camera import Camera
 from dndx.calibration.camera_noise import camera_noise
+from dndx.calibration.frames import FrameMeasurement
 from dndx.calibration.records import CalibrationDetails, CameraNoise
 from dndx.calibration.sensors import mode_labels, with_sensor_labels
 from dndx.capture import Capture
+from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, UsageError
+from dndx.graphs.tasks import task
 from dndx.pipeline.calibrate.camera_files import CameraFiles, CameraSource, export_cameras
 from dndx.pipeline.calibrate.defects import map_defects
 from dndx.pipeline.calibrate.inputs import body, calibration_inputs, captures_key
@@ -88,19 +92,14 @@ def calibrate(
         needed = [i for i in inputs if i.is_dark or not given[i.frames[0].camera]]
         measured = measure_noise(opened, needed)
         by_label = _by_label(captures, measured, given)
-        cameras, failures = [], list(measured.failures)
+        wanted = {}
         for label, own in by_label.items():
             sensor, model = own[0].camera, stated[own[0].slot].camera
             earlier = [n.details for n in before.values() if (n.details.model or n.camera) == model]
             added = isos.union(*(details.added_isos for details in earlier))
-            wanted = _inputs(model, own, measured, given[sensor] or files.find(label, model), added)
-            try:
-                if label in before and before[label].details.key == wanted.key:
-                    cameras.append(before[label])
-                else:
-                    cameras.append(camera_noise(label, own, list(measured.frames(own)), wanted))
-            except DndxError as error:
-                failures.append(Failure(label, str(error)))
+            file = given[sensor] or files.find(label, model)
+            wanted[label] = _inputs(model, own, measured, file, added)
+        cameras, failures = _pooled(by_label, measured, wanted, before)
         files.check_all_used(by_label)
         by_slot = {c.slot: noise for noise in cameras for c in by_label[noise.camera]}
         defects = map_defects(opened, inputs, by_slot)
@@ -121,6 +120,30 @@ def calibrate(
         opened.keep_only("noise", by_label)
     exported = export_cameras(cameras, by_label, Path(export)) if export is not None else []
     return CalibrationResult(cameras, measured.read, exported, failures)
+
+
+def _pooled(
+    by_label: Mapping[str, list[Capture]],
+    measured: Measured,
+    wanted: Mapping[str, CalibrationDetails],
+    before: Mapping[str, CameraNoise],
+) -> tuple[list[CameraNoise], list[Failure]]:
+    """Each camera's calibration. Those whose inputs changed are fitted anew, side by side."""
+    found = {n: before[n] for n in wanted if n in before and before[n].details.key == wanted[n].key}
+    jobs = [
+        Job(label, partial(task, "pool", _pool, label, own, measured.of(own), wanted[label]))
+        for label, own in by_label.items()
+        if label not in found
+    ]
+    outcome = run_jobs("noise", jobs)
+    found |= {noise.camera: noise for noise in outcome.results.values()}
+    return [found[n] for n in by_label if n in found], measured.failures + outcome.failures
+
+
+def _pool(
+    label: str, captures: list[Capture], measured: Measured, wanted: CalibrationDetails
+) -> CameraNoise:
+    return camera_noise(label, captures, list(measured.frames(captures)), wanted)
 
 
 def _inputs(
@@ -149,10 +172,15 @@ def _by_label(
     by_label = defaultdict(list)
     for sensor in given:
         own = [capture for capture in captures if capture.camera == sensor]
-        labels = {} if given[sensor] else mode_labels(own, above_true_black(measured.frames(own)))
+        labels = {} if given[sensor] else mode_labels(own, _above_black(measured, own))
         for capture in own:
             by_label[labels.get(capture.slot, sensor)].append(capture)
     return dict(sorted(by_label.items()))
+
+
+def _above_black(measured: Measured, captures: Sequence[Capture]) -> Iterator[FrameMeasurement]:
+    """Lazily, since frames that all have the same tags need not be looked at."""
+    yield from above_true_black(measured.frames(captures))
 
 
 def _warn(noise: CameraNoise) -> None:

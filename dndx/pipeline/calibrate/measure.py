@@ -39,7 +39,7 @@ _HOT_PIXELS_LISTED = 10_000
 
 @dataclass(frozen=True)
 class Measured:
-    records: dict[CalibrationInput, Measurement]
+    records: dict[CalibrationInput, Result]
     read: int
     failures: list[Failure]
 
@@ -47,9 +47,12 @@ class Measured:
         slots = {capture.slot for capture in captures}
         return [source for source in self.records if source.frames[-1].slot in slots]
 
+    def of(self, captures: Sequence[Capture]) -> "Measured":
+        return replace(self, records={i: self.records[i] for i in self.inputs(captures)})
+
     def frames(self, captures: Sequence[Capture]) -> Iterator[FrameMeasurement]:
         for source in self.inputs(captures):
-            record, first = self.records[source], source.frames[0]
+            record, first = _read(self.records[source], source), source.frames[0]
             *before, last = record.frames
             frames = [(source.frames[-1], last, first if before else None)]
             frames += [(first, found, None) for found in before if first.role != "truth"]
@@ -71,12 +74,12 @@ def measure_noise(store: Store, inputs: Sequence[CalibrationInput]) -> Measured:
             for source in (source for source in batch if source.slot in missing):
                 darks = [stored.get(dark.slot) if dark else None for dark in source.darks]
                 jobs.append(Job(source.label, partial(_graph, store, source, darks)))
-            outcome = run_jobs("calibrate", jobs)
+            outcome = run_jobs("calibrate", jobs, light=not batch[0].is_dark)
             read += len(outcome.results)
             failures += outcome.failures
     stored = store.entries("surveys")
     found = [i for i in inputs if i.slot in stored and stored[i.slot].key == i.key]
-    return Measured({i: _read(stored[i.slot], i) for i in found}, read, failures)
+    return Measured({i: stored[i.slot] for i in found}, read, failures)
 
 
 def _read(entry: Result, source: CalibrationInput) -> Measurement:
