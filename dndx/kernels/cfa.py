@@ -1,7 +1,7 @@
 """Colour filter arrays of any period, and the change between a mosaic and its planes."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class ColourFilter:
     rows: tuple[str, ...]
 
     @classmethod
+    @lru_cache
     def parse(cls, text: str) -> "ColourFilter":
         """Read `RGGB`, `mono`, `xtrans`, `quad`, or any period as rows: `GM/CY/MG/CY`."""
         letters = "".join(c for c in text.upper() if c not in " -_")

@@ -7,6 +7,7 @@ checks it as it is read. Keys that a later release added are passed over, and No
 import dataclasses
 import functools
 from collections.abc import Mapping
+from math import isfinite
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -43,6 +44,8 @@ def to_json(value: Any) -> Any:
 
     A field that is stored in another form has the function for that as `to_json` in its metadata.
     """
+    if value is None or type(value) in (str, int) or (type(value) is float and isfinite(value)):
+        return value  # as most are, and the tests below are slow
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if dataclasses.is_dataclass(value):

@@ -58,8 +58,9 @@ class Contents:
         current: dict[str, Result] = {}
         for result in sorted(self.results, key=lambda r: (r.written, r.path)):
             older = current.get(result.slot)
-            replaced = (*older.replaced, older.path) if older else ()
-            current[result.slot] = replace(result, replaced=replaced)
+            if older:
+                result = replace(result, replaced=(*older.replaced, older.path))
+            current[result.slot] = result
         return current
 
 
@@ -77,6 +78,10 @@ class Store:
         self._latest = 0.0  # when the newest result seen was written, by its writer's clock
         self._retired: list[str] = []  # paths that no result may take
         self._warned: set[str] = set()
+        self._parsed: dict[str, tuple[bytes, Result]] = {}  # sound records, with their files' bytes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_parsed": {}}  # it travels to workers with every task
 
     def __str__(self) -> str:
         return self.files.url
@@ -146,6 +151,9 @@ class Store:
         for path, metadata in zip(
             paths, self.files.read([f"{p}/{name}" for p in paths]), strict=True
         ):
+            if path in self._parsed and self._parsed[path][0] == metadata:
+                contents.results.append(self._parsed[path][1])
+                continue
             # The second copy is written after the record and removed before it.
             if metadata is None and not self.files.read_one(f"{path}/{SECOND_COPY}"):
                 contents.unfinished.append(path)
@@ -162,6 +170,8 @@ class Store:
             if attributes and not (fault and record_fault(kind, attributes)):
                 result = Result.from_attributes(self.files, path, attributes)
                 contents.results.append(replace(result, is_damaged=True) if fault else result)
+                if metadata and not fault and b'"dndx"' in metadata:  # and not in a second copy
+                    self._parsed[path] = metadata, result
         self._latest = max([self._latest, *(result.written for result in contents.results)])
         return contents
 
