@@ -23,14 +23,17 @@ _LEAST_MEMORY = "300MB"  # an idle worker takes nearly that, and would be killed
 _ATTEMPTS = 3  # a nanny replaces a worker that dies later, but not one that dies as it starts
 _DASHBOARD = "127.0.0.1:8787"
 _PRELOAD = "dndx.cluster.preload"
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+_MOST_KEPT = 512 * 2**20  # of freed memory, by a worker
 _SETTINGS = {
     # Only a few pairs are in flight, so a paused worker would have nothing to wait for.
     "distributed.worker.memory.pause": False,
     "distributed.worker.daemon": False,  # so that a denoiser may start processes of its own
     "distributed.admin.tick.interval": "500ms",
     # dask has glibc hand back every freed array, and the next block then faults its pages in.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
+    # Only its first arena can keep a whole frame.
+    f"{_ENVIRONMENT}.MALLOC_MMAP_THRESHOLD_": 256 * 2**20,
+    f"{_ENVIRONMENT}.MALLOC_ARENA_MAX": 1,
 }
 
 
@@ -44,8 +47,12 @@ def local_client(workers: int | None, memory_limit: str | None, *, profile: bool
             f"A worker needs {_LEAST_MEMORY} at the very least, and would have {share // 10**6}MB. "
             "Raise --memory-limit, or use fewer --workers."
         )
+    own = {
+        "distributed.worker.profile.enabled": profile,
+        f"{_ENVIRONMENT}.MALLOC_TRIM_THRESHOLD_": min(share // 8, _MOST_KEPT),
+    }
     with (
-        dask.config.set(_SETTINGS | {"distributed.worker.profile.enabled": profile}),
+        dask.config.set(_SETTINGS | own),
         _started(workers, share) as cluster,
         distributed.Client(cluster) as client,
     ):
