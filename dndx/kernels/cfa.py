@@ -9,6 +9,7 @@ from dndx.errors import UsageError
 from dndx.kernels.types import Array
 
 _COLOUR_ORDER = "RGBCMYEW"
+_ROWS = 16
 _NAMED = {
     "MONO": "Y",
     "MONOCHROME": "Y",
@@ -94,7 +95,12 @@ class ColourFilter:
         """(y, x) to (channel, y, x). An incomplete period at the bottom or right is dropped."""
         py, px = self.period
         height, width = mosaic.shape[0] // py * py, mosaic.shape[1] // px * px
-        return np.stack([mosaic[i:height:py, j:width:px] for i, j in self.sites])
+        planes = np.empty((py * px, height // py, width // px), mosaic.dtype)
+        for top in range(0, height, _ROWS * py):  # which stay in the cache for all their sites
+            rows = mosaic[top : min(top + _ROWS * py, height), :width]
+            for plane, (i, j) in zip(planes, self.sites, strict=True):
+                plane[top // py : top // py + _ROWS] = rows[i::py, j::px]
+        return planes
 
     def merge(self, planes: Array) -> Array:
         """(channel, y, x) to (y, x)."""

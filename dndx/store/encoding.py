@@ -24,7 +24,7 @@ Selection = tuple[slice, ...]  # with a start and a stop for each dimension
 _CHUNK_KEYS: Any = {"name": "default", "configuration": {"separator": "."}}
 _SERIALIZERS = BytesCodec(endian="little"), BytesCodec(endian=None), VLenUTF8Codec()
 _LEVEL = 5
-_FETCHES_AT_ONCE = 16  # from an object store
+_FETCHES_AT_ONCE = 16
 
 # zarr-python always writes this optional key, and dndx never does. That tells dndx's arrays, which
 # have every chunk, from copies with the same codecs. An attribute would be copied with them.
@@ -79,8 +79,7 @@ def decode(files: Files, path: str, array: Any, selection: Selection, out: Array
     """Fill `out` from an array that `is_as_written`. Returns the names of missing chunks."""
     chunks, dtype, missing = array.chunks, array.dtype, []
     waiting = parts(selection, chunks)
-    at_once = 1 if files.is_local else _FETCHES_AT_ONCE  # a lone chunk stays in the CPU's cache
-    while batch := list(itertools.islice(waiting, at_once)):
+    while batch := list(itertools.islice(waiting, _FETCHES_AT_ONCE)):
         contents = files.read([f"{path}/{part.name}" for part in batch])
         for part, content in zip(batch, contents, strict=True):
             if content is None:

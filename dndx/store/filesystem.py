@@ -26,7 +26,7 @@ Content = bytes | memoryview
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_ATTEMPTS = 4  # to write a file, as another command may take it for a killed writer's
+_ATTEMPTS = 5  # to write a file: its folder may be new, and another command may clear it away
 _FLUSHES_AT_ONCE = 16  # those that wait together share one write of the file system's journal
 
 
@@ -115,9 +115,12 @@ class Files:
     def flush(self, names: Sequence[str]) -> None:
         """Wait until these files, and the folders that lead to them, are on the disk."""
         if self.is_local:  # an upload is safe once it has ended
-            parts = {part for name in names for part in (Path(name), *Path(name).parents)}
+            folders = set(map(Path, set(map(os.path.dirname, names))))
+            parts = {*names, *(str(part) for f in folders for part in (f, *f.parents))}
+            paths = [Path(self.url, part) for part in parts]
+            shares = [paths[i::_FLUSHES_AT_ONCE] for i in range(min(len(paths), _FLUSHES_AT_ONCE))]
             with self._changing(), ThreadPoolExecutor(_FLUSHES_AT_ONCE) as threads:
-                list(threads.map(flush, [self.url / part for part in parts]))
+                list(threads.map(lambda share: list(map(flush, share)), shares))
 
     def remove(self, name: str) -> None:
         """Remove a file, or a folder with all that it holds."""
@@ -147,8 +150,10 @@ class Files:
         """A store may come from someone else, with links or records that lead to other files."""
         if not self.is_local:
             return
-        root = f"{os.path.realpath(self.url)}{os.sep}"
-        for name in set(names):
+        root, names = f"{os.path.realpath(self.url)}{os.sep}", set(names)
+        # A folder is resolved once for all its files.
+        links = {name for name in names if name.endswith("..") or Path(root + name).is_symlink()}
+        for name in links | set(map(os.path.dirname, names - links)):
             if not f"{os.path.realpath(root + name)}{os.sep}".startswith(root):
                 raise UnusableStoreError(
                     f"{name} in {self.url} leads out of the store by a link, which dndx does not "
@@ -211,14 +216,17 @@ def _write_atomically(path: Path, content: Content, *, durable: bool) -> None:
     for attempt in range(1, _ATTEMPTS + 1):
         partial = path.with_name(f"{uuid.uuid4().hex}.partial")
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            partial.write_bytes(content)
+            if attempt > 1:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                if sys.platform == "linux" and not durable:
+                    # This starts writing to the disk at once, which halves the wait at the commit.
+                    with contextlib.suppress(OSError):
+                        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             if durable:
                 flush(partial)
-            elif sys.platform == "linux":
-                # This starts writing to the disk at once, which halves the wait at the commit.
-                with contextlib.suppress(OSError), partial.open("rb", buffering=0) as file:
-                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             partial.replace(path)
             return
         except FileNotFoundError:

@@ -15,6 +15,8 @@ from dndx.store.pairs import StoredPair
 from dndx.store.store import Store
 from dndx.truth.records import PairParameters
 
+_STRIP = 150_000  # pixels
+
 
 def pair_frame(store: Store, pair: StoredPair, capture: Capture) -> "CaptureFrame":
     """The noisy frame or a reference as the pair's truth was made from it."""
@@ -70,10 +72,15 @@ class CaptureFrame(DirectFrame):
         out = blank(self.shape[:1], box, inside)
         if self._counts is None:
             self._stored.read_into(out, box)
-        elif not inside.is_empty:
-            out[inside.within(box)] = self._counts[inside.within(whole)]
-        out -= self._black
-        out *= self._scale
+        if inside.is_empty:
+            return out
+        # A strip stays in the cache from one step to the next.
+        for (strip,) in inside.tiles(max(_STRIP // out[:, 0].size, 1), box.shape[1]):
+            if self._counts is not None:
+                out[strip.within(box)] = self._counts[strip.within(whole)]
+            rows = out[:, strip.top - box.top : strip.bottom - box.top]
+            rows -= self._black
+            rows *= self._scale
         return out
 
     def less_darks(self, values: Array, box: Box) -> Array:
