@@ -95,10 +95,11 @@ def fit_flicker(
     # A bright object must not outweigh the rest of its rows.
     even = np.minimum(information, np.median(information, axis=2, keepdims=True) + 1e-9)
     row_gain, row_weight = _by_row(gain, even, cfa, _weighted_median)
-    profile, period = _sinusoids(row_gain, row_weight, _MOST_SINUSOIDS, settings)
+    _, period = _sinusoids(row_gain, row_weight, 1, settings)
     rows = np.arange(gain.shape[1]) * cfa.period[0] + np.array(cfa.sites)[:, :1]
     if not period or not _is_banded(row_gain, row_weight, period, gain, even, rows, settings):
         return None
+    profile, period = _sinusoids(row_gain, row_weight, _MOST_SINUSOIDS, settings)
     wave = profile[rows][:, :, None]
     is_kept = np.abs(gain - wave) < settings.outlier + np.abs(profile).max()
     multiplying = _explained(wave, information * is_kept, evidence * is_kept)
