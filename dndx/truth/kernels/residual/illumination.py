@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import correlate1d, uniform_filter
 
 from dndx.kernels.compile import compiled
 from dndx.kernels.geometry import Box, chessboard
@@ -79,16 +78,27 @@ class Illumination:
 def pooled(sums: Array, keep: Array) -> Array:
     """The weighted sums (sum, channel, y, x) of the cells to keep, added up to nodes."""
     height, width = (-(-n // POOL) for n in keep.shape)
-    sums = sums[: WM + 1]
-    nodes = np.zeros((*sums.shape[:2], height, width), np.float32)
-    for i in range(POOL):
-        for j in range(POOL):
-            part = sums[..., i::POOL, j::POOL] * keep[i::POOL, j::POOL]
-            nodes[..., : part.shape[2], : part.shape[3]] += part
+    nodes = np.zeros((WM + 1, sums.shape[1], height, width), np.float32)
+    _pool(np.ascontiguousarray(sums[: WM + 1], np.float32), keep.astype(np.float32), nodes)
     # Black pixels have next to no noise. Uncapped, they alone would set each line, and a gradient
     # of stray light among them would pass for a change of gain.
     level = np.abs(nodes[WM] / np.maximum(nodes[W], np.float32(1e-9))).mean()
-    return np.asarray(nodes / (1 + nodes[W] * (_LINE_ERROR * level) ** 2))
+    nodes /= 1 + nodes[W] * (_LINE_ERROR * level) ** 2
+    return nodes
+
+
+@compiled
+def _pool(sums: Array, keep: Array, nodes: Array) -> None:
+    count, channels, height, width = sums.shape
+    for n in range(count * channels):
+        for y in range(height):
+            row, kept = sums[n // channels, n % channels, y], keep[y]
+            out = nodes[n // channels, n % channels, y // POOL]
+            for x in range(width // POOL):
+                for i in range(POOL):
+                    out[x] += row[POOL * x + i] * kept[POOL * x + i]
+            for x in range(width // POOL * POOL, width):
+                out[x // POOL] += row[x] * kept[x]
 
 
 def fit_lines(nodes: Array, support: WindowRadius, pitch: Array) -> Array:
@@ -152,13 +162,32 @@ def _window(support: WindowRadius, pitch: Array) -> Array:
 
 def _box_mean(values: Array, size: Array) -> Array:
     """Over a window of this size in nodes. The outermost nodes may count in part."""
-    if size.dtype.kind == "i":
-        return np.asarray(uniform_filter(values, (1, 1, *size), mode="constant"))
-    for axis, width in enumerate(size, 2):
-        distance = np.abs(np.arange(-np.ceil(width / 2), np.ceil(width / 2) + 1))
-        weights = (width / 2 + 0.5 - distance).clip(0, 1) / width
-        values = correlate1d(values, weights, axis, mode="constant")
-    return values
+    count, (height, width) = len(values) * values.shape[1], values.shape[2:]
+    planes = np.ascontiguousarray(values, np.float32).reshape(count, height, width)
+    turned, out = np.empty((count, width, height), np.float32), np.empty_like(planes)
+    _box_down(planes, float(size[0]), np.empty(width), turned)
+    _box_down(turned, float(size[1]), np.empty(height), out)
+    return out.reshape(values.shape)
+
+
+@compiled
+def _box_down(planes: Array, size: float, total: Array, out: Array) -> None:
+    """Means of `size` rows, which are 0 beyond the border, transposed for the other axis."""
+    count, height, width = planes.shape
+    half = int((size - 1) / 2)
+    part = (size - 1) / 2 - half
+    for n in range(count):
+        for x in range(width):
+            total[x] = 0
+        for y in range(-half, height):
+            entering, is_entering = planes[n, min(y + half, height - 1)], y + half < height
+            before, is_before = planes[n, max(y - half - 1, 0)], y > half
+            after, is_after = planes[n, min(y + half + 1, height - 1)], y + half + 1 < height
+            for x in range(width):
+                total[x] += np.float64(entering[x] * is_entering) - before[x] * is_before
+            for x in range(width if y >= 0 else 0):
+                rim = before[x] * is_before + after[x] * is_after
+                out[n, x, y] = (total[x] + part * rim) / size
 
 
 def _overall(nodes: Array) -> Array:
