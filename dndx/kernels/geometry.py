@@ -46,6 +46,10 @@ class Box(NamedTuple):
         top, left = max(self.top, other.top), max(self.left, other.left)
         return Box(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
 
+    def holds(self, places: Array) -> Array:
+        """For each row of y and x, whether it lies in this box."""
+        return np.asarray(((places >= self[:2]) & (places < self[2:])).all(axis=1))
+
     def within(self, outer: "Box") -> tuple[EllipsisType, slice, slice]:
         """The index of this box in an array (..., y, x) that covers `outer`."""
         top, left = self.top - outer.top, self.left - outer.left

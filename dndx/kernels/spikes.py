@@ -1,8 +1,11 @@
 """Single pixels that stand out further than a lens can draw, found without a noise model."""
 
+from functools import cache
+
 import numpy as np
 
-from dndx.kernels.compile import compiled, inlined
+from dndx.kernels.cfa import ColourFilter, plane_positions
+from dndx.kernels.compile import compiled, inlined, subroutine
 from dndx.kernels.geometry import ADJACENT
 from dndx.kernels.types import Array
 
@@ -21,37 +24,47 @@ def second_highest(
     return max(first, last, min(max(a, b, c, d), max(e, f, g, h)))
 
 
-@inlined
-def rise(planes: Array, channel_at: Array, row: int, column: int) -> float:
-    """How far a site of the sensor lies above the median of four neighbours in its own plane.
+@cache
+def adjacent_pixels(cfa: ColourFilter) -> Array:
+    """(channel, 4, 3): the channel of each adjacent site, and the step to it in plane pixels."""
+    sites = np.array(cfa.sites)[:, None] + ADJACENT
+    return plane_positions(sites.reshape(-1, 2), cfa).reshape(len(sites), len(ADJACENT), 3)
+
+
+@subroutine
+def rise(planes: Array, channel: int, y: int, x: int) -> float:
+    """How far a pixel lies above the median of four neighbours in its own plane.
 
     On a monochrome sensor they are two pixels away, beyond the spread of a point of light.
     """
-    (py, px), (_, height, width) = channel_at.shape, planes.shape
-    p, step = planes[channel_at[row % py, column % px]], 1 if len(planes) > 1 else 2
-    y, x = min(max(row // py, 0), height - 1), min(max(column // px, 0), width - 1)
-    a, b = p[max(y - step, 0), x], p[min(y + step, height - 1), x]
-    c, d = p[y, max(x - step, 0)], p[y, min(x + step, width - 1)]
-    return float(p[y, x] - (max(min(a, b), min(c, d)) + min(max(a, b), max(c, d))) / 2)
+    (channels, height, width), c = planes.shape, channel
+    step, y, x = 1 if channels > 1 else 2, min(max(y, 0), height - 1), min(max(x, 0), width - 1)
+    up, down = planes[c, max(y - step, 0), x], planes[c, min(y + step, height - 1), x]
+    left, right = planes[c, y, max(x - step, 0)], planes[c, y, min(x + step, width - 1)]
+    middle = max(min(up, down), min(left, right)) + min(max(up, down), max(left, right))
+    return float(planes[c, y, x] - middle / 2)
 
 
-@inlined
-def spread(planes: Array, channel_at: Array, row: int, column: int) -> float:
+@subroutine
+def spread(planes: Array, adjacent: Array, c: int, y: int, x: int) -> float:
     """The median `rise` of the four sites adjacent to this one, of which one may be hot too."""
     total, least, most = 0.0, np.inf, -np.inf
     for k in range(len(ADJACENT)):
-        own = rise(planes, channel_at, row + ADJACENT[k, 0], column + ADJACENT[k, 1])
+        own = rise(planes, adjacent[c, k, 0], y + adjacent[c, k, 1], x + adjacent[c, k, 2])
         total, least, most = total + own, min(least, own), max(most, own)
     return (total - least - most) / 2
 
 
+def remove_spikes(planes: Array, cfa: ColourFilter) -> None:
+    """Lower hot pixels to their neighbours, in place."""
+    _remove_spikes(planes, adjacent_pixels(cfa), np.empty(planes.shape[2], np.float32))
+
+
 @compiled
-def remove_spikes(planes: Array, channel_at: Array, sites: Array) -> None:
-    """Lower hot pixels to their neighbours, in place. `sites` are the channels' in the period."""
-    (py, px), width = channel_at.shape, planes.shape[2]
-    ranges = np.empty(width, np.float32)
-    for c in range(len(planes)):
-        for y in range(1, planes.shape[1] - 1):
+def _remove_spikes(planes: Array, adjacent: Array, ranges: Array) -> None:
+    channels, height, width = planes.shape
+    for c in range(channels):
+        for y in range(1, height - 1):
             above, row, below, found = planes[c, y - 1], planes[c, y], planes[c, y + 1], False
             for x in range(width - 2):
                 p, q, r, s = above[x], above[x + 1], above[x + 2], row[x]
@@ -62,7 +75,6 @@ def remove_spikes(planes: Array, channel_at: Array, sites: Array) -> None:
                 found |= stands_out
             for x in range(width - 2 if found else 0):
                 if ranges[x] >= 0:
-                    i, j = y * py + sites[c, 0], (x + 1) * px + sites[c, 1]
-                    height = rise(planes, channel_at, i, j)
-                    if spread(planes, channel_at, i, j) < _SPREAD * height + _NOISE * ranges[x]:
-                        row[x + 1] -= height
+                    own = rise(planes, c, y, x + 1)
+                    if spread(planes, adjacent, c, y, x + 1) < _SPREAD * own + _NOISE * ranges[x]:
+                        row[x + 1] -= own

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
-from dndx.graphs.reductions import FramePair
-from dndx.graphs.tasks import task
-from dndx.kernels.motion import TERMS, fit_motion
+from dndx.graphs.reductions import FramePair, Sample
+from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.motion import TERMS, Motion, fit_motion
 from dndx.registration.kernels.lucas_kanade import track
 from dndx.registration.kernels.phase_correlation import consensus, correlate
+
+_HARMLESS = 0.002  # the share of a frame that may move without a second alignment
 
 
 def align(pair: FramePair, *, rigid: bool = False) -> FramePair:
@@ -18,9 +20,23 @@ def align(pair: FramePair, *, rigid: bool = False) -> FramePair:
 
 def align_coarsely(pair: FramePair) -> FramePair:
     """The pair with its motion to about a pixel."""
-    found = pair.thinned(0.4).reduce(correlate, stage="align")
+    found = pair.thinned(0.8).reduce(correlate, stage="align")
     coarse = task("align", consensus, found, pair.sensor_size)
     return replace(pair, motion=coarse).after(coarse)
+
+
+def refine_without(pair: FramePair, moved: Delayed, *, rigid: bool = False) -> FramePair:
+    """`refine` once more without the cells that `moved`, if enough did to have pulled it."""
+    sample = Sample.of([replace(pair, moved=moved)], pair.boxes())
+    motion = task("align", _again, sample, pair.motion, TERMS[0] if rigid else TERMS[-1])
+    return replace(pair, motion=motion).after(motion)
+
+
+def _again(sample: Sample, motion: Motion, terms: int) -> Motion:
+    if sample.moved.cells.mean() < _HARMLESS:
+        return motion
+    tiles = sample.total(lambda windows: track(windows[0], motion), {0: motion})
+    return fit_motion(tiles, motion, terms)
 
 
 def refine(pair: FramePair, *, rigid: bool = False) -> FramePair:

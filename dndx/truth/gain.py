@@ -21,7 +21,7 @@ from dndx.truth.methods import NoiseModel, PairInputs
 from dndx.truth.tobit import TobitFit, tobit_graph
 
 _BLOCK = 8  # plane pixels a side
-_SAMPLE = 0.3  # of the usual sample: enough for means over the frame
+_SAMPLE = 0.6  # of the usual sample: enough for means over the frame
 _NOISY = 0.3  # of the noisy frame's variance: a reference with more is treated as a burst's
 _BLACK = 0.1  # of the read noise: a reference whose mean is below it shows nothing
 _LEAST_LEVEL = 1e-6
@@ -132,7 +132,7 @@ def _block_means(window: Window) -> list[_Blocks]:
     reference, noisy = window.unclipped()
     both = *halves(reference, sum(window.offset)), *halves(noisy, 0)
     least_steps = _least_step(reference), _least_step(noisy)
-    remove_spikes(reference, window.cfa.channel_at, np.array(window.cfa.sites))
+    remove_spikes(reference, window.cfa)
     steps = zip(DETAIL_WEIGHTS.tolist(), DETAIL_SITES, strict=True)
     detail = sum((weight * blocks(reference, *site) for weight, site in steps), np.float32(0))
     return [_Blocks._make((*both, means(np.square(detail)), *least_steps))]

@@ -8,6 +8,7 @@ them (`warp`).
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,17 +16,18 @@ from dndx.graphs.blocks import BLOCKS_A_TASK, Blocks, block_grid, map_blocks
 from dndx.graphs.frames import Reader
 from dndx.graphs.reductions import MAX_SHIFT, FramePair, Sample
 from dndx.graphs.tasks import Delayed, task
+from dndx.kernels.cfa import sensor_positions
 from dndx.kernels.flags import OUTSIDE
 from dndx.kernels.geometry import MARGIN, Box, Window
 from dndx.kernels.motion import Motion
 from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
-from dndx.registration.align import refine
+from dndx.registration.align import refine_without
 from dndx.truth.blocks import read_noisy
 from dndx.truth.gain import Gain, gain_graph
 from dndx.truth.kernels.resampling.kernel_fit import NormalEquations, fit_kernels
 from dndx.truth.kernels.resampling.kriging import Kriging, SiteClasses
-from dndx.truth.kernels.resampling.resampler import Resampler, Stack
+from dndx.truth.kernels.resampling.resampler import Resampler
 from dndx.truth.kernels.residual.cell_sums import (
     CellMask,
     CellSums,
@@ -43,7 +45,7 @@ from dndx.truth.settings import DEFAULT, MethodSettings
 from dndx.truth.warp import Reference, Warp
 
 _FLOOR = 0.2  # of the mean level: below it, a residual no longer counts relative to the level
-_TOBIT_SAMPLE = 0.3  # of the usual: the illumination will correct the gain, from every pixel
+_TOBIT_SAMPLE = 0.6  # of the usual: the illumination will correct the gain, from every pixel
 # Four references have as many sites as a Bayer sensor has channels, which is what undoing its
 # aliasing takes. More are split into groups, whose predictions are averaged.
 _LARGEST_GROUP = 4
@@ -54,12 +56,20 @@ _CONTRAST_LOSS = 0.01
 # generic kernels: joint ones would amplify the noise, and a fit would need to know it exactly.
 _LEAST_SMOOTHED = 0.15
 _FIT_PIXELS = 1_200_000  # the kernels then take up about a thousandth of the noise
+_FIT_SAMPLE = 0.6  # of the usual, which is about that many
 _FIT_TILE = np.array([32, 32])
 # Weights of 1/σ² would fit the shadows at the cost of bright edges, where the errors are.
 _EVENNESS = np.float32(3)
 _NOISE_TILES = 8  # a side, on which the noise behind the kernels is averaged
 
 _Readers = tuple[Reader, Reader, Reader | None]  # of reference, noisy frame and mask
+
+
+class _Compared(NamedTuple):
+    """What the first pass finds in a block."""
+
+    sums: CellSums
+    defects: Array  # those of the reference that land in it
 
 
 def plan(
@@ -74,7 +84,8 @@ def combine(references: Sequence[Delayed], pairs: Sequence[FramePair], model: De
     """As `plan`, from what `compare` gave for each reference."""
     motions = [pair.motion for pair in pairs]
     groups = task("match_kernels", group_references, model, references, motions)
-    return task("match_kernels", fit_groups, groups, Sample.of(pairs, pairs[0].boxes()))
+    boxes = pairs[0].thinned(_FIT_SAMPLE).boxes()
+    return task("match_kernels", fit_groups, groups, Sample.of(pairs, boxes))
 
 
 def compare(
@@ -96,8 +107,8 @@ def compare(
     reference = task("guided_filter", _with_illumination, warp, sums, moved, settings.radius)
     if settings.motion == "none":
         return reference, pair.after(moved)
-    refined = refine(replace(pair, moved=moved).after(moved), rigid=settings.motion == "shift")
-    return reference, replace(refined, moved=None)
+    refined = refine_without(pair.after(moved), moved, rigid=settings.motion == "shift")
+    return reference, refined
 
 
 def _generic_warp(model: NoiseModel, gain: Gain, motion: Motion) -> Warp:
@@ -108,16 +119,27 @@ def _generic_warp(model: NoiseModel, gain: Gain, motion: Motion) -> Warp:
     return Warp(model, [Reference(gain, motion)], resampler)
 
 
-def _sums(box: Box, readers: _Readers, warp: Warp) -> CellSums:
+def _sums(box: Box, readers: _Readers, warp: Warp) -> _Compared:
     reference, noisy, mask = readers
     seen, _ = read_noisy(noisy, mask, box)
-    means, flags, _ = warp.predict([reference], seen, box)
+    stack, tiles = warp.read([reference], box)
+    warp = warp.with_defects(stack, seen, box)
+    means, flags, _ = warp.resample(stack, seen, box, box, tiles)
     gain, size = warp.references[0].gain, cell_size(warp.model.shape)
     noise, levels = warp.model.noise + gain.scaled_noise.clip(0), np.abs(gain.levels * gain.alpha1)
     floor = _FLOOR * levels.mean() + 1e-6
     if gain.is_noisy:
         floor += np.sqrt(noise_variance(levels, *noise.T).mean())
-    return cell_sums(means, seen, flags, noise, size, floor, gain.is_noisy, gain.staircase)
+    sums = cell_sums(means, seen, flags, noise, size, floor, gain.is_noisy, gain.staircase)
+    return _Compared(sums, _landing_in(box, warp.references[0], warp.model))
+
+
+def _landing_in(box: Box, reference: Reference, model: NoiseModel) -> Array:
+    """Of the defects that two blocks read, each keeps those where it has the noisy frame."""
+    assert reference.defects is not None
+    sites = sensor_positions(reference.defects, model.cfa)
+    landed = (sites + reference.motion.at(*sites.T)) // model.cfa.period
+    return np.asarray(reference.defects[box.holds(landed.clip(0, np.array(model.shape[1:]) - 1))])
 
 
 def _with_strong_light(warp: Warp, blocks: Blocks) -> Warp:
@@ -128,7 +150,7 @@ def _with_strong_light(warp: Warp, blocks: Blocks) -> Warp:
     return replace(warp, references=[replace(warp.references[0], flicker=flicker, shadows=shadows)])
 
 
-def _in_new_light(box: Box, readers: _Readers, before: CellSums, warp: Warp) -> CellSums:
+def _in_new_light(box: Box, readers: _Readers, before: _Compared, warp: Warp) -> _Compared:
     """The block again if bands or shadows would pass for changes. Else nothing is read."""
     return _sums(box, readers, warp) if warp.references[0].has_strong_light else before
 
@@ -150,12 +172,15 @@ def _with_illumination(
     settings = IlluminationSettings(stated=radius)
     sums = _joined(blocks).channels
     illumination = fit_illumination(sums, ~moved.cells, size, period, settings=settings)
-    return replace(warp.references[0], moved=moved, illumination=illumination)
+    reference = replace(warp.references[0], moved=moved, illumination=illumination)
+    if reference.gain.is_noisy:  # a burst's sharper kernels will tell hot pixels from stars better
+        return reference
+    return replace(reference, defects=np.vstack([block.defects for block in blocks.in_order()]))
 
 
 def _joined(blocks: Blocks) -> CellSums:
     rows = blocks.in_rows()
-    parts = ([[getattr(b, name) for b in row] for row in rows] for name in CellSums._fields)
+    parts = ([[getattr(b.sums, name) for b in row] for row in rows] for name in CellSums._fields)
     return CellSums(*map(np.block, parts))
 
 
@@ -205,8 +230,7 @@ class MatchedPrediction:
         gains = [reference.gain for reference in self.warp.references]
         betas, levels = np.array([gain.scaled_noise for gain in gains]), gains[0].levels
         noise = np.empty(betas.shape[1:])
-        for c in range(len(noise)):
-            centres, weights = resampler.kernels(tiles, c)
+        for c, (centres, weights) in enumerate(zip(*resampler.kernels(tiles), strict=True)):
             under = resampler.layout.tap_channels[centres]
             beta = betas[np.arange(len(gains))[:, None], under]
             beta[..., 0] *= levels[under] / levels[c]
@@ -268,7 +292,7 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
     tiles = tiles.only(np.flatnonzero(is_held & tiles.is_usual)[::step])
     if not len(tiles.boxes):
         return equations
-    stack = Stack(np.stack([window.reference for window in windows]), sources)
+    stack = warp.stack([window.reference for window in windows], sources)
     means, flags, tiles = warp.resample(stack, windows[0].noisy, outer, box, tiles)
     stack.planes[np.isnan(stack.planes)] = 0
     tiles, in_tiles = tiles.only(np.flatnonzero(tiles.used.all(axis=1))), np.zeros(box.shape, bool)
@@ -277,7 +301,7 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
     if not len(tiles.boxes):
         return equations
     flags[:, ~in_tiles] |= OUTSIDE
-    gain = warp.references[0].gain
+    gain, generic = warp.references[0].gain, resampler.kernels(tiles)
     levels = np.abs(gain.alpha1) * gain.levels
     ignored = noise_variance(levels, *gain.scaled_noise.T) * (1 - group.smoothed)
     for c, mean in enumerate(means):
@@ -290,5 +314,5 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
         typical = np.float32(noise_variance(levels[c], *model.noise[c]))
         root = np.where(usable, np.sqrt(typical / (variance + _EVENNESS * typical)), 0)
         error = np.where(usable, noisy - mean, 0)
-        equations.include(resampler, stack, tiles, c, (error, root, box), ignored)
+        equations.include(resampler, stack, tiles, c, generic, (error, root, box), ignored)
     return equations

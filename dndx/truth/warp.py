@@ -1,7 +1,7 @@
 """References carried together onto the noisy frame's grid and scale, their defects repaired."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class Reference:
     shadows: Shadows | None = None
     illumination: Illumination | None = None
     moved: CellMask | None = None
+    defects: Array | None = None  # rows of channel, y and x on its own planes; else they are sought
 
     @property
     def has_strong_light(self) -> bool:
@@ -78,14 +79,39 @@ class Warp:
     references: Sequence[Reference]
     resampler: Resampler
 
-    def predict(self, readers: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
-        """For `box`, which `noisy` covers."""
+    def read(self, readers: Sequence[Reader], box: Box) -> tuple[Stack, Tiles]:
+        """What the tiles of `box` need of the references."""
         tiles = self.resampler.tiles(box)
         sources = self.resampler.sources(tiles, _CONTEXT)
         frames = [reader.read(source) for reader, source in zip(readers, sources, strict=True)]
-        planes = np.stack(frames) if len(frames) > 1 else frames[0][None]
-        del frames
-        means, flags, tiles = self.resample(Stack(planes, sources), noisy, box, box, tiles)
+        return self.stack(frames, sources), tiles
+
+    def stack(self, frames: Sequence[Array], sources: Sequence[Box]) -> Stack:
+        """Of the planes that were read from `sources`."""
+        for planes, source in zip(frames, sources, strict=True):
+            _continue_border(planes, source, Box.whole(self.model.shape))
+        return Stack(np.stack(frames) if len(frames) > 1 else frames[0][None], sources)
+
+    def with_defects(self, stack: Stack, noisy: Array, outer: Box) -> "Warp":
+        """The same, with each reference's defects in the stack. `noisy` covers `outer`."""
+        references = []
+        for reference, planes, source in zip(self.references, *stack, strict=True):
+            if (defects := reference.defects) is None:
+                defects = find_defects(
+                    *(planes, source, noisy, outer),
+                    kriging=self.resampler.kriging,
+                    motion=reference.motion,
+                    gain=reference.gain.alpha1,
+                    reference_noise=reference.gain.noise,
+                    noise=self.model.noise,
+                ) + np.array([0, *source[:2]])
+            references.append(replace(reference, defects=defects[source.holds(defects[:, 1:])]))
+        return replace(self, references=references)
+
+    def predict(self, readers: Sequence[Reader], noisy: Array, box: Box) -> Predicted:
+        """For `box`, which `noisy` covers."""
+        stack, tiles = self.read(readers, box)
+        means, flags, tiles = self.resample(stack, noisy, box, box, tiles)
         if tiles.used.all():
             return Predicted(means, flags, len(readers))
         weight = np.empty(box.shape, np.uint8)
@@ -100,8 +126,6 @@ class Warp:
 
         `noisy` covers `outer`. The stack is repaired and scaled in place.
         """
-        for planes, source in zip(*stack, strict=True):
-            _continue_border(planes, source, Box.whole(self.model.shape))
         defects = self._defects(stack, noisy, outer)
         own_flags = [self._repair(j, stack, defects, box) for j in range(len(stack.planes))]
         for j, flags in enumerate(own_flags):
@@ -110,18 +134,21 @@ class Warp:
         fewer = np.flatnonzero(~used.all(axis=1))
         without = tiles._replace(used=used).only(fewer)
         clips = np.array([reference.censored(self.model) for reference in self.references])
-        flags = propagate_clipping(self.resampler, stack, box, tiles, clips)
+        weights = self.resampler.kernels(tiles)[1]
+        flags = propagate_clipping(self.resampler, stack, box, tiles, weights, clips)
         if len(fewer):
-            flags |= propagate_clipping(self.resampler, stack, box, without, clips)
+            other_weights = self.resampler.kernels(without)[1]
+            flags |= propagate_clipping(self.resampler, stack, box, without, other_weights, clips)
         for j, own in enumerate(own_flags):
             flags |= own
             self._match_first(j, stack)
         if moved := self.references[0].moved:
             moved.blame_saturation(flags, box)
-        means = self._means(stack, box, tiles)
+        means = self._means(stack, box, tiles, weights)
         if len(fewer):
             # Moiré can pass for a change in one reference, and is just where all are needed.
-            others, seen = self._means(stack, box, without), noisy[box.within(outer)]
+            others = self._means(stack, box, without, other_weights)
+            seen = noisy[box.within(outer)]
             for t, corners in zip(fewer, without.boxes.tolist(), strict=True):
                 tile = Box(*corners).within(box)
                 gain = np.square(means[tile] - seen[tile]) - np.square(others[tile] - seen[tile])
@@ -131,9 +158,11 @@ class Warp:
                     used[t] = True
         return means, flags, tiles._replace(used=used)
 
-    def _means(self, stack: Stack, box: Box, tiles: Tiles) -> Array:
+    def _means(self, stack: Stack, box: Box, tiles: Tiles, weights: Array) -> Array:
         """Resample, apply A, and correct the first reference's light (Eq. 11)."""
-        means, first = self.resampler.apply(stack, box, tiles), self.references[0]
+        shape, first = (stack.planes.shape[1], *box.shape), self.references[0]
+        means = (np.empty if tiles.cover(box) else np.zeros)(shape, np.float32)
+        self.resampler.apply(stack, box, tiles, weights, means)
         for c, mean in enumerate(means):
             if first.has_strong_light:
                 mean *= first.light(box, c, box)
@@ -144,26 +173,18 @@ class Warp:
 
     def _defects(self, stack: Stack, noisy: Array, outer: Box) -> Array:
         """(defect, 3): channel, y and x on the sensor's planes."""
-        found = []
-        for reference, planes, source in zip(self.references, *stack, strict=True):
-            defects = find_defects(
-                *(planes, source, noisy, outer),
-                kriging=self.resampler.kriging,
-                motion=reference.motion,
-                gain=reference.gain.alpha1,
-                reference_noise=reference.gain.noise,
-                noise=self.model.noise,
-            )
-            found.append(defects + np.array([0, *source[:2]]))
+        known = self.with_defects(stack, noisy, outer).references
+        found = [reference.defects for reference in known if reference.defects is not None]
+        if len(found) == 1:
+            return found[0]
         # A defect keeps its site from frame to frame, where a glint in fine detail moves on.
         defects, counts = np.unique(np.vstack(found), axis=0, return_counts=True)
-        return np.asarray(defects[counts >= min(len(found), 2)])
+        return np.asarray(defects[counts > 1])
 
     def _repair(self, j: int, stack: Stack, defects: Array, box: Box) -> Array:
         """Repair reference `j`, and flag where its defects land in `box`."""
         reference, planes, source = self.references[j], stack.planes[j], stack.sources[j]
-        inner = source.grown(-1)
-        is_held = ((defects[:, 1:] >= inner[:2]) & (defects[:, 1:] < inner[2:])).all(axis=1)
+        is_held = source.grown(-1).holds(defects[:, 1:])
         repair(planes, defects[is_held] - np.array([0, *source[:2]]), self.resampler.kriging)
         layout, period = self.resampler.layout, np.array(self.model.cfa.period)
         channels, places = defects[:, 0], defects[:, 1:]
@@ -246,10 +267,11 @@ def _unchanged_references(own_flags: list[Array], box: Box, tiles: Tiles) -> Arr
         return tiles.used
     unseen = np.stack([(flags & (MOVED | OUTSIDE)).any(axis=0) for flags in own_flags])
     differs, used = np.asarray(unseen.any(axis=0) & ~unseen.all(axis=0)), tiles.used.copy()
-    for t, corners in enumerate(tiles.boxes.tolist()):
-        tile = Box(*corners).within(box)
-        if not differs[tile].any():
-            continue
+    tops, rows = np.unique(tiles.boxes[:, 0] - box.top, return_inverse=True)
+    lefts, columns = np.unique(tiles.boxes[:, 1] - box.left, return_inverse=True)
+    near = np.logical_or.reduceat(np.logical_or.reduceat(differs, lefts, axis=1), tops)
+    for t in np.flatnonzero(near[rows, columns]):
+        tile = Box(*tiles.boxes[t].tolist()).within(box)
         shares = unseen[tile].mean(axis=(1, 2))
         lost = unseen[tile][shares.argmin()]
         for j in np.argsort(shares, kind="stable"):

@@ -19,6 +19,12 @@ def guided_filter(guide, source, radius, eps):
     return guided_interior(*padded, radius, radius, eps)
 
 
+def resampled(resampler, stack, box):
+    tiles, out = resampler.tiles(box), np.empty((stack.planes.shape[1], *box.shape), np.float32)
+    resampler.apply(stack, box, tiles, resampler.kernels(tiles)[1], out)
+    return out
+
+
 def picture(seed, shape=(90, 130)):
     smooth = ndimage.gaussian_filter(np.random.default_rng(seed).random(shape), 3)
     return (smooth + 0.4 * (smooth > 0.5)).astype(np.float32)
@@ -87,7 +93,7 @@ def test_generic_kernels_follow_a_turning_scene_without_seams(cfa):
     kriging = Kriging(layout, reference.mean(axis=(1, 2)))
     resampler, whole = Resampler(kriging, [motion], 128), Box.whole(reference.shape)
     box = whole.grown(-8)
-    moved = resampler.apply(Stack(reference[None], [whole]), box, resampler.tiles(box))
+    moved = resampled(resampler, Stack(reference[None], [whole]), box)
     error = moved - expected[box.within(whole)]
     assert np.abs(error).max() < 0.1 * np.abs(reference - expected).max()
 
@@ -123,7 +129,8 @@ def test_clipping_near_marks_is_that_of_resampling_them_all(name, references):
     marks[0, :, 20:30, 25:70] = True
     planes = np.where(marks, np.float32(1), np.float32(0.5))
     clips = np.broadcast_to([0.0, 1.0], (references, len(cfa.sites), 2))
-    flags = propagate_clipping(resampler, Stack(planes, sources), box, tiles, clips)
-    weight = np.abs(resampler.apply(Stack(marks.astype(np.float32), sources), box, tiles))
+    weights = resampler.kernels(tiles)[1]
+    flags = propagate_clipping(resampler, Stack(planes, sources), box, tiles, weights, clips)
+    weight = np.abs(resampled(resampler, Stack(marks.astype(np.float32), sources), box))
     assert 0.02 < flags.astype(bool).mean() < 0.3
     np.testing.assert_array_equal(flags > 0, weight > 0.02)

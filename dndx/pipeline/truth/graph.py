@@ -12,6 +12,7 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
 from dndx.pipeline.frames import corrected_pairs
+from dndx.registration.align import refine
 from dndx.sources.exposure import equal_groups, mean_level
 from dndx.sources.pairing import Pair
 from dndx.store.pairs import PairWriter
@@ -73,7 +74,7 @@ def _inputs(store: Store, order: PairOrder) -> list[PairInputs]:
     pairs = corrected_pairs(store, pair.references, pair.noisy, mask, parameters)
     return [
         PairInputs(
-            frames if mask else _as_aligned(frames, measurement),
+            frames if mask else _as_aligned(frames, measurement, parameters),
             parameters.noise,
             reference_noise,
             pair.nominal_gain_of(reference),
@@ -105,8 +106,11 @@ def _commit(writer: PairWriter, black: Array, summary: TruthSummary) -> TruthSum
     return writer.commit(replace(summary, alpha2=summary.alpha2 + black))
 
 
-def _as_aligned(frames: FramePair, measurement: Result | None) -> FramePair:
-    """Calibration has aligned most pairs already."""
+def _as_aligned(
+    frames: FramePair, measurement: Result | None, parameters: PairParameters
+) -> FramePair:
+    """Calibration has aligned most pairs already, but with dark patterns, which stand still."""
     if measurement is None or not measurement.record.get("motion"):
         return frames
-    return replace(frames, motion=Motion.from_json(measurement.record, frames.sensor_size))
+    aligned = replace(frames, motion=Motion.from_json(measurement.record, frames.sensor_size))
+    return refine(aligned) if any(parameters.darks.values()) else aligned

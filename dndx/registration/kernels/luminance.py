@@ -20,13 +20,15 @@ def grey_pictures(window: Window, *, with_saturated: bool) -> list[Array]:
 
     Hot pixels are taken out, since they stay where they are when the scene moves.
     """
-    frames = window.reference, window.noisy
-    copies = [np.where(p < np.inf, p, np.nan) for p in frames]
-    for planes, clip in zip(copies, (window.reference_clip, window.noisy_clip), strict=True):
-        remove_spikes(planes, window.cfa.channel_at, np.array(window.cfa.sites))
+    greys = []
+    for frame, clip in (window.reference, window.reference_clip), (window.noisy, window.noisy_clip):
+        planes = frame.copy()
+        planes[planes == np.inf] = np.nan
+        remove_spikes(planes, window.cfa)
         if not with_saturated:
             planes[planes >= clip[:, 1:, None]] = np.nan
-    return [luminance(planes, window.cfa) for planes in copies]
+        greys.append(luminance(planes, window.cfa))
+    return greys
 
 
 def luminance(planes: Array, cfa: ColourFilter) -> Array:

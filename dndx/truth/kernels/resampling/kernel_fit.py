@@ -53,18 +53,20 @@ class NormalEquations:
         stack: Stack,
         tiles: Tiles,
         channel: int,
+        generic: tuple[Array, Array],
         targets: tuple[Array, Array, Box],
         ignored_noise: Array,
     ) -> None:
         """Add one channel's tiles, in which all references are used and lie as usual.
 
-        `targets` are the error of the generic kernels, the root of each pixel's weight, and their
-        box. `ignored_noise` is the part of each channel's variance that the kernels are not to
-        smooth away: noise in a regressor shrinks its slope, and so the scene's contrast.
+        `generic` is what `kernels` gives for them. `targets` are those kernels' error, the root of
+        each pixel's weight, and their box. `ignored_noise` is the part of each channel's variance
+        that the kernels are not to smooth away: noise in a regressor shrinks its slope, and so the
+        scene's contrast.
         """
         error, roots, box = targets
         layout, flat, width = resampler.layout, stack.planes.reshape(-1), stack.planes.shape[3]
-        centres, kernels = resampler.kernels(tiles, channel)
+        centres, kernels = (part[channel] for part in generic)
         offsets = resampler.offsets(tiles, channel, stack, box)
         boxes, count = tiles.boxes - np.tile(box[:2], 2), _term_count(resampler)
         terms = position_terms(tiles)[:, :count]

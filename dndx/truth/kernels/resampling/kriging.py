@@ -5,7 +5,7 @@ little that they do not, and noise. Matched resampling starts from them.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class SiteClasses:
         # Bayer's two greens can differ in gain. Larger periods have too few taps to tell.
         self.kinds = np.arange(len(cfa.channels)) if len(cfa.channels) <= 4 else self.colours
         self.kind_count = int(self.kinds.max()) + 1
+        self.kind_colours = self.colours[np.unique(self.kinds, return_index=True)[1]]
         self.sites = np.array(cfa.sites)
         self.channel_at = cfa.channel_at
 
@@ -45,6 +46,11 @@ class SiteClasses:
     def tap_channels(self) -> Array:
         """(channel of the centre site, tap): the channel under each tap."""
         return self.channels_at(self.sites[:, None] + TAPS)
+
+    @cached_property
+    def tap_steps(self) -> Array:
+        """(channel of the centre site, tap, 2): from the centre to each tap, in plane pixels."""
+        return np.asarray((self.sites[:, None] + TAPS) // self.cfa.period)
 
     def channels_at(self, sites: Array) -> Array:
         """The channel at each of the sensor positions (..., 2)."""
@@ -70,23 +76,17 @@ class Kriging:
         """The covariance of a sharp lens, whose noise has this share of the detail's variance."""
         sharp = replace(self, softness=1.8, own_detail=0.1)
         sites, colours = DETAIL_SITES * self.layout.cfa.period, np.zeros(len(DETAIL_SITES), int)
-        among = sharp._covariance(sites, colours, sites, colours) / self._scale[0] ** 2
-        scale = self._scale[self.layout.colours]
+        among = sharp.covariance(sites, colours, sites, colours) / self.scale[0] ** 2
+        scale = self.scale[self.layout.colours]
         detail = DETAIL_WEIGHTS @ among @ DETAIL_WEIGHTS * np.mean(scale**2) / scale.mean()
         return replace(sharp, noise=float(np.clip(noise_to_detail * detail, *_NOISE_RANGE)))
 
     def weights(self, sites: Array, channels: Array, targets: Array, kind: int) -> Array:
         """(target, site): how to predict a `kind` of site at `targets`. Positions are (n, 2)."""
-        layout = self.layout
-        colours, kinds = layout.colours[channels], np.arange(layout.kind_count)
-        among = self._covariance(sites, colours, sites, colours)
-        among += np.diag(self.noise * self._scale[colours])
-        members = (layout.kinds[channels][:, None] == kinds).astype(float)
-        system = np.block([[among, members], [members.T, -_CONSTRAINT_SLACK * np.eye(len(kinds))]])
-        colour = layout.colours[np.argmax(layout.kinds == kind)]
-        towards = self._covariance(sites, colours, targets, np.full(len(targets), colour))
-        sums = np.repeat((kinds == kind)[:, None], len(targets), axis=1)
-        return np.asarray(np.linalg.solve(system, np.vstack([towards, sums]))[: len(sites)].T)
+        inverse = _inverse(self, sites.astype(float).tobytes(), channels.astype(int).tobytes())
+        colours, own = self.layout.colours[channels], self.layout.kind_colours[[kind]]
+        towards = self.covariance(targets, own, sites, colours)
+        return np.asarray(towards @ inverse[: len(sites)] + inverse[len(sites) + kind])
 
     @cached_property
     def table(self) -> Array:
@@ -110,15 +110,30 @@ class Kriging:
         return kernels
 
     @cached_property
-    def _scale(self) -> Array:
+    def scale(self) -> Array:
         """The contrast of each colour, which follows its mean."""
         means = np.bincount(self.layout.colours, self.levels) / np.bincount(self.layout.colours)
         if not means.max() > 0:
             return np.ones(len(means))
         return np.asarray(np.maximum(means / means.max(), _DARKEST_COLOUR))
 
-    def _covariance(self, a: Array, a_colours: Array, b: Array, b_colours: Array) -> Array:
-        squared = (a[:, :1] - b[:, 0]) ** 2 + (a[:, 1:] - b[:, 1]) ** 2
-        sharing = 1 + self.own_detail * (a_colours[:, None] == b_colours)
-        contrast = np.outer(self._scale[a_colours], self._scale[b_colours])
-        return np.asarray(-np.sqrt(squared + self.softness**2) * sharing * contrast)
+    def covariance(self, a: Array, a_colours: Array, b: Array, b_colours: Array) -> Array:
+        """Between the sites at `a` and those at `b`."""
+        sharing = 1 + self.own_detail * np.eye(len(self.scale))
+        contrast = -sharing * np.outer(self.scale, self.scale)
+        squared = (-2.0 * a) @ b.T + np.square(b).sum(axis=1)
+        squared += np.square(a).sum(axis=1, keepdims=True) + self.softness**2
+        return np.asarray(np.sqrt(squared, out=squared) * contrast[:, b_colours][a_colours])
+
+
+@lru_cache(maxsize=256)  # under a turn, every block of a frame meets the same hundred systems
+def _inverse(kriging: Kriging, positions: bytes, channel_numbers: bytes) -> Array:
+    """(site and kind, site): the inverse of the kriging system, less its Lagrange multipliers."""
+    sites, channels = np.frombuffer(positions).reshape(-1, 2), np.frombuffer(channel_numbers, int)
+    layout = kriging.layout
+    colours, kinds = layout.colours[channels], np.arange(layout.kind_count)
+    among = kriging.covariance(sites, colours, sites, colours)
+    among += np.diag(kriging.noise * kriging.scale[colours])
+    members = (layout.kinds[channels][:, None] == kinds).astype(float)
+    system = np.block([[among, members], [members.T, -_CONSTRAINT_SLACK * np.eye(len(kinds))]])
+    return np.ascontiguousarray(np.linalg.inv(system)[: len(sites)].T)

@@ -7,13 +7,14 @@ resolve detail that each alone has aliased.
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dndx.kernels.compile import compiled
+from dndx.kernels.compile import compiled, inlined
 from dndx.kernels.flags import CLIPPED
 from dndx.kernels.geometry import Box
+from dndx.kernels.lanes import WIDE, load_wide, store, zeros_wide
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
 from dndx.truth.kernels.resampling.kriging import FRACTIONS, RADIUS, TAPS, Kriging
@@ -31,6 +32,7 @@ _SATURATED_WEIGHT = 0.02
 # A pixel clipped at black is off by little, so only a solid patch of them counts.
 _BLACK_WEIGHT = 0.6
 _SATURATED = round(_BLACK_WEIGHT / _SATURATED_WEIGHT)  # the mark of such a pixel; a black one has 1
+_PATCH = 8  # rows whose sums stay in registers
 _ROWS, _COLUMNS = 8, 32  # of a cell: only those near a mark are resampled
 
 
@@ -45,6 +47,9 @@ class Tiles(NamedTuple):
 
     def only(self, chosen: Array) -> "Tiles":
         return Tiles(*(part[chosen] for part in self))
+
+    def cover(self, box: Box) -> bool:
+        return bool((self.boxes[:, 2:] - self.boxes[:, :2]).prod(1).sum() == np.prod(box.shape))
 
 
 class Stack(NamedTuple):
@@ -109,64 +114,95 @@ class Resampler:
         shape = (reach[..., 2:].max(axis=0) + margin - starts).max(axis=0)
         return [Box(*start.tolist(), *(start + shape).tolist()) for start in starts]
 
-    def kernels(self, tiles: Tiles, channel: int) -> tuple[Array, Array]:
-        """The channel of each centre tap (tile, reference), and the weights (tile, tap)."""
-        layout, kind = self.layout, self.layout.kinds[channel]
-        centres = layout.channels_at(tiles.whole + layout.sites[channel])
+    def kernels(self, tiles: Tiles) -> tuple[Array, Array]:
+        """The channel of each centre tap (channel, tile, reference), and the weights (channel,
+        tile, tap)."""
+        layout = self.layout
+        centres = layout.channels_at(tiles.whole + layout.sites[:, None, None])
         if self._is_copy:
-            weights = np.tile(~TAPS.any(axis=1), (len(centres), 1)).astype(np.float32)
+            weights = np.tile(~TAPS.any(axis=1), (*centres.shape[:2], 1)).astype(np.float32)
         elif len(self.motions) == 1:
-            table, fraction = self.kriging.table[kind], np.ascontiguousarray(tiles.fraction[:, 0])
-            weights = _interpolated(table, np.ascontiguousarray(centres[:, 0]), fraction)
+            weights = np.empty((*centres.shape[:2], len(TAPS)), np.float32)
+            fractions = np.ascontiguousarray(tiles.fraction[:, 0])
+            for kind, own, out in zip(layout.kinds, centres, weights, strict=True):
+                _interpolate(self.kriging.table[kind], own.ravel(), fractions, out)
         else:
-            weights = self._solved(tiles, centres, kind)
+            weights = self._solved(tiles, centres)
         if self._correction is not None:
             holds = tiles.is_usual & tiles.used.all(axis=1)
             terms = position_terms(tiles)[:, : self._correction.shape[2]].astype(np.float32)
-            for centre in np.unique(centres[holds, 0]):
-                mine = holds & (centres[:, 0] == centre)
-                weights[mine] += terms[mine] @ self._correction[kind, centre]
+            for kind, own, out in zip(layout.kinds, centres[..., 0], weights, strict=True):
+                for centre in np.unique(own[holds]):
+                    mine = holds & (own == centre)
+                    out[mine] += terms[mine] @ self._correction[kind, centre]
         return centres, weights
 
     def offsets(self, tiles: Tiles, channel: int, stack: Stack, box: Box) -> Array:
         """(tile, tap): where each tap lies in the flat stack, from a pixel's place in `box`."""
-        count, channels, height, width = stack.planes.shape
+        origins, centres = self._centres(tiles, [channel], stack, box)
+        return np.reshape(origins[..., None] + self._steps(stack)[centres], (len(tiles.boxes), -1))
+
+    def apply(self, stack: Stack, box: Box, tiles: Tiles, weights: Array, out: Array) -> None:
+        """Resample onto the tiles in `out`, which covers `box`, by the weights of `kernels`."""
+        if not len(tiles.boxes):
+            return
+        _, channels, _, width = stack.planes.shape
+        flat, boxes = stack.planes.reshape(-1), tiles.boxes - np.tile(box[:2], 2)
+        origins, centres = self._centres(tiles, range(channels), stack, box)
+        steps, last_rows = self._steps(stack), (boxes[:, 2:3] - 1) * width + boxes[:, 1:2]
+        # The last lanes of a narrow tile read on beyond it.
+        if (origins + steps.max(axis=1)[centres] + last_rows).max() + WIDE > len(flat):
+            flat = np.pad(flat, (0, WIDE))
+        patch, weights = np.empty((_PATCH, WIDE), np.float32), np.ascontiguousarray(weights)
+        _convolve(flat, width, boxes, weights, origins, centres, steps, out, patch)
+
+    def _centres(
+        self, tiles: Tiles, channels: Sequence[int], stack: Stack, box: Box
+    ) -> tuple[Array, Array]:
+        """(channel, tile, reference): where the period of each centre tap lies in the flat stack,
+        from a pixel's place in `box`; and that tap's channel."""
+        count, (py, px), width = len(stack.planes), self.layout.cfa.period, stack.planes.shape[3]
         corners = np.subtract(box[:2], [source[:2] for source in stack.sources])
-        origins = np.arange(count) * channels * height * width + corners @ (width, 1)
-        # A weight of 0 would still spread NaN, so an unused reference points at a used one.
-        read = np.where(tiles.used, np.arange(count), tiles.used.argmax(axis=1)[:, None])
-        centres = np.take_along_axis(tiles.whole, read[..., None], 1) + self.layout.sites[channel]
-        return _offsets(centres, origins[read], self.layout.channel_at, height, width)
+        origins = np.arange(count) * stack.planes[0].size + corners @ (width, 1)
+        y, x = (tiles.whole[..., i] + self.layout.sites[channels, i, None, None] for i in (0, 1))
+        (rows, down), (columns, across) = np.divmod(y, py), np.divmod(x, px)
+        return origins + rows * width + columns, self.layout.channel_at[down, across]
 
-    def apply(self, stack: Stack, box: Box, tiles: Tiles) -> Array:
-        """The references resampled onto the tiles of `box`, and 0 elsewhere."""
-        is_covered = (tiles.boxes[:, 2:] - tiles.boxes[:, :2]).prod(1).sum() == np.prod(box.shape)
-        out = (np.empty if is_covered else np.zeros)((stack.planes.shape[1], *box.shape), "f4")
-        flat, width = stack.planes.reshape(-1), stack.planes.shape[3]
-        boxes = tiles.boxes - np.tile(box[:2], 2)
-        for c, plane in enumerate(out if len(boxes) else ()):
-            weights, offsets = self.kernels(tiles, c)[1], self.offsets(tiles, c, stack, box)
-            _convolve(flat, width, boxes, weights, offsets, plane)
-        return out
+    def _steps(self, stack: Stack) -> Array:
+        """(channel of the centre tap, tap): from its period to each tap, in the flat stack."""
+        height, width = stack.planes.shape[2:]
+        return np.asarray(
+            self.layout.tap_channels * height * width + self.layout.tap_steps @ (width, 1)
+        )
 
-    def _solved(self, tiles: Tiles, centres: Array, kind: int) -> Array:
+    def _solved(self, tiles: Tiles, centres: Array) -> Array:
         """Kriging over all used references, once for each arrangement of their sites."""
-        apart = tiles.fraction[:, :1] - tiles.fraction
-        nearest = np.rint(tiles.fraction).clip(-1, 1)
-        keys = np.hstack([p.reshape(len(centres), -1) for p in (centres, apart, nearest)])
-        keys = np.hstack([keys.round(6) + 0.0, tiles.used])
-        _, firsts, arrangement = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        weights = np.zeros((len(centres), centres.shape[1] * len(TAPS)), np.float32)
-        for n, first in enumerate(firsts):
+        (channels, count, references), layout = centres.shape, self.layout
+        apart = (tiles.fraction[:, :1] - tiles.fraction).round(6) + 0.0
+        nearest = np.rint(tiles.fraction).clip(-1, 1) + 0.0
+        weights = np.zeros((channels, count, references * len(TAPS)), np.float32)
+        # The first channel's centres decide those of the others.
+        for mine in _alike(apart, nearest, tiles.used, centres[0]):
+            first, targets = mine[0], tiles.fraction[mine, 0]
             # Among three or more references, 5 × 5 taps lose 0.3 dB and cost an eighth.
             radius = RADIUS - 1 if tiles.used[first].sum() > 2 else RADIUS
             is_near = np.abs(TAPS - nearest[first][:, None] * (radius < RADIUS)).max(2) <= radius
             taps = is_near & tiles.used[first][:, None]
-            sites, channels = TAPS + apart[first][:, None], self.layout.tap_channels[centres[first]]
-            mine = np.flatnonzero(arrangement == n)
-            found = self.kriging.weights(sites[taps], channels[taps], tiles.fraction[mine, 0], kind)
-            weights[np.ix_(mine, taps.ravel())] = found
+            sites, chosen = (TAPS + apart[first][:, None])[taps], np.ix_(mine, taps.ravel())
+            for c, kind in enumerate(layout.kinds):
+                under = layout.tap_channels[centres[c, first]][taps]
+                weights[c][chosen] = self.kriging.weights(sites, under, targets, kind)
         return weights
+
+
+def _alike(*features: Array) -> list[Array]:
+    """The numbers of the items, in groups that agree in all these features (item, ...)."""
+    if not len(features[0]):
+        return []
+    keys = np.hstack([feature.reshape(len(feature), -1) for feature in features])
+    rows = keys.view(f"V{keys[0].nbytes}")[:, 0]  # bytes sort far faster than `axis=0` does
+    order = np.argsort(rows, kind="stable")
+    return np.split(order, np.flatnonzero(rows[order][1:] != rows[order][:-1]) + 1)
 
 
 def position_terms(tiles: Tiles) -> Array:
@@ -191,9 +227,8 @@ def _tile_shape(motions: Sequence[Motion], period: Array) -> Array:
 
 
 @compiled
-def _interpolated(table: Array, centres: Array, fractions: Array) -> Array:
+def _interpolate(table: Array, centres: Array, fractions: Array, weights: Array) -> None:
     first, pitch, last = FRACTIONS[0], FRACTIONS[1] - FRACTIONS[0], len(FRACTIONS) - 1
-    weights = np.empty((len(centres), len(TAPS)), np.float32)
     for t in range(len(centres)):
         v, u = (fractions[t, 0] - first) / pitch, (fractions[t, 1] - first) / pitch
         i, j = min(int(v), last - 1), min(int(u), last - 1)
@@ -202,58 +237,63 @@ def _interpolated(table: Array, centres: Array, fractions: Array) -> Array:
             upper = near[i, j, k] * (1 - u) + near[i, j + 1, k] * u
             lower = near[i + 1, j, k] * (1 - u) + near[i + 1, j + 1, k] * u
             weights[t, k] = upper * (1 - v) + lower * v
-    return weights
-
-
-@compiled
-def _offsets(centres: Array, origins: Array, channel_at: Array, height: int, width: int) -> Array:
-    (count, references), (py, px) = origins.shape, channel_at.shape
-    offsets = np.empty((count, references * len(TAPS)), np.int64)
-    for t in range(count):
-        for j in range(references):
-            cy, cx, start = centres[t, j, 0], centres[t, j, 1], j * len(TAPS)
-            unchanged = t > 0 and origins[t, j] == origins[t - 1, j]
-            if unchanged and cy == centres[t - 1, j, 0] and cx == centres[t - 1, j, 1]:
-                for k in range(start, start + len(TAPS)):
-                    offsets[t, k] = offsets[t - 1, k]
-                continue
-            for k in range(len(TAPS)):
-                y, x = cy + TAPS[k, 0], cx + TAPS[k, 1]
-                within = (channel_at[y % py, x % px] * height + y // py) * width + x // px
-                offsets[t, start + k] = origins[t, j] + within
-    return offsets
 
 
 @compiled
 def _convolve(
-    flat: Array, width: int, boxes: Array, weights: Array, offsets: Array, out: Array
+    flat: Array,
+    width: int,
+    boxes: Array,
+    weights: Array,
+    origins: Array,
+    centres: Array,
+    steps: Array,
+    out: Array,
+    patch: Array,
 ) -> None:
-    # Unsigned indices cannot be negative, which lets the inner loop vectorise.
-    index, sweeps = np.uint64, weights.shape[1] // 7  # a sweep adds one row of seven taps
-    for t in range(len(boxes)):
+    """Tile by tile, so that all channels find its pixels in the cache."""
+    channels, height, pitch = out.shape
+    for n in range(len(boxes) * channels):
+        t, channel = n // channels, n % channels
         top, left, bottom, right = boxes[t, 0], boxes[t, 1], boxes[t, 2], boxes[t, 3]
-        rows = max(1024 // (right - left), 1)  # as many as stay in the first cache
-        for sweep in range(sweeps * -(-(bottom - top) // rows)):
-            k, start = sweep % sweeps * 7, top + sweep // sweeps * rows
-            w, o = weights[t, k:], offsets[t, k:]
-            w0, w1, w2, w3, w4, w5, w6 = w[0], w[1], w[2], w[3], w[4], w[5], w[6]
-            o0, o1, o2, o3, o4, o5, o6 = o[0], o[1], o[2], o[3], o[4], o[5], o[6]
-            for y in range(start, min(start + rows, bottom)):
-                at = y * width + left
-                a, b, c, d = index(at + o0), index(at + o1), index(at + o2), index(at + o3)
-                e, f, g = index(at + o4), index(at + o5), index(at + o6)
-                row, first = index(y), index(left)
-                if k == 0:
-                    for x in range(index(right - left)):
-                        out[row, first + x] = 0
-                for x in range(index(right - left)):
-                    value = w0 * flat[a + x] + w1 * flat[b + x] + w2 * flat[c + x]
-                    value += w3 * flat[d + x] + w4 * flat[e + x] + w5 * flat[f + x]
-                    out[row, first + x] += value + w6 * flat[g + x]
+        for y in range(top, bottom, _PATCH):
+            # A short patch repeats its last row.
+            last = min(bottom - y, _PATCH) - 1
+            r1, r2, r3 = min(1, last) * width, min(2, last) * width, min(3, last) * width
+            r4, r5, r6 = min(4, last) * width, min(5, last) * width, min(6, last) * width
+            r7 = last * width
+            for start in range(left, right, WIDE):
+                x = max(min(start, right - WIDE), left)
+                a = b = c = d = e = f = g = h = zeros_wide()
+                for j in range(origins.shape[2]):
+                    origin, centre = origins[channel, t, j] + y * width + x, centres[channel, t, j]
+                    for k in range(len(TAPS)):
+                        w = weights[channel, t, np.uint64(j * len(TAPS) + k)]
+                        at = origin + steps[centre, k]
+                        if w == 0:  # as of an unused reference, whose NaN must not spread
+                            continue
+                        a, b = a + w * load_wide(flat, at), b + w * load_wide(flat, at + r1)
+                        c, d = c + w * load_wide(flat, at + r2), d + w * load_wide(flat, at + r3)
+                        e, f = e + w * load_wide(flat, at + r4), f + w * load_wide(flat, at + r5)
+                        g, h = g + w * load_wide(flat, at + r6), h + w * load_wide(flat, at + r7)
+                rows = a, b, c, d, e, f, g, h
+                if last == _PATCH - 1 and right - left >= WIDE:
+                    _store_rows(out, (channel * height + y) * pitch + x, pitch, rows)
+                    continue
+                _store_rows(patch, 0, WIDE, rows)
+                for i in range(last + 1):
+                    for k in range(min(right - x, WIDE)):
+                        out[channel, y + i, x + k] = patch[i, k]
+
+
+@inlined
+def _store_rows(out: Array, start: int, pitch: int, rows: tuple[Any, ...]) -> None:
+    for i in range(_PATCH):
+        store(out, start + i * pitch, rows[i])
 
 
 def propagate_clipping(
-    resampler: Resampler, stack: Stack, box: Box, tiles: Tiles, clips: Array
+    resampler: Resampler, stack: Stack, box: Box, tiles: Tiles, weights: Array, clips: Array
 ) -> Array:
     """Flags for `box`: marks on clipped pixels, resampled as the image is.
 
@@ -269,7 +309,8 @@ def propagate_clipping(
     reach = resampler.reach(tiles) - np.tile(np.array(stack.sources)[:, :2], 2)
     parts = _parts_near(marked, tiles.boxes, reach)
     touched = tiles.only(parts[:, 0])._replace(boxes=np.ascontiguousarray(parts[:, 1:]))
-    spread = resampler.apply(Stack(marks, stack.sources), box, touched)
+    spread = np.empty(flags.shape, np.float32)
+    resampler.apply(Stack(marks, stack.sources), box, touched, weights[:, parts[:, 0]], spread)
     _flag(spread, touched.boxes - np.tile(box[:2], 2), flags)
     return flags
 

@@ -68,26 +68,31 @@ def find_defects(
     A lone NaN is a defect that is already known.
     """
     layout = kriging.layout
-    marked = [_suspects(reference[c], reference_noise[c], settings) for c in range(len(reference))]
-    found = np.vstack([np.insert(pixels, 0, c, axis=1) for c, (pixels, _) in enumerate(marked)])
-    sign = np.concatenate([marks for _, marks in marked], dtype=np.float32)
-    period, sites = np.array(layout.cfa.period), sensor_positions(found, layout.cfa)
-    height, spread = sign * _peaks(reference, sites, layout.channel_at)
-    channel, _, _ = found.T
+    found, sign = _suspects(reference, reference_noise, settings)
+    adjacent = spikes.adjacent_pixels(layout.cfa)
+    height, spread = sign * _peaks(reference, found, adjacent)
     value = reference[*found.T]
     level = value - sign * height
-    deviation = np.sqrt(noise_variance(level, *reference_noise[channel].T))
+    deviation = np.sqrt(noise_variance(level, *reference_noise[found[:, 0]].T))
+    is_alone = ~(spread > settings.spread * height)
+    is_sharp = spread < settings.least_spread * height + _SPREAD_NOISE * deviation
+    # Nearly all are detail that the lens has spread, and need no further look.
+    left = np.flatnonzero(is_alone | is_sharp | (sign == _DEAD))
+    found, sign, height, value, level, deviation, is_alone, is_sharp = (
+        each[left] for each in (found, sign, height, value, level, deviation, is_alone, is_sharp)
+    )
+    channel, period = found[:, 0], np.array(layout.cfa.period)
+    sites = sensor_positions(found, layout.cfa)
     on_sensor, corner = sites + source[:2] * period, box[:2] * period
     there = np.rint(on_sensor + motion.at(*on_sensor.T)).astype(np.int64) - corner
     expected = settings.noisy_response * gain[channel] * height
     is_seen = _prominence(noisy, there, layout.channel_at, settings.visible * noise) > expected
-    at_same_site = _peaks(noisy, on_sensor - corner, layout.channel_at)[0]
+    in_noisy = found + np.array([0, source.top - box.top, source.left - box.left])
+    at_same_site = _peaks(noisy, in_noisy, adjacent)[0]
     c, y, x = found.T[:, :, None]
     around = np.sort(reference[c, y + AROUND[:, 0], x + AROUND[:, 1]])
-    is_hot = (sign == _PEAK) & (at_same_site > expected)
-    is_hot &= spread < settings.least_spread * height + _SPREAD_NOISE * deviation
+    is_hot = (sign == _PEAK) & (at_same_site > expected) & is_sharp
     is_hot &= height > settings.hot_share * (around[:, -2] - around[:, 0])
-    is_alone = ~(spread > settings.spread * height)
     # Only the noisy frame can vouch for a hot pixel beside another.
     least = settings.stands_out * deviation + settings.range_share * np.ptp(around, axis=1)
     is_peak = is_alone & ~is_seen & (value - around[:, -1] > least)
@@ -107,8 +112,7 @@ def find_defects(
 def _unpredicted(planes: Array, kriging: Kriging, beta: Array, settings: BadPixelSettings) -> Array:
     """(pixel, 3): those far brighter than the sites of all colours around them predict."""
     layout, kernels = kriging.layout, kriging.leave_one_out
-    steps = (layout.sites[:, None] + TAPS) // layout.cfa.period
-    errors = _prediction_errors(planes, kernels, layout.tap_channels, steps)
+    errors = _prediction_errors(planes, kernels, layout.tap_channels, layout.tap_steps)
     # The prediction has the noise of its taps, taken to be like the pixel's own.
     limits = settings.hidden_deviations**2 * (1 + np.square(kernels).sum(axis=1, keepdims=True))
     beta1, beta2 = (limits * beta).astype(np.float32).T[..., None, None]
@@ -165,38 +169,32 @@ def repair(planes: Array, defects: Array, kriging: Kriging) -> None:
     known = np.count_nonzero(~np.isnan(around), axis=1, keepdims=True)
     middle = np.take_along_axis(around, np.hstack([(known - 1) // 2, known // 2]), axis=1)
     planes[where] = first = middle.mean(axis=1)  # `nanmedian`, at a tenth of its cost
-    values = _taps(planes, sensor_positions(defects, layout.cfa), layout.channel_at)
+    rows, columns = (
+        (at + layout.tap_steps[c[:, 0], :, i]).clip(0, planes.shape[1 + i] - 1)
+        for i, at in enumerate((y, x))
+    )
+    values = planes[layout.tap_channels[c[:, 0]], rows, columns]
     predicted = (values * kriging.leave_one_out[c.ravel()]).sum(axis=1)
     planes[where] = np.where(np.isnan(predicted), first, predicted)
 
 
-@compiled
-def _taps(planes: Array, sites: Array, channel_at: Array) -> Array:
-    """(site, tap): the values around each site."""
-    (py, px), (_, height, width) = channel_at.shape, planes.shape
-    values = np.empty((len(sites), len(TAPS)), np.float32)
-    for n in range(len(sites)):
-        for k in range(len(TAPS)):
-            y, i = divmod(sites[n, 0] + TAPS[k, 0], py)
-            x, j = divmod(sites[n, 1] + TAPS[k, 1], px)
-            y, x = min(max(y, 0), height - 1), min(max(x, 0), width - 1)
-            values[n, k] = planes[channel_at[i, j], y, x]
-    return values
-
-
-def _suspects(plane: Array, beta: Array, settings: BadPixelSettings) -> tuple[Array, Array]:
-    """Rows of y and x, and for each `_PEAK`, `_PIT` or `_DEAD`."""
-    marks, limits = np.zeros(plane.shape, np.int8), settings.stands_out**2 * beta + (0, 1e-10)
-    beta1, beta2, range_share = np.array([*limits, settings.range_share], np.float32)
-    _mark_peaks(plane, beta1, beta2, range_share, marks)
-    black = np.float32(settings.black * np.sqrt(beta[1]))
-    _mark_dead(plane, limits[0], limits[1], black, float(settings.dead_share), marks)
+def _suspects(planes: Array, noise: Array, settings: BadPixelSettings) -> tuple[Array, Array]:
+    """Rows of channel, y and x, and for each `_PEAK`, `_PIT` or `_DEAD`."""
+    marks = np.zeros(planes.shape, np.int8)
+    shares = np.array([settings.range_share, settings.hot_share], np.float32)
+    for plane, beta, own in zip(planes, noise, marks, strict=True):
+        limits = settings.stands_out**2 * beta + (0, 1e-10)
+        _mark_peaks(plane, *limits.astype(np.float32), *shares, own)
+        black = np.float32(settings.black * np.sqrt(beta[1]))
+        _mark_dead(plane, limits[0], limits[1], black, float(settings.dead_share), own)
     at = np.flatnonzero(marks != 0)
-    return np.column_stack(np.divmod(at, plane.shape[1])), marks.flat[at]
+    return np.column_stack(np.unravel_index(at, planes.shape)), marks.take(at).astype(np.float32)
 
 
 @compiled
-def _mark_peaks(plane: Array, beta1: float, beta2: float, range_share: float, marks: Array) -> None:
+def _mark_peaks(
+    plane: Array, beta1: float, beta2: float, range_share: float, hot_share: float, marks: Array
+) -> None:
     for y in range(1, len(plane) - 1):
         above, row, below = plane[y - 1], plane[y], plane[y + 1]
         for x in range(len(row) - 2):
@@ -209,6 +207,9 @@ def _mark_peaks(plane: Array, beta1: float, beta2: float, range_share: float, ma
             beyond -= range_share * (high - low)
             is_peak = beyond * abs(beyond) > noise_variance(high, beta1, beta2)
             is_peak &= not np.isnan(p + q + r + s + t + u + v + w)
+            # Beside a brighter pixel only a hot one counts, which stands out further.
+            is_extreme = (row[x + 1] > max(p, q, r, s, t, u, v, w)) | (row[x + 1] < low)
+            is_peak &= is_extreme | (row[x + 1] - low > hot_share * (high - low))
             mark = _PEAK if row[x + 1] > high else _PIT
             marks[y, x + 1] = mark if is_peak else 0
 
@@ -248,12 +249,13 @@ def _mark_dead(
 
 
 @compiled
-def _peaks(planes: Array, sites: Array, channel_at: Array) -> Array:
-    """(2, site): the `rise` and the `spread` of each of the sites."""
-    out = np.empty((2, len(sites)), np.float32)
-    for n in range(len(sites)):
-        out[0, n] = spikes.rise(planes, channel_at, sites[n, 0], sites[n, 1])
-        out[1, n] = spikes.spread(planes, channel_at, sites[n, 0], sites[n, 1])
+def _peaks(planes: Array, pixels: Array, adjacent: Array) -> Array:
+    """(2, pixel): the `rise` and the `spread` of each."""
+    out = np.empty((2, len(pixels)), np.float32)
+    for n in range(len(pixels)):
+        c, y, x = pixels[n, 0], pixels[n, 1], pixels[n, 2]
+        out[0, n] = spikes.rise(planes, c, y, x)
+        out[1, n] = spikes.spread(planes, adjacent, c, y, x)
     return out
 
 

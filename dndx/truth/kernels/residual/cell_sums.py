@@ -71,7 +71,9 @@ class CellMask:
             (np.arange(box[i], box[i + 2]) // self.size).clip(0, self.cells.shape[i] - 1)
             for i in (0, 1)
         )
-        return np.asarray(self.cells[rows].take(columns, axis=1))
+        first = rows.min(initial=len(self.cells))
+        across = self.cells[first : rows.max(initial=0) + 1].take(columns, axis=1)
+        return np.asarray(across[rows - first])
 
 
 def cell_sums(
