@@ -35,10 +35,10 @@ class Stage(NamedTuple):
     strength: float  # the threshold, or the noise variance in the Wiener filter
 
 
-# The paper's settings, with distances on the 8-bit scale. Only the Wiener filter's variance is not:
-# 0.85 for 1, unless the noise is strong, was tuned on pictures of Train400 and scikit-image.
-_HARD = Stage(bior15(_SIZE), step=3, radius=19, count=16, distance=3000, strength=2.7)
-_WIENER = Stage(dct(_SIZE), step=3, radius=19, count=32, distance=400, strength=0.85)
+# The paper's settings, with distances on the 8-bit scale. Unless the noise is strong, it has 3000,
+# 400 and a variance of 1. Those here were tuned on pictures of Train400 and scikit-image.
+_HARD = Stage(bior15(_SIZE), step=3, radius=19, count=16, distance=6000, strength=2.7)
+_WIENER = Stage(dct(_SIZE), step=3, radius=19, count=32, distance=1000, strength=0.85)
 _STRONG_NOISE = (
     _HARD._replace(count=32, distance=25000),
     _WIENER._replace(distance=3500, strength=1),
