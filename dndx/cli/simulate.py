@@ -188,8 +188,12 @@ def validate_command(out: str, as_json: bool, cluster: ClusterOptions, **options
         results = {name: _as_json(result) for name, result in validation.results.items()}
         print_json({"folder": out, **results, "failures": validation.failures})
     elif validation.results:
-        printers = {"figure5": _print_figure5, "table2": _print_table2, "figure7": _print_figure7}
-        printers["table2_pairs"] = _print_each_table2
+        printers: dict[str, Any] = {
+            "figure5": _print_figure5,
+            "table2": _print_table2,
+            "table2_pairs": _print_each_table2,
+            "figure7": _print_figure7,
+        }
         for name, result in validation.results.items():
             printers[name](result)
         click.echo(printable(f"Results are in {out}"))

@@ -364,9 +364,11 @@ def _print_pairs(pairs: Sequence[dict[str, Any]], title: str = "Pairs") -> None:
     header = "scene", "name", "ISO", "method", "gain", "shift y, x", "valid", "truth dB", "verdict"
     if rows:
         print_table(title, header, rows)
+    is_mixed = len({pair["method"] for pair in pairs}) > 1
     for pair in pairs:
+        which = f"{pair['method']}, " if is_mixed else ""
         for advice in pair["advice"]:
-            click.echo(printable(f"{pair['scene']}/{pair['name']}: {advice}"))
+            click.echo(printable(f"{which}{pair['scene']}/{pair['name']}: {advice}"))
 
 
 def _finish(result: "RunResult | TruthResult", *, as_json: bool, **counts: int) -> None:

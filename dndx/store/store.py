@@ -264,8 +264,8 @@ class Store:
 
     def _read_index(self, root: Mapping[str, Any]) -> None:
         """A web server need not list folders, and a published store is just what its root lists."""
-        attributes, paths = root.get("attributes", {}), consolidated_paths(root)
-        if PUBLISHED in attributes:
+        attributes, paths = root.get("attributes"), consolidated_paths(root)
+        if isinstance(attributes, dict) and PUBLISHED in attributes:
             if paths is None or not isinstance(attributes[PUBLISHED], dict):
                 raise DndxError(f"{self} is not published whole. Run `dndx publish` again.")
             self.publication = attributes[PUBLISHED]

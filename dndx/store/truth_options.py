@@ -46,7 +46,7 @@ class TruthOptions:
     def filled_from(self, other: "TruthOptions") -> "TruthOptions":
         """Each setting counts as an option by itself."""
         settings = read_settings({**(other.settings or {}), **(self.settings or {})})
-        return replace(other, **self.stated() | {"settings": settings or None})
+        return replace(replace(other, **self.stated()), settings=settings or None)
 
 
 DEFAULTS = TruthOptions(method="matched", subtract_darks=True, burst_frames=1, bracket=False)

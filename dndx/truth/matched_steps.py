@@ -17,7 +17,7 @@ from dndx.errors import UsageError
 from dndx.graphs.blocks import block_grid, map_blocks
 from dndx.graphs.reductions import FramePair
 from dndx.graphs.tasks import Delayed, task
-from dndx.kernels.flags import OUTSIDE
+from dndx.kernels.flags import CLIPPED, OUTSIDE
 from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 from dndx.truth import matched
@@ -112,7 +112,7 @@ def resample(
     Returns
     -------
     xarray.DataArray
-        Lazy, float32, and labelled as `noisy`. What the reference did not see is NaN.
+        Lazy, float32, and labelled as `noisy`. It is NaN where the reference clips or saw nothing.
 
     Examples
     --------
@@ -183,5 +183,5 @@ def _resampled(
     means, flags, _ = replace(warp, references=[unlit]).predict([reference], seen, box)
     for plane, debias in zip(means, warp.model.debias, strict=True):
         debias.inverse(plane)
-    means[flags & OUTSIDE > 0] = np.nan
+    means[flags & (CLIPPED | OUTSIDE) > 0] = np.nan
     return means

@@ -153,6 +153,20 @@ def test_a_saved_truth_is_stored_as_it_is_and_judged_as_by_assess(store):
     assert list(saved.verdict.values) == list(judged.verdict.values)
 
 
+def test_a_truth_from_the_frames_alone_can_be_saved_straight_after_ingest(store, tmp_path):
+    dndx.ingest(store.parent / "catalog.csv", fresh := tmp_path / "fresh", **SENSOR)
+    pairs = dndx.open_pairs(fresh, truth=False)
+    truth = dndx.ground_truth(pairs.reference, pairs.noisy, method="paper")
+    assert len(dndx.save_truth(fresh, truth).made) == 2
+    dndx.make_ground_truth(fresh, method="paper")
+    mine = dndx.open_pairs(fresh, method="mine")
+    np.testing.assert_array_equal(mine.ground_truth, truth.ground_truth)
+    np.testing.assert_array_equal(
+        mine.noisy, pairs.noisy
+    )  # as shot, like the frames it was made of
+    assert not dndx.open_pairs(fresh).as_shot.any()
+
+
 def test_a_wrong_truth_is_called_poor_and_replaces_only_its_own(store):
     wrong = 1.3 * dndx.open_pairs(store, method="mine").ground_truth.sel(scene="a")
     (made,) = dndx.save_truth(store, wrong.to_dataset()).made

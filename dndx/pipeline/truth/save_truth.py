@@ -288,7 +288,7 @@ def _planes(one: xr.Dataset, noisy: Capture) -> tuple[xr.DataArray, xr.DataArray
                 f"The truth of {noisy.label} is flipped or shuffled. Put it in the frame's order "
                 f"with .sortby({name!r})."
             )
-    left_out = (~valid).broadcast_like(truth).transpose(*PLANES)
+    left_out = (xr.zeros_like(truth, bool) | ~valid).transpose(*PLANES)
     at: dict[str, Any] = {"y": slice(height), "x": slice(width)}
     names = truth["channel"].values.tolist()
     if set(channels) <= set(names):
