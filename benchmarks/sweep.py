@@ -289,10 +289,11 @@ def sigma_error(pair, latent):
 
 
 def is_wrongly_good(row):
-    """Its real PSNR lies below its interval, its σ is wrong, or its frames are not linear."""
+    """Its real PSNR lies below its interval, its σ is wrong, or no one σ can be right for it."""
     if row["verdict"] != "good":
         return False
-    return row["real"] < row["low"] or row["sigma"] > WRONG_SIGMA or row["mishap"] == "gamma"
+    breaks_model = row["mishap"] in ("gamma", "dual_iso")
+    return row["real"] < row["low"] or row["sigma"] > WRONG_SIGMA or breaks_model
 
 
 def report(rows):
@@ -337,7 +338,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", type=seed_list, default="0:100", help="FIRST:END, or A,B,C")
+    parser.add_argument("--seeds", type=seed_list, default="0:100", help="FIRST:END[:STEP] or A,B")
     parser.add_argument("--only", choices=["is_clean", "is_burst", "clips_at_black", *FAULTS])
     parser.add_argument("--mishaps", action="store_true")
     parser.add_argument("--summarise", type=Path, help="the totals of an earlier run's lines")
