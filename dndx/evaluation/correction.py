@@ -108,7 +108,7 @@ class Correction:
         truth, noisy, lost, weakened, disturbed = self._images
         # The truth's noise did to the error what as much noise again does to it.
         added = np.mean(np.square(estimate - disturbed), axis=0) - np.square(estimate - truth)
-        is_gentle = ndimage.minimum_filter(truth, (0, 3, 3)) > _STEEP_GAMMA
+        is_gentle = _all_around(truth > _STEEP_GAMMA)
         return np.asarray(
             (_detail_kept(estimate, truth, noisy, lost, weakened) - added) * is_gentle
         )
@@ -150,6 +150,17 @@ def _detail_kept(
 ) -> Array:
     """What the squared error gains or loses when the truth gets its detail back."""
     return np.asarray(lost * (noisy + truth - 2 * estimate) + 2 * weakened * (noisy - estimate))
+
+
+def _all_around(holds: Array) -> Array:
+    """Where it holds in the 3 × 3 pixels, as far as they are in the plane."""
+    rows = holds.copy()
+    rows[:, 1:] &= holds[:, :-1]
+    rows[:, :-1] &= holds[:, 1:]
+    around = rows.copy()
+    around[..., 1:] &= rows[..., :-1]
+    around[..., :-1] &= rows[..., 1:]
+    return around
 
 
 def _detail(planes: Array) -> Array:

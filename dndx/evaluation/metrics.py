@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from dndx import schema
 from dndx.errors import UsageError
-from dndx.kernels.metrics import RADIUS, decibels, squared_error, ssim_map
+from dndx.kernels.metrics import RADIUS, decibels, known_sums, mean_of_sums, squared_error, ssim_map
+from dndx.kernels.tiling import cached_strips
+from dndx.kernels.types import Array
 from dndx.labelled.labels import broadcast, check_pixel_order, matched
 from dndx.labelled.planes import as_planes
 
@@ -60,8 +62,12 @@ def psnr(
     """
     peak = _peak(estimate, truth) if peak is None else peak
     image, target, present = _comparable(estimate, truth, valid, peak)
-    error = _known_mean(squared_error(image, target, peak))
-    scores = error.copy(data=error.data.map_blocks(decibels, dtype=float))
+    axes, meta = tuple(range(target.ndim)), np.empty((0,) * (target.ndim + 1))
+    each_block = {"new_axes": {-1: 2}, "adjust_chunks": dict.fromkeys(axes[-2:], 1), "meta": meta}
+    arguments = image.data, axes, target.data, axes, peak, None
+    sums = da.blockwise(_error_sums, (-1, *axes), *arguments, token="psnr", **each_block)
+    error = sums.sum((-2, -1)).map_blocks(mean_of_sums, drop_axis=0, dtype=float)
+    scores = target.isel(y=0, x=0, drop=True).copy(data=error.map_blocks(decibels, dtype=float))
     return _averaged(scores.rename("psnr"), present, per_channel, estimate, truth, valid)
 
 
@@ -109,7 +115,7 @@ def ssim(
     if min(target.shape[-2:]) <= 2 * RADIUS:
         raise UsageError(f"SSIM needs 11 by 11 pixels or more, not {target.shape[-2:]}.")
     local = da.map_overlap(
-        ssim_map,
+        _similarity,
         image.data,
         target.data,
         depth={target.ndim - 2: RADIUS, target.ndim - 1: RADIUS},
@@ -121,6 +127,23 @@ def ssim(
     inside = slice(RADIUS, -RADIUS)
     scores = _known_mean(target.copy(data=local).isel(y=inside, x=inside))
     return _averaged(scores.rename("ssim"), present, per_channel, estimate, truth, valid)
+
+
+def _clipped(values: Array, peak: float) -> Array:
+    return np.asarray(values.astype(float).clip(0, peak))
+
+
+def _error_sums(estimate: Array, truth: Array, peak: float) -> Array:
+    """The `known_sums` of a block's squared error, as (2, ..., 1, 1)."""
+    sums = np.zeros((2, *truth.shape[:-2]))
+    for *plane, rows in cached_strips(truth.shape):
+        strips = (_clipped(values[*plane, rows], peak) for values in (estimate, truth))
+        sums[:, *plane] += known_sums(squared_error(*strips, peak=peak))
+    return sums[..., None, None]
+
+
+def _similarity(estimate: Array, truth: Array, peak: float) -> Array:
+    return ssim_map(_clipped(estimate, peak), _clipped(truth, peak), peak)
 
 
 def _peak(estimate: Any, truth: Any) -> float:
@@ -141,7 +164,7 @@ def _peak(estimate: Any, truth: Any) -> float:
 def _comparable(
     estimate: Any, truth: Any, valid: Any, peak: float
 ) -> tuple[xr.DataArray, xr.DataArray, xr.Variable]:
-    """Lazy, clipped, of one shape (..., y, x), and with NaN in the truth where it is not valid.
+    """Lazy, of one shape (..., y, x), and with NaN in the truth where it is not valid.
 
     The third says which planes the truth has, as others are padding.
     """
@@ -156,7 +179,7 @@ def _comparable(
     except ValueError as error:
         sizes = " and ".join(str(dict(array.sizes)) for array in arrays)
         raise UsageError(f"The arrays differ in size or labels: {sizes}. {error}") from error
-    estimate, truth = (array.astype(float).clip(0, peak) for array in arrays[:2])
+    estimate, truth = (a if a.dtype.kind == "f" else a.astype(float) for a in arrays[:2])
     present = truth.notnull().any(("y", "x")).variable
     if valid is not None:
         truth = truth.where(arrays[2])

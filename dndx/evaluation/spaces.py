@@ -16,6 +16,7 @@ from dndx.errors import UsageError
 from dndx.kernels.cfa import ColourFilter
 from dndx.kernels.noise_model import anscombe, inverse_anscombe
 from dndx.kernels.srgb import Colour, plane_reach
+from dndx.kernels.tiling import cached_strips
 from dndx.kernels.types import Array
 from dndx.labelled.labels import check_pixel_order
 from dndx.labelled.planes import (
@@ -165,4 +166,7 @@ def _pointwise(function: Callable[..., Array], values: xr.DataArray, noise: Nois
 
 
 def _apply(function: Callable[..., Array], block: Array, noise: Array) -> Array:
-    return function(block, *noise.T[..., None, None]).astype(np.result_type(block, np.float32))
+    out = np.empty(block.shape, np.result_type(block, np.float32))
+    for channel, rows in cached_strips(block.shape):
+        out[channel, rows] = function(block[channel, rows], *noise[channel])
+    return out

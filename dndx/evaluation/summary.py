@@ -20,6 +20,7 @@ _BINS_A_DECADE = 4
 # Nominal shutter speeds put a ratio of 100 anywhere from 96 to 107; 250 and 300 stay apart.
 _SAME_RATIO = 1.15
 _CELL = DIMS[:-1]
+_LABELS_USED = (*_CELL, "scene", "truth_error", "truth_error_srgb", "truth_limited", "uncorrected")
 # A gap below the last digit of a table is no lead. A user's metric may rise or fall with quality.
 _LEAST_LEAD = {"psnr": 0.01, "psnr_corrected": 0.01, "ssim": 1e-4}
 
@@ -34,7 +35,10 @@ def summarise(scores: xr.Dataset, rank_by: str = "psnr_corrected") -> xr.Dataset
     nor does a denoiser that `has_failed` on a crop. `truth_limited` and `uncorrected` count crops.
     """
     scores = comparable(scores)
-    by_metric = {name: _figures(scores, name, rank_by) for name in metric_names(scores)}
+    # xarray compares every label in each step, which would take most of the time.
+    used = {n: (scores[n].dims, scores[n].values) for n in _LABELS_USED if n in scores.coords}
+    bare = scores.drop_vars(list(scores.coords)).assign_coords(used)
+    by_metric = {name: _figures(bare, name, rank_by) for name in metric_names(scores)}
     summary = xr.concat(by_metric.values(), "metric").assign_coords(metric=list(by_metric))
     # The plain PSNR names the same winner, so that the two never disagree.
     is_ranked = (summary["metric"].isin(RANKINGS)) & (by_metric[rank_by]["crops"] > 0)

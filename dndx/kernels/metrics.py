@@ -28,7 +28,9 @@ def known_sums(planes: Array) -> Array:
     """(2, ...): the sum and the number of the values that are not NaN, in each plane."""
     known = ~np.isnan(planes)
     total = np.where(known, planes, 0).sum(axis=(-2, -1), dtype=float)
-    return np.stack([total, np.count_nonzero(known, axis=(-2, -1))])
+    # Given an axis, counting is many times slower.
+    counts = [np.count_nonzero(known[plane]) for plane in np.ndindex(total.shape)]
+    return np.stack([total, np.reshape(counts, total.shape)])
 
 
 def mean_of_sums(sums: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Overlapping tiles whose results add up to a frame without seams."""
+"""Overlapping tiles whose results add up to a frame without seams, and strips for the cache."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dndx.kernels.geometry import Box
 from dndx.kernels.types import Array
 
 _WIDEST_FADE = 32
+_STRIP_PIXELS = 16_000
 
 
 class Tile(NamedTuple):
@@ -80,3 +81,11 @@ def add_up(box: Box, channels: tuple[int, ...], shares: Iterable[tuple[Box, Arra
         part = kept.overlap(box)
         total[part.within(box)] += share[part.within(kept)]
     return total
+
+
+def cached_strips(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
+    """Indices of strips of rows of (..., y, x), so small that NumPy's temporaries stay in cache."""
+    rows = max(_STRIP_PIXELS // max(shape[-1], 1), 1)
+    for plane in np.ndindex(shape[:-2]):
+        for top in range(0, shape[-2], rows):
+            yield *plane, slice(top, top + rows)
