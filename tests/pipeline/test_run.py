@@ -134,7 +134,7 @@ def test_tasks_grow_by_one_for_four_blocks_and_a_pass(tmp_path, monkeypatch):
 
         def build_only(_, jobs):
             graphs.append(jobs[0].build())
-            return Outcome()
+            return Outcome(results={0: None})
 
         monkeypatch.setattr(truth_stage, "run_jobs", build_only)
         dndx.make_ground_truth(store, method=method)
