@@ -142,7 +142,7 @@ def test_tasks_grow_by_one_for_four_blocks_and_a_pass(tmp_path, monkeypatch):
 
     # 48 blocks more, in one pass or three. Sampled fits do not grow, and the larger has no `read`.
     counts = {method: [tasks(n, method) for n in (4, 8)] for method in ("paper", "matched")}
-    assert counts == {"paper": [21, 21 + 12 - 1], "matched": [37, 37 + 3 * 12 - 1]}
+    assert counts == {"paper": [21, 21 + 12 - 1], "matched": [35, 35 + 3 * 12 - 1]}
 
 
 def test_the_hand_held_pair_of_a_nikon_d5000(shared_data, tmp_path):
