@@ -100,6 +100,24 @@ def test_noise_that_is_too_weak_in_the_highlights_lowers_the_verdict(pairs, fact
     assert (judged.verdict == "good") == is_good
 
 
+@pytest.fixture(scope="module")
+def clipped():
+    return shoot("astronaut", noise=(3e-3, 1e-5), sensor=Sensor(clip_at_black=True))
+
+
+@pytest.mark.parametrize(("lost", "verdict"), [(0.001, "good"), (0.004, "fair"), (0.008, "fair")])
+def test_shadows_that_are_too_dark_lower_the_verdict_of_a_high_psnr(clipped, lost, verdict):
+    truth = np.maximum(clipped.latent - lost * (clipped.latent < 0.05), 0)
+    assert clipped.psnr(truth) > clipped.psnr(clipped.noisy) + 12
+    assert assess(clipped, truth).verdict == verdict
+
+
+@pytest.mark.parametrize(("floor", "verdict"), [(0.001, "good"), (0.004, "fair"), (0.008, "fair")])
+def test_a_camera_that_zeroes_its_shadows_lowers_the_verdict(clipped, floor, verdict):
+    noisy = np.where(clipped.noisy < floor, 0, clipped.noisy)
+    assert assess(clipped, clipped.latent, noisy).verdict == verdict
+
+
 def test_assess_is_lazy_and_loops_over_pairs(pairs, no_compute):
     pair = pairs["weak"].to_dataset().expand_dims(pair=["right", "bright"]).chunk(pair=1)
     truth = pair.latent * pair.pair.copy(data=[1, 1.15])
