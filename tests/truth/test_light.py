@@ -5,7 +5,7 @@ import pytest
 import skimage.data
 
 from dndx.kernels import flags
-from tests.truth.simulated import ISO_1600, psnr_of, shoot, truth_of
+from tests.truth.simulated import ISO_800, ISO_1600, psnr_of, shoot, truth_of
 
 
 @pytest.mark.parametrize(("depth", "period"), [(0.12, 24), (0.02, 37.3), (0.06, 110), (0.12, 300)])
@@ -71,3 +71,13 @@ def test_a_cloud_is_corrected_and_a_mover_under_it_is_masked(depth):
     moved = truth_of(pair)["flags"].values & flags.MOVED > 0
     assert moved[pair.moved].mean() > 0.95
     assert moved[~pair.moved].mean() < 0.1
+
+
+@pytest.mark.parametrize("shadows", [0.0005, 0.002, 0.01])
+def test_lamps_in_the_dark_do_not_tilt_the_light_around_them(shadows):
+    y, x = np.indices((512, 768))
+    scene = np.where(x < 384, 0.2 + 0.1 * np.sin(y / 9) * np.sin(x / 13), shadows)
+    for row, column in np.random.default_rng(1).uniform((40, 420), (470, 730), (5, 2)):
+        scene[np.hypot(y - row, x - column) < 14] = 3
+    pair = shoot(scene[..., None].repeat(3, 2), noise=ISO_800, changes={"lighting": 0.02})
+    assert psnr_of(pair, truth_of(pair)) > 53

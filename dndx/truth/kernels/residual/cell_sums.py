@@ -177,7 +177,7 @@ def _weigh(
     zero, one, limit = np.float32(0), np.float32(1), np.float32(_STANDS_OUT**2)
     beta1, beta2, up, down = beta[0], beta[1], max(y - 1, 0), min(y + 1, len(mean) - 1)
     above, row, below, seen = mean[up], mean[y], mean[down], noisy[y]
-    seen_above, seen_below, weights = noisy[up], noisy[down], terms[_W]
+    seen_above, seen_below, weights, around = noisy[up], noisy[down], terms[_W], terms[_Z]
     for x in range(len(row) - 2):
         r, a, b = row[x + 1] - seen[x + 1], row[x] - seen[x], row[x + 2] - seen[x + 2]
         c, d = above[x + 1] - seen_above[x + 1], below[x + 1] - seen_below[x + 1]
@@ -185,7 +185,9 @@ def _weigh(
         # A lone outlier is a hot pixel, which must not condemn its cell. NaN fails this too.
         usual = r * r < limit * variance + np.float32(4) * (a * a + b * b + c * c + d * d)
         a, b = row[x] - row[x + 2], above[x + 1] - below[x + 1]
-        weight = one / (variance + np.float32(_PLANE_TOLERANCE**2) * (a * a + b * b))
+        # Kernels ring beside a lamp, where z is far from m and so has most leverage on a line.
+        c = np.float32(2) * (around[x + 1] - row[x + 1])
+        weight = one / (variance + np.float32(_PLANE_TOLERANCE**2) * (a * a + b * b + c * c))
         weights[x + 1] = weight if usual & (flags[x + 1] == 0) else zero
     for x in range(len(row)):
         m, r, known = row[x], row[x] - seen[x], weights[x] > 0
