@@ -59,6 +59,9 @@ def test_unscored_crops_of_any_sensors_are_those_that_will_be_scored(tmp_path):
     psnr = dndx.psnr(crops.noisy, crops.ground_truth, valid=crops.valid)
     assert set(crops.cfa.values) == {"RGGB", "mono"}
     np.testing.assert_allclose(psnr, stored, atol=1e-3)
+    for pair in dndx.iter_pairs(store):
+        own = crops.sel(scene=[pair.scene.item()], channel=pair.channel).isel(crop=0)
+        np.testing.assert_array_equal(own[["beta1", "beta2"]].to_array(), [pair.beta1, pair.beta2])
 
 
 def test_the_steps_run_straight_after_ingest(demo_folder, tmp_path, no_compute):

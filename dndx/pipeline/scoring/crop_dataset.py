@@ -41,7 +41,7 @@ def open_crops(store: Location, *, convention: str = "dnd", **filters: Any) -> x
     xarray.Dataset
         `noisy`, `ground_truth` and `valid` over (crop, channel, y, x), clipped as they are scored,
         with the ids and labels of `open_scores`. Where a crop is smaller than others, or lacks one
-        of their channels, it is NaN and not valid.
+        of their channels, it is NaN and not valid. `beta1` and `beta2` are its noise.
     """
     opened, rules = Store.open(store), Convention.of(convention)
     if rules.whole_frame:
@@ -68,6 +68,11 @@ def open_crops(store: Location, *, convention: str = "dnd", **filters: Any) -> x
         channel=text(frames.channels), cfa=("crop", text([r.capture.cfa for r, _ in crops]))
     )
     dataset = dataset.assign({name: variable(name) for name in ("noisy", "ground_truth")})
+    noise = np.full((len(crops), len(frames.channels), 2), np.nan)
+    for own, (reader, _) in zip(noise, crops, strict=True):
+        own[[list(frames.channels).index(c) for c in reader.cfa.channels]] = reader.noise
+    dims = "crop", "channel"
+    dataset = dataset.assign(beta1=(dims, noise[..., 0]), beta2=(dims, noise[..., 1]))
     return schema.described(dataset.assign(valid=variable("valid", bool, False)))
 
 
