@@ -11,10 +11,10 @@ def test_the_notebook_is_stored_without_outputs_and_runs(tmp_path, monkeypatch):
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert not any(cell.outputs or cell.execution_count for cell in cells)
     claims = """
-low, high = (by_iso.measured / by_iso.calibrated).sel(iso=[800, 6400])
-assert abs(high - 1) < 0.05 and low > high
-assert errors["in one"] < errors["by steps"] < errors["noisy"] / 10
-assert inputs.shape == targets.shape == (4, 4, 48, 48)
+assert abs(curves.measured / curves.calibrated - 1).max() < 0.25
+assert lead.isel(radius=-1).max() < 0 and lead.max() < 1
+assert (claims["dndx's"] > claims.ours + 2).all()
+assert all(each.sel(denoiser="bm3d-joint") > each.sel(denoiser="noisy") for each in psnr.values())
 """
     notebook.cells.append(nbformat.v4.new_code_cell(claims))
     monkeypatch.delenv("MPLBACKEND", raising=False)
