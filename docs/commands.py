@@ -14,11 +14,11 @@ INTRODUCTION = """\
 
 <!-- Written by commands.py. -->
 
-`dndx COMMAND --help` explains each option and gives an example, and so does this page on the manual's
-site. `STORE` is a path or an fsspec URL. Each command has a [Python equivalent](api.md).
+`dndx COMMAND --help` explains each option and gives an example, and so does this page on the
+manual's site. `STORE` is a path or an fsspec URL. Each command has a [Python equivalent](api.md).
 
-Results go to stdout, with `--json` as JSON. Progress and warnings go to stderr, and `DNDX_DEBUG=1` adds
-the traceback of an error.
+Results go to stdout, with `--json` as JSON. Progress and warnings go to stderr, and `DNDX_DEBUG=1`
+adds the traceback of an error.
 
 | Exit status | Meaning |
 |---|---|
