@@ -18,7 +18,6 @@ from dndx.pipeline.truth.graph import PairOrder, burst_graph, pair_graph
 from dndx.pipeline.truth.outdated import by_reason
 from dndx.pipeline.truth.plan import TruthPlan
 from dndx.pipeline.truth.result import TruthResult
-from dndx.pipeline.truth.save_truth import judge_saved_again
 from dndx.pipeline.upkeep.dependents import dependents, remove_results
 from dndx.store.pairs import StoredPair, read_pairs, read_variants
 from dndx.store.store import Location, Store
@@ -104,7 +103,11 @@ def update_pairs(store: Store, variant: str | None = None) -> TruthResult:
         failures += [
             Failure(f"{name}, {f.item}", f.reason) for f in failed if f not in result.failures
         ]
-    return replace(result, failures=failures + judge_saved_again(store))
+    if any(pair.parameters.saved for pair in read_variants(store)):
+        from dndx.pipeline.truth.save_truth import judge_saved_again  # it brings xarray
+
+        failures += judge_saved_again(store)
+    return replace(result, failures=failures)
 
 
 def _read(store: Store, variant: str | None) -> dict[str, StoredPair]:

@@ -98,8 +98,6 @@ def save_truth(store: Location, dataset: xr.Dataset, *, method: str = "mine") ->
 def judge_saved_again(store: Store) -> list[Failure]:
     """Give the saved truths the masks, noise and references that their frames have now."""
     saved = [pair for pair in read_variants(store) if pair.parameters.saved]
-    if not saved:
-        return []
     plan, orders = TruthPlan(store, remembered_options(store)), []
     for pair in saved:
         reasons = plan.changes(pair)

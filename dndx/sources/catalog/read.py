@@ -6,9 +6,7 @@ import posixpath
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 from dndx.errors import DndxError, Failure, UsageError
 from dndx.formats.yaml import MAX_BYTES
@@ -24,13 +22,16 @@ from dndx.sources.folder import scene_by_folder
 from dndx.sources.overrides import FIELDS, OverrideError, check_overrides
 from dndx.sources.urls import File, open_file, parent_of
 
+if TYPE_CHECKING:
+    import pandas
+
 logger = logging.getLogger(__name__)
 
 CATALOG_SUFFIXES = (".csv", ".tsv", ".txt", ".yaml", ".yml", ".xlsx")
 _FAULTS_SHOWN = 10
 
 Listed = tuple[list[SourceFrame], list[Failure]]  # the frames, and the paths that are missing
-InMemory: TypeAlias = pd.DataFrame | Iterable[str | os.PathLike[str]]
+InMemory: TypeAlias = Union["pandas.DataFrame", Iterable[str | os.PathLike[str]]]
 
 
 def read_catalog(file: File, encoding: str | None = None, *, with_dumps: bool = False) -> Listed:
@@ -40,6 +41,8 @@ def read_catalog(file: File, encoding: str | None = None, *, with_dumps: bool = 
 
 def rows_in_memory(source: InMemory) -> list[Row]:
     """Of a data frame, or of a list of paths. They are numbered from 0."""
+    import pandas as pd  # a tenth of a worker's start
+
     if not isinstance(source, pd.DataFrame):
         source = pd.DataFrame({"path": [os.fspath(path) for path in source]})
     table = source.reset_index(drop=not any(source.index.names))

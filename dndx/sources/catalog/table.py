@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dndx.sources.catalog.rows import (
     MAX_ROWS,
@@ -73,6 +72,8 @@ def as_text(value: Any) -> str:
     >>> [as_text(value) for value in (800.0, 1 / 250, np.nan, [64, 65.5])]
     ['800', '0.004', '', '64; 65.5']
     """
+    import pandas as pd  # a tenth of a worker's start
+
     if isinstance(value, list | tuple | np.ndarray):
         return "; ".join(map(as_text, np.ravel(value)))
     if pd.isna(value):

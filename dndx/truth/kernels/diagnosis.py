@@ -17,6 +17,7 @@ from dndx.registration.kernels.luminance import STEP, luminance
 _CELL = 16  # sensor pixels; its mean hardly depends on blur, or on a fraction of a pixel's shift
 _TILE = 4  # cells a side, over which the light is taken to change by one factor
 _FEWEST_LINES, _MOST_LINES = 24, 400
+_SLOPE_DEVIATIONS = 3.2905
 
 _PATCH = 8  # plane pixels a side
 _TAPS = 5  # sensor pixels a side, of the reference, that predict a pixel of the noisy frame
@@ -84,15 +85,24 @@ def contrast_exponent(lines: Array) -> float:
     The tangents of that curve meet the axis at (1 - e)·noisy + offset. Unlike a curve through the
     whole frame, they are not bent by a cloud or by vignetting.
     """
-    from scipy.stats import theilslopes  # a fifth of all imports, which only workers need
-
     if len(lines) < _FEWEST_LINES:
         return 1.0
     reference, noisy, slope = lines[:: len(lines) // _MOST_LINES + 1].T
     if not np.ptp(noisy):
         return 1.0
-    line = theilslopes(noisy - slope * reference, noisy, 0.999)
-    return float(1 - np.clip(0, line.low_slope, line.high_slope))
+    return float(1 - np.clip(0, *slope_interval(noisy, noisy - slope * reference)))
+
+
+def slope_interval(x: Array, y: Array) -> tuple[float, float]:
+    """Sen's (1968) interval for the median of all pairs' slopes, at 99.9%.
+
+    Importing SciPy's would take a fifth of a worker's start.
+    """
+    across, up = x[:, None] - x, y[:, None] - y
+    slopes, n = np.sort(up[across > 0] / across[across > 0]), len(x)
+    reach = _SLOPE_DEVIATIONS * np.sqrt(n * (n - 1) * (2 * n + 5) / 18)  # of Kendall's score
+    low, high = round((len(slopes) - reach) / 2) - 1, round((len(slopes) + reach) / 2)
+    return slopes[max(low, 0)], slopes[min(high, len(slopes) - 1)]
 
 
 def patch_noise(window: Window, motion: Motion) -> Array:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.stats import theilslopes
 
 from dndx.kernels.motion import Motion
 from dndx.truth.kernels import diagnosis
@@ -47,3 +48,11 @@ def test_the_noise_of_each_level_is_found(seed):
 
 def test_no_tile_counts_if_it_must_follow_exactly():
     assert exponent(frames(scene(0), scene(0) ** 0.45), DiagnosisSettings(follows=1)) == 1
+
+
+@pytest.mark.parametrize("count", [24, 101, 400])
+def test_the_interval_of_a_slope_is_scipys(count):
+    x, noise = np.random.default_rng(count).standard_cauchy((2, count))
+    theirs = theilslopes(0.3 * x + noise, x, 0.999)
+    expected = theirs.low_slope, theirs.high_slope
+    assert diagnosis.slope_interval(x, 0.3 * x + noise) == pytest.approx(expected)
