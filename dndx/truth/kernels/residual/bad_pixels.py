@@ -18,7 +18,7 @@ from dndx.kernels.noise_model import noise_variance
 from dndx.kernels.types import Array
 from dndx.truth.kernels.resampling.kriging import RADIUS, TAPS, Kriging
 
-_PIT, _PEAK, _DEAD = -1, 1, 2
+_PIT, _PEAK, _DEAD, _DARK = -1, 1, 2, 4
 _UNSEEN = CLIPPED | OUTSIDE
 _SPREAD_NOISE = 1.2  # deviations of a pixel: two of those of the spread
 _FEWEST_HOT = 3
@@ -89,8 +89,7 @@ def find_defects(
     is_seen = _prominence(noisy, there, layout.channel_at, settings.visible * noise) > expected
     in_noisy = found + np.array([0, source.top - box.top, source.left - box.left])
     at_same_site = _peaks(noisy, in_noisy, adjacent)[0]
-    c, y, x = found.T[:, :, None]
-    around = np.sort(reference[c, y + AROUND[:, 0], x + AROUND[:, 1]])
+    around = _sorted_around(reference, found)
     is_hot = (sign == _PEAK) & (at_same_site > expected) & is_sharp
     is_hot &= height > settings.hot_share * (around[:, -2] - around[:, 0])
     # Only the noisy frame can vouch for a hot pixel beside another.
@@ -164,8 +163,7 @@ def repair(planes: Array, defects: Array, kriging: Kriging) -> None:
         return
     layout, where = kriging.layout, tuple(defects.T)
     # A first value, so that defects near each other do not spoil each other's prediction.
-    c, y, x = defects.T[:, :, None]
-    around = np.sort(planes[c, y + AROUND[:, 0], x + AROUND[:, 1]])  # NaN comes last
+    (c, y, x), around = defects.T[:, :, None], _sorted_around(planes, defects)
     known = np.count_nonzero(~np.isnan(around), axis=1, keepdims=True)
     middle = np.take_along_axis(around, np.hstack([(known - 1) // 2, known // 2]), axis=1)
     planes[where] = first = middle.mean(axis=1)  # `nanmedian`, at a tenth of its cost
@@ -173,79 +171,78 @@ def repair(planes: Array, defects: Array, kriging: Kriging) -> None:
         (at + layout.tap_steps[c[:, 0], :, i]).clip(0, planes.shape[1 + i] - 1)
         for i, at in enumerate((y, x))
     )
-    values = planes[layout.tap_channels[c[:, 0]], rows, columns]
+    _, height, width = planes.shape
+    values = planes.take((layout.tap_channels[c[:, 0]] * height + rows) * width + columns)
     predicted = (values * kriging.leave_one_out[c.ravel()]).sum(axis=1)
     planes[where] = np.where(np.isnan(predicted), first, predicted)
 
 
 def _suspects(planes: Array, noise: Array, settings: BadPixelSettings) -> tuple[Array, Array]:
     """Rows of channel, y and x, and for each `_PEAK`, `_PIT` or `_DEAD`."""
+    limits = (settings.stands_out**2 * noise + (0, 1e-10)).astype(np.float32)
+    blacks = (settings.black * np.sqrt(noise[:, 1])).astype(np.float32)
+    shares = np.array([settings.range_share, settings.hot_share, settings.dead_share], np.float32)
     marks = np.zeros(planes.shape, np.int8)
-    shares = np.array([settings.range_share, settings.hot_share], np.float32)
-    for plane, beta, own in zip(planes, noise, marks, strict=True):
-        limits = settings.stands_out**2 * beta + (0, 1e-10)
-        _mark_peaks(plane, *limits.astype(np.float32), *shares, own)
-        black = np.float32(settings.black * np.sqrt(beta[1]))
-        _mark_dead(plane, limits[0], limits[1], black, float(settings.dead_share), own)
+    for plane, beta, black, own in zip(planes, limits, blacks, marks, strict=True):
+        _mark_suspects(plane, *beta, black, *shares, own)
     at = np.flatnonzero(marks != 0)
-    return np.column_stack(np.unravel_index(at, planes.shape)), marks.take(at).astype(np.float32)
+    found, sign = np.column_stack(np.unravel_index(at, planes.shape)), marks.take(at)
+    dark = np.flatnonzero(sign > _PEAK)
+    is_dead = _is_dead(planes, found[dark], limits, settings.dead_share)
+    sign[dark] = np.where(is_dead, _DEAD, sign[dark] - _DARK)
+    return found[sign != 0], sign[sign != 0].astype(np.float32)
+
+
+def _is_dead(planes: Array, pixels: Array, limits: Array, share: float) -> Array:
+    """Black or NaN among neighbours that are not. No texture does that, since lenses flare."""
+    # The third darkest neighbour judges, as two others may be dead too.
+    value, third = planes[*pixels.T], _sorted_around(planes, pixels)[:, 2]
+    gap = third - value
+    stands_out = gap * np.abs(gap) > 2 * noise_variance(third, *limits[pixels[:, 0]].T)
+    return np.asarray((stands_out & (value < share * np.maximum(third, 0))) | np.isnan(value))
+
+
+def _sorted_around(planes: Array, pixels: Array) -> Array:
+    """(pixel, 8): the neighbours in its plane. NaN comes last."""
+    _, height, width = planes.shape
+    return np.sort(
+        planes.take((pixels @ (height * width, width, 1))[:, None] + AROUND @ (width, 1))
+    )
 
 
 @compiled
-def _mark_peaks(
-    plane: Array, beta1: float, beta2: float, range_share: float, hot_share: float, marks: Array
+def _mark_suspects(
+    plane: Array,
+    beta1: float,
+    beta2: float,
+    black: float,
+    range_share: float,
+    hot_share: float,
+    dead_share: float,
+    marks: Array,
 ) -> None:
+    """`_PEAK` or `_PIT`, plus `_DARK` for a pixel that may be dead."""
+    zero, one = np.float32(0), np.float32(1)
     for y in range(1, len(plane) - 1):
         above, row, below = plane[y - 1], plane[y], plane[y + 1]
         for x in range(len(row) - 2):
-            p, q, r, s = above[x], above[x + 1], above[x + 2], row[x]
+            p, q, r, s, own = above[x], above[x + 1], above[x + 2], row[x], row[x + 1]
             t, u, v, w = row[x + 2], below[x], below[x + 1], below[x + 2]
+            known = zero
+            for each in (p, q, r, s, t, u, v, w):
+                known += zero if np.isnan(each) else one
             # The second highest, as hot pixels can be neighbours.
             high = spikes.second_highest(p, q, r, s, t, u, v, w)
             low = min(p, q, r, s, t, u, v, w)
-            beyond = max(row[x + 1] - high, low - row[x + 1])
-            beyond -= range_share * (high - low)
-            is_peak = beyond * abs(beyond) > noise_variance(high, beta1, beta2)
-            is_peak &= not np.isnan(p + q + r + s + t + u + v + w)
+            beyond = max(own - high, low - own) - range_share * (high - low)
+            is_peak = (beyond * abs(beyond) > noise_variance(high, beta1, beta2)) & (known == 8)
             # Beside a brighter pixel only a hot one counts, which stands out further.
-            is_extreme = (row[x + 1] > max(p, q, r, s, t, u, v, w)) | (row[x + 1] < low)
-            is_peak &= is_extreme | (row[x + 1] - low > hot_share * (high - low))
-            mark = _PEAK if row[x + 1] > high else _PIT
-            marks[y, x + 1] = mark if is_peak else 0
-
-
-@compiled
-def _mark_dead(
-    plane: Array, beta1: float, beta2: float, black: np.float32, share: float, marks: Array
-) -> None:
-    """Black or NaN among neighbours that are not. No texture does that, since lenses flare."""
-    least_gap, is_candidate = np.float32(np.sqrt(beta2)), np.zeros(plane.shape[1], np.bool_)
-    for y in range(1, len(plane) - 1):
-        above, row, below, candidates = plane[y - 1], plane[y], plane[y + 1], False
-        for x in range(len(row) - 2):  # vectorised, unlike the full test
-            bright = row[x + 1] + least_gap
-            is_lone = (above[x] > bright) | (above[x + 1] > bright) | (above[x + 2] > bright)
-            is_lone |= (below[x] > bright) | (below[x + 1] > bright) | (below[x + 2] > bright)
-            is_candidate[x + 1] = (is_lone & (row[x + 1] <= black)) | np.isnan(bright)
-            candidates |= is_candidate[x + 1]
-        if not candidates:
-            continue
-        for x in range(1, len(row) - 1):
-            if not is_candidate[x]:
-                continue
-            darkest, third, second, known = np.inf, np.inf, np.inf, 0
-            for k in range(len(AROUND)):
-                value = plane[y + AROUND[k, 0], x + AROUND[k, 1]]
-                if not np.isnan(value):
-                    third = min(third, max(second, value))
-                    second, darkest = min(second, max(darkest, value)), min(darkest, value)
-                    known += 1
-            # The third darkest neighbour judges, as two others may be dead too.
-            gap = third - row[x]
-            stands_out = gap * abs(gap) > 2 * noise_variance(third, beta1, beta2)
-            is_dead = stands_out and row[x] < share * max(third, 0)
-            if known > len(AROUND) // 2 and (is_dead or np.isnan(row[x])):
-                marks[y, x] = _DEAD
+            is_extreme = (own > max(p, q, r, s, t, u, v, w)) | (own < low)
+            is_peak &= is_extreme | (own - low > hot_share * (high - low))
+            is_dark = ((high - own) * abs(high - own) > beta2) & (own < dead_share * abs(high))
+            is_dark = ((is_dark | (known < 8)) & (own <= black)) | np.isnan(own)
+            mark = (_PEAK if own > high else _PIT) if is_peak else 0
+            marks[y, x + 1] = mark + (_DARK if is_dark & (known > 4) else 0)
 
 
 @compiled
@@ -311,8 +308,15 @@ def fill_invalid(mean: Array, noisy: Array, flags: Array, beta: Array, ceiling: 
                 if np.isnan(mean[y, x]) or (np.isnan(noisy[y, x]) and not is_explained):
                     flags[y, x] |= OUTSIDE
                 if flags[y, x] & _UNSEEN:
+                    is_missing, total, count = np.isnan(mean[y, x]), 0.0, 0
+                    for i in range(max(y - 1, 0), min(y + 2, height)):
+                        for j in range(max(x - 1, 0), min(x + 2, width)):
+                            gap = noisy[i, j] - (0 if is_missing else mean[i, j])
+                            if (is_missing or flags[i, j] & _UNSEEN) and not np.isnan(gap):
+                                total, count = total + gap, count + 1
+                    own = mean[y, x], noisy[y, x], beta[0], beta[1]
                     columns[now, counts[now]] = x
-                    waiting[now, counts[now]] = _rough_value(mean, noisy, flags, beta, y, x)
+                    waiting[now, counts[now]] = _rough_value(*own, total / max(count, 1), count)
                     counts[now] += 1
                 if mean[y, x] >= top:
                     flags[y, x] |= CLIPPED
@@ -321,18 +325,15 @@ def fill_invalid(mean: Array, noisy: Array, flags: Array, beta: Array, ceiling: 
 
 
 @subroutine
-def _rough_value(mean: Array, noisy: Array, flags: Array, beta: Array, y: int, x: int) -> float:
-    is_missing, total, count = np.isnan(mean[y, x]), 0.0, 0
-    for i in range(max(y - 1, 0), min(y + 2, mean.shape[0])):
-        for j in range(max(x - 1, 0), min(x + 2, mean.shape[1])):
-            gap = noisy[i, j] - (0 if is_missing else mean[i, j])
-            if (is_missing or flags[i, j] & _UNSEEN) and not np.isnan(gap):
-                total, count = total + gap, count + 1
-    value: float = total / max(count, 1) if is_missing else mean[y, x]
-    variance = _GARROTE**2 * noise_variance(value, beta[0], beta[1])
-    if count and not is_missing:
-        value += _beyond_noise(total / count, variance / count)
-    return value + _beyond_noise(noisy[y, x] - value, variance)
+def _rough_value(
+    mean: float, noisy: float, beta1: float, beta2: float, gap: float, count: int
+) -> float:
+    """`gap` is the noisy frame less the `mean`, if there is one, over `count` pixels around."""
+    value = gap if np.isnan(mean) else mean
+    variance = _GARROTE**2 * noise_variance(value, beta1, beta2)
+    if count and not np.isnan(mean):
+        value += _beyond_noise(gap, variance / count)
+    return value + _beyond_noise(noisy - value, variance)
 
 
 @subroutine

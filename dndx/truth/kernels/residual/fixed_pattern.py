@@ -71,8 +71,9 @@ def pattern_cells(
     balance = 1 / np.maximum(levels, _DARKEST * np.abs(levels).max(axis=1, keepdims=True) + 1e-12)
     balance /= np.sqrt(np.mean(balance**2, axis=1, keepdims=True))
     ours, theirs = (_spectra(planes, balance, cfa) for planes in (truth, seen))
-    weights = _bands(np.abs(ours).sum(axis=0), np.multiply((height, width), cfa.period))
-    power = (np.abs(ours) ** 2 @ weights[-1]) * (np.abs(theirs) ** 2 @ weights[-1])
+    sizes = np.abs(ours), np.abs(theirs)
+    weights = _bands(sizes[0].sum(axis=0), np.multiply((height, width), cfa.period))
+    power = np.prod([size**2 @ weights[-1] for size in sizes], axis=0, dtype=float)
     squares = np.mean(levels**2, axis=1), np.mean((levels * balance) ** 2, axis=1)
     shared = weights @ (ours * theirs.conj()).real.T
     return np.vstack([*squares, shared, power * _REPEATS / np.count_nonzero(weights[-1])])
@@ -86,11 +87,13 @@ def _colour_means(cells: Array, cfa: ColourFilter) -> Array:
 
 def _spectra(cells: Array, balance: Array, cfa: ColourFilter) -> Array:
     """(cell, frequency) of the mosaic, less each colour's mean, which would draw the filter."""
-    detail = (cells - _colour_means(cells, cfa)[..., None, None]) * balance[..., None, None]
+    detail = cells - _colour_means(cells, cfa).astype(np.float32)[..., None, None]
+    detail *= balance.astype(np.float32)[..., None, None]
     shape = np.multiply(cells.shape[2:], cfa.period)
     mosaics = detail[:, cfa.channel_at].transpose(0, 3, 1, 4, 2).reshape(-1, *shape)
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in shape))
-    return np.asarray(fft.fft2(mosaics * (taper / np.linalg.norm(taper)))).reshape(-1, taper.size)
+    mosaics *= (taper / np.linalg.norm(taper)).astype(np.float32)
+    return np.asarray(fft.fft2(mosaics)).reshape(-1, taper.size)
 
 
 def estimate_pattern(cells: Array, *, settings: PatternSettings = DEFAULT) -> FixedPattern:
@@ -129,7 +132,7 @@ def _bands(power: Array, shape: Array) -> Array:
     # The axes hold the stripes of rows and columns, and straight edges.
     is_off_axes = np.outer(*(np.abs(fft.fftfreq(n, 1 / n)) > 1.5 for n in shape)).ravel()
     order = np.flatnonzero(is_off_axes)[np.argsort(-power[is_off_axes], kind="stable")]
-    bands = np.zeros((3, len(power)))
+    bands = np.zeros((3, len(power)), np.float32)
     for band, members in zip(bands, np.split(order, (_CUTS * len(order)).astype(int)), strict=True):
         band[members] = 1 / len(members)
     return bands

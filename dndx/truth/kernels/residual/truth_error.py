@@ -81,9 +81,7 @@ def error_cells(
 
     The known error at a pixel is inversely proportional to its `weight`.
     """
-    weights = (
-        np.array(plane, np.float32, order="C") for plane in np.broadcast_to(weight, mean.shape)
-    )
+    weights = np.broadcast_to(np.asarray(weight, np.float32), mean.shape)
     channels = zip(mean, noisy, flags, weights, noise, clip, strict=True)
     return np.stack([_cells(*channel, row_step) for channel in channels], axis=1)
 
