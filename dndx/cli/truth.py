@@ -3,7 +3,7 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from math import isnan
 from statistics import fmean, median
@@ -190,7 +190,7 @@ def run_command(
     SOURCE is a folder of raw files (a sub-folder is a scene), a CSV or YAML catalog, or a public
     data set as downloaded. STORE is a path or a URL. A second run does only what is missing.
     """
-    with connect(cluster):
+    with _compiling_ahead(cluster), connect(cluster):
         from dndx.pipeline.run import run
 
         result = run(**arguments, **overrides)
@@ -224,7 +224,7 @@ def ground_truth_command(
     from dndx.store.store import Store
 
     opened = Store.open(store)
-    with connect(cluster):
+    with _compiling_ahead(cluster), connect(cluster):
         result = make_ground_truth(opened, **options)
     _finish(result, as_json=as_json)
 
@@ -319,10 +319,9 @@ def demo_command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
     DIR, by default dndx-demo, gets the DNG files in shoot/, their ground truth and BM3D's scores in
     shoot.zarr, and report.html.
     """
-    is_local = cluster.scheduler is None and cluster.workers != 0
-    if is_local and cluster.workers is None:
+    if cluster.scheduler is None and cluster.workers is None:
         cluster = replace(cluster, workers=1)  # each further one would compile the kernels again
-    with compiling_ahead() if is_local else nullcontext(), connect(cluster):
+    with _compiling_ahead(cluster), connect(cluster):
         from dndx.evaluation.summary import summarise
         from dndx.evaluation.table_files import records
         from dndx.pipeline.demo import demo
@@ -339,6 +338,12 @@ def demo_command(folder: str, as_json: bool, cluster: ClusterOptions) -> None:
         print_scores(made.scores)
         for name, path in paths.items():
             click.echo(printable(f"{name.capitalize() + ':':<8}{path}"))
+
+
+def _compiling_ahead(cluster: ClusterOptions) -> AbstractContextManager[None]:
+    return (
+        compiling_ahead() if cluster.scheduler is None and cluster.workers != 0 else nullcontext()
+    )
 
 
 def _method_text(pair: dict[str, Any]) -> str:

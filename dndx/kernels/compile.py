@@ -13,6 +13,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Sums may be reordered, so that loops vectorise; NaN keeps its meaning of "no pixel here".
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
 
+# What is called, from any thread, when this process or one of its workers first compiles.
+on_compiling: list[Callable[[], None]] = []
+
 
 def compiled(function: _Function, **options: Any) -> _Function:
     """Compile with Numba: cached, without the GIL, and on one thread, as dask owns the others."""
@@ -47,6 +50,8 @@ def announce_compiling() -> None:
         logger.info(notice)
     else:
         print(f"dndx: {notice}", file=sys.stderr)
+    for callback in on_compiling:
+        callback()
 
 
 @functools.cache

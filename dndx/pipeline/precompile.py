@@ -1,28 +1,56 @@
 """Fill Numba's cache from a process of its own.
 
-Compiling is half of a first demo's work, and one process compiles on one core only. This one
-starts on the later stages' kernels while the cluster is busy with the earlier ones.
+Compiling is most of a first run's work, and one process compiles on one core only. This one
+starts on the last steps' kernels while the workers are busy with the first.
 """
 
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+
+from dndx.kernels.compile import on_compiling
 
 
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """Its failure does no harm, for the workers compile whatever they do not find."""
-    command = [sys.executable, "-P", "-m", __name__]
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
-        try:
-            yield
-        finally:
-            process.terminate()
+    """As soon as a kernel turns out to be missing. A failure does no harm, for the workers compile
+    whatever they do not find."""
+
+    def start() -> None:
+        command = [sys.executable, "-P", "-m", __name__]
+        process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+        stack.callback(process.terminate)
+
+    with ExitStack() as stack:
+        on_compiling.append(start)
+        stack.callback(on_compiling.remove, start)
+        yield
 
 
-def _compile() -> None:
-    # Imported here, so that the parent does not pay for them before it has started this process.
+def _compile_last_steps() -> None:
+    """The longest first, and then against the order in which a pair needs them."""
+    # Imported here, so that the command does not pay for them.
+    import numpy as np
+
+    from dndx.truth.kernels.residual.cell_sums import cell_sums
+
+    planes, flags = np.ones((1, 16, 16), np.float32), np.zeros((1, 16, 16), np.uint8)
+    noise, clip = np.ones((1, 2)), np.array([[0, 2]], np.float32)
+    sums = cell_sums(planes, planes, flags, noise, 4, 1, is_noisy=False)
+
+    from dndx.truth.kernels.residual.bad_pixels import fill_invalid
+    from dndx.truth.kernels.residual.illumination import fit_illumination
+    from dndx.truth.kernels.residual.statistics import ResidualSums
+    from dndx.truth.kernels.residual.truth_error import error_cells
+
+    error_cells(planes, planes, flags, noise, clip)
+    ResidualSums.of(planes, planes, flags, noise)
+    fill_invalid(planes[0], planes[0], flags[0], noise[0], 2.0)
+    fit_illumination(sums.channels, np.ones(sums.grey.shape[1:], bool), 4, (1, 1))
+
+
+def _compile_the_rest() -> None:
     import numpy as np
 
     from dndx import denoisers
@@ -44,4 +72,5 @@ def _compile() -> None:
 
 
 if __name__ == "__main__":
-    _compile()
+    _compile_last_steps()
+    _compile_the_rest()
