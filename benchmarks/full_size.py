@@ -1,6 +1,7 @@
 """What the whole-process benchmarks share: 36-megapixel pairs, and a command's time and memory."""
 
 import contextlib
+import os
 import shutil
 import subprocess
 import sys
@@ -8,7 +9,9 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import imagecodecs
 import psutil
+import tifffile
 
 DNDX = [sys.executable, "-m", "dndx"]
 SIMULATED = 8
@@ -17,14 +20,17 @@ SIMULATED = 8
 class Cost(NamedTuple):
     seconds: float
     peak_bytes: int  # resident, summed over the command and all its children
+    cpu_seconds: float
 
     def __str__(self):
-        return f"{self.seconds:6.1f} s {self.peak_bytes / 1e9:5.2f} GB"
+        return (
+            f"{self.seconds:6.1f} s {self.cpu_seconds:6.1f} CPU s {self.peak_bytes / 1e9:5.2f} GB"
+        )
 
 
 def cost_of(*queues):
     """Run the commands of each queue in turn, and the queues side by side."""
-    start, peak = time.perf_counter(), 0
+    start, used, peak = time.perf_counter(), sum(os.times()[2:4]), 0
     waiting, running = [list(queue) for queue in queues], {}
     while running or any(waiting):
         for i, queue in enumerate(waiting):
@@ -40,7 +46,7 @@ def cost_of(*queues):
             family = [p for root in running.values() for p in (root, *root.children(True))]
             peak = max(peak, sum(process.memory_info().rss for process in family))
         time.sleep(0.2)
-    return Cost(time.perf_counter() - start, peak)
+    return Cost(time.perf_counter() - start, peak, sum(os.times()[2:4]) - used)
 
 
 def full_size_shoot(folder, name="shoot", options=("--count", SIMULATED, "--iso", 3200)):
@@ -56,15 +62,44 @@ def full_size_shoot(folder, name="shoot", options=("--count", SIMULATED, "--iso"
     return shoot
 
 
-def run_cost(source, store, *options):
+def real_shoot(folder, scenes=2):
+    """As shoots are: compressed files, four references, a turn, and something that moved.
+
+    Each scene has two noisy frames. Lamps clip in all simulated photographs.
+    """
+    frames = "--count", scenes, "--references", 4, "--iso", 1600, "--iso", 6400
+    shoot = full_size_shoot(folder, "real", (*frames, "--rotation", 0.05, "--moved-object"))
+    for path in shoot.glob("*/*.dng"):
+        _compress(path)
+    return shoot
+
+
+def _compress(path):
+    """To lossless JPEG of two components, as cameras write it. The counts end the file."""
+    with tifffile.TiffFile(path, mode="r+") as dng:
+        page = dng.pages.first
+        if page.compression == tifffile.COMPRESSION.JPEG:
+            return
+        counts = page.asarray().reshape(page.shape[0], -1, 2)
+        packed = imagecodecs.jpeg8_encode(counts, lossless=True, predictor=1, bitspersample=16)
+        page.tags["Compression"].overwrite(tifffile.COMPRESSION.JPEG)
+        page.tags["StripByteCounts"].overwrite(len(packed))
+    with path.open("r+b") as file:
+        file.seek(page.dataoffsets[0])
+        file.write(packed)
+        file.truncate()
+
+
+def run_cost(source, store, *options, command=DNDX):
     """`dndx run` into a new store."""
     shutil.rmtree(store, ignore_errors=True)
-    return cost_of([[*DNDX, "run", source, store, *options]])
+    return cost_of([[*command, "run", source, store, *options]])
 
 
-def warm_up(folder):
+def warm_up(folder, command=DNDX):
     """Fill the compile cache."""
-    small = Path(folder, "small")
-    cost_of([[*DNDX, "simulate", small, "--scene", "photograph", "--hot-pixels", 0.0005]])
+    small, flaws = Path(folder, "warm-up"), ("--hot-pixels", 0.0005, "--moved-object")
+    scenes = "--scene", "photograph", "--count", 2, "--references", 2
+    cost_of([[*DNDX, "simulate", small, *scenes, *flaws]])
     for method in ("paper", "matched"):
-        run_cost(small, Path(folder, "small.zarr"), "--method", method)
+        run_cost(small, Path(folder, "warm-up.zarr"), "--method", method, command=command)
