@@ -13,7 +13,7 @@ from dndx.kernels.geometry import Window
 from dndx.kernels.motion import Motion
 from dndx.kernels.types import Array
 
-_SAMPLE_SHARE = 0.2
+_SAMPLE_SHARE = 0.1
 _SIMILAR = 2  # a ratio of brightness; beyond it the darker frame's noise hides what a shift mends
 # The best of all shifts lowers the difference of pure noise by less than this over √pixels.
 _CHANCE = 2.5

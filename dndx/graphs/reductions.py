@@ -16,7 +16,7 @@ from dndx.kernels.types import Array
 # Sensor pixels. Frames that moved further than this are not aligned.
 MAX_SHIFT = 128
 # A gain's standard error is then near 1e-4, far below what lighting changes between two frames.
-SAMPLE_PIXELS = 2_000_000
+SAMPLE_PIXELS = 4_000_000
 _WINDOWS_A_TASK = FAN_IN**2  # a usual sample is then one task
 _WHOLE_FRAME = 1.25  # of the sample: a frame up to this size is not worth sampling
 _RIM = 1 / 8  # of a chunk's side: a window that keeps off it, shifted too, reads that chunk alone

@@ -20,7 +20,7 @@ def align(pair: FramePair, *, rigid: bool = False) -> FramePair:
 
 def align_coarsely(pair: FramePair) -> FramePair:
     """The pair with its motion to about a pixel."""
-    found = pair.thinned(0.8).reduce(correlate, stage="align")
+    found = pair.thinned(0.4).reduce(correlate, stage="align")
     coarse = task("align", consensus, found, pair.sensor_size)
     return replace(pair, motion=coarse).after(coarse)
 

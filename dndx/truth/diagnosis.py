@@ -15,7 +15,7 @@ from dndx.truth.kernels.diagnosis import DEFAULT, DiagnosisSettings
 
 Cause = tuple[Literal["fair", "poor"], str]
 
-_SAMPLE = 0.4  # of the pair's usual sample; these faults are gross
+_SAMPLE = 0.2  # of the pair's usual sample; these faults are gross
 _USE_RAW = "Use raw files, with no gamma or tone curve."
 
 

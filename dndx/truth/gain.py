@@ -21,7 +21,7 @@ from dndx.truth.methods import NoiseModel, PairInputs
 from dndx.truth.tobit import TobitFit, tobit_graph
 
 _BLOCK = 8  # plane pixels a side
-_SAMPLE = 0.6  # of the usual sample: enough for means over the frame
+_SAMPLE = 0.3  # of the usual sample: enough for means over the frame
 _NOISY = 0.3  # of the noisy frame's variance: a reference with more is treated as a burst's
 _BLACK = 0.1  # of the read noise: a reference whose mean is below it shows nothing
 _LEAST_LEVEL = 1e-6

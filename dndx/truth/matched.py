@@ -45,7 +45,7 @@ from dndx.truth.settings import DEFAULT, MethodSettings
 from dndx.truth.warp import Reference, Warp
 
 _FLOOR = 0.2  # of the mean level: below it, a residual no longer counts relative to the level
-_TOBIT_SAMPLE = 0.6  # of the usual: the illumination will correct the gain, from every pixel
+_TOBIT_SAMPLE = 0.3  # of the usual: the illumination will correct the gain, from every pixel
 # Four references have as many sites as a Bayer sensor has channels, which is what undoing its
 # aliasing takes. More are split into groups, whose predictions are averaged.
 _LARGEST_GROUP = 4
@@ -56,7 +56,6 @@ _CONTRAST_LOSS = 0.01
 # generic kernels: joint ones would amplify the noise, and a fit would need to know it exactly.
 _LEAST_SMOOTHED = 0.15
 _FIT_PIXELS = 1_200_000  # the kernels then take up about a thousandth of the noise
-_FIT_SAMPLE = 0.6  # of the usual, which is about that many
 _FIT_TILE = np.array([32, 32])
 # Weights of 1/σ² would fit the shadows at the cost of bright edges, where the errors are.
 _EVENNESS = np.float32(3)
@@ -84,8 +83,7 @@ def combine(references: Sequence[Delayed], pairs: Sequence[FramePair], model: De
     """As `plan`, from what `compare` gave for each reference."""
     motions = [pair.motion for pair in pairs]
     groups = task("match_kernels", group_references, model, references, motions)
-    boxes = pairs[0].thinned(_FIT_SAMPLE).boxes()
-    return task("match_kernels", fit_groups, groups, Sample.of(pairs, boxes))
+    return task("match_kernels", fit_groups, groups, Sample.of(pairs, pairs[0].boxes()))
 
 
 def compare(

@@ -27,7 +27,7 @@ from dndx.truth.settings import DEFAULT, MethodSettings
 
 _RADIUS = 80  # of the guided filter, in sensor pixels: the paper's 40 on a Bayer plane
 _EPS = 0.01  # its regularisation, which the paper does not state
-_TOBIT_SAMPLE = 1.0  # of the usual sample, which gives the gain to 0.02%
+_TOBIT_SAMPLE = 0.5  # of the usual sample, which already gives the gain to 0.02%
 
 
 def plan(
