@@ -222,15 +222,16 @@ def _mark_suspects(
     marks: Array,
 ) -> None:
     """`_PEAK` or `_PIT`, plus `_DARK` for a pixel that may be dead."""
-    zero, one = np.float32(0), np.float32(1)
+    zero, one, least_gap = np.float32(0), np.float32(1), np.sqrt(beta2)
     for y in range(1, len(plane) - 1):
         above, row, below = plane[y - 1], plane[y], plane[y + 1]
         for x in range(len(row) - 2):
             p, q, r, s, own = above[x], above[x + 1], above[x + 2], row[x], row[x + 1]
             t, u, v, w = row[x + 2], below[x], below[x + 1], below[x + 2]
-            known = zero
+            known, dim, bright = zero, zero, max(own / dead_share, own + least_gap)
             for each in (p, q, r, s, t, u, v, w):
                 known += zero if np.isnan(each) else one
+                dim += one if each <= bright else zero
             # The second highest, as hot pixels can be neighbours.
             high = spikes.second_highest(p, q, r, s, t, u, v, w)
             low = min(p, q, r, s, t, u, v, w)
@@ -239,8 +240,7 @@ def _mark_suspects(
             # Beside a brighter pixel only a hot one counts, which stands out further.
             is_extreme = (own > max(p, q, r, s, t, u, v, w)) | (own < low)
             is_peak &= is_extreme | (own - low > hot_share * (high - low))
-            is_dark = ((high - own) * abs(high - own) > beta2) & (own < dead_share * abs(high))
-            is_dark = ((is_dark | (known < 8)) & (own <= black)) | np.isnan(own)
+            is_dark = ((own <= black) & (dim < 3)) | np.isnan(own)
             mark = (_PEAK if own > high else _PIT) if is_peak else 0
             marks[y, x + 1] = mark + (_DARK if is_dark & (known > 4) else 0)
 
