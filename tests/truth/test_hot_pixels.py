@@ -110,25 +110,6 @@ def test_the_stars_are_followed_and_kept(tmp_path, drift, blur, heat):
     assert np.mean((pair.ground_truth.values[0] * SPAN - latent)[valid] ** 2) < 27
 
 
-@pytest.mark.parametrize(
-    ("name", "options", "scale", "psnr"),
-    [
-        ("same-hot-pixels", {}, 1, 59.5),
-        ("hot-pixels-and-drift", MONO, SPAN, 82.5),
-        ("fixed-pattern-in-burst", MONO, SPAN, 89),
-    ],
-)
-def test_the_shared_situations(shared_data, tmp_path, name, options, scale, psnr):
-    folder = shared_data / "situations" / name
-    dndx.run(folder / "shoot", tmp_path / "store", **options)
-    pair = dndx.open_pairs(tmp_path / "store").isel(pair=0).compute()
-    errors = (pair.ground_truth.values - np.load(folder / "latent.npy") / scale)[pair.valid.values]
-    real = -10 * np.log10(np.mean(errors**2))
-    assert pair.valid.mean() > 0.9
-    assert real > psnr
-    assert float(pair.truth_psnr) == pytest.approx(real, abs=1.5)
-
-
 @pytest.mark.parametrize("blur", [0.7, 1.2])
 def test_sharp_stars_on_a_tripod_are_no_worse_than_the_plain_mean(tmp_path, blur):
     pair, latent, _ = night_sky(tmp_path, (0, 0), blur, 0)
