@@ -121,7 +121,8 @@ def make_recipes(scenes: Sequence[Mapping[str, Any]]) -> list[Recipe]:
         except ValidationError as error:
             first = error.errors()[0]
             raise UsageError(
-                f"Scene {stated['name']}: {first['loc'][0]} is {first['input']!r}. {first['msg']}."
+                f"Scene {stated['name']}: {first['loc'][0]} is {first['input']!r:.80}. "
+                f"{first['msg']}."
             ) from error
         except UsageError as error:
             raise UsageError(f"Scene {stated['name']}: {error}") from error
