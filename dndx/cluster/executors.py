@@ -25,7 +25,7 @@ from dndx.kernels.compile import announce_compiling
 logger = logging.getLogger(__name__)
 
 _SECONDS_TO_WARNING = 10  # without a worker
-_SECONDS_BETWEEN_COUNTS = 1  # of the threads: after each job, a hundred workers would wait for it
+_SECONDS_BETWEEN_COUNTS = 2  # of the threads: after each job, a hundred workers would wait for it
 _SECONDS_TO_FINISH = 4  # for running tasks, after Ctrl-C
 _THREADS_A_SPARE = 4  # for each graph that is submitted ahead
 _LIGHT_AHEAD = 16  # more graphs, if they hold no pixels while they wait

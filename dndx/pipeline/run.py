@@ -11,13 +11,13 @@ from dndx.cluster.dashboard import one_run
 from dndx.errors import Failure
 from dndx.pipeline.calibrate.calibrate import calibrate
 from dndx.pipeline.calibrate.camera_files import CameraSource
-from dndx.pipeline.ingest.ingest import ingest
+from dndx.pipeline.ingest.ingest import ingesting
 from dndx.pipeline.truth.ground_truth import update_pairs
 from dndx.records.printing import short_repr
 from dndx.sources.listing import Source
 from dndx.store.captures import read_captures
 from dndx.store.pairs import StoredPair
-from dndx.store.store import Location, Store
+from dndx.store.store import Location
 from dndx.store.truth_options import TruthOptions, state_options
 from dndx.truth.settings import Settings
 
@@ -94,14 +94,11 @@ def run(
     """
     stated = TruthOptions(method, subtract_darks, burst_frames, bracket, settings)
     stated.check()
-    with one_run():
-        ingested = ingest(source, store, **options)
-        opened = Store.open(store)
-        with opened.writing():
-            if not read_captures(opened):
-                return RunResult([], [], [], ingested.failures)
-            state_options(opened, stated)
-            calibrated = calibrate(opened, camera_files=camera_files)
-            truth = update_pairs(opened)
+    with one_run(), ingesting(source, store, **options) as (opened, ingested):
+        if not read_captures(opened):
+            return RunResult([], [], [], ingested.failures)
+        state_options(opened, stated)
+        calibrated = calibrate(opened, camera_files=camera_files)
+        truth = update_pairs(opened)
     failures = dict.fromkeys([*ingested.failures, *calibrated.failures, *truth.failures])
     return RunResult(ingested.added, truth.made, truth.kept, list(failures), truth.redone)

@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -150,10 +151,11 @@ class Files:
         """A store may come from someone else, with links or records that lead to other files."""
         if not self.is_local:
             return
-        root, names = f"{os.path.realpath(self.url)}{os.sep}", set(names)
-        # A folder is resolved once for all its files.
-        links = {name for name in names if name.endswith("..") or Path(root + name).is_symlink()}
-        for name in links | set(map(os.path.dirname, names - links)):
+        root, steps = f"{os.path.realpath(self.url)}{os.sep}", set()
+        for name in names:
+            steps.update(accumulate(name.split("/"), "{}/{}".format))
+        # Each step on the way is looked at once, and resolved only if it can lead elsewhere.
+        for name in (s for s in steps if ".." in s or os.path.islink(root + s)):  # noqa: PTH114
             if not f"{os.path.realpath(root + name)}{os.sep}".startswith(root):
                 raise UnusableStoreError(
                     f"{name} in {self.url} leads out of the store by a link, which dndx does not "

@@ -2,7 +2,8 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,28 +84,47 @@ def ingest(
     IngestResult
         The captures that were `added`, `kept` and `removed`, and the `failures`.
     """
+    with ingesting(source, store, prune=prune, forget=forget, **options) as (_, result):
+        return result
+
+
+@contextmanager
+def ingesting(
+    source: Source,
+    store: Location,
+    *,
+    prune: bool = False,
+    forget: str | Iterable[str] = (),
+    **options: Any,
+) -> Iterator[tuple[Store, IngestResult]]:
+    """`ingest`, and keep the store locked for what follows. A lock begins by listing every file."""
     known = recall_source(source, store, options, forget)
-    listing, store = known.listing, Store.open(store, create=True)
-    with store.writing():
-        for capture in known.moved:
-            update_origin(store, capture)
-        stored = read_captures(store, as_stated=True)
-        entries = expand_stacks(listing.entries, stored_stack_sizes(listing.entries, stored))
-        changes, added, failed = _store_frames(store, known, entries, stored, prune)
-        if sizes := stack_sizes(entries, failed):
-            entries, stored = expand_stacks(entries, sizes), read_captures(store, as_stated=True)
-            changes, added_now, failed = _store_frames(store, known, entries, stored, prune)
-            added += added_now
-        listed = {capture.slot: capture for capture in [*added, *changes.kept]}
-        new = {capture.slot for capture in added}
-        removed = _misread(changes, failed)
-        removed += _no_longer_listed(listing, changes, [*listed.values()], prune=prune)
-        staying = {c.slot: c for c in read_captures(store, as_stated=True) if c not in removed}
-        copies = _note_duplicates(store, staying, new)
-        remove_captures(store, [*removed, *copies])
-        if listed:  # options with which nothing could be read are not worth remembering
-            _note_options(store, staying, known)
-        rewritten, failures = settle_clip_levels(store)
+    opened = Store.open(store, create=True)
+    with opened.writing():
+        yield opened, _ingest(opened, known, prune)
+
+
+def _ingest(store: Store, known: KnownSource, prune: bool) -> IngestResult:
+    listing = known.listing
+    for capture in known.moved:
+        update_origin(store, capture)
+    stored = read_captures(store, as_stated=True)
+    entries = expand_stacks(listing.entries, stored_stack_sizes(listing.entries, stored))
+    changes, added, failed = _store_frames(store, known, entries, stored, prune)
+    if sizes := stack_sizes(entries, failed):
+        entries, stored = expand_stacks(entries, sizes), read_captures(store, as_stated=True)
+        changes, added_now, failed = _store_frames(store, known, entries, stored, prune)
+        added += added_now
+    listed = {capture.slot: capture for capture in [*added, *changes.kept]}
+    new = {capture.slot for capture in added}
+    removed = _misread(changes, failed)
+    removed += _no_longer_listed(listing, changes, [*listed.values()], prune=prune)
+    staying = {c.slot: c for c in read_captures(store, as_stated=True) if c not in removed}
+    copies = _note_duplicates(store, staying, new)
+    remove_captures(store, [*removed, *copies])
+    if listed:  # options with which nothing could be read are not worth remembering
+        _note_options(store, staying, known)
+    rewritten, failures = settle_clip_levels(store)
     staying |= {capture.slot: capture for capture in rewritten}
     log_warnings(staying[s] for s in staying if s in new or staying[s] in rewritten)
     return IngestResult(
