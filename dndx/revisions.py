@@ -5,9 +5,9 @@ small result for each, and fails if that changes while its number does not.
 """
 
 CAPTURES = 3  # a file's counts, levels and labels
-MEASUREMENTS = 5  # what a pair, a frame or a set of dark frames shows of the noise
-CALIBRATION = 6  # a camera's noise, from its measurements
+MEASUREMENTS = 6  # what a pair, a frame or a set of dark frames shows of the noise
+CALIBRATION = 7  # a camera's noise, from its measurements
 DEFECTS = 2
 DARK_PATTERNS = 2
-TRUTH = 4
+TRUTH = 5
 SCORES = 1

@@ -138,11 +138,8 @@ class Camera:
         except DndxError:
             settings = " and ".join(f"{name} {choice}" for name, choice in before.items())
             logger.info("The camera could not be set back to %s.", settings)
-        # libgphoto2 2.5.34 closes the standard input along with a PTP/IP connection.
-        with os.fdopen(os.dup(0), "rb") as stdin:
-            with suppress(self._gp.GPhoto2Error):
-                self._camera.exit()
-            os.dup2(stdin.fileno(), 0)
+        with _keeping_stdin(), suppress(self._gp.GPhoto2Error):
+            self._camera.exit()
 
     def _address(self, port: str | None, model: str | None) -> None:
         gp = self._gp
@@ -194,3 +191,21 @@ def _finishing() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _keeping_stdin() -> Iterator[None]:
+    """libgphoto2 2.5.34 closes descriptor 0 along with a PTP/IP connection.
+
+    Another thread may open a file on it at once, which `dup2` would close, so that is waited for.
+    """
+    with os.fdopen(os.dup(0), "rb") as stdin:
+        yield
+        deadline = time.monotonic() + _SECONDS_TO_SETTLE
+        while (lowest := os.dup(stdin.fileno())) != 0:
+            os.close(lowest)
+            with suppress(OSError):
+                if time.monotonic() > deadline or os.path.sameopenfile(0, stdin.fileno()):
+                    return
+            time.sleep(0.001)
+        os.set_inheritable(0, True)

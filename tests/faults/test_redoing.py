@@ -1,6 +1,7 @@
 """A change redoes what depends on it and nothing else, and ends as a fresh run would."""
 
 import os
+import re
 import shutil
 
 import numpy as np
@@ -46,9 +47,10 @@ def test_a_changed_reference_redoes_its_pair(finished, tmp_path):
     redone(finished, camera_files=[camera])
     options = {"isos": [800], "shape": (192, 576), "seed": 800, "references": 2}
     dndx.simulate(tmp_path / "again", ["photograph"], **options)
-    shutil.copy(
-        *(tmp_path / "again").glob("*/*reference-2.dng"), finished.source / "scene800/base.dng"
-    )
+    (other,), base = (tmp_path / "again").glob("*/*-2.dng"), finished.source / "scene800/base.dng"
+    # With its own time, it would be another photograph and no correction.
+    moment = re.compile(rb"\d{4}:\d\d:\d\d \d\d:\d\d:\d\d")
+    base.write_bytes(moment.sub(moment.search(base.read_bytes())[0], other.read_bytes()))
     changed = {name for name in redone(finished) if not name.startswith("noise/")}
     # The search for defects in that reference writes an array only if it happens to find one.
     assert changed - {"surveys/scene800_base"} == {"captures/scene800_base", "pairs/scene800_noisy"}

@@ -44,6 +44,7 @@ CALLS = {
     "plot_picture": lambda pair: drawn(views.plot_picture, pair.noisy),
     "plot_mask": lambda pair: drawn(views.plot_mask, pair),
     "plot_residual": lambda pair, noise: drawn(views.plot_residual, pair, "aligned", noise=noise),
+    "explore": lambda pair: xr.DataArray(list(views.explore(pair))[3][()].dimension_values(2)),
     "plot_crops": lambda pair: drawn(views.plot_crops, pair[["noisy", "ground_truth"]]),
     "plot_noise_curves": lambda noise: drawn(views.plot_noise_curves, noise.sel(camera=CAMERA)),
     "plot_noise_by_iso": lambda noise: drawn(views.plot_noise_by_iso, noise.sel(camera=CAMERA)),

@@ -5,6 +5,8 @@ import io
 import json
 import os
 import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,6 +16,7 @@ from click.testing import CliRunner
 
 import dndx
 from dndx.cli.app import main
+from dndx.shooting.camera import Camera
 from dndx.simulation.pair import latent_psnr
 from tests.shooting import ptpip
 from tests.simulation.answers import read_arrays
@@ -179,6 +182,25 @@ def test_after_a_fault_the_frames_stay_and_the_same_command_goes_on(rig, fault, 
     rig.camera.before, taken = lambda operation: None, len(rig.camera.shots)
     assert rig.shoot().exit_code == 0
     assert (len(frames(rig)), len(rig.camera.shots)) == (5, taken + 3)
+
+
+def test_closing_the_camera_spares_the_standard_input_and_other_threads_files(rig):
+    before, camera, reading = os.fstat(0), Camera(rig.port, None), []
+
+    def read_later(file):
+        with file:
+            time.sleep(0.1)
+            return file.read()
+
+    def leave(connection=camera._camera):
+        connection.exit()
+        reading.append(pool.submit(read_later, Path(__file__).open("rb")))  # noqa: SIM115
+
+    camera._camera = SimpleNamespace(exit=leave)
+    with ThreadPoolExecutor() as pool:
+        camera.close()
+    assert reading[0].result() == Path(__file__).read_bytes()
+    assert os.path.samestat(os.fstat(0), before)
 
 
 def test_no_camera_is_an_error(rig):

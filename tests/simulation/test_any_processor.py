@@ -15,8 +15,8 @@ from dndx.shipped import CATALOGS
 from dndx.simulation.pair import Changes, Sensor, simulate_pair
 
 PINNED = {
-    "demo": "dcd416b5fd6ca835",
-    "flaws": "ba731881528110ae",
+    "demo": "6e5efd1fc346e81d",
+    "flaws": "c6506dc97fcd9979",
     "picture": "431f8c673b939c2d",
     "sharp": "14099f5dc9eecb79",
     "gaussian": "cd98f8cc6524bb8b",

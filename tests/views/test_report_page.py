@@ -130,10 +130,10 @@ def test_dark_frames_show_their_shading_and_bands(tmp_path, ax):
 
 def test_scores_under_another_convention_alone_are_shown(store, tmp_path):
     known.add_pair(store, size=(64, 64))
-    denoisers = {"grey": lambda noisy, nlf: 0 * noisy + 0.3}
+    denoisers = {"dim": lambda noisy, nlf: 0.98 * noisy}
     assert not dndx.benchmark(store, denoisers, convention="sid").failures
     page = words(written(store, tmp_path, pictures=0))
-    assert re.search("sid convention.* grey", page)
+    assert re.search("sid convention.* dim", page)
 
 
 def test_with_many_long_names_every_legend_stays_inside_its_chart(store, tmp_path, monkeypatch):
