@@ -7,7 +7,6 @@ frame fills the compile cache.
 """
 
 import argparse
-import resource
 from pathlib import Path
 
 import numpy as np
@@ -35,14 +34,8 @@ def main():
         write_dng(path, np.tile(counts, tiles), DngTags(iso=3200))
     for name in options.denoiser:
         for source in (small, large):
-            before = cpu_seconds()
             cost = cost_of([[*DNDX, "denoise", source, out, "--denoiser", name, *others]])
-        print(f"{name:12}{cost}, {cpu_seconds() - before:.0f} CPU s", flush=True)
-
-
-def cpu_seconds():
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
+        print(f"{name:12}{cost}", flush=True)
 
 
 if __name__ == "__main__":
