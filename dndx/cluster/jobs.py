@@ -127,7 +127,8 @@ def _run_all(
         finish(index, end)
 
     def send(count: int) -> None:
-        graphs, deadline = {}, time.monotonic() + _SECONDS_TO_BUILD
+        graphs: dict[int, Any] = {}
+        deadline = time.monotonic() + _SECONDS_TO_BUILD
         while waiting and len(graphs) < count and not (graphs and time.monotonic() > deadline):
             job = jobs[index := waiting.pop()]
             try:

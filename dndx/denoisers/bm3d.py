@@ -30,17 +30,17 @@ class Stage(NamedTuple):
     basis: Array
     step: int  # between reference patches
     radius: int  # of the search
-    count: int  # the most patches in a group
+    group: int  # the most patches in a group
     distance: float  # the greatest mean squared difference of a match
     strength: float  # the threshold, or the noise variance in the Wiener filter
 
 
 # The paper's settings, with distances on the 8-bit scale. Unless the noise is strong, it has 3000,
 # 400 and a variance of 1. Those here were tuned on pictures of Train400 and scikit-image.
-_HARD = Stage(bior15(_SIZE), step=3, radius=19, count=16, distance=6000, strength=2.7)
-_WIENER = Stage(dct(_SIZE), step=3, radius=19, count=32, distance=1000, strength=0.85)
+_HARD = Stage(bior15(_SIZE), step=3, radius=19, group=16, distance=6000, strength=2.7)
+_WIENER = Stage(dct(_SIZE), step=3, radius=19, group=32, distance=1000, strength=0.85)
 _STRONG_NOISE = (
-    _HARD._replace(count=32, distance=25000),
+    _HARD._replace(group=32, distance=25000),
     _WIENER._replace(distance=3500, strength=1),
 )
 
@@ -61,7 +61,7 @@ def filtered(planes: Array, first: Stage, second: Stage) -> Array:
 
 def _stage(noisy: Array, pilots: Array | None, stage: Stage) -> Array:
     guides, (_, height, width) = noisy if pilots is None else pilots, noisy.shape
-    matches = match(guides[0], size=_SIZE, step=stage.step, radius=stage.radius, count=stage.count)
+    matches = match(guides[0], size=_SIZE, step=stage.step, radius=stage.radius, count=stage.group)
     near = np.count_nonzero(matches.distance <= stage.distance, axis=1)
     lengths = 2 ** np.log2(near).astype(np.int64)
     # From a patch's number to that of its first column in the ring.

@@ -14,8 +14,8 @@ from dndx.denoisers.common.scaling import Standardised
 from dndx.kernels.types import Array
 
 # Tuned on real frames and on photographs, with simulated noise. The stages' bases are exchanged.
-_HARD = bm3d.Stage(dct(8), step=4, radius=7, count=8, distance=np.inf, strength=2.7)
-_WIENER = bm3d.Stage(bior15(8), step=6, radius=7, count=16, distance=np.inf, strength=1.2)
+_HARD = bm3d.Stage(dct(8), step=4, radius=7, group=8, distance=np.inf, strength=2.7)
+_WIENER = bm3d.Stage(bior15(8), step=6, radius=7, group=16, distance=np.inf, strength=1.2)
 
 
 def denoise(channels: Sequence[Standardised]) -> Array:

@@ -137,8 +137,8 @@ def _error_sums(estimate: Array, truth: Array, peak: float) -> Array:
     """The `known_sums` of a block's squared error, as (2, ..., 1, 1)."""
     sums = np.zeros((2, *truth.shape[:-2]))
     for *plane, rows in cached_strips(truth.shape):
-        strips = (_clipped(values[*plane, rows], peak) for values in (estimate, truth))
-        sums[:, *plane] += known_sums(squared_error(*strips, peak=peak))
+        ours, theirs = (_clipped(values[*plane, rows], peak) for values in (estimate, truth))
+        sums[:, *plane] += known_sums(squared_error(ours, theirs, peak))
     return sums[..., None, None]
 
 

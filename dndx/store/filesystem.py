@@ -151,7 +151,7 @@ class Files:
         """A store may come from someone else, with links or records that lead to other files."""
         if not self.is_local:
             return
-        root, steps = f"{os.path.realpath(self.url)}{os.sep}", set()
+        root, steps = f"{os.path.realpath(self.url)}{os.sep}", set[str]()
         for name in names:
             steps.update(accumulate(name.split("/"), "{}/{}".format))
         # Each step on the way is looked at once, and resolved only if it can lead elsewhere.

@@ -17,6 +17,7 @@ from dndx.errors import UsageError
 from tests.released import record
 
 CAMERA = "Simulated Sony A7R"
+KNOWN = {"noise": (1e-3, 1e-5), "reference_noise": (2e-5, 0)}
 # The parameters of these calls are what gets shuffled.
 CALLS = {
     "estimate_shift": lambda reference, noisy: dndx.estimate_shift(reference, noisy),
@@ -28,6 +29,9 @@ CALLS = {
         reference, noisy, mask=~valid, noise=noise, reference_noise=(2e-5, 0), method="paper"
     ),
     "assess": lambda reference, pairs: dndx.assess(reference, pairs),
+    "find_changes": lambda reference, noisy: dndx.find_changes(reference, noisy, **KNOWN),
+    "resample": lambda reference, noisy: dndx.resample(reference, noisy, **KNOWN),
+    "save_truth": lambda reference: saved(reference),
     "shift": lambda reference, shifts: dndx.shift(reference, shifts, 0.5),
     "guided_filter": lambda reference, noisy: dndx.guided_filter(reference, noisy, radius=3),
     "clipped_mean": lambda noisy, noise, clip: dndx.clipped_mean(noisy, noise, clip=clip),
@@ -105,6 +109,13 @@ def denoised_file(noise):
         chosen = {"scene": "desk", "iso": 800, "noise": noise}
         (path,) = dndx.denoise_files(store, f"{folder}/out.npy", by_position, **chosen).files
         return xr.DataArray(np.load(path))
+
+
+def saved(truth):
+    with tempfile.TemporaryDirectory() as folder:
+        store = record.unpack(Path(record.__file__).parent / "format1", folder)
+        dndx.save_truth(store, truth.to_dataset(name="ground_truth"), method="mine")
+        return dndx.open_pairs(store, method="mine").ground_truth.compute()
 
 
 def by_name(scores):

@@ -211,7 +211,7 @@ def blur_differences(window: Window, motion: Motion, settings: DiagnosisSettings
     is_detailed = rn[:, 0] > settings.coherent * np.sqrt(rr * nn)[:, 0]
     nearest = np.where(least > 0, least, np.minimum(most, 0))
     is_telling = (most - least < settings.vague) | (np.abs(nearest) > 0)
-    return np.where(is_telling, nearest, np.nan)[is_detailed]
+    return np.asarray(np.where(is_telling, nearest, np.nan)[is_detailed])
 
 
 def blur_difference(blurs: Array, settings: DiagnosisSettings) -> float:

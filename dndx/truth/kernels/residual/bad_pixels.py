@@ -184,7 +184,8 @@ def _suspects(planes: Array, noise: Array, settings: BadPixelSettings) -> tuple[
     shares = np.array([settings.range_share, settings.hot_share, settings.dead_share], np.float32)
     marks = np.zeros(planes.shape, np.int8)
     for plane, beta, black, own in zip(planes, limits, blacks, marks, strict=True):
-        _mark_suspects(plane, *beta, black, *shares, own)
+        arguments = plane, *beta, black, *shares, own
+        _mark_suspects(*arguments)
     at = np.flatnonzero(marks != 0)
     found, sign = np.column_stack(np.unravel_index(at, planes.shape)), marks.take(at)
     dark = np.flatnonzero(sign > _PEAK)
