@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,15 +56,7 @@ class FramePair:
 
     def boxes(self) -> list[Box]:
         """All of a small frame; of a large one, the middles of evenly spread chunks."""
-        rows, columns = chunk_shape(self.cfa.period)
-        tiles = Box.whole(self.noisy.shape).tiles(rows, columns)
-        pixels = int(np.prod(self.noisy.shape))
-        if self.sample_pixels is None or pixels <= _WHOLE_FRAME * self.sample_pixels:
-            return [box for row in tiles for box in row]
-        tiles = [[b.grown(-int(_RIM * rows), -int(_RIM * columns)) for b in row] for row in tiles]
-        share = min(np.sqrt(self.sample_pixels / pixels) / (1 - 2 * _RIM), 1)
-        picked = [b for row in _spread(tiles, share) for b in _spread(row, share)]
-        return [box for box in picked if not box.is_empty] or [Box.whole(self.noisy.shape)]
+        return list(_sample_boxes(tuple(self.noisy.shape), self.cfa.period, self.sample_pixels))
 
     def reduce(self, function: Callable[..., Any], *args: Any, stage: str) -> Delayed:
         """The sum by `+` of `function(window, *args)` over the windows; `args` may be lazy."""
@@ -134,6 +127,18 @@ class Sample(HasLazyFields):
 
 def _reduce(sample: Sample, motion: Motion | None, function: Callable[..., Any], *args: Any) -> Any:
     return sample.total(lambda windows: function(windows[0], *args), {0: motion})
+
+
+@lru_cache
+def _sample_boxes(shape: tuple[int, ...], period: tuple[int, int], sample: int | None) -> list[Box]:
+    rows, columns = chunk_shape(period)
+    tiles, pixels = Box.whole(shape).tiles(rows, columns), int(np.prod(shape))
+    if sample is None or pixels <= _WHOLE_FRAME * sample:
+        return [box for row in tiles for box in row]
+    tiles = [[b.grown(-int(_RIM * rows), -int(_RIM * columns)) for b in row] for row in tiles]
+    share = min(np.sqrt(sample / pixels) / (1 - 2 * _RIM), 1)
+    picked = [b for row in _spread(tiles, share) for b in _spread(row, share)]
+    return [box for box in picked if not box.is_empty] or [Box.whole(shape)]
 
 
 def _spread(items: list[Any], share: float) -> list[Any]:

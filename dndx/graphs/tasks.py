@@ -45,7 +45,8 @@ def task(step: str, function: Callable[..., Any], *args: Any) -> Delayed:
     token = tokenize(function, args) if _is_pure.get() else uuid.uuid4().hex
     key = task_key(step, _subject.get(), _place(args) + token)
     inputs: dict[Any, Delayed] = {}
-    node = Task(key, _run, function, *(_linked(arg, inputs) for arg in args))
+    made: dict[Any, Any] = {}
+    node = Task(key, _run, function, *(_linked(arg, inputs, made) for arg in args))
     # `from_collections` would take longer to check what the inputs are than all else here takes.
     layers: dict[Any, Any] = {key: {key: node}}
     dependencies = {key: {layer for own in inputs for layer in own}}
@@ -126,23 +127,31 @@ def _run(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
 
 
-def _linked(value: Any, inputs: dict[Any, Delayed]) -> Any:
-    """`value` as a task's argument. Its lazy parts become references, and join `inputs`."""
-    if isinstance(value, DaskDelayed):
+def _linked(value: Any, inputs: dict[Any, Delayed], made: dict[Any, Any]) -> Any:
+    """`value` as a task's argument. Its lazy parts become references, and join `inputs`.
+
+    A sample names the same frames for each window, so what was `made` once is used again.
+    """
+    if type(value) in (list, tuple):
+        parts = value
+    elif id(value) in made:
+        return made[id(value)]
+    elif isinstance(value, HasLazyFields):
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]  # type: ignore[arg-type]
+    elif isinstance(value, DaskDelayed):
         inputs[value.__dask_layers__()] = value
         return TaskRef(value.key)
-    if hasattr(type(value), "to_delayed"):  # a dask array
-        return _linked(value.rechunk(-1).to_delayed(optimize_graph=False).item(), inputs)
-    if isinstance(value, HasLazyFields):
-        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]  # type: ignore[arg-type]
-    elif type(value) in (list, tuple):
-        parts = list(value)
+    elif hasattr(type(value), "to_delayed"):  # a dask array
+        return _linked(value.rechunk(-1).to_delayed(optimize_graph=False).item(), inputs, made)
     else:
         return value
-    parts = [_linked(part, inputs) for part in parts]
-    if not any(isinstance(part, Task | TaskRef) for part in parts):
+    parts = [_linked(part, inputs, made) for part in parts]
+    if not any(isinstance(part, (Task, TaskRef)) for part in parts):
         return value
-    return Task(None, _rebuilt, type(value), *parts)
+    identity = id(value) if isinstance(value, HasLazyFields) else (type(value), *map(id, parts))
+    if identity not in made:
+        made[identity] = Task(None, _rebuilt, type(value), *parts)
+    return made[identity]
 
 
 def _rebuilt(kind: type[Any], *parts: Any) -> Any:
