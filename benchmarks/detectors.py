@@ -76,7 +76,7 @@ DETECTORS = {
         "truth.diagnosis._repeating_scene", instead([]), "repeating_scene", "scene repeats"
     ),
     "Fixed pattern": Detector(
-        "truth.quality.estimate_pattern", without(variance=0.0, error=0.0), "strong_pattern"
+        "truth.quality.estimate_pattern", without(variance=0.0, most=0.0), "strong_pattern"
     ),
     "Unstated noise": Detector(
         f"{RESIDUAL}.truth_error._unstated_noise", instead(0.0), "fixed_gains"

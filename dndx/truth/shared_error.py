@@ -9,7 +9,6 @@ from dndx.truth.kernels.residual.fixed_pattern import FixedPattern
 from dndx.truth.methods import FitResult
 from dndx.truth.records import PairParameters
 
-_PATTERN_ERROR = 0.3  # relative, as tests/truth/test_fixed_pattern.py finds it
 _UPPER_SQUARE = 3  # a Gaussian's square is below this many variances nine times in ten
 _SHORT = 0.5  # a gain below which shading is the noisy frame's, rather than the reference's
 
@@ -30,13 +29,14 @@ def shared_errors(
         "The sensor's fixed pattern is in the truth: add dark frames, or move the camera by a few "
         "pixels between the frames."
     )
-    if parameters.method == "given":
+    if not pattern.variance:
+        advice = "A faint fixed pattern cannot be ruled out, and would be in the truth."
+    elif parameters.method == "given":
         advice = (
             "The truth shares noise with the noisy frame: it was made with that frame, or holds "
             "the sensor's fixed pattern."
         )
-    most = pattern.variance * (1 + _PATTERN_ERROR) + 2 * pattern.error
-    yield SharedError(max(pattern.variance - fainter, 0), most, advice)
+    yield SharedError(max(pattern.variance - fainter, 0), pattern.most, advice)
     unseen = float(parameters.unseen_variance.mean())
     yield SharedError(
         unseen,

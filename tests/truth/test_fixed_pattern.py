@@ -5,7 +5,7 @@ import pytest
 
 from dndx.simulation.options import Sensor
 from dndx.truth.kernels.residual.fixed_pattern import estimate_pattern, pattern_cells
-from tests.truth.simulated import shoot
+from tests.truth.simulated import shoot, truth_of
 
 FRAMES = 11
 
@@ -45,3 +45,14 @@ def test_nothing_is_measured_where_nothing_is_valid():
 def test_faint_gains_are_found_beside_bold_edges(gains):
     found, real = measured("coffee", Sensor(blur=1.2), (1e-3, 1e-6), gains=gains)
     assert found == pytest.approx(real, rel=0.5)
+
+
+@pytest.mark.parametrize("gains", [0, 0.008, 0.012])
+@pytest.mark.parametrize("poses", [[(0, 0)] * 4, [(0.2, 0), (0, -0.3), (-0.2, 0.2), (0.1, 0.1)]])
+def test_the_interval_holds_gains_that_are_too_faint_to_show(gains, poses):
+    pair = shoot("coffee", noise=(7e-4, 1e-6), reference_noise=(1e-5, 1e-9), poses=poses)
+    pattern = np.random.default_rng(0).normal(1, gains, pair.latent.shape)
+    for frame in (pair.noisy, *pair.references):
+        frame *= pattern
+    made = truth_of(pair)
+    assert made.truth_psnr_low < pair.psnr(made.ground_truth, made.valid) < made.truth_psnr_high

@@ -26,6 +26,7 @@ _REPEATS = 4  # the taper makes so many neighbouring frequencies tell the same
 _FEWEST_CELLS = 16
 _MOST_CELLS = 1000  # of a block
 _MISFIT = 0.2  # of the variance: few cells are flat, and the pattern may differ elsewhere
+_BIAS = 0.3  # of the variance: the most that tests/truth/test_fixed_pattern.py finds
 _GROUPS = 4  # of cells of like detail, at each level
 
 
@@ -39,14 +40,16 @@ class PatternSettings:
     leak_spread: float = 0.2  # of the share, from one group of cells to another
     white: float = 0.65  # of the middle band, that a pattern must make in the cells that show it
     significant: float = 2.5  # standard errors
+    # Set by hand:
+    gains: float = 0.015  # the most by which a sensor's pixels differ, unless a pattern shows more
 
 
 DEFAULT = PatternSettings()
 
 
 class FixedPattern(NamedTuple):
-    variance: float  # the mean over valid pixels
-    error: float  # its standard error
+    variance: float  # the mean over valid pixels; 0 if none shows
+    most: float  # the variance that cannot be ruled out
 
 
 def pattern_cells(
@@ -97,7 +100,7 @@ def _spectra(cells: Array, balance: Array, cfa: ColourFilter) -> Array:
 
 
 def estimate_pattern(cells: Array, *, settings: PatternSettings = DEFAULT) -> FixedPattern:
-    """Offsets plus gains, fitted mostly to the cells with the least detail; 0 if none shows."""
+    """Offsets plus gains, fitted mostly to the cells with the least detail."""
     if cells.shape[1] < _FEWEST_CELLS:
         return FixedPattern(0.0, 0.0)
     cells, rows = cells.astype(float), []
@@ -115,14 +118,15 @@ def estimate_pattern(cells: Array, *, settings: PatternSettings = DEFAULT) -> Fi
     scale = np.linalg.norm(design, axis=0) + 1e-30
     design /= scale
     solution, _ = nnls(design, fine / error)
-    # In a scene that is all texture, the fit alone would find a floor where it has no cells.
-    scores = design[:, :2] @ solution[:2]
-    if not np.linalg.norm(scores[scores * error > settings.white * middle]) > settings.significant:
-        return FixedPattern(0.0, 0.0)
     usual, used = np.array([1, cells[_SQUARE].mean(), 0]) / scale, solution > 0
     spread = usual[used] @ np.linalg.pinv(design[:, used].T @ design[:, used]) @ usual[used]
     variance = float(usual @ solution)
-    return FixedPattern(variance, float(np.sqrt(spread + (_MISFIT * variance) ** 2)))
+    most = variance * (1 + _BIAS) + 2 * float(np.sqrt(spread + (_MISFIT * variance) ** 2))
+    # In a scene that is all texture, the fit alone would find a floor where it has no cells.
+    scores = design[:, :2] @ solution[:2]
+    if np.linalg.norm(scores[scores * error > settings.white * middle]) > settings.significant:
+        return FixedPattern(variance, most)
+    return FixedPattern(0.0, min(most, settings.gains**2 * float(cells[_SQUARE].mean())))
 
 
 def _bands(power: Array, shape: Array) -> Array:

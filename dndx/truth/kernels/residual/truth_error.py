@@ -37,7 +37,8 @@ _DETAIL_STEPS = 0.02 * 4.0 ** np.arange(7)  # of the mean noise variance
 
 # The grids of the posterior, and their prior weights.
 _LOSSES = np.geomspace(1e-3, 3, 22)  # error variance per unit of detail
-_USUAL_LOSS, _LOSS_LOG_SPREAD = 0.04, 1.2
+_LOSS_ODDS = np.exp(-((np.log(_LOSSES / 0.04) / 1.2) ** 2) / 2)
+_LOSS_ODDS[0] = 1  # next to none is lost if the camera stood still, or behind a soft lens
 _GAIN_ERRORS = np.array([0, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3])  # variance over squared level
 _GAIN_ERROR_ODDS = np.array([0.6, 0.12, 0.12, 0.08, 0.04, 0.02, 0.02])
 # A residual far from the calibration at every level and detail. An excess counts as error.
@@ -220,7 +221,7 @@ class _Groups:
         prior = np.log(np.outer(_EXCESS_ODDS, _GAIN_ERROR_ODDS)).ravel()
         gaps = self._residual - np.outer(1 + excesses, noise) - np.outer(gain_errors, self._square)
         rows = []
-        for loss, misfit in product(_LOSSES, _MISFITS):
+        for (loss, loss_odds), misfit in product(zip(_LOSSES, _LOSS_ODDS, strict=True), _MISFITS):
             covariance = calibration + loss**2 * spread * np.outer(detail, detail)
             covariance += np.diag(sampling + (misfit * noise) ** 2)
             root = np.linalg.cholesky(covariance)
@@ -230,7 +231,7 @@ class _Groups:
             )
             gap, link = whitened[:, :-1], whitened[:, -1]
             odds = prior - (gap**2).sum(axis=0) / 2 - np.log(np.diag(root)).sum()
-            odds -= (np.log(loss / _USUAL_LOSS) / _LOSS_LOG_SPREAD) ** 2 / 2
+            odds += np.log(loss_odds)
             deviation = np.sqrt(max(loss**2 * weight @ spread @ weight - link @ link, 0))
             columns = odds, deviation, loss + link @ gap, gain_errors, excesses
             rows.append(np.column_stack(np.broadcast_arrays(*columns)))
