@@ -68,7 +68,9 @@ class Pair:
         self.options = {"shape": SHAPES[size], "cfa": cfa, "isos": [2500], "seed": 11}
         if not (self.folder / "shoot").exists():
             dndx.simulate(self.folder / "shoot", ["photograph"], **self.options)
-        self.files = sorted(self.folder.glob("shoot/*/*.dng"))  # the noisy frame first
+        self.files = sorted(self.folder.glob("shoot/*/*.dng"))
+        for state in STATES:  # another version may have made it
+            shutil.rmtree(self.folder / state, ignore_errors=True)
 
     def copy(self, state, name):
         """A folder in that state. Links do for copies, since dndx changes no file in place."""
@@ -182,7 +184,8 @@ FEATURES = {
     "simulate": Feature(
         "files",
         lambda p: (draw_noise(p), draw_noise(p)),
-        "simulate out --scene photograph --seed 11 --iso 2500 --shape {shape[0]}x{shape[1]} --cfa {cfa}",
+        "simulate out --scene photograph --seed 11 --iso 2500 --cfa {cfa} "
+        "--shape {shape[0]}x{shape[1]}",
         lambda p: dndx.simulate("out", ["photograph"], **p.options),
     ),
     "ingest": Feature(
