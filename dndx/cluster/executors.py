@@ -16,6 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_async
 from dask.system import CPU_COUNT
 
+from dndx.cluster.allocator import keep_freed_memory
 from dndx.cluster.connect import check_workers
 from dndx.cluster.progress import COMPILING, relay_compiling
 from dndx.errors import DndxError
@@ -172,7 +173,7 @@ class Cluster:
             threads, self._others_wait = self._client.run_on_scheduler(_load)
             if new := threads.keys() - self._checked:
                 check_workers(self._client, new)
-                self._client.run(relay_compiling, workers=list(new), on_error="ignore")
+                self._client.run(_prepare, workers=list(new), on_error="ignore")
                 self._checked |= new
         except (OSError, CancelledError) as error:
             raise ClusterLostError from error
@@ -205,6 +206,11 @@ class Cluster:
         finally:
             for future in futures:
                 future.release()  # an error's traceback would keep it
+
+
+def _prepare(dask_worker: Any) -> None:
+    relay_compiling(dask_worker)
+    keep_freed_memory()
 
 
 def _result(future: Any) -> Any:

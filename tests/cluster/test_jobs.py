@@ -1,6 +1,9 @@
 import logging
 import os
+import platform
 import socket
+import subprocess
+import sys
 import threading
 import time
 from collections import Counter
@@ -140,6 +143,24 @@ def test_an_adaptive_cluster_grows_though_few_graphs_are_in_flight(monkeypatch):
         assert not local.scheduler.unrunnable
     assert max(workers) >= 3
     assert max(tasks) <= 8 * 6
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+@pytest.mark.parametrize(("threshold", "is_kept"), [("65536", True), ("4096", False)])
+def test_freed_memory_is_kept_only_in_place_of_dasks_default(threshold, is_kept):
+    program = """if True:
+        import resource
+        from dndx.cluster.allocator import keep_freed_memory
+        keep_freed_memory()
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        for _ in range(100):
+            b"x" * 2**20
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+    """
+    others = {name: word for name, word in os.environ.items() if "MALLOC" not in name}
+    environment = others | {"MALLOC_TRIM_THRESHOLD_": threshold}
+    faults = int(subprocess.check_output([sys.executable, "-c", program], env=environment))
+    assert (faults < 1000) == is_kept
 
 
 def test_a_log_gets_a_line_now_and_then_with_the_time_left(caplog, monkeypatch):
