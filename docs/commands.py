@@ -6,7 +6,7 @@ import click
 
 from dndx.cli.app import main
 from dndx.cli.ingest import source_options
-from dndx.cli.options import cluster_options, filter_options, json_option
+from dndx.cli.options import cluster_options, filter_options
 
 PAGE = Path(__file__).with_suffix(".md")
 INTRODUCTION = """\
@@ -74,16 +74,8 @@ def table(header, rows):
 
 def command_row(name, command):
     arguments = command.collect_usage_pieces(click.Context(command))[1:]
-    own = {o.name: o for o in command.params if isinstance(o, click.Option)}
-    links = []
-    for title, shared in SHARED.items():
-        if all(option.name in own for option in shared):
-            links.append(f"[{title.split()[0].lower()}](#{title.lower().replace(' ', '-')})")
-            own = {n: o for n, o in own.items() if n not in {option.name for option in shared}}
-    (as_json,) = options_of(json_option)
-    flags = [f"`{max(o.opts, key=len)}`" for o in own.values() if o.name != as_json.name]
     usage = f"[`{' '.join([name, *arguments])}`]({GUIDE_OF[name]})"
-    return usage, command.help.split("\n\n")[0], ", ".join([*flags, *links])
+    return usage, command.help.split("\n\n")[0]
 
 
 def option_table(options):
@@ -98,7 +90,7 @@ def page():
     parts = [
         INTRODUCTION.strip(),
         "## All commands",
-        table(["`dndx ...`", "What it does", "Options"], rows),
+        table(["`dndx ...`", "What it does"], rows),
         "## Filters",
         f"These choose the pairs or frames that match all of them: {filters}. Repeat one to allow "
         "several values.",
