@@ -23,7 +23,7 @@ nav:
   - Make ground truth: [shooting.md, camera.md, sources.md, calibration.md, report.md, masks.md, simulation.md]
   - Judge denoisers: [networks.md, benchmarking.md, low-light.md, exporting.md, hosting.md]
   - Work with the data: [store.md, arrays.md, reruns.md, clusters.md]
-  - Methods and results: [method.md, denoisers.md, validation.md, performance.md, benchmarks.md]
+  - Methods and results: [method.md, denoisers.md, validation.md, paper.md, performance.md, benchmarks.md]
   - Reference: [commands.md, api.md, code.md, glossary.md, CHANGELOG.md]
 
 theme:

@@ -17,6 +17,7 @@ OUTER_PAGES = {
     "README.md": "index.md",
     "CHANGELOG.md": "CHANGELOG.md",
     "benchmarks/README.md": "benchmarks.md",
+    "benchmarks/paper.md": "paper.md",
 }
 
 

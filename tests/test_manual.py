@@ -14,8 +14,8 @@ from dndx.cli.app import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
-BENCHMARKS = "benchmarks/README.md"
-PAGES[BENCHMARKS] = ROOT / BENCHMARKS
+BENCHMARKS, PAPER = "benchmarks/README.md", "benchmarks/paper.md"
+PAGES |= {name: ROOT / name for name in (BENCHMARKS, PAPER)}
 # A reader follows these from the top, commands and all. The others' Python runs in the demo.
 WALKS = ("README.md", "tutorial.md")
 
@@ -138,7 +138,7 @@ def test_links_lead_to_a_file_and_a_heading(name):
 
 def test_the_readme_lists_every_page():
     unlisted = [name for name in PAGES if f"(docs/{name})" not in text("README.md")]
-    assert unlisted == ["README.md", BENCHMARKS]
+    assert unlisted == ["README.md", BENCHMARKS, PAPER]
 
 
 def test_every_benchmark_is_listed():
