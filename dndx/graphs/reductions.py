@@ -1,6 +1,6 @@
 """Two frames of one scene, and reductions over them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -92,18 +92,11 @@ class Sample(HasLazyFields):
         clips = [pair.reference_clip for pair in pairs]
         return cls(first.cfa, clips, first.noisy_clip, first.moved, boxes, readers)
 
-    def total(
-        self, function: Callable[[list[Window]], Any], motions: Mapping[int, Motion | None]
-    ) -> Any:
-        """The sum by `+` over the boxes. `function` gets a window for each reference that
-        `motions` names by its place, and only those are read."""
-
-        def of_box(index: int) -> Any:
-            return function([self._window(index, *each) for each in motions.items()])
-
-        # A batch at a time, so that few of the windows' results are in memory at once.
-        indices = batches(range(len(self.boxes)), FAN_IN)
-        return total([total([of_box(index) for index in some]) for some in indices])
+    def windows(self, motions: Mapping[int, Motion | None]) -> Iterator[list[Window]]:
+        """For each box, a window for each reference that `motions` names by its place. Only those
+        are read."""
+        for index in range(len(self.boxes)):
+            yield [self._window(index, *each) for each in motions.items()]
 
     def _window(self, index: int, place: int, motion: Motion | None) -> Window:
         box, (references, noisy, mask) = self.boxes[index], self.readers[index]
@@ -126,7 +119,7 @@ class Sample(HasLazyFields):
 
 
 def _reduce(sample: Sample, motion: Motion | None, function: Callable[..., Any], *args: Any) -> Any:
-    return sample.total(lambda windows: function(windows[0], *args), {0: motion})
+    return total([function(window, *args) for (window,) in sample.windows({0: motion})])
 
 
 @lru_cache

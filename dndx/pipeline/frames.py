@@ -23,8 +23,8 @@ from dndx.store.results import Result
 from dndx.store.store import Store
 from dndx.truth.records import PairParameters
 
-# As counts of 16 bits, these take 300 MB. Of further frames, each task reads its own part.
-_RESIDENT_PIXELS = 150_000_000
+# As counts of 16 bits, these take 250 MB. Of further frames, each task reads its own part.
+_RESIDENT_PIXELS = 125_000_000
 _RESIDENT_FRAMES = 16  # so that a long burst takes no more than a short one
 
 

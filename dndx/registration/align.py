@@ -35,7 +35,7 @@ def refine_without(pair: FramePair, moved: Delayed, *, rigid: bool = False) -> F
 def _again(sample: Sample, motion: Motion, terms: int) -> Motion:
     if sample.moved.cells.mean() < _HARMLESS:
         return motion
-    tiles = sample.total(lambda windows: track(windows[0], motion), {0: motion})
+    tiles = [tile for (window,) in sample.windows({0: motion}) for tile in track(window, motion)]
     return fit_motion(tiles, motion, terms)
 
 

@@ -274,14 +274,15 @@ def fit_groups(
         equations = NormalEquations()
         if group.is_fitted:
             motions = dict(zip(group.members, group.warp.resampler.motions, strict=True))
-            equations = sample.total(partial(_group_equations, group, step=step), motions)
+            for windows in sample.windows(motions):
+                _include(equations, group, windows, step)
         predictions.append(MatchedPrediction(group, equations))
     return predictions
 
 
-def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEquations:
-    """From every `step`th tile of one window."""
-    warp, resampler, equations = group.warp, group.warp.resampler, NormalEquations()
+def _include(equations: NormalEquations, group: Group, windows: list[Window], step: int) -> None:
+    """Add every `step`th tile of one window."""
+    warp, resampler = group.warp, group.warp.resampler
     box, outer, model = windows[0].box, windows[0].box.grown(MARGIN), warp.model
     sources = [outer.moved(-window.offset[0], -window.offset[1]) for window in windows]
     tiles = resampler.tiles(box, np.minimum(_FIT_TILE, 2 * resampler.tile))
@@ -289,7 +290,7 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
     is_held = ((reach[..., :2] >= held[:, :2]) & (reach[..., 2:] <= held[:, 2:])).all(axis=(1, 2))
     tiles = tiles.only(np.flatnonzero(is_held & tiles.is_usual)[::step])
     if not len(tiles.boxes):
-        return equations
+        return
     stack = warp.stack([window.reference for window in windows], sources)
     means, flags, tiles = warp.resample(stack, windows[0].noisy, outer, box, tiles)
     stack.planes[np.isnan(stack.planes)] = 0
@@ -297,7 +298,7 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
     for corners in tiles.boxes.tolist():
         in_tiles[Box(*corners).within(box)] = True
     if not len(tiles.boxes):
-        return equations
+        return
     flags[:, ~in_tiles] |= OUTSIDE
     gain, generic = warp.references[0].gain, resampler.kernels(tiles)
     levels = np.abs(gain.alpha1) * gain.levels
@@ -313,4 +314,3 @@ def _group_equations(group: Group, windows: list[Window], step: int) -> NormalEq
         root = np.where(usable, np.sqrt(typical / (variance + _EVENNESS * typical)), 0)
         error = np.where(usable, noisy - mean, 0)
         equations.include(resampler, stack, tiles, c, generic, (error, root, box), ignored)
-    return equations

@@ -1,6 +1,6 @@
 """References carried together onto the noisy frame's grid and scale, their defects repaired."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,14 +83,19 @@ class Warp:
         """What the tiles of `box` need of the references."""
         tiles = self.resampler.tiles(box)
         sources = self.resampler.sources(tiles, _CONTEXT)
-        frames = [reader.read(source) for reader, source in zip(readers, sources, strict=True)]
+        frames = (reader.read(source) for reader, source in zip(readers, sources, strict=True))
         return self.stack(frames, sources), tiles
 
-    def stack(self, frames: Sequence[Array], sources: Sequence[Box]) -> Stack:
-        """Of the planes that were read from `sources`."""
-        for planes, source in zip(frames, sources, strict=True):
+    def stack(self, frames: Iterable[Array], sources: Sequence[Box]) -> Stack:
+        """Of the planes that were read from `sources`. Only one is in memory twice."""
+        if len(sources) == 1:
+            stacked = next(iter(frames))[None]
+        else:
+            shape = self.model.shape[0], *sources[0].shape
+            stacked = np.fromiter(frames, np.dtype((np.float32, shape)), len(sources))
+        for planes, source in zip(stacked, sources, strict=True):
             _continue_border(planes, source, Box.whole(self.model.shape))
-        return Stack(np.stack(frames) if len(frames) > 1 else frames[0][None], sources)
+        return Stack(stacked, sources)
 
     def with_defects(self, stack: Stack, noisy: Array, outer: Box) -> "Warp":
         """The same, with each reference's defects in the stack. `noisy` covers `outer`."""

@@ -36,16 +36,10 @@ class _Sums:
 
 @dataclass
 class NormalEquations:
-    """Sums for each (kind of target, channel of the first centre tap), which add over windows."""
+    """Sums for each (kind of target, channel of the first centre tap)."""
 
     sums: dict[tuple[int, int], _Sums] = field(default_factory=dict)
     pixels: int = 0
-
-    def __add__(self, other: "NormalEquations") -> "NormalEquations":
-        total = NormalEquations(dict(self.sums), self.pixels + other.pixels)
-        for key, sums in other.sums.items():
-            total._add(key, sums)
-        return total
 
     def include(
         self,
@@ -82,10 +76,8 @@ class NormalEquations:
             summed = pairs[mine].T @ products.reshape(len(products), -1)
             summed = summed.reshape(count, count, *products.shape[1:])
             sums = _Sums(summed, float(totals[:, 1].sum()), centres[mine][0])
-            self._add((int(layout.kinds[channel]), int(centre)), sums)
-
-    def _add(self, key: tuple[int, int], sums: _Sums) -> None:
-        self.sums[key] = self.sums[key] + sums if key in self.sums else sums
+            key = int(layout.kinds[channel]), int(centre)
+            self.sums[key] = self.sums[key] + sums if key in self.sums else sums
 
 
 def fit_kernels(equations: NormalEquations, resampler: Resampler) -> tuple[Resampler, float]:
