@@ -1,6 +1,7 @@
 """A kill leaves the files as they are at that instant, so every instant of a run is recorded."""
 
 import errno
+import io
 import os
 from pathlib import Path
 
@@ -81,18 +82,24 @@ def test_a_run_that_replaces_results_killed_at_any_moment(undisturbed, finished,
 
 @pytest.mark.parametrize("fills_at", ["captures/", "noise/", "/flags"])
 def test_a_full_disk(undisturbed, tmp_path, fills_at):
-    store, write, is_full = tmp_path / "store.zarr", Path.write_bytes, False
+    store, real_open, is_full = tmp_path / "store.zarr", Path.open, False
 
-    def write_while_there_is_room(path, content):
-        nonlocal is_full
-        is_full = is_full or fills_at in str(path.relative_to(store))
-        write(path, content[: len(content) // 2] if is_full else content)
-        if is_full:
+    class Filling(io.FileIO):
+        def write(self, content):
+            super().write(content[: len(content) // 2])
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def open_while_there_is_room(path, mode="r", *others, **options):
+        nonlocal is_full
+        if mode == "wb" and path.is_relative_to(store):
+            is_full = is_full or fills_at in str(path.relative_to(store))
+            if is_full:
+                return Filling(path, "w")
+        return real_open(path, mode, *others, **options)
 
     command = ["run", str(undisturbed.source), str(store), "--workers", "0"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Path, "write_bytes", write_while_there_is_room)
+        patch.setattr(Path, "open", open_while_there_is_room)
         result = CliRunner().invoke(main, command)
     assert result.exit_code == 1
     assert result.stderr.count("Error:") == 1
