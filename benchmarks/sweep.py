@@ -8,7 +8,7 @@ Each seed draws a sensor, a scene and a way of shooting, with any number of faul
 --mishaps, each shoot also breaks one of the method's assumptions. Its DNG files are kept in FOLDER,
 and go through `dndx.run` with default settings. One line of JSON a shoot goes to stdout, and the
 totals to stderr. The latent image is the light alone, so a fixed pattern or a hot pixel in the
-truth is an error. Seeds from 1000 on are for the manual's figures: tune nothing on them.
+truth is an error. Seeds from 3000 on are for the manual's figures: tune nothing on them.
 """
 
 import argparse
