@@ -108,7 +108,10 @@ def test_cell_sums_are_weighted_sums_without_flagged_or_hot_pixels():
         means, noisy, flags, np.array([(1e-3, 1e-4)] * 2), 4, 0.1, False
     ).channels
     slopes = (ndimage.correlate1d(means, [1, 0, -1], axis, mode="nearest") for axis in (1, 2))
-    weight = (flags == 0) / (1e-3 * means + 1e-4 + sum((0.025 * s) ** 2 for s in slopes))
+    above, below = means[:, np.r_[2, 3, :35]], means[:, np.r_[2:37, 33, 34]]
+    around = (ndimage.correlate1d(above + means + below, [1, 0, 1, 0, 1], 2) - means) / 8
+    steps = np.pad(2 * (around - means)[..., 2:-2], [(0, 0), (0, 0), (2, 2)])
+    weight = (flags == 0) / (1e-3 * means + 1e-4 + sum((0.025 * s) ** 2 for s in (*slopes, steps)))
     weight[0, 9, 9] = weight[..., 0] = weight[..., -1] = 0
     products = np.pad(weight * (means - noisy), [(0, 0), (0, 3), (0, 2)])
     expected = products.reshape(2, 10, 4, 11, 4).sum(axis=(2, 4))
