@@ -27,7 +27,9 @@ from dndx.views.thumbnails import DownsampleGrid, PairPixels, Read
 _CELL, _GAP, _COLUMNS_OF_SHEET = (240, 160), 4, 5
 _MOST_PICTURES = 200
 # Signs anywhere, those that begin a block, an entity, and an underscore that is not within a word.
-_MARKUP = re.compile(r"[\\`*\[\]<>|~$]|^[-+=#]|#$|(?<=^\d)[.)]|&(?! )|(?<![^\W_])_|_(?![^\W_])")
+_MARKUP = re.compile(
+    r"[\\`*\[\]<>|~$]|^[-+=#]|#$|(?<=^\d)[.)](?!\S)|&(?! )|(?<![^\W_])_|_(?![^\W_])"
+)
 # The columns of pairs.csv, with their types in schema.org.
 _COLUMNS = {
     "camera": ("Text", "The camera."),
