@@ -123,3 +123,8 @@ def digest_of(pieces: Iterable[bytes]) -> str:
     """A hash of the pieces' hardware checksums, ten times as fast as a hash of them all."""
     sums = [google_crc32c.value(piece) for piece in pieces]
     return hashlib.blake2b(str(sums).encode(), digest_size=12).hexdigest()
+
+
+def capture_order(capture: Capture) -> tuple[str, str, int, str, str]:
+    """The key by which frames are sorted."""
+    return capture.camera, capture.scene, capture.iso, capture.name, capture.digest

@@ -155,7 +155,7 @@ def test_absurd_calls_and_files_are_refused_within_3_gb_and_20_seconds(tmp_path)
     assert (ended.returncode, ended.stderr) == (0, "")
     for line, _ in zip(ended.stdout.splitlines(), [*calls[0], *calls[1]], strict=True):
         assert line[0] in "12"
-        assert any(words in line for words in ("limit", "not in the range", "is truncated"))
+        assert "limit" in line or "not in the range" in line or "a.fits is truncated" in line
 
 
 @linux_only

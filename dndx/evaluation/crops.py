@@ -14,8 +14,8 @@ from dndx.records.scoring import CropOptions
 SMALLEST = 16  # plane pixels; SSIM's window takes 11
 _OVERLAP = 0.1
 _BLOCKING = MOVED | USER | OUTSIDE
-# Boxes with less than the first share of invalid pixels are taken first; above the last, none.
-_INVALID_SHARES = (0.1, 0.5)
+MOST_INVALID = 0.5  # the share of a crop's pixels
+_INVALID_SHARES = (0.1, MOST_INVALID)  # boxes with less than the first are taken first
 _POSITIONS_A_SIDE = 32  # corners that are tried along one side of a crop
 # The map of where patches fit has cells of at most 16 pixels, and finer ones on a small frame.
 _LARGEST_CELL, _CELLS_A_SIDE = 16, 64

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from dndx.capture import Capture
+from dndx.capture import Capture, capture_order
 from dndx.errors import counted
 from dndx.records.printing import short_repr
 from dndx.sources.exposure import (
@@ -92,7 +92,7 @@ def pair_up(
     The first `burst_frames` of a burst each make a pair with all the others; None means all. In
     a `bracket`, every longer exposure is a reference.
     """
-    ordered = sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
+    ordered = sorted(captures, key=capture_order)
     pairs: list[Pair] = []
     repeats: list[tuple[Capture, ...]] = []
     warnings: list[str] = []

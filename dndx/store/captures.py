@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dndx.capture import Capture
+from dndx.capture import Capture, capture_order
 from dndx.kernels.geometry import Box, chunk_shape
 from dndx.kernels.types import Array
 from dndx.records.captures import CaptureRecord, Details
@@ -93,4 +93,4 @@ def read_captures(store: Store, *, as_stated: bool = False) -> list[Capture]:
     captures = [from_result(result) for result in store.entries("captures").values()]
     if not as_stated:
         captures = [replace(c, camera=c.details.sensor or c.camera) for c in captures]
-    return sorted(captures, key=lambda c: (c.camera, c.scene, c.iso, c.name, c.digest))
+    return sorted(captures, key=capture_order)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from dndx import schema
 from dndx.calibration.records import CameraNoise
-from dndx.capture import Capture
+from dndx.capture import Capture, capture_order
 from dndx.errors import DndxError, UsageError
 from dndx.graphs.frames import Reader
 from dndx.kernels.flags import OUTSIDE
@@ -229,7 +229,8 @@ def pairs_with_ids(store: Store, filters: Mapping[str, Any]) -> tuple[list[Store
         raise DndxError(
             f"{store} has no ground truth yet. Make it with `dndx ground-truth`.{others}"
         )
-    chosen = sorted(select(pairs, pair_labels, filters, f"the pairs in {store}"), key=_order)
+    chosen = select(pairs, pair_labels, filters, f"the pairs in {store}")
+    chosen.sort(key=lambda pair: capture_order(pair.noisy))
     return chosen, truth_ids(chosen, pairs)
 
 
@@ -245,11 +246,6 @@ def truth_ids(pairs: Sequence[StoredPair], among: Sequence[StoredPair] = ()) -> 
         if pair.parameters.variant and pair.noisy.slot in twice:
             ids[pair.entry.slot] += f" / {pair.method}"
     return ids
-
-
-def _order(pair: StoredPair) -> tuple[Any, ...]:
-    c = pair.noisy
-    return c.camera, c.scene, c.iso, c.name, c.digest
 
 
 def _with_several_truths(pairs: Sequence[StoredPair]) -> set[str]:

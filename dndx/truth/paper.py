@@ -117,7 +117,7 @@ class PaperPrediction:
         spoiled = np.zeros(noisy.shape, bool)
         for step in (0, 0), *product(*zip(np.floor(in_planes), np.ceil(in_planes), strict=True)):
             at = (defects[:, 1:] + source[:2] + step - outer[:2]).astype(int)
-            inside = ((at >= 0) & (at < outer.shape)).all(axis=1)
+            inside = Box.whole(outer.shape).holds(at)
             spoiled[defects[inside, 0], *at[inside].T] = True
         sound = np.where(spoiled, np.float32(np.nan), noisy)
         means, flags = correct(

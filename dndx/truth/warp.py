@@ -203,7 +203,7 @@ class Warp:
         # The noisy frame has the same sensor, and so the defect too.
         channels = np.concatenate([channels, channels, layout.channels_at(near)])
         at = np.concatenate([places, own, near // period]) - box[:2]
-        inside = ((at >= 0) & (at < box.shape)).all(axis=1)
+        inside = Box.whole(box.shape).holds(at)
         flags = np.zeros((len(planes), *box.shape), np.uint8)
         flags[channels[inside], at[inside, 0], at[inside, 1]] = DEFECT
         return flags

@@ -32,14 +32,18 @@ def write_catalog(folder, *, without=None, scenes=None):
     (folder / "catalog.csv").write_text("\n".join(rows))
 
 
-@pytest.fixture(scope="module")
-def made(tmp_path_factory):
-    """Two scenes by the paper's method, less their darks, with scores."""
-    folder = tmp_path_factory.mktemp("made") / "shoot"
+def write_shoot(folder):
     for number, (path, place) in enumerate(FILES.items()):
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         np.save(folder / path, shoot(*place, number).counts)
     write_catalog(folder)
+
+
+@pytest.fixture(scope="module")
+def made(tmp_path_factory):
+    """Two scenes by the paper's method, less their darks, with scores."""
+    folder = tmp_path_factory.mktemp("made") / "shoot"
+    write_shoot(folder)
     options = {"method": "paper", "subtract_darks": True}
     assert len(dndx.run(folder / "catalog.csv", folder / "s.zarr", **SENSOR, **options).made) == 2
     benchmark(folder / "s.zarr")

@@ -13,8 +13,8 @@ from dndx.cli.app import main
 from dndx.errors import UsageError
 from dndx.schema import KINDS
 from dndx.store.store import Store
-from tests.pipeline.test_equals_fresh import SENSOR, blur, shoot
-from tests.pipeline.test_outdated import FILES, MASK, draw_mask, write_catalog
+from tests.pipeline.test_equals_fresh import SENSOR, blur
+from tests.pipeline.test_outdated import MASK, draw_mask, write_catalog, write_shoot
 
 SMALL = {"spaces": ["raw"], "crops": 2, "crop_size": 16, "version": "1"}
 
@@ -30,10 +30,7 @@ def own_truth(store, **filters):
 def made(tmp_path_factory):
     """Two scenes less their darks, with two radii and a user's truth. All have scores."""
     folder = tmp_path_factory.mktemp("made") / "shoot"
-    for number, (path, place) in enumerate(FILES.items()):
-        (folder / path).parent.mkdir(parents=True, exist_ok=True)
-        np.save(folder / path, shoot(*place, number).counts)
-    write_catalog(folder)
+    write_shoot(folder)
     store = folder / "s.zarr"
     dndx.run(folder / "catalog.csv", store, **SENSOR, method="paper")
     for radius in (4, 20):

@@ -15,7 +15,7 @@ from dndx.kernels.types import Array
 from dndx.pipeline.scoring.crops import PairReader, crop_options, find_crops
 from dndx.pipeline.scoring.score_dataset import score_dataset
 from dndx.pipeline.scoring.stored_crops import read_crops
-from dndx.store.labels import text
+from dndx.store.labels import by_channel, text
 from dndx.store.lazy_frames import Extent, LazyFrames
 from dndx.store.openers import pairs_with_ids
 from dndx.store.store import Location, Store
@@ -68,11 +68,10 @@ def open_crops(store: Location, *, convention: str = "dnd", **filters: Any) -> x
         channel=text(frames.channels), cfa=("crop", text([r.capture.cfa for r, _ in crops]))
     )
     dataset = dataset.assign({name: variable(name) for name in ("noisy", "ground_truth")})
-    noise = np.full((len(crops), len(frames.channels), 2), np.nan)
-    for own, (reader, _) in zip(noise, crops, strict=True):
-        own[[list(frames.channels).index(c) for c in reader.cfa.channels]] = reader.noise
-    dims = "crop", "channel"
-    dataset = dataset.assign(beta1=(dims, noise[..., 0]), beta2=(dims, noise[..., 1]))
+    captures = [reader.capture for reader, _ in crops]
+    for i, name in enumerate(("beta1", "beta2")):
+        rows = [reader.noise[:, i] for reader, _ in crops]
+        dataset[name] = ("crop", "channel"), by_channel(rows, captures)
     return schema.described(dataset.assign(valid=variable("valid", bool, False)))
 
 

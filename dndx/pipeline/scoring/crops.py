@@ -12,7 +12,7 @@ import numpy as np
 from dndx.cluster.jobs import Job, run_jobs
 from dndx.errors import DndxError, Failure, counted, first_few
 from dndx.evaluation.conventions import DND, Convention
-from dndx.evaluation.crops import choose_boxes, in_planes, on_sensor, plane_shape
+from dndx.evaluation.crops import MOST_INVALID, choose_boxes, in_planes, on_sensor, plane_shape
 from dndx.evaluation.protocol import BASELINE
 from dndx.evaluation.scoring import CropPixels, FramePixels
 from dndx.graphs.tasks import Delayed, task
@@ -33,7 +33,6 @@ from dndx.store.store import Store
 logger = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 20  # of one kind; a data set may have thousands of pairs
-_LEAST_VALID = 0.5  # of a crop, as where crops are chosen
 _STRIP = 256  # plane rows of flags that are read at a time
 _SAMPLE_SIDE = 192  # sensor pixels; several fit side by side on a page
 # An amplified truth should be about as bright as its references. SID's cap leaves it darker.
@@ -104,7 +103,9 @@ class PairReader:
         """Those of another truth's crops on which enough of this one is valid; else its own."""
         valid = (self.flags.read(in_planes(box, self.cfa.period)) == 0 for box in boxes)
         shares = (planes.all(axis=0).mean() for planes in valid)
-        usable = [box for box, share in zip(boxes, shares, strict=True) if share >= _LEAST_VALID]
+        usable = [
+            box for box, share in zip(boxes, shares, strict=True) if share >= 1 - MOST_INVALID
+        ]
         return self.measure(*usable) if usable else self.choose(options)
 
     def measure(self, *boxes: Box) -> tuple[Crop, ...]:

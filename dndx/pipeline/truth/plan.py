@@ -61,7 +61,6 @@ class TruthPlan:
                 "its dark frames could not be read. Put that right, or give --no-subtract-darks."
             )
         noise, *reference_noises = (camera.of(frame) for frame in frames)
-        marks = [frame.details.bad_pixels for frame in (noisy, *pair.references)]
         parameters = PairParameters(
             method=self._method(pair),
             variant=self.variant,
@@ -71,7 +70,7 @@ class TruthPlan:
             noise=noise,
             reference_noises=reference_noises,
             defects=_defects(camera, noisy),
-            bad_pixels=fingerprint(marks) if any(marks) else None,
+            bad_pixels=_bad_pixels(noisy, *pair.references),
             findings=earlier_findings(pair, camera),
         )
         if not self.options.subtract_darks:
@@ -100,9 +99,7 @@ class TruthPlan:
             subtracted_black=black,
             dark_fits=own(used.dark_fits),
             defects=_defects(camera, noisy),
-            bad_pixels=fingerprint([noisy.details.bad_pixels])
-            if noisy.details.bad_pixels
-            else None,
+            bad_pixels=_bad_pixels(noisy),
         )
         if pair is None:
             return parameters
@@ -182,6 +179,12 @@ class TruthPlan:
 def _shot_frames(pair: Pair) -> tuple[Capture, ...]:
     """The noisy frame and its references. A data set's own truth is taken to have no flaws."""
     return (pair.noisy,) if pair.truth_is_given else (pair.noisy, *pair.references)
+
+
+def _bad_pixels(*frames: Capture) -> str | None:
+    """A fingerprint of those that the frames' files mark."""
+    marks = [frame.details.bad_pixels for frame in frames]
+    return fingerprint(marks) if any(marks) else None
 
 
 def _defects(camera: CameraNoise, noisy: Capture) -> DefectMap | None:

@@ -181,11 +181,11 @@ def _suspects(planes: Array, noise: Array, settings: BadPixelSettings) -> tuple[
     """Rows of channel, y and x, and for each `_PEAK`, `_PIT` or `_DEAD`."""
     limits = (settings.stands_out**2 * noise + (0, 1e-10)).astype(np.float32)
     blacks = (settings.black * np.sqrt(noise[:, 1])).astype(np.float32)
-    shares = np.array([settings.range_share, settings.hot_share, settings.dead_share], np.float32)
+    shares = settings.range_share, settings.hot_share, settings.dead_share
+    of_range, hot, dead = np.array(shares, np.float32)
     marks = np.zeros(planes.shape, np.int8)
-    for plane, beta, black, own in zip(planes, limits, blacks, marks, strict=True):
-        arguments = plane, *beta, black, *shares, own
-        _mark_suspects(*arguments)
+    for plane, (beta1, beta2), black, own in zip(planes, limits, blacks, marks, strict=True):
+        _mark_suspects(plane, beta1, beta2, black, of_range, hot, dead, own)
     at = np.flatnonzero(marks != 0)
     found, sign = np.column_stack(np.unravel_index(at, planes.shape)), marks.take(at)
     dark = np.flatnonzero(sign > _PEAK)

@@ -12,7 +12,7 @@ cells. And what the truth's own finest detail predicts of R is error, as when th
 """
 
 from dataclasses import dataclass
-from itertools import product, repeat, starmap
+from itertools import product
 
 import numpy as np
 from scipy import linalg
@@ -83,8 +83,8 @@ def error_cells(
     The known error at a pixel is inversely proportional to its `weight`.
     """
     weights = np.broadcast_to(np.asarray(weight, np.float32), mean.shape)
-    channels = zip(mean, noisy, flags, weights, noise, clip, repeat(row_step))
-    return np.stack(list(starmap(_cells, channels)), axis=1)
+    channels = zip(mean, noisy, flags, weights, noise, clip, strict=True)
+    return np.stack([_cells(m, n, f, w, b, c, row_step) for m, n, f, w, b, c in channels], axis=1)
 
 
 def estimate_error(cells: Array, noise: Array, known: Array, kinds: Array) -> TruthError:
